@@ -9,13 +9,15 @@ from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
 from ._backends import Array, Backend, backend_of, register_tree, register_trees, to_host
 from ._estimators import options
+from ._estimators.cautions import cautions_of
 from ._estimators.record import require_unchanged
-from ._estimators.sums import OUTLIER_CUTOFF
 from ._estimators.trouble import coefficient_names
 from ._inference import intervals, per_row, settings
 from ._inference.hypothesis_tests import TestResult, wald_test
 from ._inference.statistics import Statistics
+from ._solvers.levels import OUTLIER_CUTOFF
 from ._status import Status
+from ._stored import from_format_1
 
 if TYPE_CHECKING:
     from ._backends.rows import Rows
@@ -61,25 +63,29 @@ class Fit:
     @property
     def coef(self) -> Array:
         """(..., p), any added constant first."""
-        return self._public(self._stage.coef)
+        return self._public(self._if_determined(self._stage.coef))
 
     @property
     def scale(self) -> Array:
         return self._public(self._stage.scale)
 
     @property
+    @_on_device
     def cov(self) -> Array:
         """(..., p, p), of the kind that `cov=` asked for."""
-        return self._public(self._stage.cov)
+        rows = self._if_determined(self._backend.xp.ones_like(self._stage.coef))
+        return self._public(self._stage.cov * (rows[..., :, None] * rows[..., None, :]))
 
     @property
     def stderr(self) -> Array:
-        return self._public(self._stage.stderr)
+        return self._public(self._if_determined(self._stage.stderr))
 
     @property
     @_on_device
     def zvalues(self) -> Array:
-        return self.coef / self.stderr
+        """NaN for an exact fit, which has no sampling error to measure them by."""
+        xp = self._backend.xp
+        return self.coef / xp.where(self._stage.scale[..., None] == 0, xp.nan, self.stderr)
 
     @property
     @_on_device
@@ -145,6 +151,14 @@ class Fit:
     @_on_device
     def converged(self) -> Array:
         return self._public(self.status <= int(Status.EXACT_FIT))
+
+    @property
+    @_on_device
+    def cautions(self) -> tuple[str, ...]:
+        """What was found that needs attention, and what to do. Inside a JAX trace, nothing."""
+        if self._backend.is_traced(self._stage.status):
+            return ()
+        return cautions_of(self._plan, self._outcome, self._labels, self.names)
 
     @property
     def n_iter(self) -> Array:
@@ -234,11 +248,6 @@ class Fit:
         return str(self._plan.cov)
 
     @property
-    def _type1_distortion(self) -> Array:
-        """How many times too small the outliers' rows make the worst Type I standard error."""
-        return self._outcome.distortion
-
-    @property
     @_on_device
     def _has_constant(self) -> Array:
         return self._backend.xp.any(self._outcome.constant, axis=-1)
@@ -264,6 +273,13 @@ class Fit:
         most = None if clusters is None else int(to_host(clusters).max())
         return settings.describe(self._plan, most)
 
+    @_on_device
+    def _if_determined(self, values: Array) -> Array:
+        """NaN for the coefficients that only dropped rows could have determined."""
+        if (aliasing := self._outcome.aliasing) is None or not self._plan.drop:
+            return values
+        return backend_of(values).xp.where(aliasing.undetermined, float("nan"), values)
+
     def _public(self, array: Array) -> Array:
         return backend_of(array).frozen(array)
 
@@ -276,14 +292,19 @@ class Fit:
         return value
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuild, (self._record, (self._outcome, self._data, self._key, self._given))
+        return _assemble, (self._record, (self._outcome, self._data, self._key, self._given))
 
 
-def _rebuild(record: Record, arrays: tuple[Any, ...]) -> Fit:
+def _assemble(record: Record, arrays: tuple[Any, ...]) -> Fit:
     return Fit(record, *arrays)
 
 
+def _rebuild(record: Record, arrays: tuple[Any, ...]) -> Fit:
+    """The function that pickles of format 1 name."""
+    return Fit(record, from_format_1(arrays[0]), *arrays[1:])
+
+
 register_tree(
-    Fit, lambda fit: ((fit._outcome, fit._data, fit._key, fit._given), fit._record), _rebuild
+    Fit, lambda fit: ((fit._outcome, fit._data, fit._key, fit._given), fit._record), _assemble
 )
 register_tree(Statistics, lambda stats: ((stats._fit,), None), lambda _, fit: Statistics(*fit))

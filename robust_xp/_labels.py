@@ -5,6 +5,17 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 
+class CodedFactor(NamedTuple):
+    """A category of a formula, so that a caution can name one of its levels."""
+
+    name: str
+    levels: Any
+    codes: Any
+    """Each row's position among the levels."""
+    columns: tuple[int, ...]
+    """The columns of X that depend on it."""
+
+
 @dataclass(frozen=True, eq=False)
 class Labels:
     """What a table knew about its numbers. Every field must pickle."""
@@ -16,6 +27,10 @@ class Labels:
     """One label a row, indexed by position; None where rows have only positions."""
     encode: Callable[[Any], Any] | None = None
     """Turns what `predict` was given into an array with the columns of X."""
+    factors: tuple[CodedFactor, ...] = ()
+
+    def row_name(self, row: int) -> str:
+        return f"row {row}" if self.rows is None else f"row {row} (label {self.rows[row]})"
 
 
 NO_LABELS = Labels()

@@ -121,7 +121,15 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
     def predict(self, X: Any) -> np.ndarray:
         """The fitted linear function at each row of X."""
         check_is_fitted(self)
-        return validate_data(self, X, dtype=_FLOATS, reset=False) @ self.coef_ + self.intercept_
+        X = validate_data(self, X, dtype=_FLOATS, reset=False)
+        # NaN, which `Fit.predict` gives, would stop scikit-learn's scorers.
+        fit = self.result_
+        if fit is not None and fit.aliased.any() and (open_ := np.isnan(fit.predict(X)).sum()):
+            warn(
+                f"the data do not determine {open_:,} of these predictions, which take an aliased "
+                "column to have no effect; result_.predict(X) is NaN for them"
+            )
+        return X @ self.coef_ + self.intercept_
 
     def _seed(self) -> int:
         if isinstance(self.random_state, int | np.integer):

@@ -65,7 +65,7 @@ class Library:
         return estimator(self.asarray(X), self.asarray(y), **options)
 
 
-@pytest.fixture(params=LIBRARIES)
+@pytest.fixture(params=LIBRARIES, scope="session")
 def xp(request):
     """Runs a test on every backend: NumPy, JAX, a strict second device, PyTorch and CuPy."""
     return Library(request.param)

@@ -1,10 +1,12 @@
 """Data and comparisons that the tests share."""
 
 import json
+import os
 import tracemalloc
 from pathlib import Path
 
 import numpy as np
+from hypothesis import settings
 
 import robust_xp as rxp
 from robust_xp._backends import to_host as host
@@ -12,6 +14,12 @@ from robust_xp._backends import to_host as host
 DATA = Path(__file__).parent / "data"
 ESTIMATORS = [rxp.fit_m, rxp.fit_s, rxp.fit_mm]
 HIGH_BREAKDOWN = [rxp.fit_s, rxp.fit_mm]
+
+
+def examples(count):
+    """With PROPERTY_EXAMPLES=50, a property is tried 50 times as often, and on fresh seeds."""
+    times = int(os.environ.get("PROPERTY_EXAMPLES", "1"))
+    return settings(max_examples=count * times, derandomize=times == 1)
 
 
 def load(name):

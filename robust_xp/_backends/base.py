@@ -156,6 +156,10 @@ class Backend:
             state = step(state)
         return state
 
+    def traced_once(self, function: Callable[..., Any], *arguments: Array) -> tuple[Any, Any]:
+        """`function` for use in a loop, and what stands for its result before the first turn."""
+        return function, None
+
     def repeat(self, times: int, step: Callable[[Any, State], State], state: State) -> State:
         for index in range(times):
             state = step(index, state)

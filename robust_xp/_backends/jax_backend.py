@@ -81,6 +81,11 @@ class JaxBackend(Backend):
     ) -> State:
         return lax.while_loop(unfinished, step, state)
 
+    def traced_once(self, function: Callable[..., Any], *arguments: Array) -> tuple[Any, Any]:
+        jitted = jax.jit(function)
+        shapes = jitted.eval_shape(*arguments)
+        return jitted, tree_map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+
     def repeat(self, times: int, step: Callable[[Any, State], State], state: State) -> State:
         if times <= 1:
             return super().repeat(times, step, state)

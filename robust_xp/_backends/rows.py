@@ -24,7 +24,12 @@ class Rows(NamedTuple):
     y: Array  # (B, m)
     weights: Array | None = None  # (B, m)
     counts: Array | None = None  # (B, m)
-    extra: Array | None = None  # (B, m): cluster codes, or leverage factors
+    extra: Array | None = None  # (B, m): cluster codes, leverage factors, or a sample's positions
+
+    def first(self, count: int) -> Rows:
+        if count >= self.y.shape[-1]:
+            return self
+        return Rows(*(a if a is None else a[:, :count, ...] for a in self))
 
 
 class Block(NamedTuple):

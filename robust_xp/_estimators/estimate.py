@@ -26,7 +26,7 @@ from .plan import Estimator, Plan
 from .program import batch_shape, run_fit
 from .record import Record, fingerprint
 from .stages import Given
-from .trouble import coefficient_names, refuse_bad_values, report_outcome
+from .trouble import refuse_bad_values, refuse_failure, warn
 
 DEFAULT_MAX_ITER = 500
 
@@ -160,5 +160,8 @@ def estimate(
         if not bk.is_traced(outcome.stages[-1].status):
             if bk.compiles and inspect is not None:
                 inspect(outcome.survey)
-            report_outcome(plan, outcome, coefficient_names(labels, k, intercept))
-    return Fit(Record(plan, labels, mark), outcome, data, key, given)
+            refuse_failure(outcome)
+    fit = Fit(Record(plan, labels, mark), outcome, data, key, given)
+    for caution in fit.cautions:
+        warn(caution)
+    return fit

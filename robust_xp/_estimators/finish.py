@@ -6,14 +6,17 @@ from .._backends import Array, backend_of
 from .._backends.rows import Block, RowSource
 from .._backends.trees import tree_map
 from .._kernels import covariance
-from .._kernels.basis import Basis, fitted_values
-from .._kernels.design import Layout, as_floats, make_design
+from .._kernels.aliasing import breaks
+from .._kernels.basis import Basis, fitted_values, uncentring
+from .._kernels.design import Layout, as_floats, make_design, row_states
 from .._kernels.linalg import congruence, inverse, ridged, safe_sqrt
 from .._kernels.scales import scale_target
 from .._progress import announce
 from .._solvers.exact import plane_tolerance
 from .._solvers.settle import Solution
 from .._status import Status
+from .check import checked
+from .findings import Aliasing
 from .plan import Plan
 from .stages import Solved
 from .sums import StageSums, Sums, Totals, final_sums
@@ -38,13 +41,6 @@ class Stage(NamedTuple):
     """None where rows stream, and fitted values are computed on demand."""
 
 
-def uncentring(basis: Basis) -> Array:
-    """The map from coefficients of centred columns to those of raw ones, both per spread."""
-    bk = backend_of(basis.centre)
-    eye = bk.eye(basis.centre.shape[-1], basis.centre)
-    return eye - eye[:, :1] * (basis.centre / basis.spread)[..., None, :]
-
-
 def _from_working(basis: Basis, matrix: Array) -> Array:
     return congruence(backend_of(matrix).transposed(basis.whiten), matrix)
 
@@ -62,16 +58,14 @@ def _shapes(plan: Plan, solved: Solved, sums: Sums, meats: tuple) -> tuple[list[
         return inverse(ridged(total[:, 0, ...] / n[..., None], floor), basis.aliased) / n[..., None]
 
     if solved.broad is not None and plan.cov == "type1":
-        gram = problem.in_basis(solved.broad).mean_gram()
+        gram = bk.xp.broadcast_to(bk.eye(basis.size.shape[-1], n), basis.whiten.shape)
+        if bk.compiles or plan.layout.single:
+            # Derivatives need it as a function of the rows, and float32 for its last digits.
+            gram = problem.in_basis(solved.broad).mean_gram()
         plain = (
             _from_working(solved.broad, inverse(ridged(gram, 0.0), basis.aliased)) / n[..., None]
         )
-        gram, mass = sums.gram, sums.n_kept
-        if gram is None:
-            # On many rows the last step's curvature is as good a Gram matrix of the rows kept.
-            totals = sums.stages[-1].totals
-            gram, mass = solved.stages[-1].curvature * totals.weight[..., None, None], totals.slope
-        kept = _from_working(basis, inverted(gram)) * (mass / n)[..., None]
+        kept = _from_working(basis, inverted(sums.gram)) * (sums.n_kept / n)[..., None]
         kept, whole = (bk.diagonal(congruence(uncentring(basis), v)) for v in (kept, plain))
         ratio = xp.where(basis.aliased | exact, 1.0, bk.constant(kept / whole))
         distortion = xp.sqrt(xp.max(ratio, axis=-1))
@@ -120,7 +114,13 @@ def _fitted_block(block: Block, layout: Layout, basis: Basis | None, coef: Array
 
 
 def fitted_rows(
-    source: RowSource, layout: Layout, basis: Basis, stages: list[Stage], *, mild: bool = False
+    source: RowSource,
+    layout: Layout,
+    basis: Basis,
+    stages: list[Stage],
+    relations: Array | None,
+    *,
+    mild: bool = False,
 ) -> Array:
     """(B, stages, n). On the plane of an exact fit they equal y, so residuals there are zero."""
     bk = backend_of(basis.centre)
@@ -129,8 +129,16 @@ def fitted_rows(
     tolerance = plane_tolerance(basis, first.coef)
     snapping = bk.maybe(first.exact)
 
+    predicting = relations is not None and layout.dirty and bk.maybe(basis.aliased)
+
     def kernel(block: Block) -> Array:
         fitted = _fitted_block(block, layout, None if mild else basis, coef)
+        if predicting:
+            # For a row that took no part, the fitted value is a prediction.
+            rows, here = as_floats(block.rows, layout), backend_of(fitted).xp
+            wanted, finite = row_states(rows)
+            open_ = here.any(breaks(rows.X, basis, relations, layout.intercept), axis=-1)
+            fitted = here.where((open_ & ~(wanted & finite))[:, None, :], here.nan, fitted)
         if not snapping:
             return fitted
         here = backend_of(fitted)
@@ -182,7 +190,9 @@ def _with_covariance(
     )
 
 
-def finish(plan: Plan, solved: Solved, valid: Array) -> tuple[tuple[Stage, ...], Array, Array]:
+def finish(
+    plan: Plan, solved: Solved, valid: Array, aliasing: Aliasing | None
+) -> tuple[tuple[Stage, ...], Array, Array]:
     """The stages, the distortion of Type I errors, and the number of clusters in use."""
     problem, search = solved.problem, plan.estimator.search
     xp, basis = problem.backend.xp, problem.basis
@@ -198,12 +208,20 @@ def finish(plan: Plan, solved: Solved, valid: Array) -> tuple[tuple[Stage, ...],
     valid = valid & (sums.stages[-1].totals.weight[:, 0] > 0)
     if sums.clusters is not None:
         valid = valid & (sums.clusters > 1)
+    solutions = checked(plan, problem, solved.stages, sums)
     shapes, distortion = _shapes(plan, solved, sums, meats)
     stages = [
         _with_covariance(_estimates(basis, solution, valid), basis, shape, stage.totals, valid)
-        for solution, shape, stage in zip(solved.stages, shapes, sums.stages, strict=True)
+        for solution, shape, stage in zip(solutions, shapes, sums.stages, strict=True)
     ]
     if not plan.storage.streams:
-        fitted = fitted_rows(problem.source, problem.layout, basis, stages, mild=problem.mild)
+        fitted = fitted_rows(
+            problem.source,
+            problem.layout,
+            basis,
+            stages,
+            aliasing and aliasing.relations,
+            mild=problem.mild,
+        )
         stages = [stage._replace(fitted=fitted[:, j, :]) for j, stage in enumerate(stages)]
     return tuple(stages), distortion, sums.clusters

@@ -11,9 +11,10 @@ from .._backends.sources import open_rows
 from .._backends.trees import leaves, tree_map
 from .._kernels.basis import Basis
 from .._progress import announce
-from .._solvers.precondition import precondition
+from .._solvers.precondition import look_at
 from .._solvers.survey import NOWHERE, Survey, survey_rows
 from .derivatives import differentiable
+from .findings import Aliasing, BrokenLevels, find_aliasing, find_broken_levels
 from .finish import Stage, finish
 from .plan import Plan
 from .stages import Given, solve
@@ -30,6 +31,9 @@ class Outcome(NamedTuple):
     clusters: Array | None
     optima: Array | None
     damping: Array | None  # (B, n), where rows are damped by leverage and do not stream
+    aliasing: Aliasing | None = None
+    broken_levels: BrokenLevels | None = None
+    coded: Array | None = None  # (B, p): columns whose distant values were set aside
 
 
 def _constant_columns(plan: Plan, survey: Survey) -> Array:
@@ -61,17 +65,23 @@ def _fit_members(
         plan = replace(plan, layout=replace(plan.layout, dirty=dirty))
 
     clip = plan.estimator.search is not None
-    prepared = precondition(source, plan.layout, survey, key, clip=clip)
-    solved = solve(plan, prepared, survey, valid, key, fixed)
+    solved = solve(plan, look_at(source, plan.layout, survey, key, clip=clip), valid, fixed)
+    aliasing = broken = None
+    if plan.cov is not None:
+        aliasing = find_aliasing(solved.problem, survey.n_missing)
+        broken = find_broken_levels(
+            solved.problem, solved.level_rows, solved.stages[-1], valid, key
+        )
     if bk.compiles:
         solved = differentiable(plan, solved, rows, given.scale)
-    stages, distortion, clusters = finish(plan, solved, valid)
+    stages, distortion, clusters = finish(plan, solved, valid, aliasing)
     damping = None
     if plan.estimator.hmat and plan.cov is not None and not plan.storage.streams:
         damping = solved.problem.rows.map(lambda design: design.damping[:, 0, :])
     constant = _constant_columns(plan, survey)
+    basis, findings = solved.problem.basis, (aliasing, broken, solved.coded)
     return Outcome(
-        stages, solved.problem.basis, survey, constant, distortion, clusters, solved.optima, damping
+        stages, basis, survey, constant, distortion, clusters, solved.optima, damping, *findings
     )
 
 

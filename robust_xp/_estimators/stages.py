@@ -4,21 +4,24 @@ import functools
 from typing import NamedTuple
 
 from .._backends import Array
+from .._backends.rows import Rows
 from .._kernels.basis import Basis
-from .._kernels.design import Design
-from .._kernels.linalg import diagonal_matrix
+from .._kernels.design import near_rows
+from .._kernels.linalg import choose, diagonal_matrix
 from .._kernels.losses import Loss
+from .._kernels.tuning import breakdown_of
 from .._progress import announce
 from .._solvers import m_scales
 from .._solvers.descent import Descent, Objective, begin
+from .._solvers.distant import Attempt, with_fences_if_needed
 from .._solvers.exact import confirm_exact
 from .._solvers.fast_s import solve_s
-from .._solvers.orphans import settle_with_rescue
-from .._solvers.precondition import Prepared, whiten_all_rows
+from .._solvers.level_rescue import rescue_levels
+from .._solvers.precondition import Data, precondition, whiten_all_rows
 from .._solvers.problem import Problem
 from .._solvers.sampling import sample_size
+from .._solvers.search import Search
 from .._solvers.settle import Solution, carried, settle, solution_of
-from .._solvers.survey import Survey
 from .plan import Plan
 
 FAITHFUL_RADIUS = 0.04
@@ -38,6 +41,9 @@ class Solved(NamedTuple):
     stages: tuple[Solution, ...]
     broad: Basis | None
     """A basis in which X′X can be inverted, where one is needed."""
+    level_rows: Rows
+    coded: Array
+    """(B, p): the columns whose distant values were set aside as codes."""
     optima: Array | None = None
     """(B, T, p): the S search's finalists, in the user's coordinates."""
 
@@ -61,20 +67,23 @@ def m_objective(plan: Plan, loss: Loss, mass: Array, freedom: Array, few_rows: b
     return Objective(loss, plan.tol, plan.max_iter, radius, rescale=rule, wary=wary)
 
 
-def _m_estimate(plan: Plan, prepared: Prepared, valid: Array, given: Given) -> Solved:
+def _m_estimate(plan: Plan, data: Data, given: Given, fence: Array, wanted: Array) -> Attempt:
     """From least squares, alternate scale and coefficients until both stand still."""
-    estimator, sample = plan.estimator, prepared.sample
-    broad = whiten_all_rows(prepared.problem, prepared.reach)
-    problem = prepared.problem.in_basis(broad)
+    estimator = plan.estimator
+    problem, sample = precondition(data, fence)
+    broad = whiten_all_rows(problem)
+    basis = problem.basis if broad is problem.basis else choose(broad.fenced, problem.basis, broad)
+    problem = problem.in_basis(basis)
     bk, mass, freedom = problem.backend, problem.mass[:, None], problem.freedom[:, None]
     if given.start is None:
-        coef = problem.weighted_fit(bk.xp.zeros_like(broad.size)[:, None, :], Design.ones)
+        near = functools.partial(near_rows, basis=basis, layout=problem.layout)
+        coef = problem.weighted_fit(bk.xp.zeros_like(basis.size)[:, None, :], near)
     else:
-        coef = broad.working_coef(given.start[:, None, :])
+        coef = basis.working_coef(given.start[:, None, :])
     if estimator.hmat:
         problem = with_leverage(problem, broad)
     if given.scale is not None:
-        scale = (given.scale / broad.scale_unit)[:, None]
+        scale = (given.scale / basis.scale_unit)[:, None]
     elif estimator.scale == "huber":
         scale = m_scales.mad_zero(problem.rows, coef, mass)
     else:
@@ -83,17 +92,28 @@ def _m_estimate(plan: Plan, prepared: Prepared, valid: Array, given: Given) -> S
     n_iter = 0
     for loss in filter(None, (estimator.first_loss, estimator.loss)):
         announce(f"{loss.name} loss")
-        start = begin(coef, scale, valid[:, None], 1.0)
-        converge = settle_with_rescue if loss.rejects else settle
-        problem, descent = converge(
-            problem, m_objective(plan, loss, mass, freedom, problem.few_rows), start
-        )
+        start = begin(coef, scale, wanted[:, None], 1.0)
+        objective = m_objective(plan, loss, mass, freedom, problem.few_rows)
+        rescue = None
+        if not loss.convex:
+            rescue = functools.partial(rescue_levels, sample.level_rows, loss, data.key)
+        problem, descent = settle(problem, objective, start, rescue)
         coef, scale, n_iter = descent.coef, descent.scale, n_iter + descent.n_iter
-    solution = solution_of(descent)._replace(n_iter=n_iter)
+    descent = descent._replace(n_iter=n_iter)
+    solution = solution_of(descent)
     if estimator.scale in m_scales.SCALE_METHODS:
         allowance = m_scales.exact_allowance(estimator.scale, mass, freedom)
-        solution = confirm_exact(problem, solution, allowance, sample.discrete)
-    return Solved(problem, (solution,), broad)
+        solution = confirm_exact(problem, descent, allowance)
+    return Attempt(problem.basis, broad, sample.level_rows, solution, None)
+
+
+def _s_estimate(plan: Plan, search: Search, data: Data, fence: Array, wanted: Array) -> Attempt:
+    problem, sample = precondition(data, fence)
+    broad = whiten_all_rows(problem) if plan.cov == "type1" else None
+    problem, solution, optima = solve_s(
+        problem, sample, data.survey.n_rows, wanted, search, plan.tol, plan.max_iter, data.key
+    )
+    return Attempt(problem.basis, broad, sample.level_rows, solution, optima)
 
 
 def begin_m_stage(problem: Problem, coef: Array, scale: Array, running: Array) -> Descent:
@@ -113,17 +133,18 @@ def _m_stage(plan: Plan, problem: Problem, s: Solution, valid: Array) -> tuple[P
     return settled, (s, mm._replace(exact=s.exact, stopped=mm.stopped | s.stopped))
 
 
-def solve(
-    plan: Plan, prepared: Prepared, survey: Survey, valid: Array, key: Array, given: Given
-) -> Solved:
-    search = plan.estimator.search
-    if search is None:
-        return _m_estimate(plan, prepared, valid, given)
-    problem, s, optima = solve_s(
-        prepared, survey.n_rows, valid, search, plan.tol, plan.max_iter, key
-    )
-    stages: tuple[Solution, ...] = (s,)
-    if plan.estimator.method == "mm":
-        problem, stages = _m_stage(plan, problem, s, valid)
-    broad = whiten_all_rows(prepared.problem, prepared.reach) if plan.cov == "type1" else None
-    return Solved(problem, stages, broad, optima)
+def solve(plan: Plan, data: Data, valid: Array, given: Given) -> Solved:
+    estimator, search = plan.estimator, plan.estimator.search
+    if search is not None:
+        attempt = functools.partial(_s_estimate, plan, search, data)
+        best, coded = with_fences_if_needed(data, attempt, valid, breakdown_of(search.loss))
+    elif estimator.loss.rejects and estimator.first_loss is None:
+        attempt = functools.partial(_m_estimate, plan, data, given)
+        best, coded = with_fences_if_needed(data, attempt, valid, None)
+    else:
+        best = _m_estimate(plan, data, given, data.located.basis.fence, valid)
+        coded = data.located.basis.aliased
+    problem, stages = data.problem(best.basis), (best.solution,)
+    if estimator.method == "mm":
+        problem, stages = _m_stage(plan, problem, best.solution, valid)
+    return Solved(problem, stages, best.broad, best.level_rows, coded, best.optima)

@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 from .._backends import Array, backend_of
 from .._backends.trees import add
 from .._kernels.autocovariance import join_stretches, stretch_of
+from .._kernels.basis import Basis
 from .._kernels.covariance import SANDWICHES
-from .._kernels.design import Design, standardise
+from .._kernels.design import Design, centred_columns, standardise
 from .._kernels.losses import Loss, row_terms
 from .._solvers.exact import plane_tolerance
+from .._solvers.levels import OUTLIER_CUTOFF
 from .._solvers.problem import Problem
 from .._solvers.settle import Solution
 from .plan import Plan
 
-OUTLIER_CUTOFF = 2.5
-"""In scales; the default of `Fit.outliers`."""
 OFF_PLANE = 1e15
 """Stands for the infinite u of a row off an exact fit."""
 
@@ -46,6 +46,7 @@ class StageSums(NamedTuple):
     totals: Totals
     curvature: Array | None  # W
     scale_effect: Array | None  # Σψ′(u)u·z
+    raw_score: Array  # (B, p): Σψ(u)·x, over the columns as given, less their centres
 
 
 class Sums(NamedTuple):
@@ -53,8 +54,9 @@ class Sums(NamedTuple):
 
     stages: tuple[StageSums, ...]
     chi_slope: Array  # Σχ′(u₀)u₀, in units of ρ
-    gram: Array  # X′X for Type III; without the outliers for Type I on few rows
+    gram: Array  # X′X for Type III; without the outliers for Type I
     n_kept: Array
+    precision: Array  # The sum of the precision weights, in their unit
     clusters: Array = None  # (B,): those with rows in use
 
 
@@ -95,16 +97,17 @@ def _meat(plan: Plan, design: Design, scores: Array) -> Any:
 def _block_sums(
     design: Design,
     plan: Plan,
+    basis: Basis,
     stages: tuple[Solution, ...],
     tolerance: Array,
     mean_rho: Array,
-    few_rows: bool,
 ) -> tuple[Sums, tuple]:
     bk = backend_of(design.y)
     xp, estimator = bk.xp, plan.estimator
     sandwich = plan.cov in SANDWICHES
     losses: tuple[Loss, ...] = estimator.stage_losses
     found, meats = [], []
+    raw, _ = centred_columns(design.block, basis, plan.layout)
     chi_slope = chi = None
     for index, (loss, stage) in enumerate(zip(losses, stages, strict=True)):
         fitted, u = standardised_rows(design, stage, tolerance)
@@ -128,16 +131,19 @@ def _block_sums(
             if chi is not None:
                 scores, effect = xp.concat([scores, chi], axis=1), design.project(counted_slope * u)
             meats.append(_meat(plan, design, scores))
+        pull = design.counted(psi if design.root is None else psi * design.root)
+        raw_score = bk.constant(pull) @ bk.transposed(bk.constant(raw))
         curvature = None if plan.cov == "type1" else design.gram(counted_slope)
-        found.append(StageSums(totals, curvature, effect))
+        found.append(StageSums(totals, curvature, effect, raw_score[:, 0, :]))
 
     gram = n_kept = None
-    if plan.cov == "type1" and few_rows:
+    if plan.cov == "type1":
         kept = design.counted(xp.astype(xp.abs(u) <= OUTLIER_CUTOFF, u.dtype))
         gram, n_kept = design.gram(kept), bk.total(kept)
     elif plan.cov == "type3":
         gram = design.plain_gram()
-    return Sums(tuple(found), chi_slope, gram, n_kept), tuple(meats)
+    precision = None if design.root is None else design.total(design.root * design.root)
+    return Sums(tuple(found), chi_slope, gram, n_kept, precision), tuple(meats)
 
 
 def _join_in_order(a: tuple, b: tuple, lags: int) -> tuple:
@@ -154,10 +160,10 @@ def final_sums(
     kernel = functools.partial(
         _block_sums,
         plan=plan,
+        basis=problem.basis,
         stages=stages,
         tolerance=tolerance,
         mean_rho=mean_rho,
-        few_rows=problem.few_rows,
     )
     if plan.cov == "hac":
         join = functools.partial(_join_in_order, lags=plan.lags or 0)

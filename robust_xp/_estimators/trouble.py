@@ -34,19 +34,15 @@ def _scalar(array: Any) -> int:
     return int(to_host(array).reshape(()))
 
 
-def _row_name(labels: Labels, row: int) -> str:
-    return f"row {row}" if labels.rows is None else f"row {row} (label {labels.rows[row]})"
-
-
 def _refuse_bad_weight(data: Rows, labels: Labels, row: int) -> None:
     for name, values in (("weights", data.weights), ("freq_weights", data.counts)):
         if values is not None and (value := float(to_host(values[row]))) < 0:
             raise ValueError(
-                f"{name} is negative ({value:g}) at {_row_name(labels, row)}; "
+                f"{name} is negative ({value:g}) at {labels.row_name(row)}; "
                 "weights must be positive, or zero to leave a row out"
             )
     raise ValueError(
-        f"freq_weights is {value:g} at {_row_name(labels, row)}; these are counts and must be "
+        f"freq_weights is {value:g} at {labels.row_name(row)}; these are counts and must be "
         "whole numbers, so pass other weights as weights="
     )
 
@@ -64,7 +60,7 @@ def _refuse_missing(data: Rows, labels: Labels, row: int, count: int) -> None:
     found = "NaN (or masked)" if math.isnan(value) else f"{value}"
     name, _, column = where.partition(", ")
     raise ValueError(
-        f"{name} holds {found} at {_row_name(labels, row)}{column and ', ' + column}; "
+        f"{name} holds {found} at {labels.row_name(row)}{column and ', ' + column}; "
         f"{count} row{'s have' if count > 1 else ' has'} missing or infinite values. "
         'Mend them, or pass missing="drop" to fit without them'
     )
@@ -85,8 +81,8 @@ def refuse_bad_values(plan: Plan, data: Rows, labels: Labels, survey: Survey) ->
         )
 
 
-def report_outcome(plan: Plan, outcome: Outcome, names: tuple[str, ...]) -> None:
-    """Name aliased columns; for a single problem, also say if it failed or did not converge."""
+def refuse_failure(outcome: Outcome) -> None:
+    """A single problem that has no fit is an error; in a batch, it is only a status."""
     status = to_host(outcome.stages[-1].status)
     if status.ndim == 0 and status == Status.INVALID:
         if outcome.clusters is not None and _scalar(outcome.clusters) < 2:
@@ -94,18 +90,4 @@ def report_outcome(plan: Plan, outcome: Outcome, names: tuple[str, ...]) -> None
         raise ValueError(
             "no fit was found: every row was rejected, or the arithmetic overflowed. A fixed scale "
             "may be far too small, or start far from the data; float64 has more range than float32"
-        )
-    aliased = to_host(outcome.basis.aliased) & (status != Status.INVALID)[..., None]
-    anywhere = aliased.reshape(-1, len(names)).any(axis=0)
-    if anywhere.any():
-        listed = ", ".join(name for name, flagged in zip(names, anywhere, strict=True) if flagged)
-        members = " in some members of the batch (see fit.aliased)" if status.ndim else ""
-        warn(
-            f"aliased column{'s' * int(anywhere.sum() > 1)} {listed}{members}: zero, or a linear "
-            "combination of earlier columns, so left out with coefficient 0 and standard error NaN"
-        )
-    if status.ndim == 0 and status == Status.MAX_ITER:
-        warn(
-            f"the fit did not converge in max_iter={plan.max_iter} iterations, and the estimates "
-            "are the last iterate; raise max_iter"
         )

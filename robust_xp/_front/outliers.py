@@ -6,7 +6,7 @@ import numpy as np
 
 from robust_xp import Fit
 from robust_xp._backends import to_host
-from robust_xp._estimators.sums import OUTLIER_CUTOFF
+from robust_xp._solvers.levels import OUTLIER_CUTOFF
 
 
 class Outliers(NamedTuple):

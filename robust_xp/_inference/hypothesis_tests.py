@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from .._backends import NUMPY, Array, backend_of, to_host
-from .._estimators.finish import uncentring
+from .._kernels.basis import uncentring
 from .._kernels.linalg import apply, congruence, inverse, ridged
 from .._kernels.tuning import at_normal
 from . import per_row
@@ -43,11 +43,7 @@ def quadratic_form(fit: Fit, distance: Array, shape: Array, absent: Array) -> Te
     distance = xp.where(absent, 0.0, distance / fit._stage.solution.scale)
     shape = xp.where(exact[..., None, None], bk.eye(shape.shape[-1], shape), shape)
     statistic = bk.dot(distance, apply(inverse(ridged(shape, 0.0), absent), distance))
-    # An exact fit has no sampling error, so any departure beyond rounding is certain.
-    certain = xp.where(
-        statistic > 64 * xp.astype(df, shape.dtype), xp.inf, xp.zeros_like(statistic)
-    )
-    statistic = xp.where(exact, certain, statistic)
+    statistic = xp.where(exact, xp.nan, statistic)  # There is no sampling error to measure by.
     if (clusters := fit._outcome.clusters) is not None:
         # The cluster sums add up to zero, so they span one direction fewer than their number.
         statistic = xp.where(xp.astype(df, clusters.dtype) < clusters, statistic, xp.nan)
@@ -88,7 +84,7 @@ def wald_test(fit: Fit, R: Any, value: Any) -> TestResult:
     scaled = R * (basis.y_unit[..., None] / basis.spread)[..., None, :]
     size = xp.max(xp.abs(scaled), axis=-1)
     shape = congruence((scaled / size[..., None]) @ uncentring(basis), fit._stage.shape)
-    blind = xp.any((R != 0) & basis.aliased[..., None, :], axis=(-2, -1))
+    blind = xp.any((R != 0) & (basis.aliased | xp.isnan(fit.coef))[..., None, :], axis=(-2, -1))
     distance = xp.where(blind[..., None], xp.nan, distance / size)
     return quadratic_form(fit, distance, shape, xp.zeros_like(distance, dtype=xp.bool))
 
@@ -175,5 +171,5 @@ def deviance_test(full: Fit, reduced: Fit) -> TestResult:
         normal = at_normal(loss)
         statistic = 2 * (lost - full._stage.totals.rho) * (normal.slope / normal.psi_squared)
         df = rank(full) - rank(reduced)
-        comparable = (df > 0) & (full.n_obs == reduced.n_obs)
+        comparable = (df > 0) & (full.n_obs == reduced.n_obs) & (full.scale != 0)
         return chi_squared(bk.xp.where(comparable, statistic, bk.xp.nan), df)

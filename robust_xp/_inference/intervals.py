@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from .._backends import NUMPY, Array, backend_of, is_array
 from .._estimators import options
 from .._estimators.inputs import common_rank, from_tables, numeric
+from .._kernels.aliasing import if_determined
 from .._kernels.basis import centre_columns, fitted_values
 from .._kernels.linalg import safe_sqrt
 from .._labels import Labelled
@@ -55,7 +56,11 @@ def _new_rows(fit: Fit, X: Any) -> Array:
 
 def _mean(fit: Fit, X: Array) -> Array:
     coef = fit._stage.centred_coef[..., None, :]
-    return fitted_values(X, coef, fit._outcome.basis, fit._intercept)[..., 0, :]
+    basis, aliasing = fit._outcome.basis, fit._outcome.aliasing
+    mean = fitted_values(X, coef, basis, fit._intercept)[..., 0, :]
+    if aliasing is None or not backend_of(basis.aliased).maybe(basis.aliased):
+        return mean
+    return if_determined(mean, X, basis, aliasing.relations, fit._intercept)
 
 
 def predict(fit: Fit, X: Any) -> Array:

@@ -29,8 +29,12 @@ def fitted(fit: Fit) -> Array:
     if fit._stage.fitted is not None:
         return fit._stage.fitted
     source = open_rows(flat_rows(fit._rows(), ()), fit._plan.storage)
-    basis, stage = flat_parts(fit, (fit._outcome.basis, fit._stage))
-    return fitted_rows(source, fit._plan.layout, basis, [stage])[0, 0, :]
+    basis, stage, aliasing = flat_parts(
+        fit, (fit._outcome.basis, fit._stage, fit._outcome.aliasing)
+    )
+    return fitted_rows(source, fit._plan.layout, basis, [stage], aliasing and aliasing.relations)[
+        0, 0, :
+    ]
 
 
 def damping(fit: Fit) -> Array | None:

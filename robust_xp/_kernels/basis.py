@@ -10,6 +10,14 @@ from .._backends import Array, backend_of
 from .linalg import apply, invert_lower
 
 
+def rank_tolerance(like: Array) -> float:
+    """A column is aliased when earlier ones give it to within this share of their raw size.
+
+    It leaves a fifth of the digits for the rounding of whatever computed the columns.
+    """
+    return backend_of(like).eps(like) ** 0.8
+
+
 class Basis(NamedTuple):
     centre: Array  # (B, p); zero unless the first column is constant
     spread: Array  # (B, p); a constant first column's is its value
@@ -19,18 +27,24 @@ class Basis(NamedTuple):
     weight_unit: Array  # (B,)
     size: Array  # (B, p): a typical raw |x| over its spread
     y_size: Array  # (B,): a typical raw |y| over its unit
-    tied: Array  # (B, p): columns with one value on half the rows or more, such as dummies
+    fence: Array  # (B, p): rows further than this from the centre took no part in the whitening
     aliased: Array  # (B, p)
     whiten: Array  # (B, p, p), lower triangular, zero in aliased rows and columns
-    shift: Array  # (B, p, p): from the first, robust whitening to this one
+    shift: Array  # (B, p, p): from the first whitening to this one
     hat: Array | None = None  # (B, p, p): a whitening whose squared row norms are leverages
 
     def rewhitened(self, root: Array) -> "Basis":
         return self._replace(whiten=root @ self.whiten, shift=root @ self.shift)
 
     @property
+    def fenced(self) -> Array:
+        """(B,): whether any column has a fence."""
+        xp = backend_of(self.fence).xp
+        return xp.any(xp.isfinite(self.fence), axis=-1)
+
+    @property
     def metric(self) -> Array:
-        """The mean of zz′ over the typical rows."""
+        """The mean of zz′ over the rows inside the fences."""
         return self.shift @ backend_of(self.shift).transposed(self.shift)
 
     @property
@@ -72,6 +86,13 @@ class Basis(NamedTuple):
         centred = xp.concat([coef[..., :1] - offset[..., None], coef[..., 1:]], axis=-1)
         scaled = centred * (self.spread / self.y_unit[:, None])[:, None, :]
         return xp.where(self.aliased[:, None, :], 0.0, scaled) @ self.unwhiten()
+
+
+def uncentring(basis: Basis) -> Array:
+    """The map from coefficients of centred columns to those of raw ones, both per spread."""
+    bk = backend_of(basis.centre)
+    eye = bk.eye(basis.centre.shape[-1], basis.centre)
+    return eye - eye[:, :1] * (basis.centre / basis.spread)[..., None, :]
 
 
 def centre_columns(X: Array, basis: Basis, intercept: bool) -> tuple[Array, Array | None]:

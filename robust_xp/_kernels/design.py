@@ -6,7 +6,7 @@ Shapes: B members, T candidates or replicates of each, p coefficients, m rows.
 from dataclasses import dataclass, replace
 from typing import Any
 
-from .._backends import Array, backend_of
+from .._backends import Array, Backend, backend_of
 from .._backends.rows import Block, Rows
 from .._backends.trees import tree_map
 from .basis import Basis, centre_columns
@@ -23,7 +23,7 @@ class Layout:
     dirty: bool = True
     """Whether a row may be missing or have zero weight."""
     wide: bool = True
-    """Whether a value may lie beyond `far`."""
+    """Whether a value may lie beyond `far`, or beyond a fence."""
 
     @property
     def far(self) -> float:
@@ -66,6 +66,34 @@ def usable_rows(block: Block, layout: Layout) -> Rows:
     return Rows(X, y, weights, counts, extra)
 
 
+def centred_columns(block: Block, basis: Basis, layout: Layout) -> tuple[Array, Array | None]:
+    """(B, p, m) columns less their centres, any added constant first, and (B, 1, m) counts."""
+    rows = usable_rows(block, layout)
+    bk = backend_of(rows.y)
+    centred, _ = centre_columns(rows.X, basis, layout.intercept)
+    columns = bk.transposed(centred)
+    if layout.intercept:
+        columns = bk.xp.concat([bk.xp.ones_like(rows.y)[:, None, :], columns], axis=1)
+    return columns, _per_candidate(rows.counts)
+
+
+def beyond_fences(columns: Array, basis: Basis) -> Array:
+    """(B, 1, m), from `centred_columns`."""
+    xp = backend_of(columns).xp
+    return xp.any(xp.abs(columns) > basis.fence[..., None], axis=1, keepdims=True)
+
+
+def near_columns(block: Block, basis: Basis, layout: Layout) -> tuple[Array, Array | None]:
+    """`centred_columns` over their spreads, and zero on rows beyond a fence or not in use."""
+    columns, counts = centred_columns(block, basis, layout)
+    xp = backend_of(columns).xp
+    if layout.wide:
+        columns = xp.where(beyond_fences(columns, basis), 0.0, columns)
+    if counts is not None:
+        columns = xp.where(counts > 0, columns, 0.0)
+    return columns / basis.spread[..., None], counts
+
+
 @dataclass(eq=False)
 class Design:
     columns: Array  # (B, p, m): the rows z, one to a column
@@ -74,12 +102,21 @@ class Design:
     root: Array | None = None  # (B, 1, m): square roots of the precision weights
     damping: Array | None = None  # (B, 1, m): √(1 − leverage)
     codes: Array | None = None  # (m,): each row's cluster
-    start: Any = 0
+    block: Any = None  # The rows as given
     table: Array | None = None  # (B, m, p(p + 1)/2): see `tabulated`
 
     @property
     def z(self) -> Array:
         return self.columns
+
+    @property
+    def start(self) -> Any:
+        """The position of the first row among all rows."""
+        return 0 if self.block is None else self.block.start
+
+    @property
+    def backend(self) -> Backend:
+        return backend_of(self.y)
 
     def fitted(self, coef: Array) -> Array:
         return product(coef, self.z)
@@ -158,7 +195,7 @@ class UnformedDesign(Design):
         return self.slope @ backend_of(self.y).transposed(self.columns) + self.level
 
     def formed(self) -> Design:
-        return Design(self.z, self.y, self.counts, self.root, self.damping, self.codes, self.start)
+        return Design(self.z, self.y, self.counts, self.root, self.damping, self.codes, self.block)
 
     def fitted(self, coef: Array) -> Array:
         X = backend_of(coef).transposed(self.columns)
@@ -186,6 +223,14 @@ class UnformedDesign(Design):
         first = apply(slope[:, None, ...], product(weights, self.columns))[..., None]
         cross = (first + 0.5 * bk.total(weights)[..., None, None] * level) @ bk.transposed(level)
         return second + cross + bk.transposed(cross)
+
+
+def near_rows(design: Design, basis: Basis, layout: Layout) -> Array:
+    """(B, 1, m): one for the rows inside the fences, and zero for the others."""
+    if not layout.wide:
+        return design.ones()
+    beyond = beyond_fences(centred_columns(design.block, basis, layout)[0], basis)
+    return design.backend.xp.astype(~beyond, design.y.dtype)
 
 
 def standardise(residuals: Array, scale: Array) -> Array:
@@ -232,9 +277,7 @@ def make_design(block: Block, basis: Basis, layout: Layout) -> Design:
 
     damping = None if basis.hat is None else _leverage_damping(mapped(basis.hat))
     codes = None if extra is None else extra[0, :]
-    return Design(
-        mapped(basis.whiten), y, _per_candidate(counts), root, damping, codes, block.start
-    )
+    return Design(mapped(basis.whiten), y, _per_candidate(counts), root, damping, codes, block)
 
 
 def affine_parts(basis: Basis, layout: Layout) -> tuple[Array, Array]:
@@ -251,6 +294,4 @@ def make_unformed(
     X, y, _, counts, extra = usable_rows(block, layout)
     y = ((y - basis.y_centre[:, None]) * (1 / basis.y_unit[:, None]))[:, None, :]
     codes = None if extra is None else extra[0, :]
-    return UnformedDesign(
-        X, y, _per_candidate(counts), None, None, codes, block.start, None, *parts
-    )
+    return UnformedDesign(X, y, _per_candidate(counts), None, None, codes, block, None, *parts)

@@ -16,6 +16,8 @@ class Stream(enum.IntEnum):
     PIVOT = 4
     PRIORITY = 5
     REPLICATE = 6
+    LEVEL = 7
+    PROBE = 8
 
 
 def _mix(x: Array) -> Array:

@@ -24,6 +24,12 @@ _REUSE_FROM_ROWS = 5000
 _PATIENCE = 200
 """Steps of plain alternation after which a swinging scale is taken to be in a cycle."""
 
+_GRAINS = 100
+"""Sums over the rows and the solve can raise one residual's rounding error this many times."""
+
+_IDLE_STEPS = 20
+"""So many tiny steps, none shorter than an earlier one, are rounding errors and no progress."""
+
 Rescale = Callable[[RowSource, Array, Array, Array], Array]
 """From the rows, the coefficients, the last scale and its floor, to the new scale."""
 
@@ -55,6 +61,7 @@ class Descent(NamedTuple):
     running: Array
     exact: Array  # The scale has reached the floor of rounding.
     n_iter: Array
+    between: Array  # Σψ(u)u over Σw, which only rows between the plane and rejection add to
     value: Array  # Σρ at the last point accepted
     anchor: Array  # (B, T, p): that point
     anchor_scale: Array
@@ -63,6 +70,8 @@ class Descent(NamedTuple):
     radius: Array  # As the objective's, once bold steps have failed a wary descent
     last_size: Array
     last_gap: Array
+    least: Array  # The shortest step so far
+    least_at: Array  # and its iteration
     pace: Array  # The share of a rule's change of scale that is taken; for S, its limit.
     curvature: Array  # (B, T, p, p), per unit of weight
     reuse: Array  # The curvature is still good for the next step.
@@ -81,13 +90,14 @@ def begin(coef: Array, scale: Array, running: Array, mix: float) -> Descent:
     bk = backend_of(coef)
     xp, shape, p = bk.xp, coef.shape[:2], coef.shape[-1]
     zero = bk.full(shape, 0.0, coef)
-    no, infinite = zero > 0, zero + xp.inf
+    no, infinite, n_iter = zero > 0, zero + xp.inf, bk.full(shape, 0, coef, bk.index_dtype)
     return Descent(
         coef=coef,
         scale=scale + zero,
         running=running | no,
         exact=no,
-        n_iter=bk.full(shape, 0, coef, bk.index_dtype),
+        n_iter=n_iter,
+        between=infinite,
         value=infinite,
         anchor=coef,
         anchor_scale=scale + zero,
@@ -96,6 +106,8 @@ def begin(coef: Array, scale: Array, running: Array, mix: float) -> Descent:
         radius=infinite,
         last_size=infinite,
         last_gap=zero,
+        least=infinite,
+        least_at=n_iter,
         pace=zero + 1,
         curvature=xp.broadcast_to(bk.eye(p, coef), (*shape, p, p)),
         reuse=no,
@@ -140,16 +152,6 @@ def _solve(sums: _Sums, metric: Array, state: Descent, thrifty: bool) -> tuple[A
     # The floor holds still any direction that no row with weight determines.
     step = bk.solve(ridged(curvature, eps**0.7 * metric), gradient[..., None])[..., 0]
     return step, bk.xp.sqrt(bk.xp.abs(bk.dot(step, gradient))), curvature
-
-
-def _restrained(step: Array, levels: Array, mix: Array) -> Array:
-    """Shorten a bold step so that it moves no level of a factor by over half a scale.
-
-    A rare level is too small a part of the objective for a check of that to save it.
-    """
-    bk = backend_of(step)
-    longest = bk.xp.max(bk.xp.abs(step @ levels), axis=-1)
-    return step * bk.xp.where(mix < 1, 0.5 / bk.at_least(longest, 0.5), 1.0)[..., None]
 
 
 def _follow_rule(
@@ -205,7 +207,10 @@ def _converged(
     else:
         gap = 0.1 * gap
     close = (rate < 1) & (xp.maximum(size * rate / (1 - rate), gap) < objective.tol)
-    stalled = (change < 0.5 * eps**0.5) & (change >= state.last_size) & (state.last_size > 0)
+    # One step that fails to shrink shows rounding only near the grain. Further from it, scale and
+    # coefficients may just be swinging on their way in.
+    noisy = (change < _GRAINS * grain) & (change >= state.last_size) & (state.last_size > 0)
+    stalled = (change < 0.5 * eps**0.5) & (noisy | (state.n_iter - state.least_at > _IDLE_STEPS))
     return close | stalled | (change <= grain)
 
 
@@ -213,7 +218,6 @@ def _step(
     rows: RowSource,
     basis: Basis,
     metric: Array,
-    levels: Array | None,
     objective: Objective,
     old: Descent,
 ) -> Descent:
@@ -242,7 +246,6 @@ def _step(
         )
     )
     step, size, curvature = _solve(sums, metric, state, thrifty)
-    step = step if levels is None else _restrained(step, levels, mix)
 
     grain = 4 * eps * (1 + bk.total(xp.abs(coef)) / scale)
     worse = state.risky & ~(sums.rho_before <= state.value * (1 + 4 * grain))
@@ -251,9 +254,14 @@ def _step(
     if objective.target is not None:
         gain = xp.where(trusted, 0.5 * size * size * sums.weight, 0.0)
         state, near = _solve_scale(state, sums, objective.target, gain, floor)
-        move = move & near
+        move, state = move & near, state._replace(between=sums.psi_u / sums.weight)
     gap = xp.abs(state.last_gap)
     change = xp.maximum(size, gap)
+    shorter = change < state.least
+    state = state._replace(
+        least=xp.where(shorter, change, state.least),
+        least_at=xp.where(shorter, state.n_iter, state.least_at),
+    )
     done = (
         (move & _converged(objective, state, size, gap, grain)) | state.exact | xp.isnan(sums.rho)
     )
@@ -315,12 +323,10 @@ def descend(
     bk = backend_of(state.coef)
     limit = objective.max_iter
     pause = None if steps is None else state.n_iter + steps
-    metric, levels = basis.metric[:, None, ...], None
-    if objective.loss.rejects and bk.maybe(basis.tied[:, 1:]):
-        levels = bk.xp.where(basis.tied[:, None, :], basis.whiten, 0.0)
+    metric = basis.metric[:, None, ...]
 
     def busy(now: Descent) -> Array:
         waiting = unfinished(now, limit)
         return bk.xp.any(waiting if pause is None else waiting & (now.n_iter < pause))
 
-    return bk.loop(busy, functools.partial(_step, rows, basis, metric, levels, objective), state)
+    return bk.loop(busy, functools.partial(_step, rows, basis, metric, objective), state)

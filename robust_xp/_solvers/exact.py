@@ -1,14 +1,15 @@
 """Exact fits: so many rows on one plane that the scale is zero."""
 
-from typing import NamedTuple
-
 from .._backends import Array, backend_of
 from .._kernels.basis import Basis
 from .._kernels.design import Design
 from .._kernels.linalg import choose
-from .levels import majority_fit
+from .descent import Descent
 from .problem import Problem
-from .settle import Solution
+from .settle import Solution, solution_of
+
+_NEARLY_EXACT = 64
+"""Rounding errors can hold the scale of an exact fit up to this many times above its floor."""
 
 
 def plane_tolerance(basis: Basis, coef: Array) -> Array:
@@ -16,50 +17,33 @@ def plane_tolerance(basis: Basis, coef: Array) -> Array:
     return 4 * basis.noise_floor(coef)
 
 
-class _Plane(NamedTuple):
-    coef: Array  # (B, T, p)
-    off: Array  # (B, T): rows off it by more than rounding
+def visible_scale(basis: Basis, coef: Array, scale: Array) -> Array:
+    """The scale, or for an exact fit one at which rounding rejects no row."""
+    return backend_of(coef).xp.maximum(scale, _NEARLY_EXACT * basis.noise_floor(coef))
 
 
-def _fit_planes(problem: Problem, coef: Array, band: Array) -> _Plane:
-    """Least squares on the rows within `band` of each plane."""
-
-    def near(design: Design) -> Array:
-        return backend_of(coef).xp.astype(design.on_plane(coef, band), coef.dtype)
-
-    plane = problem.weighted_fit(coef, near)
-    floor = problem.basis.noise_floor(plane)
-
-    def off_plane(design: Design) -> Array:
-        return design.total(backend_of(coef).xp.astype(~design.on_plane(plane, floor), coef.dtype))
-
-    return _Plane(plane, problem.rows.reduce(off_plane))
-
-
-def confirm_exact(
-    problem: Problem, solution: Solution, allowance: Array, discrete: Array
-) -> Solution:
-    """Mark the fits that have at most `allowance` rows off their plane by more than rounding.
-
-    Rounding errors can hold a scale a little above its floor, so near it the rows are counted.
-    With dummies, a plane can have scale zero and still miss a whole level; of such planes, the
-    one with the most rows is the answer.
-    """
-    bk, coef = problem.backend, solution.coef
+def confirm_exact(problem: Problem, descent: Descent, allowance: Array) -> Solution:
+    """Mark the fits that have at most `allowance` rows off their plane by more than rounding."""
+    bk, coef, solution = problem.backend, descent.coef, solution_of(descent)
     xp, floor = bk.xp, problem.basis.noise_floor(coef)
-    doubtful = solution.scale < 64 * floor
+    # With just the allowed number of rows off the plane, a whole range of scales solve their
+    # equation but for rounding. No row then lies between the plane and rejection.
+    doubtful = (solution.scale < _NEARLY_EXACT * floor) | (descent.between < bk.eps(coef) ** 0.5)
 
     def confirmed() -> Solution:
-        needed, twice = doubtful & discrete[:, None], xp.concat([coef, coef], axis=1)
-        width = 0.3 * xp.ones_like(floor)
-        rivals = bk.when(
-            needed, lambda: majority_fit(problem, twice, width, needed, sharpen=True), twice
-        )
         band = 2 * xp.maximum(solution.scale, floor)
-        planes = _fit_planes(problem, xp.concat([coef, rivals], axis=1), band)
-        fullest = xp.argmin(planes.off, axis=-1, keepdims=True)
-        plane, off = (bk.pick(part, fullest) for part in planes)
-        found = doubtful & (off <= allowance)
+
+        def near(design: Design) -> Array:
+            return backend_of(coef).xp.astype(design.on_plane(coef, band), coef.dtype)
+
+        plane = problem.weighted_fit(coef, near)
+        limit = problem.basis.noise_floor(plane)
+
+        def off_plane(design: Design) -> Array:
+            off = ~design.on_plane(plane, limit)
+            return design.total(backend_of(coef).xp.astype(off, coef.dtype))
+
+        found = doubtful & (problem.rows.reduce(off_plane) <= allowance)
         return choose(found, solution._replace(coef=plane, exact=found, stopped=~found), solution)
 
     return bk.when(doubtful, confirmed, solution)

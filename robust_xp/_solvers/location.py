@@ -1,4 +1,10 @@
-"""Robust centres and spreads of the columns, from the sample."""
+"""The centre and spread of each column's bulk, from the sample.
+
+They keep the arithmetic in range and say which columns have distant values. No estimate rests on
+them: a spread may be mere rounding error, as in sin(πt/2).
+"""
+
+from typing import NamedTuple
 
 from .._backends import Array, backend_of
 from .._backends.rows import Rows
@@ -6,14 +12,23 @@ from .._kernels.basis import Basis
 from .._kernels.design import Layout
 from .survey import Survey
 
+ROUNDING_UNITS = 64
+"""Values this many units of the last digit from their centre differ from it only by rounding."""
 
-def locate(
-    sample: Rows, survey: Survey, layout: Layout, clip: bool, partial: bool
-) -> tuple[Basis, Array, Array]:
-    """An unwhitened basis; whether a column repeats its centre; and extremes in spreads, y last.
 
-    With `clip`, absurdly distant values will be pulled in; without, the spreads widen to fit.
-    """
+class Located(NamedTuple):
+    basis: Basis  # Unwhitened, in units of the bulk's spread
+    extreme: Array  # (B, p): the greatest distance from the centre, over all rows
+    y_reach: Array  # (B,): the same for y, in its unit
+
+
+def least_majority(partial: bool) -> float:
+    """The share of a sample that the good rows hold. In a part of the data it may be below half."""
+    return 0.45 if partial else 0.5
+
+
+def locate(sample: Rows, survey: Survey, layout: Layout, clip: bool, partial: bool) -> Located:
+    """With `clip`, an absurdly distant y will be pulled in; without, its unit widens to fit."""
     bk = backend_of(sample.y)
     xp, (members, m), k = bk.xp, sample.y.shape, sample.X.shape[-1]
     X = xp.broadcast_to(sample.X, (members, m, k))
@@ -26,10 +41,9 @@ def locate(
         used = (sample.counts > 0)[:, None, :]
         values = xp.where(used, values, xp.inf)
         drawn = bk.total(xp.astype(used, values.dtype))[..., None]
-    # In a `partial` sample the outliers may be a slight majority. Of two values beside the
-    # median, the one nearer zero is then not the gross one.
-    half = drawn * (0.45 if partial else 0.5)
+    half = drawn * least_majority(partial)
     if partial:
+        # Of two values beside the median, the one nearer zero is not the gross one.
         ends = bk.select(values, xp.concat([half, drawn - half], axis=-1))
         middle = xp.where(xp.abs(ends[..., 0]) <= xp.abs(ends[..., 1]), ends[..., 0], ends[..., 1])
     else:
@@ -42,19 +56,21 @@ def locate(
     if not layout.intercept:
         anchored = (survey.low[:, 0] == survey.high[:, 0]) & (survey.low[:, 0] != 0)
     centre = xp.where(anchored[:, None], middle[:, : k + 1], 0.0)
+    offset = xp.abs(centre)
     distance = xp.abs(values[:, : k + 1, :] - centre[..., None])
-    zeros = bk.total(xp.astype(distance == 0, values.dtype))[..., None]
-    tied = zeros >= half
+    tied = distance <= (ROUNDING_UNITS * bk.eps(values)) * offset[..., None]
+    ties = bk.total(xp.astype(tied, values.dtype))[..., None]
     # Where the MAD is zero, a low quantile of the other distances ignores gross values.
-    rank = xp.where(tied, zeros + 0.1 * (drawn - zeros) + 0.01, half)
-    spread = bk.select(distance, rank)[..., 0]
+    rank = xp.where(ties >= half, ties + 0.1 * (drawn - ties) + 0.01, half)
+    spread = xp.where((ties < drawn)[..., 0], bk.select(distance, rank)[..., 0], 0.0)
     extreme = xp.maximum(xp.abs(survey.high - centre), xp.abs(survey.low - centre))
-    for fallback in (extreme, xp.abs(centre), 1.0):
+    for fallback in (extreme, offset, 1.0):
         spread = xp.where(xp.isfinite(spread) & (spread > 0), spread, fallback)
-    typical = xp.abs(centre) + spread
+    y_unit = spread[:, k]
     if not clip:
-        spread = xp.where(xp.isfinite(extreme), xp.maximum(spread, extreme / layout.far), spread)
-    extreme = extreme / spread
+        widest = extreme[:, k] / layout.far
+        y_unit = xp.where(xp.isfinite(widest), xp.maximum(y_unit, widest), y_unit)
+    size = xp.where((extreme > 0) | (offset > 0), 1 + offset / spread, 0.0)
 
     def with_constant(first: Array, columns: Array) -> Array:
         if layout.intercept:
@@ -69,15 +85,13 @@ def locate(
         spread=with_constant(one if layout.intercept else centre[:, :1], spread),
         anchored=anchored,
         y_centre=centre[:, k],
-        y_unit=spread[:, k],
+        y_unit=y_unit,
         weight_unit=weight_unit,
-        size=with_constant(one, typical / spread),
-        y_size=typical[:, k] / spread[:, k],
-        tied=with_constant(one > 0, tied[..., 0]),
+        size=with_constant(one, size),
+        y_size=(offset + spread)[:, k] / y_unit,
+        fence=bk.full((members, p), xp.inf, values),
         aliased=bk.full((members, p), False, values, xp.bool),
         whiten=eye,
         shift=eye,
     )
-    extreme = xp.concat([with_constant(one, extreme), extreme[:, k:]], axis=1)
-    discrete = xp.any(with_constant(one < 0, zeros[..., 0] > 1), axis=-1) | ~anchored
-    return basis, discrete, extreme
+    return Located(basis, with_constant(0 * one, extreme), extreme[:, k] / y_unit)

@@ -2,12 +2,13 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 
 from .._backends import Array, backend_of
-from .._backends.rows import Block, RowSource
+from .._backends.rows import Block, Rows, RowSource
 from .._kernels.basis import Basis
-from .._kernels.design import Design, Layout, affine_parts, make_design, make_unformed
-from .._kernels.linalg import apply, congruence, diagonal_matrix, ridged
+from .._kernels.design import Design, Layout, affine_parts, make_design, make_unformed, near_rows
+from .._kernels.linalg import apply, diagonal_matrix, ridged
 from .sampling import sample_size
 
 _UNFORMED_FROM_ROWS = 30_000
@@ -36,7 +37,9 @@ class Problem:
             return False
         limit = 16.0 if layout.single else 1000.0
         # Offsets and whitening both magnify the rounding of a Gram matrix.
-        growth = basis.gauge * self.backend.total(self.backend.xp.abs(basis.whiten))
+        magnitude = self.backend.xp.abs(basis.whiten)
+        terms = apply(magnitude, self.backend.at_least(basis.size, 1.0))
+        growth = terms * self.backend.total(magnitude)
         safe = (growth < limit) & (basis.y_size[:, None] < 1e3 * limit)
         return not (layout.wide or self.backend.maybe(~safe))
 
@@ -57,13 +60,33 @@ class Problem:
     def freedom(self) -> Array:
         return self.mass - self.rank
 
-    def weighted_fit(
-        self, coef: Array, weights: Callable[[Design], Array], free: Array | None = None
-    ) -> Array:
-        """One pass of weighted least squares. What the weights leave open stays at `coef`.
+    @property
+    def sample_layout(self) -> Layout:
+        """A sample's rows are usable already."""
+        return replace(self.layout, dirty=False)
 
-        With (B, T, p) flags, only the coefficients of the user's `free` columns move.
-        """
+    def design_of(self, sample: Rows) -> Design:
+        return make_design(Block(sample, 0), self.basis, self.sample_layout)
+
+    def near_design(self, sample: Rows) -> Design:
+        """Without the rows beyond the fences."""
+        design = self.design_of(sample)
+        if not self.layout.wide:
+            return design
+        near = near_rows(design, self.basis, self.sample_layout)
+        return replace(design, columns=design.z * near, counts=design.counted(near))
+
+    def search_design(self, sample: Rows) -> Design:
+        """With the rows beyond the fences as outliers to any fit."""
+        design, xp = self.design_of(sample), self.backend.xp
+        if not self.layout.wide:
+            return design
+        near = near_rows(design, self.basis, self.sample_layout)
+        y = xp.where(near > 0, design.y, self.layout.far)
+        return replace(design, columns=design.z * near, y=y)
+
+    def weighted_fit(self, coef: Array, weights: Callable[[Design], Array]) -> Array:
+        """One pass of weighted least squares. What the weights leave open stays at `coef`."""
 
         def sums(design: Design) -> tuple[Array, Array]:
             counted = design.counted(weights(design))
@@ -73,12 +96,7 @@ class Problem:
         gram, right = self.rows.reduce(sums)
         floor = bk.eps(gram) ** 0.9 * self.mass[:, None, None] * basis.metric
         gram = ridged(gram, (floor + diagonal_matrix(basis.aliased, gram))[:, None, ...])
-        if free is None:
-            step = bk.solve(gram, right[..., None])[..., 0]
-        else:
-            span = basis.unwhiten()[:, None, ...] * bk.xp.astype(free, gram.dtype)[..., None]
-            gram = ridged(congruence(span, gram), diagonal_matrix(~free, gram))
-            step = apply(bk.transposed(span), bk.solve(gram, span @ right[..., None])[..., 0])
+        step = bk.solve(gram, right[..., None])[..., 0]
         return coef + bk.xp.where(bk.xp.isfinite(step), step, 0.0)
 
     def mean_gram(self) -> Array:

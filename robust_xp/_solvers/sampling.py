@@ -75,7 +75,13 @@ def _shuffled(rows: Rows, key: Array) -> Rows:
         rank = bk.running_total(xp.astype(used, bk.index_dtype)) - 1
         keys = xp.where(used, random.bits(word, rank), 2**31 - 1)
     order = xp.broadcast_to(bk.argsort(keys), rows.y.shape)
-    return Rows(*(None if part is None else bk.pick(part, order) for part in rows[:4]))
+    return Rows(*(None if part is None else bk.pick(part, order) for part in rows))
+
+
+def rows_at(source: RowSource, layout: Layout, position: Array) -> Rows:
+    """The rows at (B, J) positions, which they carry as their `extra`."""
+    rows = source.take(position)._replace(extra=None)
+    return usable_rows(Block(rows, 0), layout)._replace(extra=position)
 
 
 def draw_sample(source: RowSource, layout: Layout, mass: Array, size: int, key: Array) -> Rows:
@@ -84,8 +90,8 @@ def draw_sample(source: RowSource, layout: Layout, mass: Array, size: int, key: 
     xp, word = bk.xp, random.subkey(key, Stream.SAMPLE)
 
     def taken(position: Array) -> Rows:
-        rows = source.take(xp.broadcast_to(position, (mass.shape[0], position.shape[-1])))
-        return usable_rows(Block(rows._replace(extra=None), 0), layout)
+        shape = mass.shape[0], position.shape[-1]
+        return rows_at(source, layout, xp.broadcast_to(position, shape))
 
     if source.n <= size:
         return _shuffled(taken(bk.arange(source.n, key)), key)

@@ -52,16 +52,6 @@ def best_distinct(candidates: Candidates, count: int, radius: float) -> Candidat
     return best(ordered, count, place + stack * xp.astype(stale, place.dtype))
 
 
-def sidelined(design: Design) -> Design:
-    """Rows so distant that they must be codes for missing values become outliers to any fit.
-
-    Otherwise a slope of zero to a dozen digits would pass through them all.
-    """
-    xp = backend_of(design.y).xp
-    absurd = xp.max(xp.abs(design.z), axis=1, keepdims=True) > 1e6
-    return Design(xp.where(absurd, 0.0, design.z), xp.where(absurd, 1e12, design.y), design.counts)
-
-
 def table_fits(design: Design) -> bool:
     members, p, m = design.z.shape
     return members * m * p * (p + 1) // 2 <= _TABLE_ELEMENTS
@@ -87,7 +77,7 @@ class Screen:
         bk, p = backend_of(weights), self.design.z.shape[1]
 
         def solved(weights: Array, right: Array, mass: Array) -> Array:
-            floor = (8 * bk.eps(mass)) * mass[..., None, None] * bk.eye(p, mass)
+            floor = bk.eps(mass) ** 0.8 * mass[..., None, None] * bk.eye(p, mass)
             return bk.solve_trusted(ridged(self.design.gram(weights), floor), right[..., None])[
                 ..., 0
             ]
@@ -102,7 +92,7 @@ class Screen:
         return bk.at_least(scale, bk.eps(scale))
 
     def start(self, coef: Array) -> Candidates:
-        """Each scale at the normalised median of its absolute residuals."""
+        """Each scale from the largest residual that it cannot reject: about the median."""
         bk = backend_of(coef)
         size = bk.xp.abs(self.design.residuals(coef))
         if self.design.counts is not None:
@@ -121,7 +111,7 @@ class Screen:
         bk, (chi, _) = backend_of(scale), self._scale_sums(square, scale)
         return self._bounded(scale * bk.xp.sqrt(bk.at_least(chi / (self.share * self.mass), 1e-6)))
 
-    def refine(self, candidates: Candidates, steps: int) -> Candidates:
+    def refine(self, candidates: Candidates, steps: int, stretch: float = 1.0) -> Candidates:
         """Fast-S's steps: one update of the scale, then one weighted fit."""
 
         def step(_: int, now: Candidates) -> Candidates:
@@ -130,7 +120,7 @@ class Screen:
             scale = self.rescaled(square, now.scale)
             weights = self.loss.closeness(square, scale)
             weights *= weights
-            return Candidates(now.coef + self.weighted_step(weights, residuals), scale)
+            return Candidates(now.coef + stretch * self.weighted_step(weights, residuals), scale)
 
         return backend_of(self.mass).repeat(steps, step, candidates)
 
@@ -168,8 +158,7 @@ def screen_on(
     part = Design(design.z[..., :m], design.y[..., :m], counts)
     rows = bk.at_most(drawn, float(m))
     margin = sampling_margin(rows, n_rows)
-    middle = (rows * (0.5 - margin) + 0.5)[..., None]
+    # So many rows lie on the plane of an exact fit; the hundredth keeps rounding from adding one.
+    middle = (rows * (1 - share - margin) - 0.01)[..., None]
     mass = rows if counts is None else bk.total(counts)
-    if counts is None:
-        middle = middle[:1, ...]
     return Screen(tabulated(part), loss, mass, share + margin, middle)

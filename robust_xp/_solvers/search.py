@@ -1,7 +1,4 @@
-"""Fast-S's search: from many starts to a few finalists, in rounds on growing parts of the sample.
-
-The search only ranks starts, so it runs in float32 whatever the input's precision.
-"""
+"""Fast-S's search: from many starts to a few finalists, on growing parts of the sample."""
 
 import functools
 from collections.abc import Callable
@@ -17,9 +14,12 @@ from .screen import Candidates, Screen, best, best_distinct, joined, screen_on
 from .starts import half_sample_fits
 from .subsamples import Pool
 
-_FAR = 1e12
-_MOST_ZOOMS = 3
-_EXTRA_STEPS = 3
+_EXTRA_STEPS = 4
+_STRETCH = 1.9
+"""Reweighting minimises a quadratic that lies above the objective, so any step short of twice its
+length still descends. Near an optimum that almost doubles its pace."""
+_SAME_START = 0.3
+"""Candidates whose fitted values are within so many scales are taken to share an optimum."""
 _MOST_REFINED = 4000
 
 
@@ -102,7 +102,7 @@ def _first_round(
 
     def refined(numbers: Array) -> Candidates:
         part = Candidates(*(bk.xp.take(values, numbers, axis=1) for values in field))
-        return screen.solve_scales(screen.refine(part, min(search.refine, 1)), 1)
+        return screen.solve_scales(screen.refine(part, min(search.refine, 1)), 2)
 
     return _best_of(promising, keep, size, refined, pool)
 
@@ -121,54 +121,16 @@ def _rounds(arena: Arena, search: Search, key: Array) -> Candidates:
     leaders = _first_round(screen(min(m, _first_rows(p))), pool, rare, search, key, keep)
 
     whole = screen(m)
-    field = joined(leaders, whole.start(half_sample_fits(whole)))
-    field = whole.solve_scales(whole.refine(field, max(search.refine - 1, 1)), 2)
-    field = best_distinct(field, max(3 * search.compare, keep // 8), 0.05)
-    field = whole.solve_scales(whole.refine(field, _EXTRA_STEPS), 1)
-    return best_distinct(field, search.compare, 0.1)
+    field = whole.start(backend_of(key).xp.concat([leaders.coef, half_sample_fits(whole)], axis=1))
+    field = whole.solve_scales(whole.refine(field, search.refine + 1, _STRETCH), 2)
+    field = best_distinct(field, max(4 * search.compare, keep // 8), _SAME_START)
+    field = whole.solve_scales(whole.refine(field, _EXTRA_STEPS, _STRETCH), 1)
+    return best_distinct(field, search.compare, _SAME_START)
 
 
-class _Zoom(NamedTuple):
-    finalists: Candidates
-    again: Array  # (B,)
-    left: Array
-
-
-def find_finalists(arena: Arena, floor: Array, search: Search, key: Array) -> Candidates:
-    """The best `compare` starts, in rising order of scale and in the arena's precision.
-
-    Where the fit is closer than float32 can see, the search is repeated on the residuals of its
-    winner, down to the (B, 1) `floor` of rounding.
-    """
-    bk = backend_of(key)
-    xp, dtype = bk.xp, arena.y.dtype
-    members, p, _ = arena.z.shape
-
-    def single(values: Array) -> Array:
-        return xp.astype(bk.clip(values, -_FAR, _FAR), xp.float32)
-
-    counts = arena.counts
-    if counts is not None:
-        counts = single(counts / xp.max(counts, axis=-1, keepdims=True))
-    fixed = Arena(single(arena.z), None, counts, *arena[3:5], *map(single, arena[5:]))
-    per_member = min(search.trials, 500) * min(arena.z.shape[-1], _first_rows(p))
+def find_finalists(arena: Arena, search: Search, key: Array) -> Candidates:
+    """The best `compare` starts, in rising order of scale."""
+    bk, (_, p, m) = backend_of(key), arena.z.shape
+    per_member = min(search.trials, 500) * min(m, _first_rows(p))
     together = max(2 * bk.chunk_elements(key) // per_member, 1)
-
-    def step(state: _Zoom) -> _Zoom:
-        origin, unit = (part[:, :1, ...] for part in state.finalists)
-        y = single((arena.y - origin @ arena.z) / unit[..., None])
-        coef, scale = bk.map_chunks(
-            lambda part: _rounds(part, search, key), fixed._replace(y=y), together
-        )
-        blurred = scale[:, 0] < 3e-4 * (1 + xp.max(xp.abs(coef[:, 0, :]), axis=-1))
-        coef = origin + xp.astype(coef, dtype) * unit[..., None]
-        scale = xp.maximum(xp.astype(scale, dtype) * unit, floor)
-        again = blurred & (scale[:, 0] > 64 * floor[:, 0])
-        new = _Zoom(Candidates(coef, scale), again, state.left - 1)
-        return choose(state.again, new, state)
-
-    shape = (members, search.compare)
-    blank = Candidates(bk.full((*shape, p), 0.0, arena.y), bk.full(shape, 1.0, arena.y))
-    left = bk.full((members,), _MOST_ZOOMS, arena.y, bk.index_dtype)
-    first = _Zoom(blank, left > 0, left)
-    return bk.loop(lambda now: xp.any(now.again & (now.left > 0)), step, first).finalists
+    return bk.map_chunks(lambda part: _rounds(part, search, key), arena, together)

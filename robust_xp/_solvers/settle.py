@@ -1,5 +1,6 @@
 """Run descents to convergence on all rows, whitening anew if the rows with weight call for it."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from .._backends import Array, backend_of
@@ -10,6 +11,11 @@ from .problem import Problem
 
 _STEPS_BETWEEN_CHECKS = 20
 _MOST_REBASES = 6
+_MOST_RESCUES = 10
+"""Each brings a level back by the digits of the precision: from 1e38, float32 needs five."""
+
+Rescue = Callable[[Problem, Descent, Array], tuple[Array, Array]]
+"""For the members that want it, other coefficients to go on from; and who got any."""
 
 
 class Solution(NamedTuple):
@@ -41,6 +47,8 @@ class _Round(NamedTuple):
     basis: Basis
     descent: Descent
     rebases: Array  # (B,)
+    rescues: Array  # (B,)
+    checked: Array  # (B,): the iteration at which the levels were last checked
 
 
 def best_index(descent: Descent) -> Array:
@@ -52,7 +60,7 @@ def best_index(descent: Descent) -> Array:
 
 
 def _check_basis(state: _Round, objective: Objective) -> _Round:
-    basis, descent, rebases = state
+    basis, descent, rebases = state[:3]
     bk = backend_of(descent.coef)
     xp, limit = bk.xp, bk.eps(descent.coef) ** -0.4
     curvature = bk.pick(descent.curvature, best_index(descent))[:, 0, ...]
@@ -68,20 +76,36 @@ def _check_basis(state: _Round, objective: Objective) -> _Round:
         again = (descent.n_iter > 0) & (descent.n_iter < objective.max_iter)
         fresh = begin(coef, descent.scale, descent.running | again, 1.0)
         fresh = fresh._replace(n_iter=descent.n_iter, exact=descent.exact, value=descent.value)
-        return choose(poor, _Round(basis.rewhitened(root), fresh, rebases + 1), state)
+        return choose(poor, _Round(basis.rewhitened(root), fresh, rebases + 1, *state[3:]), state)
 
     return bk.when(poor, rebased, state)
 
 
-def settle(problem: Problem, objective: Objective, start: Descent) -> tuple[Problem, Descent]:
+def _check_levels(state: _Round, problem: Problem, objective: Objective, rescue: Rescue) -> _Round:
+    descent, xp = state.descent, problem.backend.xp
+    n_iter = descent.n_iter[:, 0]
+    wanted = (n_iter > state.checked) & (n_iter < objective.max_iter)
+    coef, moved = rescue(problem, descent, wanted & (state.rescues < _MOST_RESCUES))
+    again = begin(coef, descent.scale, moved[:, None], 1.0)._replace(n_iter=descent.n_iter)
+    rescues = state.rescues + xp.astype(moved, n_iter.dtype)
+    return state._replace(descent=choose(moved, again, descent), rescues=rescues, checked=n_iter)
+
+
+def settle(
+    problem: Problem, objective: Objective, start: Descent, rescue: Rescue | None = None
+) -> tuple[Problem, Descent]:
     """The converged descents, and the problem in the basis that their coefficients are in."""
     bk = problem.backend
 
     def step(state: _Round) -> _Round:
-        rows = problem.in_basis(state.basis).rows
-        descent = descend(rows, state.basis, objective, state.descent, _STEPS_BETWEEN_CHECKS)
-        return _check_basis(state._replace(descent=descent), objective)
+        now = problem.in_basis(state.basis)
+        descent = descend(now.rows, state.basis, objective, state.descent, _STEPS_BETWEEN_CHECKS)
+        state = state._replace(descent=descent)
+        if rescue is not None:
+            state = _check_levels(state, now, objective, rescue)
+        return _check_basis(state, objective)
 
-    first = _Round(problem.basis, start, bk.xp.zeros_like(start.n_iter[:, 0]))
+    zero = bk.xp.zeros_like(start.n_iter[:, 0])
+    first = _Round(problem.basis, start, zero, zero, zero)
     last = bk.loop(lambda now: bk.xp.any(unfinished(now.descent, objective.max_iter)), step, first)
     return problem.in_basis(last.basis), last.descent

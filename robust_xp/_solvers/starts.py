@@ -71,7 +71,7 @@ def half_sample_fits(screen: Screen) -> Array:
         ],
         axis=1,
     )
-    half = screen.middle + 0.5 * bk.at_most(screen.middle, p - 1.0)
+    half = screen.middle + 1
     if design.counts is not None:
         outlyingness = xp.where(design.counts > 0, outlyingness, xp.inf)
     inside = xp.astype(outlyingness <= bk.select(outlyingness, half), points.dtype)

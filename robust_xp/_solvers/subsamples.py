@@ -41,6 +41,14 @@ def plain_draws(pool: Pool, key: Array, trials: Array, size: int) -> Array:
     return bk.at_most(rows, pool.y.shape[-1] - 1)
 
 
+def _probes(pool: Pool, key: Array, count: int) -> Array:
+    """(B, count, p) random directions. They are sums of rows, so no coding favours any."""
+    bk, m = backend_of(key), pool.z.shape[1]
+    words = random.subkey(key, Stream.PROBE, bk.arange(count, key))[:, None]
+    sums = (random.uniform(words, bk.arange(m, key), pool.z) - 0.5) @ pool.z
+    return sums / bk.xp.sqrt(bk.dot(sums, sums) + bk.eps(sums))[..., None]
+
+
 def nonsingular_draws(pool: Pool, key: Array, trials: Array, rows: Array) -> Array:
     """Replace the first p rows of each subsample so that they are independent.
 
@@ -52,13 +60,13 @@ def nonsingular_draws(pool: Pool, key: Array, trials: Array, rows: Array) -> Arr
     words = random.subkey(key, Stream.PIVOT, trials)[:, None]
     priority = random.uniform(words, bk.arange(m, key), pool.z)
     slot, columns = bk.arange(rows.shape[-1], key), bk.transposed(pool.z)
+    probes = _probes(pool, key, p)
     free = diagonal_matrix(~pool.aliased, pool.z)[:, None, ...]
     free = xp.broadcast_to(free, (members, trials.shape[0], p, p))
 
     def take_one(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         rows, free = state  # `free` projects on what the rows so far do not span.
-        probe = random.uniform(words, m + j * p + bk.arange(p, key), pool.z) - 0.5
-        novelty = xp.abs(product(apply(free, probe), columns))
+        novelty = xp.abs(product(apply(free, probes[:, None, j, :]), columns))
         eligible = novelty > 0.02 * xp.max(novelty, axis=-1, keepdims=True)
         chosen = xp.argmax(priority * xp.astype(eligible, priority.dtype), axis=-1)
         new = apply(free, bk.pick(pool.z, chosen))
@@ -93,7 +101,7 @@ def often_singular(pool: Pool, key: Array) -> Array:
     xp, p = bk.xp, pool.z.shape[-1]
     rows = plain_draws(pool, key, bk.arange(_PROBES, key), p)
     gram, right, floor = _normal_equations(pool, rows)
-    probe = xp.broadcast_to(xp.sin(1 + bk.arange(p, gram, gram.dtype) ** 2)[:, None], right.shape)
+    probe = xp.broadcast_to(_probes(pool, key, 1)[..., None] * p**0.5, right.shape)
     image = bk.solve_trusted(gram, probe)[..., 0]
     # A singular system is held up by the ridge alone, so the probe comes back very long.
     singular = ~(bk.dot(image, image) < (0.1 / (floor + 2 * p * p * bk.eps(gram))) ** 2)

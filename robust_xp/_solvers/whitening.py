@@ -9,12 +9,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from .._backends import Array, backend_of
+from .._kernels.basis import rank_tolerance
 from .._kernels.linalg import apply, choose, diagonal_matrix, rounding_ridge
 
 
 class _Round(NamedTuple):
     matrix: Array
     aliased: Array
+    afresh: Array  # (B,): the matrix is the identity, but for the aliased columns
     unfinished: Array
     left: Array
 
@@ -22,7 +24,7 @@ class _Round(NamedTuple):
 def _dependent(matrix: Array, size: Array) -> Array:
     """Columns whose whitened values are rounding errors of the terms that make them up."""
     bk = backend_of(matrix)
-    xp, limit = bk.xp, bk.eps(matrix) ** -0.8
+    xp, limit = bk.xp, 1 / rank_tolerance(matrix)
     suspect = apply(xp.abs(matrix), size) > limit
     # Later columns borrow from a dependent one, so only the first suspect is certain.
     first = bk.running_total(xp.astype(suspect, matrix.dtype)) == 1
@@ -30,19 +32,24 @@ def _dependent(matrix: Array, size: Array) -> Array:
 
 
 def whitening(
-    mean_gram: Callable[[Array], Array], aliased: Array, size: Array, *, find_rank: bool
+    mean_gram: Callable[[Array], Array], first: Array, aliased: Array, size: Array | None = None
 ) -> tuple[Array, Array]:
-    """A lower-triangular M with `mean_gram(M)` near the identity, and the aliased columns.
+    """A lower-triangular M for which `mean_gram(M)` is the identity, and the aliased columns.
 
-    `size` is each column's typical raw magnitude, which makes the test of rank relative.
+    `first` is `mean_gram` of the identity. Further aliased columns are sought only with a `size`,
+    each column's raw magnitude, which makes the test of rank relative.
     """
-    bk = backend_of(size)
-    xp, p = bk.xp, size.shape[-1]
-    eye = bk.eye(p, size)
+    bk = backend_of(first)
+    xp, p = bk.xp, first.shape[-1]
+    eye = bk.eye(p, first)
     ridge = 4 * rounding_ridge(eye)
+    # Type I errors take X′X from the result, so it must be good to half the digits.
+    accuracy = 0.1 * bk.eps(eye) ** 0.5 + 8 * ridge
 
     def step(state: _Round) -> _Round:
-        gram = mean_gram(state.matrix)
+        known = state.matrix @ first @ state.matrix
+        later = state.unfinished & ~state.afresh
+        gram = bk.when(later, lambda: choose(later, mean_gram(state.matrix), known), known)
         diagonal = bk.diagonal(gram)
         empty = ~(diagonal > 0)
         scaling = xp.where(empty, 0.0, 1 / xp.sqrt(diagonal))
@@ -51,19 +58,18 @@ def whitening(
         root = bk.inverse_root(unit + diagonal_matrix(empty, unit) + ridge * eye)
         sound = xp.all(xp.isfinite(root), axis=(-2, -1))
         matrix = choose(sound, root @ scaled, state.matrix)
-        again = sound & (ridge * xp.max(bk.dot(root, root), axis=-1) > 0.01)
-        aliased = state.aliased
-        if find_rank:
+        again = sound & (ridge * xp.max(bk.dot(root, root), axis=-1) > accuracy)
+        aliased, restart = state.aliased, xp.zeros_like(again)
+        if size is not None:
             found = (empty | _dependent(scaled, size)) & ~aliased
             restart = sound & xp.any(found, axis=-1)
             aliased = aliased | (found & restart[:, None])
-            matrix = choose(restart, diagonal_matrix(~aliased, size), matrix)
+            matrix = choose(restart, diagonal_matrix(~aliased, eye), matrix)
             again = again | restart | (sound & xp.any(_dependent(matrix, size), axis=-1))
-        new = _Round(matrix, aliased, again, state.left - 1)
+        new = _Round(matrix, aliased, restart, again, state.left - 1)
         return choose(state.unfinished, new, state)
 
-    members = size.shape[:1]
-    rounds = bk.full(members, 4 * p + 8 if find_rank else 8, size, bk.index_dtype)
-    first = _Round(diagonal_matrix(~aliased, size), aliased, rounds > 0, rounds)
-    last = bk.loop(lambda state: xp.any(state.unfinished & (state.left > 0)), step, first)
+    rounds = bk.full(first.shape[:1], 8 if size is None else 4 * p + 8, first, bk.index_dtype)
+    start = _Round(diagonal_matrix(~aliased, eye), aliased, rounds > 0, rounds > 0, rounds)
+    last = bk.loop(lambda state: xp.any(state.unfinished & (state.left > 0)), step, start)
     return last.matrix, last.aliased

@@ -8,7 +8,7 @@ from scipy import special
 
 from robust_xp import Fit
 from robust_xp._backends import to_host
-from robust_xp._estimators.sums import OUTLIER_CUTOFF
+from robust_xp._solvers.levels import OUTLIER_CUTOFF
 from robust_xp.plot._distances import continuous_columns, robust_distances
 from robust_xp.plot._drawing import (
     GUIDE,

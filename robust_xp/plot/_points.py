@@ -7,8 +7,8 @@ import numpy as np
 
 from robust_xp import Fit
 from robust_xp._backends import to_host
-from robust_xp._estimators.sums import OUTLIER_CUTOFF
 from robust_xp._front.outliers import largest, row_names
+from robust_xp._solvers.levels import OUTLIER_CUTOFF
 
 _SAMPLE_ROWS = 20_000
 _EXTREME_ROWS = 25

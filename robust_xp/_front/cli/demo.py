@@ -3,9 +3,9 @@
 import numpy as np
 
 from robust_xp import datasets
-from robust_xp._estimators.sums import OUTLIER_CUTOFF
 from robust_xp._front.estimators import ESTIMATORS
 from robust_xp._front.summary.layout import aligned
+from robust_xp._solvers.levels import OUTLIER_CUTOFF
 
 _INTRODUCTION = """\
 Salinity in Pamlico Sound: 28 rows (Ruppert and Carroll 1980)

@@ -16,10 +16,14 @@ _OUTCOME = ("n_obs", "n_dropped", "converged", "n_iter")
 _PER_ROW = ("fitted", "residuals", "robust_weights")
 
 
+def _for_the_command(text: str) -> str:
+    """The library's advice is worded for Python."""
+    text = text.replace('cov="sandwich"', "--cov sandwich")
+    return text.replace("Raise max_iter", "Raise --max-iter")
+
+
 def as_text(fit: Fit, draws: Any) -> str:
-    # The summary's advice is worded for Python.
-    summary = fit.summary().replace('cov="sandwich"', "--cov sandwich")
-    summary = summary.replace("Raise max_iter", "Raise --max-iter")
+    summary = _for_the_command(fit.summary())
     if draws is None:
         return summary
     columns = to_host(fit.coef), to_host(draws.stderr), *to_host(draws.conf_int()).T
@@ -34,6 +38,7 @@ def as_text(fit: Fit, draws: Any) -> str:
 
 def as_json(fit: Fit, draws: Any) -> str:
     record = {"method": fit.method, "names": list(fit.names), **_estimates(fit)}
+    record["cautions"] = [_for_the_command(caution) for caution in fit.cautions]
     record["conf_int"] = _plain(fit.conf_int())
     record["stats"] = {name: _plain(getattr(fit.stats, name)) for name in STATISTICS}
     if fit.s_fit is not None:

@@ -23,7 +23,7 @@ from robust_xp._front.formula.factors import (
 from robust_xp._front.formula.functions import Category
 from robust_xp._front.formula.parsing import Model
 from robust_xp._front.tables import Table, as_table, float_type, is_dask_table, kind_of, listed
-from robust_xp._labels import Labelled, Labels
+from robust_xp._labels import CodedFactor, Labelled, Labels
 
 _SHIELD = "\0"
 """Goes before a level such as __other__, whose column formulaic would silently leave out."""
@@ -63,10 +63,10 @@ class Encoding:
 
     def matrix(
         self, factors: dict[str, Evaluated], n_rows: int
-    ) -> tuple[np.ndarray, tuple[str, ...]]:
-        """The columns but the constant, NaN where a factor is missing, and their names."""
+    ) -> tuple[np.ndarray, tuple[str, ...], list[set[str]]]:
+        """The columns but the constant, NaN where a factor is missing; their names and factors."""
         if not self.model.terms:
-            return np.empty((n_rows, 0), self.dtype), ()
+            return np.empty((n_rows, 0), self.dtype), (), []
         values, missing = {}, {}
         for text, factor in factors.items():
             values[text], missing[text] = _ready(factor, self.levels.get(text))
@@ -81,11 +81,13 @@ class Encoding:
                 raise ValueError(f"cannot encode {listed(self.levels)}: {error}") from error
             X = np.array(encoded.__wrapped__[:, len(constant) :], dtype=self.dtype, order="C")
         names: list[str] = []
+        sources: list[set[str]] = []
         for term, _, columns in encoded.model_spec.structure[len(constant) :]:
             rows = np.any([missing[factor.expr] for factor in term.factors], axis=0)
             X[rows, len(names) : len(names) + len(columns)] = np.nan
             names += [column.replace(_SHIELD, "") for column in columns]
-        return X, tuple(names)
+            sources += [{factor.expr for factor in term.factors}] * len(columns)
+        return X, tuple(names), sources
 
 
 def build(
@@ -131,9 +133,18 @@ def build(
     dtype = float_type(dtype for factor in numbers for dtype in factor.dtypes)
 
     encoding = Encoding(model, states, levels, dtype)
-    X, names = encoding.matrix(factors, table.n_rows)
+    X, names, sources = encoding.matrix(factors, table.n_rows)
     y = np.where(response.missing, np.nan, response.values).astype(dtype)
-    return Labelled(X, Labels(names, model.response.text, table.rows, encoding)), y
+    categories = tuple(
+        CodedFactor(
+            text,
+            found,
+            _positions(factors[text], found).astype(np.int16),
+            tuple(j for j, source in enumerate(sources) if text in source),
+        )
+        for text, found in levels.items()
+    )
+    return Labelled(X, Labels(names, model.response.text, table.rows, encoding, categories)), y
 
 
 def _column(factor: Evaluated) -> pd.Series:

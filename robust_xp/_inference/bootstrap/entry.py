@@ -118,9 +118,11 @@ def bootstrap(
             found, acceleration = bk.compiled(run_bootstrap)(
                 study, data, fit._outcome, fit._given, key, fit._seed
             )
-        draws = Bootstrap(
-            found, fit._stage.coef, fit._outcome.basis.aliased, acceleration, fit.names
+        estimate = fit._if_determined(fit._stage.coef)
+        found = found._replace(
+            coef=bk.xp.where(bk.xp.isnan(estimate)[..., None, :], bk.xp.nan, found.coef)
         )
+        draws = Bootstrap(found, estimate, fit._outcome.basis.aliased, acceleration, fit.names)
         if not fit._batch and not bk.is_traced(found.converged) and (failed := int(draws.n_failed)):
             warn(
                 f"{failed} of {replicates} replicates failed and are left out: a resample left a "

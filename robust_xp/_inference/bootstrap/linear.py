@@ -8,8 +8,8 @@ import functools
 from typing import NamedTuple
 
 from ..._backends import Array, backend_of
-from ..._estimators.finish import uncentring
 from ..._estimators.plan import Estimator
+from ..._kernels.basis import uncentring
 from ..._kernels.design import Design, standardise
 from ..._kernels.linalg import apply, inverse, ridged, swap_leading
 from ..._kernels.losses import Loss, row_terms

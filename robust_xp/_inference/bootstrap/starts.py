@@ -3,16 +3,16 @@
 from dataclasses import replace
 
 from ..._backends import Array, backend_of
-from ..._backends.rows import Block, RowSource
+from ..._backends.rows import RowSource
 from ..._backends.trees import tree_map
-from ..._kernels.design import Design, make_design, standardise
+from ..._kernels.design import Design, standardise
 from ..._kernels.linalg import product
 from ..._kernels.losses import Bisquare
 from ..._kernels.tuning import breakdown_of
 from ..._solvers import subsamples
 from ..._solvers.problem import Problem
 from ..._solvers.sampling import draw_sample
-from ..._solvers.screen import Candidates, Screen, best, screen_on, sidelined, tabulated
+from ..._solvers.screen import Candidates, Screen, best, screen_on, tabulated
 from ..._solvers.settle import Solution
 
 _POOL = 500
@@ -29,7 +29,7 @@ def start_pool(
     pool = [*(stage.coef for stage in stages), basis.working_coef(optima)]
     if problem.few_rows:
         rows = draw_sample(problem.source, problem.layout, problem.mass, n, key)
-        design = sidelined(make_design(Block(rows, 0), basis, replace(problem.layout, dirty=False)))
+        design = problem.search_design(rows)
         drawn = bk.total(xp.astype(design.counted(design.ones()) > 0, problem.mass.dtype))
         share = breakdown_of(loss) * (problem.freedom / problem.mass)[:, None]
         screen = screen_on(design, n, loss, share, drawn, drawn)

@@ -1,0 +1,101 @@
+"""Improve an S fit by moving whole levels.
+
+A subsample puts a rare level on one of its rows, good or bad, and no descent leaves that row. With
+many levels no subsample is right about them all. But each level is a problem in one unknown, whose
+best position can be found by trying its rows.
+"""
+
+from .._backends import Array, backend_of
+from .._kernels.design import Design, standardise
+from .._kernels.losses import Bisquare
+from .levels import OUTLIER_CUTOFF, Levels, best_disjoint, find_levels, frame_of, row_counts
+
+TIE = 1e-3
+"""Sums of χ this close are equal: the thousandth part of a rejected row."""
+_ROWS_COMPARED = 48
+_ROWS_TRIED = 12
+_SAME_BASIN = 0.5
+"""A move of fewer scales than this is left to the descent."""
+_RECOVERABLE = 1.0
+"""The rise in Σχ that the other coefficients may make up for, once they follow a moved level."""
+
+
+def _best_shift(design: Design, levels: Levels, values: Array, u: Array, loss: Bisquare) -> Array:
+    """(B, J): each level's best position but the present one, in scales from it."""
+    bk = backend_of(u)
+    xp, m = bk.xp, u.shape[-1]
+    mass = design.counted(levels.inside)
+    # The sample is in random order, so a level's first rows are a fair part of it.
+    order = xp.where(mass > 0, bk.arange(m, u, u.dtype), xp.inf)
+    first = bk.smallest(order, _ROWS_COMPARED)
+    a, u, mass = (
+        xp.take_along_axis(xp.broadcast_to(part, mass.shape), first, axis=-1)[:, :, None, :]
+        for part in (values, u, mass)
+    )
+    u = xp.where(mass > 0, u, 0.0)
+    shift = (u / xp.where(mass > 0, a, 1.0))[:, :, 0, : min(_ROWS_TRIED, m)]
+
+    def reweighted(shift: Array, width: float) -> Array:
+        residuals = u - shift[..., None] * a
+        pull = loss.weight(residuals / width) * mass * a
+        return shift + bk.dot(pull, residuals) / (bk.dot(pull, a) + bk.eps(u))
+
+    # A wide step finds the position between two rows that holds them both.
+    shift = xp.concat([shift, reweighted(shift, 3.0)], axis=-1)
+    shift = bk.repeat(2, lambda _, shift: reweighted(shift, 1.0), shift)
+    residuals = u - shift[..., None] * a
+    deviation = bk.dot(xp.abs(residuals), mass)
+    # Of tied positions, the one with the least absolute deviations is with the majority.
+    cost = bk.dot(loss.rho(residuals), mass) / loss.ceiling
+    cost = cost + TIE * deviation / (xp.max(deviation, axis=-1, keepdims=True) + 1)
+    cost = xp.where(xp.abs(shift) > _SAME_BASIN, cost, xp.inf)
+    return xp.take_along_axis(shift, xp.argmin(cost, axis=-1, keepdims=True), axis=-1)[..., 0]
+
+
+def moved_levels(
+    design: Design,
+    aliased: Array,
+    coef: Array,
+    scale: Array,
+    loss: Bisquare,
+    wanted: Array,
+    rare: Array,
+    key: Array,
+) -> tuple[Array, Array]:
+    """Two starts, (B, 2, p), and whether each differs from the fit's (B, 1, p) `coef`.
+
+    The first makes the moves that lower Σχ, or that tie and favour a level's majority. The second
+    also puts with their majority the levels for which that costs a little.
+    """
+    bk = backend_of(coef)
+    xp = bk.xp
+    u = standardise(design.residuals(coef), scale)
+    # Where rare levels are known to exist, any of them may have a better position.
+    cutoff = xp.where(rare, loss.c, OUTLIER_CUTOFF + xp.zeros_like(scale[:, 0]))
+    frame = frame_of(design, aliased, xp.abs(u) > cutoff[:, None, None])
+    wanted = wanted & (frame.crowded | rare)
+
+    def moved() -> tuple[Array, Array]:
+        levels = find_levels(design, frame, key)
+        values = design.fitted(levels.direction)
+        shift = _best_shift(design, levels, values, u, loss)
+        after = u - shift[..., None] * values
+        gain = design.total(loss.rho(u) - loss.rho(after)) / loss.ceiling
+        mass = design.counted(levels.inside)
+        central = bk.dot(mass, xp.abs(after)) < 0.99 * bk.dot(mass, xp.abs(u))
+        lost, lost_after = (
+            2 * row_counts(design, levels, xp.abs(part) > OUTLIER_CUTOFF) > bk.total(mass)
+            for part in (u, after)
+        )
+        movable = levels.found & wanted[:, None] & (xp.abs(shift) > _SAME_BASIN)
+        sure = movable & ((gain > TIE) | ((gain > -TIE) & central))
+        hopeful = movable & ~sure & (gain > -_RECOVERABLE) & lost & ~lost_after
+        chosen = best_disjoint(levels, gain, sure | hopeful)
+        chosen = xp.stack([chosen & sure, chosen], axis=1)
+        moves = xp.where(chosen, shift[:, None, :], 0.0) * scale[..., None]
+        direction = xp.where(movable[..., None], levels.direction, 0.0)
+        new = xp.stack([chosen[:, 0, :], chosen[:, 1, :] & hopeful], axis=1)
+        return coef + moves @ direction, xp.any(new, axis=-1)
+
+    twice = xp.concat([coef, coef], axis=1)
+    return bk.when(wanted, moved, (twice, xp.zeros_like(twice[..., 0], dtype=xp.bool)))
