@@ -11,7 +11,7 @@ import numpy as np
 from dask.callbacks import Callback
 
 import robust_xp as rxp
-from robust_xp._backends import rows as row_sources
+from robust_xp._rows import source as row_sources
 
 from .harness import (
     arguments,

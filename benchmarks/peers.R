@@ -1,8 +1,9 @@
-# Times a peer on problems that peers.py has written, and writes one line of results for each.
-# Arguments: peer, file of float64 values, problems, rows, columns (y first), repeats, output file.
+# Times a peer on problems that peers.py has written, and writes the results of each.
+# Arguments: peer, input file, problems, repeats, output file. The files hold float64 values.
+# A problem is its rows, its columns and a matrix with y first; a result is its least time, the
+# scale and the coefficients.
 suppressMessages({ library(robustbase); library(MASS) })
 args <- commandArgs(trailingOnly = TRUE)
-problems <- as.integer(args[3]); n <- as.integer(args[4]); columns <- as.integer(args[5])
 
 control <- lmrob.control(tuning.chi = 1.547645, tuning.psi = 4.684)
 fit <- switch(args[1],
@@ -18,21 +19,19 @@ fit <- switch(args[1],
   })
 
 input <- file(args[2], "rb")
-tables <- lapply(seq_len(problems), function(i) {
-  table <- matrix(readBin(input, "double", n * columns), n, columns)
-  list(X = cbind(1, table[, -1, drop = FALSE]), y = table[, 1])
-})
-close(input)
-
-best <- Inf
-for (turn in seq_len(as.integer(args[6]))) {
-  results <- matrix(NaN, problems, columns + 1)
-  start <- Sys.time()
-  for (i in seq_len(problems)) {
+output <- file(args[5], "wb")
+for (i in seq_len(as.integer(args[3]))) {
+  shape <- readBin(input, "double", 2)
+  table <- matrix(readBin(input, "double", prod(shape)), shape[1])
+  X <- cbind(1, table[, -1, drop = FALSE])
+  y <- table[, 1]
+  best <- Inf
+  for (turn in seq_len(as.integer(args[4]))) {
     set.seed(i)
-    results[i, ] <- tryCatch(suppressWarnings(fit(tables[[i]]$X, tables[[i]]$y)),
-                             error = function(e) NaN)
+    start <- Sys.time()
+    result <- tryCatch(suppressWarnings(fit(X, y)), error = function(e) rep(NaN, shape[2] + 1))
+    best <- min(best, as.numeric(Sys.time() - start, units = "secs"))
   }
-  best <- min(best, as.numeric(Sys.time() - start, units = "secs"))
+  writeBin(c(best, result), output)
 }
-writeBin(c(best, t(results)), args[7])
+close(output)

@@ -43,22 +43,32 @@ def r_versions() -> str:
     return f"R {version} with {library}, robustbase {robustbase}"
 
 
+def each_in_r(
+    peer: str, problems: list[tuple[np.ndarray, np.ndarray]], repeats: int, threads: int = 1
+) -> list[PeerFit]:
+    """`lmrob.fit` or `rlm` on each (X, y), with the least of its times."""
+    with tempfile.TemporaryDirectory() as folder:
+        data, output = Path(folder, "data"), Path(folder, "results")
+        with data.open("wb") as file:
+            for X, y in problems:
+                np.concatenate([[len(y), X.shape[1] + 1], y, X.T.ravel()]).tofile(file)
+        script = Path(__file__).with_suffix(".R")
+        _rscript(script, peer, data, len(problems), repeats, output, threads=threads)
+        ends = np.cumsum([X.shape[1] + 3 for X, _ in problems])
+        results = np.split(np.fromfile(output), ends[:-1])
+    return [PeerFit(result[0], result[1], result[2:]) for result in results]
+
+
 def in_r(
     peer: str, X: np.ndarray, y: np.ndarray, repeats: int = 1, threads: tuple[int, ...] = (1, 2)
 ) -> PeerFit:
-    """`lmrob.fit` or `rlm` in a loop over any leading axis, at its best number of BLAS threads."""
+    """A loop over any leading axis, at the peer's best number of BLAS threads."""
     n, k = X.shape[-2:]
-    tables = np.concatenate([y[..., None], X], axis=-1).reshape(-1, n, k + 1)
-    script, runs = Path(__file__).with_suffix(".R"), []
-    with tempfile.TemporaryDirectory() as folder:
-        data, output = Path(folder, "data"), Path(folder, "results")
-        np.ascontiguousarray(tables.mT).tofile(data)
-        for count in threads:
-            _rscript(script, peer, data, len(tables), n, k + 1, repeats, output, threads=count)
-            runs.append(np.fromfile(output))
-    best = min(runs, key=lambda run: run[0])
-    results = best[1:].reshape(*y.shape[:-1], k + 2)
-    return PeerFit(best[0], results[..., 0], results[..., 1:])
+    problems = list(zip(X.reshape(-1, n, k), y.reshape(-1, n), strict=True))
+    runs = [zip(*each_in_r(peer, problems, repeats, count), strict=True) for count in threads]
+    seconds, scale, coef = min(map(list, runs), key=lambda run: sum(run[0]))
+    shape = y.shape[:-1]
+    return PeerFit(sum(seconds), np.reshape(scale, shape), np.reshape(coef, (*shape, k + 1)))
 
 
 def in_statsmodels(X: np.ndarray, y: np.ndarray, repeats: int) -> PeerFit:

@@ -3,17 +3,16 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from ._estimators.m import fit_m
-from ._estimators.mm import fit_mm
-from ._estimators.s import fit_s
-from ._fit import Fit
-from ._inference.bootstrap.entry import bootstrap
-from ._inference.hypothesis_tests import deviance_test
-from ._status import FitWarning, Status
+from robust_xp._common.status import FitWarning, Status
+from robust_xp._common.stored import _restore  # noqa: F401 (pickles name it here)
+from robust_xp._interface import format_1 as _format_1
+from robust_xp._interface.bootstrapping import bootstrap
+from robust_xp._interface.estimators import fit_m, fit_mm, fit_s
+from robust_xp._interface.fit import Fit, deviance_test
 
 if TYPE_CHECKING:
-    from . import datasets, plot, sklearn  # noqa: F401
-    from ._front.formula import fit
+    from robust_xp import datasets, plot, sklearn  # noqa: F401
+    from robust_xp._interface.formula import fit
 
 __version__ = "0.1.0"
 
@@ -30,11 +29,14 @@ __all__ = [
     "fit_s",
 ]
 
+Status.__module__ = FitWarning.__module__ = __name__  # So that pickles name them here.
+_format_1.install()
+
 
 def __getattr__(name: str) -> Any:
     # These bring in pandas, matplotlib or scikit-learn, so they load on first use.
     if name == "fit":
-        return importlib.import_module("._front.formula", __name__).fit
+        return importlib.import_module("._interface.formula", __name__).fit
     if name in ("datasets", "plot", "sklearn"):
         return importlib.import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

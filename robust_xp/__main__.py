@@ -2,7 +2,7 @@
 
 import sys
 
-from robust_xp._front.cli import main
+from robust_xp._command import main
 
 if __name__ == "__main__":
     sys.exit(main())

@@ -4,11 +4,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from robust_xp import Fit
-from robust_xp._estimators.trouble import warn
-from robust_xp._front.estimators import choose_estimator
-from robust_xp._front.extras import require
-from robust_xp._labels import Labelled, Labels
+from robust_xp._common.extras import require
+from robust_xp._common.labels import Labelled, Labels
+from robust_xp._common.status import warn
+from robust_xp._interface.by_name import choose_estimator
+from robust_xp._interface.fit import Fit
 
 require("sklearn", "sklearn", "robust_xp.sklearn")
 

@@ -65,7 +65,7 @@ class Library:
         return estimator(self.asarray(X), self.asarray(y), **options)
 
 
-@pytest.fixture(params=LIBRARIES, scope="session")
+@pytest.fixture(params=LIBRARIES)
 def xp(request):
     """Runs a test on every backend: NumPy, JAX, a strict second device, PyTorch and CuPy."""
     return Library(request.param)
@@ -74,4 +74,10 @@ def xp(request):
 @pytest.fixture(params=[name for name in LIBRARIES if name != "jax"])
 def eager_xp(request):
     """For sweeps over options, each of which JAX would have to compile."""
+    return Library(request.param)
+
+
+@pytest.fixture(params=["numpy", "jax"], scope="session")
+def numpy_or_jax(request):
+    """For properties, whose many examples would be slow on the strict library."""
     return Library(request.param)

@@ -5,17 +5,17 @@ A library's own backend overrides a primitive where it has a faster or safer one
 
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 import array_api_compat
 import numpy as np
 import scipy.special
 
-from .._progress import tick
-from . import host
-from .storage import Storage
-from .trees import Array, leaves, tree_map
+from robust_xp._backends import host
+from robust_xp._backends.placement import Storage
+from robust_xp._backends.trees import Array, leaves, tree_map
+from robust_xp._common.progress import tick
 
 State = TypeVar("State")
 
@@ -99,11 +99,9 @@ class Backend:
         return None
 
     def cluster_codes(self, groups: Any, like: Array, drop: bool = False) -> tuple[Array, int]:
-        """Labels of any kind as numbers from zero, and a bound on how many there are."""
-        from . import is_array, to_host
-
-        on_device = is_array(groups) and not isinstance(groups, np.ndarray)
-        codes, count = host.label_codes(to_host(groups) if on_device else groups)
+        """Labels, on the host or of this library, as numbers from zero; and a bound on those."""
+        on_device = array_api_compat.is_array_api_obj(groups) and not isinstance(groups, np.ndarray)
+        codes, count = host.label_codes(self.to_host(groups) if on_device else groups)
         if not drop and codes.ndim == 1 and (codes < 0).any():
             raise ValueError(
                 f"groups has a missing label, first at row {int(np.argmax(codes < 0))}; "
@@ -151,8 +149,8 @@ class Backend:
     def loop(
         self, unfinished: Callable[[State], Array], step: Callable[[State], State], state: State
     ) -> State:
-        """The bounded loop. It waits for the device once an iteration, for the whole stack."""
-        while bool(unfinished(state)):
+        """The bounded loop, while any flag is true. It waits for the device once an iteration."""
+        while self.maybe(unfinished(state)):
             state = step(state)
         return state
 
@@ -164,6 +162,31 @@ class Backend:
         for index in range(times):
             state = step(index, state)
         return state
+
+    def each(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+        """`map` over independent pieces of work, which a library may share among threads."""
+        return map(function, items)
+
+    def fold(
+        self,
+        times: int,
+        make: Callable[[Any], Any],
+        join: Callable[[State, Any], State],
+        state: State,
+    ) -> State:
+        """Join to `state` the independent results `make(index)`, in order."""
+        return functools.reduce(join, self.each(make, range(times)), state)
+
+    def fused(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """`function`, as one kernel where the library can fuse it.
+
+        It must take only arrays, and do only element-wise work on them.
+        """
+        return function
+
+    def uniform_value(self, flags: Array) -> bool | None:
+        """The value that all flags share, where that can be seen without a wait."""
+        return None
 
     def when(self, needed: Array, compute: Callable[[], State], otherwise: State) -> State:
         """`compute()` if any of `needed` is true; members that do not need it must not mind."""
@@ -190,7 +213,8 @@ class Backend:
             tick()
             return function(part)
 
-        results = [chunk(start) for start in range(0, total, size)]
+        size = -(-total // -(-total // size))  # As many chunks, but of one size
+        results = list(self.each(chunk, range(0, total, size)))
         return tree_map(lambda *parts: self.xp.concat(parts, axis=0), *results)
 
     def spread(
@@ -236,6 +260,10 @@ class Backend:
         """Sum of products along the last axis."""
         return self.xp.sum(left * right, axis=-1)
 
+    def matmul(self, left: Array, right: Array) -> Array:
+        """`left @ right`, where one side has an axis of rows."""
+        return left @ right
+
     def total(self, values: Array) -> Array:
         """Sum along the last axis."""
         return self.xp.sum(values, axis=-1)
@@ -243,6 +271,20 @@ class Backend:
     def scale_rows(self, rows: Array, weights: Array) -> Array:
         """(..., m, k) rows, each times one of (..., m) weights."""
         return rows * weights[..., None]
+
+    def with_constant(self, X: Array, centre: Array) -> Array:
+        """(B, k + 1, m): ones, then the columns of (B or 1, m, k) less their (B, k) centres."""
+        columns = self.transposed(X) - centre[..., None]
+        ones = self.full((columns.shape[0], 1, columns.shape[-1]), 1.0, columns)
+        return self.xp.concat([ones, columns], axis=1)
+
+    def pair_products(self, columns: Array) -> Array:
+        """The product of each pair of (B, p, m) columns, in the order of `triangle`."""
+        left, right, _ = self.triangle(columns.shape[1], columns)
+        return self.xp.take(columns, left, axis=1) * self.xp.take(columns, right, axis=1)
+
+    def outer(self, vectors: Array) -> Array:
+        return vectors[..., :, None] * vectors[..., None, :]
 
     def column_range(self, block: Array) -> tuple[Array, Array]:
         """Least and greatest value over the rows of (B, m, k); NaN where a column holds one."""
@@ -310,6 +352,12 @@ class Backend:
 
     def diagonal(self, stack: Array) -> Array:
         return self.xp.linalg.diagonal(stack)
+
+    def add_to_diagonal(self, stack: Array, diagonal: Array) -> Array:
+        return stack + diagonal[..., None] * self.eye(stack.shape[-1], stack)
+
+    def is_definite(self, stack: Array) -> Array:
+        return self._definite(self.cholesky(stack))[..., 0, 0]
 
     def cholesky(self, stack: Array) -> Array:
         """Lower factors; those of members that are not positive definite hold NaN."""

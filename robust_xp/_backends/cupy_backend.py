@@ -9,8 +9,8 @@ import cupy
 import cupyx
 import cupyx.scipy.special
 
-from .devices import DeviceBackend
-from .trees import Array
+from robust_xp._backends.devices import DeviceBackend
+from robust_xp._backends.trees import Array
 
 _BATCHED_SOLVE_LIMIT = 256
 """Past this size, CuPy's solve is a Python loop over the members."""

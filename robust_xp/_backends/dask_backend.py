@@ -12,10 +12,10 @@ import dask.array as da
 import numpy as np
 from dask.array.utils import meta_from_array
 
-from . import backend_of, to_host
-from .base import Backend
-from .storage import Storage
-from .trees import Array
+from robust_xp._backends.base import Backend
+from robust_xp._backends.placement import Storage
+from robust_xp._backends.registry import backend_of, to_host
+from robust_xp._backends.trees import Array
 
 
 def block_prototype(array: Array) -> Array:

@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .base import Backend
-from .trees import Array
+from robust_xp._backends.base import Backend
+from robust_xp._backends.trees import Array
 
 Kept = TypeVar("Kept")
 
@@ -77,10 +77,8 @@ class DeviceBackend(Backend):
         return self.copy(array)
 
     def cluster_codes(self, groups: Any, like: Array, drop: bool = False) -> tuple[Array, int]:
-        from . import backend_of, is_array
-
         xp = self.xp
-        at_hand = is_array(groups) and backend_of(groups) is self and groups.device == like.device
+        at_hand = isinstance(groups, type(like)) and groups.device == like.device
         if not at_hand or groups.ndim != 1 or not len(groups) or self.maybe(groups != groups):
             return super().cluster_codes(groups, like, drop)
         labels = xp.astype(groups, self.index_dtype) if groups.dtype == xp.bool else groups

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .trees import Array
+from robust_xp._backends.trees import Array
 
 
 def is_masked(value: Any) -> bool:

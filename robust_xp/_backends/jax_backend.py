@@ -11,10 +11,10 @@ import jax.scipy.special
 import numpy as np
 from jax import lax
 
-from . import jax_shards, jax_transforms
-from .base import Backend, State
-from .storage import Storage
-from .trees import Array, leaves, tree_map
+from robust_xp._backends import jax_shards, jax_transforms
+from robust_xp._backends.base import Backend, State
+from robust_xp._backends.placement import Storage
+from robust_xp._backends.trees import Array, leaves, tree_map
 
 
 class JaxBackend(Backend):
@@ -79,7 +79,7 @@ class JaxBackend(Backend):
     def loop(
         self, unfinished: Callable[[State], Array], step: Callable[[State], State], state: State
     ) -> State:
-        return lax.while_loop(unfinished, step, state)
+        return lax.while_loop(lambda now: jnp.any(unfinished(now)), step, state)
 
     def traced_once(self, function: Callable[..., Any], *arguments: Array) -> tuple[Any, Any]:
         jitted = jax.jit(function)
@@ -90,6 +90,15 @@ class JaxBackend(Backend):
         if times <= 1:
             return super().repeat(times, step, state)
         return lax.fori_loop(0, times, step, state)
+
+    def fold(
+        self,
+        times: int,
+        make: Callable[[Any], Any],
+        join: Callable[[State, Any], State],
+        state: State,
+    ) -> State:
+        return self.repeat(times, lambda index, state: join(state, make(index)), state)
 
     def when(self, needed: Array, compute: Callable[[], State], otherwise: State) -> State:
         if isinstance(needed, bool):

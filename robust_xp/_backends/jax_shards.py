@@ -14,11 +14,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from . import backend_of
-from .jax_rows import JaxRows
-from .rows import Combine, Kernel, Rows, RowSource
-from .storage import Storage
-from .trees import Array, add, leaves, tree_map
+from robust_xp._backends.placement import Storage
+from robust_xp._backends.trees import Array, leaves, tree_map
 
 
 def _devices(mesh: Any, axes: Any) -> int:
@@ -95,50 +92,3 @@ def spread_replicates(storage: Storage, work: Callable[[Array], Any], replicates
     each = -(-total // storage.mesh.size)
     mine = jnp.take(replicates, lax.axis_index(axes) * each + jnp.arange(each), mode="clip")
     return tree_map(lambda a: lax.all_gather(a, axes, axis=1, tiled=True)[:, :total], work(mine))
-
-
-class ShardRows(RowSource):
-    """One device's rows, standing for those of all. It exists only inside `spread`."""
-
-    def __init__(self, rows: Rows, axes: Any) -> None:
-        self._axes, self._devices = axes, lax.axis_size(axes)
-        length = rows.y.shape[-1]
-        offset = lax.axis_index(axes).astype(backend_of(rows.y).index_dtype) * length
-        self._own = JaxRows(rows, offset=offset)
-        self.n, self.weighted = length * self._devices, self._own.weighted
-
-    def _sum(self, tree: Any) -> Any:
-        return lax.psum(tree, self._axes)
-
-    def reduce(self, kernel: Kernel, combine: Combine = add, *, min_rows: int = 0) -> Any:
-        own = self._own.reduce(kernel, combine, min_rows=min_rows)
-        if combine is add:
-            return self._sum(own)
-        parts = lax.all_gather(own, self._axes)
-
-        def step(device: Array, total: Any) -> Any:
-            return combine(total, tree_map(lambda a: a[device], parts))
-
-        return lax.fori_loop(1, self._devices, step, tree_map(lambda a: a[0], parts))
-
-    def map(self, kernel: Kernel) -> Any:
-        return self._own.map(kernel)
-
-    def gather(self, kernel: Kernel) -> Array:
-        own = self.map(kernel)
-        return lax.all_gather(own, self._axes, axis=own.ndim - 1, tiled=True)
-
-    def take(self, index: Array) -> Rows:
-        local = index - self._own.offset
-        mine = (local >= 0) & (local < self._own.n)
-
-        def masked(a: Array) -> Array:
-            kept = jnp.where(mine.reshape(*mine.shape, *[1] * (a.ndim - 2)), a, jnp.zeros_like(a))
-            return kept.astype(jnp.int8) if kept.dtype == bool else kept
-
-        return self._sum(tree_map(masked, self._own.take(local)))
-
-    def select(self, kernel: Kernel, ranks: Array) -> Array:
-        values, counts = self.map(kernel)
-        backend: Any = backend_of(values)
-        return backend.select(values, ranks, counts, across=self._sum)

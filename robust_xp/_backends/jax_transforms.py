@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .trees import Array
+from robust_xp._backends.trees import Array
 
 QUICK_COMPILE = {
     "xla_cpu_use_fusion_emitters": False,

@@ -4,20 +4,20 @@ import functools
 import importlib
 import math
 import types
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import array_api_compat.numpy
 import numpy as np
 
-from . import host
-from .base import Backend, triangle_indices
-from .numpy_solve import solve_across_stack
-from .storage import Storage
-from .trees import Array
+from robust_xp._backends import host, numpy_solve
+from robust_xp._backends.base import Backend, triangle_indices
+from robust_xp._backends.placement import Storage
+from robust_xp._backends.threads import in_order, using_cores
+from robust_xp._backends.trees import Array
 
 _SORT_UP_TO = 4096
 _FOLD = 64
-_LONG_STACK = 96
 _READ_WHOLE = 2**18
 _gauss_legendre = functools.cache(np.polynomial.legendre.leggauss)
 
@@ -38,6 +38,7 @@ def _namespace() -> Any:
         "arange": np.arange,
         "full": np.full,
         "ones_like": np.ones_like,
+        "concat": np.concatenate,
         "zeros_like": np.zeros_like,
     }
     return types.SimpleNamespace(**names)
@@ -71,6 +72,10 @@ class NumpyBackend(Backend):
         # Once a large buffer has been freed, glibc keeps smaller ones in its heap instead of
         # mapping fresh pages for every temporary. The buffer is never touched, so it is free.
         np.empty(30 * 2**20, dtype=np.uint8)
+
+    def block_rows(self, columns: int, like: Array) -> int:
+        # Each operation hands Python's lock to another thread, which only long ones repay.
+        return 2 * super().block_rows(columns, like)
 
     def device(self, like: Array) -> Any:
         return None
@@ -108,7 +113,44 @@ class NumpyBackend(Backend):
     def maybe(self, flags: Array) -> bool:
         return bool(np.count_nonzero(flags))
 
+    def uniform_value(self, flags: Array) -> bool | None:
+        count = np.count_nonzero(flags)
+        return bool(count) if count in (0, flags.size) else None
+
+    def compiled(self, program: Callable[..., Any]) -> Callable[..., Any]:
+        return using_cores()(program)
+
+    def each(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+        return in_order(function, items)
+
+    def arange(self, n: int, like: Array, dtype: Any = None) -> Array:
+        return np.arange(n, dtype=dtype or np.int64)
+
+    def full(self, shape: tuple[int, ...], value: Any, like: Array, dtype: Any = None) -> Array:
+        result = np.empty(shape, dtype or like.dtype)
+        result.fill(value)
+        return result
+
+    def with_constant(self, X: Array, centre: Array) -> Array:
+        columns = np.empty((len(centre), X.shape[-1] + 1, X.shape[-2]), X.dtype)
+        columns[:, 0], columns[:, 1:] = 1, X.mT
+        columns[:, 1:] -= centre[..., None]
+        return columns
+
+    def pair_products(self, columns: Array) -> Array:
+        members, p, m = columns.shape
+        table, start = np.empty((members, p * (p + 1) // 2, m), columns.dtype), 0
+        for j in range(p):
+            np.multiply(columns[:, j:], columns[:, j, None], out=table[:, start : start + p - j])
+            start += p - j
+        return table
+
+    def outer(self, vectors: Array) -> Array:
+        return np.einsum("...i,...j->...ij", vectors, vectors)
+
     def clip(self, values: Array, low: float, high: float) -> Array:
+        if values.size < 512:  # The method spends longer on its arguments than on these.
+            return np.minimum(np.maximum(values, low), high)
         return values.clip(low, high)
 
     # On long arrays clip is vectorised, and minimum and maximum against a scalar are not.
@@ -120,8 +162,19 @@ class NumpyBackend(Backend):
         long = values.size > 2048 and values.dtype.kind == "f"
         return values.clip(-math.inf, high) if long else np.minimum(values, high)
 
-    def dot(self, left: Array, right: Array) -> Array:
-        return np.vecdot(left, right)
+    dot = staticmethod(np.vecdot)  # type: ignore[assignment]
+
+    def matmul(self, left: Array, right: Array) -> Array:
+        inner = left.shape[-1]
+        if (
+            inner < 2048
+            or left.size > left.shape[-2] * inner
+            or right.size > inner * right.shape[-1]
+        ):
+            return left @ right
+        # For a small result `@` keeps Python's lock, and so the other threads waiting.
+        result = np.dot(left.reshape(left.shape[-2:]), right.reshape(right.shape[-2:]))
+        return result.reshape((1,) * (max(left.ndim, right.ndim) - 2) + result.shape)
 
     def total(self, values: Array) -> Array:
         if values.size > 8192 and values.shape[-1] <= 1024:
@@ -165,15 +218,16 @@ class NumpyBackend(Backend):
 
     def pick(self, values: Array, index: Array) -> Array:
         if len(values) == 1:
-            return values[0][index]
+            # `take` is the faster, but would first copy a strided array whole.
+            return values[0].take(index, 0) if values.flags.c_contiguous else values[0][index]
         return values[np.arange(len(values))[:, None], index]
 
     def select(self, values: Array, ranks: Array, counts: Array | None = None) -> Array:
         m = values.shape[-1]
-        shared = ranks.size == ranks.shape[-1]
-        if counts is not None or not shared:
+        first = ranks.reshape(-1, ranks.shape[-1])[0]
+        if counts is not None or (ranks.size > first.size and self.maybe(ranks != first)):
             return super().select(values, ranks, counts)
-        places = [min(max(math.ceil(rank) - 1, 0), m - 1) for rank in ranks.flat]
+        places = [math.ceil(min(rank, m)) - 1 if rank > 0 else 0 for rank in first.tolist()]
         if m <= _SORT_UP_TO or values.size > m:
             return self.sort(values)[..., places]
         return _select_neighbours(values.ravel(), places).reshape(*values.shape[:-1], -1)
@@ -187,24 +241,26 @@ class NumpyBackend(Backend):
     def diagonal(self, stack: Array) -> Array:
         return stack.diagonal(0, -2, -1)
 
-    def _is_long(self, right: Array) -> bool:
-        return right.shape[-1] == 1 and right.size >= _LONG_STACK * right.shape[-2]
+    def add_to_diagonal(self, stack: Array, diagonal: Array) -> Array:
+        p = stack.shape[-1]
+        if stack.size < 2048:
+            return stack + diagonal[..., None] * _identity(p, stack.dtype)
+        result = np.array(stack, order="C")
+        result.reshape(*stack.shape[:-2], p * p)[..., :: p + 1] += diagonal
+        return result
 
-    def solve_trusted(self, stack: Array, right: Array) -> Array:
-        if self._is_long(right):
-            return solve_across_stack(stack, right)
-        return super().solve_trusted(stack, right)
+    def is_definite(self, stack: Array) -> Array:
+        return np.isfinite(self.solve(stack, stack[..., :1])[..., 0, 0])
 
     def solve(self, stack: Array, right: Array) -> Array:
-        if self._is_long(right):
-            return solve_across_stack(stack, right)
-        try:
-            np.linalg.cholesky(stack)
-        except np.linalg.LinAlgError:
-            return super().solve(stack, right)
-        return self.solve_trusted(stack, right)
+        return numpy_solve.solve(stack, right)
+
+    def solve_trusted(self, stack: Array, right: Array) -> Array:
+        return numpy_solve.solve_trusted(stack, right)
 
     def inverse_root(self, stack: Array) -> Array:
+        if stack.size == stack.shape[-1] ** 2:
+            return numpy_solve.inverse_root(stack)
         try:
             return np.linalg.inv(np.linalg.cholesky(stack).mT).mT
         except np.linalg.LinAlgError:

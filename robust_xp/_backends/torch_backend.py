@@ -9,8 +9,8 @@ import array_api_compat.torch
 import numpy as np
 import torch
 
-from .devices import DeviceBackend
-from .trees import Array, tree_map
+from robust_xp._backends.devices import DeviceBackend
+from robust_xp._backends.trees import Array, tree_map
 
 _CPU_CHUNK = 2**18
 _INTEGERS = {1: torch.uint8, 2: torch.int16, 4: torch.int32, 8: torch.int64}

@@ -12,10 +12,13 @@ def tree_map(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
     """Apply `function` leaf by leaf to tuples and named tuples of one structure; None stays."""
     if tree is None:
         return None
-    if isinstance(tree, tuple):
+    if not isinstance(tree, tuple):
+        return function(tree, *others)
+    if others:
         parts = [tree_map(function, *branch) for branch in zip(tree, *others, strict=True)]
-        return tuple.__new__(type(tree), parts)
-    return function(tree, *others)
+    else:
+        parts = [tree_map(function, branch) for branch in tree]
+    return tuple.__new__(type(tree), parts)
 
 
 def leaves(tree: Any) -> list[Array]:

@@ -1,1 +1,1 @@
-"""M, S and MM: check the input once, call the solvers, build the fit."""
+"""M, S and MM, each as one function of arrays."""

@@ -3,39 +3,38 @@
 import functools
 from typing import NamedTuple
 
-from .._backends import Array, backend_of
-from .._backends.rows import Rows
-from .._backends.sources import open_rows
-from .._kernels.basis import Basis
-from .._kernels.design import Design, standardise
-from .._kernels.losses import Loss, row_terms
-from .._kernels.scales import HUBER_SCALE_LOSS, scale_target
-from .._kernels.tuning import NORMAL_MAD
-from .._solvers.exact import plane_tolerance
-from .._solvers.m_scales import middle_values
-from .._solvers.problem import Problem
-from .._solvers.settle import Solution
-from .plan import Plan
-from .stages import Solved, with_leverage
+from robust_xp._backends import Array, backend_of
+from robust_xp._descent.exact import plane_tolerance
+from robust_xp._descent.m_scales import middle_values
+from robust_xp._descent.stopping import Solution
+from robust_xp._estimators.distant import Solved
+from robust_xp._estimators.settings import Plan
+from robust_xp._maths.losses import Loss, row_terms
+from robust_xp._maths.scales import HUBER_SCALE_LOSS, scale_target, standardise
+from robust_xp._maths.tuning import NORMAL_MAD
+from robust_xp._preparation.basis import Basis
+from robust_xp._preparation.design import Design
+from robust_xp._preparation.problem import Problem
+from robust_xp._rows.opening import open_rows
+from robust_xp._rows.source import Rows
 
 
 class _Data(NamedTuple):
     rows: Rows
     fixed_scale: Array | None
     basis: Basis
-    broad: Basis | None
     mass: Array
     exact: Array
 
 
-def live_problem(plan: Plan, rows: Rows, basis: Basis, broad: Basis | None, mass: Array) -> Problem:
+def live_problem(plan: Plan, rows: Rows, basis: Basis, mass: Array) -> Problem:
     """The problem as a differentiable function of the rows, in a basis held constant."""
     source = open_rows(rows, plan.storage)
     problem = Problem(source, plan.layout, basis, mass)
     if rows.counts is not None:
         mass = problem.rows.reduce(lambda design: design.total(design.ones()))[:, 0]
         problem = Problem(source, plan.layout, basis, mass)
-    return with_leverage(problem, broad) if plan.estimator.hmat and broad is not None else problem
+    return problem.with_leverage() if plan.estimator.hmat else problem
 
 
 def _score(problem: Problem, loss: Loss, coef: Array, scale: Array, exact: Array) -> Array:
@@ -92,7 +91,7 @@ def _unpack(root: Array, p: int) -> tuple[Array, list[Array]]:
 def _equations(plan: Plan, root: Array, data: _Data) -> Array:
     """The joint equations of the scale and each stage's coefficients, (B, 1 + stages·p)."""
     xp = backend_of(root).xp
-    problem = live_problem(plan, data.rows, data.basis, data.broad, data.mass)
+    problem = live_problem(plan, data.rows, data.basis, data.mass)
     scale, coefs = _unpack(root, data.basis.size.shape[-1])
     safe = xp.where(data.exact, 1.0, scale)
     parts = [xp.where(data.exact, scale, _scale_equation(plan, problem, data, coefs[0], safe))]
@@ -106,11 +105,11 @@ def differentiable(plan: Plan, solved: Solved, rows: Rows, fixed_scale: Array | 
     problem, stages = solved.problem, solved.stages
     bk, basis = problem.backend, problem.basis
     root = bk.xp.concat([stages[0].scale, *(stage.coef[:, 0, :] for stage in stages)], axis=-1)
-    data = _Data(rows, fixed_scale, basis, solved.broad, problem.mass, stages[0].exact)
+    data = _Data(rows, fixed_scale, basis, problem.mass, stages[0].exact)
     root = bk.implicit(functools.partial(_equations, plan), root, data)
     scale, coefs = _unpack(root, basis.size.shape[-1])
     moved: tuple[Solution, ...] = tuple(
         stage._replace(coef=coef, scale=scale) for stage, coef in zip(stages, coefs, strict=True)
     )
-    live = live_problem(plan, rows, basis, solved.broad, problem.mass)
+    live = live_problem(plan, rows, basis, problem.mass)
     return solved._replace(problem=live, stages=moved)

@@ -3,23 +3,26 @@
 import functools
 from typing import NamedTuple
 
-from .._backends import Array, backend_of
-from .._backends.rows import Block, Rows
-from .._kernels import aliasing
-from .._kernels.basis import Basis, uncentring
-from .._kernels.design import (
-    Design,
-    Layout,
-    as_floats,
-    near_columns,
-    near_rows,
-    row_states,
-    standardise,
+from robust_xp._backends import Array, backend_of
+from robust_xp._descent.stopping import Solution
+from robust_xp._estimators.distant import Solved
+from robust_xp._levels.finding import (
+    MEMBERSHIP,
+    Levels,
+    Rejections,
+    best_disjoint,
+    find_levels,
+    inside_fences,
+    seed_count,
 )
-from .._kernels.linalg import choose, diagonal_matrix, ridged
-from .._solvers import levels
-from .._solvers.problem import Problem
-from .._solvers.settle import Solution
+from robust_xp._maths.linalg import choose, diagonal_matrix, ridged
+from robust_xp._maths.scales import OUTLIER_CUTOFF, standardise
+from robust_xp._preparation import aliasing
+from robust_xp._preparation.basis import Basis, uncentring
+from robust_xp._preparation.design import Design, scaled_design
+from robust_xp._preparation.layout import Layout, as_floats, row_states
+from robust_xp._preparation.problem import Problem
+from robust_xp._rows.source import Block
 
 MOST_LEVELS = 12
 """How many broken levels a fit remembers."""
@@ -42,10 +45,9 @@ class BrokenLevels(NamedTuple):
 
 
 def _cross(block: Block, basis: Basis, layout: Layout) -> tuple[Array, Array]:
-    columns, counts = near_columns(block, basis, layout)
-    bk, z = backend_of(columns), basis.whiten @ columns
-    counted = z if counts is None else z * counts
-    return counted @ bk.transposed(z), counted @ bk.transposed(columns)
+    scaled = scaled_design(block, basis, layout).inside_fences()
+    z = basis.whiten @ scaled.z
+    return Design(z, scaled.y).project(scaled.counted(z)), scaled.project(scaled.counted(z))
 
 
 def _broken_by_dropped_rows(block: Block, basis: Basis, relations: Array, layout: Layout) -> Array:
@@ -80,66 +82,53 @@ def find_aliasing(problem: Problem, n_missing: Array) -> Aliasing:
     return bk.when(basis.aliased, found, nothing)
 
 
-def _level_sums(
-    design: Design, direction: Array, fit: Solution, basis: Basis, layout: Layout
-) -> tuple[Array, ...]:
+def _level_sums(design: Design, direction: Array, fit: Solution) -> tuple[Array, ...]:
     """A level's rows and its rejected ones; the kept rows' sum of squares, in it and in all."""
     bk = design.backend
-    xp, values = bk.xp, design.fitted(direction)
+    xp, values = bk.xp, design.inside_fences().fitted(direction)
     values = values if design.root is None else values / design.root
-    values = xp.where(near_rows(design, basis, layout) > 0, values, 0.0)
-    inside = design.counted(xp.astype(xp.abs(values) > levels.MEMBERSHIP, values.dtype))
+    inside = design.counted(xp.astype(xp.abs(values) > MEMBERSHIP, values.dtype))
     u = standardise(design.residuals(fit.coef), fit.scale)
-    kept = xp.astype(xp.abs(u) <= levels.OUTLIER_CUTOFF, u.dtype)
+    kept = xp.astype(xp.abs(u) <= OUTLIER_CUTOFF, u.dtype)
     square = kept * values * values
     return bk.total(inside), bk.dot(inside, 1 - kept), bk.dot(inside, square), design.total(square)
 
 
-def find_broken_levels(
-    problem: Problem, sample: Rows, fit: Solution, valid: Array, key: Array
-) -> BrokenLevels:
+def find_broken_levels(solved: Solved, valid: Array, key: Array) -> BrokenLevels:
     """They are found in the sample, and their rows are counted in all the data."""
+    problem, fit, design = solved.problem, solved.stages[-1], inside_fences(solved.levels)
     bk, basis = problem.backend, problem.basis
-    xp, design = bk.xp, problem.near_design(sample)
-    members, p, m = design.z.shape
-    rejected = xp.abs(standardise(design.residuals(fit.coef), fit.scale)) > levels.OUTLIER_CUTOFF
-    frame = levels.frame_of(design, basis.aliased, rejected)
-    wanted = frame.crowded & valid & ~fit.exact[:, 0]
-    zero = bk.full((members, min(MOST_LEVELS, levels.seed_count(p, m))), 0.0, design.y)
+    xp, (members, p, m) = bk.xp, design.z.shape
+    zero = bk.full((members, min(MOST_LEVELS, seed_count(p, m))), 0.0, design.y)
     no_columns = bk.full((*zero.shape, p), False, zero, xp.bool)
     nothing = BrokenLevels(no_columns, xp.astype(zero, bk.index_dtype), zero, zero)
+    wanted = valid & ~(fit.exact[:, 0] | solved.no_levels)
+    if not bk.maybe(wanted):
+        return nothing
+    rejected = xp.abs(standardise(design.residuals(fit.coef), fit.scale)) > OUTLIER_CUTOFF
+    rejections = Rejections(design, basis.aliased, rejected)
+    wanted = wanted & rejections.crowded
+
+    def counted(levels: Levels, share: Array, suspect: Array) -> BrokenLevels:
+        suspect = best_disjoint(levels, share, suspect, overlap=0.9)
+        order = bk.smallest(xp.where(suspect, -share, 1.0), zero.shape[-1])
+        direction, inside, chosen = (bk.pick(part, order) for part in (*levels[:2], suspect))
+        direction = xp.where(chosen[..., None], direction, 0.0)
+        kernel = functools.partial(_level_sums, direction=direction, fit=fit)
+        size, lost, held, whole = problem.rows.reduce(kernel)
+        # Where other rows carry the direction, the rejected ones are leverage points.
+        alone = (2 * held > whole) | (whole < _NO_SUPPORT**2 * problem.mass[:, None])
+        moved = xp.abs(direction @ basis.whiten @ bk.transposed(uncentring(basis)))
+        columns = moved > MEMBERSHIP * xp.max(moved, axis=-1, keepdims=True)
+        row = bk.pick(design.block.rows.extra, xp.argmax(inside, axis=-1))
+        broken = BrokenLevels(columns, row, size, lost)
+        return choose(chosen & (2 * lost >= size) & alone, broken, nothing)
 
     def found() -> BrokenLevels:
-        candidates = levels.find_levels(design, frame, key)
-        size, lost = (
-            design.total(candidates.inside),
-            levels.row_counts(design, candidates, rejected),
-        )
-        share = lost / bk.at_least(size, 1.0)
+        levels = find_levels(rejections, key)
+        share = levels.count(rejected) / bk.at_least(levels.size, 1.0)
         # A part of a level's rows may show less than its share of rejected ones.
-        least = 0.5 if problem.few_rows else 0.35
-        suspect = candidates.found & wanted[:, None] & (share >= least)
-        suspect = levels.best_disjoint(candidates, share, suspect, overlap=0.9)
-
-        def counted() -> BrokenLevels:
-            order = bk.smallest(xp.where(suspect, -share, 1.0), zero.shape[-1])
-            direction, inside, chosen = (
-                bk.pick(part, order) for part in (*candidates[:2], suspect)
-            )
-            direction = xp.where(chosen[..., None], direction, 0.0)
-            size, lost, held, whole = problem.rows.reduce(
-                functools.partial(
-                    _level_sums, direction=direction, fit=fit, basis=basis, layout=problem.layout
-                )
-            )
-            # Where other rows carry the direction, the rejected ones are leverage points.
-            alone = (2 * held > whole) | (whole < _NO_SUPPORT**2 * problem.mass[:, None])
-            broken = chosen & (2 * lost >= size) & alone
-            moved = xp.abs(direction @ basis.whiten @ bk.transposed(uncentring(basis)))
-            columns = moved > levels.MEMBERSHIP * xp.max(moved, axis=-1, keepdims=True)
-            row = bk.pick(sample.extra, xp.argmax(design.counted(inside), axis=-1))
-            return choose(broken, BrokenLevels(columns, row, size, lost), nothing)
-
-        return bk.when(suspect, counted, nothing)
+        suspect = levels.found & wanted[:, None] & (share >= (0.5 if problem.few_rows else 1 / 3))
+        return bk.when(suspect, lambda: counted(levels, share, suspect), nothing)
 
     return bk.when(wanted, found, nothing)

@@ -1,64 +1,107 @@
-"""M-estimation."""
+"""M-estimation: from least squares, update scale and coefficients until both stand still."""
 
-from typing import Any
+import functools
 
-from .._fit import Fit
-from .._kernels.losses import LOSSES, Huber
-from .._solvers.m_scales import SCALE_METHODS
-from . import options
-from .estimate import Common, estimate
-from .plan import Estimator
+from robust_xp._backends import Array
+from robust_xp._common.progress import announce
+from robust_xp._descent.descent import Descent, Objective, begin, descend
+from robust_xp._descent.exact import confirm_exact
+from robust_xp._descent.m_scales import SCALE_METHODS, MScale
+from robust_xp._descent.scale_rules import EstimatedScale, ScaleRule
+from robust_xp._estimators.distant import Attempt, Solved, with_fences_if_needed
+from robust_xp._estimators.settings import Given, Plan
+from robust_xp._levels.rescue import rescue_levels
+from robust_xp._maths.linalg import choose
+from robust_xp._maths.losses import Loss
+from robust_xp._preparation.design import Design
+from robust_xp._preparation.precondition import Data, precondition
+from robust_xp._preparation.problem import Problem
+from robust_xp._preparation.rare_rows import sample_of
+
+ROOT_RADIUS = 0.04
+"""A redescending loss has several roots, and M and MM are defined as the one that reweighting
+reaches. Newton's method takes over only once the steps are shorter than this many scales."""
+_PATIENCE = {True: 10, False: 200}
+"""The steps after which a swinging scale is damped: soon if the loss is convex and has one root."""
+_STEPS_BETWEEN_RESCUES = 20
+"""A lost level can drift for ever on the rounding errors of its column, so descents pause."""
+_MOST_RESCUES = 10
+"""Each brings a level back by the digits of the precision: from 1e38, float32 needs five."""
 
 
-def fit_m(
-    X: Any,
-    y: Any,
-    *,
-    loss: str = "bisquare",
-    tuning: float | tuple[float, float, float] | None = None,
-    scale: Any = "madzero",
-    hmat: bool = False,
-    start: Any = None,
-    intercept: bool = True,
-    cov: str = "type1",
-    groups: Any = None,
-    lags: int | None = None,
-    weights: Any = None,
-    freq_weights: Any = None,
-    missing: str = "raise",
-    tol: float | None = None,
-    max_iter: int | None = None,
-    progress: bool | None = None,
-) -> Fit:
-    """Fit by M-estimation, which resists outliers in y but not bad leverage points.
+def m_objective(plan: Plan, loss: Loss, method: MScale | None, few_rows: bool) -> Objective:
+    if method is None:
+        return Objective(loss, ScaleRule(), ROOT_RADIUS / 2, plan.tol, plan.max_iter)
+    # A median of few residuals has corners, and with them roots that Newton would confuse.
+    radius = 0.0 if few_rows and not loss.convex else ROOT_RADIUS / 2
+    rule = EstimatedScale(method, _PATIENCE[loss.convex])
+    return Objective(loss, rule, radius, plan.tol, plan.max_iter)
 
-    Args:
-        X: Regressors, (..., n, k). Leading axes are independent problems.
-        y: Response, (..., n).
-        loss: "andrews", "bisquare", "cauchy", "fair", "hampel", "huber", "huber_bisquare",
-            "logistic", "median", "talworth" or "welsch".
-        tuning: The loss's constant (three for "hampel"); by default, for 95% efficiency.
-        scale: "madzero", "madmed", "huber", or a number to hold fixed.
-        hmat: Down-weight rows of high leverage.
-        start: Coefficients to start from, any added constant first; by default least squares.
 
-    The other arguments are those of `fit_mm`.
-    """
-    name = options.choice("loss", loss, sorted([*LOSSES, "huber_bisquare"]))
-    two_step = name == "huber_bisquare"
-    fixed = not isinstance(scale, str)
-    if scale is None or isinstance(scale, bool):
-        raise TypeError(f"scale must be one of {SCALE_METHODS} or a number; got {scale!r}")
-    estimator = Estimator(
-        "m",
-        options.tuned_loss("bisquare" if two_step else name, tuning),
-        scale="fixed" if fixed else options.choice("scale", scale, SCALE_METHODS),
-        first_loss=Huber(Huber.default) if two_step else None,
-        hmat=options.flag("hmat", hmat),
-    )
-    common = Common(
-        intercept, cov, groups, lags, weights, freq_weights, missing, tol, max_iter, progress
-    )
-    return estimate(
-        X, y, common, lambda n, p: estimator, start=start, fixed_scale=scale if fixed else None
-    )
+def scale_method(plan: Plan, loss: Loss, mass: Array, freedom: Array) -> MScale | None:
+    name = plan.estimator.scale
+    return MScale(name, loss, mass, freedom) if name in SCALE_METHODS else None
+
+
+def _alternate(
+    problem: Problem, levels: Design, objective: Objective, start: Descent, key: Array
+) -> Descent:
+    """Descend, and go on from its majority whenever a level has lost most of its rows."""
+    bk, rows, basis = problem.backend, problem.rows, problem.basis
+    if objective.loss.convex:
+        return descend(rows, basis, objective, start)
+
+    def step(state: tuple[Descent, Array]) -> tuple[Descent, Array]:
+        before, rescues = state
+        now = descend(rows, basis, objective, before, before.n_iter + _STEPS_BETWEEN_RESCUES)
+        wanted = before.running & (now.n_iter < objective.max_iter) & (rescues < _MOST_RESCUES)
+        coef, moved = rescue_levels(levels, basis, now.solution, objective.loss, wanted[:, 0], key)
+        if bk.maybe(moved):
+            again = begin(rows, coef, now.scale.value, moved[:, None], 1.0)
+            now = choose(moved, again._replace(n_iter=now.n_iter), now)
+        return now, rescues + bk.xp.astype(moved[:, None], rescues.dtype)
+
+    def unfinished(state: tuple[Descent, Array]) -> Array:
+        return state[0].running & (state[0].n_iter < objective.max_iter)
+
+    return bk.loop(unfinished, step, (start, start.n_iter))[0]
+
+
+def _attempt(plan: Plan, data: Data, given: Given, fence: Array, wanted: Array) -> Attempt:
+    estimator = plan.estimator
+    problem, coef = precondition(data, fence)
+    bk, basis = problem.backend, problem.basis
+    levels = sample_of(problem, data.drawn, data.key).level_design
+    if given.start is not None:
+        coef = basis.working_coef(given.start[:, None, :])
+    if estimator.hmat:
+        problem = problem.with_leverage()
+
+    mass, freedom = problem.mass[:, None], problem.freedom[:, None]
+    losses = [loss for loss in (estimator.first_loss, estimator.loss) if loss is not None]
+    if (method := scale_method(plan, losses[0], mass, freedom)) is None:
+        scale = (given.scale / basis.scale_unit)[:, None]
+    else:
+        floor = basis.noise_floor(coef)
+        scale = bk.xp.maximum(method.estimate(problem.rows, coef, None, floor), floor)
+
+    n_iter = 0
+    for loss in losses:
+        announce(f"{loss.name} loss")
+        method = scale_method(plan, loss, mass, freedom)
+        objective = m_objective(plan, loss, method, problem.few_rows)
+        start = begin(problem.rows, coef, scale, wanted[:, None], 1.0)
+        solution = _alternate(problem, levels, objective, start, data.key).solution
+        coef, scale, n_iter = solution.coef, solution.scale, n_iter + solution.n_iter
+    solution = solution._replace(n_iter=n_iter)
+    if method is not None:
+        solution = confirm_exact(problem, solution, method.exact_allowance)
+    return Attempt(problem, levels, solution, bk.xp.zeros_like(wanted), None)
+
+
+def estimate_m(plan: Plan, data: Data, valid: Array, given: Given) -> Solved:
+    attempt = functools.partial(_attempt, plan, data, given)
+    if plan.estimator.loss.rejects and plan.estimator.first_loss is None:
+        return with_fences_if_needed(data, attempt, valid, None)
+    plain = data.located.basis
+    return attempt(plain.fence, valid).solved(coded=plain.aliased)

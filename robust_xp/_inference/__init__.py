@@ -1,1 +1,1 @@
-"""Covariances, statistics, tests and the bootstrap."""
+"""Functions of a fit's result: statistics, tests, intervals and cautions."""

@@ -1,20 +1,15 @@
 """Predictions, and normal intervals."""
 
-from __future__ import annotations
-
 import statistics
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from .._backends import NUMPY, Array, backend_of, is_array
-from .._estimators import options
-from .._estimators.inputs import common_rank, from_tables, numeric
-from .._kernels.aliasing import if_determined
-from .._kernels.basis import centre_columns, fitted_values
-from .._kernels.linalg import safe_sqrt
-from .._labels import Labelled
-
-if TYPE_CHECKING:
-    from .._fit import Fit
+from robust_xp._backends import NUMPY, Array, backend_of
+from robust_xp._common import options
+from robust_xp._inference.result import Result, coefficients, standard_errors
+from robust_xp._maths.linalg import safe_sqrt
+from robust_xp._preparation.aliasing import if_determined
+from robust_xp._preparation.basis import centre_columns, fitted_values
+from robust_xp._rows.arguments import common_rank, numeric
 
 
 def around(centre: Array, stderr: Array, level: Any) -> Array:
@@ -23,9 +18,9 @@ def around(centre: Array, stderr: Array, level: Any) -> Array:
     return backend_of(centre).xp.stack([centre - half, centre + half], axis=-1)
 
 
-def beside(fit: Fit, name: str, value: Any) -> Array:
+def beside(fit: Result, name: str, value: Any) -> Array:
     """An argument of a method, as an array of the fit's library and precision."""
-    array, bk, like = numeric(name, value), fit._backend, fit._stage.coef
+    array, bk, like = numeric(name, value), fit.backend, fit.stage.coef
     own = backend_of(array)
     if own is NUMPY:
         return bk.asarray(array, like, like.dtype)
@@ -36,50 +31,60 @@ def beside(fit: Fit, name: str, value: Any) -> Array:
     raise TypeError(f"{name} is a {own.name} array but the fit holds {bk.name} arrays; convert it")
 
 
-def _new_rows(fit: Fit, X: Any) -> Array:
-    if fit._labels.encode is not None:
-        X = fit._labels.encode(X)
-    elif not is_array(X):
-        X = from_tables(X, None, None, None, None)[0]
-    X = beside(fit, "X", X.values if isinstance(X, Labelled) else X)
-    k = fit._data.X.shape[-1]
+def _new_rows(fit: Result, X: Any) -> Array:
+    X = beside(fit, "X", X)
+    k = fit.data.X.shape[-1]
     if X.ndim == 1:
         X = X[:, None] if k == 1 else X[None, :]
     if X.ndim == 0 or X.shape[-1] != k:
-        advice = "; leave out the constant, which the fit adds" if fit._intercept else ""
+        advice = "; leave out the constant, which the fit adds" if fit.intercept else ""
         raise ValueError(
             f"X must have the fit's {k} columns, but has shape {tuple(X.shape)}{advice}"
         )
-    common_rank({"the fit": fit._batch, "X": X.shape[:-2]})
+    common_rank({"the fit": fit.batch, "X": X.shape[:-2]})
     return X
 
 
-def _mean(fit: Fit, X: Array) -> Array:
-    coef = fit._stage.centred_coef[..., None, :]
-    basis, aliasing = fit._outcome.basis, fit._outcome.aliasing
-    mean = fitted_values(X, coef, basis, fit._intercept)[..., 0, :]
+def _mean(fit: Result, X: Array) -> Array:
+    coef = fit.stage.centred_coef[..., None, :]
+    basis, aliasing = fit.outcome.basis, fit.outcome.aliasing
+    mean = fitted_values(X, coef, basis, fit.intercept)[..., 0, :]
     if aliasing is None or not backend_of(basis.aliased).maybe(basis.aliased):
         return mean
-    return if_determined(mean, X, basis, aliasing.relations, fit._intercept)
+    return if_determined(mean, X, basis, aliasing.relations, fit.intercept)
 
 
-def predict(fit: Fit, X: Any) -> Array:
+def predict(fit: Result, X: Any) -> Array:
     return _mean(fit, _new_rows(fit, X))
 
 
-def predict_interval(fit: Fit, X: Any, kind: Any, level: Any) -> Array:
+def predict_interval(fit: Result, X: Any, kind: Any, level: Any) -> Array:
     kind = options.choice("kind", kind, ("mean", "observation"))
     X = _new_rows(fit, X)
-    xp, basis, stage = backend_of(X).xp, fit._outcome.basis, fit._stage
+    xp, basis, stage = backend_of(X).xp, fit.outcome.basis, fit.stage
     # On centred columns the quadratic form does not cancel, however far X lies from zero.
-    columns, _ = centre_columns(X, basis, fit._intercept)
-    skip = int(fit._intercept)
+    columns, _ = centre_columns(X, basis, fit.intercept)
+    skip = int(fit.intercept)
     columns = columns / basis.spread[..., None, skip:]
     variance = xp.sum((columns @ stage.shape[..., skip:, skip:]) * columns, axis=-1)
-    if fit._intercept:
+    if fit.intercept:
         cross = xp.sum(columns * stage.shape[..., :1, 1:], axis=-1)
         variance = variance + 2 * cross + stage.shape[..., 0, :1]
     variance = variance / basis.weight_unit[..., None]
     if kind == "observation":
         variance = variance + 1
     return around(_mean(fit, X), stage.scale[..., None] * safe_sqrt(variance), level)
+
+
+def z_values(fit: Result) -> Array:
+    """NaN for an exact fit, which has no sampling error to measure them by."""
+    xp, exact = fit.backend.xp, fit.stage.scale[..., None] == 0
+    return coefficients(fit) / xp.where(exact, xp.nan, standard_errors(fit))
+
+
+def p_values(fit: Result) -> Array:
+    return 2 * fit.backend.normal_cdf(-fit.backend.xp.abs(z_values(fit)))
+
+
+def confidence_intervals(fit: Result, level: Any) -> Array:
+    return around(coefficients(fit), standard_errors(fit), level)

@@ -1,48 +1,45 @@
 """Results with one value for each row. For Dask input they stay lazy."""
 
-from __future__ import annotations
-
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from .._backends import Array, backend_of
-from .._backends.rows import Block, Rows
-from .._backends.sources import open_rows
-from .._backends.trees import tree_map
-from .._estimators.finish import fitted_rows
-from .._estimators.plan import Plan
-from .._estimators.program import flat_rows, flattened, unflattened
-from .._estimators.sums import OFF_PLANE
-from .._kernels.design import Layout, make_design, standardise, usable_rows
-from .._kernels.losses import Loss, row_rho
+from robust_xp._backends import Array, backend_of
+from robust_xp._backends.trees import tree_map
+from robust_xp._estimators.fitted import fitted_rows
+from robust_xp._estimators.last_pass import OFF_PLANE
+from robust_xp._estimators.settings import Plan
+from robust_xp._inference.result import Result, unchanged_rows
+from robust_xp._maths.losses import Loss, row_rho
+from robust_xp._maths.scales import standardise
+from robust_xp._preparation.design import make_design
+from robust_xp._preparation.layout import Layout, usable_rows
+from robust_xp._rows.batches import flat_rows, flattened, unflattened
+from robust_xp._rows.opening import open_rows
+from robust_xp._rows.source import Block, Rows
 
-if TYPE_CHECKING:
-    from .._fit import Fit
 
-
-def flat_parts(fit: Fit, tree: Any) -> Any:
+def flat_parts(fit: Result, tree: Any) -> Any:
     """Arrays of a fit with their leading axes as one."""
-    return tree_map(lambda array: flattened(array, fit._batch, shared=False), tree)
+    return tree_map(lambda array: flattened(array, fit.batch, shared=False), tree)
 
 
-def fitted(fit: Fit) -> Array:
-    if fit._stage.fitted is not None:
-        return fit._stage.fitted
-    source = open_rows(flat_rows(fit._rows(), ()), fit._plan.storage)
-    basis, stage, aliasing = flat_parts(
-        fit, (fit._outcome.basis, fit._stage, fit._outcome.aliasing)
-    )
-    return fitted_rows(source, fit._plan.layout, basis, [stage], aliasing and aliasing.relations)[
-        0, 0, :
-    ]
+def fitted(fit: Result) -> Array:
+    if fit.stage.fitted is not None:
+        return fit.stage.fitted
+    source = open_rows(flat_rows(unchanged_rows(fit), ()), fit.plan.storage)
+    outcome = fit.outcome
+    parts = outcome.basis, outcome.stages[0].solution, fit.stage.centred_coef, outcome.aliasing
+    basis, first, coef, aliasing = flat_parts(fit, parts)
+    relations = aliasing and aliasing.relations
+    return fitted_rows(source, fit.plan.layout, basis, first, coef[:, None, :], relations)[0, 0, :]
 
 
-def damping(fit: Fit) -> Array | None:
+def damping(fit: Result) -> Array | None:
     """√(1 − leverage), for a fit with `hmat`."""
-    if fit._outcome.damping is not None or not fit._plan.estimator.hmat:
-        return fit._outcome.damping
-    source = open_rows(flat_rows(fit._rows(), ()), fit._plan.storage)
-    basis, layout = flat_parts(fit, fit._outcome.basis), fit._plan.layout
+    if fit.outcome.damping is not None or not fit.plan.estimator.hmat:
+        return fit.outcome.damping
+    source = open_rows(flat_rows(unchanged_rows(fit), ()), fit.plan.storage)
+    basis, layout = flat_parts(fit, fit.outcome.basis), fit.plan.layout
     return source.map(lambda block: make_design(block, basis, layout).damping)[0, 0, :]
 
 
@@ -50,14 +47,14 @@ def _like(values: Array, like: Array) -> Array:
     return values if values.dtype == like.dtype else backend_of(like).xp.astype(values, like.dtype)
 
 
-def residuals(fit: Fit) -> Array:
+def residuals(fit: Result) -> Array:
     values = fitted(fit)
-    return _like(fit._data.y, values) - values
+    return _like(fit.data.y, values) - values
 
 
-def _standardised(fit: Fit) -> tuple[Array, Array]:
+def _standardised(fit: Result) -> tuple[Array, Array]:
     """u, zero on the rows that took no part, and the mask of those that did."""
-    raw, data = residuals(fit), fit._data
+    raw, data = residuals(fit), fit.data
     bk = backend_of(raw)
     xp = bk.xp
     used = xp.isfinite(_like(data.y, raw)) & ~xp.isnan(raw)
@@ -67,27 +64,27 @@ def _standardised(fit: Fit) -> tuple[Array, Array]:
     raw = xp.where(used, raw, 0.0)
     if data.weights is not None:
         raw = raw * xp.sqrt(xp.where(used, _like(data.weights, raw), 1.0))
-    scale = fit._stage.scale[..., None]
+    scale = fit.stage.scale[..., None]
     exact = scale == 0
-    u = bk.clip(raw / fit._backend.xp.where(exact, 1.0, scale), -1e18, 1e18)
+    u = bk.clip(raw / fit.backend.xp.where(exact, 1.0, scale), -1e18, 1e18)
     return xp.where(exact & (raw != 0), xp.copysign(xp.full_like(raw, xp.inf), raw), u), used
 
 
-def standardised(fit: Fit) -> Array:
+def standardised(fit: Result) -> Array:
     """Residuals over the scale; NaN on rows that took no part, infinite off an exact fit."""
     u, used = _standardised(fit)
     return backend_of(u).xp.where(used, u, float("nan"))
 
 
-def robust_weights(fit: Fit) -> Array:
+def robust_weights(fit: Result) -> Array:
     u, used = _standardised(fit)
-    xp, loss = backend_of(u).xp, fit._plan.estimator.loss
+    xp, loss = backend_of(u).xp, fit.plan.estimator.loss
     used = used & xp.isfinite(u)
     u = xp.where(used, u, 0.0)
     if (factor := damping(fit)) is not None:
         u = u / factor
     weights = xp.where(used, loss.weight(u) / loss.peak_weight, 0.0)
-    return xp.where(fit._backend.xp.isnan(fit._stage.scale[..., None]), float("nan"), weights)
+    return xp.where(fit.backend.xp.isnan(fit.stage.scale[..., None]), float("nan"), weights)
 
 
 def _loss_of_block(block: Block, layout: Layout, loss: Loss, scale: Array, centre: Array) -> Array:
@@ -102,14 +99,14 @@ def _loss_of_block(block: Block, layout: Layout, loss: Loss, scale: Array, centr
     return bk.dot(row_rho(loss, u, factor), counts)
 
 
-def as_response(fit: Fit, values: Array) -> Rows:
+def as_response(fit: Result, values: Array) -> Rows:
     """The fit's weights around `values` as the response. X is only a placeholder."""
-    return Rows(values[..., None], values, fit._data.weights, fit._data.counts)
+    return Rows(values[..., None], values, fit.data.weights, fit.data.counts)
 
 
 def _sum_loss(plan: Plan, data: Rows, scale: Array, centre: Array) -> Array:
     batch = tuple(scale.shape)
-    layout, loss = replace(plan.layout, dirty=True), plan.estimator.loss
+    layout, loss = replace(plan.layout, has_missing_rows=True), plan.estimator.loss
 
     def work(rows: Rows, per_member: tuple[Array, Array], _: None) -> tuple[Array, None]:
         source = open_rows(rows, plan.storage)
@@ -120,9 +117,9 @@ def _sum_loss(plan: Plan, data: Rows, scale: Array, centre: Array) -> Array:
     return unflattened(total, batch)
 
 
-def total_loss(fit: Fit, values: Array, centre: Array | None = None) -> Array:
+def total_loss(fit: Result, values: Array, centre: Array | None = None) -> Array:
     """Σρ((values − centre)/s) with the fit's loss, scale and weights; NaN values do not count."""
-    bk, scale = fit._backend, fit._stage.scale
+    bk, scale = fit.backend, fit.stage.scale
     data = as_response(fit, values)._replace(extra=damping(fit))
     centre = bk.xp.zeros_like(scale) if centre is None else centre
-    return bk.compiled(_sum_loss)(fit._plan, data, scale, centre)
+    return bk.compiled(_sum_loss)(fit.plan, data, scale, centre)

@@ -1,6 +1,6 @@
 """Plots of a fit and of its bootstrap. They need the extra: pip install "robust-xp[plot]"."""
 
-from robust_xp._front.extras import require as _require
+from robust_xp._common.extras import require as _require
 
 _require("matplotlib", "plot", "plotting")
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from robust_xp._backends import to_host
-from robust_xp._front.tables import listed
+from robust_xp._tables.table import listed
 from robust_xp.plot._drawing import GUIDE, OUTLYING, PLAIN_TEXT, REGULAR, new_figure, short
 
 _MOST_PANELS = 24

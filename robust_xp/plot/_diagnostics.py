@@ -6,18 +6,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy import special
 
-from robust_xp import Fit
 from robust_xp._backends import to_host
-from robust_xp._solvers.levels import OUTLIER_CUTOFF
+from robust_xp._interface.fit import Fit
+from robust_xp._maths.scales import OUTLIER_CUTOFF
 from robust_xp.plot._distances import continuous_columns, robust_distances
-from robust_xp.plot._drawing import (
-    GUIDE,
-    PLAIN_TEXT,
-    guide,
-    new_figure,
-    scatter,
-    short,
-)
+from robust_xp.plot._drawing import GUIDE, PLAIN_TEXT, guide, new_figure, scatter, short
 from robust_xp.plot._naming import name_points
 from robust_xp.plot._points import Points, choose_points, regressors, take_rows
 from robust_xp.plot._tails import compress_gross_values, compress_tails
@@ -76,7 +69,7 @@ def diagnostics(fit: Fit, *, labels: int = 5, figure: Figure | None = None) -> F
     for ax, x, y in panels:
         scatter(ax, x, y, points)
         name_points(ax, x, y, points.names)
-    title = f"{fit.method.upper()} fit of {short(fit._labels.response or 'y')}"
+    title = f"{fit.method.upper()} fit of {short(fit._result.labels.response or 'y')}"
     figure.suptitle(title + " (exact fit)" * exact, **PLAIN_TEXT)
     if caption := points.caption():
         figure.supxlabel(caption, fontsize="small", color=GUIDE)
@@ -104,7 +97,7 @@ def _normal_quantiles(shown: np.ndarray, population: np.ndarray) -> np.ndarray:
 def _distances(fit: Fit, points: Points) -> tuple[np.ndarray | None, float]:
     """The robust distances, and the one that 2.5% of normal rows exceed."""
     X = regressors(fit, points.rows)
-    estimated = ~to_host(fit.aliased)[int(fit._intercept) :]
+    estimated = ~to_host(fit.aliased)[int(fit._result.intercept) :]
     X = X[:, estimated & continuous_columns(X[points.sampled])]
     if not X.shape[1]:
         return None, np.nan
@@ -114,7 +107,7 @@ def _distances(fit: Fit, points: Points) -> tuple[np.ndarray | None, float]:
 def _row_numbers(fit: Fit, points: Points, ax: Axes) -> np.ndarray:
     """The rows' own labels where those are increasing integers; else their positions."""
     ax.xaxis.set_major_locator(MaxNLocator(nbins=6, integer=True))
-    rows = fit._labels.rows
+    rows = fit._result.labels.rows
     if rows is None:
         return points.rows
     own = np.asarray(rows[points.rows])

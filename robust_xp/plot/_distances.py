@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from robust_xp._front.extras import require
+from robust_xp._common.extras import require
 
 _FITTED_ROWS = 1500
 _FAR = 1e6

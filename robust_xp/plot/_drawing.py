@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
-from robust_xp._front.summary.layout import printable
+from robust_xp._report.layout import printable
 from robust_xp.plot._points import Points
 
 # Told apart with every common kind of colour blindness.

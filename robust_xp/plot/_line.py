@@ -3,9 +3,9 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from robust_xp import Fit
 from robust_xp._backends import to_host
-from robust_xp._labels import NO_LABELS, Labelled
+from robust_xp._common.labels import NO_LABELS, Labelled
+from robust_xp._interface.fit import Fit
 from robust_xp.plot._drawing import GUIDE, PLAIN_TEXT, new_figure, scatter, short
 from robust_xp.plot._naming import name_points
 from robust_xp.plot._points import choose_points, regressors, take_rows
@@ -35,11 +35,11 @@ def line(fit: Fit, *, level: float = 0.95, labels: int = 5, ax: Axes | None = No
             "robust_xp.plot.diagnostics takes any number"
         )
     column = int(varying[0])
-    x, y = X[:, column], take_rows(fit._y, points.rows)
+    x, y = X[:, column], take_rows(fit._result.data.y, points.rows)
 
     ax = ax or new_figure(6.4, 4.4).subplots()
-    ax.set_xlabel(short(fit.names[column + fit._intercept]), **PLAIN_TEXT)
-    ax.set_ylabel(short(fit._labels.response or "y"), **PLAIN_TEXT)
+    ax.set_xlabel(short(fit.names[column + fit._result.intercept]), **PLAIN_TEXT)
+    ax.set_ylabel(short(fit._result.labels.response or "y"), **PLAIN_TEXT)
     compress_gross_values(ax, "x", x)
     compress_gross_values(ax, "y", y)
     scatter(ax, x, y, points)

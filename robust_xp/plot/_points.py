@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from robust_xp import Fit
 from robust_xp._backends import to_host
-from robust_xp._front.outliers import largest, row_names
-from robust_xp._solvers.levels import OUTLIER_CUTOFF
+from robust_xp._inference import per_row
+from robust_xp._inference.result import unchanged_rows
+from robust_xp._interface.fit import Fit
+from robust_xp._maths.scales import OUTLIER_CUTOFF
+from robust_xp._report.outliers import largest, row_names
 
 _SAMPLE_ROWS = 20_000
 _EXTREME_ROWS = 25
@@ -48,7 +50,7 @@ def choose_points(fit: Fit, labels: int) -> Points:
         raise ValueError("a plot shows one fit, not a batch; fit the member to plot by itself")
     if not isinstance(labels, int | np.integer) or labels < 0:
         raise ValueError(f"labels is the number of rows to name, 0 or more, not {labels!r}")
-    standardised, fitted = to_host(fit._standardised()), to_host(fit.fitted)
+    standardised, fitted = to_host(per_row.standardised(fit._result)), to_host(fit.fitted)
     rows = np.flatnonzero(~np.isnan(standardised) & np.isfinite(fitted))
     if not len(rows):
         raise ValueError("this fit is invalid, so there is nothing to plot")
@@ -62,7 +64,7 @@ def choose_points(fit: Fit, labels: int) -> Points:
     shown = standardised[rows].astype(np.float64)
     worst = largest(np.abs(shown), labels)
     worst = worst[np.abs(shown[worst]) > OUTLIER_CUTOFF]
-    names = dict(zip(worst.tolist(), row_names(fit, rows[worst]), strict=True))
+    names = dict(zip(worst.tolist(), row_names(fit._result, rows[worst]), strict=True))
     weights = to_host(fit.robust_weights)[rows]
     return Points(rows, np.isin(rows, sample), shown, fitted[rows], weights, population, names)
 
@@ -78,5 +80,5 @@ def take_rows(array: Any, rows: np.ndarray) -> np.ndarray:
 
 def regressors(fit: Fit, rows: np.ndarray) -> np.ndarray:
     """These rows of X, without the constant that the fit added."""
-    X = take_rows(fit._regressors(), rows)
+    X = take_rows(unchanged_rows(fit._result).X, rows)
     return X[:, None] if X.ndim == 1 else X

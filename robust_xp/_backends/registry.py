@@ -1,0 +1,106 @@
+"""Which backend an array belongs to. A library is loaded when its first array is met."""
+
+import contextlib
+import importlib
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import array_api_compat
+import numpy as np
+
+from robust_xp._backends.base import Backend
+from robust_xp._backends.numpy_backend import NumpyBackend
+from robust_xp._backends.trees import Array
+
+NUMPY = NumpyBackend()
+
+_by_type: dict[type, Backend] = {np.ndarray: NUMPY}
+_by_namespace: dict[str, Backend] = {}
+_trees: list[tuple[type, Callable[..., Any], Callable[..., Any]]] = []
+
+_INSTALL = {
+    "jax": 'the "jax" extra of robust-xp',
+    "cupy": 'the "cuda12" or "cuda13" extra of robust-xp, to match your CUDA driver',
+    "torch": "PyTorch",
+}
+
+
+def is_array(value: Any) -> bool:
+    return type(value) in _by_type or array_api_compat.is_array_api_obj(value)
+
+
+def backend_of(array: Array) -> Backend:
+    try:
+        return _by_type[type(array)]
+    except KeyError:
+        backend = _by_type[type(array)] = _find(array)
+        return backend
+
+
+def _find(array: Array) -> Backend:
+    if isinstance(array, np.ndarray | np.generic):
+        return NUMPY
+    if array_api_compat.is_jax_array(array):
+        return _named("jax")
+    if array_api_compat.is_cupy_array(array):
+        return _named("cupy")
+    if array_api_compat.is_torch_array(array):
+        return _named("torch")
+    if array_api_compat.is_dask_array(array):
+        return _named("dask")
+    xp = array_api_compat.array_namespace(array)
+    return _by_namespace.setdefault(xp.__name__, Backend(xp))
+
+
+def _named(name: str) -> Backend:
+    if name not in _by_namespace:
+        module = importlib.import_module(f".{name}_backend", __package__)
+        _by_namespace[name] = getattr(module, f"{name.capitalize()}Backend")()
+        register_trees()
+    return _by_namespace[name]
+
+
+def register_tree(cls: type, flatten: Callable[..., Any], unflatten: Callable[..., Any]) -> None:
+    """Make `cls` a JAX pytree once the user has imported JAX, without importing it for them."""
+    _trees.append((cls, flatten, unflatten))
+    register_trees()
+
+
+def register_trees() -> None:
+    while _trees and "jax.tree_util" in sys.modules:
+        sys.modules["jax.tree_util"].register_pytree_node(*_trees.pop())
+
+
+def to_host(array: Array) -> Any:
+    """A NumPy array with the values of an array of any library."""
+    return backend_of(array).to_host(array) if is_array(array) else np.asarray(array)
+
+
+def _library(name: str) -> Any:
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise ImportError(f"the {name} backend needs {_INSTALL[name]} ({error})") from error
+
+
+def from_host(values: Any, name: str) -> Array:
+    """`values` as an array of the named library, on its default device."""
+    values = np.array(values)
+    if name == "numpy":
+        return values
+    library = _library(name)
+    try:
+        return _named(name).xp.asarray(values)
+    except Exception as error:
+        if name != "cupy":
+            raise
+        raise RuntimeError(
+            f"CuPy {library.__version__} is installed but found no usable GPU: "
+            f"check the NVIDIA driver with nvidia-smi ({error})"
+        ) from error
+
+
+def double_precision(name: str) -> contextlib.AbstractContextManager[Any]:
+    """A context in which the named library keeps float64; JAX alone needs one."""
+    return _library(name).enable_x64(True) if name == "jax" else contextlib.nullcontext()

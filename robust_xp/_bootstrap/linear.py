@@ -1,0 +1,216 @@
+"""The first-order behaviour of a fit: the fast and robust bootstrap, and BCa's acceleration.
+
+With weights frozen, a replicate is one weighted least-squares step from the fit. A linear
+correction then makes up for the freezing (Salibian-Barrera and Zamar 2002).
+"""
+
+import functools
+from typing import NamedTuple
+
+from robust_xp._backends import Array, backend_of
+from robust_xp._bootstrap.replicates import Replicates, Resampler, inverse_if_regular
+from robust_xp._bootstrap.schemes import Scheme
+from robust_xp._descent.m_scales import middle_values
+from robust_xp._descent.stopping import Solution
+from robust_xp._estimators.settings import Estimator
+from robust_xp._maths.linalg import apply, inverse, ridged, swap_leading
+from robust_xp._maths.losses import Loss, row_terms
+from robust_xp._maths.scales import HUBER_SCALE_LOSS, standardise
+from robust_xp._maths.tuning import NORMAL_MAD
+from robust_xp._preparation.basis import uncentring
+from robust_xp._preparation.design import Design
+from robust_xp._preparation.problem import Problem
+
+
+class _Point(NamedTuple):
+    """Where the fit stands."""
+
+    coef: Array  # (B, 1, p)
+    scale_coef: Array  # The coefficients whose residuals define the scale
+    scale: Array  # (B, 1)
+    centre: Array  # (B, 1, 1): the u that a MAD is taken about
+    tilt: Array  # (B, 1, 1): how a MAD answers a shift of the median that it is taken about
+    window: Array  # (B, 1, 1): half the width over which a MAD's density is measured
+
+
+class _Rows(NamedTuple):
+    u: Array
+    weight: Array
+    slope: Array
+    chi: Array  # The scale solves mean χ = constant.
+    chi_slope: Array
+    chi_u: Array  # The argument of χ
+
+
+class Linearisation(NamedTuple):
+    point: _Point
+    bread: Array  # (B, p, p): W⁻¹
+    gram: Array  # (B, p, p): Σw·zz′
+    mean_chi: Array  # (B, 1)
+    drift: Array  # (B, p): the fall of the coefficients as the scale rises
+    feedback: Array  # (B, p): the fall of Σχ as the coefficients rise
+    stiffness: Array  # (B, 1): the fall of Σχ as the scale rises, and the coefficients follow
+
+
+def _row_terms(design: Design, estimator: Estimator, point: _Point) -> _Rows:
+    bk = backend_of(point.coef)
+    xp = bk.xp
+    u = standardise(design.residuals(point.coef), point.scale)
+    _, weight, slope = row_terms(estimator.loss, u, design.damping)
+    if estimator.scale in ("madzero", "madmed", "fixed"):
+        v = u - point.centre
+        beyond = xp.abs(v) - NORMAL_MAD
+        near = xp.astype(xp.abs(beyond) < point.window, u.dtype) / (2 * point.window)
+        on = bk.eps(u) ** 0.5  # The middle row is on a step of χ, but for rounding.
+        chi = xp.astype(beyond > on, u.dtype) - point.tilt * xp.astype(v > on, u.dtype)
+        chi = chi * float(estimator.scale != "fixed")
+        return _Rows(u, weight, slope, chi, xp.copysign(near, v), v)
+    v = u
+    loss: Loss = HUBER_SCALE_LOSS
+    if estimator.search is not None:
+        v, loss = (
+            standardise(design.residuals(point.scale_coef), point.scale),
+            estimator.search.loss,
+        )
+    chi, chi_weight, _ = loss.terms(v)
+    return _Rows(u, weight, slope, chi, chi_weight * v, v)
+
+
+def _about_the_median(estimator: Estimator, problem: Problem, point: _Point) -> _Point:
+    bk = problem.backend
+    middle = middle_values(problem.rows, point.coef, problem.mass[:, None], signed=True)
+    point = point._replace(centre=(bk.xp.mean(middle, axis=-1) / point.scale)[..., None])
+
+    def densities(design: Design) -> tuple[Array, Array]:
+        xp, rows = backend_of(point.coef).xp, _row_terms(design, estimator, point)
+        central = xp.astype(xp.abs(rows.chi_u) < point.window, rows.u.dtype)
+        return design.total(2 * point.window * rows.chi_slope), design.total(central)
+
+    imbalance, central = problem.rows.reduce(densities)
+    return point._replace(tilt=(imbalance / bk.at_least(central, 1.0))[..., None])
+
+
+def linearise(
+    estimator: Estimator, problem: Problem, stages: tuple[Solution, ...]
+) -> Linearisation:
+    bk, n = problem.backend, problem.mass[:, None]
+    xp, coef, scale = bk.xp, stages[-1].coef, stages[-1].scale
+    zero, window = xp.zeros_like(scale)[..., None], bk.clip(n**-0.2, 0.01, 0.6)[..., None]
+    point = _Point(coef, stages[0].coef, scale, zero, zero, window)
+    if estimator.scale == "madmed":
+        point = _about_the_median(estimator, problem, point)
+
+    def sums(design: Design) -> tuple[Array, ...]:
+        rows = _row_terms(design, estimator, point)
+        slope, chi_slope = design.counted(rows.slope), design.counted(rows.chi_slope)
+        return (
+            design.gram(slope),
+            design.gram(design.counted(rows.weight)),
+            design.project(slope * rows.u),
+            design.project(chi_slope),
+            design.total(rows.chi),
+            design.total(rows.chi_slope * rows.chi_u),
+        )
+
+    curvature, gram, effect, feedback, chi, stiffness = problem.rows.reduce(sums)
+    floor = bk.eps(n) ** 2 * n[..., None] * bk.eye(coef.shape[-1], n)
+    bread = inverse(ridged(curvature[:, 0, ...], floor), problem.basis.aliased)
+    drift = apply(bread, effect[:, 0, :])
+    # An S scale is stationary in its coefficients, and a MAD about the median nearly so.
+    feedback = feedback[:, 0, :] * float(estimator.scale in ("madzero", "huber"))
+    stiffness = stiffness - bk.dot(feedback, drift)[:, None]
+    stiffness = xp.where(stiffness > 0, stiffness, xp.inf)
+    return Linearisation(point, bread, gram[:, 0, ...], chi / n, drift, feedback, stiffness)
+
+
+def _response(line: Linearisation, score: Array, chi: Array) -> tuple[Array, Array]:
+    """The changes of coefficients and scale, in scales, from (B, T, p) of Σψz and (B, T) of Σχ."""
+    bk = backend_of(score)
+    move = score @ line.bread
+    stretch = (chi - bk.dot(move, line.feedback[:, None, :])) / line.stiffness
+    return move - stretch[..., None] * line.drift[:, None, :], stretch
+
+
+def _frozen_sums(
+    design: Design,
+    estimator: Estimator,
+    line: Linearisation,
+    resampler: Resampler,
+    replicates: Array,
+) -> tuple[Array, ...]:
+    bk = backend_of(replicates)
+    rows = _row_terms(design, estimator, line.point)
+    psi, chi = rows.weight * rows.u, rows.chi - line.mean_chi[..., None]
+    # With the frozen weights inside the rows, a replicate's sums are products with its counts.
+    scores = Design(bk.xp.concat([psi * design.z, chi], axis=1), design.y)
+    weighted = Design(bk.xp.sqrt(rows.weight) * design.z, design.y).tabulated()
+
+    def chunk(numbers: Array) -> tuple[Array, ...]:
+        counts, signs = resampler.draw(design, numbers)
+        if signs is not None:
+            score = scores.project(design.counted(signs))[..., :-1]
+            sums: tuple = (score, bk.xp.zeros_like(score[..., 0]), None)
+        else:
+            totals = scores.project(counts)
+            sums = (totals[..., :-1], totals[..., -1], weighted.gram(counts))
+        return swap_leading(sums)
+
+    members, _, m = design.y.shape
+    drawn = 1 if resampler.scheme.complete else members
+    size = max(bk.chunk_elements(replicates) // (drawn * max(m, resampler.width)), 4)
+    return swap_leading(bk.map_chunks(chunk, replicates, size))
+
+
+def fast_replicates(
+    estimator: Estimator,
+    problem: Problem,
+    line: Linearisation,
+    resampler: Resampler,
+    replicates: Array,
+) -> Replicates:
+    """One pass over the rows, for any number of replicates."""
+    xp, point = problem.backend.xp, line.point
+    kernel = functools.partial(
+        _frozen_sums, estimator=estimator, line=line, resampler=resampler, replicates=replicates
+    )
+    score, chi, gram = problem.rows.reduce(kernel)
+    sound = xp.isfinite(chi)
+    if gram is not None:
+        inverted, sound = inverse_if_regular(gram, problem)
+        score = apply(inverted, score) @ line.gram
+    move, stretch = _response(line, score, chi)
+    scale = point.scale * problem.backend.at_least(1 + stretch, 0.0)
+    return Replicates(point.coef + point.scale[..., None] * move, scale, sound)
+
+
+def acceleration(
+    estimator: Estimator, problem: Problem, line: Linearisation, scheme: Scheme
+) -> Array:
+    """(B, p): a sixth of the skewness of each coefficient's influence values, with no refit."""
+    bk, basis = problem.backend, problem.basis
+    xp = bk.xp
+    if scheme.name == "wild":
+        return xp.zeros_like(basis.size)  # Random signs are symmetric.
+    to_user = basis.whiten @ bk.transposed(uncentring(basis))
+    mass = problem.mass[:, None, None]
+    groups = scheme.clusters or (scheme.block and -(-problem.source.n // scheme.block))
+
+    def influence(design: Design) -> tuple[Array, ...]:
+        here = backend_of(design.y)
+        rows = _row_terms(design, estimator, line.point)
+        score = here.transposed(rows.weight * rows.u * design.z)
+        move, _ = _response(line, score, (rows.chi - line.mean_chi[..., None])[:, 0, :])
+        values = here.transposed(move @ to_user) * mass
+        if not groups:
+            return design.total(values * values), design.total(values * values * values)
+        codes = design.codes
+        if scheme.block is not None:
+            codes = (here.arange(values.shape[-1], values) + design.start) // scheme.block
+        return (here.segment_sum(design.counted(values), codes, groups),)
+
+    sums = problem.rows.reduce(influence, min_rows=groups or 0)
+    if groups:
+        sums = bk.dot(sums[0], sums[0]), bk.dot(sums[0] * sums[0], sums[0])
+    square, cube = sums
+    skew = xp.where(square > 0, cube / square / xp.sqrt(square), 0.0)
+    return xp.where(basis.spread < 0, -skew, skew) / 6

@@ -1,0 +1,109 @@
+"""Replicates that solve the estimator's equations again, from starts near the answer."""
+
+from dataclasses import replace
+
+from robust_xp._backends import Array
+from robust_xp._backends.placement import Storage
+from robust_xp._backends.trees import tree_map
+from robust_xp._bootstrap.replicates import Replicates, Resampler, inverse_if_regular
+from robust_xp._bootstrap.schemes import resampled
+from robust_xp._bootstrap.starts import best_starts
+from robust_xp._common.status import Status
+from robust_xp._descent.descent import begin, descend
+from robust_xp._descent.stopping import Solution
+from robust_xp._estimators.m import m_objective, scale_method
+from robust_xp._estimators.mm import m_stage
+from robust_xp._estimators.run import run_fit
+from robust_xp._estimators.s import s_objective
+from robust_xp._estimators.settings import Given, Plan
+from robust_xp._maths.losses import row_terms
+from robust_xp._maths.scales import standardise
+from robust_xp._preparation.design import Design
+from robust_xp._preparation.problem import Problem
+from robust_xp._rows.source import Rows
+
+_WARM_BLEND = 0.3
+"""A resample's start is further from its optimum than a search's finalist."""
+
+
+def warm_replicates(
+    plan: Plan,
+    problem: Problem,
+    stages: tuple[Solution, ...],
+    pool: Array | None,
+    resampler: Resampler,
+    replicates: Array,
+) -> Replicates:
+    bk, basis, estimator = problem.backend, problem.basis, plan.estimator
+    xp, fit, stack = bk.xp, stages[-1], replicates.shape[0]
+    # All blocks' tables are held at once, and pay only for many Gram matrices.
+    with_table = problem.few_rows and stack > fit.coef.shape[-1]
+
+    def replicated(design: Design) -> Design:
+        design = design.tabulated() if with_table else design.formed()
+        return resampled(design, *resampler.draw(design, replicates), fit.coef)
+
+    rows = problem.rows.view(replicated)
+    mass = rows.reduce(lambda design: design.total(design.ones()))
+    mass = xp.broadcast_to(mass, (fit.coef.shape[0], stack))
+    freedom = mass - problem.rank[:, None]
+    running = (freedom > 0) & ~fit.exact & xp.isfinite(fit.scale)
+
+    if estimator.search is None:
+        method = scale_method(plan, estimator.loss, mass, freedom)
+        objective = m_objective(plan, estimator.loss, method, problem.few_rows)
+        coef, scale = fit.coef + xp.zeros_like(mass)[..., None], fit.scale
+        if method is not None:
+            floor = basis.noise_floor(coef)
+            scale = xp.maximum(
+                method.estimate(rows, coef, scale + xp.zeros_like(mass), floor), floor
+            )
+        last = descend(rows, basis, objective, begin(rows, coef, scale, running, 1.0)).solution
+    else:
+        loss = estimator.search.loss
+        start = best_starts(problem, rows, loss, stages[0], pool, mass, resampler.scheme.name)
+        objective = s_objective(plan, loss, freedom)
+        last = descend(rows, basis, objective, begin(rows, *start, running, _WARM_BLEND)).solution
+        if estimator.method == "mm":
+            last = m_stage(plan, rows, basis, last, running)
+
+    def weighted_gram(design: Design) -> Array:
+        u = standardise(design.residuals(last.coef), last.scale)
+        weight = row_terms(estimator.loss, u, design.damping)[1] / estimator.loss.peak_weight
+        return design.gram(design.counted(weight))
+
+    _, determined = inverse_if_regular(rows.reduce(weighted_gram), problem)
+    return Replicates(
+        last.coef, xp.where(last.exact, 0.0, last.scale), running & ~last.stopped & determined
+    )
+
+
+def searched_replicates(
+    plan: Plan,
+    problem: Problem,
+    rows: Rows,
+    fitted: Array,
+    given: Given,
+    seed: Array,
+    resampler: Resampler,
+    replicates: Array,
+) -> Replicates:
+    """Each replicate as an independent fit of its resample, in the user's coordinates."""
+    xp = problem.backend.xp
+    counts, signs = problem.rows.map(lambda design: resampler.draw(design, replicates))
+    data = tree_map(lambda a: a[:, None, ...], rows._replace(extra=None))
+    if signs is None:
+        data = data._replace(counts=counts)
+    else:
+        data = data._replace(
+            y=fitted[:, None, :] + signs * (xp.astype(data.y, fitted.dtype) - fitted[:, None, :])
+        )
+    storage = Storage(row_axes=plan.storage.row_axes)
+    layout = replace(plan.layout, has_missing_rows=True)
+    inner = replace(plan, layout=layout, storage=storage, cov=None, lags=None, clusters=None)
+    outcome = run_fit(inner, data, seed, tree_map(lambda a: a[:, None, ...], given))
+    stage = outcome.stages[-1]
+    same_columns = xp.all(outcome.basis.aliased == problem.basis.aliased[:, None, :], axis=-1)
+    return Replicates(
+        stage.coef, stage.scale, (stage.status <= int(Status.EXACT_FIT)) & same_columns
+    )

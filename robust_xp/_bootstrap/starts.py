@@ -1,0 +1,105 @@
+"""Starts for the S stage of each replicate, chosen from one pool that all share."""
+
+from dataclasses import replace
+
+from robust_xp._backends import Array, backend_of
+from robust_xp._backends.trees import tree_map
+from robust_xp._descent.stopping import Solution
+from robust_xp._maths.linalg import product
+from robust_xp._maths.losses import Bisquare
+from robust_xp._maths.scales import standardise
+from robust_xp._maths.tuning import breakdown_of
+from robust_xp._preparation.design import Design
+from robust_xp._preparation.problem import Problem
+from robust_xp._preparation.sampling import draw_sample
+from robust_xp._rows.source import RowSource
+from robust_xp._search.candidates import Candidates, Trial, best, pool_of
+from robust_xp._search.subsamples import fit_subsamples, plain_draws, points_of
+
+_POOL = 500
+_STARTS = 5
+_STEPS = 3
+
+
+def start_pool(
+    problem: Problem, loss: Bisquare, stages: tuple[Solution, ...], optima: Array, key: Array
+) -> Array:
+    """(B, K, p) starts for all replicates: the fit, its rival optima and subsample fits."""
+    bk, basis = problem.backend, problem.basis
+    xp, n = bk.xp, problem.source.n
+    pool = [*(stage.coef for stage in stages), basis.working_coef(optima)]
+    if problem.few_rows:
+        rows = draw_sample(problem.source, problem.layout, problem.mass, n, key)
+        design = problem.design_of(rows)
+        drawn = bk.total(xp.astype(design.counted(design.ones()) > 0, problem.mass.dtype))
+        sample = pool_of(problem, design, drawn, drawn[:, 0], loss)
+        # From the fit's residuals, so that a level which a subsample lacks stays where it is.
+        sample = sample._replace(y=sample.design.residuals(stages[0].coef))
+        points, trial = points_of(sample), sample.trial(n, loss)
+        picks = plain_draws(points, key, bk.arange(_POOL, key), basis.size.shape[-1])
+        moves = trial.refine(trial.start(fit_subsamples(points, picks)), 1).coef
+        pool.append(stages[0].coef + moves)
+    pool = xp.concat(pool, axis=1)
+    return xp.where(xp.isfinite(pool), pool, stages[0].coef)
+
+
+def _thicker(design: Design, times: int) -> Design:
+    """Each replicate's rows `times` over, one for each of its starts."""
+
+    def repeated(values: Array | None) -> Array | None:
+        if values is None or values.shape[1] == 1:
+            return values
+        xp, (members, stack, m) = backend_of(values).xp, values.shape
+        wide = xp.broadcast_to(values[:, :, None, :], (members, stack, times, m))
+        return xp.reshape(wide, (members, stack * times, m))
+
+    return replace(design, y=repeated(design.y), counts=repeated(design.counts))
+
+
+def _whole(rows: RowSource) -> Design:
+    """All blocks as one."""
+    z, y, counts = (
+        rows.gather(part)
+        for part in (lambda d: d.z, lambda d: d.y, lambda d: d.counted(d.ones()[:, :1, :]))
+    )
+    return Design(z, y, counts).tabulated()
+
+
+def best_starts(
+    problem: Problem,
+    rows: RowSource,
+    loss: Bisquare,
+    s: Solution,
+    pool: Array,
+    mass: Array,
+    scheme: str,
+) -> Candidates:
+    """For each replicate, the best start that the pool leads to."""
+    bk = problem.backend
+    xp, (members, stack), size = bk.xp, mass.shape, pool.shape[1]
+
+    def losses(design: Design) -> Array:
+        # All replicates judge the whole pool in one product.
+        rho = loss.rho(standardise(design.residuals(pool), s.scale))
+        return product(design.counted(design.ones()), backend_of(rho).transposed(rho))
+
+    # Wild replicates differ in y, so all start from the pool's first few.
+    wild = bk.arange(size, mass, mass.dtype) + xp.zeros_like(mass)[..., None]
+    scores = wild if scheme == "wild" else rows.reduce(losses)
+    if not problem.few_rows:
+        coef = bk.pick(pool, xp.argmin(scores, axis=-1))
+        return Candidates(coef, s.scale + xp.zeros_like(mass))
+
+    others = min(_STARTS - 1, size - 1)
+    chosen = bk.smallest(xp.broadcast_to(scores, (members, stack, size))[..., 1:], others) + 1
+    chosen = xp.concat([xp.zeros_like(chosen[..., :1]), chosen], axis=-1)
+    times = others + 1
+    coef = bk.pick(pool, xp.reshape(chosen, (members, stack * times)))
+    thick_mass = xp.reshape(mass[..., None] + bk.full((times,), 0.0, mass), coef.shape[:2])
+    share = breakdown_of(loss) * (1 - problem.rank[:, None] / thick_mass)
+    design = _thicker(_whole(rows), times)
+    trial = Trial(design, loss, thick_mass * (1 - share))
+    field = Candidates(coef, s.scale + xp.zeros_like(thick_mass))
+    field = trial.solve_scales(trial.refine(trial.solve_scales(field, 1), _STEPS), 2)
+    grouped = tree_map(lambda a: xp.reshape(a, (members * stack, times, *a.shape[2:])), field)
+    return tree_map(lambda a: xp.reshape(a, (members, stack, *a.shape[2:])), best(grouped, 1))

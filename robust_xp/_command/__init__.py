@@ -1,0 +1,62 @@
+"""The command `robust-xp`. Results go to standard output; notes and errors to standard error."""
+
+import io
+import os
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+from robust_xp._command.arguments import UsageError, make_parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status: 0, 1 after an error, 2 for wrong usage."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name that the console cannot show
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", UserWarning)
+            warnings.showwarning = _show_warning
+            status = _run(argv)
+        sys.stdout.flush()
+        return status
+    except BrokenPipeError:
+        # The reader has had enough. Python would complain again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except KeyboardInterrupt:
+        _say("error", "interrupted")
+        return 130
+    except MemoryError as error:
+        _say("error", f"out of memory. {error}")
+        return 1
+    except (ValueError, TypeError, ImportError, RuntimeError, OSError) as error:
+        _say("error", _as_flags(str(error)))
+        return 2 if isinstance(error, UsageError) else 1
+
+
+def _run(argv: Sequence[str] | None) -> int:
+    arguments = make_parser().parse_args(argv)
+    # Each command loads its own libraries, so that --help answers at once.
+    if arguments.command == "fit":
+        return import_module("robust_xp._command.fit_file").run(arguments)
+    if arguments.command == "demo":
+        return import_module("robust_xp._command.demo").run()
+    return import_module("robust_xp._command.check").run()
+
+
+def _as_flags(message: str) -> str:
+    """Advice for Python's arguments, spelled as this command's options."""
+    return re.sub(r'\b(missing|cov|method|scale)="(\w+)"', r"--\1 \2", message)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    _say("note" if type(message).__name__ == "FileNote" else "warning", str(message))
+
+
+def _say(kind: str, text: str) -> None:
+    line = "".join(c if c.isprintable() else repr(c)[1:-1] for c in " ".join(text.splitlines()))
+    print(f"robust-xp: {kind}: {line}", file=sys.stderr)

@@ -1,0 +1,195 @@
+"""`robust-xp check`: the reference fits, on every array library and device of this machine."""
+
+import functools
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from robust_xp import datasets
+from robust_xp._backends import Array, backend_of, devices, double_precision, to_host
+from robust_xp._backends.devices import Device
+from robust_xp._interface.bootstrapping import bootstrap
+from robust_xp._interface.estimators import fit_m, fit_mm
+
+Put = Callable[[Any], Array]
+
+_SINGLE_TOLERANCE = 1e-3
+
+# Coefficients and scale from lmrob of R's robustbase 0.95, at the default constants of fit_mm.
+_LMROB = {
+    "salinity": [18.393226344, 0.7104897695, -0.17771679845, -0.62732556906, 0.99998728455],
+    "stackloss": [-41.523407533, 0.93885349816, 0.57946185886, -0.11292120176, 1.9123457286],
+    "hbk": [-0.18962084429, 0.085275580099, 0.041013696695, -0.053714430216, 0.78917065428],
+}
+# Coefficients, standard errors and scale on stackloss, as SAS PROC ROBUSTREG prints them.
+_SAS = [-42.2854, 0.9276, 0.6507, -0.1123, 9.5045, 0.1077, 0.2940, 0.1249, 2.2819]
+
+
+@functools.cache
+def _table(name: str) -> Any:
+    return datasets.load(name).to_numpy(dtype=float)
+
+
+def _mm_on_classics(put: Put) -> list[Array]:
+    # As one batch, filled up with missing rows, the three sets cost JAX a single compilation.
+    tables = [_table(name) for name in _LMROB]
+    batch = np.full((len(tables), max(map(len, tables)), tables[0].shape[1]), np.nan)
+    for member, table in zip(batch, tables, strict=True):
+        member[: len(table)] = table
+    fit = fit_mm(put(batch[..., 1:]), put(batch[..., 0]), missing="drop")
+    return [fit.coef, fit.scale]
+
+
+def _m_on_stackloss(put: Put) -> list[Array]:
+    fit = fit_m(put(_table("stackloss")[:, 1:]), put(_table("stackloss")[:, 0]))
+    return [fit.coef, fit.stderr, fit.scale]
+
+
+def _simulated(n: int, k: int) -> tuple[Any, Any]:
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(n, k))
+    y = 1 + X.sum(axis=1) + rng.normal(size=n)
+    X[::10, 0] += 5
+    y[::10] -= 15
+    return X, y
+
+
+def _mm_on_many_rows(put: Put) -> list[Array]:
+    X, y = _simulated(100_000, 5)
+    fit = fit_mm(put(X), put(y), cov="cluster", groups=put(np.arange(len(y)) % 500))
+    return [fit.coef, fit.scale, fit.zvalues, fit.stats.rw2]
+
+
+def _bootstrap(put: Put) -> list[Array]:
+    X, y = _simulated(200, 3)
+    draws = bootstrap(fit_mm(put(X), put(y)), replicates=200, progress=False)
+    return [draws.stderr, draws.conf_int()]
+
+
+@dataclass(frozen=True)
+class Case:
+    title: str
+    meaning: str
+    compute: Callable[[Put], list[Array]]
+    tolerance: float
+    """For float64."""
+    published: Any = None
+    """Without published values, those of NumPy in float64 are expected."""
+
+
+CASES = (
+    Case(
+        "lmrob",
+        "MM on salinity, stackloss and hbk, against R's lmrob",
+        _mm_on_classics,
+        1e-5,
+        [c for row in _LMROB.values() for c in row[:-1]] + [row[-1] for row in _LMROB.values()],
+    ),
+    Case("SAS", "M on stackloss, against the four decimals of SAS", _m_on_stackloss, 1e-4, _SAS),
+    Case("large", "MM with clusters on 100,000 rows, against NumPy", _mm_on_many_rows, 1e-6),
+    Case("bootstrap", "200 refits of an MM fit, against NumPy", _bootstrap, 1e-6),
+)
+
+
+class _Trial(NamedTuple):
+    error: float
+    first_seconds: float
+    again_seconds: float
+
+
+def _flat(arrays: list[Array]) -> Any:
+    return np.concatenate([np.ravel(to_host(array)) for array in arrays])
+
+
+def _try(case: Case, device: Device, dtype: str, expected: Any) -> _Trial:
+    def put(values: Any) -> Array:
+        return device.put(values.astype(dtype) if values.dtype.kind == "f" else values)
+
+    like, errors, seconds = put(np.zeros(1)), [], []
+    for _ in range(2):
+        start = time.perf_counter()
+        arrays = case.compute(put)
+        found = _flat(arrays)  # Waits for the device, so the clock covers its work.
+        seconds.append(time.perf_counter() - start)
+        for array in arrays:
+            here = backend_of(array) is backend_of(like) and array.device == like.device
+            if not here or array.dtype != like.dtype:
+                raise TypeError(f"a result came back as {array.dtype} on {array.device}")
+        errors.append(np.abs(found - expected) / (1 + np.abs(expected)))
+    return _Trial(float(np.max(errors)), *seconds)
+
+
+def _applies(case: Case, device: Device, dtype: str) -> bool:
+    """JAX would compile each further fit for seconds, and NumPy cannot be its own reference."""
+    is_reference = (device.library, dtype) == ("numpy", "float64")
+    return case.published is not None or not (is_reference or device.library == "jax")
+
+
+def _check(
+    device: Device, dtype: str, expected: Callable[[Case], Any]
+) -> tuple[list[str], list[str]]:
+    """The cells of one row of the table, and a sentence for each failure."""
+    cells, failures, trials = [], [], []
+    for case in CASES:
+        if not _applies(case, device, dtype):
+            cells.append("-")
+            continue
+        where = f"{device.library} on {device.label}, {dtype}, {case.title}"
+        try:
+            with double_precision(device.library):
+                trial = _try(case, device, dtype, expected(case))
+        except Exception as error:  # A broken install can raise anything; the rest must still run.
+            cells.append("error")
+            failures.append(f"{where}: {type(error).__name__}: {' '.join(str(error).split())}")
+            continue
+        trials.append(trial)
+        cells.append(f"{trial.error:.0e}")
+        tolerance = case.tolerance if dtype == "float64" else _SINGLE_TOLERANCE
+        if not trial.error <= tolerance:
+            failures.append(f"{where}: off by {trial.error:.1e}, where {tolerance:.0e} is allowed")
+    first, again = sum(t.first_seconds for t in trials), sum(t.again_seconds for t in trials)
+    return [*cells, f"{first:.2f} s", f"{again:.2f} s", "FAILED" if failures else "ok"], failures
+
+
+def run() -> int:
+    """Print the table a row at a time. The status is 1 if any fit disagrees or fails."""
+    found = [(name, item) for name in devices.LIBRARIES for item in devices.find_devices(name)]
+    usable = [item for _, item in found if isinstance(item, Device)]
+    width = max((len(device.label) for device in usable), default=0)
+
+    def show(library: str, label: str, dtype: str, *cells: str) -> None:
+        right = "".join(f"{cell:>10}" for cell in cells[:-1])
+        print(f"{library:<9}{label:<{max(width, 6) + 2}}{dtype:<7}{right}  {cells[-1]}", flush=True)
+
+    references: dict[str, Any] = {}
+
+    def expected(case: Case) -> Any:
+        if case.published is not None:
+            return np.array(case.published)
+        if case.title not in references:
+            references[case.title] = _flat(case.compute(np.array))
+        return references[case.title]
+
+    show("library", "device", "dtype", *(case.title for case in CASES), "first", "again", "result")
+    failures = []
+    for device in usable:
+        for dtype in device.precisions:
+            cells, failed = _check(device, dtype, expected)
+            show(device.library, device.label, dtype, *cells)
+            failures += failed
+
+    print("\nEach figure is the largest |found - expected| / (1 + |expected|).")
+    for case in CASES:
+        print(f"  {case.title:<11}{case.meaning}")
+    print("  first      the row's fits, with any compilation; again: the same fits once more\n")
+    for name, item in found:
+        if isinstance(item, str):
+            print(f"{name}: {item}")
+    for failure in failures:
+        print(f"FAILED: {failure}")
+    count = len(failures)
+    print(f"{count} check{'s' * (count > 1)} failed." if count else "All fits that ran agree.")
+    return int(count > 0)

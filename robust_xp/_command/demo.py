@@ -1,0 +1,57 @@
+"""`robust-xp demo`: least squares, M, S and MM side by side."""
+
+import numpy as np
+
+from robust_xp import datasets
+from robust_xp._interface.by_name import ESTIMATORS
+from robust_xp._maths.scales import OUTLIER_CUTOFF
+from robust_xp._report.layout import aligned
+
+_INTRODUCTION = """\
+Salinity in Pamlico Sound: 28 rows (Ruppert and Carroll 1980)
+salinity ~ lag + trend + discharge, with standard errors in brackets
+"""
+_NEXT_STEP = """
+Your own data:  robust-xp fit FILE "y ~ x1 + x2\""""
+
+
+def run() -> int:
+    data = datasets.load("salinity")
+    X, y = data.drop(columns="salinity"), data["salinity"]
+    results = {"Least squares": _least_squares(X.to_numpy(), y.to_numpy())}
+    for method, estimator in ESTIMATORS.items():
+        fit = estimator(X, y)
+        results[method.upper()] = fit.coef, fit.stderr, float(fit.scale), fit.outliers()
+    coefs, errors, scales, rejected = zip(*results.values(), strict=True)
+
+    table = [["", *results]]
+    for at, name in enumerate(["const", *X.columns]):
+        table.append([name, *(f"{coef[at]:.3f} " for coef in coefs)])
+        table.append(["", *(f"({error[at]:.3f})" for error in errors)])
+    table.append(["scale", *(f"{scale:.3f} " for scale in scales)])
+    print(
+        _INTRODUCTION,
+        *aligned([[row[0], *(c.rjust(10) for c in row[1:])] for row in table]),
+        sep="\n",
+    )
+
+    print(f"\nRows rejected (|residual| > {OUTLIER_CUTOFF} x scale), counting from 1:")
+    rows = [", ".join(map(str, np.flatnonzero(mask) + 1)) or "none" for mask in rejected]
+    print(*aligned(list(zip(results, rows, strict=True)), left=(0, 1)), _NEXT_STEP, sep="\n")
+    return 0
+
+
+def _least_squares(
+    X: np.ndarray, y: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:
+    design = np.column_stack([np.ones(len(y)), X])
+    inverse = np.linalg.pinv(design)
+    coef = inverse @ y
+    residuals = y - design @ coef
+    scale = float(np.sqrt(residuals @ residuals / (len(y) - len(coef))))
+    return (
+        coef,
+        scale * np.linalg.norm(inverse, axis=1),
+        scale,
+        np.abs(residuals) > OUTLIER_CUTOFF * scale,
+    )

@@ -1,0 +1,102 @@
+"""`robust-xp fit`."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from robust_xp._backends import double_precision, from_host
+from robust_xp._command import output
+from robust_xp._command.arguments import UsageError
+from robust_xp._common.extras import require
+from robust_xp._common.labels import Labelled
+from robust_xp._files import FileOptions, read_table
+from robust_xp._interface.bootstrapping import bootstrap
+from robust_xp._interface.by_name import OPTIONS, choose_estimator
+from robust_xp._interface.fit import Fit
+from robust_xp._interface.formula import prepare
+
+_GROUPED_SCHEMES = ("cluster", "wild")
+
+
+def run(arguments: Namespace) -> int:
+    options = _estimator_options(arguments)
+    resampling = _bootstrap_options(arguments)
+    figure = None if arguments.plot is None else _blank_figure(Path(arguments.plot))
+    with double_precision(arguments.backend):
+        fit, groups = _fit(arguments, options)
+        draws = None
+        if resampling is not None:
+            clusters = groups if arguments.bootstrap_scheme in _GROUPED_SCHEMES else None
+            draws = bootstrap(fit, groups=clusters, **resampling)
+        text = output.as_json(fit, draws) if arguments.json else output.as_text(fit, draws)
+        if figure is not None:
+            from robust_xp.plot import diagnostics  # It loads matplotlib.
+
+            diagnostics(fit, figure=figure).savefig(arguments.plot, dpi=150)
+    print(text)
+    return 0
+
+
+def _fit(arguments: Namespace, options: dict[str, Any]) -> tuple[Fit, Any]:
+    """The fit, and the groups, which may be meant for the bootstrap alone."""
+    reading = FileOptions(
+        encoding=arguments.encoding,
+        separator=arguments.separator,
+        decimal=arguments.decimal,
+        missing=arguments.na,
+        sheet=arguments.sheet,
+        labels=arguments.labels,
+    )
+    table = read_table(arguments.file, arguments.formula, reading)
+    X, y, options = prepare(arguments.formula, table, options, {}, arguments.labels)
+
+    def move(value: Any) -> Any:
+        return from_host(value, arguments.backend) if isinstance(value, np.ndarray) else value
+
+    groups = options.get("groups")
+    if arguments.bootstrap_scheme in _GROUPED_SCHEMES and str(arguments.cov).lower() != "cluster":
+        options.pop("groups", None)
+    options = {name: move(value) for name, value in options.items()}
+    estimator = choose_estimator(arguments.method, options)
+    return estimator(Labelled(move(X.values), X.labels), move(y), **options), move(groups)
+
+
+def _estimator_options(arguments: Namespace) -> dict[str, Any]:
+    known = {name for names in OPTIONS.values() for name in names}
+    given = {k: v for k, v in vars(arguments).items() if k in known and v is not None}
+    if arguments.method == "m" and arguments.bootstrap is not None:
+        given.pop("seed", None)  # it is the bootstrap's
+    for name in given:
+        if name not in OPTIONS[arguments.method]:
+            owners = " or ".join(method for method in OPTIONS if name in OPTIONS[method])
+            raise UsageError(f"--{name.replace('_', '-')} needs --method {owners}")
+    return given
+
+
+def _bootstrap_options(arguments: Namespace) -> dict[str, Any] | None:
+    chosen = {
+        "method": arguments.bootstrap_method,
+        "scheme": arguments.bootstrap_scheme,
+        "block": arguments.block,
+    }
+    given = {name: value for name, value in chosen.items() if value is not None}
+    if arguments.bootstrap is None:
+        if given:
+            raise UsageError("the bootstrap's options need --bootstrap N")
+        return None
+    if arguments.bootstrap_scheme == "cluster" and arguments.groups is None:
+        raise UsageError("--bootstrap-scheme cluster needs --groups COLUMN")
+    return given | {"replicates": arguments.bootstrap, "seed": arguments.seed or 0}
+
+
+def _blank_figure(path: Path) -> Any:
+    """Made before the fit, so that a long one does not end in a complaint about the path."""
+    figure = require("matplotlib.figure", "plot", "--plot").Figure((10, 7.5), layout="constrained")
+    require("sklearn", "plot", "--plot")
+    if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
+        raise UsageError(f"--plot needs a name that ends in .png, .pdf or .svg, not {path.name!r}")
+    if not path.parent.is_dir():
+        raise ValueError(f"cannot write {path}: there is no folder {path.parent}")
+    return figure

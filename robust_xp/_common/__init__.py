@@ -1,0 +1,1 @@
+"""Statuses, labels, option checks and progress: what every layer may use."""

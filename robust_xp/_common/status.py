@@ -1,0 +1,34 @@
+"""How a fit ended."""
+
+import enum
+import inspect
+import os
+import warnings
+
+
+class Status(enum.IntEnum):
+    """The values of `Fit.status`."""
+
+    CONVERGED = 0
+    """The estimating equations hold to the tolerance."""
+    EXACT_FIT = 1
+    """So many rows lie on one plane that the scale is zero."""
+    MAX_ITER = 2
+    """The iteration limit came first; the estimates are the last iterate."""
+    INVALID = 3
+    """The data do not allow a fit; the estimates are NaN."""
+
+
+class FitWarning(UserWarning):
+    """A fit was returned, but something about it needs attention."""
+
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+def warn(message: str) -> None:
+    """Warn at the caller's own line, however deep in the package this is."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FitWarning, stacklevel=level)

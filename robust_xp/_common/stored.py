@@ -1,0 +1,101 @@
+"""What a pickle holds: a versioned state of plain values that names no class of the package.
+
+A record is stored as its kind and its fields by name. A class may therefore move or gain a field
+with a default, as long as `KINDS` follows it. Any other change needs a new `FORMAT`.
+"""
+
+import dataclasses
+import importlib
+from typing import Any
+
+FORMAT = 2
+
+_LOSSES = "Andrews Bisquare Cauchy Fair Hampel Huber Logistic Median Talworth Welsch"
+KINDS = {
+    "result": "_inference.result.Result",
+    "record": "_inference.result.Record",
+    "plan": "_estimators.settings.Plan",
+    "estimator": "_estimators.settings.Estimator",
+    "given": "_estimators.settings.Given",
+    "search": "_search.fast_s.Search",
+    "layout": "_preparation.layout.Layout",
+    "storage": "_backends.placement.Storage",
+    **{name.lower(): f"_maths.losses.{name}" for name in _LOSSES.split()},
+    "rows": "_rows.source.Rows",
+    "outcome": "_estimators.run.Outcome",
+    "stage": "_estimators.estimates.Stage",
+    "solution": "_descent.stopping.Solution",
+    "totals": "_estimators.last_pass.Totals",
+    "moments": "_estimators.last_pass.Moments",
+    "aliasing": "_estimators.findings.Aliasing",
+    "broken levels": "_estimators.findings.BrokenLevels",
+    "basis": "_preparation.basis.Basis",
+    "survey": "_preparation.survey.Survey",
+    "labels": "_common.labels.Labels",
+    "coded factor": "_common.labels.CodedFactor",
+    "columns by name": "_tables.frames.ColumnsByName",
+    "encoding": "_formula.design.Encoding",
+    "model": "_formula.parsing.Model",
+    "expression": "_formula.expressions.Expression",
+    "module": "_formula.expressions.Module",
+    "fit": "_interface.fit.Fit",
+    "statistics": "_inference.goodness.Statistics",
+    "test result": "_inference.hypotheses.TestResult",
+    "bootstrap": "_interface.draws.Bootstrap",
+    "replicates": "_bootstrap.replicates.Replicates",
+    "summary": "_report.summary.Summary",
+    "report": "_report.layout.Report",
+}
+_PACKAGE = __name__.partition(".")[0]
+_KIND_OF = {f"{_PACKAGE}.{path}": kind for kind, path in KINDS.items()}
+
+
+def class_of(kind: str) -> Any:
+    module, _, name = KINDS[kind].rpartition(".")
+    return getattr(importlib.import_module(f"{_PACKAGE}.{module}"), name)
+
+
+def _plain(value: Any) -> Any:
+    cls = type(value)
+    if cls in (tuple, list):
+        return cls(map(_plain, value))
+    if cls is dict:
+        return {"kind": "mapping", "fields": {key: _plain(item) for key, item in value.items()}}
+    if (kind := _KIND_OF.get(f"{cls.__module__}.{cls.__qualname__}")) is None:
+        return value
+    names = getattr(cls, "_fields", None) or [field.name for field in dataclasses.fields(value)]
+    fields = {name.lstrip("_"): _plain(getattr(value, name)) for name in names}
+    return {"kind": kind, "fields": fields}
+
+
+def _built(value: Any) -> Any:
+    if type(value) in (tuple, list):
+        return type(value)(map(_built, value))
+    if type(value) is not dict:
+        return value
+    fields = {name: _built(item) for name, item in value["fields"].items()}
+    return fields if value["kind"] == "mapping" else build(value["kind"], fields)
+
+
+def build(kind: str, fields: dict[str, Any]) -> Any:
+    cls = class_of(kind)
+    names = getattr(cls, "_fields", None) or [field.name for field in dataclasses.fields(cls)]
+    return cls(**{name: fields[name.lstrip("_")] for name in names if name.lstrip("_") in fields})
+
+
+def _restore(version: int, state: Any) -> Any:
+    if version > FORMAT:
+        raise ValueError(
+            f"this was stored in format {version}, by a later release of robust_xp than this one, "
+            f"which reads up to format {FORMAT}; upgrade the package"
+        )
+    return _built(state)
+
+
+# Pickles find it in the package itself, wherever this file is.
+_restore.__module__ = _PACKAGE
+
+
+def reduced(value: Any) -> tuple[Any, ...]:
+    """The `__reduce__` of everything that users store."""
+    return _restore, (FORMAT, _plain(value))

@@ -1,0 +1,1 @@
+"""From a start to a root of the estimating equations."""

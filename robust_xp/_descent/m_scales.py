@@ -1,0 +1,100 @@
+"""The scale of an M fit, estimated anew from the residuals before each step."""
+
+import functools
+from typing import NamedTuple
+
+from robust_xp._backends import Array, backend_of
+from robust_xp._maths.losses import Loss
+from robust_xp._maths.scales import HUBER_SCALE_LOSS, newton_factor, scale_target, standardise
+from robust_xp._maths.tuning import NORMAL_MAD
+from robust_xp._preparation.design import Design
+from robust_xp._rows.source import RowSource
+
+SCALE_METHODS = ("madzero", "madmed", "huber")
+_MOST_SCALE_STEPS, _MOST_RISE = 100, 100.0
+
+
+def _deviations(design: Design, coef: Array, centre: Array | None, signed: bool) -> tuple:
+    residuals = design.residuals(coef)
+    if centre is not None:
+        residuals = residuals - centre[..., None]
+    return residuals if signed else backend_of(coef).xp.abs(residuals), design.counts
+
+
+def middle_values(
+    rows: RowSource, coef: Array, mass: Array, centre: Array | None = None, *, signed: bool = False
+) -> Array:
+    """(B, T, 2): the two middle residuals, or absolute residuals, whose mean is the median."""
+    xp = backend_of(coef).xp
+    ranks = xp.stack([xp.floor((mass + 1) / 2), xp.floor(mass / 2) + 1], axis=-1)
+    kernel = functools.partial(_deviations, coef=coef, centre=centre, signed=signed)
+    return rows.select(kernel, ranks)
+
+
+def _median(middle: Array) -> Array:
+    return 0.5 * (middle[..., 0] + middle[..., 1])
+
+
+def mad_zero(rows: RowSource, coef: Array, mass: Array) -> Array:
+    return _median(middle_values(rows, coef, mass)) / NORMAL_MAD
+
+
+def _mad_median(rows: RowSource, coef: Array, mass: Array, floor: Array, loss: Loss) -> Array:
+    bk = backend_of(coef)
+    centre = _median(middle_values(rows, coef, mass, signed=True))
+    scale = _median(middle_values(rows, coef, mass, centre)) / NORMAL_MAD
+    # A start can put the residuals in a tight bunch far from zero. Their spread would then reject
+    # every row, or pass for an exact fit, so their distance from zero serves for that step.
+    bunched = (scale <= floor) | ~(loss.weight(centre / scale) > 1e-8)
+    fallback = bk.when(bunched, lambda: mad_zero(rows, coef, mass), scale)
+    return bk.xp.where(bunched, fallback, scale)
+
+
+class _Solving(NamedTuple):
+    scale: Array
+    change: Array
+    left: Array
+
+
+def _huber(rows: RowSource, coef: Array, start: Array, freedom: Array, floor: Array) -> Array:
+    bk = backend_of(coef)
+    xp, target = bk.xp, scale_target(HUBER_SCALE_LOSS, freedom)
+
+    def step(now: _Solving) -> _Solving:
+        def sums(design: Design) -> tuple[Array, Array]:
+            u = standardise(design.residuals(coef), now.scale)
+            rho, weight, _ = HUBER_SCALE_LOSS.terms(u)
+            return design.total(rho), design.total(weight * u * u)
+
+        rho, slope = rows.reduce(sums)
+        scale = xp.maximum(now.scale * newton_factor(rho - target, slope, _MOST_RISE), floor)
+        return _Solving(scale, xp.abs(scale / now.scale - 1), now.left - 1)
+
+    def unfinished(now: _Solving) -> Array:
+        # The equation is linear in 1/s² between corners, so Newton's last step is exact.
+        return (now.change > bk.eps(coef) ** 0.5) & (now.left > 0)
+
+    left = bk.full((), _MOST_SCALE_STEPS, coef, bk.index_dtype)
+    first = _Solving(xp.maximum(start, floor), xp.ones_like(start), left)
+    return bk.loop(unfinished, step, first).scale
+
+
+class MScale(NamedTuple):
+    name: str
+    loss: Loss
+    mass: Array  # (B, 1 or T): n
+    freedom: Array  # n − p
+
+    def estimate(self, rows: RowSource, coef: Array, last: Array | None, floor: Array) -> Array:
+        if self.name == "madmed":
+            return _mad_median(rows, coef, self.mass, floor, self.loss)
+        if self.name == "madzero" or last is None:
+            last = mad_zero(rows, coef, self.mass)
+        return _huber(rows, coef, last, self.freedom, floor) if self.name == "huber" else last
+
+    @property
+    def exact_allowance(self) -> Array:
+        """How many rows may lie off a plane while this scale is zero."""
+        if self.name == "huber":
+            return scale_target(HUBER_SCALE_LOSS, self.freedom) / (HUBER_SCALE_LOSS.c**2 / 2)
+        return (self.mass - 0.5) / 2

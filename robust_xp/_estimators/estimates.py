@@ -1,0 +1,99 @@
+"""From solutions in working coordinates to estimates, covariances and fitted values."""
+
+from typing import Any, NamedTuple
+
+from robust_xp._backends import Array, backend_of
+from robust_xp._backends.trees import tree_map
+from robust_xp._common.progress import announce
+from robust_xp._common.status import Status
+from robust_xp._descent.stopping import Solution
+from robust_xp._estimators.covariances import covariance_shapes
+from robust_xp._estimators.distant import Solved
+from robust_xp._estimators.equations import checked
+from robust_xp._estimators.findings import Aliasing
+from robust_xp._estimators.fitted import fitted_rows
+from robust_xp._estimators.last_pass import final_sums
+from robust_xp._estimators.settings import Plan
+from robust_xp._maths.linalg import congruence, safe_sqrt
+from robust_xp._preparation.basis import Basis, uncentring
+
+
+class Stage(NamedTuple):
+    """The result of one stage. Every array starts with the members' axis."""
+
+    coef: Array
+    scale: Array
+    status: Array
+    n_iter: Array
+    solution: Solution
+    centred_coef: Array
+    cov: Array = None
+    stderr: Array = None
+    shape: Array = None
+    """The covariance of the coefficients of the centred and scaled columns, for a scale of one."""
+    totals: Any = None
+    """`Totals`, without their last axis."""
+    fitted: Array | None = None
+    """None where rows stream, and fitted values are computed on demand."""
+
+
+def _in_user_units(basis: Basis, stages: Solution, valid: Array) -> tuple[Array, ...]:
+    """Coefficients, scales and statuses, and the coefficients of the centred columns."""
+    bk = backend_of(valid)
+    xp, exact, valid = bk.xp, stages.exact, valid[:, None]
+    status = xp.astype(stages.stopped, stages.n_iter.dtype) * int(Status.MAX_ITER)
+    status = xp.where(valid, xp.where(exact, int(Status.EXACT_FIT), status), int(Status.INVALID))
+    scale = xp.where(valid, xp.where(exact, 0.0, stages.scale * basis.scale_unit[:, None]), xp.nan)
+    # Adding zero turns an aliased column's −0 into 0.
+    centred = xp.where(valid[..., None], basis.centred_coef(stages.coef) + 0.0, xp.nan)
+    return basis.uncentred(centred), scale, status, centred
+
+
+def _errors(basis: Basis, shapes: Array, scale: Array, valid: Array) -> tuple[Array, Array]:
+    """The covariances and standard errors, in the user's units."""
+    bk = backend_of(shapes)
+    xp, raw = bk.xp, congruence(uncentring(basis)[:, None, ...], shapes)
+    units = scale[..., None] * (basis.y_unit[:, None] / basis.spread)[:, None, :]
+    blank = (basis.aliased | ~valid[:, None])[:, None, :]
+    stderr = xp.abs(units) * safe_sqrt(bk.diagonal(raw))
+    cov = raw * units[..., :, None] * units[..., None, :]
+    cov = xp.where(blank[..., :, None] | blank[..., None, :], xp.nan, cov + bk.transposed(cov))
+    return 0.5 * cov, xp.where(blank, xp.nan, stderr)
+
+
+def finish(
+    plan: Plan, solved: Solved, valid: Array, aliasing: Aliasing | None, whiten: Array
+) -> tuple[tuple[Stage, ...], Array, Array]:
+    """The stages, the distortion of Type I errors, and the number of clusters in use.
+
+    `whiten` is the whitening of all the rows, for Type I.
+    """
+    problem, basis, xp = solved.problem, solved.problem.basis, solved.problem.backend.xp
+    stages = tree_map(lambda *parts: xp.concat(parts, axis=1), *solved.stages)
+    valid = valid & xp.all(xp.isfinite(stages.coef + stages.scale[..., None]), axis=(1, 2))
+    cov = stderr = shapes = fitted = distortion = clusters = None
+    totals: list[Any] = [None] * len(solved.stages)
+    if plan.cov is not None:
+        announce("covariance")
+        sums, meats = final_sums(plan, problem, solved.stages)
+        valid, clusters = valid & (sums.stages[-1].totals.weight[:, 0] > 0), sums.clusters
+        valid = valid if clusters is None else valid & (clusters > 1)
+        stages, exact = checked(plan, problem, stages, sums), solved.stages[0].exact
+        shapes, distortion = covariance_shapes(plan, problem, sums, meats, exact, whiten)
+        cov, stderr = _errors(basis, shapes, stages.scale, valid)
+        totals = [tree_map(lambda total: total[:, 0], stage.totals) for stage in sums.stages]
+    coef, scale, status, centred = _in_user_units(basis, stages, valid)
+    if plan.cov is not None and not plan.storage.streams:
+        relations, raw = aliasing and aliasing.relations, problem.raw
+        rows = problem.source, problem.layout, basis, solved.stages[0]
+        fitted = fitted_rows(*rows, coef if raw else centred, relations, raw=raw)
+
+    def stage(j: int) -> Stage:
+        def own(values: Array) -> Array:
+            return None if values is None else values[:, j, ...]
+
+        public = own(coef), own(scale), own(status), own(stages.n_iter)
+        errors = own(cov), own(stderr), own(shapes)
+        return Stage(*public, solved.stages[j], own(centred), *errors, totals[j], own(fitted))
+
+    return tuple(map(stage, range(len(totals)))), distortion, clusters

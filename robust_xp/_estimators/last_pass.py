@@ -1,0 +1,192 @@
+"""The last pass: the sums over rows that covariances and statistics are made of."""
+
+import functools
+from typing import Any, NamedTuple
+
+from robust_xp._backends import Array, backend_of
+from robust_xp._backends.trees import add
+from robust_xp._descent.exact import plane_tolerance
+from robust_xp._descent.stopping import Solution
+from robust_xp._estimators.settings import Plan
+from robust_xp._maths.autocovariance import join_stretches, stretch_of
+from robust_xp._maths.linalg import product
+from robust_xp._maths.losses import Loss, row_terms
+from robust_xp._maths.scales import OUTLIER_CUTOFF, scale_target, standardise
+from robust_xp._preparation.basis import Basis
+from robust_xp._preparation.design import Design, RawDesign
+from robust_xp._preparation.layout import Layout, centred, usable_rows
+from robust_xp._preparation.problem import Problem
+
+SANDWICHES = ("sandwich", "cluster", "hac")
+OFF_PLANE = 1e15
+"""Stands for the infinite u of a row off an exact fit."""
+
+
+class Moments(NamedTuple):
+    """Sums weighted by w, of products of the constant c, the fitted value f and u."""
+
+    cc: Array
+    cf: Array
+    cu: Array
+    ff: Array
+    fu: Array
+    uu: Array
+
+
+class Totals(NamedTuple):
+    """Each (B, 1), with fitted values and residuals in units of the scale."""
+
+    rho: Array
+    psi_squared: Array
+    slope: Array
+    slope_squared: Array
+    weight: Array
+    moments: Moments | None
+
+
+class StageSums(NamedTuple):
+    totals: Totals
+    curvature: Array | None  # W
+    scale_effect: Array | None  # Σψ′(u)u·z
+
+
+class Sums(NamedTuple):
+    """What the covariance does not need is None."""
+
+    stages: tuple[StageSums, ...]
+    chi_slope: Array  # Σχ′(u₀)u₀, in units of ρ
+    gram: Array  # X′X for Type III; without the outliers for Type I
+    n_kept: Array
+    raw_scores: Array  # (B, stages, p): Σψ(u)·x, over the columns as given, less their centres
+    clusters: Array = None  # (B,): those with rows in use
+
+
+def standardised_rows(design: Design, stage: Solution, tolerance: Array) -> tuple[Array, Array]:
+    """Fitted values and residuals, over the scale. An exact fit's residuals are zero or huge."""
+    bk = backend_of(stage.coef)
+    fitted = design.fitted(stage.coef)
+    if tolerance is None:
+        return standardise(fitted, stage.scale), standardise(design.y - fitted, stage.scale)
+    scale, off = bk.xp.where(stage.exact, 1.0, stage.scale), ~design.on_plane(stage.coef, tolerance)
+    u = standardise(design.y - fitted, scale)
+    u = bk.xp.where(stage.exact[..., None], OFF_PLANE * bk.xp.astype(off, u.dtype), u)
+    return standardise(fitted, scale), u
+
+
+def _moments(design: Design, weight: Array, fitted: Array, u: Array) -> Moments:
+    bk = backend_of(u)
+    wf, wu = weight * fitted, weight * u
+    if design.root is None:
+        firsts = bk.total(weight), bk.total(wf), bk.total(wu)
+    else:
+        firsts = tuple(bk.dot(part, design.root) for part in (weight * design.root, wf, wu))
+    return Moments(*firsts, bk.dot(wf, fitted), bk.dot(wf, u), bk.dot(wu, u))
+
+
+def _meat(plan: Plan, design: Design, scores: Array) -> Any:
+    bk = backend_of(scores)
+    if plan.cov == "hac":
+        return stretch_of(scores, design.counts, plan.lags or 0)
+    if plan.cov == "cluster":
+        # A first series of ones tells which clusters have rows in use.
+        series = design.counted(bk.xp.concat([design.ones(), scores], axis=1))
+        return bk.segment_sum(series, design.codes, plan.clusters or 0)
+    return design.counted(scores) @ bk.transposed(scores)
+
+
+def _raw_scores(design: Design, basis: Basis, layout: Layout, pulls: Array) -> Array:
+    bk, rows = design.backend, design.backend.constant(usable_rows(design.block, layout))
+    if not isinstance(design, RawDesign):
+        return pulls @ bk.transposed(centred(rows, basis, layout)[0])
+    total, scores = bk.total(pulls)[..., None], product(pulls, rows.X)
+    scores = bk.xp.concat([total, scores], axis=-1) if layout.intercept else scores
+    return scores - total * basis.centre[:, None, :]
+
+
+def _block_sums(
+    design: Design,
+    plan: Plan,
+    basis: Basis,
+    stages: tuple[Solution, ...],
+    tolerance: Array,
+    mean_rho: Array,
+) -> tuple[Sums, tuple]:
+    bk = backend_of(design.y)
+    xp, estimator = bk.xp, plan.estimator
+    sandwich = plan.cov in SANDWICHES
+    losses: tuple[Loss, ...] = estimator.stage_losses
+    found, meats = [], []
+    pulls = []
+    chi_slope = chi = None
+    for index, (loss, stage) in enumerate(zip(losses, stages, strict=True)):
+        fitted, u = standardised_rows(design, stage, tolerance)
+        rho, weight, slope = row_terms(loss, u, design.damping)
+        psi = weight * u
+        counted, counted_slope = design.counted(weight), design.counted(slope)
+        counted_psi = design.counted(psi)
+        is_s = index == 0 and estimator.search is not None
+        totals = Totals(
+            design.total(rho),
+            bk.dot(counted_psi, psi),
+            bk.total(counted_slope),
+            bk.dot(counted_slope, slope),
+            bk.total(counted),
+            None if is_s else _moments(design, counted, fitted, u),
+        )
+        effect = None
+        if sandwich:
+            if is_s:
+                chi, chi_slope = rho - mean_rho[..., None], bk.dot(counted_psi, u)
+            scores = psi * design.z
+            if chi is not None:
+                scores, effect = xp.concat([scores, chi], axis=1), design.project(counted_slope * u)
+            meats.append(_meat(plan, design, scores))
+        pulls.append(counted_psi if design.root is None else counted_psi * design.root)
+        curvature = None if plan.cov == "type1" else design.gram(counted_slope)
+        found.append(StageSums(totals, curvature, effect))
+
+    gram = n_kept = None
+    if plan.cov == "type1":
+        kept = design.counted(xp.astype(xp.abs(u) <= OUTLIER_CUTOFF, u.dtype))
+        gram, n_kept = design.gram(kept), bk.total(kept)
+    elif plan.cov == "type3":
+        gram = design.plain_gram()
+    scores = _raw_scores(design, basis, plan.layout, bk.constant(xp.concat(pulls, axis=1)))
+    return Sums(tuple(found), chi_slope, gram, n_kept, scores), tuple(meats)
+
+
+def _join_in_order(a: tuple, b: tuple, lags: int) -> tuple:
+    return add(a[0], b[0]), tuple(
+        join_stretches(*pair, lags) for pair in zip(a[1], b[1], strict=True)
+    )
+
+
+def final_sums(
+    plan: Plan, problem: Problem, stages: tuple[Solution, ...]
+) -> tuple[Sums, tuple[Array, ...]]:
+    """The sums, and for a sandwich each stage's meat."""
+    search, mean_rho = plan.estimator.search, None
+    if search is not None and plan.cov in SANDWICHES:
+        mean_rho = (scale_target(search.loss, problem.freedom) / problem.mass)[:, None]
+    exact = problem.backend.maybe(stages[0].exact)
+    tolerance = plane_tolerance(problem.basis, stages[0].coef) if exact else None
+    kernel = functools.partial(
+        _block_sums,
+        plan=plan,
+        basis=problem.basis,
+        stages=stages,
+        tolerance=tolerance,
+        mean_rho=mean_rho,
+    )
+    if plan.cov == "hac":
+        join = functools.partial(_join_in_order, lags=plan.lags or 0)
+        sums, stretches = problem.rows.reduce(kernel, join, min_rows=8 * (plan.lags or 0))
+        return sums, tuple(stretch.meat for stretch in stretches)
+    sums, meats = problem.rows.reduce(kernel, min_rows=plan.clusters or 0)
+    if plan.cov == "cluster":
+        bk = problem.backend
+        sums = sums._replace(
+            clusters=bk.total(bk.xp.astype(meats[0][:, 0, :] > 0, problem.mass.dtype))
+        )
+        meats = tuple(totals[:, 1:, :] @ bk.transposed(totals[:, 1:, :]) for totals in meats)
+    return sums, meats

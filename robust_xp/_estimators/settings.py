@@ -1,0 +1,53 @@
+"""Everything about a fit that is settled before any value is read."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from robust_xp._backends import Array
+from robust_xp._backends.placement import Storage
+from robust_xp._maths.losses import Loss
+from robust_xp._preparation.layout import Layout
+from robust_xp._search.fast_s import Search
+
+
+@dataclass(frozen=True)
+class Estimator:
+    method: str
+    loss: Loss
+    """The loss of the last stage."""
+    search: Search | None = None
+    """For S and MM."""
+    scale: str | None = None
+    """For M: a scale method, or "fixed"."""
+    first_loss: Loss | None = None
+    """For M: a loss to converge with before `loss`."""
+    hmat: bool = False
+
+    @property
+    def stage_losses(self) -> tuple[Loss, ...]:
+        if self.search is not None and self.method == "mm":
+            return self.search.loss, self.loss
+        return (self.loss,)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Hashable, so that JAX compiles one program for each."""
+
+    estimator: Estimator
+    layout: Layout
+    storage: Storage
+    drop: bool
+    tol: float
+    max_iter: int
+    cov: str | None
+    """None for an inner fit, which needs only its estimates."""
+    lags: int | None = None
+    clusters: int | None = None
+
+
+class Given(NamedTuple):
+    """The options of an M fit that are arrays, in the user's units."""
+
+    start: Array = None  # (B, p)
+    scale: Array = None  # (B,)

@@ -1,0 +1,89 @@
+"""Excel, Parquet and Stata files."""
+
+import io
+import itertools
+import math
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import pandas as pd
+
+from robust_xp._common.extras import require
+from robust_xp._files.grid import HEAD_ROWS, Record, filled, find_header, note
+from robust_xp._tables.table import listed
+
+
+def excel_records(content: bytes, engine: str, sheet: str | None, formula: str) -> list[Record]:
+    """The rows of the sheet that is named, or else of the first that has the formula's names."""
+    require(engine, "files", "reading an Excel file")
+    with _reading("an Excel workbook"), pd.ExcelFile(io.BytesIO(content), engine=engine) as book:
+        titles = [str(title) for title in book.sheet_names]
+        wanted = titles if sheet is None else [title for title in titles if title == sheet]
+        sheets = {
+            title: _records(pd.read_excel(book, title, header=None, dtype=object, na_filter=False))
+            for title in wanted
+        }
+    if not sheets:
+        raise ValueError(f"the workbook has no sheet {sheet!r}; its sheets are {listed(titles)}")
+
+    def names_found(title: str) -> int:
+        head = list(itertools.islice(filled(sheets[title]), HEAD_ROWS))
+        return find_header(head, formula)[0][0] if head else -1
+
+    title = max(sheets, key=names_found)
+    if sum(map(bool, sheets.values())) > 1:
+        note(f"read the sheet {title!r} of {listed(titles)}; --sheet names another")
+    return sheets[title]
+
+
+def read_parquet(content: bytes) -> pd.DataFrame:
+    require("pyarrow", "files", "reading a Parquet file")
+    with _reading("a Parquet file"):
+        return pd.read_parquet(io.BytesIO(content))
+
+
+def read_stata(content: bytes) -> pd.DataFrame:
+    """A variable is a category where all its values have labels, and else keeps its numbers."""
+    with _reading("a Stata file"):
+        frame = pd.read_stata(io.BytesIO(content), convert_categoricals=False)
+        with pd.read_stata(io.BytesIO(content), iterator=True) as reader:
+            has_labels = bool(reader.value_labels())
+    for name in frame.columns:
+        if frame[name].dtype.kind == "O":
+            frame[name] = frame[name].mask(frame[name] == "")  # Stata's missing text
+        elif has_labels:
+            try:
+                labelled = pd.read_stata(io.BytesIO(content), columns=[name])[name]
+            except ValueError:
+                note(f"the value labels of {name!r} repeat, so it was read as numbers")
+                continue
+            if labelled.dtype == "category" and labelled.cat.categories.inferred_type == "string":
+                frame[name] = labelled
+    return frame
+
+
+def _records(sheet: pd.DataFrame) -> list[Record]:
+    rows = enumerate(sheet.to_numpy().tolist(), start=1)
+    return [(line, [_text(cell) for cell in cells]) for line, cells in rows]
+
+
+def _text(cell: Any) -> str:
+    if not isinstance(cell, float):
+        return str(cell)
+    if math.isnan(cell):
+        return ""
+    # With a fourth decimal, a cell that is a number cannot be taken for 1.234 thousand.
+    return re.sub(r"\.\d{3}$", r"\g<0>0", repr(cell))
+
+
+@contextmanager
+def _reading(kind: str) -> Iterator[None]:
+    """Each reader has its own exceptions for a damaged file."""
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise ValueError(f"the file cannot be read as {kind}: {error}") from error

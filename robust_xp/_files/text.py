@@ -1,0 +1,94 @@
+"""Delimited text: its encoding, its separator and its records."""
+
+import codecs
+import csv
+import io
+import itertools
+import re
+from collections.abc import Iterator
+
+from robust_xp._files.grid import HEAD_ROWS, Record, filled, find_header, note
+
+_SEPARATORS = (",", ";", "\t", "|", " ")
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_HEAD_CHARACTERS = 1 << 20
+_STRAY_BYTES = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", errors="backslashreplace")
+    for byte in range(0x80, 0x100)
+}
+
+
+def decode(content: bytes, encoding: str | None) -> str:
+    """The file's text, in the encoding given, marked or evident; else in Windows' Western one."""
+    known, guessed = encoding or _evident_encoding(content), False
+    try:
+        text = content.decode(known or "utf-8")
+    except LookupError:
+        raise ValueError(f"unknown encoding {encoding!r}") from None
+    except UnicodeDecodeError as error:
+        if known:
+            raise ValueError(f"the file is not {known} text: see byte {error.start}") from None
+        # Digits and separators are the same in every code page, so only names are at stake.
+        text = content.decode("utf-8", errors="surrogateescape").translate(_STRAY_BYTES)
+        guessed = True
+    if "\0" in text and re.search(r"[\x01-\x08\x0e-\x1a]", text[:_HEAD_CHARACTERS]):
+        raise ValueError("the file is not text, nor an Excel, Parquet or Stata file")
+    if guessed:
+        note("read the bytes that are not UTF-8 as cp1252; --encoding names another code page")
+    # Fixed-width exports pad with NUL, and DOS ends a file with Ctrl-Z.
+    return text.removeprefix("\ufeff").removesuffix("\x1a").replace("\0", " ")
+
+
+def _evident_encoding(content: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    # UTF-16 without a mark: every other byte of a digit is zero.
+    even, odd = content[:2000:2], content[1:2000:2]
+    for zeros, others, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
+        if zeros.count(0) > len(zeros) / 2 and others.count(0) < len(others) / 10:
+            return encoding
+    return None
+
+
+def find_separator(text: str, formula: str) -> str:
+    """The separator that the file declares, or the one under which it has the best header."""
+    if declared := re.match(r'"?sep=(.)"?[\r\n]', text):
+        return declared[1]
+
+    def score(separator: str) -> tuple[int, float]:
+        start = text[:_HEAD_CHARACTERS]
+        head = list(itertools.islice(filled(records(start, separator, strict=False)), HEAD_ROWS))
+        if not head:
+            return 0, 0.0
+        (named, _, _), at = find_header(head, formula)
+        widths = [len(cells) for _, cells in head[at:]]
+        even = widths.count(widths[0]) / len(widths)
+        # Spaces part the words of titles too, so they count only where the rows agree.
+        if separator == " " and even < 0.9:
+            return 0, 0.0
+        return named, even if widths[0] > 1 or named else 0.0
+
+    return max(_SEPARATORS, key=score)
+
+
+def records(text: str, separator: str, strict: bool = True) -> Iterator[Record]:
+    """Each row of cells with its line number. A space stands for any run of blanks."""
+    lines: Iterator[str] = io.StringIO(text, newline=None)
+    if separator == " ":
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+    line = 1
+    try:
+        for cells in reader:
+            yield line, cells
+            line = reader.line_num + 1
+    except csv.Error as error:
+        if strict:
+            raise ValueError(f"line {line} has a stray or unclosed quote ({error})") from None

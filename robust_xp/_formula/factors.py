@@ -1,0 +1,157 @@
+"""The values of one factor of a formula on a table: numbers or a category, and where missing."""
+
+import re
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import FactorValues
+from formulaic.utils.stateful_transforms import stateful_eval
+
+from robust_xp._formula.expressions import Expression
+from robust_xp._formula.functions import WATCH, Category, functions
+from robust_xp._tables.table import Table, is_numeric, kind_of, tidy
+
+# A number, perhaps with a sign, a currency, separators or a short unit.
+_NUMBER_LIKE = re.compile(
+    r"\W{0,3}\d[\d\s.,'’]*(?:[eE][-+]?\d+)?\s*(?:[^\w\s]{0,2}|\s[^\d\s]{1,3})"
+)
+
+
+@dataclass(frozen=True)
+class Evaluated:
+    values: Any
+    """A `Category` of a pandas series, or numbers in one or more columns."""
+    missing: np.ndarray
+    undefined: np.ndarray
+    """The missing rows whose inputs were all there, as for the logarithm of zero."""
+    dtypes: tuple[Any, ...]
+    """Those of the numeric columns that it read."""
+
+
+def evaluate(
+    expression: Expression, table: Table, state: dict[str, Any], kept: np.ndarray
+) -> Evaluated:
+    """Evaluate a factor. Transforms learn from the `kept` rows what `state` does not yet hold."""
+    absent = np.zeros(table.n_rows, dtype=bool)
+
+    def watch(value: Any) -> Any:
+        # Without this, x > 0 would quietly be False where x is missing.
+        if isinstance(value, pd.Series | np.ndarray) and value.shape == absent.shape:
+            absent[_is_missing(value)] = True
+        return value
+
+    columns = {alias: table.column(name) for alias, name in expression.columns.items()}
+    if expression.code is None:
+        values = watch(*columns.values())
+    else:
+        if not expression.expects_text:
+            for alias, name in expression.columns.items():
+                refuse_numbers_as_text(name, columns[alias], table)
+        names = expression.borrowed_values() | functions(kept) | {WATCH: watch}
+        names |= {alias: _safe_for_arithmetic(column) for alias, column in columns.items()}
+        try:
+            with np.errstate(all="ignore"):
+                values = stateful_eval(expression.code, names, None, state, None)
+        except Exception as error:
+            raise ValueError(f"cannot evaluate {expression.text}: {error}") from error
+
+    values = _one_value_a_row(values, expression.text, table.n_rows)
+    missing = _is_missing(values.data if isinstance(values, Category) else values)
+    undefined = missing & ~absent & (not expression.expects_gaps)
+    dtypes = tuple(column.dtype for column in columns.values() if is_numeric(column))
+    return Evaluated(values, missing | absent, undefined, dtypes)
+
+
+def as_category(factor: Evaluated, text: str, table: Table) -> Evaluated:
+    """Take text for a category, unless it looks like numbers or names that went astray."""
+    column = factor.values
+    if not isinstance(column, pd.Series):
+        return factor
+    kind = kind_of(column)
+    if kind not in ("text", "categories"):
+        raise TypeError(
+            f"{text} holds {kind}; convert it to numbers, or write C({text}) for a category"
+        )
+    if kind == "text":
+        refuse_numbers_as_text(text, column, table, could_be_category=True)
+        distinct, present = column.nunique(), column.count()
+        if distinct > max(10, present / 2):
+            raise ValueError(
+                f"{text} holds {distinct:,} different texts in {present:,} rows, such as "
+                f"{column.dropna().iloc[0]!r}; convert it to numbers, leave it out, or write "
+                f"C({_quoted(text)}) if it is a category"
+            )
+    return replace(factor, values=Category(column))
+
+
+def refuse_numbers_as_text(
+    name: str, column: pd.Series, table: Table, could_be_category: bool = False
+) -> None:
+    """Raise for text that is mostly numbers, naming the first value that is not one."""
+    if is_numeric(column) or kind_of(column) != "text":
+        return
+    codes, texts = pd.factorize(column)
+    words = pd.Series([str(text).strip() for text in texts], dtype=object)
+    number_like = np.array([bool(_NUMBER_LIKE.fullmatch(word)) for word in words], dtype=bool)
+    # By distinct values too: a column may be mostly one word that stands for "missing".
+    if not len(words) or max(number_like[codes[codes >= 0]].mean(), number_like.mean()) < 0.5:
+        return
+    advice = f", or write C({_quoted(name)}) if it is a category" if could_be_category else ""
+    stray = np.flatnonzero(~number_like)
+    if not len(stray):
+        stray = np.flatnonzero(pd.to_numeric(words, errors="coerce").isna())
+    if not len(stray):
+        raise ValueError(f"column {name!r} holds numbers stored as text; convert it{advice}")
+    row = int(np.argmax(codes == stray[0]))
+    raise ValueError(
+        f"column {name!r} looks numeric, but {table.where(row)} holds {column[row]!r}, which "
+        f"is not a plain number; correct it{advice}"
+    )
+
+
+def _quoted(name: str) -> str:
+    return name if name.isidentifier() else f"`{name}`"
+
+
+def _safe_for_arithmetic(column: pd.Series) -> pd.Series:
+    """Integers as floats, whose powers do not wrap round; but not where that would merge ids."""
+    if is_numeric(column) and column.dtype.kind in "iu":
+        floats = column.astype(np.float64)
+        return column if (floats.abs() > 2**53).any() else floats
+    return column
+
+
+def _one_value_a_row(values: Any, text: str, n_rows: int) -> Any:
+    """Numbers as arrays, with formulaic's notes on their columns; other columns as series."""
+    if isinstance(values, Category):
+        _check_length(values.data, text, n_rows)
+        return replace(values, data=tidy(pd.Series(values.data)))
+    if isinstance(values, FactorValues):
+        plain = _one_value_a_row(values.__wrapped__, text, n_rows)
+        return FactorValues(plain, metadata=values.__formulaic_metadata__)
+    if isinstance(values, dict | pd.DataFrame):
+        for _, column in values.items():
+            _check_length(column, text, n_rows)
+        return {key: np.asarray(column, dtype=np.float64) for key, column in values.items()}
+    _check_length(values, text, n_rows)
+    if np.ndim(values) > 1:
+        return np.asarray(values, dtype=np.float64)
+    column = tidy(pd.Series(values))
+    return column.to_numpy() if is_numeric(column) else column
+
+
+def _check_length(values: Any, text: str, n_rows: int) -> None:
+    if np.shape(values)[:1] != (n_rows,):
+        raise ValueError(f"{text} must give one value for each of the table's {n_rows:,} rows")
+
+
+def _is_missing(values: Any) -> np.ndarray:
+    if isinstance(values, FactorValues):
+        values = values.__wrapped__
+    if isinstance(values, dict):
+        return np.any([_is_missing(column) for column in values.values()], axis=0)
+    if not is_numeric(values):
+        return np.asarray(pd.isna(values))
+    return ~np.isfinite(np.asarray(values)).all(axis=tuple(range(1, values.ndim)))

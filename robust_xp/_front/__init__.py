@@ -1,1 +1,0 @@
-"""Formulas, tables, summaries and the command line."""

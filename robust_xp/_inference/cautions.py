@@ -1,0 +1,159 @@
+"""A fit's cautions: short sentences that say what was found and what to do."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from robust_xp._backends import NUMPY, backend_of, to_host
+from robust_xp._backends.trees import tree_map
+from robust_xp._common.labels import Labels
+from robust_xp._common.status import Status
+from robust_xp._estimators.findings import BrokenLevels
+from robust_xp._estimators.run import Outcome
+from robust_xp._estimators.settings import Plan
+from robust_xp._inference.result import Result
+from robust_xp._preparation.aliasing import involved
+
+_TOLERABLE_DISTORTION = 2.0
+"""Type I errors that are more times too small than this get a caution."""
+_MOST_NAMED = 8
+
+Among = Callable[[Any], str]
+"""From a flag for each member, the words that say how many of a batch are meant."""
+
+
+def _listed(words: Iterable[str], separator: str = ", ") -> str:
+    words = list(words)
+    more = f" and {len(words) - _MOST_NAMED} more" if len(words) > _MOST_NAMED else ""
+    return separator.join(words[:_MOST_NAMED]) + more
+
+
+def flagged_names(names: tuple[str, ...], flags: Any) -> list[str]:
+    """The names that are flagged in any member."""
+    anywhere = flags.reshape(-1, len(names)).any(axis=0)
+    return [name for name, flagged in zip(names, anywhere, strict=True) if flagged]
+
+
+def _aliasing(outcome: Outcome, names: tuple[str, ...], valid: Any, among: Among) -> list[str]:
+    aliased = to_host(outcome.basis.aliased) & valid[..., None]
+    if not aliased.any():
+        return []
+    columns, members = flagged_names(names, aliased), aliased.any(axis=-1)
+    where = f" in some members ({members.sum():,} of {members.size:,})" if members.ndim else ""
+    text = (
+        f"aliased column{'s' * (len(columns) > 1)} {', '.join(columns)}{where}: zero, or a linear "
+        "combination of earlier columns, so left out with coefficient 0 and standard error NaN."
+    )
+    if outcome.aliasing is None:
+        return [text]
+    flags = involved(outcome.basis, outcome.aliasing.relations)
+    changed = to_host(backend_of(flags).xp.any(flags, axis=-2)) & valid[..., None]
+    undetermined = to_host(outcome.aliasing.undetermined) & valid[..., None]
+    if lost := flagged_names(names, undetermined):
+        text += (
+            f" Without the dropped rows, the data cannot determine {_listed(lost)}"
+            f"{among(undetermined.any(axis=-1))}, shown as NaN; if a base level is absent, choose "
+            "another."
+        )
+    if moved := flagged_names(names, changed & ~undetermined):
+        text += (
+            f" This changes the meaning of {_listed(moved)}, which take{'s' * (len(moved) == 1)} "
+            "up the effect of what was left out; remove a column yourself, or choose a base level "
+            "that is present."
+        )
+    return [text]
+
+
+def _level_name(labels: Labels, names: tuple[str, ...], columns: Any, row: int) -> str:
+    """By its categories where a formula knows them, and by the coefficients that make it up."""
+    moved, added = flagged_names(names, columns), len(names) - len(labels.columns or names)
+    cells = [
+        f"{factor.name} = {factor.levels[factor.codes[row]]}"
+        for factor in labels.factors
+        if columns[added:][list(factor.columns)].any()
+    ]
+    if len(moved) == 1:
+        return f"{' and '.join(cells)}, or {moved[0]}" if cells else moved[0]
+    return " and ".join(cells) or f"of {labels.row_name(row)}, made of {_listed(moved)}"
+
+
+def _local_breakdown(
+    broken: BrokenLevels, labels: Labels, names: tuple[str, ...], members: Any, among: Among
+) -> str:
+    at = tuple(int(index) for index in NUMPY.xp.argwhere(members)[0]) if members.ndim else ()
+    first = tree_map(lambda part: part[(*at, ...)], broken)
+    rows, sizes, rejected = ([to_host(part[j]) for j in range(part.shape[0])] for part in first[1:])
+    described = [
+        f"{_level_name(labels, names, to_host(first.columns[j, :]), int(rows[j]))} "
+        f"({rejected[j]:,.0f} of {sizes[j]:,.0f} rows)"
+        for j in sorted(range(len(rows)), key=lambda j: rows[j])
+        if sizes[j] > 0
+    ]
+    example = f"in member {', '.join(map(str, at))}, " if at else ""
+    return (
+        f"local breakdown{among(members)}: {example}half the rows or more are rejected in the "
+        f"level{'s' * (len(described) > 1)} {_listed(described, '; ')}. An estimate that rests on "
+        "the few rows left, and its standard error, cannot be trusted: look at those rows, and if "
+        "the level is just noisier give it smaller weights, or use the refit bootstrap."
+    )
+
+
+def _rejections(
+    plan: Plan, outcome: Outcome, labels: Labels, names: tuple[str, ...], sound: Any, among: Among
+) -> list[str]:
+    found, explained = [], 1.0
+    if (broken := outcome.broken_levels) is not None:
+        bk = backend_of(broken.size)
+        worst = bk.xp.max(broken.size / bk.at_least(broken.size - broken.rejected, 1.0), axis=-1)
+        worst = to_host(worst)
+        if (members := (worst > 0) & sound).any():
+            found.append(_local_breakdown(broken, labels, names, members, among))
+            # A broken level distorts its own error, and the sandwich is no cure for that.
+            explained = NUMPY.xp.maximum(worst, 1.0) ** 0.5
+    if outcome.coded is not None and (coded := to_host(outcome.coded) & sound[..., None]).any():
+        found.append(
+            f"the distant values of {_listed(flagged_names(names, coded))} were taken for codes "
+            f"for missing values{among(coded.any(axis=-1))}, and their rows rejected, since the "
+            'other rows contradict them. If they are codes, make them NaN and use missing="drop".'
+        )
+    if plan.cov == "type1":
+        distortion = to_host(outcome.distortion)
+        if (members := (distortion > _TOLERABLE_DISTORTION * explained) & sound).any():
+            found.append(
+                f"rejected leverage points make the type 1 standard errors up to "
+                f"{distortion[members].max():.3g} times too small{among(members)}. "
+                'Use cov="sandwich".'
+            )
+    return found
+
+
+def cautions_of(fit: Result) -> tuple[str, ...]:
+    """Inside a JAX trace there are none."""
+    if fit.backend.is_traced(fit.stage.status):
+        return ()
+    plan, outcome, labels, names = fit.plan, fit.outcome, fit.labels, fit.names
+    status = to_host(fit.stage.status)
+
+    def among(members: Any) -> str:
+        return f" in {members.sum():,} of {members.size:,} fits" if status.ndim else ""
+
+    found = _aliasing(outcome, names, status != Status.INVALID, among)
+    if (exact := status == Status.EXACT_FIT).any():
+        found.append(
+            f"exact fit{among(exact)}: so many rows lie on the fitted plane that the scale is 0, "
+            "and z and p values are NaN. If y has many ties or the rows are few, use a lower "
+            "breakdown value or a model for such data."
+        )
+    if (stopped := status == Status.MAX_ITER).any():
+        steps = NUMPY.xp.max([to_host(stage.n_iter) for stage in outcome.stages], axis=0)
+        if (limited := stopped & (steps >= plan.max_iter)).any():
+            found.append(
+                f"the fit did not converge in max_iter={plan.max_iter} iterations{among(limited)}, "
+                "and the estimates are the last iterate. Raise max_iter."
+            )
+        if (stalled := stopped & ~limited).any():
+            found.append(
+                f"the fit did not converge{among(stalled)}: it came to rest where its equations do "
+                "not hold on the data as given. Remove any codes for missing values, centre the "
+                "columns, or use float64."
+            )
+    return (*found, *_rejections(plan, outcome, labels, names, status == Status.CONVERGED, among))

@@ -1,0 +1,196 @@
+"""The statistics of the EViews manual, each computed when it is asked for."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from robust_xp._backends import Array, backend_of
+from robust_xp._common import stored
+from robust_xp._estimators.estimates import Stage
+from robust_xp._estimators.last_pass import Moments
+from robust_xp._estimators.run import run_fit
+from robust_xp._estimators.settings import Given
+from robust_xp._inference import per_row
+from robust_xp._inference.hypotheses import TestResult, quadratic_form, rank
+from robust_xp._inference.result import Result, unchanged_rows
+from robust_xp._maths.tuning import at_normal
+from robust_xp._preparation.layout import Layout
+
+NAMES = (
+    "r2",
+    "adj_r2",
+    "rw2",
+    "adj_rw2",
+    "rw2_consistent",
+    "rn2",
+    "rn2_pvalue",
+    "deviance",
+    "aicr",
+    "bicr",
+)
+
+
+def _statistic(*, for_s: bool) -> Callable[[Callable[[Statistics], Array]], Any]:
+    def declare(formula: Callable[[Statistics], Array]) -> property:
+        @functools.wraps(formula)
+        def value(self: Statistics) -> Array | None:
+            fit = self._fit
+            if fit.method == "s" and not for_s:
+                return None
+            with fit.backend.working_on(fit.key):
+                xp = fit.backend.xp
+                if (found := fit.cache.get(formula.__name__)) is None:
+                    found = xp.where(xp.isnan(fit.stage.scale), xp.nan, formula(self))
+                    if not fit.backend.is_traced(found):
+                        fit.cache[formula.__name__] = found
+                return backend_of(found).frozen(found)
+
+        return property(value)
+
+    return declare
+
+
+def _has_constant(fit: Result) -> Array:
+    return fit.backend.xp.any(fit.outcome.constant, axis=-1)
+
+
+def _response(fit: Result) -> Array:
+    """y, with NaN on the rows that missing regressors took out of the fit."""
+    y = unchanged_rows(fit).y if fit.plan.storage.streams else fit.data.y
+    if not fit.plan.layout.has_missing_rows or not fit.backend.maybe(
+        fit.outcome.survey.n_missing > 0
+    ):
+        return y
+    fitted = per_row.fitted(fit)
+    xp = backend_of(fitted).xp
+    return xp.where(xp.isnan(fitted), float("nan"), xp.astype(y, fitted.dtype))
+
+
+def _null_fit(fit: Result, y: Array) -> Stage:
+    """The same estimator on a constant alone, or on a column of zeros for a fit without one."""
+    bk, plan, estimator = fit.backend, fit.plan, fit.plan.estimator
+    if estimator.search is not None:
+        search = replace(
+            estimator.search, subsample=1, may_stop=False, trials=min(estimator.search.trials, 200)
+        )
+        estimator = replace(
+            estimator, search=replace(search, compare=min(search.compare, search.trials))
+        )
+    layout = Layout(False, plan.layout.single, plan.layout.has_missing_rows)
+    plan = replace(plan, estimator=estimator, layout=layout, cov=None, lags=None, clusters=None)
+    level = bk.xp.astype(_has_constant(fit), fit.stage.scale.dtype)[..., None, None]
+    X = backend_of(y).constant_column(level, y)
+    data = per_row.as_response(fit, y)._replace(X=X)
+    given = Given(scale=fit.given.scale)
+    return bk.compiled(run_fit)(plan, data, fit.seed, given).stages[-1]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Statistics:
+    """A fit's robust statistics. One that its method does not have is None."""
+
+    _fit: Result
+
+    @property
+    def _xp(self) -> Any:
+        return self._fit.backend.xp
+
+    @property
+    def _n(self) -> Array:
+        return self._fit.outcome.survey.mass
+
+    @property
+    def _p(self) -> Array:
+        return self._xp.astype(rank(self._fit), self._n.dtype)
+
+    @property
+    def _null_freedom(self) -> Array:
+        return self._n - self._xp.astype(_has_constant(self._fit), self._n.dtype)
+
+    @property
+    def _totals(self) -> Any:
+        return self._fit.stage.totals
+
+    def _adjusted(self, r2: Array) -> Array:
+        return 1 - (1 - r2) * self._null_freedom / (self._n - self._p)
+
+    def _centred_moments(self) -> tuple[Array, Array, Array]:
+        """Weighted sums of squares and products of fitted values and residuals."""
+        m: Moments = self._totals.moments
+        share = self._xp.astype(_has_constant(self._fit), m.cc.dtype) / m.cc
+        slopes = self._null_freedom > self._n - self._p
+        ff = self._xp.where(slopes, m.ff - share * m.cf * m.cf, 0.0)
+        return (
+            ff,
+            self._xp.where(slopes, m.fu - share * m.cf * m.cu, 0.0),
+            m.uu - share * m.cu * m.cu,
+        )
+
+    @_statistic(for_s=True)
+    def r2(self) -> Array:
+        """The share of the constant-only model's loss (for S, squared scale) that is removed."""
+        fit = self._fit
+        y = _response(fit)
+        null = _null_fit(fit, y)
+        if fit.method == "s":
+            ratio = fit.stage.scale / null.scale
+            return 1 - (self._n - self._p) / self._null_freedom * ratio * ratio
+        return 1 - self._totals.rho / per_row.total_loss(fit, y, null.coef[..., 0])
+
+    @_statistic(for_s=True)
+    def adj_r2(self) -> Array:
+        return self._adjusted(self.r2)
+
+    @_statistic(for_s=False)
+    def rw2(self) -> Array:
+        """The squared correlation of y and the fitted values, under the robust weights."""
+        ff, fu, uu = self._centred_moments()
+        return (ff + fu) / self._xp.where(ff == 0, 1.0, ff) * ((ff + fu) / (ff + 2 * fu + uu))
+
+    @_statistic(for_s=False)
+    def adj_rw2(self) -> Array:
+        return self._adjusted(self.rw2)
+
+    @_statistic(for_s=False)
+    def rw2_consistent(self) -> Array:
+        """Renaud and Victoria-Feser's R², which lmrob reports."""
+        normal = at_normal(self._fit.plan.estimator.loss)
+        explained = self._centred_moments()[0]
+        return explained / (explained + normal.weight / normal.slope * self._totals.moments.uu)
+
+    def _all_slopes(self) -> TestResult:
+        fit, basis = self._fit, self._fit.outcome.basis
+        slopes = fit.stage.centred_coef * (basis.spread / basis.y_unit[..., None])
+        return quadratic_form(fit, slopes, fit.stage.shape, basis.aliased | fit.outcome.constant)
+
+    @_statistic(for_s=True)
+    def rn2(self) -> Array:
+        """The Wald statistic that all coefficients but the constant are zero."""
+        return self._all_slopes().statistic
+
+    @_statistic(for_s=True)
+    def rn2_pvalue(self) -> Array:
+        return self._all_slopes().pvalue
+
+    @_statistic(for_s=True)
+    def deviance(self) -> Array:
+        scale = self._fit.stage.scale
+        return scale * scale * (1.0 if self._fit.method == "s" else 2 * self._totals.rho)
+
+    @_statistic(for_s=False)
+    def aicr(self) -> Array:
+        totals = self._totals
+        return 2 * totals.rho + 2 * self._p * totals.psi_squared / totals.slope
+
+    @_statistic(for_s=False)
+    def bicr(self) -> Array:
+        return 2 * self._totals.rho + self._p * self._xp.log(self._n)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return stored.reduced(self)
+
+    def __repr__(self) -> str:
+        return f"Statistics({', '.join(f'{name}={getattr(self, name)}' for name in NAMES)})"

@@ -1,0 +1,154 @@
+"""The plain record of a fit, of which every statistic, test and interval is a function."""
+
+import functools
+import math
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+from typing import Any
+
+from robust_xp._backends import Array, Backend, backend_of, to_host
+from robust_xp._backends.placement import Storage
+from robust_xp._backends.trees import leaves
+from robust_xp._common.labels import Labels
+from robust_xp._common.progress import count_pass, tick
+from robust_xp._estimators.estimates import Stage
+from robust_xp._estimators.run import Outcome
+from robust_xp._estimators.settings import Given, Plan
+from robust_xp._rows.batches import batch_shape, flat_rows
+from robust_xp._rows.source import Rows
+
+_COPY_UP_TO_ELEMENTS = 2**22
+"""A larger X is kept by reference, with a checksum to notice a later change."""
+
+
+@dataclass(frozen=True)
+class Record:
+    """What a fit remembers beside its arrays."""
+
+    plan: Plan
+    labels: Labels
+    fingerprint: int | None
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    record: Record
+    outcome: Outcome
+    data: Rows
+    key: Array
+    """The two words of the seed, on the device of the fit; `vmap` gives it leading axes."""
+    given: Given
+
+    @functools.cached_property
+    def cache(self) -> dict[str, Any]:
+        return {}
+
+    @property
+    def plan(self) -> Plan:
+        return self.record.plan
+
+    @property
+    def labels(self) -> Labels:
+        return self.record.labels
+
+    @property
+    def stage(self) -> Stage:
+        return self.outcome.stages[-1]
+
+    @property
+    def backend(self) -> Backend:
+        return backend_of(self.key)
+
+    @property
+    def seed(self) -> Array:
+        return self.key[(*[0] * (self.key.ndim - 1), ...)]
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        return tuple(self.stage.scale.shape)
+
+    @property
+    def method(self) -> str:
+        return self.plan.estimator.method
+
+    @property
+    def intercept(self) -> bool:
+        return self.plan.layout.intercept
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        columns = self.labels.columns or tuple(f"x{j + 1}" for j in range(self.data.X.shape[-1]))
+        return ("const", *columns) if self.intercept else tuple(columns)
+
+    def on_device(self) -> AbstractContextManager[Any]:
+        return self.backend.working_on(self.key)
+
+
+def where_determined(fit: Result, values: Array) -> Array:
+    """(..., p) values, with NaN for the coefficients that only dropped rows could determine."""
+    if (aliasing := fit.outcome.aliasing) is None or not fit.plan.drop:
+        return values
+    with fit.on_device():
+        return backend_of(values).xp.where(aliasing.undetermined, float("nan"), values)
+
+
+def coefficients(fit: Result) -> Array:
+    return where_determined(fit, fit.stage.coef)
+
+
+def standard_errors(fit: Result) -> Array:
+    return where_determined(fit, fit.stage.stderr)
+
+
+def covariance(fit: Result) -> Array:
+    xp = backend_of(fit.stage.cov).xp
+    ones = where_determined(fit, xp.ones_like(fit.stage.coef))
+    return fit.stage.cov * (ones[..., :, None] * ones[..., None, :])
+
+
+def s_stage(fit: Result) -> Result | None:
+    """The S stage of an MM fit."""
+    estimator = fit.plan.estimator
+    if estimator.method != "mm" or estimator.search is None:
+        return None
+    estimator = replace(estimator, method="s", loss=estimator.search.loss)
+    record = replace(fit.record, plan=replace(fit.plan, estimator=estimator))
+    return replace(fit, record=record, outcome=fit.outcome._replace(stages=fit.outcome.stages[:1]))
+
+
+def is_borrowed(X: Array) -> bool:
+    return math.prod(X.shape) > _COPY_UP_TO_ELEMENTS and backend_of(X).checksums
+
+
+def fingerprint(data: Rows, storage: Storage) -> int | None:
+    """A checksum of the arrays that were too large to copy; None where all are the fit's own."""
+    bk = backend_of(data.X)
+    if not bk.checksums or not (storage.streams or is_borrowed(data.X)):
+        return None
+    rows = flat_rows(data, batch_shape(data, rank=data.y.ndim - 1))
+    arrays = leaves(rows) if storage.streams else [rows.X]
+    # The same blocks every time, whatever memory is free: stored fits hold the result.
+    size = max(2**18 // (rows.X.shape[0] * max(rows.X.shape[-1], 1)), 1)
+
+    def checksums(start: int) -> list[Array]:
+        tick()
+        return [bk.checksum(array[:, start : start + size, ...]) for array in arrays]
+
+    def all_sums() -> list[Array]:
+        count_pass()
+        return [
+            part for parts in bk.each(checksums, range(0, rows.y.shape[-1], size)) for part in parts
+        ]
+
+    return hash(tuple(to_host(bk.xp.stack(bk.compiled(all_sums)())).tolist()))
+
+
+def unchanged_rows(fit: Result) -> Rows:
+    """The data, known to be as they were at the fit."""
+    mark = fit.record.fingerprint
+    if mark is not None and fingerprint(fit.data, fit.plan.storage) != mark:
+        raise ValueError(
+            "the data have changed since the fit. They were too large to copy, and this result "
+            "needs them again, so restore them or fit anew"
+        )
+    return fit.data

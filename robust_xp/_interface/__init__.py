@@ -1,0 +1,1 @@
+"""The public functions and classes. Tables become arrays here."""

@@ -1,0 +1,160 @@
+"""What the three estimators share: check once, run the program, build the `Fit`."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from robust_xp._backends import Array, backend_of, to_host
+from robust_xp._common import options
+from robust_xp._common.progress import showing
+from robust_xp._common.status import warn
+from robust_xp._estimators.covariances import COVARIANCES
+from robust_xp._estimators.run import run_fit
+from robust_xp._estimators.settings import Estimator, Given, Plan
+from robust_xp._inference.result import Record, Result, fingerprint
+from robust_xp._interface.fit import Fit
+from robust_xp._interface.inputs import Inputs, check_inputs, cluster_codes, seed_key
+from robust_xp._interface.refusals import refuse_bad_values, refuse_failure
+from robust_xp._preparation.layout import Layout
+from robust_xp._preparation.sampling import sample_size
+from robust_xp._rows.arguments import common_rank, numeric, with_rank
+from robust_xp._rows.batches import batch_shape
+from robust_xp._rows.source import Rows
+
+DEFAULT_MAX_ITER = 500
+
+
+@dataclass(frozen=True, eq=False)
+class Common:
+    """The options of every estimator, as the user gave them."""
+
+    intercept: Any
+    cov: Any
+    groups: Any
+    lags: Any
+    weights: Any
+    freq_weights: Any
+    missing: Any
+    tol: Any
+    max_iter: Any
+    progress: Any
+
+
+def _default_tol(single: bool, few_rows: bool, compiles: bool) -> float:
+    if single:
+        return 1e-5
+    if not few_rows:
+        return 1e-8
+    # Another step costs little, least of all compiled, and makes finite differences accurate.
+    return 1e-13 if compiles else 1e-10
+
+
+def _covariance_options(common: Common, inputs: Inputs) -> tuple[str, int | None]:
+    cov = options.choice("cov", common.cov, COVARIANCES)
+    for name, value, owner in (("groups", inputs.groups, "cluster"), ("lags", common.lags, "hac")):
+        if value is not None and cov != owner:
+            raise ValueError(f'{name} is for cov="{owner}", but cov is "{cov}"; pass cov="{owner}"')
+    if cov == "cluster" and inputs.groups is None:
+        raise ValueError('cov="cluster" needs groups, one label for each row')
+    if cov != "hac":
+        return cov, None
+    n = inputs.data.y.shape[-1]
+    if common.lags is None:
+        return cov, min(int(4 * (n / 100) ** (2 / 9)), n - 1)  # Newey and West's rule
+    lags = options.whole("lags", common.lags, 0)
+    if lags >= n and inputs.data.counts is None:
+        raise ValueError(f"lags must be fewer than the {n} rows; got {lags}")
+    return cov, lags
+
+
+def _with_clusters(data: Rows, groups: Any, drop: bool, like: Array) -> tuple[Rows, int]:
+    codes, clusters = cluster_codes(groups, data.y, drop=drop)
+    bk = backend_of(codes)
+    if drop and bk.maybe(codes < 0):
+        y = bk.xp.where(codes < 0, float("nan"), bk.xp.astype(data.y, like.dtype))
+        data, codes = data._replace(y=y), bk.at_least(codes, 0)
+    return data._replace(extra=codes), clusters
+
+
+def _given_array(name: str, value: Any, like: Array, core: int, batch: tuple[int, ...]) -> Array:
+    bk = backend_of(like)
+    array = numeric(name, value)
+    leading = tuple(array.shape[: array.ndim - core])
+    if common_rank({"the data": batch, name: leading}) > len(batch):
+        raise ValueError(
+            f"{name} has shape {tuple(array.shape)}, with more axes than the data call for"
+        )
+    if not backend_of(array).is_traced(array):
+        values = to_host(array)
+        sound = (values > 0) if name == "scale" else (values == values)
+        if not leading and not (sound & (abs(values) < float("inf"))).all():
+            raise ValueError(
+                f"{name} must be finite{' and positive' * (name == 'scale')}; got {value!r}"
+            )
+        if backend_of(array) is not bk:
+            array = values
+    return with_rank(bk.asarray(array, like, like.dtype), len(batch), core)
+
+
+def _given(start: Any, scale: Any, like: Array, p: int, batch: tuple[int, ...]) -> Given:
+    if start is not None:
+        found = tuple(numeric("start", start).shape)
+        if found[-1:] != (p,):
+            raise ValueError(
+                f"start must have {p} coefficients, any added constant first; got shape {found}"
+            )
+        start = _given_array("start", start, like, 1, batch)
+    return Given(start, None if scale is None else _given_array("scale", scale, like, 0, batch))
+
+
+def estimate(
+    X: Any,
+    y: Any,
+    common: Common,
+    choose_estimator: Callable[[int, int], Estimator],
+    *,
+    seed: Any = 0,
+    start: Any = None,
+    fixed_scale: Any = None,
+) -> Fit:
+    """`choose_estimator` gets the numbers of rows and coefficients."""
+    intercept = options.flag("intercept", common.intercept)
+    drop = options.choice("missing", common.missing, ("raise", "drop")) == "drop"
+    progress = None if common.progress is None else options.flag("progress", common.progress)
+    inputs = check_inputs(X, y, common.weights, common.freq_weights, common.groups, intercept)
+    data, labels, single, storage, groups = inputs
+    n, k = data.X.shape[-2:]
+    p = k + intercept
+    estimator = choose_estimator(n, p)
+    cov, lags = _covariance_options(common, inputs)
+    tol = _default_tol(single, n <= sample_size(p), backend_of(data.y).compiles)
+    tol = tol if common.tol is None else options.number("tol", common.tol)
+    max_iter = DEFAULT_MAX_ITER if common.max_iter is None else common.max_iter
+    max_iter = options.whole("max_iter", max_iter, 1)
+
+    like = backend_of(data.y).prototype(data.y, single)
+    bk = backend_of(like)
+    batch = batch_shape(data, rank=data.y.ndim - 1)
+    with bk.working_on(like):
+        clusters = None
+        if groups is not None:
+            data, clusters = _with_clusters(data, groups, drop, like)
+        has_missing_rows = drop or data.weights is not None or data.counts is not None
+        layout = Layout(intercept, single, has_missing_rows)
+        plan = Plan(estimator, layout, storage, drop, tol, max_iter, cov, lags, clusters)
+        key, given = seed_key(seed, like), _given(start, fixed_scale, like, p, batch)
+        inspect = None if batch else functools.partial(refuse_bad_values, plan, data, labels)
+        with showing(False if bk.compiles else progress, f"{estimator.method.upper()} fit"):
+            # A compiled program cannot stop to look at its data.
+            early = () if bk.compiles else (inspect,)
+            outcome = bk.compiled(run_fit)(plan, data, key, given, *early)
+            mark = fingerprint(data, storage)
+        if not bk.is_traced(outcome.stages[-1].status):
+            if bk.compiles and inspect is not None:
+                inspect(outcome.survey)
+            refuse_failure(outcome)
+    fit = Fit(Result(Record(plan, labels, mark), outcome, data, key, given))
+    for caution in fit.cautions:
+        warn(caution)
+    return fit

@@ -1,0 +1,135 @@
+"""The replicates of a bootstrap, and the intervals that they give."""
+
+import statistics
+from dataclasses import dataclass
+from typing import Any
+
+from robust_xp._backends import Array, Backend, backend_of, register_tree
+from robust_xp._bootstrap.replicates import Replicates
+from robust_xp._common import options, stored
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bootstrap:
+    """Bootstrap replicates. Those that failed are NaN, and are left out of every summary."""
+
+    _replicates: Replicates
+    _estimate: Array
+    _aliased: Array
+    _acceleration: Array
+    names: tuple[str, ...]
+
+    @property
+    def _backend(self) -> Backend:
+        return backend_of(self._estimate)
+
+    @property
+    def coef(self) -> Array:
+        """(..., replicates, p)."""
+        return self._backend.frozen(self._replicates.coef)
+
+    @property
+    def scale(self) -> Array:
+        return self._backend.frozen(self._replicates.scale)
+
+    @property
+    def converged(self) -> Array:
+        return self._backend.frozen(self._replicates.converged)
+
+    @property
+    def estimate(self) -> Array:
+        """The coefficients of the fit itself."""
+        return self._backend.frozen(self._estimate)
+
+    @property
+    def n_failed(self) -> Array:
+        bk = self._backend
+        with bk.working_on(self._estimate):
+            return bk.frozen(bk.xp.sum(bk.xp.astype(~self.converged, bk.index_dtype), axis=-1))
+
+    def _series(self, blank: float) -> tuple[Array, Array]:
+        """(..., p, replicates) departures from the estimate, and how many are sound."""
+        bk, sound = self._backend, self.converged[..., None, :]
+        departures = bk.transposed(self.coef) - self._estimate[..., None]
+        count = bk.total(bk.xp.astype(sound, departures.dtype))
+        return bk.xp.where(sound, departures, blank), count
+
+    def _spread(self) -> tuple[Array, Array]:
+        """The covariance in units that keep its squares finite, and those units."""
+        bk = self._backend
+        xp = bk.xp
+        series, count = self._series(0.0)
+        unit = xp.max(xp.abs(series), axis=-1)
+        series = series / xp.where(unit > 0, unit, 1.0)[..., None]
+        centred = series - (bk.total(series) / count)[..., None]
+        centred = xp.where(self.converged[..., None, :], centred, 0.0)
+        freedom = xp.where(count > 1, count - 1, xp.nan)[..., None]
+        return centred @ bk.transposed(centred) / freedom, xp.where(self._aliased, xp.nan, unit)
+
+    @property
+    def cov(self) -> Array:
+        with self._backend.working_on(self._estimate):
+            matrix, unit = self._spread()
+            return matrix * (unit[..., :, None] * unit[..., None, :])
+
+    @property
+    def stderr(self) -> Array:
+        bk = self._backend
+        with bk.working_on(self._estimate):
+            matrix, unit = self._spread()
+            return bk.xp.sqrt(bk.diagonal(matrix)) * unit
+
+    def _bca_levels(self, series: Array, count: Array, tails: tuple[float, float]) -> Array:
+        bk = self._backend
+        xp = bk.xp
+        below = bk.total(xp.astype(series < 0, count.dtype) + xp.astype(series <= 0, count.dtype))
+        share = xp.minimum(xp.maximum(below / 2, 0.5), count - 0.5) / count
+        bias = bk.normal_quantile(share)[..., None]
+        normal = [statistics.NormalDist().inv_cdf(tail) for tail in tails]
+        z = bias + bk.asarray(normal, bias, bias.dtype)
+        return bk.normal_cdf(bias + z / bk.at_least(1 - self._acceleration[..., None] * z, 1e-6))
+
+    def conf_int(self, level: float = 0.95, kind: str = "percentile") -> Array:
+        """(..., p, 2) intervals: "percentile", "basic" or "bca"."""
+        kind = options.choice("kind", kind, ("percentile", "basic", "bca"))
+        level = options.number("level", level, below=1.0)
+        tails = (0.5 - level / 2, 0.5 + level / 2)
+        bk = self._backend
+        xp = bk.xp
+        with bk.working_on(self._estimate):
+            series, count = self._series(float("inf"))
+            if kind == "bca":
+                levels = self._bca_levels(series, count, tails)
+            else:
+                levels = (
+                    bk.asarray(tails, series, series.dtype)
+                    + xp.zeros_like(self._estimate)[..., None]
+                )
+            last = bk.at_least(count - 1, 0.0)[..., None]
+            place = xp.where(xp.isnan(levels), 0.0, levels) * last
+            lower = xp.floor(place)
+            ordered = bk.sort(series)
+            low, high = (
+                xp.take_along_axis(ordered, xp.astype(at, bk.index_dtype), axis=-1)
+                for at in (lower, xp.minimum(lower + 1, last))
+            )
+            ends = low + (place - lower) * (high - low)
+            ends = -xp.flip(ends, axis=-1) if kind == "basic" else ends
+            blank = (self._aliased | (count < 2))[..., None]
+            return xp.where(blank, xp.nan, self._estimate[..., None] + ends)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return stored.reduced(self)
+
+    def __repr__(self) -> str:
+        replicates = self.converged.shape[-1]
+        return (
+            f"<Bootstrap: {replicates} replicates, {self.n_failed} failed, stderr={self.stderr!r}>"
+        )
+
+
+register_tree(
+    Bootstrap,
+    lambda b: ((b._replicates, b._estimate, b._aliased, b._acceleration), b.names),
+    lambda names, arrays: Bootstrap(*(*arrays, names)),
+)

@@ -1,0 +1,181 @@
+"""The public estimators: their options, and what those mean."""
+
+from robust_xp._common import options
+from robust_xp._common.types import Seed, Values
+from robust_xp._descent.m_scales import SCALE_METHODS
+from robust_xp._estimators.settings import Estimator
+from robust_xp._interface.call import Common, estimate
+from robust_xp._interface.fit import Fit
+from robust_xp._interface.tuning_options import efficient_loss, s_loss, search_options, tuned_loss
+from robust_xp._maths.losses import LOSSES, Huber
+
+_BISQUARE_TUNING = 4.684
+"""The manual's constant for 95% efficiency."""
+
+
+def fit_mm(
+    X: Values,
+    y: Values,
+    *,
+    loss: str = "bisquare",
+    tuning: float | tuple[float, float, float] | None = None,
+    efficiency: float | None = None,
+    breakdown: float | None = None,
+    s_tuning: float | None = None,
+    trials: int | None = None,
+    subsample: int | None = None,
+    refine: int = 2,
+    compare: int = 4,
+    seed: Seed = 0,
+    intercept: bool = True,
+    cov: str = "type1",
+    groups: Values | None = None,
+    lags: int | None = None,
+    weights: Values | None = None,
+    freq_weights: Values | None = None,
+    missing: str = "raise",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Fit by MM-estimation: an S fit for robustness, then an M step at its scale for efficiency.
+
+    Args:
+        X: Regressors, (..., n, k). Leading axes are independent problems.
+        y: Response, (..., n).
+        loss: The M step's loss. Only a bounded one keeps the S fit's breakdown value.
+        tuning: That loss's constant; by default, for 95% efficiency at the normal.
+        efficiency: The efficiency to tune for, in place of `tuning`.
+        breakdown: The share of outliers to withstand, at most 0.5, which is the default.
+        s_tuning: The S stage's constant, in place of `breakdown`.
+        trials: Random subsamples; by default 500, and more for many coefficients or few rows.
+        subsample: Rows in each; by default as many as there are coefficients.
+        refine: Refinement steps before candidates are compared.
+        compare: How many of the best candidates are iterated to convergence.
+        seed: A whole number or a JAX key.
+        intercept: Add a constant, as the first coefficient.
+        cov: "type1", "type2", "type3", "sandwich", "cluster" or "hac".
+        groups: Each row's cluster, for "cluster".
+        lags: The last lag with Bartlett weight, for "hac"; by default Newey and West's rule.
+        weights: Precisions: the fit is that of √weight·y on √weight·X.
+        freq_weights: Counts: the fit is that of the rows repeated so often.
+        missing: "raise" or "drop", for rows that hold NaN or inf.
+        tol: The error allowed in the fitted values, in units of the scale.
+        max_iter: The iteration limit of each stage; by default 500.
+        progress: Show a progress bar; by default only for long fits, on a terminal or notebook.
+    """
+    name = options.choice("loss", loss, LOSSES)
+    options.at_most_one(tuning=tuning, efficiency=efficiency)
+    if efficiency is not None:
+        final = efficient_loss(name, efficiency)
+    else:
+        default = _BISQUARE_TUNING if name == "bisquare" else None
+        final = tuned_loss(name, default if tuning is None else tuning)
+    first = s_loss(breakdown, s_tuning, "s_tuning")
+
+    def estimator(n: int, p: int) -> Estimator:
+        search = search_options(first, n, p, trials, subsample, refine, compare)
+        return Estimator("mm", final, search)
+
+    common = Common(
+        intercept, cov, groups, lags, weights, freq_weights, missing, tol, max_iter, progress
+    )
+    return estimate(X, y, common, estimator, seed=seed)
+
+
+def fit_s(
+    X: Values,
+    y: Values,
+    *,
+    breakdown: float | None = None,
+    tuning: float | None = None,
+    trials: int | None = None,
+    subsample: int | None = None,
+    refine: int = 2,
+    compare: int = 4,
+    seed: Seed = 0,
+    intercept: bool = True,
+    cov: str = "type1",
+    groups: Values | None = None,
+    lags: int | None = None,
+    weights: Values | None = None,
+    freq_weights: Values | None = None,
+    missing: str = "raise",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Fit by S-estimation: the coefficients whose residuals have the least robust scale.
+
+    Args:
+        X: Regressors, (..., n, k). Leading axes are independent problems.
+        y: Response, (..., n).
+        breakdown: The share of outliers to withstand, at most 0.5, which is the default.
+        tuning: The bisquare's constant, in place of `breakdown`.
+
+    The other arguments are those of `fit_mm`.
+    """
+    loss = s_loss(breakdown, tuning, "tuning")
+
+    def estimator(n: int, p: int) -> Estimator:
+        search = search_options(loss, n, p, trials, subsample, refine, compare)
+        return Estimator("s", loss, search)
+
+    common = Common(
+        intercept, cov, groups, lags, weights, freq_weights, missing, tol, max_iter, progress
+    )
+    return estimate(X, y, common, estimator, seed=seed)
+
+
+def fit_m(
+    X: Values,
+    y: Values,
+    *,
+    loss: str = "bisquare",
+    tuning: float | tuple[float, float, float] | None = None,
+    scale: str | float | Values = "madzero",
+    hmat: bool = False,
+    start: Values | None = None,
+    intercept: bool = True,
+    cov: str = "type1",
+    groups: Values | None = None,
+    lags: int | None = None,
+    weights: Values | None = None,
+    freq_weights: Values | None = None,
+    missing: str = "raise",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Fit by M-estimation, which resists outliers in y but not bad leverage points.
+
+    Args:
+        X: Regressors, (..., n, k). Leading axes are independent problems.
+        y: Response, (..., n).
+        loss: "andrews", "bisquare", "cauchy", "fair", "hampel", "huber", "huber_bisquare",
+            "logistic", "median", "talworth" or "welsch".
+        tuning: The loss's constant (three for "hampel"); by default, for 95% efficiency.
+        scale: "madzero", "madmed", "huber", or a number to hold fixed.
+        hmat: Down-weight rows of high leverage.
+        start: Coefficients to start from, any added constant first; by default least squares.
+
+    The other arguments are those of `fit_mm`.
+    """
+    name = options.choice("loss", loss, sorted([*LOSSES, "huber_bisquare"]))
+    two_step = name == "huber_bisquare"
+    fixed = not isinstance(scale, str)
+    if scale is None or isinstance(scale, bool):
+        raise TypeError(f"scale must be one of {SCALE_METHODS} or a number; got {scale!r}")
+    estimator = Estimator(
+        "m",
+        tuned_loss("bisquare" if two_step else name, tuning),
+        scale="fixed" if fixed else options.choice("scale", scale, SCALE_METHODS),
+        first_loss=Huber(Huber.default) if two_step else None,
+        hmat=options.flag("hmat", hmat),
+    )
+    common = Common(
+        intercept, cov, groups, lags, weights, freq_weights, missing, tol, max_iter, progress
+    )
+    return estimate(
+        X, y, common, lambda n, p: estimator, start=start, fixed_scale=scale if fixed else None
+    )

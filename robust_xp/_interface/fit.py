@@ -1,0 +1,238 @@
+"""The result of a fit."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
+
+from robust_xp._backends import Array, backend_of, is_array, register_tree, register_trees
+from robust_xp._common import options, stored
+from robust_xp._common.labels import Labelled
+from robust_xp._common.status import Status
+from robust_xp._common.types import Values
+from robust_xp._inference import intervals, per_row
+from robust_xp._inference.cautions import cautions_of
+from robust_xp._inference.goodness import Statistics
+from robust_xp._inference.hypotheses import TestResult, deviance_statistic, wald_test
+from robust_xp._inference.intervals import confidence_intervals, p_values, z_values
+from robust_xp._inference.result import (
+    Record,
+    Result,
+    coefficients,
+    covariance,
+    s_stage,
+    standard_errors,
+)
+from robust_xp._interface.inputs import from_tables
+from robust_xp._maths.scales import OUTLIER_CUTOFF
+
+if TYPE_CHECKING:
+    from robust_xp._report.summary import Summary
+
+Arguments = ParamSpec("Arguments")
+Value = TypeVar("Value")
+
+
+def _on_device(
+    method: Callable[Concatenate[Fit, Arguments], Value],
+) -> Callable[Concatenate[Fit, Arguments], Value]:
+    @functools.wraps(method)
+    def wrapped(self: Fit, /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Value:
+        with self._result.on_device():
+            return method(self, *args, **kwargs)
+
+    return wrapped
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """An M, S or MM fit. Values are arrays of the input's library, with its leading axes."""
+
+    _result: Result
+
+    def __post_init__(self) -> None:
+        register_trees()
+
+    # Estimates
+
+    @property
+    def coef(self) -> Array:
+        """(..., p), any added constant first."""
+        return _frozen(coefficients(self._result))
+
+    @property
+    def scale(self) -> Array:
+        return _frozen(self._result.stage.scale)
+
+    @property
+    @_on_device
+    def cov(self) -> Array:
+        """(..., p, p), of the kind that `cov=` asked for."""
+        return _frozen(covariance(self._result))
+
+    @property
+    def stderr(self) -> Array:
+        return _frozen(standard_errors(self._result))
+
+    @property
+    @_on_device
+    def zvalues(self) -> Array:
+        """NaN for an exact fit, which has no sampling error to measure them by."""
+        return z_values(self._result)
+
+    @property
+    @_on_device
+    def pvalues(self) -> Array:
+        """Two-sided, from the normal."""
+        return p_values(self._result)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self._result.names
+
+    @property
+    def aliased(self) -> Array:
+        """(..., p): true for columns that are combinations of earlier ones, and were left out."""
+        return _frozen(self._result.outcome.basis.aliased)
+
+    @property
+    def n_obs(self) -> Array:
+        """The rows used, each as often as its frequency weight."""
+        return _frozen(self._result.outcome.survey.n_obs)
+
+    @property
+    def n_dropped(self) -> Array:
+        """The rows left out because they hold NaN or inf."""
+        return _frozen(self._result.outcome.survey.n_missing)
+
+    @property
+    def method(self) -> str:
+        """Which estimator this is: "m", "s" or "mm"."""
+        return self._result.method
+
+    # Per row. Rows that took no part keep their place, with weight zero.
+
+    @property
+    @_on_device
+    def fitted(self) -> Array:
+        return _frozen(per_row.fitted(self._result))
+
+    @property
+    @_on_device
+    def residuals(self) -> Array:
+        return per_row.residuals(self._result)
+
+    @property
+    @_on_device
+    def robust_weights(self) -> Array:
+        """From 0 for a rejected row to 1."""
+        return per_row.robust_weights(self._result)
+
+    @_on_device
+    def outliers(self, cutoff: float = OUTLIER_CUTOFF) -> Array:
+        """A mask of the rows whose residual is more than `cutoff` scales."""
+        return abs(per_row.standardised(self._result)) > options.number("cutoff", cutoff)
+
+    # Outcome
+
+    @property
+    def status(self) -> Array:
+        """Values of `Status`."""
+        return _frozen(self._result.stage.status)
+
+    @property
+    @_on_device
+    def converged(self) -> Array:
+        return _frozen(self.status <= int(Status.EXACT_FIT))
+
+    @property
+    @_on_device
+    def cautions(self) -> tuple[str, ...]:
+        """What was found that needs attention, and what to do. Inside a JAX trace, nothing."""
+        return cautions_of(self._result)
+
+    @property
+    def n_iter(self) -> Array:
+        """Iterations of the last stage."""
+        return _frozen(self._result.stage.n_iter)
+
+    @property
+    def stats(self) -> Statistics:
+        """Robust R², deviance, information criteria and the test of all slopes."""
+        return Statistics(self._result)
+
+    @property
+    def s_fit(self) -> Fit | None:
+        """The S stage of an MM fit; None for the others."""
+        first = s_stage(self._result)
+        return None if first is None else Fit(first)
+
+    # Inference
+
+    @_on_device
+    def summary(self) -> Summary:
+        """The fit as a table: text that also shows as HTML, and has `to_frame()`."""
+        from robust_xp._report.summary import summarise  # It loads pandas.
+
+        return summarise(self._result)
+
+    @_on_device
+    def conf_int(self, level: float = 0.95) -> Array:
+        """(..., p, 2): normal confidence intervals."""
+        return confidence_intervals(self._result, level)
+
+    @_on_device
+    def predict(self, X: Values) -> Array:
+        """(..., m) predictions for new rows, given as X was: without any added constant."""
+        return intervals.predict(self._result, self._new_rows(X))
+
+    @_on_device
+    def predict_interval(self, X: Values, kind: str = "mean", level: float = 0.95) -> Array:
+        """(..., m, 2): intervals for the "mean" at new rows, or for a new "observation"."""
+        return intervals.predict_interval(self._result, self._new_rows(X), kind, level)
+
+    @_on_device
+    def wald_test(self, R: Any, value: Any = 0) -> TestResult:
+        """Test R·coef = value, for R of shape (q, p) or (p,)."""
+        return wald_test(self._result, R, value)
+
+    def __repr__(self) -> str:
+        return f"<{self.method.upper()} fit: coef={self.coef!r}, scale={self.scale!r}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return stored.reduced(self)
+
+    def _new_rows(self, X: Any) -> Any:
+        """New rows as an array, encoded as the fit's own were."""
+        if (encode := self._result.labels.encode) is not None:
+            X = encode(X)
+        elif not is_array(X):
+            X = from_tables(X, None, None, None, None)[0]
+        return X.values if isinstance(X, Labelled) else X
+
+
+def deviance_test(full: Fit, reduced: Fit) -> TestResult:
+    """Test that the columns which `reduced` lacks have no effect: a robust likelihood ratio.
+
+    Both losses are summed at the full model's scale. The models must be nested, and fitted to
+    the same rows by the same M or MM estimator.
+    """
+    if not (isinstance(full, Fit) and isinstance(reduced, Fit)):
+        raise TypeError("full and reduced must be fits, as fit_m and fit_mm return")
+    return deviance_statistic(full._result, reduced._result)
+
+
+def _frozen(array: Array) -> Array:
+    return backend_of(array).frozen(array)
+
+
+def _flattened(fit: Result) -> tuple[tuple[Any, ...], Record]:
+    return (fit.outcome, fit.data, fit.key, fit.given), fit.record
+
+
+register_tree(Fit, lambda fit: _flattened(fit._result), lambda record, a: Fit(Result(record, *a)))
+register_tree(
+    Statistics, lambda s: _flattened(s._fit), lambda record, a: Statistics(Result(record, *a))
+)

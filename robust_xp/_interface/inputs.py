@@ -1,0 +1,185 @@
+"""Check the arrays of a fit once, and bring them to one library, precision and rank."""
+
+import numbers
+from typing import Any, NamedTuple
+
+from robust_xp._backends import NUMPY, Array, Backend, backend_of, is_array, to_host
+from robust_xp._backends.placement import Storage
+from robust_xp._common.labels import NO_LABELS, Labelled, Labels
+from robust_xp._common.options import MOST_COLUMNS
+from robust_xp._inference.result import is_borrowed
+from robust_xp._rows.arguments import common_rank, number_kind, numeric, with_rank
+from robust_xp._rows.source import Rows
+
+
+class Inputs(NamedTuple):
+    data: Rows
+    """All with the same number of leading axes."""
+    labels: Labels
+    single: bool
+    storage: Storage
+    groups: Any
+    """As given, or as a table's column."""
+
+
+def is_plain(value: Any) -> bool:
+    return value is None or isinstance(value, list | tuple | range | Labelled) or is_array(value)
+
+
+def from_tables(*values: Any) -> tuple[Any, ...]:
+    if all(map(is_plain, values)):
+        return values
+    from robust_xp._tables.frames import unpack  # It loads pandas.
+
+    return unpack(*values)
+
+
+def one_library(given: dict[str, Any]) -> dict[str, Array]:
+    """Arrays of one library, on one device. Lists follow the arrays."""
+    arrays = {name: numeric(name, value) for name, value in given.items()}
+    own = {name: backend_of(arrays[name]) for name, value in given.items() if is_array(value)}
+    foreign = [name for name, backend in own.items() if backend is not NUMPY]
+    if not foreign:
+        return arrays
+    first = foreign[0]
+    bk, like = own[first], arrays[first]
+    # Inside a JAX transformation, NumPy data are the constants of the program.
+    lenient = bk.is_traced(*arrays.values()) or bk.name == "dask"
+    for name, other in own.items():
+        if other is not bk and not (lenient and other is NUMPY):
+            raise TypeError(
+                f"{first} is a {bk.name} array but {name} is a {other.name} array; "
+                "arrays from two libraries cannot be mixed, so convert one to the other's"
+            )
+        if other is bk and bk.device(arrays[name]) != bk.device(like):
+            raise ValueError(
+                f"{first} is on device {bk.device(like)} but {name} is on "
+                f"{bk.device(arrays[name])}; move them to one device"
+            )
+
+    def moved(array: Array) -> Array:
+        # As floats: a library without 64 bits would wrap large integers around.
+        return bk.asarray(array.astype(float) if number_kind(array) == "whole" else array, like)
+
+    with bk.working_on(like):
+        return {name: a if backend_of(a) is bk else moved(a) for name, a in arrays.items()}
+
+
+def _check_shapes(arrays: dict[str, Array], intercept: bool) -> dict[str, Array]:
+    X = arrays["X"]
+    for name, array in arrays.items():
+        if array.ndim == 0:
+            raise ValueError(f"{name} is a single value; it must have one entry for each row")
+    X = X[:, None] if X.ndim == 1 else X
+    n, k = X.shape[-2:]
+    shaped = {"X": X}
+    for name, array in list(arrays.items())[1:]:
+        if X.ndim == 2 and tuple(array.shape) == (n, 1):
+            array = array[:, 0]
+        if array.shape[-1] != n:
+            turned = array.ndim > 1 and array.shape[-2] == n
+            advice = (
+                f"rows go on the last axis, so transpose {name}"
+                if turned
+                else "give both the same rows"
+            )
+            raise ValueError(
+                f"X has {n} rows (shape {tuple(X.shape)}) but {name} has {array.shape[-1]} "
+                f"(shape {tuple(array.shape)}); {advice}"
+            )
+        shaped[name] = array
+    p = k + intercept
+    if n == 0:
+        raise ValueError("X and y have no rows; there is nothing to fit")
+    if p == 0:
+        raise ValueError("X has no columns and intercept=False; there is nothing to estimate")
+    if n <= p and "freq_weights" not in arrays:
+        raise ValueError(
+            f"X has {n} rows for {p} coefficients; a fit needs more rows than coefficients, "
+            "so add rows or remove columns"
+        )
+    if p > MOST_COLUMNS:
+        raise ValueError(f"X has {k:,} columns; the limit is {MOST_COLUMNS:,} coefficients")
+    return shaped
+
+
+def _owned(name: str, array: Array, streams: bool) -> Array:
+    """A copy, so that later changes to the input change nothing, unless it is too large."""
+    if streams or (name == "X" and is_borrowed(array)):
+        return array
+    return backend_of(array).copy(array)
+
+
+def _is_single(*arrays: Array) -> bool:
+    """float32 where some array is, and it holds the others exactly; or where there is no other."""
+    bk = backend_of(arrays[0])
+    xp, kinds = bk.xp, [number_kind(array) for array in arrays]
+    if "double" in kinds:
+        return False
+    long = (xp.isdtype(a.dtype, "integral") and xp.iinfo(a.dtype).bits > 16 for a in arrays)
+    return bk.default_float(arrays[0]) == xp.float32 or ("single" in kinds and not any(long))
+
+
+def check_inputs(
+    X: Any, y: Any, weights: Any, freq_weights: Any, groups: Any, intercept: bool
+) -> Inputs:
+    X, y, weights, freq_weights, groups = from_tables(X, y, weights, freq_weights, groups)
+    X, labels = X if isinstance(X, Labelled) else (X, NO_LABELS)
+    optional = {"weights": weights, "freq_weights": freq_weights}
+    given = {"X": X, "y": y} | {name: v for name, v in optional.items() if v is not None}
+    arrays = one_library(given)
+    bk = backend_of(arrays["X"])
+    arrays = _check_shapes(bk.with_known_shapes(arrays), intercept)
+    cores = {name: 2 if name == "X" else 1 for name in arrays}
+    rank = common_rank({name: array.shape[: -cores[name]] for name, array in arrays.items()})
+
+    single = _is_single(arrays["X"], arrays["y"])
+    storage = bk.storage(arrays["X"], arrays["y"], rank)
+    with bk.working_on(arrays["X"]):
+        kept = {
+            name: with_rank(_owned(name, array, storage.streams), rank, cores[name])
+            for name, array in arrays.items()
+        }
+    data = Rows(kept["X"], kept["y"], kept.get("weights"), kept.get("freq_weights"))
+    return Inputs(data, labels, single, storage, groups)
+
+
+def cluster_codes(groups: Any, like: Array, *, drop: bool = False) -> tuple[Array, int]:
+    """Each row's cluster as a number from zero, shaped like `like`, and how many there may be.
+
+    With `drop`, a missing label is no error, and has the code −1.
+    """
+    bk: Backend = backend_of(like)
+    n = like.shape[-1]
+    if isinstance(groups, str):
+        raise TypeError(f"groups must be the labels themselves, not the name {groups!r}")
+    if is_array(groups) and backend_of(groups) not in (bk, NUMPY):
+        groups = to_host(groups)
+    codes, count = bk.cluster_codes(groups, like, drop)
+    if tuple(codes.shape) != (n,):
+        raise ValueError(
+            f"groups must have one label for each of the {n} rows; got shape {tuple(codes.shape)}"
+        )
+    if count < 2:
+        raise ValueError("groups has a single cluster; clustered errors need at least two")
+    return with_rank(codes, like.ndim - 1, 1), count
+
+
+def seed_key(seed: Any, like: Array) -> Array:
+    """The two int32 words of a seed, on the device of `like`."""
+    bk = backend_of(like)
+    if is_array(seed) and backend_of(seed).name == "jax":
+        words = backend_of(seed).key_words(seed)
+        if words is None:
+            raise TypeError(
+                f"seed must be one integer or one JAX key; got {seed.dtype}{seed.shape}"
+            )
+        return words if bk.name == "jax" else bk.asarray(to_host(words), like, bk.xp.int32)
+    if is_array(seed) and seed.ndim == 0 and number_kind(seed) == "whole":
+        seed = int(seed)
+    if isinstance(seed, bool) or not isinstance(seed, numbers.Integral):
+        raise TypeError(f"seed must be a whole number or a JAX key; got {seed!r}")
+    if not 0 <= int(seed) < 2**64:
+        raise ValueError(f"seed must be between 0 and 2**64 - 1; got {seed}")
+    signed = [(word + 2**31) % 2**32 - 2**31 for word in divmod(int(seed), 2**32)]
+    return bk.asarray(signed, like, bk.xp.int32)

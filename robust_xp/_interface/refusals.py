@@ -1,0 +1,75 @@
+"""Turn trouble in the data's values into errors, where the values can be seen."""
+
+import math
+from typing import Any
+
+from robust_xp._backends import to_host
+from robust_xp._common.labels import Labels
+from robust_xp._common.status import Status
+from robust_xp._estimators.run import Outcome
+from robust_xp._estimators.settings import Plan
+from robust_xp._preparation.survey import NOWHERE, Survey
+from robust_xp._rows.source import Rows
+
+
+def _scalar(array: Any) -> int:
+    return int(to_host(array).reshape(()))
+
+
+def _refuse_bad_weight(data: Rows, labels: Labels, row: int) -> None:
+    for name, values in (("weights", data.weights), ("freq_weights", data.counts)):
+        if values is not None and (value := float(to_host(values[row]))) < 0:
+            raise ValueError(
+                f"{name} is negative ({value:g}) at {labels.row_name(row)}; "
+                "weights must be positive, or zero to leave a row out"
+            )
+    raise ValueError(
+        f"freq_weights is {value:g} at {labels.row_name(row)}; these are counts and must be "
+        "whole numbers, so pass other weights as weights="
+    )
+
+
+def _refuse_missing(data: Rows, labels: Labels, row: int, count: int) -> None:
+    places = [
+        (f"X, column {j}" + (f" ({labels.columns[j]})" if labels.columns else ""), value)
+        for j, value in enumerate(to_host(data.X[row, :]).tolist())
+    ]
+    y = "y" + (f" ({labels.response})" if labels.response else "")
+    for name, values in ((y, data.y), ("weights", data.weights), ("freq_weights", data.counts)):
+        if values is not None:
+            places.append((name, float(to_host(values[row]))))
+    where, value = next((place for place in places if not math.isfinite(place[1])), places[-1])
+    found = "NaN (or masked)" if math.isnan(value) else f"{value}"
+    name, _, column = where.partition(", ")
+    raise ValueError(
+        f"{name} holds {found} at {labels.row_name(row)}{column and ', ' + column}; "
+        f"{count} row{'s have' if count > 1 else ' has'} missing or infinite values. "
+        'Mend them, or pass missing="drop" to fit without them'
+    )
+
+
+def refuse_bad_values(plan: Plan, data: Rows, labels: Labels, survey: Survey) -> None:
+    """For a single problem."""
+    if (row := _scalar(survey.first_bad_weight)) != NOWHERE:
+        _refuse_bad_weight(data, labels, row)
+    missing = _scalar(survey.n_missing)
+    if missing and not plan.drop:
+        _refuse_missing(data, labels, _scalar(survey.first_missing), missing)
+    p = data.X.shape[-1] + plan.layout.intercept
+    if (n := _scalar(survey.mass)) <= p:
+        raise ValueError(
+            f"only {n} rows are left for {p} coefficients, after leaving out {missing} with "
+            "missing values and any with zero weights; a fit needs more rows than coefficients"
+        )
+
+
+def refuse_failure(outcome: Outcome) -> None:
+    """A single problem that has no fit is an error; in a batch, it is only a status."""
+    status = to_host(outcome.stages[-1].status)
+    if status.ndim == 0 and status == Status.INVALID:
+        if outcome.clusters is not None and _scalar(outcome.clusters) < 2:
+            raise ValueError("the rows in use are a single cluster; clustered errors need two")
+        raise ValueError(
+            "no fit was found: every row was rejected, or the arithmetic overflowed. A fixed scale "
+            "may be far too small, or start far from the data; float64 has more range than float32"
+        )

@@ -1,0 +1,68 @@
+"""From the options of a loss or a search to the loss or the search itself."""
+
+import math
+from typing import Any
+
+from robust_xp._common.options import at_most_one, number, whole
+from robust_xp._maths.losses import LOSSES, Bisquare, Hampel, Loss, stretched
+from robust_xp._maths.tuning import at_normal, breakdown_of, with_breakdown, with_efficiency
+from robust_xp._search.fast_s import ROUND, Search, default_trials
+
+MOST_TRIALS = 100_000_000
+MOST_COMPARED = 1000
+
+
+def tuned_loss(name: str, tuning: Any) -> Loss:
+    kind = LOSSES[name]
+    if tuning is None:
+        return stretched(kind, kind.default)
+    if kind is not Hampel:
+        return kind(number("tuning", tuning))
+    if isinstance(tuning, str) or not hasattr(tuning, "__len__") or len(tuning) != 3:
+        raise ValueError(f"the hampel loss takes three constants, as in (2, 4, 8); got {tuning!r}")
+    a, b, c = (number("tuning", corner) for corner in tuning)
+    if not a <= b < c:
+        raise ValueError(f"hampel's tuning (a, b, c) needs a ≤ b < c; got {tuning!r}")
+    return Hampel(c, a, b)
+
+
+def efficient_loss(name: str, efficiency: Any) -> Loss:
+    wanted = number("efficiency", efficiency, below=1.0)
+    loss = with_efficiency(name, wanted)
+    if abs(at_normal(loss).efficiency - wanted) > 1e-6:
+        raise ValueError(
+            f"no tuning constant gives the {name} loss an efficiency of {wanted:g}; "
+            f"the nearest is {at_normal(loss).efficiency:.3f}"
+        )
+    return loss
+
+
+def s_loss(breakdown: Any, tuning: Any, tuning_name: str) -> Bisquare:
+    at_most_one(**{"breakdown": breakdown, tuning_name: tuning})
+    if tuning is None:
+        share = 0.5 if breakdown is None else number("breakdown", breakdown, -math.inf)
+        if not 1e-6 <= share <= 0.5:
+            raise ValueError(f"breakdown must be above 0 and at most 0.5; got {breakdown!r}")
+        return with_breakdown(share)
+    loss = Bisquare(number(tuning_name, tuning, below=1e6))
+    # The slack admits the constant as manuals print it, 1.547 or 1.5476.
+    if breakdown_of(loss) > 0.5005:
+        raise ValueError(
+            f"{tuning_name} must be at least 1.5476, which gives the highest breakdown value, "
+            f"0.5; got {tuning!r}"
+        )
+    return loss
+
+
+def search_options(
+    loss: Bisquare, n: int, p: int, trials: Any, subsample: Any, refine: Any, compare: Any
+) -> Search:
+    may_stop = trials is None and default_trials(n, p) > ROUND
+    trials = default_trials(n, p) if trials is None else whole("trials", trials, 1, MOST_TRIALS)
+    size = p if subsample is None else whole("subsample", subsample, 1)
+    if subsample is not None and not p <= size <= n:
+        raise ValueError(
+            f"subsample must lie between the {p} coefficients and the {n} rows; got {size}"
+        )
+    compare = min(whole("compare", compare, 1, MOST_COMPARED), trials)
+    return Search(loss, trials, size, whole("refine", refine, 0, 1000), compare, may_stop)

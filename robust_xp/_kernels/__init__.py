@@ -1,1 +1,0 @@
-"""Pure functions of arrays with leading batch axes."""

@@ -1,0 +1,1 @@
+"""Levels of factors, and other rare directions, in any coding."""

@@ -1,0 +1,1 @@
+"""Losses, small linear algebra and random numbers, which know nothing of a fit."""

@@ -1,0 +1,103 @@
+"""Bartlett-weighted sums of lagged products, built up block by block.
+
+Lags count the rows in use, and a row with a count stands for that many equal rows in a run.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from robust_xp._backends import Array, backend_of
+
+
+class Series(NamedTuple):
+    scores: Array  # (B, q, m), the rows in use first
+    counts: Array  # (B, 1, m)
+
+
+class Stretch(NamedTuple):
+    """A run of rows: its own sum, and the rows at its ends that reach into its neighbours."""
+
+    meat: Array  # (B, q, q)
+    head: Series
+    tail: Series  # Last row first.
+
+
+def _each(function: Callable[..., Array], *series: Series) -> Series:
+    return Series(*(function(*parts) for parts in zip(*series, strict=True)))
+
+
+def _compact(series: Series) -> Series:
+    bk = backend_of(series.scores)
+    xp = bk.xp
+    unused = series.counts == 0
+    if not bk.maybe(unused):
+        return series
+    order = bk.argsort(xp.astype(unused, xp.int32))
+    return _each(lambda a: xp.take_along_axis(a, xp.broadcast_to(order, a.shape), axis=-1), series)
+
+
+def _joined(a: Series, b: Series) -> Series:
+    return _compact(_each(lambda x, y: backend_of(x).xp.concat([x, y], axis=-1), a, b))
+
+
+def _reversed(series: Series) -> Series:
+    return _compact(_each(lambda a: backend_of(a).xp.flip(a, axis=-1), series))
+
+
+def _first(series: Series, lags: int) -> Series:
+    bk = backend_of(series.scores)
+
+    def cut(a: Array) -> Array:
+        padding = bk.full((*a.shape[:-1], max(lags - a.shape[-1], 0)), 0.0, a)
+        return bk.xp.concat([a[..., : min(lags, a.shape[-1])], padding], axis=-1)
+
+    return _each(cut, series)
+
+
+def _meat(series: Series, lags: int) -> Array:
+    scores, counts = series
+    bk = backend_of(scores)
+    xp, m, width = bk.xp, scores.shape[-1], lags + 1.0
+    position = bk.arange(m, scores)
+
+    def between(gap: Array, left: Array, right: Array) -> Array:
+        """Σ of the Bartlett weights between runs of `left` and `right` rows, `gap` rows apart."""
+
+        def cubic(gap: Array) -> Array:
+            room = bk.at_least(width - gap, 0.0)
+            return room * (room * room - 1) / (6 * width)
+
+        runs = cubic(gap) - cubic(gap + left) - cubic(gap + right) + cubic(gap + left + right)
+        single = bk.at_least(width - 1 - gap, 0.0) / width
+        return xp.where((left == 1) & (right == 1), single, runs)
+
+    def add_lag(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        ahead, gap = state
+        later = position + (j + 1)
+        inside = later < m
+        later = bk.at_most(later, m - 1)
+        later_counts = xp.where(inside, xp.take(counts, later, axis=-1), 0.0)
+        weight = between(gap, counts, later_counts)
+        return ahead + weight * xp.take(scores, later, axis=-1), gap + later_counts
+
+    room = bk.at_least(width - counts, 0.0)
+    own = width * counts - (width * (width**2 - 1) - room * (room * room - 1)) / (3 * width)
+    first = (0.5 * xp.where(counts == 1, 1.0, own) * scores, xp.zeros_like(counts))
+    half = scores @ bk.transposed(bk.repeat(min(lags, m - 1), add_lag, first)[0])
+    return half + bk.transposed(half)
+
+
+def stretch_of(scores: Array, counts: Array | None, lags: int) -> Stretch:
+    xp = backend_of(scores).xp
+    ones = xp.ones_like(scores[:, :1, :])
+    series = _compact(Series(scores, ones if counts is None else ones * counts))
+    ends = max(lags, 1)
+    return Stretch(_meat(series, lags), _first(series, ends), _first(_reversed(series), ends))
+
+
+def join_stretches(a: Stretch, b: Stretch, lags: int) -> Stretch:
+    """`a` followed by `b`."""
+    before, ends = _reversed(a.tail), max(lags, 1)
+    across = _meat(_joined(before, b.head), lags) - _meat(before, lags) - _meat(b.head, lags)
+    head, tail = _first(_joined(a.head, b.head), ends), _first(_joined(b.tail, a.tail), ends)
+    return Stretch(a.meat + b.meat + across, head, tail)

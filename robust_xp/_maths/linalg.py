@@ -1,0 +1,119 @@
+"""Small stacked matrix operations, guarded so that a singular member stays finite."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+from robust_xp._backends import Array, backend_of
+from robust_xp._backends.trees import tree_map
+
+Tree = TypeVar("Tree")
+
+
+def product(left: Array, right: Array) -> Array:
+    """(B, T, a) by (B, a, b), as one large product where `right` is shared."""
+    bk = backend_of(left)
+    if right.shape[0] > 1 or left.shape[0] == 1:
+        return bk.matmul(left, right)
+    xp = bk.xp
+    members, stack, inner = left.shape
+    flat = xp.reshape(left, (members * stack, inner)) @ right[0, ...]
+    return xp.reshape(flat, (members, stack, right.shape[-1]))
+
+
+def swap_leading(tree: Tree) -> Tree:
+    """Exchange the axis of members with that of the stack."""
+    return tree_map(lambda a: backend_of(a).xp.permute_dims(a, (1, 0, *range(2, a.ndim))), tree)
+
+
+def in_chunks(function: Callable[..., Array], arrays: tuple[Array, ...], elements: int) -> Array:
+    """`function(*arrays)` of (B, T, ...) arrays, in parts of the stack if memory requires.
+
+    Each of the B·T needs `elements` of temporary space.
+    """
+    bk, (members, stack) = backend_of(arrays[0]), arrays[0].shape[:2]
+    size = max(16 * bk.chunk_elements(arrays[0]) // (members * elements), 1)
+    if stack <= size:
+        return function(*arrays)
+    parts = bk.map_chunks(
+        lambda part: swap_leading(function(*swap_leading(part))), swap_leading(arrays), size
+    )
+    return swap_leading(parts)
+
+
+def apply(matrix: Array, vector: Array) -> Array:
+    return (matrix @ vector[..., None])[..., 0]
+
+
+def congruence(outer: Array, inner: Array) -> Array:
+    """outer · inner · outer′."""
+    return outer @ inner @ backend_of(outer).transposed(outer)
+
+
+def diagonal_matrix(diagonal: Array, like: Array) -> Array:
+    bk = backend_of(like)
+    if diagonal.dtype != like.dtype:
+        diagonal = bk.xp.astype(diagonal, like.dtype)
+    return diagonal[..., None] * bk.eye(diagonal.shape[-1], like)
+
+
+def rounding_ridge(gram: Array) -> float:
+    """The share of its diagonal that outweighs the rounding errors of a Gram matrix."""
+    return (16 + 2 * gram.shape[-1]) * backend_of(gram).eps(gram)
+
+
+def ridged(gram: Array, floor: Array) -> Array:
+    """`gram` made safely definite: its diagonal raised past rounding, plus the matrix `floor`."""
+    return gram * (1 + rounding_ridge(gram) * backend_of(gram).eye(gram.shape[-1], gram)) + floor
+
+
+def solve_normal_equations(gram: Array, right: Array, *, trusted: bool = False) -> Array:
+    """(B, T, p), for whitened rows; NaN unless positive definite.
+
+    A slight ridge holds still any direction that no row with weight determines. `trusted` says
+    that no weight is negative, which spares some libraries a test.
+    """
+    bk = backend_of(gram)
+    share = bk.eps(gram) ** 0.8 + rounding_ridge(gram)
+    ridge = share * bk.xp.max(bk.diagonal(gram), axis=-1, keepdims=True) + share**4
+    solve = bk.solve_trusted if trusted else bk.solve
+    return solve(bk.add_to_diagonal(gram, ridge), right[..., None])[..., 0]
+
+
+def inverse(matrix: Array, absent: Array) -> Array:
+    """Invert a positive definite matrix without its `absent` rows and columns, which give zero.
+
+    It is scaled to a unit diagonal first, so the columns' units do not matter.
+    """
+    bk = backend_of(matrix)
+    xp = bk.xp
+    diagonal = bk.diagonal(matrix)
+    scaling = xp.where(absent, 0.0, 1 / xp.sqrt(xp.where(absent, 1.0, diagonal)))
+    present = ~(absent[..., :, None] | absent[..., None, :])
+    unit = xp.where(present, matrix, 0.0) * scaling[..., :, None] * scaling[..., None, :]
+    root = bk.inverse_root(unit + diagonal_matrix(absent, unit)) * scaling[..., None, :]
+    return bk.transposed(root) @ root
+
+
+def invert_lower(matrix: Array, absent: Array) -> Array:
+    """Invert a lower-triangular matrix, with one added on the diagonal of its `absent` rows."""
+    bk = backend_of(matrix)
+    return bk.transposed(bk.invert_upper(bk.transposed(matrix + diagonal_matrix(absent, matrix))))
+
+
+def safe_sqrt(values: Array) -> Array:
+    """The square root, with derivative zero at zero."""
+    xp = backend_of(values).xp
+    zero = values == 0
+    return xp.where(zero, 0.0, xp.sqrt(xp.where(zero, 1.0, values)))
+
+
+def choose(flag: Array, yes: Tree, no: Tree) -> Tree:
+    """Member by member, one tree of arrays or the other; `flag` matches their leading axes."""
+    xp = backend_of(flag).xp
+    if (known := backend_of(flag).uniform_value(flag)) is not None:
+        return yes if known else no
+
+    def leaf(a: Array, b: Array) -> Array:
+        return a if a is b else xp.where(flag[(..., *[None] * (a.ndim - flag.ndim))], a, b)
+
+    return tree_map(leaf, yes, no)

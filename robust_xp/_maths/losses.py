@@ -1,0 +1,242 @@
+"""The loss functions ρ, with their weights ψ(u)/u and slopes ψ′(u)."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+from robust_xp._backends import Array, backend_of
+
+
+@dataclass(frozen=True)
+class Loss:
+    """A loss at one tuning constant. Methods take standardised residuals u."""
+
+    c: float
+    name: ClassVar[str]
+    default: ClassVar[float]
+    convex: ClassVar[bool] = False
+    rejects: ClassVar[bool] = False
+    """Whether distant rows get no weight at all."""
+
+    def terms(self, u: Array) -> tuple[Array, Array, Array]:
+        """ρ, the weight and the slope, which share most of their arithmetic."""
+        raise NotImplementedError
+
+    def rho(self, u: Array) -> Array:
+        return self.terms(u)[0]
+
+    def weight(self, u: Array) -> Array:
+        return self.terms(u)[1]
+
+    @property
+    def peak_weight(self) -> float:
+        return 1.0
+
+    @property
+    def corners(self) -> tuple[float, ...]:
+        """Where |u| enters another piece of the formula."""
+        return (self.c,)
+
+    @property
+    def tuning(self) -> str:
+        return f"{self.c:.7g}"
+
+
+def _indicator(mask: Array, like: Array) -> Array:
+    return backend_of(like).xp.astype(mask, like.dtype)
+
+
+class Andrews(Loss):
+    rejects = True
+    name, default = "andrews", 1.339
+
+    def terms(self, u: Array) -> tuple[Array, Array, Array]:
+        bk = backend_of(u)
+        xp = bk.xp
+        size = xp.abs(u) / self.c
+        inside = _indicator(size < math.pi, u)
+        z = bk.clip(size, bk.eps(u), math.pi)
+        half = xp.sin(0.5 * bk.at_most(size, math.pi))
+        return 2 * self.c**2 * half * half, inside * xp.sin(z) / z, inside * xp.cos(z)
+
+    @property
+    def corners(self) -> tuple[float, ...]:
+        return (math.pi * self.c,)
+
+
+class Bisquare(Loss):
+    rejects = True
+    name, default = "bisquare", 4.685
+
+    @property
+    def ceiling(self) -> float:
+        """The greatest value of ρ; ρ over it is the χ of the scale equation."""
+        return self.c**2 / 6
+
+    def closeness(self, square: Array, scale: Array) -> Array:
+        """a = 1 − (u/c)², or zero, from (B, T, m) squared residuals: χ is 1 − a³, the weight a².
+
+        This is the least arithmetic, for the search, which needs no small χ to many digits.
+        """
+        a = square * (-1 / (self.c * scale) ** 2)[..., None]
+        a += 1
+        return backend_of(a).clip(a, 0.0, 1.0)
+
+    def terms(self, u: Array) -> tuple[Array, Array, Array]:
+        bk = backend_of(u)
+        # Scaled before clipping, so that a rejected row's weight is zero exactly.
+        z = bk.clip(u * (1 / self.c), -1.0, 1.0)
+        t = z * z
+        a = 1 - t
+        weight = a * a
+        # 1 − a³ would lose every digit of a small residual's loss.
+        return t * (1 + a + weight) * self.ceiling, weight, 5 * weight - 4 * a
+
+    def rho(self, u: Array) -> Array:
+        z = backend_of(u).clip(u, -self.c, self.c)
+        square, k = z * z, 1 / self.c**2
+        return square * (0.5 + square * (square * (k * k / 6) - 0.5 * k))
+
+    def weight(self, u: Array) -> Array:
+        z = backend_of(u).clip(u * (1 / self.c), -1.0, 1.0)
+        a = 1 - z * z
+        return a * a
+
+
+class Cauchy(Loss):
+    name, default = "cauchy", 2.385
+
+    def terms(self, u: Array) -> tuple[Array, Array, Array]:
+        z = u / self.c
+        t = z * z
+        weight = 1 / (1 + t)
+        return self.c**2 / 2 * backend_of(u).xp.log1p(t), weight, weight * (2 * weight - 1)
+
+
+class Fair(Loss):
+    convex = True
+    name, default = "fair", 1.4
+
+    def terms(self, u: Array) -> tuple[Array, Array, Array]:
+        xp = backend_of(u).xp
+        z = xp.abs(u) / self.c
+        weight = 1 / (1 + z)
+        return self.c**2 * (z - xp.log1p(z)), weight, weight * weight
+
+
+class Huber(Loss):
+    convex = True
+    name, default = "huber", 1.345
+
+    def terms(self, u: Array) -> tuple[Array, Array, Array]:
+        bk = backend_of(u)
+        size = bk.xp.abs(u)
+        c = min(self.c, 1 / bk.eps(u) ** 4)  # Beyond any u, and finite in float32.
+        core = bk.at_most(size, c)
+        return core * (size - 0.5 * core), c / bk.at_least(size, c), _indicator(size <= c, u)
+
+
+class Logistic(Loss):
+    convex = True
+    name, default = "logistic", 1.205
+
+    def terms(self, u: Array) -> tuple[Array, Array, Array]:
+        bk = backend_of(u)
+        xp = bk.xp
+        size = xp.abs(u) / self.c
+        # Past 20, cosh is an exponential to the last digit, and its log a straight line.
+        core = bk.at_most(size, 20.0)
+        half = xp.sinh(0.5 * core)
+        z = bk.at_least(size, bk.eps(u))
+        tanh = xp.tanh(z)
+        return self.c**2 * (xp.log1p(2 * half * half) + (size - core)), tanh / z, 1 - tanh * tanh
+
+
+class Median(Huber):
+    """Least absolute deviations, rounded off within ±c."""
+
+    name, default = "median", 0.01
+
+    def terms(self, u: Array) -> tuple[Array, Array, Array]:
+        rho, weight, slope = super().terms(u)
+        return rho / self.c, weight / self.c, slope / self.c
+
+    @property
+    def peak_weight(self) -> float:
+        return 1 / self.c
+
+
+class Talworth(Loss):
+    rejects = True
+    name, default = "talworth", 2.796
+
+    def terms(self, u: Array) -> tuple[Array, Array, Array]:
+        bk = backend_of(u)
+        core = bk.clip(u, -self.c, self.c)
+        inside = _indicator(bk.xp.abs(u) <= self.c, u)
+        return 0.5 * core * core, inside, inside
+
+
+class Welsch(Loss):
+    rejects = True
+    name, default = "welsch", 2.985
+
+    def terms(self, u: Array) -> tuple[Array, Array, Array]:
+        bk = backend_of(u)
+        z = bk.clip(u / self.c, -30.0, 30.0)
+        t = z * z
+        weight = bk.xp.exp(-t)
+        return -(self.c**2) / 2 * bk.xp.expm1(-t), weight, weight * (1 - 2 * t)
+
+
+@dataclass(frozen=True)
+class Hampel(Loss):
+    """ψ rises to `a`, stays level to `b`, and falls to zero at `c`."""
+
+    a: float
+    b: float
+    rejects = True
+    name, default = "hampel", 8.0
+
+    def terms(self, u: Array) -> tuple[Array, Array, Array]:
+        bk = backend_of(u)
+        a, b, c = self.a, self.b, self.c
+        size = bk.xp.abs(u)
+        core = bk.at_most(size, a)
+        left = (c - bk.clip(size, b, c)) / (c - b)
+        rho = core * (bk.at_most(size, b) - 0.5 * core) + a * (c - b) / 2 * (1 - left * left)
+        falling = _indicator((size > b) & (size < c), u)
+        slope = _indicator(size <= a, u) - a / (c - b) * falling
+        return rho, a / bk.at_least(size, a) * left, slope
+
+    @property
+    def corners(self) -> tuple[float, ...]:
+        return self.a, self.b, self.c
+
+    @property
+    def tuning(self) -> str:
+        return ", ".join(f"{corner:.7g}" for corner in self.corners)
+
+
+LOSSES: dict[str, type[Loss]] = {
+    loss.name: loss
+    for loss in (Andrews, Bisquare, Cauchy, Fair, Hampel, Huber, Logistic, Median, Talworth, Welsch)
+}
+
+
+def stretched(kind: type[Loss], c: float) -> Loss:
+    """The loss at one constant. Hampel's corners keep their usual ratios, 2 : 4 : 8."""
+    return Hampel(c, c / 4, c / 2) if kind is Hampel else kind(c)
+
+
+def row_terms(loss: Loss, u: Array, damping: Array | None) -> tuple[Array, Array, Array]:
+    """The terms of each row's own loss, v²ρ(u/v), where leverage gives it a `damping` v."""
+    terms = backend_of(u).fused(loss.terms)
+    if damping is None:
+        return terms(u)
+    rho, weight, slope = terms(u / damping)
+    return damping * damping * rho, weight, slope
+
+
+def row_rho(loss: Loss, u: Array, damping: Array | None) -> Array:
+    return loss.rho(u) if damping is None else row_terms(loss, u, damping)[0]

@@ -1,0 +1,81 @@
+"""Counter-based random numbers: a draw depends on the seed and its own position alone.
+
+That makes draws equal on every backend and for every chunk size. The arithmetic is on int32,
+the one integer type whose products wrap alike in every library.
+"""
+
+import enum
+
+from robust_xp._backends import Array, backend_of
+
+
+class Stream(enum.IntEnum):
+    SAMPLE = 1
+    SHUFFLE = 2
+    SUBSAMPLE = 3
+    PIVOT = 4
+    PRIORITY = 5
+    REPLICATE = 6
+    LEVEL = 7
+    PROBE = 8
+
+
+_GOLDEN = 0x9E3779B9 - 2**32
+"""An odd multiplier that spreads neighbouring positions over all the bits."""
+
+
+def _mix(x: Array) -> Array:
+    # The constants of Wellons's lowbias32; the masks make the shifts logical.
+    x = (x ^ ((x >> 16) & 0xFFFF)) * 0x7FEB352D
+    x = (x ^ ((x >> 15) & 0x1FFFF)) * (0x846CA68B - 2**32)
+    return x ^ ((x >> 16) & 0xFFFF)
+
+
+def _positions(position: Array) -> Array:
+    xp = backend_of(position).xp
+    return position if position.dtype == xp.int32 else xp.astype(position, xp.int32)
+
+
+def streams(seed: Array) -> Array:
+    """A key, which is a word for each `Stream`, from the two words of a seed."""
+    bk = backend_of(seed)
+    numbers, mix = bk.arange(len(Stream) + 1, seed, bk.xp.int32), bk.fused(_mix)
+    return mix(mix(seed[:1] + numbers * 0x0632BE5B) ^ seed[1:])
+
+
+def word_of(key: Array, stream: Stream) -> Array:
+    return key[stream : stream + 1]
+
+
+def words_of(key: Array, stream: Stream, draw: Array) -> Array:
+    """A word for each `draw`, such as a replicate, that takes a whole stream of its own."""
+    mix = backend_of(key).fused(_mix)
+    return mix(word_of(key, stream) + mix(_positions(draw)))
+
+
+def bits(word: Array, position: Array) -> Array:
+    """31 random bits for each position."""
+    mix = backend_of(word).fused(_mix)
+    return mix(word ^ mix(_positions(position) + 0x3C6EF372)) & 0x7FFFFFFF
+
+
+def quick_bits(word: Array, position: Array) -> Array:
+    """As `bits` at half the work, where there is one word and so no two streams to keep apart."""
+    return backend_of(word).fused(_mix)(word + _positions(position) * _GOLDEN) & 0x7FFFFFFF
+
+
+def below(bits: Array, limit: Array | int) -> Array:
+    """Integers in [0, limit), from random bits."""
+    bk = backend_of(bits)
+    return bk.xp.astype(bits, bk.index_dtype) % limit
+
+
+def uniform(bits: Array, like: Array) -> Array:
+    """Numbers in (0, 1), from random bits."""
+    return (backend_of(bits).xp.astype(bits >> 8, like.dtype) + 0.5) * 2.0**-23
+
+
+def uniform_table(key: Array, stream: Stream, rows: Array, columns: int, like: Array) -> Array:
+    """Uniform numbers, `columns` for each of the numbered `rows`."""
+    position = rows[:, None] * columns + backend_of(key).arange(columns, key)
+    return uniform(quick_bits(word_of(key, stream), position), like)

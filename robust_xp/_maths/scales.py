@@ -1,0 +1,34 @@
+"""The scale equation Σρ(r/s) = target."""
+
+from robust_xp._backends import Array, backend_of
+from robust_xp._maths.losses import Loss, Talworth
+from robust_xp._maths.tuning import at_normal
+
+HUBER_SCALE_LOSS = Talworth(2.5)
+"""Huber's scale solves Σ min(u², 2.5²) = (n − p)·E min(Z², 2.5²), and this ρ is half that."""
+OUTLIER_CUTOFF = 2.5
+"""A row with a residual of more scales than this is rejected; the default of `Fit.outliers`."""
+
+
+def standardise(residuals: Array, scale: Array) -> Array:
+    """u = r/s, held where its square is finite."""
+    bk = backend_of(residuals)
+    limit = 1e18 if bk.eps(residuals) > 1e-10 else 1e150
+    return bk.clip(residuals * (1 / scale)[..., None], -limit, limit)
+
+
+def scale_target(loss: Loss, freedom: Array) -> Array:
+    """The right side of the scale equation, (n − p)·Eρ(Z)."""
+    return freedom * at_normal(loss).rho
+
+
+def newton_factor(excess: Array, slope: Array, most: float) -> Array:
+    """What one Newton step multiplies the scale by, from Σρ − target and Σψ(u)u.
+
+    The step is taken in 1/s², where Σρ is concave: from above it never passes the root. From
+    below it may not exist, and then the factor is `most`.
+    """
+    bk = backend_of(excess)
+    eps = bk.eps(excess)
+    # The eps keeps the scale still where only rounding errors are left on both sides.
+    return bk.clip(1 - excess / (0.5 * slope + eps**0.5), most**-2, 1 / eps) ** -0.5

@@ -1,0 +1,1 @@
+"""From the rows as given to whitened blocks and a sample."""

@@ -1,0 +1,107 @@
+"""The coordinates that the solvers work in, and the way back to the user's.
+
+A row x becomes z = whiten · (x − centre) / spread, and y becomes (y − y_centre) / y_unit.
+Normal equations square the condition number, which is harmless for z.
+"""
+
+from typing import NamedTuple
+
+from robust_xp._backends import Array, backend_of
+from robust_xp._maths.linalg import apply, invert_lower
+
+
+def rank_tolerance(like: Array) -> float:
+    """A column is aliased when earlier ones give it to within this share of their raw size.
+
+    It leaves a fifth of the digits for the rounding of whatever computed the columns.
+    """
+    return backend_of(like).eps(like) ** 0.8
+
+
+class Basis(NamedTuple):
+    centre: Array  # (B, p); zero unless the first column is constant
+    spread: Array  # (B, p); a constant first column's is its value
+    anchored: Array  # (B,): whether the first column is constant
+    y_centre: Array  # (B,)
+    y_unit: Array  # (B,)
+    weight_unit: Array  # (B,)
+    size: Array  # (B, p): a typical raw |x| over its spread
+    y_size: Array  # (B,): a typical raw |y| over its unit
+    fence: Array  # (B, p): rows further than this from the centre took no part in the whitening
+    aliased: Array  # (B, p)
+    whiten: Array  # (B, p, p), lower triangular, zero in aliased rows and columns
+    hat: Array | None = None  # (B, p, p): a whitening whose squared row norms are leverages
+
+    @property
+    def fenced(self) -> Array:
+        """(B,): whether any column has a fence."""
+        xp = backend_of(self.fence).xp
+        return xp.any(xp.isfinite(self.fence), axis=-1)
+
+    @property
+    def scale_unit(self) -> Array:
+        return self.y_unit * backend_of(self.y_unit).xp.sqrt(self.weight_unit)
+
+    def noise_floor(self, coef: Array) -> Array:
+        """(B, T): the residual that rounding of the user's own numbers can explain."""
+        bk = backend_of(coef)
+        eps = bk.eps(coef)
+        # float32 has no digits to spare for a margin.
+        margin = 4 if eps < 1e-10 else 1
+        # The size of the raw terms that cancel in each coordinate of z
+        terms = bk.xp.abs(self.whiten) @ self.size[..., None]
+        return (margin * eps) * (self.y_size[:, None] + (bk.xp.abs(coef) @ terms)[..., 0])
+
+    def centred_coef(self, coef: Array) -> Array:
+        """(B, T, p) coefficients in the user's units, for the centred columns."""
+        return (coef @ self.whiten) * (self.y_unit[:, None] / self.spread)[:, None, :]
+
+    def uncentred(self, centred: Array) -> Array:
+        offset = (self.y_centre[:, None] - apply(centred, self.centre)) / self.spread[:, :1]
+        first = centred[..., :1] + offset[..., None]
+        return backend_of(centred).xp.concat([first, centred[..., 1:]], axis=-1)
+
+    def user_coef(self, coef: Array) -> Array:
+        return self.uncentred(self.centred_coef(coef))
+
+    def working_coef(self, coef: Array) -> Array:
+        """The inverse of `user_coef`."""
+        xp = backend_of(coef).xp
+        offset = (self.y_centre[:, None] - apply(coef, self.centre)) / self.spread[:, :1]
+        centred = xp.concat([coef[..., :1] - offset[..., None], coef[..., 1:]], axis=-1)
+        scaled = centred * (self.spread / self.y_unit[:, None])[:, None, :]
+        return xp.where(self.aliased[:, None, :], 0.0, scaled) @ invert_lower(
+            self.whiten, self.aliased
+        )
+
+
+def uncentring(basis: Basis) -> Array:
+    """The map from coefficients of centred columns to those of raw ones, both per spread."""
+    bk = backend_of(basis.centre)
+    eye = bk.eye(basis.centre.shape[-1], basis.centre)
+    return eye - eye[:, :1] * (basis.centre / basis.spread)[..., None, :]
+
+
+def centre_columns(X: Array, basis: Basis, intercept: bool) -> tuple[Array, Array | None]:
+    """X less its centres, and the multiple of them that was taken, or None for one.
+
+    Without an added constant, centring subtracts a multiple of the first column, which keeps
+    it a linear map. Leading axes of any number are allowed.
+    """
+    if intercept:
+        return X - basis.centre[..., None, 1:], None
+    xp = backend_of(X).xp
+    lead = xp.where(basis.anchored[..., None], X[..., 0], 0.0) / basis.spread[..., :1]
+    return X - lead[..., None] * basis.centre[..., None, :], lead
+
+
+def fitted_values(X: Array, centred_coef: Array, basis: Basis, intercept: bool) -> Array:
+    """(..., T, m) from (..., m, k) rows and (..., T, p) coefficients of the centred columns."""
+    bk = backend_of(X)
+    columns, lead = centre_columns(X, basis, intercept)
+    if lead is None:
+        level = basis.y_centre[..., None, None] + centred_coef[..., :1]
+        centred_coef = centred_coef[..., 1:]
+    else:
+        level = (basis.y_centre[..., None] * lead)[..., None, :]
+    return level + centred_coef @ bk.transposed(columns)

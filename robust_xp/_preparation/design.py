@@ -1,0 +1,207 @@
+"""A block of rows in the working coordinates, and the three products that solvers take of it.
+
+Shapes: B members, T candidates or replicates of each, p coefficients, m rows.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from robust_xp._backends import Array, Backend, backend_of
+from robust_xp._maths.linalg import apply, congruence, in_chunks, product
+from robust_xp._preparation.basis import Basis
+from robust_xp._preparation.layout import Layout, centred, near_rows, usable_rows
+from robust_xp._rows.source import Block
+
+_TABLE_ELEMENTS = 2**24
+"""The largest table of products that is worth its memory."""
+
+
+@dataclass(eq=False)
+class Design:
+    columns: Array  # (B, p, m): the rows z, one to a column
+    y: Array  # (B, 1, m)
+    counts: Array | None = None  # (B, 1 or T, m)
+    root: Array | None = None  # (B, 1, m): square roots of the precision weights
+    damping: Array | None = None  # (B, 1, m): √(1 − leverage)
+    codes: Array | None = None  # (m,): each row's cluster
+    block: Any = None  # The rows as given
+    near: Array | None = None  # (B, 1, m): one inside the fences and zero beyond, if any stand
+    table: Array | None = None  # (B, m, p(p + 1)/2): see `tabulated`
+
+    @property
+    def z(self) -> Array:
+        return self.columns
+
+    @property
+    def start(self) -> Any:
+        """The position of the first row among all rows."""
+        return 0 if self.block is None else self.block.start
+
+    @property
+    def backend(self) -> Backend:
+        return backend_of(self.y)
+
+    def fitted(self, coef: Array) -> Array:
+        return product(coef, self.z)
+
+    def project(self, values: Array) -> Array:
+        """Σ values·z, as (B, T, p). Counts are the caller's to apply."""
+        return product(values, backend_of(values).transposed(self.z))
+
+    def gram(self, weights: Array) -> Array:
+        """Σ weights·zz′, as (B, T, p, p). Counts are the caller's to apply."""
+        bk, z = backend_of(weights), self.z
+        p, m = z.shape[1:]
+
+        if self.table is None and weights.shape[1] == 1:
+            return bk.matmul(z * weights, bk.transposed(z))[:, None, ...]
+
+        def direct(weights: Array) -> Array:
+            scaled = z[:, None, :, :] * weights[:, :, None, :]
+            members, stack = scaled.shape[:2]
+            flat = bk.xp.reshape(scaled, (members, stack * p, m)) @ bk.transposed(z)
+            return bk.xp.reshape(flat, (members, stack, p, p))
+
+        if self.table is None:
+            return in_chunks(direct, (weights,), p * m)
+        upper = product(weights, self.table)
+        flat = bk.xp.take(upper, bk.triangle(p, upper)[2], axis=-1)
+        return bk.xp.reshape(flat, (*upper.shape[:2], p, p))
+
+    def plain_gram(self) -> Array:
+        """X′X, with the counts."""
+        z = self.z
+        return self.backend.matmul(self.counted(z), self.backend.transposed(z))[:, None, ...]
+
+    def tabulated(self) -> "Design":
+        """With the products of pairs of columns, which give any number of Grams in one product."""
+        bk = backend_of(self.y)
+        members, p, m = self.z.shape
+        if members * m * p * (p + 1) // 2 > _TABLE_ELEMENTS:
+            return self.formed()
+        return replace(self.formed(), table=bk.held(bk.transposed(bk.pair_products(self.z))))
+
+    def formed(self) -> "Design":
+        return self
+
+    def inside_fences(self) -> "Design":
+        """With the rows beyond the fences as zeros, which add nothing to any product."""
+        return self if self.near is None else replace(self, columns=self.z * self.near)
+
+    def residuals(self, coef: Array) -> Array:
+        return self.y - self.fitted(coef)
+
+    def counted(self, values: Array) -> Array:
+        return values if self.counts is None else values * self.counts
+
+    def total(self, values: Array) -> Array:
+        """The sum over rows, each as often as its count."""
+        bk = backend_of(values)
+        return bk.total(values) if self.counts is None else bk.dot(values, self.counts)
+
+    def ones(self) -> Array:
+        return backend_of(self.y).xp.ones_like(self.y)
+
+    def on_plane(self, coef: Array, tolerance: Array) -> Array:
+        """Rows whose residual is within a (B, T) tolerance, widened for distant rows."""
+        bk = backend_of(coef)
+        xp = bk.xp
+        reach = 1 + 0.5 * xp.max(xp.abs(self.z), axis=1, keepdims=True)
+        tolerance = xp.maximum(tolerance, 4 * bk.eps(coef) * bk.total(xp.abs(coef)))
+        return xp.abs(self.residuals(coef)) <= tolerance[..., None] * reach
+
+
+@dataclass(eq=False)
+class RawDesign(Design):
+    """The same products from the raw X, whitened after the sum over rows instead of before.
+
+    A pass is about twice as fast, but needs a well-conditioned X. `columns` is X, (B, m, k),
+    and z = slope · x + level.
+    """
+
+    slope: Array = None  # (B, p, k)
+    level: Array = None  # (B, p, 1)
+
+    @property
+    def z(self) -> Array:
+        return self.slope @ backend_of(self.y).transposed(self.columns) + self.level
+
+    def formed(self) -> Design:
+        return Design(self.z, self.y, self.counts, self.root, self.damping, self.codes, self.block)
+
+    def fitted(self, coef: Array) -> Array:
+        X = backend_of(coef).transposed(self.columns)
+        return product(coef @ self.slope, X) + coef @ self.level
+
+    def project(self, values: Array) -> Array:
+        bk = backend_of(values)
+        moments = product(values, self.columns) @ bk.transposed(self.slope)
+        return moments + bk.total(values)[..., None] * bk.transposed(self.level)
+
+    def gram(self, weights: Array) -> Array:
+        bk = self.backend
+        X, slope, level = (a[:, None, ...] for a in (self.columns, self.slope, self.level))
+        second = congruence(slope, bk.matmul(bk.transposed(bk.scale_rows(X, weights)), X))
+        first = apply(slope, product(weights, self.columns))[..., None]
+        cross = (first + 0.5 * bk.total(weights)[..., None, None] * level) @ bk.transposed(level)
+        return second + cross + bk.transposed(cross)
+
+    def plain_gram(self) -> Array:
+        return self.gram(self.counted(self.ones()))
+
+
+def _per_candidate(values: Array | None) -> Array | None:
+    return None if values is None else values[:, None, :]
+
+
+def _leverage_damping(hat_rows: Array) -> Array:
+    bk = backend_of(hat_rows)
+    rest = 1 - bk.xp.sum(hat_rows * hat_rows, axis=1, keepdims=True)
+    # A row of leverage one is fitted exactly whatever its loss, so it keeps the plain one.
+    alone = rest < (8 + 2 * hat_rows.shape[1]) * bk.eps(rest)
+    return bk.xp.sqrt(bk.xp.where(alone, 1.0, rest))
+
+
+def scaled_design(block: Block, basis: Basis, layout: Layout) -> Design:
+    """The rows centred and scaled, but not yet whitened."""
+    rows = usable_rows(block, layout)
+    bk = backend_of(rows.y)
+    columns, y = centred(rows, basis, layout)
+    near = None
+    if layout.has_distant_rows:
+        near = bk.xp.astype(near_rows(columns, basis), y.dtype)
+    columns, y = columns / basis.spread[..., None], y / basis.y_unit[:, None, None]
+    if layout.has_distant_rows:
+        columns, y = (bk.clip(part, -layout.far, layout.far) for part in (columns, y))
+    root, counts = None, _per_candidate(rows.counts)
+    if layout.has_missing_rows:
+        # Such a row holds zeros, which may be far from the centres.
+        columns, y = (bk.xp.where(counts != 0, part, 0.0) for part in (columns, y))
+    if rows.weights is not None:
+        root = bk.xp.sqrt(rows.weights / basis.weight_unit[:, None])[:, None, :]
+        columns, y = columns * root, y * root
+    codes = None if rows.extra is None else rows.extra[0, :]
+    return Design(columns, y, counts, root, None, codes, block, near)
+
+
+def make_design(block: Block, basis: Basis, layout: Layout) -> Design:
+    design = scaled_design(block, basis, layout)
+    if basis.hat is not None:
+        design.damping = _leverage_damping(basis.hat @ design.columns)
+    design.columns = basis.whiten @ design.columns
+    return design
+
+
+def affine_parts(basis: Basis, layout: Layout) -> tuple[Array, Array]:
+    """The `slope` and `level` of a `RawDesign`."""
+    skip = int(layout.intercept)
+    slope = basis.whiten[..., skip:] / basis.spread[:, None, skip:]
+    level = -(slope @ basis.centre[:, skip:, None])
+    return slope, level + basis.whiten[..., :1] if layout.intercept else level
+
+
+def make_raw(block: Block, basis: Basis, layout: Layout, parts: tuple[Array, Array]) -> RawDesign:
+    X, y, _, counts, extra = usable_rows(block, layout)
+    y = ((y - basis.y_centre[:, None]) * (1 / basis.y_unit[:, None]))[:, None, :]
+    codes = None if extra is None else extra[0, :]
+    return RawDesign(X, y, _per_candidate(counts), None, None, codes, block, None, None, *parts)

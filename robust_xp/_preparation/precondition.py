@@ -1,0 +1,125 @@
+"""Choose the working basis: the one in which the rows in use have X′X = n·I.
+
+Every coding of a model then gives the same rows but for a rotation, and so the same fit.
+"""
+
+import functools
+from dataclasses import replace
+from typing import NamedTuple
+
+from robust_xp._backends import Array, backend_of
+from robust_xp._maths.linalg import choose
+from robust_xp._preparation.basis import Basis
+from robust_xp._preparation.design import scaled_design
+from robust_xp._preparation.layout import Layout, centred, near_rows, usable_rows
+from robust_xp._preparation.location import Located, locate
+from robust_xp._preparation.problem import Problem
+from robust_xp._preparation.sampling import draw_sample, sample_size
+from robust_xp._preparation.survey import Survey
+from robust_xp._preparation.whitening import whitening
+from robust_xp._rows.source import Block, Rows, RowSource
+
+_ROWS_TO_LOCATE = 400
+"""Enough for medians, where they need not withstand half the rows being outliers."""
+_WIDEST_UNITS = 1e6
+"""No value is more than this many units from its centre when it is first squared."""
+
+
+class Data(NamedTuple):
+    """The rows, and what is known of them before a basis is chosen."""
+
+    source: RowSource
+    layout: Layout
+    survey: Survey
+    drawn: Rows  # A random sample, or all the rows in random order
+    located: Located
+    key: Array
+
+    def layout_for(self, fence: Array) -> Layout:
+        bk = backend_of(fence)
+        distant = bk.xp.isfinite(fence) | (self.located.y_reach > self.layout.far / 2)[:, None]
+        return replace(self.layout, has_distant_rows=bk.maybe(distant))
+
+    def problem(self, basis: Basis) -> Problem:
+        return Problem(self.source, self.layout_for(basis.fence), basis, self.survey.mass)
+
+
+def look_at(source: RowSource, layout: Layout, survey: Survey, key: Array, *, clip: bool) -> Data:
+    """`clip` is for a high-breakdown fit, to which absurdly distant responses are all alike."""
+    p = survey.low.shape[-1] - 1 + layout.intercept
+    drawn = draw_sample(source, layout, survey.mass, sample_size(p), key)
+    central = drawn if clip else drawn.first(_ROWS_TO_LOCATE)
+    located = locate(central, survey, layout, clip, source.n > drawn.y.shape[-1])
+    return Data(source, layout, survey, drawn, located, key)
+
+
+def _moments(block: Block, basis: Basis, layout: Layout, matrix: Array | None) -> tuple:
+    """X′X and X′y of the rows inside the fences, with the columns mapped by `matrix`."""
+    design = scaled_design(block, basis, layout).inside_fences()
+    if matrix is not None:
+        design.columns = matrix @ design.columns
+    return design.plain_gram()[:, 0, ...], design.project(design.counted(design.y))
+
+
+def _near_extreme(data: Data, basis: Basis) -> Array:
+    """Each column's greatest distance from its centre, over the rows inside the fences."""
+    layout = data.layout
+
+    def greatest(block: Block) -> Array:
+        rows = usable_rows(block, layout)
+        xp, columns = backend_of(rows.y).xp, centred(rows, basis, layout)[0]
+        near = near_rows(columns, basis)
+        near = near if rows.counts is None else near & (rows.counts > 0)[:, None, :]
+        return xp.max(xp.where(near, xp.abs(columns), 0.0), axis=-1)
+
+    found = data.source.reduce(greatest, lambda a, b: backend_of(a).xp.maximum(a, b))
+    return backend_of(found).xp.minimum(found, data.located.extreme)
+
+
+def precondition(data: Data, fence: Array) -> tuple[Problem, Array]:
+    """The problem whitened inside the (B, p) fences, and its (B, 1, p) least-squares fit there."""
+    bk, mass = backend_of(fence), data.survey.mass[:, None, None]
+    xp, extreme, layout = bk.xp, data.located.extreme, data.layout_for(fence)
+    bulk = data.located.basis._replace(fence=fence)
+    if layout.has_distant_rows:
+        extreme = bk.when(bulk.fenced, lambda: _near_extreme(data, bulk), extreme)
+
+    def moments(spread: Array, matrix: Array | None = None) -> list[Array]:
+        basis = bulk._replace(spread=spread)
+        kernel = functools.partial(_moments, basis=basis, layout=layout, matrix=matrix)
+        return [total / mass for total in data.source.reduce(kernel)]
+
+    varies = extreme > 0
+    spread = xp.where(varies, xp.maximum(bulk.spread, extreme / _WIDEST_UNITS), bulk.spread)
+    gram, cross = moments(spread)
+    rms = xp.sqrt(bk.diagonal(gram))
+    rms = xp.where(varies & (rms > 0), rms, 1.0)
+    spread, gram = spread * rms, gram / (rms[:, :, None] * rms[:, None, :])
+    raw_size = 1 + xp.abs(bulk.centre / spread)
+    whiten, aliased = whitening(lambda m: moments(spread, m)[0], gram, bulk.aliased, raw_size)
+
+    # The rounding of a column's large values reaches every row, through the other coefficients.
+    size = xp.maximum(
+        bulk.size * (bulk.spread / spread), xp.where(varies, mass[:, 0, :] ** -0.5, 0.0)
+    )
+    basis = bulk._replace(spread=spread, size=size, whiten=whiten, aliased=aliased)
+    least_squares = (cross / rms[:, None, :]) @ bk.transposed(whiten)
+    return Problem(data.source, layout, basis, data.survey.mass), least_squares
+
+
+def whiten_all_rows(problem: Problem) -> Array:
+    """The whitening under which X′X is n·I with the rows beyond the fences too."""
+    bk, basis = problem.backend, problem.basis
+
+    def rewhitened() -> Array:
+        # From the plain columns: the whitening has mixed a column with huge values into others.
+        def mean_gram(matrix: Array) -> Array:
+            return problem.in_basis(basis._replace(whiten=matrix, hat=None)).mean_gram()
+
+        eye = bk.xp.broadcast_to(bk.eye(basis.size.shape[-1], basis.size), basis.whiten.shape)
+        matrix, _ = whitening(mean_gram, mean_gram(eye), basis.aliased)
+        return choose(basis.fenced, matrix, basis.whiten)
+
+    if not problem.layout.has_distant_rows:
+        return basis.whiten
+    return bk.when(basis.fenced, rewhitened, basis.whiten)

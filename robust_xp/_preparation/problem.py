@@ -1,0 +1,76 @@
+"""All the rows of a fit, seen in one basis."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+
+from robust_xp._backends import Array, backend_of
+from robust_xp._maths.linalg import apply, diagonal_matrix, solve_normal_equations
+from robust_xp._preparation.basis import Basis
+from robust_xp._preparation.design import Design, affine_parts, make_design, make_raw
+from robust_xp._preparation.layout import Layout
+from robust_xp._preparation.sampling import sample_size
+from robust_xp._rows.source import Block, Rows, RowSource
+
+_RAW_GROWTH = {True: 16.0, False: 1000.0}
+"""How many times sums over the raw X may magnify rounding errors, in float32 and in float64."""
+
+
+class Problem:
+    def __init__(self, source: RowSource, layout: Layout, basis: Basis, mass: Array) -> None:
+        self.source, self.layout, self.basis = source, layout, basis
+        self.mass = mass
+        """(B,): the n of the formulas."""
+        self.backend = bk = backend_of(mass)
+        self.rank = bk.total(bk.xp.astype(~basis.aliased, mass.dtype))
+        """(B,): the p of the formulas."""
+        self.freedom = mass - self.rank
+        self.few_rows = source.n <= sample_size(basis.size.shape[-1])
+        """Whether the search's sample is all the rows."""
+        self.raw = self._allows_raw_sums()
+        make: Callable[[Block], Design]
+        if self.raw:
+            parts = affine_parts(basis, layout)
+            make = functools.partial(make_raw, basis=basis, layout=layout, parts=parts)
+        else:
+            make = functools.partial(make_design, basis=basis, layout=layout)
+        self.rows = source.view(make)
+        """The blocks, each as a `Design`."""
+
+    def _allows_raw_sums(self) -> bool:
+        bk, basis, layout = self.backend, self.basis, self.layout
+        if self.source.keeps_views or self.source.weighted or basis.hat is not None:
+            return False
+        # Offsets and whitening both magnify the rounding of a Gram matrix.
+        limit, magnitude = _RAW_GROWTH[layout.single], bk.xp.abs(basis.whiten)
+        growth = apply(magnitude, bk.at_least(basis.size, 1.0)) * bk.total(magnitude)
+        safe = (growth < limit) & (basis.y_size[:, None] < 1e3 * limit)
+        return not (layout.has_distant_rows or bk.maybe(~safe))
+
+    def in_basis(self, basis: Basis) -> "Problem":
+        return Problem(self.source, self.layout, basis, self.mass)
+
+    def design_of(self, sample: Rows) -> Design:
+        """Rows that were drawn from these, and are usable already."""
+        layout = replace(self.layout, has_missing_rows=sample.counts is not None)
+        return make_design(Block(sample, 0), self.basis, layout)
+
+    def weighted_fit(self, coef: Array, weights: Callable[[Design], Array]) -> Array:
+        """One pass of weighted least squares. What the weights leave open stays at `coef`."""
+
+        def sums(design: Design) -> tuple[Array, Array]:
+            counted = design.counted(weights(design))
+            return design.gram(counted), design.project(counted * design.residuals(coef))
+
+        step = solve_normal_equations(*self.rows.reduce(sums))
+        return coef + self.backend.xp.where(self.backend.xp.isfinite(step), step, 0.0)
+
+    def mean_gram(self) -> Array:
+        gram = self.rows.reduce(lambda design: design.plain_gram())
+        return gram[:, 0, ...] / self.mass[:, None, None]
+
+    def with_leverage(self) -> "Problem":
+        """The same, with each row's loss damped by its leverage."""
+        gram = self.rows.reduce(lambda design: design.inside_fences().plain_gram())[:, 0, ...]
+        root = self.backend.inverse_root(gram + diagonal_matrix(self.basis.aliased, gram))
+        return self.in_basis(self.basis._replace(hat=root @ self.basis.whiten))

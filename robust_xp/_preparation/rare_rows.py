@@ -1,0 +1,77 @@
+"""Add to a random sample the rows of directions that it has missed, such as rare dummies."""
+
+from typing import NamedTuple
+
+from robust_xp._backends import Array
+from robust_xp._backends.trees import tree_map
+from robust_xp._maths.linalg import choose, diagonal_matrix
+from robust_xp._maths.random import Stream
+from robust_xp._preparation.design import Design
+from robust_xp._preparation.problem import Problem
+from robust_xp._preparation.sampling import priority_draw, rows_at
+from robust_xp._rows.source import Rows
+
+_ENOUGH_ROWS = 20
+"""A sample with fewer rows of some level cannot be trusted to show that level's majority."""
+_LEAST_COVER = 0.25
+"""A sample lacks a direction in which it has less than this share of the data's variance."""
+_RARE_WEIGHT = 0.01
+"""The added rows' share of the sample: enough to fix a direction, too little to mislead."""
+
+
+class Sample(NamedTuple):
+    """Rows that stand for the data."""
+
+    design: Design  # For the search: the rows drawn at random first, then any rare ones
+    level_design: Design  # For finding levels: all the rows of a small one, many of a large one
+    drawn: Array  # (B, 1): how many rows in use were drawn at random
+    lacking: Array  # (B,): whether the random rows missed a direction, or nearly
+
+
+def _lacks_a_direction(design: Design, aliased: Array, drawn: Array) -> Array:
+    bk, z = design.backend, design.z
+    xp, p = bk.xp, z.shape[1]
+    gram = design.plain_gram()[:, 0, ...] / design.total(design.ones())[..., None]
+    covered = bk.is_definite(gram + diagonal_matrix(aliased, z) - _LEAST_COVER * bk.eye(p, z))
+    # A row's squared length is n over the size of its level, and up to 3p by chance.
+    longest = xp.max(xp.sum(z * z, axis=1), axis=-1)
+    return ~covered | (longest > drawn[:, 0] / _ENOUGH_ROWS + 3 * p)
+
+
+def _by_leverage(problem: Problem, count: int, key: Array) -> Rows:
+    """Rows drawn in proportion to their squared leverage, the likeliest first."""
+
+    def importance(design: Design) -> Array:
+        z = design.inside_fences().z
+        xp = design.backend.xp
+        leverage = xp.sum(z * z, axis=1)
+        if design.counts is not None:
+            leverage = xp.where(design.counts[:, 0, :] > 0, leverage, 0.0)
+        return leverage * leverage
+
+    position, cost = priority_draw(problem.rows, importance, count, key, Stream.PRIORITY)
+    rows, xp = rows_at(problem.source, problem.layout, position), problem.backend.xp
+    counts = xp.ones_like(rows.y) if rows.counts is None else rows.counts
+    return rows._replace(counts=xp.where(xp.isfinite(cost), counts, 0.0))
+
+
+def sample_of(problem: Problem, rows: Rows, key: Array) -> Sample:
+    """The sample, from its randomly drawn `rows`."""
+    bk, (members, m) = problem.backend, rows.y.shape
+    xp, drawn = bk.xp, bk.full((members, 1), m, rows.y)
+    if rows.counts is not None:
+        drawn = bk.total(xp.astype(rows.counts > 0, drawn.dtype))[:, None]
+    design = problem.design_of(rows)
+    if problem.few_rows:
+        return Sample(design, design, drawn, drawn[:, 0] < 0)
+    lacking = _lacks_a_direction(design.inside_fences(), problem.basis.aliased, drawn)
+    if not bk.maybe(lacking):
+        return Sample(design, design, drawn, lacking)
+
+    rows = rows._replace(counts=xp.ones_like(rows.y)) if rows.counts is None else rows
+    by_level = bk.when(lacking, lambda: choose(lacking, _by_leverage(problem, m, key), rows), rows)
+    rare = by_level.first(4 * problem.basis.size.shape[-1] + 32)  # A few for each direction
+    each = xp.where(lacking, _RARE_WEIGHT * bk.total(rows.counts) / rare.y.shape[-1], 0.0)
+    rare = rare._replace(counts=xp.where(rare.counts != 0, each[:, None], 0.0))
+    both = tree_map(lambda a, b: xp.concat([a, b], axis=1), rows, rare)
+    return Sample(problem.design_of(both), problem.design_of(by_level), drawn, lacking)

@@ -1,0 +1,121 @@
+"""The sample of rows that the search runs on, drawn across the whole data set."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from robust_xp._backends import Array, backend_of
+from robust_xp._maths import random
+from robust_xp._maths.linalg import choose
+from robust_xp._maths.random import Stream
+from robust_xp._preparation.layout import Layout, usable_rows
+from robust_xp._rows.source import Block, Rows, RowSource
+
+
+def sample_size(p: int) -> int:
+    return min(max(2000, 40 * p), 16384)
+
+
+class _Leaders(NamedTuple):
+    cost: Array  # (B, J), rising; infinite where no row was found
+    position: Array  # (B, J)
+
+
+def _cheapest(leaders: _Leaders, count: int) -> _Leaders:
+    bk = backend_of(leaders.cost)
+    members, found = leaders.cost.shape
+    if found < count:
+        blank = bk.full((members, count - found), bk.xp.inf, leaders.cost)
+        spare = bk.full(blank.shape, 0, leaders.position)
+        leaders = _stacked(leaders, _Leaders(blank, spare))
+    best = bk.smallest(leaders.cost, count)
+    return _Leaders(*(bk.pick(part, best) for part in leaders))
+
+
+def _stacked(a: _Leaders, b: _Leaders) -> _Leaders:
+    xp = backend_of(a.cost).xp
+    return _Leaders(*(xp.concat(pair, axis=-1) for pair in zip(a, b, strict=True)))
+
+
+def priority_draw(
+    source: RowSource, importance: Callable[[Any], Array], count: int, key: Array, stream: Stream
+) -> tuple[Array, Array]:
+    """Draw rows in proportion to their (B, m) importance, without replacement, in one pass.
+
+    Returns their positions, and their costs u/importance in rising order (Duffield, Lund
+    and Thorup's priority sampling).
+    """
+
+    word = random.word_of(key, stream)
+
+    def leaders(block: Any) -> _Leaders:
+        size = importance(block)
+        bk = backend_of(size)
+        position = bk.arange(size.shape[-1], size) + block.start
+        cost = bk.xp.where(
+            size > 0, random.uniform(random.quick_bits(word, position), size) / size, bk.xp.inf
+        )
+        cost = bk.xp.astype(cost, bk.xp.float32)
+        return _cheapest(_Leaders(cost, bk.xp.broadcast_to(position, size.shape)), count)
+
+    found = source.reduce(leaders, lambda a, b: _cheapest(_stacked(a, b), count))
+    return found.position, found.cost
+
+
+def _stratified(n: int, count: int, word: Array) -> Array:
+    """One position from each of `count` equal stretches, so sorted data is covered evenly."""
+    edges = backend_of(word).arange(count + 1, word)
+    edges = edges * (n // count) + (edges * (n % count)) // count
+    return edges[:-1] + random.below(random.quick_bits(word, edges[:-1]), edges[1:] - edges[:-1])
+
+
+def _shuffled(rows: Rows, key: Array) -> Rows:
+    """In random order, with the rows in use first, as they would fall without the others."""
+    bk = backend_of(rows.y)
+    xp, word = bk.xp, random.word_of(key, Stream.SHUFFLE)
+    if rows.counts is None:
+        keys = random.quick_bits(word, bk.arange(rows.y.shape[-1], key))[None, :]
+    else:
+        used = rows.counts > 0
+        rank = bk.running_total(xp.astype(used, bk.index_dtype)) - 1
+        keys = xp.where(used, random.quick_bits(word, rank), 2**31 - 1)
+    order = xp.broadcast_to(bk.argsort(keys), rows.y.shape)
+    return Rows(*(None if part is None else bk.pick(part, order) for part in rows))
+
+
+def rows_at(source: RowSource, layout: Layout, position: Array) -> Rows:
+    """The rows at (B, J) positions, which they carry as their `extra`."""
+    rows = source.take(position)._replace(extra=None)
+    return usable_rows(Block(rows, 0), layout)._replace(extra=position)
+
+
+def draw_sample(source: RowSource, layout: Layout, mass: Array, size: int, key: Array) -> Rows:
+    """Up to `size` rows, with counts in proportion to the rows that they stand for."""
+    bk = backend_of(key)
+    xp, word = bk.xp, random.word_of(key, Stream.SAMPLE)
+
+    def taken(position: Array) -> Rows:
+        shape = mass.shape[0], position.shape[-1]
+        return rows_at(source, layout, xp.broadcast_to(position, shape))
+
+    if source.n <= size and not layout.has_missing_rows:
+        bits = random.quick_bits(random.word_of(key, Stream.SHUFFLE), bk.arange(source.n, key))
+        return taken(bk.argsort(bits))
+    if source.n <= size:
+        return _shuffled(taken(bk.arange(source.n, key)), key)
+    even = taken(_stratified(source.n, size, word))
+    if even.counts is None:
+        return _shuffled(even, key)
+
+    def by_count() -> Rows:
+        position, cost = priority_draw(
+            source, lambda block: usable_rows(block, layout).counts, size + 1, key, Stream.SAMPLE
+        )
+        rows, cost = taken(position[:, :size]), xp.astype(cost, mass.dtype)
+        counts = xp.maximum(rows.counts, 1 / cost[:, size:])
+        return rows._replace(counts=xp.where(xp.isfinite(cost[:, :size]), counts, 0.0))
+
+    # An even draw fails where few rows are in use, or a few carry most of the counts.
+    found = bk.total(even.counts)
+    effective = found * found / bk.dot(even.counts, even.counts)
+    poor = ~(effective > size / 2) | (found * (source.n / size) < 0.8 * mass)
+    return _shuffled(choose(poor, bk.when(poor, by_count, even), even), key)

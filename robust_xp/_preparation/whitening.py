@@ -1,0 +1,84 @@
+"""Whiten columns, and find the dependent ones, from Gram matrices alone.
+
+One Cholesky factor of a Gram matrix resolves half the digits of the data. Taking the Gram matrix
+again in the new coordinates resolves the rest, so the result is as good as a QR factorisation's,
+while each round is one pass over row blocks.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from robust_xp._backends import Array, backend_of
+from robust_xp._maths.linalg import apply, choose, diagonal_matrix, rounding_ridge
+from robust_xp._preparation.basis import rank_tolerance
+
+
+class _Round(NamedTuple):
+    matrix: Array
+    aliased: Array
+    afresh: Array  # (B,): the matrix is the identity, but for the aliased columns
+    unfinished: Array
+    left: Array
+
+
+def _dependent(matrix: Array, size: Array) -> Array:
+    """Columns whose whitened values are rounding errors of the terms that make them up."""
+    bk = backend_of(matrix)
+    xp, limit = bk.xp, 1 / rank_tolerance(matrix)
+    suspect = apply(xp.abs(matrix), size) > limit
+    # Later columns borrow from a dependent one, so only the first suspect is certain.
+    first = bk.running_total(xp.astype(suspect, matrix.dtype)) == 1
+    return (suspect & first) | (xp.abs(bk.diagonal(matrix)) * size > limit)
+
+
+def whitening(
+    mean_gram: Callable[[Array], Array], first: Array, aliased: Array, size: Array | None = None
+) -> tuple[Array, Array]:
+    """A lower-triangular M for which `mean_gram(M)` is the identity, and the aliased columns.
+
+    `first` is `mean_gram` of the identity. Further aliased columns are sought only with a `size`,
+    each column's raw magnitude, which makes the test of rank relative.
+    """
+    bk = backend_of(first)
+    xp, p = bk.xp, first.shape[-1]
+    eye = bk.eye(p, first)
+    ridge = 4 * rounding_ridge(eye)
+    # Type I errors take X′X from the result, so it must be good to half the digits.
+    accuracy = 0.1 * bk.eps(eye) ** 0.5 + 8 * ridge
+
+    def step(state: _Round) -> _Round:
+        known = state.matrix @ first @ state.matrix
+        later = state.unfinished & ~state.afresh
+        gram = bk.when(later, lambda: choose(later, mean_gram(state.matrix), known), known)
+        diagonal = bk.diagonal(gram)
+        empty = ~(diagonal > 0)
+        scaling = xp.where(empty, 0.0, 1 / xp.sqrt(diagonal))
+        unit = gram * scaling[..., :, None] * scaling[..., None, :]
+        scaled = state.matrix * scaling[..., None]
+        root = bk.inverse_root(unit + diagonal_matrix(empty, unit) + ridge * eye)
+        sound = xp.all(xp.isfinite(root), axis=(-2, -1))
+        matrix = choose(sound, root @ scaled, state.matrix)
+        again = sound & (ridge * xp.max(bk.dot(root, root), axis=-1) > accuracy)
+        aliased, restart = state.aliased, xp.zeros_like(again)
+        if size is not None:
+            found = (empty | _dependent(scaled, size)) & ~aliased
+            restart = sound & xp.any(found, axis=-1)
+            aliased = aliased | (found & restart[:, None])
+            matrix = choose(restart, diagonal_matrix(~aliased, eye), matrix)
+            again = again | restart | (sound & xp.any(_dependent(matrix, size), axis=-1))
+        new = _Round(matrix, aliased, restart, again, state.left - 1)
+        return choose(state.unfinished, new, state)
+
+    def in_rounds() -> tuple[Array, Array]:
+        rounds = bk.full(first.shape[:1], 8 if size is None else 4 * p + 8, first, bk.index_dtype)
+        start = _Round(diagonal_matrix(~aliased, eye), aliased, rounds > 0, rounds > 0, rounds)
+        return bk.loop(lambda state: state.unfinished & (state.left > 0), step, start)[:2]
+
+    if size is None or bk.compiles:
+        return in_rounds()
+    # Most designs are far from dependent, and one factor of their unit-diagonal Gram matrix does.
+    root = bk.inverse_root(first + ridge * eye)
+    plain = (bk.dot(root, root) < accuracy / ridge) & (
+        apply(xp.abs(root), size) < 1 / rank_tolerance(eye)
+    )
+    return bk.when(~plain, in_rounds, (root, aliased))

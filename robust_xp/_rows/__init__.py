@@ -1,0 +1,1 @@
+"""Where rows live, and the one pass over them."""

@@ -1,0 +1,116 @@
+"""Rows of JAX arrays: a pass is one XLA loop over blocks, however many there are."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from robust_xp._backends import Array, backend_of
+from robust_xp._backends.trees import add, tree_map
+from robust_xp._rows.source import ArrayRows, Block, Combine, Kernel, Rows, RowSource
+
+
+class JaxRows(ArrayRows):
+    def _split(self, min_rows: int = 0) -> tuple[int, int]:
+        """The number of blocks, and their one length."""
+        blocks = max(self.n // max(self.block_rows, min_rows), 1)
+        return blocks, -(-self.n // blocks)
+
+    def _block(self, index: Any, size: int) -> Block:
+        # The last block reaches back into the one before, and masks what they share.
+        start = jnp.minimum(index * size, self.n - size)
+        rows = tree_map(lambda a: lax.dynamic_slice_in_dim(a, start, size, axis=1), self.rows)
+        live = start + jnp.arange(size) >= index * size if self.n % size else None
+        return Block(rows, self.offset + start, live)
+
+    def _zeros(self, kernel: Kernel, size: int) -> Any:
+        shapes = jax.eval_shape(lambda: kernel(self._block(0, size)))
+        return tree_map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+
+    def reduce(self, kernel: Kernel, combine: Combine = add, *, min_rows: int = 0) -> Any:
+        blocks, size = self._split(min_rows)
+        if blocks == 1:
+            return kernel(Block(self.rows, self.offset))
+        kernel = jax.jit(kernel)  # Traced once, for its shapes and for the loop.
+
+        def step(index: Any, total: Any) -> Any:
+            result = kernel(self._block(index, size))
+            if combine is add:
+                return add(total, result)
+            joined = combine(total, result)
+            return tree_map(lambda a, b: jnp.where(index == 0, a, b), result, joined)
+
+        return lax.fori_loop(0, blocks, step, self._zeros(kernel, size))
+
+    def map(self, kernel: Kernel) -> Any:
+        blocks, size = self._split()
+        if blocks == 1:
+            return kernel(Block(self.rows, self.offset))
+        kernel = jax.jit(kernel)
+
+        def step(index: Any, joined: Any) -> Any:
+            block = self._block(index, size)._replace(live=None)  # Writing twice does no harm.
+            start = block.start - self.offset
+            return tree_map(
+                lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, start, -1),
+                joined,
+                kernel(block),
+            )
+
+        parts = jax.eval_shape(lambda: kernel(self._block(0, size)._replace(live=None)))
+        empty = tree_map(lambda a: jnp.zeros((*a.shape[:-1], self.n), a.dtype), parts)
+        return lax.fori_loop(0, blocks, step, empty)
+
+    def view(self, transform: Kernel) -> RowSource:
+        if self._split()[0] == 1:
+            self.block_rows = max(self.block_rows, self.n)
+            return super().view(transform)
+        return RowSource.view(self, transform)
+
+
+class ShardRows(RowSource):
+    """One device's rows, standing for those of all. It exists only inside `spread`."""
+
+    def __init__(self, rows: Rows, axes: Any) -> None:
+        self._axes, self._devices = axes, lax.axis_size(axes)
+        length = rows.y.shape[-1]
+        offset = lax.axis_index(axes).astype(backend_of(rows.y).index_dtype) * length
+        self._own = JaxRows(rows, offset=offset)
+        self.n, self.weighted = length * self._devices, self._own.weighted
+
+    def _sum(self, tree: Any) -> Any:
+        return lax.psum(tree, self._axes)
+
+    def reduce(self, kernel: Kernel, combine: Combine = add, *, min_rows: int = 0) -> Any:
+        own = self._own.reduce(kernel, combine, min_rows=min_rows)
+        if combine is add:
+            return self._sum(own)
+        parts = lax.all_gather(own, self._axes)
+
+        def step(device: Array, total: Any) -> Any:
+            return combine(total, tree_map(lambda a: a[device], parts))
+
+        return lax.fori_loop(1, self._devices, step, tree_map(lambda a: a[0], parts))
+
+    def map(self, kernel: Kernel) -> Any:
+        return self._own.map(kernel)
+
+    def gather(self, kernel: Kernel) -> Array:
+        own = self.map(kernel)
+        return lax.all_gather(own, self._axes, axis=own.ndim - 1, tiled=True)
+
+    def take(self, index: Array) -> Rows:
+        local = index - self._own.offset
+        mine = (local >= 0) & (local < self._own.n)
+
+        def masked(a: Array) -> Array:
+            kept = jnp.where(mine.reshape(*mine.shape, *[1] * (a.ndim - 2)), a, jnp.zeros_like(a))
+            return kept.astype(jnp.int8) if kept.dtype == bool else kept
+
+        return self._sum(tree_map(masked, self._own.take(local)))
+
+    def select(self, kernel: Kernel, ranks: Array) -> Array:
+        values, counts = self.map(kernel)
+        backend: Any = backend_of(values)
+        return backend.select(values, ranks, counts, across=self._sum)

@@ -1,0 +1,189 @@
+"""The one pass over rows: map a kernel over row blocks, and combine the small results."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+from robust_xp._backends import Array, Backend, backend_of
+from robust_xp._backends.trees import add, leaves, tree_map
+from robust_xp._common.progress import count_pass, tick
+from robust_xp._rows.streaming_select import select_in_passes
+
+Kernel = Callable[[Any], Any]
+Combine = Callable[[Any, Any], Any]
+
+_KEEP_ELEMENTS = 2**22
+"""Transformed blocks are kept between passes up to this size, and made anew beyond it."""
+
+
+class Rows(NamedTuple):
+    """Rows as the user gave them. A leading axis of length one is shared by all members."""
+
+    X: Array  # (B, m, k)
+    y: Array  # (B, m)
+    weights: Array | None = None  # (B, m)
+    counts: Array | None = None  # (B, m)
+    extra: Array | None = None  # (B, m): cluster codes, leverage factors, or a sample's positions
+
+    def first(self, count: int) -> Rows:
+        if count >= self.y.shape[-1]:
+            return self
+        return Rows(*(a if a is None else a[:, :count, ...] for a in self))
+
+
+class Block(NamedTuple):
+    rows: Rows
+    start: Any
+    """The position of the first row among all rows."""
+    live: Array | None = None
+    """(m,): false on rows that another block accounts for."""
+
+
+class RowSource:
+    """Blocks of rows, wherever they live. Combining is ordered, so it need not commute."""
+
+    n: int
+    weighted = False
+    """Whether the rows have precision weights."""
+    streams = False
+    """Whether even one number a row is too much to hold."""
+    keeps_views = False
+    """Whether a view's blocks are made once, and not in every pass."""
+
+    def reduce(self, kernel: Kernel, combine: Combine = add, *, min_rows: int = 0) -> Any:
+        raise NotImplementedError
+
+    def map(self, kernel: Kernel) -> Any:
+        """Join the kernel's results, which have one entry a row on their last axis."""
+        raise NotImplementedError
+
+    def gather(self, kernel: Kernel) -> Array:
+        """As `map`, but the one array is whole and at hand, wherever the rows are."""
+        return self.map(kernel)
+
+    def take(self, index: Array) -> Rows:
+        """The rows at (B, J) positions."""
+        raise NotImplementedError
+
+    def select(self, kernel: Kernel, ranks: Array) -> Array:
+        """`Backend.select` over all rows, of the (values, counts) that the kernel returns."""
+        if self.streams:
+            return select_in_passes(self.reduce, self.n, kernel, ranks)
+        values, counts = self.map(kernel)
+        return backend_of(values).select(values, ranks, counts)
+
+    def view(self, transform: Kernel) -> RowSource:
+        """The same rows, with `transform` applied to each block."""
+        return _View(self, transform)
+
+
+class _View(RowSource):
+    def __init__(self, source: RowSource, transform: Kernel) -> None:
+        self.n, self.streams = source.n, source.streams
+        self._source, self._transform = source, transform
+
+    def _after(self, kernel: Kernel) -> Kernel:
+        transform = self._transform  # A kernel may be sent to a worker; the source must not.
+        return lambda block: kernel(transform(block))
+
+    def reduce(self, kernel: Kernel, combine: Combine = add, *, min_rows: int = 0) -> Any:
+        return self._source.reduce(self._after(kernel), combine, min_rows=min_rows)
+
+    def map(self, kernel: Kernel) -> Any:
+        return self._source.map(self._after(kernel))
+
+    def gather(self, kernel: Kernel) -> Array:
+        return self._source.gather(self._after(kernel))
+
+    def select(self, kernel: Kernel, ranks: Array) -> Array:
+        return self._source.select(self._after(kernel), ranks)
+
+
+class HeldBlocks(RowSource):
+    """Blocks that exist already."""
+
+    def __init__(self, blocks: list[Any], n: int, backend: Backend) -> None:
+        self.n, self._blocks, self._backend = n, blocks, backend
+
+    def _each(self, kernel: Kernel) -> list[Any]:
+        if len(self._blocks) == 1:
+            return [kernel(self._blocks[0])]
+        return list(self._backend.each(kernel, self._blocks))
+
+    def reduce(self, kernel: Kernel, combine: Combine = add, *, min_rows: int = 0) -> Any:
+        return functools.reduce(combine, self._each(kernel))
+
+    def map(self, kernel: Kernel) -> Any:
+        results = self._each(kernel)
+        if len(results) == 1:
+            return results[0]
+        return tree_map(lambda *parts: backend_of(parts[0]).xp.concat(parts, axis=-1), *results)
+
+    def view(self, transform: Kernel) -> RowSource:
+        return HeldBlocks(self._each(transform), self.n, self._backend)
+
+
+class ArrayRows(RowSource):
+    """Rows of arrays in memory or mapped from a file, read a slice at a time."""
+
+    def __init__(self, rows: Rows, *, streams: bool = False, offset: Any = 0) -> None:
+        self.rows, self.streams = rows, streams
+        self.offset = offset
+        """The position of the first row, where these are a part of the data."""
+        self.backend, self.weighted = backend_of(rows.y), rows.weights is not None
+        members, self.n = rows.y.shape
+        columns = members * (rows.X.shape[-1] + 1)
+        self.keeps_views = columns * self.n <= _KEEP_ELEMENTS and not streams
+        self.block_rows = self.backend.block_rows(columns, rows.y) // 64 * 64
+
+    def _each(self, kernel: Kernel, min_rows: int = 0) -> Iterable[Any]:
+        """The kernel's result for each block, in order."""
+        count_pass()
+        blocks = -(-self.n // max(self.block_rows, min_rows))
+        if blocks == 1:
+            return [kernel(Block(self.rows, self.offset))]
+        size = max(-(-self.n // (64 * blocks)) * 64, min_rows)
+
+        def on_block(start: int) -> Any:
+            part = slice(start, min(start + size, self.n))
+            tick()
+            rows = Rows(*(a if a is None else a[:, part, ...] for a in self.rows))
+            return kernel(Block(rows, self.offset + start))
+
+        return self.backend.each(on_block, range(0, self.n, size))
+
+    def reduce(self, kernel: Kernel, combine: Combine = add, *, min_rows: int = 0) -> Any:
+        # Partial results are joined pairwise, so rounding grows with the log of their number.
+        pending: list[tuple[int, Any]] = []
+        for result in self._each(kernel, min_rows):
+            level = 0
+            while pending and pending[-1][0] == level:
+                level, result = level + 1, combine(pending.pop()[1], result)
+            pending.append((level, result))
+        return functools.reduce(combine, (result for _, result in pending))
+
+    def map(self, kernel: Kernel) -> Any:
+        xp, joined, start = self.backend.xp, None, 0
+        for result in self._each(kernel):
+            m = leaves(result)[0].shape[-1]
+            if m == self.n:
+                return result
+            if joined is None:
+                empty = functools.partial(xp.empty, device=self.backend.device(self.rows.y))
+                joined = tree_map(
+                    lambda a, empty=empty: empty((*a.shape[:-1], self.n), dtype=a.dtype), result
+                )
+            for whole, part in zip(leaves(joined), leaves(result), strict=True):
+                whole[..., start : start + m] = part
+            start += m
+        return joined
+
+    def take(self, index: Array) -> Rows:
+        return tree_map(lambda a: self.backend.pick(a, index), self.rows)
+
+    def view(self, transform: Kernel) -> RowSource:
+        if self.keeps_views:
+            return HeldBlocks(list(self._each(transform)), self.n, self.backend)
+        return super().view(transform)

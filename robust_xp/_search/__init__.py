@@ -1,0 +1,1 @@
+"""Fast-S: from many starts to a few finalists."""

@@ -1,0 +1,151 @@
+"""Cheap, approximate steps on a stack of candidates, over rows of the sample."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from robust_xp._backends import Array, backend_of
+from robust_xp._maths.linalg import in_chunks, solve_normal_equations
+from robust_xp._maths.losses import Bisquare
+from robust_xp._maths.scales import newton_factor
+from robust_xp._maths.tuning import NORMAL_MAD, breakdown_of
+from robust_xp._preparation.design import Design
+from robust_xp._preparation.problem import Problem
+
+_MOST_RISE = 4.0
+"""A candidate's scale rises by no more in a step."""
+_SAME_OPTIMUM = 0.3
+"""Candidates whose fitted values are within so many scales are taken to share an optimum."""
+_MOST_PAIRED = 256
+"""Candidates are compared in pairs only among so many of the best."""
+_STANDARD_ERRORS = 2.5
+"""By how many a sample's share of outliers is allowed to exceed that of all the rows."""
+
+
+class Candidates(NamedTuple):
+    coef: Array  # (B, T, p)
+    scale: Array  # (B, T)
+
+
+def joined(*stacks: Candidates) -> Candidates:
+    xp = backend_of(stacks[0].scale).xp
+    return Candidates(*(xp.concat(parts, axis=1) for parts in zip(*stacks, strict=True)))
+
+
+def best(candidates: Candidates, count: int, order_by: Array | None = None) -> Candidates:
+    """The `count` of least scale, in rising order."""
+    bk = backend_of(candidates.scale)
+    index = bk.smallest(candidates.scale if order_by is None else order_by, count)
+    return Candidates(bk.pick(candidates.coef, index), bk.pick(candidates.scale, index))
+
+
+def best_distinct(candidates: Candidates, count: int) -> Candidates:
+    """As `best`, but those that are near a better candidate come last."""
+    bk = backend_of(candidates.scale)
+    coef, scale = ordered = best(candidates, max(count, _MOST_PAIRED))
+    # Offsets from the best keep the expansion of the squared distance accurate.
+    offset = coef - coef[:, :1, :]
+    products = offset @ bk.transposed(offset)
+    square = bk.diagonal(products)
+    slack = (square - (_SAME_OPTIMUM * scale) ** 2)[:, None, :]
+    place = bk.arange(scale.shape[-1], scale)
+    near = (square[:, :, None] + slack < 2 * products) & (place[None, :] < place[:, None])
+    last = bk.xp.any(near, axis=-1) | ~bk.xp.isfinite(scale)
+    return best(ordered, count, bk.xp.where(last, place + scale.shape[-1], place))
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """Rows to try candidates on."""
+
+    design: Design
+    loss: Bisquare
+    held: Array  # (B, 1 or T): the scale equation's target for Σ(1 − χ)
+    rank: Array = None  # (B, 1, 1): that of the largest residual which a scale cannot reject
+
+    def weighted_step(self, weights: Array, residuals: Array) -> Array:
+        """The change of coefficients of one weighted fit for each row of counted weights."""
+        design = self.design
+
+        def solved(weights: Array, right: Array) -> Array:
+            return solve_normal_equations(design.gram(weights), right, trusted=True)
+
+        right = design.project(weights * residuals)
+        return in_chunks(solved, (weights, right), design.z.shape[1] ** 2)
+
+    def start(self, coef: Array) -> Candidates:
+        """Each scale from about the median of its absolute residuals."""
+        bk = backend_of(coef)
+        size = bk.xp.abs(self.design.residuals(coef))
+        if self.design.counts is not None:
+            size = bk.xp.where(self.design.counts > 0, size, bk.xp.inf)
+        median = bk.select(size, self.rank)[..., 0]
+        return Candidates(coef, median / NORMAL_MAD + bk.eps(coef))
+
+    def _rescaled(self, square: Array, scale: Array) -> tuple[Array, Array]:
+        """One Newton step on the scale equation, and the counted weights before it."""
+        bk = backend_of(scale)
+        a = self.loss.closeness(square, scale)
+        weights = self.design.counted(a * a)
+        held = bk.dot(weights, a)
+        slope = 6 * (bk.total(weights) - held)  # Σχ′(u)u = 6Σa²(1 − a)
+        return scale * newton_factor(self.held - held, slope, _MOST_RISE) + bk.eps(a), weights
+
+    def refine(self, candidates: Candidates, steps: int, stretch: float = 1.0) -> Candidates:
+        """Fast-S's steps: one weighted fit, and one update of the scale."""
+
+        def step(_: int, now: Candidates) -> Candidates:
+            residuals = self.design.residuals(now.coef)
+            scale, weights = self._rescaled(residuals * residuals, now.scale)
+            return Candidates(now.coef + stretch * self.weighted_step(weights, residuals), scale)
+
+        return self.design.backend.repeat(steps, step, candidates)
+
+    def solve_scales(self, candidates: Candidates, steps: int) -> Candidates:
+        """Newton steps on each scale equation. A candidate that has failed gets infinity."""
+        bk, square = self.design.backend, self.design.residuals(candidates.coef)
+        square *= square
+        scale = bk.repeat(steps, lambda _, s: self._rescaled(square, s)[0], candidates.scale)
+        return Candidates(candidates.coef, bk.xp.where(bk.xp.isnan(scale), bk.xp.inf, scale))
+
+
+def sampling_margin(rows: Array, n_rows: Array) -> Array:
+    """How far the share of outliers among `rows` random rows may exceed that among all."""
+    bk = backend_of(rows)
+    return 0.5 * _STANDARD_ERRORS * bk.xp.sqrt(bk.at_least(1 / rows - 1 / n_rows, 0.0))
+
+
+class Pool(NamedTuple):
+    """The sample as the search sees it. Rows beyond the fences are outliers to any fit."""
+
+    z: Array  # (B, p, m)
+    y: Array  # (B, 1, m)
+    counts: Array | None  # (B, 1, m)
+    aliased: Array  # (B, p)
+    drawn: Array  # (B, 1): the first so many rows are random ones in use
+    n_rows: Array  # (B, 1): rows in use in the whole data
+    share: Array  # (B, 1): the scale equation's target for the mean of χ, (n − p)B/n
+
+    @property
+    def design(self) -> Design:
+        return Design(self.z, self.y, self.counts)
+
+    def trial(self, m: int, loss: Bisquare) -> Trial:
+        """On the first `m` rows, which may hold more than their share of outliers."""
+        bk = backend_of(self.y)
+        counts = None if self.counts is None else self.counts[..., :m]
+        rows = bk.at_most(self.drawn, float(m))
+        kept = 1 - self.share - sampling_margin(rows, self.n_rows)
+        mass = rows if counts is None else bk.total(counts)
+        # An exact fit has so many rows on its plane. The hundredth stops rounding from adding one.
+        rank = (rows * kept - 0.01)[..., None]
+        design = Design(self.z[..., :m], self.y[..., :m], counts).tabulated()
+        return Trial(design, loss, mass * kept, rank)
+
+
+def pool_of(problem: Problem, design: Design, drawn: Array, n_rows: Array, loss: Bisquare) -> Pool:
+    xp, y = problem.backend.xp, design.y
+    if design.near is not None:
+        y = xp.where(design.near > 0, y, problem.layout.far)
+    share = (breakdown_of(loss) * problem.freedom / problem.mass)[:, None]
+    z, aliased = design.inside_fences().z, problem.basis.aliased
+    return Pool(z, y, design.counts, aliased, drawn, xp.astype(n_rows, y.dtype)[:, None], share)

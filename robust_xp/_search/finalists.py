@@ -1,0 +1,149 @@
+"""Converge the finalists on all the rows, and then challenge the winner until it stands."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from robust_xp._backends import Array, backend_of
+from robust_xp._backends.trees import tree_map
+from robust_xp._descent.descent import Objective, begin, descend
+from robust_xp._descent.stopping import Solution
+from robust_xp._levels.moves import TIE
+from robust_xp._maths.linalg import choose
+from robust_xp._maths.losses import Bisquare
+from robust_xp._preparation.design import Design
+from robust_xp._preparation.problem import Problem
+from robust_xp._search.candidates import Candidates, Pool, Trial, joined, sampling_margin
+
+S_RADIUS = 0.3
+"""Any optimum of the S objective will do, so Newton's method may take over early."""
+_FIRST_BLEND = 0.05
+"""Finalists are refined already, and start with nearly Newton's method."""
+_MOST_CHALLENGES = 8
+"""Levels that share rows move in different challenges, and each challenge is a descent."""
+_SAME = 0.1
+"""Fits are the same if all their fitted values together differ by less than so many scales."""
+_APART, _FEW = 2.0, 0.005
+"""Two fits are alike if this few of their residuals are so many scales apart."""
+
+
+def _worth_a_descent(pool: Pool, finalists: Candidates, loss: Bisquare) -> tuple[Candidates, Array]:
+    """The finalists with those first that a sample cannot rule out, and flags for those.
+
+    One is ruled out when it fits the sample like a better one, or when its scale is the larger
+    even if the sample flatters the best and slights this one.
+    """
+    bk, design = backend_of(finalists.scale), pool.design
+    xp, stack, mass = bk.xp, finalists.scale.shape[-1], design.total(design.ones())
+    margin = sampling_margin(pool.drawn, pool.n_rows)
+    shares = [pool.share + side * margin + xp.zeros_like(finalists.scale) for side in (1, 0, -1)]
+    share = xp.maximum(xp.concat(shares, axis=1), 0.5 * pool.share)
+    trial = Trial(design, loss, mass * (1 - share))
+    scales = trial.solve_scales(joined(*[finalists] * 3), 5).scale
+    order = bk.argsort(scales[:, :stack])
+    coef = bk.pick(finalists.coef, order)
+    flattered, fair, slighted = (
+        bk.pick(scales[:, j * stack : (j + 1) * stack], order) for j in range(3)
+    )
+
+    u = bk.clip(design.residuals(coef) / flattered[:, :1, None], -3 * _APART, 3 * _APART)
+    apart = xp.astype(xp.abs(u[:, :, None, :] - u[:, None, :, :]) > _APART, u.dtype)
+    differing = design.total(xp.reshape(apart, (u.shape[0], stack * stack, u.shape[-1])))
+    alike, place = xp.reshape(differing < _FEW * mass, (-1, stack, stack)), bk.arange(stack, u)
+    out = xp.any(alike & (place[None, :] < place[:, None]), axis=-1)
+    out = (out | ~(flattered <= xp.min(slighted, axis=-1, keepdims=True))) & (place > 0)
+    order = bk.argsort(xp.where(out, place + stack, place))
+    starts = Candidates(bk.pick(coef, order), bk.pick(xp.minimum(fair, 2 * flattered), order))
+    return starts, ~bk.pick(out, order)
+
+
+class Winner(NamedTuple):
+    solution: Solution  # (B, 1)
+    between: Array  # (B, 1): Σψ(u)u/Σw, to which only rows between the plane and rejection add
+    no_levels: Array  # (B,): its rejected rows were searched for levels, and there are none
+
+
+class _Contest(NamedTuple):
+    winner: Winner
+    starts: Candidates
+    waiting: Array  # (B, T): starts that have yet to descend
+    unchallenged: Array  # (B,): the winner is new
+    challenges: Array  # (B,)
+
+
+Challenge = Callable[[Solution, Array], tuple[Array, Array, Array]]
+"""For the winners wanted: two more starts, whether each is worth trying, and `no_levels`."""
+
+
+def best_on_all_rows(
+    problem: Problem,
+    pool: Pool,
+    starts: Candidates,
+    wanted: Array,
+    objective: Callable[[Array], Objective],
+    loss: Bisquare,
+    challenge: Challenge,
+) -> Winner:
+    """`objective` is given the scale to beat.
+
+    Few rows take all starts at once. On many, each descent is dear and is made by itself.
+    """
+    bk, basis = problem.backend, problem.basis
+    xp, stack = bk.xp, max(starts.scale.shape[-1], 2)
+    place = bk.arange(stack, wanted)
+    if starts.scale.shape[-1] == 1:
+        starts = joined(starts, starts)
+    waiting = xp.isfinite(starts.scale)
+    if not problem.few_rows:
+        starts, waiting = _worth_a_descent(pool, starts, loss)
+    together, rows = 1, problem.rows
+    if problem.few_rows:
+        narrow = starts.coef.shape[-1] <= 4 * stack  # Else the table costs more than it saves.
+        together, rows = stack, rows.view(Design.tabulated) if narrow else rows
+
+    def step(now: _Contest) -> _Contest:
+        coef, running = now.starts.coef[:, :together, :], now.waiting[:, :together]
+        scale = xp.maximum(now.starts.scale[:, :together], basis.noise_floor(coef))
+        start = begin(rows, coef, scale, running, _FIRST_BLEND)
+        old, challenged = now.winner.solution, (now.challenges > 0)[:, None]
+        limit = old.scale
+        if bk.maybe(challenged):
+            # A challenger wins a tie, since it is with a level's majority.
+            tie = bk.at_least(3 * TIE / problem.mass[:, None], 10 * objective(None).tol)
+            limit = xp.where(challenged, limit * (1 + tie) + basis.noise_floor(old.coef), limit)
+        descent = descend(rows, basis, objective(limit), start)
+        scale = xp.where(running & ~xp.isnan(descent.scale.value), descent.scale.value, xp.inf)
+        index = xp.argmin(scale, axis=-1, keepdims=True)
+        new = tree_map(lambda a: bk.pick(a, index), (descent.solution, descent.scale.memory[0]))
+        better = (bk.pick(scale, index) < limit) | (challenged & new[0].exact)
+        if bk.maybe(met := better & xp.isfinite(old.scale)):
+            # One that has come back to the winner's own optimum is nothing new.
+            gap = new[0].coef - old.coef
+            better = better & ~(
+                met & (problem.mass[:, None] * bk.dot(gap, gap) < (_SAME * old.scale) ** 2)
+            )
+        better = better[:, 0]
+        winner = choose(better, Winner(new[0], new[1], now.winner.no_levels), now.winner)
+
+        starts, waiting = now.starts, now.waiting & (place >= together)
+        if together == 1:
+            turn = (place + 1) % stack
+            starts, waiting = tree_map(lambda a: xp.take(a, turn, axis=1), (starts, waiting))
+        unchallenged = now.unchallenged | better
+        due = unchallenged & ~xp.any(waiting, axis=-1) & (now.challenges < _MOST_CHALLENGES)
+        after = _Contest(winner, starts, waiting, unchallenged, now.challenges)
+
+        def with_challengers() -> _Contest:
+            coef, worth, no_levels = challenge(winner.solution, due)
+            coef, worth = (xp.take(a, bk.at_most(place, 1), axis=1) for a in (coef, worth))
+            starts = Candidates(coef, winner.solution.scale + xp.zeros_like(coef[..., 0]))
+            fresh = winner._replace(no_levels=no_levels), starts, worth & (place < 2)
+            new = _Contest(*fresh, ~due, now.challenges + 1)
+            return choose(due, new, after) if bk.maybe(~due) else new
+
+        return bk.when(due, with_challengers, after)
+
+    zero, no = bk.full(wanted.shape, 0, wanted, bk.index_dtype), xp.zeros_like(wanted)
+    infinite = bk.full((wanted.shape[0], 1), xp.inf, starts.scale)
+    nobody = Solution(starts.coef[:, :1, :], infinite, no[:, None], no[:, None], zero[:, None])
+    first = _Contest(Winner(nobody, infinite, no), starts, waiting & wanted[:, None], no, zero)
+    return bk.loop(lambda now: now.waiting, step, first).winner

@@ -1,1 +1,0 @@
-"""The Fast-S search and the descent to convergence."""

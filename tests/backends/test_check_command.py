@@ -1,0 +1,113 @@
+"""`robust-xp check`. JAX's devices are found but not fitted on, since each fit would compile."""
+
+import sys
+from dataclasses import replace
+
+import cupy_stand_in
+import numpy as np
+import pytest
+from support import reference
+
+from robust_xp._backends import backend_of, devices, to_host
+from robust_xp._command import check, main
+
+
+@pytest.fixture
+def run(monkeypatch, capsys):
+    def run(*libraries, cases=check.CASES[1:2]):
+        monkeypatch.setattr(devices, "LIBRARIES", libraries)
+        monkeypatch.setattr(check, "CASES", cases)
+        status = main(["check"])
+        return status, capsys.readouterr().out
+
+    return run
+
+
+def verdicts(output, library):
+    return [line.split()[-1] for line in output.splitlines() if line.startswith(f"{library} ")]
+
+
+def test_the_quoted_values_are_the_published_ones():
+    lmrob, sas = reference("lmrob"), reference("sas")["bisquare/madzero"]
+    for name, values in check._LMROB.items():
+        assert values == [*lmrob[name]["mm_coef"], lmrob[name]["scale"]]
+    assert [float(v) for key in ("coef", "stderr", "scale") for v in sas[key]] == check._SAS
+
+
+def test_every_case_agrees_on_numpy_and_on_the_stand_in_for_cupy(run, gpu):
+    gpu.free = {0: 2**34}
+    status, output = run("numpy", "cupy", cases=check.CASES)
+    assert verdicts(output, "numpy") == verdicts(output, "cupy") == ["ok", "ok"], output
+    assert status == 0
+
+
+def test_each_device_gets_a_row_for_each_precision(run, gpu):
+    rows = [line.split()[1:4:2] for line in run("cupy")[1].splitlines()[1:5]]
+    assert rows == [[f"cuda:{i}", dtype] for i in (0, 1) for dtype in ("float64", "float32")]
+
+
+def test_pytorch_agrees(run):
+    pytest.importorskip("torch")
+    status, output = run("torch", cases=check.CASES[:2])
+    assert (status, set(verdicts(output, "torch"))) == (0, {"ok"})
+
+
+def test_jax_offers_one_cpu_device():
+    (cpu,) = [device for device in devices.find_devices("jax") if device.label == "cpu"]
+    array = cpu.put(np.arange(3.0))
+    assert (backend_of(array).name, to_host(array).tolist()) == ("jax", [0, 1, 2])
+
+
+@pytest.mark.parametrize("factor", [1.01, np.nan])
+def test_a_device_that_computes_wrongly_fails(run, gpu, monkeypatch, factor):
+    monkeypatch.setattr(
+        cupy_stand_in.cupy, "asarray", lambda values, dtype=None: skewed(values, dtype, factor)
+    )
+    status, output = run("numpy", "cupy")
+    assert status == 1
+    assert (verdicts(output, "numpy"), verdicts(output, "cupy")) == (["ok"] * 2, ["FAILED"] * 4)
+    assert "FAILED: cupy on cuda:1 Stand-in, float32, SAS: " in output
+
+
+def skewed(values, dtype, factor):
+    values = np.array(values, dtype=dtype)
+    return cupy_stand_in.cupy.array(values * factor if values.dtype.kind == "f" else values)
+
+
+def test_results_that_are_nan_fail(run):
+    case = replace(check.CASES[1], compute=lambda put: [put(np.full(9, np.nan))])
+    status, output = run("numpy", cases=[case])
+    assert status == 1
+    assert "off by nan" in output
+
+
+def test_results_in_the_wrong_precision_fail(run):
+    case = replace(check.CASES[1], compute=lambda put: [np.array(check._SAS)])
+    status, output = run("numpy", cases=[case])
+    assert (status, verdicts(output, "numpy")) == (1, ["ok", "FAILED"])
+
+
+def test_a_missing_library_gets_a_plain_line_and_is_no_failure(run, monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    status, output = run("numpy", "cupy")
+    assert status == 0
+    assert "cupy: not installed\n" in output
+
+
+def test_a_missing_driver_gets_a_plain_line_and_is_no_failure(run, gpu, monkeypatch):
+    runtime = cupy_stand_in.cupy.cuda.runtime
+
+    def no_driver():
+        raise runtime.CUDARuntimeError("cudaErrorInsufficientDriver")
+
+    monkeypatch.setattr(runtime, "getDeviceCount", no_driver)
+    status, output = run("numpy", "cupy")
+    assert status == 0
+    assert "no usable GPU; check the NVIDIA driver with nvidia-smi (cudaErrorInsuff" in output
+
+
+def test_a_library_that_cannot_load_says_why(run, monkeypatch, tmp_path):
+    (tmp_path / "cupy.py").write_text("raise ImportError('libcudart.so.12:\\n not found')")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "cupy", raising=False)
+    assert "cupy: installed, but could not start (libcudart.so.12: not found)" in run("cupy")[1]

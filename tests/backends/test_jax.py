@@ -1,0 +1,207 @@
+"""Fits inside JAX's transformations."""
+
+import functools
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import assert_close, assert_same_fit, contaminated, host
+
+import robust_xp as rxp
+
+X, Y = contaminated(41, 2, leverage=4)
+W = np.linspace(0.5, 2, 41)
+
+
+def outputs(estimator, X, y, w):
+    fit = estimator(X, y, weights=w, tol=1e-13)
+    xp = fit.coef.__array_namespace__()
+    parts = [fit.coef, fit.scale[None], fit.fitted[-2:], fit.predict(X[:1] + 1)[:1], fit.stderr]
+    return xp.concat(parts)
+
+
+def assert_matches_differences(jacobian, estimator, data):
+    """Against central differences of the NumPy fit, along a random direction in each argument."""
+    for which, value in enumerate(data):
+        direction, step = np.random.default_rng(which + 1).normal(size=value.shape), 1e-5
+        up, down = (
+            outputs(estimator, *data[:which], value + h * direction, *data[which + 1 :])
+            for h in (step, -step)
+        )
+        along = np.tensordot(host(jacobian[which]), direction, value.ndim)
+        assert_close(along, (up - down) / (2 * step), 1e-6, atol=1e-7)
+
+
+@functools.cache
+def jacobian_of(estimator, mode):
+    return jax.jit(mode(functools.partial(outputs, estimator), argnums=(0, 1, 2)))
+
+
+@pytest.mark.parametrize(
+    ("estimator", "mode"),
+    [
+        (rxp.fit_mm, jax.jacrev),
+        (rxp.fit_s, jax.jacfwd),
+        (rxp.fit_m, jax.jacrev),
+        (
+            functools.partial(rxp.fit_m, loss="huber", scale="madmed", hmat=True, cov="type3"),
+            jax.jacfwd,
+        ),
+        (functools.partial(rxp.fit_m, loss="welsch", scale="huber", cov="hac"), jax.jacrev),
+    ],
+)
+def test_derivatives_match_finite_differences(estimator, mode):
+    assert_matches_differences(jacobian_of(estimator, mode)(X, Y, W), estimator, (X, Y, W))
+
+
+@pytest.mark.parametrize("estimator", [rxp.fit_mm, rxp.fit_m])
+def test_exact_fits_aliased_columns_and_unused_rows_have_finite_gradients(estimator):
+    jacobian = jacobian_of(estimator, jax.jacrev)
+    on_line = np.where(np.arange(41) < 3, 900, 2 + X[:, 0])
+    exact = jacobian(X, on_line, np.ones(41))
+    design = np.column_stack([np.ones(41), X])
+    assert_close(exact[1][:3, 3:], np.linalg.pinv(design[3:]), 0, atol=1e-9)
+    assert not host(exact[1])[:4, :3].any()
+
+    aliased = jacobian(X[:, [0, 0]], Y, W)
+    assert not host(aliased[1])[2].any()
+    holed, weights = X.copy(), W.copy()
+    holed[9], weights[9] = np.nan, 0
+    distant = np.where(np.arange(41)[:, None] < 3, 1e37 if estimator is rxp.fit_mm else X, X)
+    for parts in (
+        exact,
+        aliased,
+        jacobian(holed, Y, weights),
+        jacobian(distant, Y, W),
+        jacobian(X, 0 * Y, W),
+    ):
+        assert all(np.isfinite(host(part)).all() for part in parts)
+
+
+def test_second_derivatives():
+    def slope(y):
+        return rxp.fit_m(jnp.asarray(X), y, loss="cauchy", scale=1.5).coef[1]
+
+    gradient, direction = jax.grad(slope), np.cos(np.arange(41))
+    both = jax.jit(lambda y: jax.jvp(gradient, (y,), (direction,)))
+    difference = (both(Y + 1e-5 * direction)[0] - both(Y - 1e-5 * direction)[0]) / 2e-5
+    assert_close(both(Y)[1], difference, 1e-6, atol=1e-9)
+
+
+def test_vmap_inside_jit_with_traced_keys_gives_a_fit_with_leading_axes():
+    responses = np.stack([Y, Y[::-1], np.where(np.arange(41) == 5, np.nan, Y)])
+
+    @jax.jit
+    @jax.vmap
+    def fits(y, key):
+        fit = rxp.fit_mm(X, y, seed=key)
+        return fit, fit.stats.aicr, fit.predict(X[:2])
+
+    fit, aicr, predictions = fits(responses, jax.random.split(jax.random.key(1), 3))
+    expected = rxp.fit_mm(X, responses)
+    assert isinstance(fit, rxp.Fit)
+    assert host(fit.status).tolist() == [0, 0, rxp.Status.INVALID]
+    for name in ("coef", "stderr", "residuals", "robust_weights", "pvalues"):
+        assert_close(getattr(fit, name), getattr(expected, name), 1e-7, atol=1e-9)
+    assert_close(aicr, expected.stats.aicr)
+    assert_close(predictions, expected.predict(X[:2]))
+    assert_close(fit.stats.rn2, expected.stats.rn2)
+
+
+def test_a_numpy_fit_can_be_passed_into_jit():
+    fit = rxp.fit_mm(X, Y)
+    assert_close(jax.jit(lambda fit, new: fit.predict(new))(fit, X[:3]), fit.fitted[:3])
+    assert_close(jax.grad(lambda row: fit.predict(row)[0])(X[0]), fit.coef[1:])
+
+
+def test_grad_through_scan_with_statistics_inside():
+    def total(y):
+        def step(carry, shift):
+            fit = rxp.fit_m(X, y + shift * carry * X[:, 0] ** 2, loss="huber", scale=2.0)
+            return fit.coef[1], fit.stats.r2
+
+        return jax.lax.scan(step, 1.0, jnp.array([0.1, 0.2]))[1].sum()
+
+    def plain_total(y):
+        carry, result = 1.0, 0
+        for shift in (0.1, 0.2):
+            fit = rxp.fit_m(X, y + shift * carry * X[:, 0] ** 2, loss="huber", scale=2.0)
+            carry, result = fit.coef[1], result + fit.stats.r2
+        return result
+
+    value, gradient = jax.jit(jax.value_and_grad(total))(Y)
+    direction = 1e-6 * np.cos(np.arange(41))
+    assert_close(value, plain_total(Y))
+    assert_close(
+        gradient @ direction, (plain_total(Y + direction) - plain_total(Y - direction)) / 2, 1e-6
+    )
+
+
+def test_default_float32_converges_and_a_second_call_compiles_nothing():
+    compiles = []
+
+    def listen(event, *_, **__):
+        compiles.extend([event] * ("compile" in event))
+
+    with jax.enable_x64(False):
+        regressors, responses = jnp.asarray(X), [jnp.asarray(Y), jnp.asarray(2 * Y)]
+        seeds = jax.random.key(7), 7, jax.random.PRNGKey(7), jnp.asarray(7)
+        jax.monitoring.register_event_duration_secs_listener(listen)
+        try:
+            fits = [rxp.fit_mm(regressors, responses[0], seed=seed) for seed in seeds]
+            assert compiles
+            compiles.clear()
+            doubled = rxp.fit_mm(regressors, responses[1], seed=8)
+        finally:
+            jax.monitoring.unregister_event_duration_listener(listen)
+        assert not compiles
+        assert doubled.coef.dtype == jnp.float32
+        assert doubled.status == rxp.Status.CONVERGED
+        assert_same_fit(doubled, rxp.fit_mm(X, 2 * Y), 1e-4)
+        assert len({tuple(host(fit._result.key)) for fit in fits}) == 1
+
+
+@functools.cache
+def lowered_for_cuda(trials):
+    def program(X, y):
+        def loss(X, y):
+            fit = rxp.fit_mm(X, y, trials=trials, cov="sandwich")
+            return fit.predict_interval(X).sum() + fit.stats.r2 + fit.wald_test([0, 1, 0]).statistic
+
+        draws = rxp.bootstrap(rxp.fit_m(X, y, hmat=True), replicates=10, method="fast")
+        return jax.grad(loss, (0, 1))(X, y), draws.cov
+
+    with jax.enable_x64(False):
+        traced = jax.jit(program).trace(jnp.asarray(X), jnp.asarray(Y))
+        return traced.lower(lowering_platforms=("cuda",)).as_text()
+
+
+def test_the_cuda_program_has_no_reduced_precision_product_and_no_callback():
+    text = lowered_for_cuda(20_000)
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert len(products) > 100
+    assert [line for line in products if "[HIGHEST, HIGHEST]" not in line] == []
+    assert "callback" not in text
+
+
+def test_the_program_does_not_grow_with_trials():
+    small, large = (lowered_for_cuda(trials).count("\n") for trials in (20_000, 2_000_000))
+    assert large < 1.02 * small
+
+
+def test_bootstrap_under_jit_with_traced_groups():
+    groups = np.arange(41) % 13 * 5
+
+    def study(X, y, groups, seed):
+        fit = rxp.fit_m(X, y, cov="cluster", groups=groups)
+        draws = rxp.bootstrap(fit, replicates=50, scheme="cluster", seed=seed)
+        return fit.stderr, draws, draws.conf_int(kind="bca")
+
+    stderr, draws, interval = jax.jit(study)(X, Y, groups, 3)
+    expected = study(X, Y, groups, 3)
+    assert_close(stderr, expected[0])
+    assert draws.coef.shape == (50, 3)
+    assert_close(draws.stderr, expected[1].stderr, 0.5)
+    assert (interval[:, 0] < interval[:, 1]).all()

@@ -1,0 +1,79 @@
+"""Imports point one way, and the public surface is what it was."""
+
+import ast
+import graphlib
+import inspect
+from pathlib import Path
+
+import robust_xp as rxp
+
+PACKAGE = Path(rxp.__file__).parent
+LAYERS = [
+    *("_common", "_backends", "_rows", "_maths", "_preparation", "_descent", "_levels", "_search"),
+    *("_estimators", "_inference", "_bootstrap", "_tables", "_formula", "_files", "_report"),
+    *("_interface", "datasets", "plot", "sklearn", "_command", "__main__", ""),
+]
+CORE = LAYERS[LAYERS.index("_maths") : LAYERS.index("_tables")]
+ARRAY_LIBRARIES = {"numpy", "scipy", "jax", "cupy", "cupyx", "torch", "dask"}
+
+
+def name_of(path):
+    parts = path.relative_to(PACKAGE.parent).with_suffix("").parts
+    return ".".join(parts).removesuffix(".__init__")
+
+
+MODULES = {name_of(path): path for path in PACKAGE.rglob("*.py")}
+
+
+def imports(module):
+    """All of them: also those inside functions, and those only for type checkers."""
+    for node in ast.walk(ast.parse(MODULES[module].read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{module} has a relative import"
+            for alias in node.names:
+                inner = f"{node.module}.{alias.name}"
+                yield inner if inner in MODULES else node.module
+
+
+GRAPH = {module: {name for name in imports(module) if name in MODULES} for module in MODULES}
+
+
+def layer(module):
+    return [*module.split("."), ""][1]
+
+
+def test_each_layer_imports_only_from_those_before_it():
+    upward = [
+        (module, other)
+        for module, others in GRAPH.items()
+        for other in others
+        if LAYERS.index(layer(other)) > LAYERS.index(layer(module))
+    ]
+    assert upward == []
+
+
+def test_there_is_no_cycle():
+    assert len(list(graphlib.TopologicalSorter(GRAPH).static_order())) == len(MODULES)
+
+
+def test_the_core_names_no_array_library():
+    for module in MODULES:
+        if layer(module) in CORE:
+            assert not {name.split(".")[0] for name in imports(module)} & ARRAY_LIBRARIES, module
+
+
+def test_the_members_of_a_fit_and_the_options_of_the_estimators():
+    members = """aliased cautions coef conf_int converged cov fitted method n_dropped n_iter n_obs
+        names outliers predict predict_interval pvalues residuals robust_weights s_fit scale stats
+        status stderr summary wald_test zvalues"""
+    assert [name for name in dir(rxp.Fit) if not name.startswith("_")] == members.split()
+    common = "intercept cov groups lags weights freq_weights missing tol max_iter progress"
+    search = "trials subsample refine compare seed"
+    for estimator, own in [
+        (rxp.fit_m, "loss tuning scale hmat start"),
+        (rxp.fit_s, f"breakdown tuning {search}"),
+        (rxp.fit_mm, f"loss tuning efficiency breakdown s_tuning {search}"),
+    ]:
+        assert list(inspect.signature(estimator).parameters) == f"X y {own} {common}".split()
