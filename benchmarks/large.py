@@ -72,8 +72,8 @@ def main() -> None:
     for n in sorted({min(10**7, options.most), options.most}):
         with tempfile.TemporaryDirectory() as folder:
             rows.append(measure("memory map", *on_disk(n, folder), 1))
-        lazy = made_on_the_fly(n)
-        rows.append(measure("Dask threads, made on the fly", lazy[:, 1:], lazy[:, 0], 0))
+    lazy = made_on_the_fly(min(10**7, options.most))
+    rows.append(measure("Dask threads, made on the fly", lazy[:, 1:], lazy[:, 0], 0))
     publish("large", table(["rows", "where", "time", "passes", "peak memory"], rows), options.write)
 
 

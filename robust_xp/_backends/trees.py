@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 Array = Any
-"""An array of any supported library."""
+"""An array of any supported library. No type covers them all, so comments give the shapes."""
 
 
 def tree_map(function: Callable[..., Any], tree: Any, *others: Any) -> Any:

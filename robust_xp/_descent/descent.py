@@ -27,8 +27,8 @@ _REUSE_RATE = 0.2
 """They do so for as long as each is shorter than this share of the last."""
 _SAFER_BLEND = 0.3
 """The least blend after a failure. With it, the bisquare's curvature is hardly ever indefinite."""
-_TRUSTED_RADII = 10
-"""A step this many times the radius comes from a curvature near zero, and is not tried."""
+_TRUSTED_RADII = 3
+"""A bold step that moves the fit or its scale by this many radii is taken back unchecked."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,6 +127,13 @@ def _next_blend(blend: Array, change: Array, last: Array, radius: float) -> Arra
     return xp.where(change > radius, 1.0, bolder)
 
 
+def _for_reuse(curvature: Array, now: Descent, kept: Array, change: Array, failed: Array) -> Array:
+    xp = backend_of(change).xp
+    good = (change < _REUSE_BELOW) & (now.blend < 3 * _REUSE_BELOW) & ~failed
+    good = good & (~kept | (change < _REUSE_RATE * now.progress.change))
+    return xp.where(good[..., None, None], curvature, xp.nan)
+
+
 def _step(
     rows: RowSource, basis: Basis, objective: Objective, now: Descent, live: Array
 ) -> Descent:
@@ -136,8 +143,9 @@ def _step(
     step = solve_normal_equations(curvature, sums.gradient)
     size = xp.sqrt(bk.dot(step, sums.gradient) / sums.weight)
 
-    bold, risen = now.blend < 1, _has_risen(now, sums, rule.moves)
-    failed = risen | ~(size <= xp.where(bold, _TRUSTED_RADII * objective.radius, xp.inf + last))
+    rash = now.bold & (last > _TRUSTED_RADII * objective.radius)
+    risen = rash | _has_risen(now, sums, rule.moves)
+    bold, failed = now.blend < 1, risen | xp.isnan(size)
     coef = now.coef + scale[..., None] * step
     if retreating := bk.maybe(failed):
         coef, size = choose(failed, now.coef, coef), xp.where(failed, 0.0, size)
@@ -149,14 +157,8 @@ def _step(
     steady = rule.lags or kept is not None
     done, progress = judge(now.progress, change, now.blend, steady, objective.tol, coef, scale)
     blend = _next_blend(now.blend, change, last, objective.radius)
-    if kept is not None:
-        good = (change < _REUSE_BELOW) & (now.blend < 3 * _REUSE_BELOW) & ~failed
-        good = good & (~kept | (change < _REUSE_RATE * last))
-        curvature = xp.where(good[..., None, None], curvature, xp.nan)
-    checkpoint, curvature = (
-        _Checkpoint(now.coef, scale, sums.rho),
-        None if kept is None else curvature,
-    )
+    curvature = None if kept is None else _for_reuse(curvature, now, kept, change, failed)
+    checkpoint = _Checkpoint(now.coef, scale, sums.rho)
     after = Descent(
         coef, rescaled, ~(done | stop), move.n_iter, blend, progress, checkpoint, bold, curvature
     )

@@ -11,9 +11,11 @@ from robust_xp._rows.source import RowSource
 
 _MOST_RISE = 8.0
 """The scale rises by no more in a step, where it is so small that Newton's method has no answer."""
-_SETTLING, _NEWTON = 0.1, 0.35
-"""After a step this short, and with no more blend than this, a scale has less than the step's own
-length left to fall: near an optimum it falls by the square."""
+_NEWTON, _SLOWER = 0.35, 5.0
+"""With less blend than the first, a scale has less than its step's length left to fall: near an
+optimum it falls by the square. With more blend it may have the second times as much."""
+_UNKNOWN = 0.1
+"""The share by which a refined finalist's scale may yet fall, where a failed step does not tell."""
 _SWING = 0.7
 """A change of scale that undoes this share of the last one is part of a cycle."""
 
@@ -77,7 +79,8 @@ class SolvedScale(ScaleRule):
         value = xp.maximum(wanted, floor)
         if self.to_beat is not None:
             doubt = xp.maximum(move.size * value, xp.abs(value - scale.value))
-            doubt = xp.where((doubt < _SETTLING * value) & (move.blend < _NEWTON), doubt, xp.inf)
+            doubt = xp.where(move.blend < _NEWTON, doubt, _SLOWER * doubt)
+            doubt = xp.where(move.size > 0, doubt, _UNKNOWN * value)
             best = xp.minimum(xp.min(value + doubt, axis=-1, keepdims=True), self.to_beat)
             stop = stop | (value - doubt > best)
         return Scale(value, exact, (sums.psi_u / sums.weight, scale.memory[1])), stop

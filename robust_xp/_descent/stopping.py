@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of
 
+_REWEIGHTING_RATE = 0.9
+"""Reweighting may have a slow direction that its first steps do not show."""
 _NO_PROGRESS = 0.5
 """Rounding errors are looked for only after a step of this share of the last, or more."""
 _GRAINS = 100
@@ -43,7 +45,9 @@ def judge(
     """
     bk = backend_of(change)
     xp, ratio = bk.xp, change / last.change
-    rate = xp.maximum(ratio if steady else ratio * ratio, xp.maximum(0.99 * blend, change))
+    rate = xp.maximum(
+        ratio if steady else ratio * ratio, xp.maximum(_REWEIGHTING_RATE * blend, change)
+    )
     done, setbacks = (change + tol) * rate < tol, last.setbacks
     if bk.maybe(setback := (ratio >= _NO_PROGRESS) | (change == 0)):
         # One setback shows rounding only near the grain. Further from it, scale and coefficients

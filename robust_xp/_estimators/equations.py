@@ -22,7 +22,7 @@ def checked(plan: Plan, problem: Problem, stages: Solution, sums: Sums) -> Solut
     slack = (_MARGIN * n) * (plan.tol + basis.noise_floor(stages.coef) / stages.scale)
     # An aliased column may differ from its relation by the tolerance of rank.
     allowed = slack[..., None] + (_MARGIN * rank_tolerance(n) * n * basis.size)[:, None, :]
-    scores = xp.abs(sums.raw_scores / basis.spread[:, None, :])
+    scores = xp.abs(sums.raw_scores)
     holds = xp.all(scores <= max(estimator.loss.peak_weight, 1.0) * allowed, axis=-1)
     if estimator.search is not None:
         target = scale_target(estimator.search.loss, problem.freedom)[:, None]

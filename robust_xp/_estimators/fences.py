@@ -115,9 +115,10 @@ def _objection(parts: Array, u: Array, counts: Array) -> Array:
     u = bk.clip(u, -_LOSS.c, _LOSS.c)[:, None, None, ...]
     parts = xp.where(weights > 0, parts[:, None, ...], 0.0)
     largest = xp.max(xp.abs(parts), axis=-1, keepdims=True)
-    absent = ~(largest[..., 0] > 0)
     parts = parts / xp.where(largest > 0, largest, 1.0)
     gram = (parts * weights) @ bk.transposed(parts)
+    # A library that flushes the reciprocal of a huge code to zero leaves such a part absent too.
+    absent = ~(bk.diagonal(gram) > 0)
     # Columns that share their codes have equal distant parts, and the inverse needs some digits.
     cov = inverse(gram * (1 + bk.eps(u) ** 0.5 * bk.eye(gram.shape[-1], u)), absent)
     score = bk.dot(parts * weights, u)

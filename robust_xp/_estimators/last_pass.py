@@ -18,6 +18,7 @@ from robust_xp._preparation.layout import Layout, centred, usable_rows
 from robust_xp._preparation.problem import Problem
 
 SANDWICHES = ("sandwich", "cluster", "hac")
+_ROOM = 2.0**24
 OFF_PLANE = 1e15
 """Stands for the infinite u of a row off an exact fit."""
 
@@ -57,7 +58,7 @@ class Sums(NamedTuple):
     chi_slope: Array  # Σχ′(u₀)u₀, in units of ρ
     gram: Array  # X′X for Type III; without the outliers for Type I
     n_kept: Array
-    raw_scores: Array  # (B, stages, p): Σψ(u)·x, over the columns as given, less their centres
+    raw_scores: Array  # (B, stages, p): Σψ(u)·x, over the columns as given, centred and scaled
     clusters: Array = None  # (B,): those with rows in use
 
 
@@ -97,10 +98,12 @@ def _meat(plan: Plan, design: Design, scores: Array) -> Any:
 def _raw_scores(design: Design, basis: Basis, layout: Layout, pulls: Array) -> Array:
     bk, rows = design.backend, design.backend.constant(usable_rows(design.block, layout))
     if not isinstance(design, RawDesign):
-        return pulls @ bk.transposed(centred(rows, basis, layout)[0])
+        # With room to spare, since a column may reach the end of float32's range.
+        scores = product(pulls / _ROOM, bk.transposed(centred(rows, basis, layout)[0]))
+        return scores / basis.spread[:, None, :] * _ROOM
     total, scores = bk.total(pulls)[..., None], product(pulls, rows.X)
     scores = bk.xp.concat([total, scores], axis=-1) if layout.intercept else scores
-    return scores - total * basis.centre[:, None, :]
+    return (scores - total * basis.centre[:, None, :]) / basis.spread[:, None, :]
 
 
 def _block_sums(

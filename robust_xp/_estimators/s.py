@@ -22,8 +22,8 @@ from robust_xp._search.fast_s import Search, find_finalists
 from robust_xp._search.finalists import S_RADIUS, best_on_all_rows
 
 
-def s_objective(plan: Plan, loss: Bisquare, freedom: Array, to_beat: Array = None) -> Objective:
-    rule = SolvedScale(scale_target(loss, freedom), to_beat)
+def s_objective(plan: Plan, loss: Bisquare, freedom: Array) -> Objective:
+    rule = SolvedScale(scale_target(loss, freedom))
     return Objective(loss, rule, S_RADIUS, plan.tol, plan.max_iter)
 
 
@@ -58,8 +58,8 @@ def _attempt(plan: Plan, search: Search, data: Data, fence: Array, wanted: Array
         return starts, worth, no_levels
 
     announce("S stage")
-    objective = functools.partial(s_objective, plan, loss, problem.freedom[:, None])
-    winner = best_on_all_rows(problem, pool, finalists, wanted, objective, loss, challenge)
+    objective = s_objective(plan, loss, problem.freedom[:, None])
+    winner = best_on_all_rows(problem, pool, finalists, wanted, objective, challenge)
 
     # With just the allowed number of rows off a plane, a whole range of scales solve their
     # equation but for rounding. No row then lies between the plane and rejection.

@@ -23,7 +23,7 @@ from robust_xp._search.subsamples import (
 ROUND = 500
 """The usual number of trials. By default more are run only in further rounds of so many."""
 _AGREEING_ROUNDS = 3
-"""Further rounds stop once so many have reached the best optimum, or twice so many have run."""
+"""Further rounds stop once so many have reached the best optimum."""
 _SAME_SCALE = 0.002
 """Candidates this near in scale have reached the same optimum, as far as refinement can tell."""
 _CLEAN_DRAWS = 5
@@ -32,7 +32,8 @@ _MOSTLY_SINGULAR = 0.6
 """From this share of singular plain draws, subsamples are built row by row."""
 _BUILDING_WORK = 2_000_000
 _FEWEST_BUILT = 100
-"""Building one costs p³. With many levels fewer are built: moving the levels does more good."""
+"""At most half are built, since that favours long rows. Each costs p³, so with many levels fewer
+are, and moving the levels does more good."""
 _MOST_REFINED, _MOST_KEPT = 4000, 400
 """Bounds on memory, however many trials there are."""
 _CHUNKS = 4
@@ -59,7 +60,7 @@ def default_trials(n: int, p: int) -> int:
     if n >= 12 * p:
         return ROUND
     # Each coefficient halves the chance of a good draw, until no affordable number would help.
-    return ROUND * max(round(min(5 * 2**p, 5000, 2_000_000 // (p * p)) / ROUND), 1)
+    return ROUND * math.ceil(min(5 * 2**p, 5000, 2e6 / p**2) / ROUND)
 
 
 def _first_rows(p: int) -> int:
@@ -93,46 +94,35 @@ def _subsample_starts(
     """Fit the subsamples numbered from `first`, refine the best third once, and keep a tenth."""
     bk, z = backend_of(key), trial.design.z
     xp, (members, p, m) = bk.xp, z.shape
-    size = max(
-        _CHUNKS * bk.chunk_elements(key) // (members * max(m, p * search.subsample // 4)), 16
-    )
+    elements = members * max(m, p * search.subsample // 4)
+    size = max(_CHUNKS * bk.chunk_elements(key) // elements, 16)
     building = bk.decide(singular)
-    share = min(max(_BUILDING_WORK / p**3, _FEWEST_BUILT) / ROUND, 1.0)
+    share = min(max(_BUILDING_WORK / p**3, _FEWEST_BUILT) / ROUND, 0.5)
 
     def fitted(trials: Array) -> Candidates:
-        rows = plain = plain_draws(points, key, trials + first, search.subsample)
+        plain = plain_draws(points, key, trials + first, search.subsample)
 
         def built() -> Array:
             count = math.ceil(share * trials.shape[0])
-            front = nonsingular_draws(points, key, trials[:count] + first)
-            front = (
-                xp.concat([front, plain[:, :count, :][..., p:]], axis=-1)
-                if search.subsample > p
-                else front
-            )
-            front = (
-                front
-                if count == trials.shape[0]
-                else xp.concat([front, plain[:, count:, :]], axis=1)
-            )
-            return choose(singular, front, plain)
+            rows = nonsingular_draws(points, key, trials[:count] + first)
+            if search.subsample > p:
+                rows = xp.concat([rows, plain[:, :count, p:]], axis=-1)
+            if count < trials.shape[0]:
+                rows = xp.concat([rows, plain[:, count:, :]], axis=1)
+            return choose(singular, rows, plain)
 
-        rows = bk.when(building, built, plain)
-        return trial.start(fit_subsamples(points, rows))
+        return trial.start(fit_subsamples(points, bk.when(building, built, plain)))
 
     keep = min(max(min(search.trials // 10, _MOST_KEPT), 2 * search.compare), search.trials)
     promising = max(min(search.trials // 3, _MOST_REFINED), keep)
     field = _best_of(search.trials, promising, size, fitted, z)
 
     def refined(numbers: Array) -> Candidates:
-        part = (
-            field
-            if numbers.shape[0] == promising
-            else Candidates(*(xp.take(a, numbers, axis=1) for a in field))
-        )
+        part = Candidates(*(xp.take(values, numbers, axis=1) for values in field))
         return trial.solve_scales(trial.refine(part, min(search.refine, 1)), 2)
 
-    return _best_of(promising, keep, size, refined, z).coef
+    # Distinct ones, since many may have reached the optimum that these rows happen to favour.
+    return best_distinct(_best_of(promising, min(3 * keep, promising), size, refined, z), keep).coef
 
 
 class _Rounds(NamedTuple):
@@ -178,9 +168,8 @@ def _search(pool: Pool, points: Points, singular: Array, search: Search, key: Ar
 
     shape, zero = (members, search.compare), bk.full((members,), 0, key, bk.index_dtype)
     nobody = Candidates(bk.full((*shape, p), 0.0, pool.y), bk.full(shape, xp.inf, pool.y))
-    return bk.loop(
-        lambda now: now.wanted, another, _Rounds(nobody, zero, zero == 0, zero[0])
-    ).finalists
+    start = _Rounds(nobody, zero, zero == 0, zero[0])
+    return bk.loop(lambda now: now.wanted, another, start).finalists
 
 
 def _finalists(pool: Pool, lacking: Array, search: Search, key: Array) -> tuple[Candidates, Array]:

@@ -1,11 +1,13 @@
 """Converge the finalists on all the rows, and then challenge the winner until it stands."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of
 from robust_xp._backends.trees import tree_map
 from robust_xp._descent.descent import Objective, begin, descend
+from robust_xp._descent.scale_rules import SolvedScale
 from robust_xp._descent.stopping import Solution
 from robust_xp._levels.moves import TIE
 from robust_xp._maths.linalg import choose
@@ -79,15 +81,13 @@ def best_on_all_rows(
     pool: Pool,
     starts: Candidates,
     wanted: Array,
-    objective: Callable[[Array], Objective],
-    loss: Bisquare,
+    objective: Objective,
     challenge: Challenge,
 ) -> Winner:
-    """`objective` is given the scale to beat.
-
-    Few rows take all starts at once. On many, each descent is dear and is made by itself.
-    """
-    bk, basis = problem.backend, problem.basis
+    """Few rows take all starts at once. On many, each descent is dear and is made by itself."""
+    bk, basis, loss, rule = problem.backend, problem.basis, objective.loss, objective.rule
+    assert isinstance(loss, Bisquare)
+    assert isinstance(rule, SolvedScale)
     xp, stack = bk.xp, max(starts.scale.shape[-1], 2)
     place = bk.arange(stack, wanted)
     if starts.scale.shape[-1] == 1:
@@ -108,9 +108,10 @@ def best_on_all_rows(
         limit = old.scale
         if bk.maybe(challenged):
             # A challenger wins a tie, since it is with a level's majority.
-            tie = bk.at_least(3 * TIE / problem.mass[:, None], 10 * objective(None).tol)
+            tie = bk.at_least(3 * TIE / problem.mass[:, None], 10 * objective.tol)
             limit = xp.where(challenged, limit * (1 + tie) + basis.noise_floor(old.coef), limit)
-        descent = descend(rows, basis, objective(limit), start)
+        racing = replace(objective, rule=replace(rule, to_beat=limit))
+        descent = descend(rows, basis, racing, start)
         scale = xp.where(running & ~xp.isnan(descent.scale.value), descent.scale.value, xp.inf)
         index = xp.argmin(scale, axis=-1, keepdims=True)
         new = tree_map(lambda a: bk.pick(a, index), (descent.solution, descent.scale.memory[0]))
@@ -118,9 +119,8 @@ def best_on_all_rows(
         if bk.maybe(met := better & xp.isfinite(old.scale)):
             # One that has come back to the winner's own optimum is nothing new.
             gap = new[0].coef - old.coef
-            better = better & ~(
-                met & (problem.mass[:, None] * bk.dot(gap, gap) < (_SAME * old.scale) ** 2)
-            )
+            same = problem.mass[:, None] * bk.dot(gap, gap) < (_SAME * old.scale) ** 2
+            better = better & ~(met & same)
         better = better[:, 0]
         winner = choose(better, Winner(new[0], new[1], now.winner.no_levels), now.winner)
 
@@ -134,6 +134,8 @@ def best_on_all_rows(
 
         def with_challengers() -> _Contest:
             coef, worth, no_levels = challenge(winner.solution, due)
+            # An idle place must not hold the winner itself, which would outrun a tied challenger.
+            coef = choose(worth, coef, xp.flip(coef, axis=1))
             coef, worth = (xp.take(a, bk.at_most(place, 1), axis=1) for a in (coef, worth))
             starts = Candidates(coef, winner.solution.scale + xp.zeros_like(coef[..., 0]))
             fresh = winner._replace(no_levels=no_levels), starts, worth & (place < 2)
