@@ -46,7 +46,8 @@ def confirm_exact(
                 design.backend.xp.astype(~design.on_plane(plane, limit), coef.dtype)
             )
 
-        found = suspect & (problem.rows.reduce(off_plane) <= allowance)
+        # The allowance may be a whole number but for rounding.
+        found = suspect & (problem.rows.reduce(off_plane) <= allowance + 0.001)
         return choose(found, solution._replace(coef=plane, exact=found, stopped=~found), solution)
 
     return bk.when(suspect, confirmed, solution)

@@ -60,7 +60,7 @@ class ScaleRule:
 
 @dataclass(frozen=True, eq=False)
 class SolvedScale(ScaleRule):
-    """One Newton step on Σρ = target. Its memory is Σψ(u)u/Σw, for the test of an exact fit."""
+    """One Newton step on Σρ = target. It remembers whether that equation has gone flat."""
 
     target: Array  # (B, 1 or T)
     to_beat: Array = None
@@ -74,8 +74,13 @@ class SolvedScale(ScaleRule):
         xp = bk.xp
         # The move has lowered Σρ by about this much.
         gain = xp.minimum(0.5 * move.size * move.size * sums.weight, 0.25 * sums.psi_u)
-        wanted = scale.value * newton_factor(sums.rho - gain - self.target, sums.psi_u, _MOST_RISE)
-        stop = exact = (wanted <= floor) & (scale.value <= 2 * floor)
+        excess = sums.rho - gain - self.target
+        wanted = scale.value * newton_factor(excess, sums.psi_u, _MOST_RISE)
+        exact = (wanted <= floor) & (scale.value <= 2 * floor)
+        # With just the allowed number of rows off a plane, a whole range of scales solve their
+        # equation but for rounding. No row then lies between the plane and rejection.
+        flat = xp.maximum(sums.psi_u, xp.abs(excess)) < bk.eps(excess) ** 0.4 * sums.weight
+        stop = exact | flat
         value = xp.maximum(wanted, floor)
         if self.to_beat is not None:
             doubt = xp.maximum(move.size * value, xp.abs(value - scale.value))
@@ -83,7 +88,7 @@ class SolvedScale(ScaleRule):
             doubt = xp.where(move.size > 0, doubt, _UNKNOWN * value)
             best = xp.minimum(xp.min(value + doubt, axis=-1, keepdims=True), self.to_beat)
             stop = stop | (value - doubt > best)
-        return Scale(value, exact, (sums.psi_u / sums.weight, scale.memory[1])), stop
+        return Scale(value, exact, (xp.astype(flat, value.dtype), scale.memory[1])), stop
 
 
 @dataclass(frozen=True, eq=False)

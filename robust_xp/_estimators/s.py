@@ -61,11 +61,8 @@ def _attempt(plan: Plan, search: Search, data: Data, fence: Array, wanted: Array
     objective = s_objective(plan, loss, problem.freedom[:, None])
     winner = best_on_all_rows(problem, pool, finalists, wanted, objective, challenge)
 
-    # With just the allowed number of rows off a plane, a whole range of scales solve their
-    # equation but for rounding. No row then lies between the plane and rejection.
-    on_a_plane = winner.between < bk.eps(fence) ** 0.4
     allowance = scale_target(loss, problem.freedom)[:, None] / loss.ceiling
-    solution = confirm_exact(problem, winner.solution, allowance, on_a_plane)
+    solution = confirm_exact(problem, winner.solution, allowance, winner.flat > 0)
     return Attempt(problem, sample.level_design, solution, winner.no_levels, finalists.coef)
 
 

@@ -48,9 +48,13 @@ class Basis(NamedTuple):
         eps = bk.eps(coef)
         # float32 has no digits to spare for a margin.
         margin = 4 if eps < 1e-10 else 1
-        # The size of the raw terms that cancel in each coordinate of z
-        terms = bk.xp.abs(self.whiten) @ self.size[..., None]
-        return (margin * eps) * (self.y_size[:, None] + (bk.xp.abs(coef) @ terms)[..., 0])
+        # Raw values are rounded in proportion to their own coefficients. Whitening rounds the
+        # centred ones in proportion to the terms that cancel in each coordinate.
+        raw = bk.xp.abs(coef @ self.whiten) * self.size[:, None, :]
+        cancelling = (bk.xp.abs(coef) @ bk.xp.abs(self.whiten)) * bk.at_most(self.size, 1.0)[
+            :, None, :
+        ]
+        return (margin * eps) * (self.y_size[:, None] + bk.total(bk.xp.maximum(raw, cancelling)))
 
     def centred_coef(self, coef: Array) -> Array:
         """(B, T, p) coefficients in the user's units, for the centred columns."""

@@ -41,7 +41,9 @@ def best(candidates: Candidates, count: int, order_by: Array | None = None) -> C
 def best_distinct(candidates: Candidates, count: int) -> Candidates:
     """As `best`, but those that are near a better candidate come last."""
     bk = backend_of(candidates.scale)
-    coef, scale = ordered = best(candidates, max(count, _MOST_PAIRED))
+    if count > _MOST_PAIRED:
+        return best(candidates, count)
+    coef, scale = ordered = best(candidates, _MOST_PAIRED)
     # Offsets from the best keep the expansion of the squared distance accurate.
     offset = coef - coef[:, :1, :]
     products = offset @ bk.transposed(offset)

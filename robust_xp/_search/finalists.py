@@ -60,7 +60,7 @@ def _worth_a_descent(pool: Pool, finalists: Candidates, loss: Bisquare) -> tuple
 
 class Winner(NamedTuple):
     solution: Solution  # (B, 1)
-    between: Array  # (B, 1): Σψ(u)u/Σw, to which only rows between the plane and rejection add
+    flat: Array  # (B, 1): one if its scale equation has gone flat, as that of an exact fit may
     no_levels: Array  # (B,): its rejected rows were searched for levels, and there are none
 
 
@@ -147,5 +147,7 @@ def best_on_all_rows(
     zero, no = bk.full(wanted.shape, 0, wanted, bk.index_dtype), xp.zeros_like(wanted)
     infinite = bk.full((wanted.shape[0], 1), xp.inf, starts.scale)
     nobody = Solution(starts.coef[:, :1, :], infinite, no[:, None], no[:, None], zero[:, None])
-    first = _Contest(Winner(nobody, infinite, no), starts, waiting & wanted[:, None], no, zero)
+    first = _Contest(
+        Winner(nobody, xp.zeros_like(infinite), no), starts, waiting & wanted[:, None], no, zero
+    )
     return bk.loop(lambda now: now.waiting, step, first).winner

@@ -47,7 +47,7 @@ def test_one_setback_far_from_rounding_is_no_stall():
         one, coef = np.ones((1, 1)), np.ones((1, 1, 2))
         progress, found = stopping.Progress(math.inf * one, 0 * one), []
         for change in changes:
-            done, progress = stopping.judge(progress, change * one, one, True, 1e-12, coef, one)
+            done, progress = stopping.judge(progress, change * one, one, True, 1e-30, coef, one)
             found.append(bool(done[0, 0]))
         return found
 

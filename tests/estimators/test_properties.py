@@ -129,6 +129,10 @@ def assert_solved_or_explained(fit_it, X, y):
 )
 # Scale and coefficients swing on their way in, so that one tiny step is longer than the last.
 @example(230, ["heavy", "heavy", "wild", "ties"], 6, "heavy")
+# Noise of 1e-10 beside an offset column is no rounding error, since that column has no effect.
+@example(353, ["dummy", "offset", "wild", "dummy", "wild"], 1, "wild")
+# Just the allowed number of rows lie off a plane.
+@example(28025, ["heavy"], 60, "ties")
 def test_awkward_designs_solve_their_equations_or_say_why_not(estimator, seed, kinds, spare, noise):
     X, y = awkward(seed, kinds, spare, noise)
     assert_solved_or_explained(lambda: estimator(X, y), X, y)
