@@ -41,16 +41,15 @@ def best(candidates: Candidates, count: int, order_by: Array | None = None) -> C
 def best_distinct(candidates: Candidates, count: int) -> Candidates:
     """As `best`, but those that are near a better candidate come last."""
     bk = backend_of(candidates.scale)
-    if count > _MOST_PAIRED:
-        return best(candidates, count)
-    coef, scale = ordered = best(candidates, _MOST_PAIRED)
+    coef, scale = ordered = best(candidates, max(2 * count, _MOST_PAIRED))
+    paired = min(scale.shape[-1], _MOST_PAIRED)
     # Offsets from the best keep the expansion of the squared distance accurate.
     offset = coef - coef[:, :1, :]
-    products = offset @ bk.transposed(offset)
-    square = bk.diagonal(products)
-    slack = (square - (_SAME_OPTIMUM * scale) ** 2)[:, None, :]
+    products = offset @ bk.transposed(offset[:, :paired, :])
+    square = bk.xp.sum(offset * offset, axis=-1)
+    slack = (square - (_SAME_OPTIMUM * scale) ** 2)[:, None, :paired]
     place = bk.arange(scale.shape[-1], scale)
-    near = (square[:, :, None] + slack < 2 * products) & (place[None, :] < place[:, None])
+    near = (square[:, :, None] + slack < 2 * products) & (place[None, :paired] < place[:, None])
     last = bk.xp.any(near, axis=-1) | ~bk.xp.isfinite(scale)
     return best(ordered, count, bk.xp.where(last, place + scale.shape[-1], place))
 

@@ -26,6 +26,8 @@ _AGREEING_ROUNDS = 3
 """Further rounds stop once so many have reached the best optimum."""
 _SAME_SCALE = 0.002
 """Candidates this near in scale have reached the same optimum, as far as refinement can tell."""
+_MANY_LEVELS = 12
+"""With so many coefficients and rare levels, optima are too many for rounds to meet one twice."""
 _CLEAN_DRAWS = 5
 """With fewer clean subsamples to expect among half bad rows, starts that need no luck are added."""
 _MOSTLY_SINGULAR = 0.6
@@ -162,8 +164,9 @@ def _search(pool: Pool, points: Points, singular: Array, search: Search, key: Ar
         agreeing = now.agreeing + xp.astype(ratio < 1 + _SAME_SCALE, now.count.dtype)
         agreeing = xp.where(ratio < 1 - _SAME_SCALE, 1, agreeing)
         finalists = best_distinct(joined(now.finalists, new), search.compare)
-        # With rare levels the optima are too many to meet twice.
-        more = now.wanted & (agreeing < _AGREEING_ROUNDS) & ~singular & (now.count + 1 < rounds)
+        more = now.wanted & (agreeing < _AGREEING_ROUNDS) & (now.count + 1 < rounds)
+        if p >= _MANY_LEVELS:
+            more = more & ~singular
         return _Rounds(choose(now.wanted, finalists, now.finalists), agreeing, more, now.count + 1)
 
     shape, zero = (members, search.compare), bk.full((members,), 0, key, bk.index_dtype)
