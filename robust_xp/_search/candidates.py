@@ -16,7 +16,7 @@ _MOST_RISE = 4.0
 _SAME_OPTIMUM = 0.3
 """Candidates whose fitted values are within so many scales are taken to share an optimum."""
 _MOST_PAIRED = 256
-"""Candidates are compared in pairs only among so many of the best."""
+"""So many candidates are all compared in pairs. To bound memory, more meet only the best."""
 _STANDARD_ERRORS = 2.5
 """By how many a sample's share of outliers is allowed to exceed that of all the rows."""
 
@@ -42,7 +42,7 @@ def best_distinct(candidates: Candidates, count: int) -> Candidates:
     """As `best`, but those that are near a better candidate come last."""
     bk = backend_of(candidates.scale)
     coef, scale = ordered = best(candidates, max(2 * count, _MOST_PAIRED))
-    paired = min(scale.shape[-1], _MOST_PAIRED)
+    paired = min(scale.shape[-1], max(_MOST_PAIRED**2 // scale.shape[-1], 1))
     # Offsets from the best keep the expansion of the squared distance accurate.
     offset = coef - coef[:, :1, :]
     products = offset @ bk.transposed(offset[:, :paired, :])
