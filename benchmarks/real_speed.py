@@ -34,6 +34,8 @@ def races(names: list[str]) -> list[Race]:
     for name, (X, y), peer in zip(
         names, problems, peers.each_in_r("lmrob", problems, REPEATS), strict=True
     ):
+        if np.isnan(peer.scale):  # lmrob stopped with an error, which is no time for a fit.
+            continue
         seconds, fit = best_time(lambda X=X, y=y: rxp.fit_mm(X, y), REPEATS)
         same = fit.scale > 0 and np.isclose(fit.scale, peer.scale, rtol=1e-6, atol=0)
         gap = np.max(np.abs(fit.coef - peer.coef) / fit.stderr) if same else np.nan
@@ -66,6 +68,7 @@ def main() -> None:
     gaps = np.array([race.difference for race in found])
     header = ["real models", "number", "`lmrob.fit`", "`fit_mm`", "speed", "slower in"]
     compared = (
+        f"Left out are {len(names) - len(found)} models on which `lmrob.fit` stops with an error. "
         f"Both reach the same scale in {np.isfinite(gaps).sum()} models, and in "
         f"{np.sum(gaps < 0.01)} of those the coefficients agree to 0.01 standard errors."
     )

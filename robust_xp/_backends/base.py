@@ -180,13 +180,17 @@ class Backend:
     def fused(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """`function`, as one kernel where the library can fuse it.
 
-        It must take only arrays, and do only element-wise work on them.
+        It must do only element-wise work on its arrays, which `maybe` may let it skip.
         """
         return function
 
     def uniform_value(self, flags: Array) -> bool | None:
         """The value that all flags share, where that can be seen without a wait."""
         return None
+
+    def leading(self, flags: Array) -> int:
+        """How many columns of (B, T) flags reach to the last true one; all, if that needs a wait."""
+        return int(flags.shape[-1])
 
     def when(self, needed: Array, compute: Callable[[], State], otherwise: State) -> State:
         """`compute()` if any of `needed` is true; members that do not need it must not mind."""
@@ -353,9 +357,6 @@ class Backend:
     def diagonal(self, stack: Array) -> Array:
         return self.xp.linalg.diagonal(stack)
 
-    def add_to_diagonal(self, stack: Array, diagonal: Array) -> Array:
-        return stack + diagonal[..., None] * self.eye(stack.shape[-1], stack)
-
     def is_definite(self, stack: Array) -> Array:
         return self._definite(self.cholesky(stack))[..., 0, 0]
 
@@ -392,6 +393,12 @@ class Backend:
         except np.linalg.LinAlgError:
             root = self.inverse_root(stack)
             return self.transposed(root) @ (root @ right)
+
+    def solve_ridged(self, stack: Array, right: Array, ridge: float, trusted: bool) -> Array:
+        """With each diagonal raised by the share `ridge` of its largest entry, and a trifle."""
+        rise = ridge * self.xp.max(self.diagonal(stack), axis=-1)[..., None, None] + ridge**4
+        stack = stack + rise * self.eye(stack.shape[-1], stack)
+        return (self.solve_trusted if trusted else self.solve)(stack, right)
 
     def inverse_root(self, stack: Array) -> Array:
         """The inverse of the Cholesky factor, or NaN."""

@@ -117,6 +117,9 @@ class NumpyBackend(Backend):
         count = np.count_nonzero(flags)
         return bool(count) if count in (0, flags.size) else None
 
+    def leading(self, flags: Array) -> int:
+        return int(max(flags.nonzero()[1].tolist(), default=0)) + 1
+
     def compiled(self, program: Callable[..., Any]) -> Callable[..., Any]:
         return using_cores()(program)
 
@@ -241,22 +244,14 @@ class NumpyBackend(Backend):
     def diagonal(self, stack: Array) -> Array:
         return stack.diagonal(0, -2, -1)
 
-    def add_to_diagonal(self, stack: Array, diagonal: Array) -> Array:
-        p = stack.shape[-1]
-        if stack.size < 2048:
-            return stack + diagonal[..., None] * _identity(p, stack.dtype)
-        result = np.array(stack, order="C")
-        result.reshape(*stack.shape[:-2], p * p)[..., :: p + 1] += diagonal
-        return result
-
     def is_definite(self, stack: Array) -> Array:
         return np.isfinite(self.solve(stack, stack[..., :1])[..., 0, 0])
 
     def solve(self, stack: Array, right: Array) -> Array:
         return numpy_solve.solve(stack, right)
 
-    def solve_trusted(self, stack: Array, right: Array) -> Array:
-        return numpy_solve.solve_trusted(stack, right)
+    def solve_ridged(self, stack: Array, right: Array, ridge: float, trusted: bool) -> Array:
+        return numpy_solve.solve(stack, right, ridge)
 
     def inverse_root(self, stack: Array) -> Array:
         if stack.size == stack.shape[-1] ** 2:

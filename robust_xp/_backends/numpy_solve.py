@@ -1,23 +1,66 @@
-"""Stacked Cholesky solves for NumPy, whose own are mostly overhead and raise for a whole stack."""
+"""Stacked Cholesky solves for NumPy, whose own are mostly overhead and raise for a whole stack.
 
-import contextlib
+With a `ridge`, each diagonal is first raised as `Backend.solve_ridged` says.
+"""
+
+import functools
+import math
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
 
 from robust_xp._backends.trees import Array
 
-_LONG_STACK, _SHORT_STACK = 24, 100
-_SMALL_MATRIX = 24
-"""A long stack of small matrices is solved a column at a time, and any other a matrix at a time."""
+_LARGEST_BANDED, _LARGEST_ACROSS = 24, 64
+_LONG_STACK, _LONG_STACK_COLUMNS = 250, 1800
+"""From so many matrices, or columns of them all, it pays to loop over columns instead."""
 
 
-def _across_stack(stack: Array, right: Array) -> Array:
-    p = stack.shape[-1]
+def _rise(largest: Any, ridge: float) -> Any:
+    return ridge * largest + ridge**4
+
+
+def _one_by_one(stack: Array, right: Array, ridge: float) -> Array:
+    """(T, p, p) by (T, p, r)."""
+    posv = lapack.sposv if stack.itemsize == 4 else lapack.dposv
+    solutions, step = np.empty(right.shape, stack.dtype), stack.shape[-1] + 1
+    for j, matrix in enumerate(stack.copy()):
+        diagonal = matrix.ravel()[::step]
+        diagonal += _rise(max(diagonal.tolist()), ridge)
+        _, solution, failed = posv(matrix.T, right[j], 1, 1)
+        solutions[j] = np.nan if failed else solution
+    return solutions
+
+
+@functools.lru_cache(maxsize=64)
+def _upper_ones(p: int, dtype: Any) -> Array:
+    return np.triu(np.ones((p, p), dtype)).ravel()
+
+
+def _as_one_band(stack: Array, right: Array, ridge: float) -> Array:
+    """One call for all: down the diagonal of a large matrix, the small ones make a band."""
+    count, p, _ = stack.shape
+    # Read p + 1 at a time, an upper triangle is in LAPACK's band storage.
+    band = np.zeros((count, p * (p + 1)), stack.dtype)
+    np.multiply(stack.reshape(count, p * p), _upper_ones(p, stack.dtype), out=band[:, : p * p])
+    diagonal = band[:, :: p + 1]
+    diagonal += _rise(np.maximum.reduce(diagonal.T.copy()), ridge)[:, None]
+    pbsv = lapack.spbsv if stack.itemsize == 4 else lapack.dpbsv
+    _, solution, failed = pbsv(band.reshape(-1, p + 1).T, right.reshape(-1, 1), 1, p + 1, 1)
+    # One matrix's failure stops the others, and a NaN in any reaches the first.
+    if failed or not math.isfinite(solution.item(0)):
+        return (_across_stack if count > 4 * p else _one_by_one)(stack, right, ridge)
+    return solution
+
+
+def _across_stack(stack: Array, right: Array, ridge: float) -> Array:
+    count, p, _ = stack.shape
     # Column j of the factor overwrites work[j, j:]. The right side rides along as a last row.
-    work = np.empty((p, p + 1, right.size // p), dtype=stack.dtype)
-    work[:, :p] = stack.reshape(-1, p, p).transpose(1, 2, 0)
-    work[:, p] = right.reshape(-1, p).T
+    work = np.empty((p, p + 1, count), dtype=stack.dtype)
+    work[:, :p], work[:, p] = stack.transpose(1, 2, 0), right[..., 0].T
+    diagonal = work.reshape(-1, count)[:: p + 2]
+    diagonal += _rise(np.maximum.reduce(diagonal), ridge)
     for j in range(p):
         column = work[j, j:]
         if j:
@@ -28,37 +71,23 @@ def _across_stack(stack: Array, right: Array) -> Array:
         solution[j] /= work[j, j]
         if j:
             solution[:j] -= work[:j, j] * solution[j]
-    return np.ascontiguousarray(solution.T).reshape(right.shape)
+    return np.ascontiguousarray(solution.T)
 
 
-def solve(stack: Array, right: Array) -> Array:
+def solve(stack: Array, right: Array, ridge: float = 0.0) -> Array:
     """Solve (..., p, p) by (..., p, r); NaN for members that are not positive definite."""
     p, sides = right.shape[-2:]
-    posv = lapack.sposv if stack.itemsize == 4 else lapack.dposv
-    if stack.size == p * p and right.size == p * sides:
-        _, solution, failed = posv(stack.reshape(p, p).T, right.reshape(p, sides), 1)
-        return np.full_like(right, np.nan) if failed else solution.reshape(right.shape)
     if stack.shape[:-2] != right.shape[:-2]:
         batch = np.broadcast_shapes(stack.shape[:-2], right.shape[:-2])
         stack, right = (np.broadcast_to(a, (*batch, *a.shape[-2:])) for a in (stack, right))
-    count = stack.size // (p * p)
-    if sides == 1 and count >= max(_LONG_STACK, 6 * p) and p <= _SMALL_MATRIX:
-        return _across_stack(stack, right)
-    solutions = np.empty((count, p, sides), stack.dtype)
-    matrices, sets = stack.reshape(count, p, p), right.reshape(count, p, sides)
-    for j in range(count):
-        _, solution, failed = posv(matrices[j].T, sets[j], 1)
-        solutions[j] = np.nan if failed else solution
-    return solutions.reshape(right.shape)
-
-
-def solve_trusted(stack: Array, right: Array) -> Array:
-    """LU tests nothing, but its loop over a short stack of small matrices is in C."""
-    p = stack.shape[-1]
-    if p * p < stack.size < _SHORT_STACK * p * p and p <= _SMALL_MATRIX:
-        with contextlib.suppress(np.linalg.LinAlgError):
-            return np.linalg.solve(stack, right)
-    return solve(stack, right)
+    count, method = stack.size // (p * p), _one_by_one
+    if sides == 1 and count > 1:
+        if p <= _LARGEST_ACROSS and (count >= _LONG_STACK or count * p >= _LONG_STACK_COLUMNS):
+            method = _across_stack
+        elif p <= _LARGEST_BANDED:
+            method = _as_one_band
+    flat = method(stack.reshape(count, p, p), right.reshape(count, p, sides), ridge)
+    return flat.reshape(right.shape)
 
 
 def inverse_root(matrix: Array) -> Array:

@@ -10,8 +10,8 @@ from typing import NamedTuple
 from robust_xp._backends import Array, backend_of
 from robust_xp._bootstrap.replicates import Replicates, Resampler, inverse_if_regular
 from robust_xp._bootstrap.schemes import Scheme
+from robust_xp._descent.descent import Solution
 from robust_xp._descent.m_scales import middle_values
-from robust_xp._descent.stopping import Solution
 from robust_xp._estimators.settings import Estimator
 from robust_xp._maths.linalg import apply, inverse, ridged, swap_leading
 from robust_xp._maths.losses import Loss, row_terms

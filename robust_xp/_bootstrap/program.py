@@ -11,7 +11,7 @@ from robust_xp._bootstrap.replicates import Replicates, Resampler
 from robust_xp._bootstrap.schemes import Scheme, units_of
 from robust_xp._common.progress import advance
 from robust_xp._common.status import Status
-from robust_xp._descent.stopping import Solution
+from robust_xp._descent.descent import Solution
 from robust_xp._estimators.run import Outcome
 from robust_xp._estimators.settings import Given, Plan
 from robust_xp._maths import random

@@ -9,8 +9,7 @@ from robust_xp._bootstrap.replicates import Replicates, Resampler, inverse_if_re
 from robust_xp._bootstrap.schemes import resampled
 from robust_xp._bootstrap.starts import best_starts
 from robust_xp._common.status import Status
-from robust_xp._descent.descent import begin, descend
-from robust_xp._descent.stopping import Solution
+from robust_xp._descent.descent import Solution, begin, descend
 from robust_xp._estimators.m import m_objective, scale_method
 from robust_xp._estimators.mm import m_stage
 from robust_xp._estimators.run import run_fit
@@ -34,7 +33,7 @@ def warm_replicates(
     resampler: Resampler,
     replicates: Array,
 ) -> Replicates:
-    bk, basis, estimator = problem.backend, problem.basis, plan.estimator
+    bk, estimator = problem.backend, plan.estimator
     xp, fit, stack = bk.xp, stages[-1], replicates.shape[0]
     # All blocks' tables are held at once, and pay only for many Gram matrices.
     with_table = problem.few_rows and stack > fit.coef.shape[-1]
@@ -51,21 +50,21 @@ def warm_replicates(
 
     if estimator.search is None:
         method = scale_method(plan, estimator.loss, mass, freedom)
-        objective = m_objective(plan, estimator.loss, method, problem.few_rows)
+        objective = m_objective(plan, estimator.loss, method, problem)
         coef, scale = fit.coef + xp.zeros_like(mass)[..., None], fit.scale
         if method is not None:
-            floor = basis.noise_floor(coef)
+            floor = problem.rounding.floor(coef)
             scale = xp.maximum(
                 method.estimate(rows, coef, scale + xp.zeros_like(mass), floor), floor
             )
-        last = descend(rows, basis, objective, begin(rows, coef, scale, running, 1.0)).solution
+        last = descend(rows, objective, begin(rows, coef, scale, running, 1.0)).solution
     else:
         loss = estimator.search.loss
         start = best_starts(problem, rows, loss, stages[0], pool, mass, resampler.scheme.name)
-        objective = s_objective(plan, loss, freedom)
-        last = descend(rows, basis, objective, begin(rows, *start, running, _WARM_BLEND)).solution
+        objective = s_objective(plan, loss, freedom, problem.rounding)
+        last = descend(rows, objective, begin(rows, *start, running, _WARM_BLEND)).solution
         if estimator.method == "mm":
-            last = m_stage(plan, rows, basis, last, running)
+            last = m_stage(plan, rows, last, running)
 
     def weighted_gram(design: Design) -> Array:
         u = standardise(design.residuals(last.coef), last.scale)

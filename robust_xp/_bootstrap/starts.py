@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from robust_xp._backends import Array, backend_of
 from robust_xp._backends.trees import tree_map
-from robust_xp._descent.stopping import Solution
+from robust_xp._descent.descent import Solution
 from robust_xp._maths.linalg import product
 from robust_xp._maths.losses import Bisquare
 from robust_xp._maths.scales import standardise
@@ -35,7 +35,7 @@ def start_pool(
         sample = pool_of(problem, design, drawn, drawn[:, 0], loss)
         # From the fit's residuals, so that a level which a subsample lacks stays where it is.
         sample = sample._replace(y=sample.design.residuals(stages[0].coef))
-        points, trial = points_of(sample), sample.trial(n, loss)
+        points, trial = points_of(sample), sample.trial(sample.design.tabulated(), loss)
         picks = plain_draws(points, key, bk.arange(_POOL, key), basis.size.shape[-1])
         moves = trial.refine(trial.start(fit_subsamples(points, picks)), 1).coef
         pool.append(stages[0].coef + moves)

@@ -24,7 +24,7 @@ KINDS = {
     "rows": "_rows.source.Rows",
     "outcome": "_estimators.run.Outcome",
     "stage": "_estimators.estimates.Stage",
-    "solution": "_descent.stopping.Solution",
+    "solution": "_descent.descent.Solution",
     "totals": "_estimators.last_pass.Totals",
     "moments": "_estimators.last_pass.Moments",
     "aliasing": "_estimators.findings.Aliasing",

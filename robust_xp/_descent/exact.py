@@ -1,9 +1,9 @@
 """Exact fits: so many rows on one plane that the scale is zero."""
 
 from robust_xp._backends import Array, backend_of
-from robust_xp._descent.stopping import Solution
+from robust_xp._descent.descent import Solution
 from robust_xp._maths.linalg import choose
-from robust_xp._preparation.basis import Basis
+from robust_xp._preparation.basis import Rounding
 from robust_xp._preparation.design import Design
 from robust_xp._preparation.problem import Problem
 
@@ -11,14 +11,14 @@ _NEARLY_EXACT = 64
 """Rounding errors can hold the scale of an exact fit up to this many times above its floor."""
 
 
-def plane_tolerance(basis: Basis, coef: Array) -> Array:
+def plane_tolerance(rounding: Rounding, coef: Array) -> Array:
     """The residual up to which a row counts as on the plane of an exact fit."""
-    return 4 * basis.noise_floor(coef)
+    return 4 * rounding.floor(coef)
 
 
-def visible_scale(basis: Basis, coef: Array, scale: Array) -> Array:
+def visible_scale(rounding: Rounding, fit: Solution) -> Array:
     """The scale, or for an exact fit one at which rounding rejects no row."""
-    return backend_of(coef).xp.maximum(scale, _NEARLY_EXACT * basis.noise_floor(coef))
+    return backend_of(fit.coef).xp.maximum(fit.scale, _NEARLY_EXACT * rounding.floor(fit.coef))
 
 
 def confirm_exact(
@@ -29,17 +29,15 @@ def confirm_exact(
     Rows are counted only for a tiny scale, or one that is `suspect` for another reason.
     """
     bk, coef = problem.backend, solution.coef
-    floor = problem.basis.noise_floor(coef)
-    suspect = (solution.scale < _NEARLY_EXACT * floor) | suspect
+    visible = visible_scale(problem.rounding, solution)
+    suspect = (solution.scale < visible) | suspect
 
     def confirmed() -> Solution:
-        band = 2 * visible_scale(problem.basis, coef, solution.scale)
-
         def near(design: Design) -> Array:
-            return design.backend.xp.astype(design.on_plane(coef, band), coef.dtype)
+            return design.backend.xp.astype(design.on_plane(coef, 2 * visible), coef.dtype)
 
         plane = problem.weighted_fit(coef, near)
-        limit = problem.basis.noise_floor(plane)
+        limit = problem.rounding.floor(plane)
 
         def off_plane(design: Design) -> Array:
             return design.total(

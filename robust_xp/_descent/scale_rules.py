@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 from robust_xp._backends import Array, backend_of
 from robust_xp._descent.m_scales import MScale
 from robust_xp._maths.scales import newton_factor
-from robust_xp._preparation.basis import Basis
+from robust_xp._preparation.basis import Rounding
 from robust_xp._rows.source import RowSource
 
 _MOST_RISE = 8.0
@@ -14,7 +14,7 @@ _MOST_RISE = 8.0
 _NEWTON, _SLOWER = 0.35, 5.0
 """With less blend than the first, a scale has less than its step's length left to fall: near an
 optimum it falls by the square. With more blend it may have the second times as much."""
-_UNKNOWN = 0.1
+UNKNOWN = 0.1
 """The share by which a refined finalist's scale may yet fall, where a failed step does not tell."""
 _SWING = 0.7
 """A change of scale that undoes this share of the last one is part of a cycle."""
@@ -23,25 +23,21 @@ _SWING = 0.7
 class Scale(NamedTuple):
     value: Array  # (B, T)
     exact: Array  # It has reached the floor of rounding.
-    memory: tuple[Array, Array]  # The rule's own
-
-
-class Sums(NamedTuple):
-    """Over the rows, at the point that a step is taken from."""
-
-    rho: Array
-    weight: Array
-    psi_u: Array  # The slope of Σρ in −log s
-    gradient: Array
+    flat: Array  # S: its equation has gone flat, as that of an exact fit may.
+    doubt: Array  # S: how far it may yet be from its end
+    swing: Array  # M: its last change, as a logarithm
+    brake: Array  # M: the share of each change that is held back
 
 
 class Move(NamedTuple):
-    """A step of the coefficients."""
+    """A step of the coefficients, and sums over the rows at the point that it is taken from."""
 
-    coef: Array  # Where it ends
     size: Array  # In scales
     blend: Array
     n_iter: Array
+    rho: Array
+    weight: Array
+    psi_u: Array  # The slope of Σρ in −log s
 
 
 class ScaleRule:
@@ -51,67 +47,82 @@ class ScaleRule:
     lags: ClassVar[bool] = False
     """Whether it follows a step behind the coefficients, so that both converge only steadily."""
 
-    def update(
-        self, rows: RowSource, basis: Basis, move: Move, sums: Sums, scale: Scale
-    ) -> tuple[Scale, Array]:
-        """The scale after a move, and which descents are to stop."""
+    def measure(self, rows: RowSource, before: Array, after: Array, scale: Array) -> tuple:
+        """What `update` needs to know of the coefficients before and after a move."""
+        return ()
+
+    def update(self, scale: Scale, move: Move, measured: tuple) -> tuple[Scale, Array]:
+        """The scale after a move, and which descents are to stop. This is element-wise work."""
         return scale, scale.exact
+
+    def survivors(self, scale: Scale, running: Array) -> Array:
+        """The descents that go on, in view of the others in their stack."""
+        return running
 
 
 @dataclass(frozen=True, eq=False)
 class SolvedScale(ScaleRule):
-    """One Newton step on Σρ = target. It remembers whether that equation has gone flat."""
+    """One Newton step on Σρ = target."""
 
     target: Array  # (B, 1 or T)
+    rounding: Rounding
     to_beat: Array = None
     """(B, 1). If given, only a member's least scale matters, and descents that cannot win stop."""
     moves = True
 
-    def update(
-        self, rows: RowSource, basis: Basis, move: Move, sums: Sums, scale: Scale
-    ) -> tuple[Scale, Array]:
-        bk, floor = backend_of(move.size), basis.noise_floor(move.coef)
+    def measure(self, rows: RowSource, before: Array, after: Array, scale: Array) -> tuple:
+        return self.target, self.rounding.floor(before)
+
+    def update(self, scale: Scale, move: Move, measured: tuple) -> tuple[Scale, Array]:
+        bk, (target, floor) = backend_of(move.size), measured
         xp = bk.xp
         # The move has lowered Σρ by about this much.
-        gain = xp.minimum(0.5 * move.size * move.size * sums.weight, 0.25 * sums.psi_u)
-        excess = sums.rho - gain - self.target
-        wanted = scale.value * newton_factor(excess, sums.psi_u, _MOST_RISE)
+        gain = xp.minimum(0.5 * move.size * move.size * move.weight, 0.25 * move.psi_u)
+        excess = move.rho - gain - target
+        wanted = scale.value * newton_factor(excess, move.psi_u, _MOST_RISE)
         exact = (wanted <= floor) & (scale.value <= 2 * floor)
         # With just the allowed number of rows off a plane, a whole range of scales solve their
         # equation but for rounding. No row then lies between the plane and rejection.
-        flat = xp.maximum(sums.psi_u, xp.abs(excess)) < bk.eps(excess) ** 0.4 * sums.weight
-        stop = exact | flat
-        value = xp.maximum(wanted, floor)
+        flat = xp.maximum(move.psi_u, xp.abs(excess)) < bk.eps(excess) ** 0.4 * move.weight
+        value, doubt = xp.maximum(wanted, floor), scale.doubt
         if self.to_beat is not None:
             doubt = xp.maximum(move.size * value, xp.abs(value - scale.value))
             doubt = xp.where(move.blend < _NEWTON, doubt, _SLOWER * doubt)
-            doubt = xp.where(move.size > 0, doubt, _UNKNOWN * value)
-            best = xp.minimum(xp.min(value + doubt, axis=-1, keepdims=True), self.to_beat)
-            stop = stop | (value - doubt > best)
-        return Scale(value, exact, (xp.astype(flat, value.dtype), scale.memory[1])), stop
+            doubt = xp.where(move.size > 0, doubt, UNKNOWN * value)
+        return Scale(value, exact, flat, doubt, scale.swing, scale.brake), exact | flat
+
+    def survivors(self, scale: Scale, running: Array) -> Array:
+        if self.to_beat is None:
+            return running
+        xp = backend_of(running).xp
+        best = xp.minimum(xp.min(scale.value + scale.doubt, axis=-1, keepdims=True), self.to_beat)
+        return running & ~(scale.value - scale.doubt > best)
 
 
 @dataclass(frozen=True, eq=False)
 class EstimatedScale(ScaleRule):
-    """The scale of an M fit, from the new residuals. Its memory serves to damp a cycle."""
+    """The scale of an M fit, from the new residuals."""
 
     method: MScale
+    rounding: Rounding
     patience: int
     """Steps of plain alternation, after which a swinging scale moves only part of the way."""
     moves, lags = True, True
 
-    def update(
-        self, rows: RowSource, basis: Basis, move: Move, sums: Sums, scale: Scale
-    ) -> tuple[Scale, Array]:
-        bk, floor = backend_of(move.size), basis.noise_floor(move.coef)
-        xp, (last_gap, brake) = bk.xp, scale.memory
-        wanted = self.method.estimate(rows, move.coef, scale.value, floor)
-        exact, value = wanted <= floor, xp.maximum(wanted, floor)
-        gap = last_gap
+    def measure(self, rows: RowSource, before: Array, after: Array, scale: Array) -> tuple:
+        xp = backend_of(scale).xp
+        coef = xp.where(xp.isnan(after), before, after)
+        floor = self.rounding.floor(coef)
+        return self.method.estimate(rows, coef, scale, floor), floor
+
+    def update(self, scale: Scale, move: Move, measured: tuple) -> tuple[Scale, Array]:
+        bk, (wanted, floor) = backend_of(move.size), measured
+        xp, last, brake = bk.xp, scale.swing, scale.brake
+        exact, value, swing = wanted <= floor, xp.maximum(wanted, floor), last
         if bk.maybe(late := move.n_iter > self.patience):
-            gap = xp.where(late, xp.log(value / scale.value), 0.0)
-            swinging = late & (gap * last_gap < 0) & (xp.abs(gap) > _SWING * xp.abs(last_gap))
-            pace = xp.where(swinging, 0.5 * (1 - brake), 1.05 * (1 - brake))
+            swing = xp.where(late, xp.log(value / scale.value), 0.0)
+            cycling = late & (swing * last < 0) & (xp.abs(swing) > _SWING * xp.abs(last))
+            pace = xp.where(cycling, 0.5 * (1 - brake), 1.05 * (1 - brake))
             brake = 1 - bk.clip(pace, 1 / 64, 1.0)
-            value = value * xp.exp(-brake * gap)
-        return Scale(value, exact, (gap, brake)), exact
+            value = value * xp.exp(-brake * swing)
+        return Scale(value, exact, scale.flat, scale.doubt, swing, brake), exact

@@ -4,9 +4,9 @@ import functools
 from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of
+from robust_xp._descent.descent import Solution
 from robust_xp._descent.exact import plane_tolerance
 from robust_xp._descent.m_scales import middle_values
-from robust_xp._descent.stopping import Solution
 from robust_xp._estimators.distant import Solved
 from robust_xp._estimators.settings import Plan
 from robust_xp._maths.losses import Loss, row_terms
@@ -39,7 +39,7 @@ def live_problem(plan: Plan, rows: Rows, basis: Basis, mass: Array) -> Problem:
 
 def _score(problem: Problem, loss: Loss, coef: Array, scale: Array, exact: Array) -> Array:
     """Σψ(u)z; for an exact fit, the normal equations of the rows on its plane."""
-    tolerance = plane_tolerance(problem.basis, coef)
+    tolerance = plane_tolerance(problem.rounding, coef)
 
     def score(design: Design) -> Array:
         xp = backend_of(coef).xp

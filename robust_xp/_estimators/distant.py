@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of
-from robust_xp._descent.stopping import Solution
+from robust_xp._descent.descent import Solution
 from robust_xp._estimators.fences import Proposal, farthest_held, propose_fences
 from robust_xp._maths.linalg import choose
 from robust_xp._preparation.basis import Basis

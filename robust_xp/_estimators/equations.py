@@ -1,6 +1,6 @@
 """Before a fit is called converged, its equations are tried on the data as given."""
 
-from robust_xp._descent.stopping import Solution
+from robust_xp._descent.descent import Solution
 from robust_xp._estimators.last_pass import Sums
 from robust_xp._estimators.settings import Plan
 from robust_xp._maths.scales import scale_target
@@ -19,7 +19,7 @@ def checked(plan: Plan, problem: Problem, stages: Solution, sums: Sums) -> Solut
     """
     bk, basis, estimator = problem.backend, problem.basis, plan.estimator
     xp, n = bk.xp, problem.mass[:, None]
-    slack = (_MARGIN * n) * (plan.tol + basis.noise_floor(stages.coef) / stages.scale)
+    slack = (_MARGIN * n) * (plan.tol + problem.rounding.floor(stages.coef) / stages.scale)
     # An aliased column may differ from its relation by the tolerance of rank.
     allowed = slack[..., None] + (_MARGIN * rank_tolerance(n) * n * basis.size)[:, None, :]
     scores = xp.abs(sums.raw_scores)

@@ -6,7 +6,7 @@ from robust_xp._backends import Array, backend_of
 from robust_xp._backends.trees import tree_map
 from robust_xp._common.progress import announce
 from robust_xp._common.status import Status
-from robust_xp._descent.stopping import Solution
+from robust_xp._descent.descent import Solution
 from robust_xp._estimators.covariances import covariance_shapes
 from robust_xp._estimators.distant import Solved
 from robust_xp._estimators.equations import checked

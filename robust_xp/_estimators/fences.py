@@ -4,8 +4,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of
+from robust_xp._descent.descent import Solution
 from robust_xp._descent.exact import visible_scale
-from robust_xp._descent.stopping import Solution
 from robust_xp._maths.linalg import apply, choose, inverse
 from robust_xp._maths.losses import Bisquare
 from robust_xp._maths.scales import standardise
@@ -160,7 +160,7 @@ def propose_fences(
     held = farthest_held(data, basis, solution, level_rows)
     abandoned = free & (held[:, None, :] <= fence)
     # A fit whose residuals are all rounding errors cannot show an objection.
-    blurred = ~(visible_scale(basis, solution.coef, solution.scale) <= solution.scale)[..., None]
+    blurred = ~(visible_scale(basis.rounding, solution) <= solution.scale)[..., None]
 
     def with_fences(chosen: Array, share: Array) -> tuple[Array, Array]:
         """The fences, and whether they are new and have less than `share` of the rows outside."""

@@ -4,7 +4,7 @@ import functools
 from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of
-from robust_xp._descent.stopping import Solution
+from robust_xp._descent.descent import Solution
 from robust_xp._estimators.distant import Solved
 from robust_xp._levels.finding import (
     MEMBERSHIP,

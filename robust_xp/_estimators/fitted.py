@@ -1,8 +1,8 @@
 """Fitted values of the rows as given."""
 
 from robust_xp._backends import Array, backend_of
+from robust_xp._descent.descent import Solution
 from robust_xp._descent.exact import plane_tolerance
-from robust_xp._descent.stopping import Solution
 from robust_xp._preparation.aliasing import breaks
 from robust_xp._preparation.basis import Basis, fitted_values
 from robust_xp._preparation.design import make_design
@@ -48,7 +48,7 @@ def fitted_rows(
     """
     bk = backend_of(basis.centre)
     snapping = bk.maybe(first.exact)
-    tolerance = plane_tolerance(basis, first.coef) if snapping else None
+    tolerance = plane_tolerance(basis.rounding, first.coef) if snapping else None
 
     predicting = relations is not None and layout.has_missing_rows and bk.maybe(basis.aliased)
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 from robust_xp._backends import Array, backend_of
 from robust_xp._backends.trees import add
+from robust_xp._descent.descent import Solution
 from robust_xp._descent.exact import plane_tolerance
-from robust_xp._descent.stopping import Solution
 from robust_xp._estimators.settings import Plan
 from robust_xp._maths.autocovariance import join_stretches, stretch_of
 from robust_xp._maths.linalg import product
@@ -172,7 +172,7 @@ def final_sums(
     if search is not None and plan.cov in SANDWICHES:
         mean_rho = (scale_target(search.loss, problem.freedom) / problem.mass)[:, None]
     exact = problem.backend.maybe(stages[0].exact)
-    tolerance = plane_tolerance(problem.basis, stages[0].coef) if exact else None
+    tolerance = plane_tolerance(problem.rounding, stages[0].coef) if exact else None
     kernel = functools.partial(
         _block_sums,
         plan=plan,

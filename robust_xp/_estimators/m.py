@@ -4,10 +4,11 @@ import functools
 
 from robust_xp._backends import Array
 from robust_xp._common.progress import announce
-from robust_xp._descent.descent import Descent, Objective, begin, descend
+from robust_xp._descent.descent import Descent, begin, descend
 from robust_xp._descent.exact import confirm_exact
 from robust_xp._descent.m_scales import SCALE_METHODS, MScale
 from robust_xp._descent.scale_rules import EstimatedScale, ScaleRule
+from robust_xp._descent.verdict import Objective
 from robust_xp._estimators.distant import Attempt, Solved, with_fences_if_needed
 from robust_xp._estimators.settings import Given, Plan
 from robust_xp._levels.rescue import rescue_levels
@@ -29,12 +30,12 @@ _MOST_RESCUES = 10
 """Each brings a level back by the digits of the precision: from 1e38, float32 needs five."""
 
 
-def m_objective(plan: Plan, loss: Loss, method: MScale | None, few_rows: bool) -> Objective:
+def m_objective(plan: Plan, loss: Loss, method: MScale | None, problem: Problem) -> Objective:
     if method is None:
         return Objective(loss, ScaleRule(), ROOT_RADIUS / 2, plan.tol, plan.max_iter)
     # A median of few residuals has corners, and with them roots that Newton would confuse.
-    radius = 0.0 if few_rows and not loss.convex else ROOT_RADIUS / 2
-    rule = EstimatedScale(method, _PATIENCE[loss.convex])
+    radius = 0.0 if problem.few_rows and not loss.convex else ROOT_RADIUS / 2
+    rule = EstimatedScale(method, problem.rounding, _PATIENCE[loss.convex])
     return Objective(loss, rule, radius, plan.tol, plan.max_iter)
 
 
@@ -47,24 +48,29 @@ def _alternate(
     problem: Problem, levels: Design, objective: Objective, start: Descent, key: Array
 ) -> Descent:
     """Descend, and go on from its majority whenever a level has lost most of its rows."""
-    bk, rows, basis = problem.backend, problem.rows, problem.basis
+    bk, rows = problem.backend, problem.rows
     if objective.loss.convex:
-        return descend(rows, basis, objective, start)
+        return descend(rows, objective, start)
+
+    def unfinished(state: tuple[Descent, Array]) -> Array:
+        return state[0].progress.running & (state[0].progress.n_iter < objective.max_iter)
 
     def step(state: tuple[Descent, Array]) -> tuple[Descent, Array]:
         before, rescues = state
-        now = descend(rows, basis, objective, before, before.n_iter + _STEPS_BETWEEN_RESCUES)
-        wanted = before.running & (now.n_iter < objective.max_iter) & (rescues < _MOST_RESCUES)
-        coef, moved = rescue_levels(levels, basis, now.solution, objective.loss, wanted[:, 0], key)
+        now = descend(rows, objective, before, before.progress.n_iter + _STEPS_BETWEEN_RESCUES)
+        n_iter = now.progress.n_iter
+        wanted = before.progress.running & (n_iter < objective.max_iter) & (rescues < _MOST_RESCUES)
+        coef, moved = rescue_levels(
+            problem, levels, now.solution, objective.loss, wanted[:, 0], key
+        )
         if bk.maybe(moved):
             again = begin(rows, coef, now.scale.value, moved[:, None], 1.0)
-            now = choose(moved, again._replace(n_iter=now.n_iter), now)
+            now = choose(
+                moved, again._replace(progress=again.progress._replace(n_iter=n_iter)), now
+            )
         return now, rescues + bk.xp.astype(moved[:, None], rescues.dtype)
 
-    def unfinished(state: tuple[Descent, Array]) -> Array:
-        return state[0].running & (state[0].n_iter < objective.max_iter)
-
-    return bk.loop(unfinished, step, (start, start.n_iter))[0]
+    return bk.loop(unfinished, step, (start, start.progress.n_iter))[0]
 
 
 def _attempt(plan: Plan, data: Data, given: Given, fence: Array, wanted: Array) -> Attempt:
@@ -82,14 +88,14 @@ def _attempt(plan: Plan, data: Data, given: Given, fence: Array, wanted: Array) 
     if (method := scale_method(plan, losses[0], mass, freedom)) is None:
         scale = (given.scale / basis.scale_unit)[:, None]
     else:
-        floor = basis.noise_floor(coef)
+        floor = problem.rounding.floor(coef)
         scale = bk.xp.maximum(method.estimate(problem.rows, coef, None, floor), floor)
 
     n_iter = 0
     for loss in losses:
         announce(f"{loss.name} loss")
         method = scale_method(plan, loss, mass, freedom)
-        objective = m_objective(plan, loss, method, problem.few_rows)
+        objective = m_objective(plan, loss, method, problem)
         start = begin(problem.rows, coef, scale, wanted[:, None], 1.0)
         solution = _alternate(problem, levels, objective, start, data.key).solution
         coef, scale, n_iter = solution.coef, solution.scale, n_iter + solution.n_iter

@@ -4,10 +4,10 @@ import functools
 
 from robust_xp._backends import Array, backend_of
 from robust_xp._common.progress import announce
-from robust_xp._descent.descent import Objective
+from robust_xp._descent.descent import Solution
 from robust_xp._descent.exact import confirm_exact
 from robust_xp._descent.scale_rules import SolvedScale
-from robust_xp._descent.stopping import Solution
+from robust_xp._descent.verdict import Objective
 from robust_xp._estimators.distant import Attempt, Solved, with_fences_if_needed
 from robust_xp._estimators.settings import Given, Plan
 from robust_xp._levels.moves import TIE, moved_levels
@@ -15,6 +15,7 @@ from robust_xp._maths.linalg import choose
 from robust_xp._maths.losses import Bisquare
 from robust_xp._maths.scales import scale_target, standardise
 from robust_xp._maths.tuning import breakdown_of
+from robust_xp._preparation.basis import Rounding
 from robust_xp._preparation.precondition import Data, precondition
 from robust_xp._preparation.rare_rows import sample_of
 from robust_xp._search.candidates import Pool, pool_of
@@ -22,8 +23,8 @@ from robust_xp._search.fast_s import Search, find_finalists
 from robust_xp._search.finalists import S_RADIUS, best_on_all_rows
 
 
-def s_objective(plan: Plan, loss: Bisquare, freedom: Array) -> Objective:
-    rule = SolvedScale(scale_target(loss, freedom))
+def s_objective(plan: Plan, loss: Bisquare, freedom: Array, rounding: Rounding) -> Objective:
+    rule = SolvedScale(scale_target(loss, freedom), rounding)
     return Objective(loss, rule, S_RADIUS, plan.tol, plan.max_iter)
 
 
@@ -49,7 +50,7 @@ def _attempt(plan: Plan, search: Search, data: Data, fence: Array, wanted: Array
     def challenge(winner: Solution, due: Array) -> tuple[Array, Array, Array]:
         """The winner with its levels moved, or least squares if that has the smaller scale."""
         starts, worth, no_levels = moved_levels(
-            sample.level_design, problem.basis, winner, loss, due, rare, key
+            problem, sample.level_design, winner, loss, due, rare, key
         )
         better = due & _beats(least_squares, winner, pool, loss, problem.few_rows)
         if bk.maybe(better):
@@ -58,11 +59,11 @@ def _attempt(plan: Plan, search: Search, data: Data, fence: Array, wanted: Array
         return starts, worth, no_levels
 
     announce("S stage")
-    objective = s_objective(plan, loss, problem.freedom[:, None])
+    objective = s_objective(plan, loss, problem.freedom[:, None], problem.rounding)
     winner = best_on_all_rows(problem, pool, finalists, wanted, objective, challenge)
 
     allowance = scale_target(loss, problem.freedom)[:, None] / loss.ceiling
-    solution = confirm_exact(problem, winner.solution, allowance, winner.flat > 0)
+    solution = confirm_exact(problem, winner.solution, allowance, winner.flat)
     return Attempt(problem, sample.level_design, solution, winner.no_levels, finalists.coef)
 
 

@@ -74,7 +74,7 @@ def _null_fit(fit: Result, y: Array) -> Stage:
     bk, plan, estimator = fit.backend, fit.plan, fit.plan.estimator
     if estimator.search is not None:
         search = replace(
-            estimator.search, subsample=1, may_stop=False, trials=min(estimator.search.trials, 200)
+            estimator.search, subsample=1, trials=min(estimator.search.trials, 200)
         )
         estimator = replace(
             estimator, search=replace(search, compare=min(search.compare, search.trials))

@@ -14,7 +14,7 @@ from typing import Any
 from robust_xp._backends import backend_of
 from robust_xp._common.status import FitWarning, Status
 from robust_xp._common.stored import class_of
-from robust_xp._descent.stopping import Solution
+from robust_xp._descent.descent import Solution
 from robust_xp._inference.goodness import Statistics
 from robust_xp._inference.result import Result
 from robust_xp._interface.fit import Fit

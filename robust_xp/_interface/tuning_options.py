@@ -6,7 +6,7 @@ from typing import Any
 from robust_xp._common.options import at_most_one, number, whole
 from robust_xp._maths.losses import LOSSES, Bisquare, Hampel, Loss, stretched
 from robust_xp._maths.tuning import at_normal, breakdown_of, with_breakdown, with_efficiency
-from robust_xp._search.fast_s import ROUND, Search, default_trials
+from robust_xp._search.fast_s import Search, default_trials
 
 MOST_TRIALS = 100_000_000
 MOST_COMPARED = 1000
@@ -57,7 +57,6 @@ def s_loss(breakdown: Any, tuning: Any, tuning_name: str) -> Bisquare:
 def search_options(
     loss: Bisquare, n: int, p: int, trials: Any, subsample: Any, refine: Any, compare: Any
 ) -> Search:
-    may_stop = trials is None and default_trials(n, p) > ROUND
     trials = default_trials(n, p) if trials is None else whole("trials", trials, 1, MOST_TRIALS)
     size = p if subsample is None else whole("subsample", subsample, 1)
     if subsample is not None and not p <= size <= n:
@@ -65,4 +64,4 @@ def search_options(
             f"subsample must lie between the {p} coefficients and the {n} rows; got {size}"
         )
     compare = min(whole("compare", compare, 1, MOST_COMPARED), trials)
-    return Search(loss, trials, size, whole("refine", refine, 0, 1000), compare, may_stop)
+    return Search(loss, trials, size, whole("refine", refine, 0, 1000), compare)

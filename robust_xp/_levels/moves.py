@@ -6,13 +6,13 @@ best position can be found by trying its rows.
 """
 
 from robust_xp._backends import Array, backend_of
+from robust_xp._descent.descent import Solution
 from robust_xp._descent.exact import visible_scale
-from robust_xp._descent.stopping import Solution
 from robust_xp._levels.finding import Levels, Rejections, best_disjoint, find_levels, inside_fences
 from robust_xp._maths.losses import Bisquare
 from robust_xp._maths.scales import OUTLIER_CUTOFF, standardise
-from robust_xp._preparation.basis import Basis
 from robust_xp._preparation.design import Design
+from robust_xp._preparation.problem import Problem
 
 TIE = 1e-3
 """Sums of χ this close are equal: the thousandth part of a rejected row."""
@@ -57,8 +57,8 @@ def _best_shift(levels: Levels, values: Array, u: Array, loss: Bisquare) -> Arra
 
 
 def moved_levels(
+    problem: Problem,
     sample: Design,
-    basis: Basis,
     fit: Solution,
     loss: Bisquare,
     wanted: Array,
@@ -71,12 +71,12 @@ def moved_levels(
     also puts with their majority the levels for which that costs a little.
     """
     bk, design = sample.backend, inside_fences(sample)
-    xp, scale = bk.xp, visible_scale(basis, fit.coef, fit.scale)
+    xp, scale = bk.xp, visible_scale(problem.rounding, fit)
     u = standardise(design.residuals(fit.coef), scale)
     distance = xp.abs(u)
     # Where rare levels are known to exist, any of them may have a better position.
     rejected = xp.where(rare[:, None, None], distance > loss.c, distance > OUTLIER_CUTOFF)
-    rejections = Rejections(design, basis.aliased, rejected)
+    rejections = Rejections(design, problem.basis.aliased, rejected)
     wanted = wanted & (rejections.crowded | rare)
     twice = xp.concat([fit.coef, fit.coef], axis=1)
     unmoved = twice, xp.zeros_like(twice[..., 0], dtype=xp.bool)

@@ -7,14 +7,14 @@ rejects them all. Any value of that level is a root, and the useful one is near 
 from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of
+from robust_xp._descent.descent import Solution
 from robust_xp._descent.exact import visible_scale
-from robust_xp._descent.stopping import Solution
 from robust_xp._levels.finding import Rejections, find_levels, inside_fences
 from robust_xp._maths.linalg import choose, solve_normal_equations
 from robust_xp._maths.losses import Loss
 from robust_xp._maths.scales import OUTLIER_CUTOFF, standardise
-from robust_xp._preparation.basis import Basis
 from robust_xp._preparation.design import Design
+from robust_xp._preparation.problem import Problem
 
 _MOST_HALVINGS = 64
 """These take the width through all the digits of a double."""
@@ -60,14 +60,14 @@ def _majority_fit(design: Design, coef: Array, scale: Array, inside: Array, othe
 
 
 def rescue_levels(
-    sample: Design, basis: Basis, fit: Solution, loss: Loss, wanted: Array, key: Array
+    problem: Problem, sample: Design, fit: Solution, loss: Loss, wanted: Array, key: Array
 ) -> tuple[Array, Array]:
     """The (B, 1, p) coefficients with lost levels at their majority, and whose these changed."""
     bk, design, coef = sample.backend, inside_fences(sample), fit.coef
-    xp, scale = bk.xp, visible_scale(basis, coef, fit.scale)
+    xp, scale = bk.xp, visible_scale(problem.rounding, fit)
     u = standardise(design.residuals(coef), scale)
     rejected = xp.abs(u) > OUTLIER_CUTOFF
-    rejections = Rejections(design, basis.aliased, rejected)
+    rejections = Rejections(design, problem.basis.aliased, rejected)
     wanted = wanted & rejections.crowded
 
     def rescued() -> tuple[Array, Array]:

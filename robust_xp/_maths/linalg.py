@@ -73,10 +73,8 @@ def solve_normal_equations(gram: Array, right: Array, *, trusted: bool = False) 
     that no weight is negative, which spares some libraries a test.
     """
     bk = backend_of(gram)
-    share = bk.eps(gram) ** 0.8 + rounding_ridge(gram)
-    ridge = share * bk.xp.max(bk.diagonal(gram), axis=-1, keepdims=True) + share**4
-    solve = bk.solve_trusted if trusted else bk.solve
-    return solve(bk.add_to_diagonal(gram, ridge), right[..., None])[..., 0]
+    ridge = bk.eps(gram) ** 0.8 + rounding_ridge(gram)
+    return bk.solve_ridged(gram, right[..., None], ridge, trusted)[..., 0]
 
 
 def inverse(matrix: Array, absent: Array) -> Array:

@@ -18,6 +18,21 @@ def rank_tolerance(like: Array) -> float:
     return backend_of(like).eps(like) ** 0.8
 
 
+class Rounding(NamedTuple):
+    """The rounding errors that reach a residual."""
+
+    response: Array  # (B, 1)
+    raw: Array  # (B, p, p): of raw values, in proportion to their own coefficients
+    cancelling: Array  # (B, p, p): of whitening, in proportion to the terms that cancel in it
+
+    def floor(self, coef: Array) -> Array:
+        """(B, T): the residual that rounding can explain."""
+        bk = backend_of(coef)
+        xp = bk.xp
+        each = xp.maximum(xp.abs(coef @ self.raw), xp.abs(coef) @ self.cancelling)
+        return self.response + bk.total(each)
+
+
 class Basis(NamedTuple):
     centre: Array  # (B, p); zero unless the first column is constant
     spread: Array  # (B, p); a constant first column's is its value
@@ -42,19 +57,14 @@ class Basis(NamedTuple):
     def scale_unit(self) -> Array:
         return self.y_unit * backend_of(self.y_unit).xp.sqrt(self.weight_unit)
 
-    def noise_floor(self, coef: Array) -> Array:
-        """(B, T): the residual that rounding of the user's own numbers can explain."""
-        bk = backend_of(coef)
-        eps = bk.eps(coef)
-        # float32 has no digits to spare for a margin.
-        margin = 4 if eps < 1e-10 else 1
-        # Raw values are rounded in proportion to their own coefficients. Whitening rounds the
-        # centred ones in proportion to the terms that cancel in each coordinate.
-        raw = bk.xp.abs(coef @ self.whiten) * self.size[:, None, :]
-        cancelling = (bk.xp.abs(coef) @ bk.xp.abs(self.whiten)) * bk.at_most(self.size, 1.0)[
-            :, None, :
-        ]
-        return (margin * eps) * (self.y_size[:, None] + bk.total(bk.xp.maximum(raw, cancelling)))
+    @property
+    def rounding(self) -> Rounding:
+        bk = backend_of(self.size)
+        eps = bk.eps(self.size)
+        unit = 4 * eps if eps < 1e-10 else eps  # float32 has no digits to spare for a margin.
+        size = unit * self.size[:, None, :]
+        cancelling = bk.xp.abs(self.whiten) * bk.at_most(size, unit)
+        return Rounding(unit * self.y_size[:, None], self.whiten * size, cancelling)
 
     def centred_coef(self, coef: Array) -> Array:
         """(B, T, p) coefficients in the user's units, for the centred columns."""

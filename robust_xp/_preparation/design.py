@@ -81,6 +81,12 @@ class Design:
             return self.formed()
         return replace(self.formed(), table=bk.held(bk.transposed(bk.pair_products(self.z))))
 
+    def first(self, m: int) -> "Design":
+        """The first rows of a sample, with their part of the table."""
+        z, y, counts = (a if a is None else a[..., :m] for a in (self.z, self.y, self.counts))
+        part = Design(z, y, counts)
+        return part.tabulated() if self.table is None else replace(part, table=self.table[:, :m, :])
+
     def formed(self) -> "Design":
         return self
 

@@ -25,6 +25,7 @@ class Problem:
         self.rank = bk.total(bk.xp.astype(~basis.aliased, mass.dtype))
         """(B,): the p of the formulas."""
         self.freedom = mass - self.rank
+        self.rounding = basis.rounding
         self.few_rows = source.n <= sample_size(basis.size.shape[-1])
         """Whether the search's sample is all the rows."""
         self.raw = self._allows_raw_sums()

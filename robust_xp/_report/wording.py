@@ -24,7 +24,7 @@ def describe(fit: Result) -> dict[str, str]:
     else:
         settings["Breakdown"] = f"{breakdown_of(search.loss):.3g} (c = {search.loss.tuning})"
         settings["Search"] = (
-            f"{'up to ' * search.may_stop}{search.trials:,} trials of {search.subsample} rows, "
+            f"{search.trials:,} trials of {search.subsample} rows, "
             f"refine {search.refine}, compare {search.compare}"
         )
     if estimator.hmat:

@@ -15,8 +15,10 @@ _MOST_RISE = 4.0
 """A candidate's scale rises by no more in a step."""
 _SAME_OPTIMUM = 0.3
 """Candidates whose fitted values are within so many scales are taken to share an optimum."""
-_MOST_PAIRED = 256
-"""So many candidates are all compared in pairs. To bound memory, more meet only the best."""
+_COPY = 0.03
+"""Refined candidates within so many scales are sure to share it."""
+_FEWEST_PAIRED, _MOST_PAIRS = 128, 256**2
+"""Candidates are compared in pairs. To bound memory, the later of very many meet only the best."""
 _STANDARD_ERRORS = 2.5
 """By how many a sample's share of outliers is allowed to exceed that of all the rows."""
 
@@ -38,20 +40,29 @@ def best(candidates: Candidates, count: int, order_by: Array | None = None) -> C
     return Candidates(bk.pick(candidates.coef, index), bk.pick(candidates.scale, index))
 
 
-def best_distinct(candidates: Candidates, count: int) -> Candidates:
-    """As `best`, but those that are near a better candidate come last."""
+def best_distinct(candidates: Candidates, count: int, *, mark: bool = False) -> Candidates:
+    """As `best`, but those that are near a better candidate come last.
+
+    With `mark`, those that are all but equal to a better one get an infinite scale.
+    """
     bk = backend_of(candidates.scale)
-    coef, scale = ordered = best(candidates, max(2 * count, _MOST_PAIRED))
-    paired = min(scale.shape[-1], max(_MOST_PAIRED**2 // scale.shape[-1], 1))
+    xp = bk.xp
+    coef, scale = best(candidates, max(3 * count, _FEWEST_PAIRED))
+    stack = scale.shape[-1]
+    paired, place = min(stack, max(_MOST_PAIRS // stack, 1)), bk.arange(stack, scale)
     # Offsets from the best keep the expansion of the squared distance accurate.
     offset = coef - coef[:, :1, :]
     products = offset @ bk.transposed(offset[:, :paired, :])
-    square = bk.xp.sum(offset * offset, axis=-1)
-    slack = (square - (_SAME_OPTIMUM * scale) ** 2)[:, None, :paired]
-    place = bk.arange(scale.shape[-1], scale)
-    near = (square[:, :, None] + slack < 2 * products) & (place[None, :paired] < place[:, None])
-    last = bk.xp.any(near, axis=-1) | ~bk.xp.isfinite(scale)
-    return best(ordered, count, bk.xp.where(last, place + scale.shape[-1], place))
+    half, earlier = 0.5 * bk.dot(offset, offset), place[:paired] < place[:, None]
+    beyond = half[:, :, None] - products
+
+    def within(radius: float) -> Array:
+        reach = (0.5 * radius**2 * scale * scale - half)[:, None, :paired]
+        return xp.any((beyond < reach) & earlier, axis=-1)
+
+    order = xp.where(within(_SAME_OPTIMUM), place + stack, place)
+    scale = xp.where(within(_COPY), xp.inf, scale) if mark else scale
+    return best(Candidates(coef, scale), count, xp.where(scale < xp.inf, order, 2 * stack))
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,17 +141,14 @@ class Pool(NamedTuple):
     def design(self) -> Design:
         return Design(self.z, self.y, self.counts)
 
-    def trial(self, m: int, loss: Bisquare) -> Trial:
-        """On the first `m` rows, which may hold more than their share of outliers."""
-        bk = backend_of(self.y)
-        counts = None if self.counts is None else self.counts[..., :m]
-        rows = bk.at_most(self.drawn, float(m))
+    def trial(self, design: Design, loss: Bisquare) -> Trial:
+        """On the pool's first rows, which may hold more than their share of outliers."""
+        bk = design.backend
+        rows = bk.at_most(self.drawn, float(design.y.shape[-1]))
         kept = 1 - self.share - sampling_margin(rows, self.n_rows)
-        mass = rows if counts is None else bk.total(counts)
+        mass = rows if design.counts is None else bk.total(design.counts)
         # An exact fit has so many rows on its plane. The hundredth stops rounding from adding one.
-        rank = (rows * kept - 0.01)[..., None]
-        design = Design(self.z[..., :m], self.y[..., :m], counts).tabulated()
-        return Trial(design, loss, mass * kept, rank)
+        return Trial(design, loss, mass * kept, (rows * kept - 0.01)[..., None])
 
 
 def pool_of(problem: Problem, design: Design, drawn: Array, n_rows: Array, loss: Bisquare) -> Pool:

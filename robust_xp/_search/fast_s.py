@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from robust_xp._backends import Array, backend_of
 from robust_xp._maths.linalg import choose
@@ -20,20 +19,17 @@ from robust_xp._search.subsamples import (
     singular_share,
 )
 
-ROUND = 500
-"""The usual number of trials. By default more are run only in further rounds of so many."""
-_AGREEING_ROUNDS = 3
-"""Further rounds stop once so many have reached the best optimum."""
-_SAME_SCALE = 0.002
-"""Candidates this near in scale have reached the same optimum, as far as refinement can tell."""
-_MANY_LEVELS = 12
-"""With so many coefficients and rare levels, optima are too many for rounds to meet one twice."""
+_USUAL_TRIALS = 500
+_FEW_ROWS_EACH = 12
+_EXTRA_WORK = 250_000
+"""With few rows a coefficient, optima are narrow, and trials are added up to this over p². Beyond
+that each costs too much, and is too unlikely to be clean."""
 _CLEAN_DRAWS = 5
 """With fewer clean subsamples to expect among half bad rows, starts that need no luck are added."""
 _MOSTLY_SINGULAR = 0.6
 """From this share of singular plain draws, subsamples are built row by row."""
 _BUILDING_WORK = 2_000_000
-_FEWEST_BUILT = 100
+_FEWEST_BUILT, _LEAST_SHARE_BUILT = 100, 0.1
 """At most half are built, since that favours long rows. Each costs p³, so with many levels fewer
 are, and moving the levels does more good."""
 _MOST_REFINED, _MOST_KEPT = 4000, 400
@@ -53,16 +49,12 @@ class Search:
     subsample: int
     refine: int
     compare: int
-    may_stop: bool = False
-    """Whether `trials` is only a limit, as it is by default."""
 
 
 def default_trials(n: int, p: int) -> int:
-    """One round, and more with few rows a coefficient, where optima are narrow."""
-    if n >= 12 * p:
-        return ROUND
-    # Each coefficient halves the chance of a good draw, until no affordable number would help.
-    return ROUND * math.ceil(min(5 * 2**p, 5000, 2e6 / p**2) / ROUND)
+    # Each coefficient halves the chance of a good draw.
+    wanted = min(5 * 2**p, _EXTRA_WORK // p**2) if n < _FEW_ROWS_EACH * p else 0
+    return max(wanted, _USUAL_TRIALS)
 
 
 def _first_rows(p: int) -> int:
@@ -76,7 +68,8 @@ def _best_of(
     bk = backend_of(like)
     xp, (members, p, _), chunks = bk.xp, like.shape, -(-count // size)
     if chunks == 1:
-        return best(make(bk.arange(count, like)), keep)
+        made = make(bk.arange(count, like))
+        return made if keep == count else best(made, keep)
     size = -(-count // chunks)
 
     def chunk(index: Array) -> Candidates:
@@ -91,22 +84,23 @@ def _best_of(
 
 
 def _subsample_starts(
-    trial: Trial, points: Points, singular: Array, search: Search, first: Array | int, key: Array
-) -> Array:
-    """Fit the subsamples numbered from `first`, refine the best third once, and keep a tenth."""
+    trial: Trial, points: Points, singular: Array, search: Search, key: Array
+) -> Candidates:
+    """Fit the subsamples, refine the best third once, and keep a tenth."""
     bk, z = backend_of(key), trial.design.z
     xp, (members, p, m) = bk.xp, z.shape
     elements = members * max(m, p * search.subsample // 4)
     size = max(_CHUNKS * bk.chunk_elements(key) // elements, 16)
     building = bk.decide(singular)
-    share = min(max(_BUILDING_WORK / p**3, _FEWEST_BUILT) / ROUND, 0.5)
+    affordable = min(max(_BUILDING_WORK / p**3, _FEWEST_BUILT), _USUAL_TRIALS / 2)
+    share = min(max(affordable / search.trials, _LEAST_SHARE_BUILT), 0.5)
 
     def fitted(trials: Array) -> Candidates:
-        plain = plain_draws(points, key, trials + first, search.subsample)
+        plain = plain_draws(points, key, trials, search.subsample)
 
         def built() -> Array:
             count = math.ceil(share * trials.shape[0])
-            rows = nonsingular_draws(points, key, trials[:count] + first)
+            rows = nonsingular_draws(points, key, trials[:count])
             if search.subsample > p:
                 rows = xp.concat([rows, plain[:, :count, p:]], axis=-1)
             if count < trials.shape[0]:
@@ -121,58 +115,30 @@ def _subsample_starts(
 
     def refined(numbers: Array) -> Candidates:
         part = Candidates(*(xp.take(values, numbers, axis=1) for values in field))
-        return trial.solve_scales(trial.refine(part, min(search.refine, 1)), 2)
+        return trial.solve_scales(trial.refine(part, min(search.refine, 1)), 1)
 
     # Distinct ones, since many may have reached the optimum that these rows happen to favour.
-    return best_distinct(_best_of(promising, min(3 * keep, promising), size, refined, z), keep).coef
-
-
-class _Rounds(NamedTuple):
-    finalists: Candidates
-    agreeing: Array  # (B,): how many rounds have reached the best of them
-    wanted: Array  # (B,): whether another is to be run
-    count: Array
+    return best_distinct(_best_of(promising, promising, size, refined, z), keep)
 
 
 def _search(pool: Pool, points: Points, singular: Array, search: Search, key: Array) -> Candidates:
-    bk, (members, p, m) = backend_of(key), pool.z.shape
-    xp, whole = bk.xp, pool.trial(m, search.loss)
-    # A part that is most of the rows is not worth its own table of products.
+    bk, (_, p, m) = backend_of(key), pool.z.shape
+    whole = pool.trial(pool.design.tabulated(), search.loss)
     first, second = (
-        whole if rows > 0.75 * m else pool.trial(rows, search.loss)
+        whole if rows > 0.75 * m else pool.trial(whole.design.first(rows), search.loss)
         for rows in (_first_rows(p), 3 * _first_rows(p))
     )
-    rounds = search.trials // ROUND if search.may_stop else 1
-    each = replace(search, trials=search.trials // rounds)
-    sure = half_sample_fits(second) if each.trials * 0.5**search.subsample < _CLEAN_DRAWS else None
-
-    def one_round(count: Array | int, sure: Array | None) -> Candidates:
-        coef = _subsample_starts(first, points, singular, each, count * each.trials, key)
-        field = second.start(coef if sure is None else xp.concat([coef, sure], axis=1))
-        field = second.solve_scales(second.refine(field, search.refine + 1, _STRETCH), 1)
-        field = best_distinct(field, max(4 * search.compare, coef.shape[1] // 8))
-        field = field if second is whole else whole.start(field.coef)
-        return whole.solve_scales(whole.refine(field, _LAST_STEPS, _STRETCH), 1)
-
-    if rounds == 1:
-        return best_distinct(one_round(0, sure), search.compare)
-
-    def another(now: _Rounds) -> _Rounds:
-        # A later round must not agree just because it has the same sure starts.
-        new = one_round(now.count, None if sure is None else xp.where(now.count == 0, sure, xp.nan))
-        ratio = xp.min(new.scale, axis=-1) / now.finalists.scale[:, 0]
-        agreeing = now.agreeing + xp.astype(ratio < 1 + _SAME_SCALE, now.count.dtype)
-        agreeing = xp.where(ratio < 1 - _SAME_SCALE, 1, agreeing)
-        finalists = best_distinct(joined(now.finalists, new), search.compare)
-        more = now.wanted & (agreeing < _AGREEING_ROUNDS) & (now.count + 1 < rounds)
-        if p >= _MANY_LEVELS:
-            more = more & ~singular
-        return _Rounds(choose(now.wanted, finalists, now.finalists), agreeing, more, now.count + 1)
-
-    shape, zero = (members, search.compare), bk.full((members,), 0, key, bk.index_dtype)
-    nobody = Candidates(bk.full((*shape, p), 0.0, pool.y), bk.full(shape, xp.inf, pool.y))
-    start = _Rounds(nobody, zero, zero == 0, zero[0])
-    return bk.loop(lambda now: now.wanted, another, start).finalists
+    field = _subsample_starts(first, points, singular, search, key)
+    last = max(4 * search.compare, field.scale.shape[-1] // 8)
+    if min(search.trials, _USUAL_TRIALS) * 0.5**search.subsample < _CLEAN_DRAWS:
+        field = second.start(bk.xp.concat([field.coef, half_sample_fits(second)], axis=1))
+    elif second is not first:
+        field = second.start(field.coef)
+    field = second.solve_scales(second.refine(field, search.refine + 1, _STRETCH), 1)
+    field = best_distinct(field, last)
+    field = field if second is whole else whole.start(field.coef)
+    field = whole.solve_scales(whole.refine(field, _LAST_STEPS, _STRETCH), 1)
+    return best_distinct(field, search.compare, mark=True)
 
 
 def _finalists(pool: Pool, lacking: Array, search: Search, key: Array) -> tuple[Candidates, Array]:
@@ -180,7 +146,7 @@ def _finalists(pool: Pool, lacking: Array, search: Search, key: Array) -> tuple[
     points = points_of(pool)
     singular = singular_share(points, key)
     parts = pool, points, lacking | (singular > _MOSTLY_SINGULAR)
-    per_member = min(search.trials, ROUND) * min(m, _first_rows(p))
+    per_member = search.trials * min(m, _first_rows(p))
     together = max(_CHUNKS * bk.chunk_elements(key) // per_member, 1)
     finalists = bk.map_chunks(lambda a: _search(a[0], a[1], a[2], search, key), parts, together)
     return finalists, lacking | (singular > _MOSTLY_SINGULAR / 3)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of
 from robust_xp._backends.trees import tree_map
-from robust_xp._descent.descent import Objective, begin, descend
+from robust_xp._descent.descent import Solution, begin, descend
 from robust_xp._descent.scale_rules import SolvedScale
-from robust_xp._descent.stopping import Solution
+from robust_xp._descent.verdict import Objective
 from robust_xp._levels.moves import TIE
 from robust_xp._maths.linalg import choose
 from robust_xp._maths.losses import Bisquare
@@ -60,7 +60,7 @@ def _worth_a_descent(pool: Pool, finalists: Candidates, loss: Bisquare) -> tuple
 
 class Winner(NamedTuple):
     solution: Solution  # (B, 1)
-    flat: Array  # (B, 1): one if its scale equation has gone flat, as that of an exact fit may
+    flat: Array  # (B, 1): whether its scale equation has gone flat, as that of an exact fit may
     no_levels: Array  # (B,): its rejected rows were searched for levels, and there are none
 
 
@@ -85,7 +85,7 @@ def best_on_all_rows(
     challenge: Challenge,
 ) -> Winner:
     """Few rows take all starts at once. On many, each descent is dear and is made by itself."""
-    bk, basis, loss, rule = problem.backend, problem.basis, objective.loss, objective.rule
+    bk, floor, loss, rule = problem.backend, problem.rounding.floor, objective.loss, objective.rule
     assert isinstance(loss, Bisquare)
     assert isinstance(rule, SolvedScale)
     xp, stack = bk.xp, max(starts.scale.shape[-1], 2)
@@ -97,24 +97,25 @@ def best_on_all_rows(
         starts, waiting = _worth_a_descent(pool, starts, loss)
     together, rows = 1, problem.rows
     if problem.few_rows:
-        narrow = starts.coef.shape[-1] <= 4 * stack  # Else the table costs more than it saves.
-        together, rows = stack, rows.view(Design.tabulated) if narrow else rows
+        together = bk.leading(waiting)
+        if starts.coef.shape[-1] <= 4 * together > 4:  # Else the table costs more than it saves.
+            rows = rows.view(Design.tabulated)
 
     def step(now: _Contest) -> _Contest:
         coef, running = now.starts.coef[:, :together, :], now.waiting[:, :together]
-        scale = xp.maximum(now.starts.scale[:, :together], basis.noise_floor(coef))
+        scale = xp.maximum(now.starts.scale[:, :together], floor(coef))
         start = begin(rows, coef, scale, running, _FIRST_BLEND)
         old, challenged = now.winner.solution, (now.challenges > 0)[:, None]
         limit = old.scale
         if bk.maybe(challenged):
             # A challenger wins a tie, since it is with a level's majority.
             tie = bk.at_least(3 * TIE / problem.mass[:, None], 10 * objective.tol)
-            limit = xp.where(challenged, limit * (1 + tie) + basis.noise_floor(old.coef), limit)
+            limit = xp.where(challenged, limit * (1 + tie) + floor(old.coef), limit)
         racing = replace(objective, rule=replace(rule, to_beat=limit))
-        descent = descend(rows, basis, racing, start)
+        descent = descend(rows, racing, start)
         scale = xp.where(running & ~xp.isnan(descent.scale.value), descent.scale.value, xp.inf)
         index = xp.argmin(scale, axis=-1, keepdims=True)
-        new = tree_map(lambda a: bk.pick(a, index), (descent.solution, descent.scale.memory[0]))
+        new = tree_map(lambda a: bk.pick(a, index), (descent.solution, descent.scale.flat))
         better = (bk.pick(scale, index) < limit) | (challenged & new[0].exact)
         if bk.maybe(met := better & xp.isfinite(old.scale)):
             # One that has come back to the winner's own optimum is nothing new.
@@ -125,8 +126,8 @@ def best_on_all_rows(
         winner = choose(better, Winner(new[0], new[1], now.winner.no_levels), now.winner)
 
         starts, waiting = now.starts, now.waiting & (place >= together)
-        if together == 1:
-            turn = (place + 1) % stack
+        if together < stack and bk.maybe(waiting):
+            turn = (place + together) % stack
             starts, waiting = tree_map(lambda a: xp.take(a, turn, axis=1), (starts, waiting))
         unchallenged = now.unchallenged | better
         due = unchallenged & ~xp.any(waiting, axis=-1) & (now.challenges < _MOST_CHALLENGES)
@@ -147,7 +148,5 @@ def best_on_all_rows(
     zero, no = bk.full(wanted.shape, 0, wanted, bk.index_dtype), xp.zeros_like(wanted)
     infinite = bk.full((wanted.shape[0], 1), xp.inf, starts.scale)
     nobody = Solution(starts.coef[:, :1, :], infinite, no[:, None], no[:, None], zero[:, None])
-    first = _Contest(
-        Winner(nobody, xp.zeros_like(infinite), no), starts, waiting & wanted[:, None], no, zero
-    )
+    first = _Contest(Winner(nobody, no[:, None], no), starts, waiting & wanted[:, None], no, zero)
     return bk.loop(lambda now: now.waiting, step, first).winner
