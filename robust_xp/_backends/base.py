@@ -189,7 +189,7 @@ class Backend:
         return None
 
     def leading(self, flags: Array) -> int:
-        """How many columns of (B, T) flags reach to the last true one; all, if that needs a wait."""
+        """How many columns of (B, T) flags hold all the true ones; all, if that needs a wait."""
         return int(flags.shape[-1])
 
     def when(self, needed: Array, compute: Callable[[], State], otherwise: State) -> State:

@@ -42,7 +42,7 @@ class Descent(NamedTuple):
     last_coef: Array
     scale: Scale
     progress: Progress
-    curvature: Array | None  # (B, T, p, p), on many rows; NaN where it is not to be used again
+    curvature: Array  # (B, T, p, p), on many rows; NaN where it is not to be used again
 
     @property
     def solution(self) -> Solution:
@@ -80,39 +80,42 @@ def _sums(design: Design, loss: Loss, now: Descent, fresh: Any) -> tuple[Array, 
     return *totals, design.project(psi), bk.when(fresh, curvature, now.curvature)
 
 
-def _step(rows: RowSource, objective: Objective, now: Descent, live: Array) -> Descent:
-    bk, rule, scale = backend_of(live), objective.rule, now.scale.value
-    xp, reusing = bk.xp, now.curvature is not None
-    kept = ~xp.isnan(now.curvature[..., 0, 0]) if reusing else None
-    fresh = bk.decide(live & ~kept) if reusing else True
-    kernel = functools.partial(_sums, loss=objective.loss, now=now, fresh=fresh)
-    rho, weight, psi_u, gradient, curvature = rows.reduce(kernel)
-    curvature = choose(kept, now.curvature, curvature) if reusing else curvature
-    step = solve_normal_equations(curvature, gradient)
-    coef = now.coef + scale[..., None] * step
+def _evaluate(rows: RowSource, loss: Loss, now: Descent, live: Array) -> tuple[list, Array, Array]:
+    """The one pass: the sums, the curvature, and on many rows whether that is an earlier one."""
+    bk = backend_of(live)
+    kept = None if now.curvature is None else ~bk.xp.isnan(now.curvature[..., 0, 0])
+    fresh = kept is None or bk.decide(live & ~kept)
+    *sums, curvature = rows.reduce(functools.partial(_sums, loss=loss, now=now, fresh=fresh))
+    return sums, curvature if kept is None else choose(kept, now.curvature, curvature), kept
 
-    size = xp.sqrt(bk.dot(step, gradient) / weight)
-    move = Move(size, now.progress.blend, now.progress.n_iter + 1, rho, weight, psi_u)
+
+def _for_reuse(curvature: Array, kept: Array, before: Progress, after: Progress) -> Array:
+    good = (after.change < _REUSE_BELOW) & (before.blend < 3 * _REUSE_BELOW) & ~after.failed
+    good = good & (~kept | (after.change < _REUSE_RATE * before.change))
+    return backend_of(good).xp.where(good[..., None, None], curvature, math.nan)
+
+
+def _step(rows: RowSource, objective: Objective, now: Descent, live: Array) -> Descent:
+    bk, rule, before, scale = backend_of(live), objective.rule, now.progress, now.scale
+    (rho, weight, psi_u, gradient), curvature, kept = _evaluate(rows, objective.loss, now, live)
+    step = solve_normal_equations(curvature, gradient)
+    coef = now.coef + scale.value[..., None] * step
+
+    size = bk.xp.sqrt(bk.dot(step, gradient) / weight)
+    move = Move(size, before.blend, before.n_iter + 1, rho, weight, psi_u)
+    measured = rule.measure(rows, now.coef, coef, scale.value)
     # Newton's steps shrink ever faster, unless the curvature is old or the scale lags behind.
-    verdict = bk.fused(functools.partial(judge, objective, rule.lags or reusing))
-    measured = rule.measure(rows, now.coef, coef, scale)
-    progress, rescaled = verdict(
-        now.progress, now.scale, move, bk.total(xp.abs(now.coef)), measured
-    )
-    if bk.maybe(still := progress.failed | ~live):
-        coef = choose(still, choose(progress.risen & live, now.last_coef, now.coef), coef)
-        # Only what a finished descent reports is held.
-        ours = progress.running, progress.n_iter, rescaled.value, rescaled.exact
-        held = choose(
-            live, ours, (now.progress.running, now.progress.n_iter, scale, now.scale.exact)
-        )
-        progress, rescaled = Progress(*held[:2], *progress[2:]), Scale(*held[2:], *rescaled[2:])
-    progress = Progress(rule.survivors(rescaled, progress.running), *progress[1:])
-    if reusing:
-        good = (progress.change < _REUSE_BELOW) & (now.progress.blend < 3 * _REUSE_BELOW) & ~still
-        good = good & (~kept | (progress.change < _REUSE_RATE * now.progress.change))
-        curvature = xp.where(good[..., None, None], curvature, xp.nan)
-    return Descent(coef, now.coef, rescaled, progress, curvature if reusing else None)
+    verdict = bk.fused(functools.partial(judge, objective, rule.lags or kept is not None))
+    after, rescaled = verdict(before, scale, move, bk.total(bk.xp.abs(now.coef)), measured)
+
+    if bk.maybe(still := after.failed | ~live):
+        coef = choose(still, choose(after.risen & live, now.last_coef, now.coef), coef)
+        # Of a finished descent only what it reports is held: the first two fields of each record.
+        held = choose(live, (after[:2], rescaled[:2]), (before[:2], scale[:2]))
+        after, rescaled = Progress(*held[0], *after[2:]), Scale(*held[1], *rescaled[2:])
+    after = Progress(rule.survivors(rescaled, after.running), *after[1:])
+    curvature = None if kept is None else _for_reuse(curvature, kept, before, after)
+    return Descent(coef, now.coef, rescaled, after, curvature)
 
 
 def descend(

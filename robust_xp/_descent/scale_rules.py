@@ -17,7 +17,8 @@ optimum it falls by the square. With more blend it may have the second times as 
 UNKNOWN = 0.1
 """The share by which a refined finalist's scale may yet fall, where a failed step does not tell."""
 _SWING = 0.7
-"""A change of scale that undoes this share of the last one is part of a cycle."""
+"""A change of scale that undoes this share of the last one is part of a cycle. The longer a
+fit takes the less is asked, since a slow cycle turns round in small steps."""
 
 
 class Scale(NamedTuple):
@@ -121,7 +122,8 @@ class EstimatedScale(ScaleRule):
         exact, value, swing = wanted <= floor, xp.maximum(wanted, floor), last
         if bk.maybe(late := move.n_iter > self.patience):
             swing = xp.where(late, xp.log(value / scale.value), 0.0)
-            cycling = late & (swing * last < 0) & (xp.abs(swing) > _SWING * xp.abs(last))
+            age = xp.astype(move.n_iter, value.dtype) / self.patience
+            cycling = late & (swing * last < 0) & (age * xp.abs(swing) > _SWING * xp.abs(last))
             pace = xp.where(cycling, 0.5 * (1 - brake), 1.05 * (1 - brake))
             brake = 1 - bk.clip(pace, 1 / 64, 1.0)
             value = value * xp.exp(-brake * swing)

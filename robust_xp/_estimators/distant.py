@@ -34,40 +34,30 @@ class Solved(NamedTuple):
     stages: tuple[Solution, ...]
     levels: Design  # The sample in which to look for broken levels
     no_levels: Array  # (B,): whether that is known to be in vain
-    coded: Array  # (B, p): the columns whose distant values were set aside as codes
-    optima: Array | None  # (B, T, p): an S search's finalists
-
-
-class Attempt(NamedTuple):
-    """A fit inside one set of fences."""
-
-    problem: Problem
-    levels: Design
-    solution: Solution
-    no_levels: Array
-    optima: Array | None
-
-    def solved(self, coded: Array) -> Solved:
-        return Solved(
-            self.problem, (self.solution,), self.levels, self.no_levels, coded, self.optima
-        )
+    optima: Array = None  # (B, T, p): an S search's finalists
+    coded: Array = None  # (B, p): the columns whose distant values were set aside as codes
 
 
 class _Kept(NamedTuple):
-    """An `Attempt` as arrays alone, which a loop can carry."""
+    """A fit of one stage as arrays alone, which a loop can carry."""
 
     basis: Basis
     level_rows: Rows
     solution: Solution
     no_levels: Array
-    optima: Array | None
+    optima: Array
 
     @classmethod
-    def of(cls, attempt: Attempt) -> "_Kept":
-        rows = attempt.levels.block.rows
+    def of(cls, fit: Solved) -> "_Kept":
+        rows = fit.levels.block.rows
         if rows.counts is None:  # So that all attempts have one form.
-            rows = rows._replace(counts=attempt.problem.backend.xp.ones_like(rows.y))
-        return cls(attempt.problem.basis, rows, *attempt[2:])
+            rows = rows._replace(counts=fit.problem.backend.xp.ones_like(rows.y))
+        return cls(fit.problem.basis, rows, fit.stages[0], fit.no_levels, fit.optima)
+
+    def solved(self, data: Data, coded: Array) -> Solved:
+        problem = data.problem(self.basis)
+        levels = problem.design_of(self.level_rows)
+        return Solved(problem, (self.solution,), levels, self.no_levels, self.optima, coded)
 
 
 class _State(NamedTuple):
@@ -93,7 +83,7 @@ def _stands(data: Data, new: _Kept, best: _Kept, binding: Array) -> Array:
 
 
 def with_fences_if_needed(
-    data: Data, attempt: Callable[[Array, Array], Attempt], valid: Array, breakdown: float | None
+    data: Data, attempt: Callable[[Array, Array], Solved], valid: Array, breakdown: float | None
 ) -> Solved:
     """The best `attempt(fence, wanted)`.
 
@@ -111,7 +101,7 @@ def with_fences_if_needed(
     if not bk.compiles:  # A compiled program has its one copy of the fit inside the loop.
         first = attempt(bulk.fence, valid)
         if not bk.maybe(suspects(first.problem.basis)):
-            return first.solved(none)
+            return first._replace(coded=none)
     run, blank = bk.traced_once(lambda *given: _Kept.of(attempt(*given)), bulk.fence, valid)
 
     def step(state: _State) -> _State:
@@ -143,7 +133,4 @@ def with_fences_if_needed(
         unfinished, step, _State(Proposal(bulk.fence, valid, valid), blank, none, none, count)
     )
     assert last.best is not None
-    problem = data.problem(last.best.basis)
-    return Attempt(problem, problem.design_of(last.best.level_rows), *last.best[2:]).solved(
-        last.coded
-    )
+    return last.best.solved(data, last.coded)

@@ -12,7 +12,6 @@ from robust_xp._levels.finding import (
     Rejections,
     best_disjoint,
     find_levels,
-    inside_fences,
     seed_count,
 )
 from robust_xp._maths.linalg import choose, diagonal_matrix, ridged
@@ -31,7 +30,7 @@ _NO_SUPPORT = 1e-5
 
 
 class Aliasing(NamedTuple):
-    relations: Array  # (B, p, p): see `_kernels.aliasing`
+    relations: Array  # (B, p, p): see `_preparation/aliasing.py`
     undetermined: Array  # (B, p): coefficients that only the dropped rows could have determined
 
 
@@ -96,7 +95,7 @@ def _level_sums(design: Design, direction: Array, fit: Solution) -> tuple[Array,
 
 def find_broken_levels(solved: Solved, valid: Array, key: Array) -> BrokenLevels:
     """They are found in the sample, and their rows are counted in all the data."""
-    problem, fit, design = solved.problem, solved.stages[-1], inside_fences(solved.levels)
+    problem, fit, design = solved.problem, solved.stages[-1], solved.levels
     bk, basis = problem.backend, problem.basis
     xp, (members, p, m) = bk.xp, design.z.shape
     zero = bk.full((members, min(MOST_LEVELS, seed_count(p, m))), 0.0, design.y)
@@ -105,8 +104,7 @@ def find_broken_levels(solved: Solved, valid: Array, key: Array) -> BrokenLevels
     wanted = valid & ~(fit.exact[:, 0] | solved.no_levels)
     if not bk.maybe(wanted):
         return nothing
-    rejected = xp.abs(standardise(design.residuals(fit.coef), fit.scale)) > OUTLIER_CUTOFF
-    rejections = Rejections(design, basis.aliased, rejected)
+    rejections = Rejections(problem, design, fit)
     wanted = wanted & rejections.crowded
 
     def counted(levels: Levels, share: Array, suspect: Array) -> BrokenLevels:
@@ -126,7 +124,7 @@ def find_broken_levels(solved: Solved, valid: Array, key: Array) -> BrokenLevels
 
     def found() -> BrokenLevels:
         levels = find_levels(rejections, key)
-        share = levels.count(rejected) / bk.at_least(levels.size, 1.0)
+        share = levels.count(rejections.rejected) / bk.at_least(levels.size, 1.0)
         # A part of a level's rows may show less than its share of rejected ones.
         suspect = levels.found & wanted[:, None] & (share >= (0.5 if problem.few_rows else 1 / 3))
         return bk.when(suspect, lambda: counted(levels, share, suspect), nothing)

@@ -9,7 +9,7 @@ from robust_xp._descent.exact import confirm_exact
 from robust_xp._descent.m_scales import SCALE_METHODS, MScale
 from robust_xp._descent.scale_rules import EstimatedScale, ScaleRule
 from robust_xp._descent.verdict import Objective
-from robust_xp._estimators.distant import Attempt, Solved, with_fences_if_needed
+from robust_xp._estimators.distant import Solved, with_fences_if_needed
 from robust_xp._estimators.settings import Given, Plan
 from robust_xp._levels.rescue import rescue_levels
 from robust_xp._maths.linalg import choose
@@ -73,7 +73,7 @@ def _alternate(
     return bk.loop(unfinished, step, (start, start.progress.n_iter))[0]
 
 
-def _attempt(plan: Plan, data: Data, given: Given, fence: Array, wanted: Array) -> Attempt:
+def _attempt(plan: Plan, data: Data, given: Given, fence: Array, wanted: Array) -> Solved:
     estimator = plan.estimator
     problem, coef = precondition(data, fence)
     bk, basis = problem.backend, problem.basis
@@ -102,7 +102,7 @@ def _attempt(plan: Plan, data: Data, given: Given, fence: Array, wanted: Array) 
     solution = solution._replace(n_iter=n_iter)
     if method is not None:
         solution = confirm_exact(problem, solution, method.exact_allowance)
-    return Attempt(problem, levels, solution, bk.xp.zeros_like(wanted), None)
+    return Solved(problem, (solution,), levels, bk.xp.zeros_like(wanted))
 
 
 def estimate_m(plan: Plan, data: Data, valid: Array, given: Given) -> Solved:
@@ -110,4 +110,4 @@ def estimate_m(plan: Plan, data: Data, valid: Array, given: Given) -> Solved:
     if plan.estimator.loss.rejects and plan.estimator.first_loss is None:
         return with_fences_if_needed(data, attempt, valid, None)
     plain = data.located.basis
-    return attempt(plain.fence, valid).solved(coded=plain.aliased)
+    return attempt(plain.fence, valid)._replace(coded=plain.aliased)

@@ -8,7 +8,7 @@ from robust_xp._descent.descent import Solution
 from robust_xp._descent.exact import confirm_exact
 from robust_xp._descent.scale_rules import SolvedScale
 from robust_xp._descent.verdict import Objective
-from robust_xp._estimators.distant import Attempt, Solved, with_fences_if_needed
+from robust_xp._estimators.distant import Solved, with_fences_if_needed
 from robust_xp._estimators.settings import Given, Plan
 from robust_xp._levels.moves import TIE, moved_levels
 from robust_xp._maths.linalg import choose
@@ -38,7 +38,7 @@ def _beats(start: Array, winner: Solution, pool: Pool, loss: Bisquare, few_rows:
     return total[:, 1] < total[:, 0] - margin * loss.ceiling
 
 
-def _attempt(plan: Plan, search: Search, data: Data, fence: Array, wanted: Array) -> Attempt:
+def _attempt(plan: Plan, search: Search, data: Data, fence: Array, wanted: Array) -> Solved:
     problem, least_squares = precondition(data, fence)
     bk, loss, key = problem.backend, search.loss, data.key
     sample = sample_of(problem, data.drawn, key)
@@ -64,7 +64,7 @@ def _attempt(plan: Plan, search: Search, data: Data, fence: Array, wanted: Array
 
     allowance = scale_target(loss, problem.freedom)[:, None] / loss.ceiling
     solution = confirm_exact(problem, winner.solution, allowance, winner.flat)
-    return Attempt(problem, sample.level_design, solution, winner.no_levels, finalists.coef)
+    return Solved(problem, (solution,), sample.level_design, winner.no_levels, finalists.coef)
 
 
 def estimate_s(plan: Plan, data: Data, valid: Array, given: Given) -> Solved:

@@ -73,9 +73,7 @@ def _null_fit(fit: Result, y: Array) -> Stage:
     """The same estimator on a constant alone, or on a column of zeros for a fit without one."""
     bk, plan, estimator = fit.backend, fit.plan, fit.plan.estimator
     if estimator.search is not None:
-        search = replace(
-            estimator.search, subsample=1, trials=min(estimator.search.trials, 200)
-        )
+        search = replace(estimator.search, subsample=1, trials=min(estimator.search.trials, 200))
         estimator = replace(
             estimator, search=replace(search, compare=min(search.compare, search.trials))
         )

@@ -10,10 +10,14 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of
+from robust_xp._descent.descent import Solution
+from robust_xp._descent.exact import visible_scale
 from robust_xp._maths import random
 from robust_xp._maths.linalg import choose, congruence, diagonal_matrix, ridged
 from robust_xp._maths.random import Stream
+from robust_xp._maths.scales import OUTLIER_CUTOFF, standardise
 from robust_xp._preparation.design import Design
+from robust_xp._preparation.problem import Problem
 
 MEMBERSHIP = 0.01
 """A row belongs to a level from this share of the level's typical value."""
@@ -47,22 +51,22 @@ class Levels(NamedTuple):
         return backend_of(self.inside).total(self.inside)
 
 
-def inside_fences(design: Design) -> Design:
-    """With the rows beyond the fences not counted."""
-    if design.near is None:
-        return design
-    return replace(design.inside_fences(), counts=design.counted(design.near))
-
-
 class Rejections:
     """The rows of a sample that a fit rejects, and the directions that they take up."""
 
-    def __init__(self, design: Design, aliased: Array, rejected: Array) -> None:
-        bk = design.backend
+    def __init__(
+        self, problem: Problem, design: Design, fit: Solution, cutoff: Array = OUTLIER_CUTOFF
+    ) -> None:
+        bk, aliased = problem.backend, problem.basis.aliased
+        if design.near is not None:
+            design = replace(design.inside_fences(), counts=design.counted(design.near))
+        self.design, self.scale = design, visible_scale(problem.rounding, fit)
+        self.u = standardise(design.residuals(fit.coef), self.scale)
+        self.rejected = bk.xp.abs(self.u) > cutoff
         z = design.z if design.root is None else design.z / design.root
         self.rows = Design(z, design.y, design.counts)
         """Precision weights are no part of a level."""
-        self.flags = bk.xp.astype(rejected, z.dtype)
+        self.flags = bk.xp.astype(self.rejected, z.dtype)
         self.gram = self.rows.gram(design.counted(self.flags))[:, 0, ...]
         self.whole = ridged(self.rows.plain_gram()[:, 0, ...], diagonal_matrix(aliased, z))
         self.crowded = ~bk.is_definite(_NEARLY_HALF * self.whole - self.gram)

@@ -7,10 +7,9 @@ best position can be found by trying its rows.
 
 from robust_xp._backends import Array, backend_of
 from robust_xp._descent.descent import Solution
-from robust_xp._descent.exact import visible_scale
-from robust_xp._levels.finding import Levels, Rejections, best_disjoint, find_levels, inside_fences
+from robust_xp._levels.finding import Levels, Rejections, best_disjoint, find_levels
 from robust_xp._maths.losses import Bisquare
-from robust_xp._maths.scales import OUTLIER_CUTOFF, standardise
+from robust_xp._maths.scales import OUTLIER_CUTOFF
 from robust_xp._preparation.design import Design
 from robust_xp._preparation.problem import Problem
 
@@ -70,13 +69,11 @@ def moved_levels(
     The first makes the moves that lower Σχ, or that tie and favour a level's majority. The second
     also puts with their majority the levels for which that costs a little.
     """
-    bk, design = sample.backend, inside_fences(sample)
-    xp, scale = bk.xp, visible_scale(problem.rounding, fit)
-    u = standardise(design.residuals(fit.coef), scale)
-    distance = xp.abs(u)
+    bk, xp = problem.backend, problem.backend.xp
     # Where rare levels are known to exist, any of them may have a better position.
-    rejected = xp.where(rare[:, None, None], distance > loss.c, distance > OUTLIER_CUTOFF)
-    rejections = Rejections(design, problem.basis.aliased, rejected)
+    cutoff = xp.where(rare[:, None, None], loss.c, bk.full((), OUTLIER_CUTOFF, fit.scale))
+    rejections = Rejections(problem, sample, fit, cutoff)
+    design, scale, u = rejections.design, rejections.scale, rejections.u
     wanted = wanted & (rejections.crowded | rare)
     twice = xp.concat([fit.coef, fit.coef], axis=1)
     unmoved = twice, xp.zeros_like(twice[..., 0], dtype=xp.bool)
@@ -84,7 +81,7 @@ def moved_levels(
     def moved(levels: Levels) -> tuple[Array, Array]:
         values = design.fitted(levels.direction)
         shift = _best_shift(levels, values, u, loss)
-        after = xp.abs(u - shift[..., None] * values)
+        distance, after = xp.abs(u), xp.abs(u - shift[..., None] * values)
         gain = (design.total(loss.rho(u)) - design.total(loss.rho(after))) / loss.ceiling
         central = bk.dot(levels.inside, after) < 0.99 * bk.dot(levels.inside, distance)
         lost, lost_after = (

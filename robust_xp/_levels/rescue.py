@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of
 from robust_xp._descent.descent import Solution
-from robust_xp._descent.exact import visible_scale
-from robust_xp._levels.finding import Rejections, find_levels, inside_fences
+from robust_xp._levels.finding import Rejections, find_levels
 from robust_xp._maths.linalg import choose, solve_normal_equations
 from robust_xp._maths.losses import Loss
 from robust_xp._maths.scales import OUTLIER_CUTOFF, standardise
@@ -63,28 +62,25 @@ def rescue_levels(
     problem: Problem, sample: Design, fit: Solution, loss: Loss, wanted: Array, key: Array
 ) -> tuple[Array, Array]:
     """The (B, 1, p) coefficients with lost levels at their majority, and whose these changed."""
-    bk, design, coef = sample.backend, inside_fences(sample), fit.coef
-    xp, scale = bk.xp, visible_scale(problem.rounding, fit)
-    u = standardise(design.residuals(coef), scale)
-    rejected = xp.abs(u) > OUTLIER_CUTOFF
-    rejections = Rejections(design, problem.basis.aliased, rejected)
+    bk, coef, rejections = problem.backend, fit.coef, Rejections(problem, sample, fit)
+    xp, design, scale, u = bk.xp, rejections.design, rejections.scale, rejections.u
     wanted = wanted & rejections.crowded
 
     def rescued() -> tuple[Array, Array]:
         levels = find_levels(rejections, key)
-        kept, others = levels.count(~rejected), loss.weight(u) / loss.peak_weight
+        kept, (rho, weight, _) = levels.count(~rejections.rejected), loss.terms(u)
 
         def refit(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             """Refit the lost levels, and again without any that it did not help."""
             _, lost, _ = state
             inside = xp.any(lost[..., None] & (levels.inside > 0), axis=1, keepdims=True)
-            new = _majority_fit(design, coef, scale, inside, others)
+            new = _majority_fit(design, coef, scale, inside, weight / loss.peak_weight)
             after = xp.abs(standardise(design.residuals(new), scale))
             nearer = bk.dot(levels.inside, after) < _NEARER * bk.dot(levels.inside, xp.abs(u))
             helped = (
                 (2 * levels.count(after <= OUTLIER_CUTOFF) > levels.size) | nearer | (kept == 0)
             )
-            harm = design.total(xp.where(inside, 0.0, loss.rho(after) - loss.rho(u)))
+            harm = design.total(xp.where(inside, 0.0, loss.rho(after) - rho))
             # Of several levels, those with no row left are the likely leverage points.
             suspect = (kept == 0) | ~xp.any(lost & (kept == 0), axis=-1, keepdims=True)
             still = lost & helped & ~(suspect & (harm > _OTHERS_OBJECT))

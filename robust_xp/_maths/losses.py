@@ -78,19 +78,24 @@ class Bisquare(Loss):
 
         This is the least arithmetic, for the search, which needs no small χ to many digits.
         """
-        a = square * (-1 / (self.c * scale) ** 2)[..., None]
+        a = square * (-(self.c**-2) / (scale * scale))[..., None]
         a += 1
         return backend_of(a).clip(a, 0.0, 1.0)
 
     def terms(self, u: Array) -> tuple[Array, Array, Array]:
         bk = backend_of(u)
         # Scaled before clipping, so that a rejected row's weight is zero exactly.
-        z = bk.clip(u * (1 / self.c), -1.0, 1.0)
-        t = z * z
+        t = bk.clip(u * (1 / self.c), -1.0, 1.0)
+        t *= t
         a = 1 - t
         weight = a * a
-        # 1 − a³ would lose every digit of a small residual's loss.
-        return t * (1 + a + weight) * self.ceiling, weight, 5 * weight - 4 * a
+        # t(1 + a + a²), since 1 − a³ would lose every digit of a small residual's loss
+        rho = a + weight
+        rho *= t
+        rho += t
+        rho *= self.ceiling
+        t *= a
+        return rho, weight, weight - 4 * t
 
     def rho(self, u: Array) -> Array:
         z = backend_of(u).clip(u, -self.c, self.c)

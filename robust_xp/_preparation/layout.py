@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 from robust_xp._backends import Array, backend_of
-from robust_xp._backends.trees import tree_map
 from robust_xp._preparation.basis import Basis, centre_columns
 from robust_xp._rows.source import Block, Rows
 
@@ -31,8 +30,8 @@ class Layout:
 def as_floats(rows: Rows, layout: Layout) -> Rows:
     xp = backend_of(rows.y).xp
     dtype = xp.float32 if layout.single else xp.float64
-    cast = tree_map(lambda a: a if a.dtype == dtype else xp.astype(a, dtype), tuple(rows[:4]))
-    return rows._replace(X=cast[0], y=cast[1], weights=cast[2], counts=cast[3])
+    floats = (a if a is None or a.dtype == dtype else xp.astype(a, dtype) for a in rows[:4])
+    return Rows._make((*floats, rows.extra))
 
 
 def row_states(rows: Rows) -> tuple[Array, Array]:

@@ -12,6 +12,8 @@ from robust_xp._preparation.layout import Layout
 from robust_xp._preparation.sampling import sample_size
 from robust_xp._rows.source import Block, Rows, RowSource
 
+_RAW_FROM_ROWS = 50_000
+"""Fewer rows are whitened once and kept, since sums over the raw X take more operations."""
 _RAW_GROWTH = {True: 16.0, False: 1000.0}
 """How many times sums over the raw X may magnify rounding errors, in float32 and in float64."""
 
@@ -40,7 +42,8 @@ class Problem:
 
     def _allows_raw_sums(self) -> bool:
         bk, basis, layout = self.backend, self.basis, self.layout
-        if self.source.keeps_views or self.source.weighted or basis.hat is not None:
+        cheap = self.source.keeps_views and self.source.n < _RAW_FROM_ROWS
+        if cheap or self.source.weighted or basis.hat is not None:
             return False
         # Offsets and whitening both magnify the rounding of a Gram matrix.
         limit, magnitude = _RAW_GROWTH[layout.single], bk.xp.abs(basis.whiten)

@@ -30,7 +30,7 @@ _MOSTLY_SINGULAR = 0.6
 """From this share of singular plain draws, subsamples are built row by row."""
 _BUILDING_WORK = 2_000_000
 _FEWEST_BUILT, _LEAST_SHARE_BUILT = 100, 0.1
-"""At most half are built, since that favours long rows. Each costs p³, so with many levels fewer
+"""At most half are built, and by default 250, since that favours long rows. Each costs p³, so with many levels fewer
 are, and moving the levels does more good."""
 _MOST_REFINED, _MOST_KEPT = 4000, 400
 """Bounds on memory, however many trials there are."""
@@ -121,6 +121,10 @@ def _subsample_starts(
     return best_distinct(_best_of(promising, promising, size, refined, z), keep)
 
 
+def _advanced(trial: Trial, field: Candidates, steps: int) -> Candidates:
+    return trial.solve_scales(trial.refine(field, steps, _STRETCH), 1)
+
+
 def _search(pool: Pool, points: Points, singular: Array, search: Search, key: Array) -> Candidates:
     bk, (_, p, m) = backend_of(key), pool.z.shape
     whole = pool.trial(pool.design.tabulated(), search.loss)
@@ -129,16 +133,16 @@ def _search(pool: Pool, points: Points, singular: Array, search: Search, key: Ar
         for rows in (_first_rows(p), 3 * _first_rows(p))
     )
     field = _subsample_starts(first, points, singular, search, key)
-    last = max(4 * search.compare, field.scale.shape[-1] // 8)
+    last, steps = max(4 * search.compare, field.scale.shape[-1] // 8), search.refine + 1
     if min(search.trials, _USUAL_TRIALS) * 0.5**search.subsample < _CLEAN_DRAWS:
         field = second.start(bk.xp.concat([field.coef, half_sample_fits(second)], axis=1))
+        field, steps = _advanced(second, field, 1), search.refine
+        field = best_distinct(field, max(2 * field.scale.shape[-1] // 5, last))
     elif second is not first:
         field = second.start(field.coef)
-    field = second.solve_scales(second.refine(field, search.refine + 1, _STRETCH), 1)
-    field = best_distinct(field, last)
+    field = best_distinct(_advanced(second, field, steps), last)
     field = field if second is whole else whole.start(field.coef)
-    field = whole.solve_scales(whole.refine(field, _LAST_STEPS, _STRETCH), 1)
-    return best_distinct(field, search.compare, mark=True)
+    return best_distinct(_advanced(whole, field, _LAST_STEPS), search.compare, mark=True)
 
 
 def _finalists(pool: Pool, lacking: Array, search: Search, key: Array) -> tuple[Candidates, Array]:

@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import robust_xp as rxp
 from robust_xp._backends import NUMPY, threads
+from robust_xp._backends.trees import leaves, tree_map
 
 X, Y = contaminated(200_000, 3, leverage=10)
 SMALL = contaminated(100)
@@ -86,16 +87,17 @@ def test_what_is_offered_for_fusing_is_element_wise(monkeypatch):
     offered = set()
 
     def backwards(_, function):
-        def fused(values):
-            offered.add(function.__name__)
-            result = function(values.ravel()[::-1])
-            parts = result if isinstance(result, tuple) else (result,)
-            parts = tuple(part[::-1].reshape(values.shape) for part in parts)
-            return parts if isinstance(result, tuple) else parts[0]
+        def fused(*arguments):
+            offered.add(getattr(function, "func", function).__name__)
+            shape = np.broadcast_shapes(*(a.shape for a in leaves(arguments)))
+            result = function(
+                *tree_map(lambda a: np.broadcast_to(a, shape).ravel()[::-1], arguments)
+            )
+            return tree_map(lambda a: a[::-1].reshape(shape), result)
 
         return fused
 
     expected = rxp.fit_mm(*SMALL)
     monkeypatch.setattr(type(NUMPY), "fused", backwards)
     assert_same_fit(rxp.fit_mm(*SMALL), expected, 1e-12)
-    assert offered == {"terms", "_mix"}
+    assert offered == {"terms", "_mix", "judge"}

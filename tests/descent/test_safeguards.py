@@ -1,13 +1,14 @@
 """Each safeguard of the descent, on data that need it: the fit fails once it is taken away."""
 
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from support import assert_close
 
 import robust_xp as rxp
-from robust_xp._descent import descent, stopping
+from robust_xp._descent import descent, verdict
 from robust_xp._estimators import m
 
 
@@ -18,8 +19,8 @@ def heavy_tailed(seed):
 
 
 SAFEGUARDS = {
-    "a rise is taken back": (10, "median", descent, "_has_risen", lambda now, *_: now.bold & False),
-    "a long bold step is not tried": (98, "median", descent, "_TRUSTED_RADII", math.inf),
+    "a rise is taken back": (15, "median", verdict, "_has_risen", lambda now, *_: now.bold & False),
+    "a long bold step is not taken": (98, "median", verdict, "_TRUSTED_RADII", math.inf),
     "a cycle is damped": (277, "bisquare", m, "_PATIENCE", {True: 10**6, False: 10**6}),
 }
 
@@ -44,10 +45,11 @@ def test_a_tolerance_below_rounding_is_met_by_stalling():
 
 def test_one_setback_far_from_rounding_is_no_stall():
     def verdicts(changes):
-        one, coef = np.ones((1, 1)), np.ones((1, 1, 2))
-        progress, found = stopping.Progress(math.inf * one, 0 * one), []
+        one, rows = np.ones((1, 1)), SimpleNamespace(n=1)
+        now, found = descent.begin(rows, one[None], one, one > 0, 1.0).progress, []
         for change in changes:
-            done, progress = stopping.judge(progress, change * one, one, True, 1e-30, coef, one)
+            done, setbacks = verdict.has_converged(now, change * one, True, 1e-30, 2 * one, one)
+            now = now._replace(change=change * one, setbacks=setbacks)
             found.append(bool(done[0, 0]))
         return found
 
