@@ -30,8 +30,8 @@ _MOSTLY_SINGULAR = 0.6
 """From this share of singular plain draws, subsamples are built row by row."""
 _BUILDING_WORK = 2_000_000
 _FEWEST_BUILT, _LEAST_SHARE_BUILT = 100, 0.1
-"""At most half are built, and by default 250, since that favours long rows. Each costs p³, so with many levels fewer
-are, and moving the levels does more good."""
+"""Few are built, since that favours long rows. Each costs p³, so with many levels fewer still are,
+and moving the levels does more good."""
 _MOST_REFINED, _MOST_KEPT = 4000, 400
 """Bounds on memory, however many trials there are."""
 _CHUNKS = 4
