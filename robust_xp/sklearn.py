@@ -6,6 +6,7 @@ import numpy as np
 
 from robust_xp._common.extras import require
 from robust_xp._common.labels import Labelled, Labels
+from robust_xp._common.options import MOST_COLUMNS
 from robust_xp._common.status import warn
 from robust_xp._interface.by_name import choose_estimator
 from robust_xp._interface.fit import Fit
@@ -20,6 +21,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E40
 __all__ = ["RobustRegressor"]
 
 _FLOATS = (np.float64, np.float32)
+_MOST_REPEATS = 2**53
+"""Beyond this every float is a whole number."""
 
 
 class RobustRegressor(RegressorMixin, BaseEstimator):
@@ -85,21 +88,21 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model.
 
-        Whole numbers in `sample_weight` count repeats of a sample, as elsewhere in scikit-learn.
-        Other weights are precisions, as `weights` are in `fit_mm`.
+        `sample_weight` multiplies each sample's loss, as `case_weights` do in `fit_mm`. Whole
+        numbers also count as repeats in the degrees of freedom.
         """
         own = ("method", "fit_intercept", "random_state")
         options = {k: v for k, v in self.get_params().items() if v is not None and k not in own}
         estimator = choose_estimator(self.method, options)
         if self.method.lower() != "m":
             options["seed"] = self._seed()
-        X, y = validate_data(self, X, y, dtype=_FLOATS, y_numeric=True)
-        y = y.astype(X.dtype, copy=False)
+        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=_FLOATS, y_numeric=True)
+        X, y = _dense(X), y.astype(X.dtype, copy=False)
         weights, n_obs = None, len(y)
         if sample_weight is not None:
             weights = _checked_weights(sample_weight, X)
-            whole = (weights % 1 == 0).all()
-            options["freq_weights" if whole else "weights"] = weights
+            whole = (weights % 1 == 0).all() and weights.sum() < _MOST_REPEATS
+            options["freq_weights" if whole else "case_weights"] = weights
             n_obs = int(weights.sum() if whole else np.count_nonzero(weights))
         if n_obs <= X.shape[1] + self.fit_intercept:
             return self._interpolate(X, y, weights)
@@ -121,15 +124,24 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
     def predict(self, X: Any) -> np.ndarray:
         """The fitted linear function at each row of X."""
         check_is_fitted(self)
-        X = validate_data(self, X, dtype=_FLOATS, reset=False)
+        X = validate_data(self, X, accept_sparse="csr", dtype=_FLOATS, reset=False)
         # NaN, which `Fit.predict` gives, would stop scikit-learn's scorers.
         fit = self.result_
-        if fit is not None and fit.aliased.any() and (open_ := np.isnan(fit.predict(X)).sum()):
+        if (
+            fit is not None
+            and fit.aliased.any()
+            and (open_ := np.isnan(fit.predict(_dense(X))).sum())
+        ):
             warn(
                 f"the data do not determine {open_:,} of these predictions, which take an aliased "
                 "column to have no effect; result_.predict(X) is NaN for them"
             )
         return X @ self.coef_ + self.intercept_
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
 
     def _seed(self) -> int:
         if isinstance(self.random_state, int | np.integer):
@@ -147,6 +159,14 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         self.scale_, self.n_iter_, self.result_ = np.nan, 1, None
         self.outliers_ = np.zeros(len(y), dtype=bool)
         return self
+
+
+def _dense(X: Any) -> np.ndarray:
+    if not hasattr(X, "toarray"):
+        return X
+    if X.shape[1] > MOST_COLUMNS:
+        raise ValueError(f"X has {X.shape[1]:,} columns; the limit is {MOST_COLUMNS:,}")
+    return X.toarray()
 
 
 def _checked_weights(sample_weight: Any, X: np.ndarray) -> np.ndarray:

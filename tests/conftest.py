@@ -59,7 +59,7 @@ class Library:
         return _backends.from_host(values, self.name)
 
     def fit(self, estimator, X, y, **options):
-        for name in ("weights", "freq_weights"):
+        for name in ("weights", "freq_weights", "case_weights"):
             if name in options:
                 options[name] = self.asarray(options[name])
         return estimator(self.asarray(X), self.asarray(y), **options)

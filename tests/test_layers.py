@@ -69,7 +69,9 @@ def test_the_members_of_a_fit_and_the_options_of_the_estimators():
         names outliers predict predict_interval pvalues residuals robust_weights s_fit scale stats
         status stderr summary wald_test zvalues"""
     assert [name for name in dir(rxp.Fit) if not name.startswith("_")] == members.split()
-    common = "intercept cov groups lags weights freq_weights missing tol max_iter progress"
+    common = (
+        "intercept cov groups lags weights freq_weights case_weights missing tol max_iter progress"
+    )
     search = "trials subsample refine compare seed"
     for estimator, own in [
         (rxp.fit_m, "loss tuning scale hmat start"),

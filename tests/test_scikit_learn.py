@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 import robust_xp as rxp
@@ -59,14 +59,36 @@ def test_options_and_names_reach_the_fit(hbk):
         RobustRegressor("m", efficiency=0.85).fit(X, y)
 
 
-def test_weights_count_repeats_or_are_precisions(hbk):
+def test_weights_have_one_meaning_in_any_unit(hbk):
     X, y = hbk
     counts = np.resize([0, 1, 3], len(y))
     rows = X.index.repeat(counts)
     weighted = RobustRegressor().fit(X, y, counts)
     assert_allclose(weighted.coef_, RobustRegressor().fit(X.loc[rows], y[rows]).coef_, rtol=1e-5)
     shares = RobustRegressor().fit(X, y, counts / counts.sum())
-    assert_allclose(shares.coef_, rxp.fit_mm(X, y, weights=counts).coef[1:], rtol=1e-5)
+    assert_allclose(shares.coef_, rxp.fit_mm(X, y, case_weights=counts).coef[1:], rtol=1e-5)
+
+
+@pytest.mark.parametrize("unit", [1, 0.1, 1.5, 1e30])
+def test_rescaled_weights_do_not_turn_the_slope(unit):
+    rng = np.random.default_rng(1)
+    x, light = rng.normal(size=(300, 1)), np.arange(300) < 200
+    y = np.where(light, -2, 2) * x[:, 0] + 0.1 * rng.normal(size=300)
+    model = RobustRegressor().fit(x, y, unit * np.where(light, 1.0, 10.0))
+    assert_allclose(model.coef_, [2], atol=0.02)
+
+
+def test_the_sparse_output_of_a_one_hot_encoder():
+    rng = np.random.default_rng(0)
+    X = rng.integers(0, 8, size=(200, 2))
+    y = X.sum(axis=1) + rng.normal(size=200)
+    sparse, dense = (
+        make_pipeline(OneHotEncoder(drop="first", sparse_output=output), RobustRegressor()).fit(
+            X, y
+        )
+        for output in (True, False)
+    )
+    assert_allclose(sparse.predict(X), dense.predict(X))
 
 
 def test_too_few_samples_are_interpolated_with_a_warning(hbk):

@@ -3,6 +3,7 @@
 The kernels never see them. They run on the blocks, through `DaskRows`.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -12,6 +13,7 @@ import dask.array as da
 import numpy as np
 from dask.array.utils import meta_from_array
 
+from robust_xp._backends import host
 from robust_xp._backends.base import Backend
 from robust_xp._backends.placement import Storage
 from robust_xp._backends.registry import backend_of, to_host
@@ -22,6 +24,12 @@ def block_prototype(array: Array) -> Array:
     """An empty array of the kind that the blocks are."""
     meta = meta_from_array(array)
     return np.asarray(meta) if isinstance(meta, np.ndarray) else meta
+
+
+def shuffles_in(collection: Any) -> frozenset[str]:
+    """The shuffles that hand over rows as they happen to arrive, each known by its barrier."""
+    names = (str(key[0] if isinstance(key, tuple) else key) for key in collection.__dask_graph__())
+    return frozenset(name for name in names if name.startswith(("barrier-", "shuffle-barrier-")))
 
 
 def _block_lengths(array: Array) -> list[Any]:
@@ -54,6 +62,11 @@ class DaskBackend(Backend):
 
     def with_known_shapes(self, arrays: dict[str, Array]) -> dict[str, Array]:
         """Count the rows of blocks that come from a data frame, for all arrays in one pass."""
+        if len({shuffles_in(array) for array in arrays.values()} - {frozenset()}) > 1:
+            raise ValueError(
+                "the arrays come from different shuffles of a Dask frame, so their rows may not "
+                "belong together; pass the frame's own columns, or call persist() on it first"
+            )
         unknown = {name: a for name, a in arrays.items() if a.ndim and math.isnan(a.shape[0])}
         (lengths,) = dask.compute({name: _block_lengths(a) for name, a in unknown.items()})
         known = {
@@ -80,7 +93,11 @@ class DaskBackend(Backend):
         if not isinstance(groups, da.Array):
             return super().cluster_codes(groups, like, drop)
         groups = self.with_known_shapes({"groups": groups})["groups"]
-        distinct = da.unique(groups).compute()
-        if (distinct != distinct).any():
-            raise ValueError("groups has a missing label; give every row a cluster")
-        return groups.map_blocks(distinct.searchsorted, dtype=np.int64), len(distinct)
+        blocks = dask.compute(*map(dask.delayed(host.distinct_labels), groups.to_delayed().ravel()))
+        distinct = host.distinct_labels(np.concatenate([labels for labels, _ in blocks]))[0]
+        if not drop and any(missing for _, missing in blocks):
+            raise ValueError(
+                "groups has a missing label; give every row a cluster, or leave it out"
+            )
+        codes = functools.partial(host.positions_among, distinct)
+        return groups.map_blocks(codes, meta=np.empty(0, np.int64)), len(distinct)

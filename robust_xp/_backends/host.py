@@ -49,3 +49,18 @@ def label_codes(labels: Any) -> tuple[Array, int]:
     labels = np.asarray(labels, dtype=object if isinstance(labels, list | tuple) else None)
     codes, distinct = pd.factorize(labels.ravel())
     return codes.reshape(labels.shape), len(distinct)
+
+
+def distinct_labels(labels: Any) -> tuple[Array, bool]:
+    """In sorted order, and whether any label is missing."""
+    import pandas as pd
+
+    codes, distinct = pd.factorize(labels, sort=True)
+    return distinct, bool((codes < 0).any())
+
+
+def positions_among(distinct: Array, labels: Any) -> Array:
+    """−1 for a missing label."""
+    import pandas as pd
+
+    return pd.Index(distinct).get_indexer(labels)

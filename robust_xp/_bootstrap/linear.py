@@ -202,7 +202,9 @@ def acceleration(
         move, _ = _response(line, score, (rows.chi - line.mean_chi[..., None])[:, 0, :])
         values = here.transposed(move @ to_user) * mass
         if not groups:
-            return design.total(values * values), design.total(values * values * values)
+            # A case weight enlarges its row's influence, where a count repeats it.
+            larger = values if scheme.counted else design.counted(values)
+            return design.total(values * larger), design.total(values * larger * larger)
         codes = design.codes
         if scheme.block is not None:
             codes = (here.arange(values.shape[-1], values) + design.start) // scheme.block

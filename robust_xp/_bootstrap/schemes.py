@@ -27,7 +27,7 @@ class Scheme:
     draws: int | None
     """A bound on the draws of an exact resample; None for Poisson counts."""
     counted: bool
-    """Whether rows have frequency weights."""
+    """Whether counts are copies of a row, each drawn by itself. Case weights go with the row."""
     complete: bool = False
     """Whether every unit is in use once, so that all members share one draw."""
 
@@ -38,7 +38,8 @@ def units_of(scheme: Scheme, rows: RowSource) -> Array | None:
         return None
 
     def present(design: Design) -> Array:
-        return design.counted(design.ones())[:, 0, :]
+        counts = design.counted(design.ones())[:, 0, :]
+        return counts if scheme.counted else design.backend.xp.astype(counts > 0, counts.dtype)
 
     if scheme.clusters is None:
         mass = rows.gather(present)
@@ -147,7 +148,9 @@ def resample(
     if scheme.clusters is not None:
         return design.counted(xp.take(counts, place, axis=-1)), None
     counts = counts if m == n else xp.take(counts, place, axis=-1)
-    return counts if design.counts is None else xp.where(design.counts > 0, counts, 0.0), None
+    return xp.where(
+        design.counted(design.ones()) > 0, counts, 0.0
+    ) if scheme.counted else design.counted(counts), None
 
 
 def resampled(design: Design, counts: Array | None, signs: Array | None, coef: Array) -> Design:

@@ -59,6 +59,7 @@ def _add_estimator(fit: argparse.ArgumentParser) -> None:
     add("--seed", type=int, metavar="N", help="of the subsamples and the bootstrap (default: 0)")
     add("--weights", metavar="COLUMN", help="precisions")
     add("--freq-weights", metavar="COLUMN", help="counts of each row")
+    add("--case-weights", metavar="COLUMN", help="survey weights, which multiply each row's loss")
     add("--missing", type=str.lower, choices=["drop", "raise"], help="default: drop")
     add("--tol", type=float, help="relative tolerance of convergence")
     add("--max-iter", type=int, metavar="N", help="iteration limit")
@@ -91,6 +92,8 @@ def _add_file(fit: argparse.ArgumentParser) -> None:
     add("--separator", type=_separator, metavar="CHAR", help="one character, tab, or space")
     add("--decimal", type=_decimal, metavar="MARK", help="point or comma")
     add("--na", action="append", metavar="TEXT", help="a missing value, in place of the usual ones")
+    add("--date-order", type=str.lower, choices=["dmy", "mdy"], help="of dates like 01/02/2024")
+    add("--keep-totals", action="store_true", help="fit rows that are the sums of others, too")
     add("--sheet", metavar="NAME", help="of an Excel workbook")
 
 

@@ -48,9 +48,13 @@ def _fit(arguments: Namespace, options: dict[str, Any]) -> tuple[Fit, Any]:
         missing=arguments.na,
         sheet=arguments.sheet,
         labels=arguments.labels,
+        date_order=arguments.date_order,
+        groups=arguments.groups,
+        keep_totals=arguments.keep_totals,
     )
     table = read_table(arguments.file, arguments.formula, reading)
     X, y, options = prepare(arguments.formula, table, options, {}, arguments.labels)
+    del table  # Its memory is better spent on the fit.
 
     def move(value: Any) -> Any:
         return from_host(value, arguments.backend) if isinstance(value, np.ndarray) else value

@@ -4,6 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+SHUFFLED = (
+    "this Dask frame is shuffled (by sort_values, set_index, shuffle or merge), so its rows may "
+    "come in another order each time that it is computed; call persist() on it first"
+)
+
 
 class CodedFactor(NamedTuple):
     """A category of a formula, so that a caution can name one of its levels."""
@@ -28,6 +33,14 @@ class Labels:
     encode: Callable[[Any], Any] | None = None
     """Turns what `predict` was given into an array with the columns of X."""
     factors: tuple[CodedFactor, ...] = ()
+    offset: Any = None
+    """The part of each row's fitted value that has no coefficient, and was taken from y."""
+    cautions: tuple[str, ...] = ()
+    """What was doubtful in making the columns."""
+    has_constant: bool = False
+    """Whether X has a column of ones named const, as statsmodels' `add_constant` makes."""
+    shuffled: bool = False
+    """Whether the rows come in another order each time that they are computed."""
 
     def row_name(self, row: int) -> str:
         return f"row {row}" if self.rows is None else f"row {row} (label {self.rows[row]})"

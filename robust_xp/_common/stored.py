@@ -34,7 +34,7 @@ KINDS = {
     "labels": "_common.labels.Labels",
     "coded factor": "_common.labels.CodedFactor",
     "columns by name": "_tables.frames.ColumnsByName",
-    "encoding": "_formula.design.Encoding",
+    "encoding": "_formula.encoding.Encoding",
     "model": "_formula.parsing.Model",
     "expression": "_formula.expressions.Expression",
     "module": "_formula.expressions.Module",

@@ -25,8 +25,10 @@ def middle_values(
     rows: RowSource, coef: Array, mass: Array, centre: Array | None = None, *, signed: bool = False
 ) -> Array:
     """(B, T, 2): the two middle residuals, or absolute residuals, whose mean is the median."""
-    xp = backend_of(coef).xp
-    ranks = xp.stack([xp.floor((mass + 1) / 2), xp.floor(mass / 2) + 1], axis=-1)
+    bk = backend_of(coef)
+    # The values just below and just above half the mass, which a sum reaches only to rounding.
+    slack = bk.at_most(bk.eps(mass) ** 0.75 * mass, 0.25)
+    ranks = bk.xp.stack([mass / 2 - slack, mass / 2 + slack], axis=-1)
     kernel = functools.partial(_deviations, coef=coef, centre=centre, signed=signed)
     return rows.select(kernel, ranks)
 

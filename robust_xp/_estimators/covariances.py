@@ -30,15 +30,21 @@ def _inverse_sum(problem: Problem, total: Array) -> Array:
     return inverse(ridged(total[:, 0, ...] / n, floor), problem.basis.aliased) / n
 
 
-def _inverse_gram(problem: Problem, whiten: Array) -> Array:
-    """The inverse of X′X, from the whitening under which it is n·I."""
-    bk = problem.backend
-    if bk.compiles or problem.layout.single:
-        # Derivatives need it as a function of the rows, and float32 for its last digits.
-        gram = problem.in_basis(problem.basis._replace(whiten=whiten, hat=None)).mean_gram()
-        inverted = inverse(ridged(gram, 0.0), problem.basis.aliased)
-        return congruence(bk.transposed(whiten), inverted) / problem.mass[:, None, None]
-    return bk.transposed(whiten) @ whiten / problem.mass[:, None, None]
+def _inverse_gram(problem: Problem, whiten: Array, *, squared: bool = False) -> Array:
+    """The inverse of X′X, from the whitening under which it is n·I.
+
+    With `squared`, it stands on either side of the X′X that has the squares of the case weights.
+    """
+    bk, n = problem.backend, problem.mass[:, None, None]
+    # Derivatives need it as a function of the rows, and float32 for its last digits.
+    if not (bk.compiles or problem.layout.single or squared):
+        return bk.transposed(whiten) @ whiten / n
+    whitened = problem.in_basis(problem.basis._replace(whiten=whiten, hat=None))
+    core = inverse(ridged(whitened.mean_gram(), 0.0), problem.basis.aliased)
+    if squared:
+        filling = whitened.rows.reduce(lambda design: design.gram(design.counted(design.counts)))
+        core = congruence(core, filling[:, 0, ...] / n)
+    return congruence(bk.transposed(whiten), core) / n
 
 
 def covariance_shapes(
@@ -50,19 +56,25 @@ def covariance_shapes(
     unwhiten, distortion = bk.transposed(basis.whiten), xp.ones_like(problem.mass)
     if plan.cov == "type1":
         plain, to_user = _inverse_gram(problem, whiten), uncentring(basis)
+        type1 = _inverse_gram(problem, whiten, squared=True) if plan.layout.case_weights else plain
         kept = congruence(unwhiten, _inverse_sum(problem, sums.gram))
         kept, whole = (bk.dot(to_user @ shape, to_user) for shape in (kept, plain))
         ratio = xp.where(basis.aliased | exact, 1.0, bk.constant(kept / whole * (sums.n_kept / n)))
         distortion = xp.sqrt(xp.max(ratio, axis=-1))
 
-    def shape(stage: StageSums, meat: Array | None) -> Array:
+    def huber_matrix(stage: StageSums) -> Array:
         if plan.cov == "type1":
-            return _huber_factor(plan.cov, stage.totals, n, p)[..., None] * plain
+            return type1
         bread = _inverse_sum(problem, stage.curvature)
+        filling = sums.gram if stage.filling is None else stage.filling
+        return congruence(
+            unwhiten, bread if filling is None else congruence(bread, filling[:, 0, ...])
+        )
+
+    def shape(stage: StageSums, meat: Array | None) -> Array:
         if meat is None:
-            core = bread if plan.cov == "type2" else congruence(bread, sums.gram[:, 0, ...])
-            factor = _huber_factor(plan.cov, stage.totals, n, p)[..., None]
-            return factor * congruence(unwhiten, core)
+            return _huber_factor(plan.cov, stage.totals, n, p)[..., None] * huber_matrix(stage)
+        bread = _inverse_sum(problem, stage.curvature)
         if stage.scale_effect is not None:
             # The meat's last row and column are for χ(u₀) − mean χ, which moves the scale.
             effect = stage.scale_effect[:, 0, :] / xp.where(exact, 1.0, sums.chi_slope)

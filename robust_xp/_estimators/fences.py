@@ -24,8 +24,8 @@ _GAP = 1e5
 bulk's own width, that puts a code about a million spreads out."""
 _MOST_GAPS = 2
 """Rounding noise, true values and codes make two. More are the tail of a curve, such as a peak."""
-_CLEAR_Z = 4.0
-"""An objection that noise raises once in about 10,000 columns."""
+_CLEAR_Z, _CERTAIN_Z = 4.0, 5.5
+"""Objections that noise raises once in about 10,000 columns, and once in ten million."""
 _DOUBTFUL_Z = 2.0
 """A weaker objection cannot pay for the rejection of even one row."""
 _BEYOND_ROUNDING = 1e4
@@ -152,8 +152,13 @@ def propose_fences(
     free = suspect[:, None, :] & (fence < data.located.extreme[:, None, :])
     z = xp.where(free, z[..., :p], 0.0)
 
+    # Codes seldom have an effect of their own, so distant values that do are given up less readily.
+    error = solution.scale * xp.sqrt(xp.sum(basis.whiten * basis.whiten, axis=1) / mass)
+    effect = xp.abs(solution.coef @ basis.whiten) / xp.where(basis.aliased, 1.0, error)[:, None, :]
     # The signal that one column has lost may show in the rounding errors of another.
-    clear = (z > _CLEAR_Z) & (2 * z > xp.max(z, axis=(1, 2), keepdims=True))
+    clear = (z > bk.clip(effect, _CLEAR_Z, _CERTAIN_Z)) & (
+        2 * z > xp.max(z, axis=(1, 2), keepdims=True)
+    )
     # Codes that several columns share make them look dependent. They lie across the highest gap.
     aliased = free & xp.stack([xp.zeros_like(basis.aliased), basis.aliased], axis=1)
     clear = clear | (aliased & (gap > _BEYOND_ROUNDING / bk.eps(z)))

@@ -1,6 +1,7 @@
 """The last pass: the sums over rows that covariances and statistics are made of."""
 
 import functools
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from robust_xp._backends import Array, backend_of
@@ -49,6 +50,7 @@ class StageSums(NamedTuple):
     totals: Totals
     curvature: Array | None  # W
     scale_effect: Array | None  # Σψ′(u)u·z
+    filling: Array | None  # Under case weights: Type II's W or Type III's X′X, with their squares
 
 
 class Sums(NamedTuple):
@@ -86,6 +88,10 @@ def _moments(design: Design, weight: Array, fitted: Array, u: Array) -> Moments:
 
 def _meat(plan: Plan, design: Design, scores: Array) -> Any:
     bk = backend_of(scores)
+    if plan.layout.case_weights:
+        # A row is one observation with a larger score, and not several with the same.
+        present = bk.xp.astype(design.counted(design.ones()) > 0, scores.dtype)
+        design, scores = replace(design, counts=present), design.counted(scores)
     if plan.cov == "hac":
         return stretch_of(scores, design.counts, plan.lags or 0)
     if plan.cov == "cluster":
@@ -146,7 +152,12 @@ def _block_sums(
             meats.append(_meat(plan, design, scores))
         pulls.append(counted_psi if design.root is None else counted_psi * design.root)
         curvature = None if plan.cov == "type1" else design.gram(counted_slope)
-        found.append(StageSums(totals, curvature, effect))
+        filling = None
+        if plan.layout.case_weights and plan.cov in ("type2", "type3"):
+            filling = design.gram(
+                design.counted(counted_slope if plan.cov == "type2" else design.counts)
+            )
+        found.append(StageSums(totals, curvature, effect, filling))
 
     gram = n_kept = None
     if plan.cov == "type1":

@@ -60,7 +60,7 @@ def _fit_members(
     if inspect is not None:
         inspect(survey)
     p = rows.X.shape[-1] + plan.layout.intercept
-    valid = (survey.first_bad_weight == NOWHERE) & (survey.mass > p)
+    valid = (survey.first_bad_weight == NOWHERE) & (survey.mass > p + 0.5)
     if not plan.drop:
         valid = valid & (survey.n_missing == 0)
     if fixed.scale is not None:

@@ -1,20 +1,20 @@
 """Read a data file as people save it. A column is converted, and judged, only if it is used."""
 
-import gzip
-import sys
-import zlib
+import re
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from robust_xp._files import binary, text
-from robust_xp._files.cells import Cells
-from robust_xp._files.grid import to_grid
-from robust_xp._tables.table import Table, tidy
+from robust_xp._files import binary, bulk, text
+from robust_xp._files.cells import Cells, Spelling
+from robust_xp._files.content import Content, open_content
+from robust_xp._files.dates import in_iso
+from robust_xp._files.grid import Grid, note, to_grid
+from robust_xp._files.totals import find_totals
+from robust_xp._tables.table import Table, Use, listed, tidy
 
 _EXCEL_ENGINES = {b"PK\x03\x04": "openpyxl", b"\xd0\xcf\x11\xe0": "xlrd"}
 
@@ -30,6 +30,12 @@ class FileOptions:
     sheet: str | None = None
     labels: str | None = None
     """The column that names the rows. Without one they count from 1."""
+    date_order: str | None = None
+    groups: str | None = None
+    keep_totals: bool = False
+
+    def spelling(self, separator: str = ",") -> Spelling:
+        return Spelling(self.decimal, separator != ";", self.missing, self.date_order)
 
 
 def read_table(path: str, formula: str, options: FileOptions) -> Table:
@@ -37,55 +43,83 @@ def read_table(path: str, formula: str, options: FileOptions) -> Table:
 
     The formula's names show which row is the header, and which sheet holds the data.
     """
-    content = _content(path)
-    engine = _EXCEL_ENGINES.get(content[:4])
+    content = open_content(path)
+    engine = _EXCEL_ENGINES.get(content.start[:4])
     if options.sheet is not None and engine is None:
         raise ValueError("--sheet is for Excel workbooks, and this file is not one")
-    if content.startswith(b"PAR1") and content.endswith(b"PAR1"):
-        return _from_frame(binary.read_parquet(content), options)
-    if content.startswith(b"<stata_dta>") or path.lower().endswith((".dta", ".dta.gz")):
-        return _from_frame(binary.read_stata(content), options)
-
+    if content.start.startswith(b"PAR1") and (whole := content.read()).endswith(b"PAR1"):
+        return _from_frame(binary.read_parquet(whole), {}, options)
+    if content.start.startswith(b"<stata_dta>") or content.name.lower().endswith(".dta"):
+        return _from_frame(*binary.read_stata(content.read()), options)
     if engine is not None:
-        records = binary.excel_records(content, engine, options.sheet, formula)
-        grid, point_is_usual = to_grid(records, formula, "sheet row"), True
-    else:
-        characters = text.decode(content, options.encoding)
-        separator = options.separator or text.find_separator(characters, formula)
-        grid = to_grid(text.records(characters, separator), formula, "line")
-        point_is_usual = separator != ";"
-    cells = Cells(grid, options.decimal, point_is_usual, options.missing)
-    n_rows = len(grid.lines)
-    table = Table(grid.names, n_rows, cache(cells.column), place=grid.place, ignore_case=True)
+        records = binary.excel_records(content.read(), engine, options.sheet, formula)
+        return _from_grid(to_grid(records, formula, "sheet row"), options.spelling(), options)
+    return _from_grid(*_delimited(content, formula, options), options)
+
+
+def _delimited(content: Content, formula: str, options: FileOptions) -> tuple[Grid, Spelling]:
+    if content.size >= bulk.FROM_BYTES and (options.encoding or "utf-8").lower() in (
+        "utf-8",
+        "utf8",
+    ):
+        codes = re.findall(r"\b(?:C|factor)\(\s*(`[^`]*`|[\w.]+)", formula)
+        labels = {name.strip("`") for name in (*codes, options.labels, options.groups) if name}
+        if found := bulk.read_in_bulk(
+            content.open, formula, options.separator, options.spelling, labels
+        ):
+            return found
+    characters = text.decode(content.read(), options.encoding)
+    separator = options.separator or text.find_separator(characters, formula)
+    records = text.records(characters, separator)
+    return to_grid(records, formula, "line", text.names_rows(characters)), options.spelling(
+        separator
+    )
+
+
+def _from_grid(grid: Grid, spelling: Spelling, options: FileOptions) -> Table:
+    if not options.keep_totals and (totals := find_totals(Cells(grid, spelling))):
+        places = f"{grid.unit}{'s' * (len(totals) > 1)} {listed(grid.lines[totals])}"
+        note(f"skipped the totals on {places}; --keep-totals fits them too")
+        grid = grid.without(totals)
+    cells, n_rows = Cells(grid, spelling), len(grid.lines)
+    read, rows = cache(cells.column), pd.RangeIndex(1, n_rows + 1)
+    table = Table(
+        grid.names, n_rows, read, rows, grid.place, ignore_case=True, spell_date=cells.spell_date
+    )
     if options.labels is None:
-        return replace(table, rows=pd.RangeIndex(1, n_rows + 1))
-    return replace(table, rows=pd.Index(grid.cells[:, table.position(options.labels)].tolist()))
+        return table
+    codes, texts = grid.distinct(table.position(options.labels))
+    return replace(table, rows=pd.Index(texts[codes].tolist()))
 
 
-def _content(path: str) -> bytes:
-    try:
-        content = sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes()
-        return gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
-    except (OSError, EOFError, zlib.error) as error:
-        raise ValueError(
-            f"cannot read {path}: {getattr(error, 'strerror', None) or error}"
-        ) from None
-
-
-def _from_frame(frame: pd.DataFrame, options: FileOptions) -> Table:
+def _from_frame(frame: pd.DataFrame, labelled: dict[str, pd.Series], options: FileOptions) -> Table:
+    """The `labelled` columns are numbers in arithmetic, and categories elsewhere."""
     if any(name is not None for name in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
+    names = tuple(str(name) for name in frame.columns)
     codes = pd.to_numeric(pd.Series(list(options.missing or ()), dtype=object), errors="coerce")
 
-    def read(position: int) -> pd.Series:
-        column = tidy(frame.iloc[:, position])
-        if options.missing:
-            column = column.mask(column.isin([*options.missing, *codes.dropna()]))
+    def masked(column: pd.Series) -> pd.Series:
+        return (
+            column.mask(column.isin([*options.missing, *codes.dropna()]))
+            if options.missing
+            else column
+        )
+
+    def read(position: int, use: Use) -> pd.Series:
+        column = masked(tidy(frame.iloc[:, position]))
+        if names[position] in labelled:
+            labels = masked(labelled[names[position]])
+            column = column.mask(labels.isna()) if use is Use.VALUES else labels.mask(column.isna())
         # Stata stores float32 by default, which is no wish for a fit in single precision.
         return column.astype(np.float64) if column.dtype == np.float32 else column
 
-    names = tuple(str(name) for name in frame.columns)
-    table = Table(names, len(frame), read, pd.RangeIndex(1, len(frame) + 1), ignore_case=True)
+    def spell_date(date: str, position: int) -> str:
+        return in_iso(date, options.spelling().day_first)
+
+    rows = pd.RangeIndex(1, len(frame) + 1)
+    table = Table(names, len(frame), read, rows, ignore_case=True, spell_date=spell_date)
     if options.labels is None:
         return table
-    return replace(table, rows=pd.Index(frame.iloc[:, table.position(options.labels)]))
+    at = table.position(options.labels)
+    return replace(table, rows=pd.Index(labelled.get(names[at], frame.iloc[:, at])))

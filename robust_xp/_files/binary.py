@@ -4,6 +4,7 @@ import io
 import itertools
 import math
 import re
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -35,7 +36,40 @@ def excel_records(content: bytes, engine: str, sheet: str | None, formula: str) 
     title = max(sheets, key=names_found)
     if sum(map(bool, sheets.values())) > 1:
         note(f"read the sheet {title!r} of {listed(titles)}; --sheet names another")
-    return sheets[title]
+    with _reading("an Excel workbook"):
+        merged = _merged_ranges(content, engine, title)
+    return _unmerged(sheets[title], merged)
+
+
+def _merged_ranges(content: bytes, engine: str, title: str) -> list[tuple[range, range]]:
+    """The rows and the columns of each, from zero. pandas does not tell of them."""
+    library = require(engine, "files", "reading an Excel file")
+    if engine == "xlrd":
+        book = library.open_workbook(file_contents=content, formatting_info=True)
+        return [
+            (range(*ends[:2]), range(*ends[2:])) for ends in book.sheet_by_name(title).merged_cells
+        ]
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        if not any(b"mergeCell" in archive.read(n) for n in archive.namelist() if "sheets/" in n):
+            return []  # which spares reading the workbook again
+    ranges = library.load_workbook(io.BytesIO(content))[title].merged_cells.ranges
+    return [(range(r.min_row - 1, r.max_row), range(r.min_col - 1, r.max_col)) for r in ranges]
+
+
+def _unmerged(records: list[Record], merged: list[tuple[range, range]]) -> list[Record]:
+    """A merged cell's value belongs to all its rows. Words across columns are only a title."""
+    filled_down = 0
+    for rows, columns in merged:
+        lines = [cells for _, cells in records[rows.start : rows.stop]]
+        if not lines or columns.start >= len(lines[0]) or not (value := lines[0][columns.start]):
+            continue
+        across = columns if re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", value) else columns[:1]
+        for cells in lines:
+            cells[across.start : across.stop] = [value] * len(cells[across.start : across.stop])
+        filled_down += len(lines) > 1 or len(across) > 1
+    if filled_down:
+        note(f"gave the value of a merged cell to each of its rows, in {filled_down:,} of them")
+    return records
 
 
 def read_parquet(content: bytes) -> pd.DataFrame:
@@ -44,12 +78,13 @@ def read_parquet(content: bytes) -> pd.DataFrame:
         return pd.read_parquet(io.BytesIO(content))
 
 
-def read_stata(content: bytes) -> pd.DataFrame:
-    """A variable is a category where all its values have labels, and else keeps its numbers."""
+def read_stata(content: bytes) -> tuple[pd.DataFrame, dict[str, pd.Series]]:
+    """The numbers, and as categories those variables whose values all have labels."""
     with _reading("a Stata file"):
         frame = pd.read_stata(io.BytesIO(content), convert_categoricals=False)
         with pd.read_stata(io.BytesIO(content), iterator=True) as reader:
             has_labels = bool(reader.value_labels())
+    categories = {}
     for name in frame.columns:
         if frame[name].dtype.kind == "O":
             frame[name] = frame[name].mask(frame[name] == "")  # Stata's missing text
@@ -60,8 +95,8 @@ def read_stata(content: bytes) -> pd.DataFrame:
                 note(f"the value labels of {name!r} repeat, so it was read as numbers")
                 continue
             if labelled.dtype == "category" and labelled.cat.categories.inferred_type == "string":
-                frame[name] = labelled
-    return frame
+                categories[str(name)] = labelled
+    return frame, categories
 
 
 def _records(sheet: pd.DataFrame) -> list[Record]:

@@ -2,25 +2,73 @@
 
 import unicodedata
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from robust_xp._files import numbers
+from robust_xp._files.dates import ISO_DATE, Dates, in_iso
 from robust_xp._files.grid import Grid, note
-from robust_xp._tables.table import listed
+from robust_xp._files.numbers import MISSING_NUMBER, MISSING_TEXT
+from robust_xp._tables.table import Use, is_scattered, listed
 
-# In a column of text, words such as "none" and "-" are as likely to be levels as gaps.
-_MISSING_TEXT = {"na", "n/a", "#n/a", "<na>", "nan", "null", "\\n", "."}
-_MISSING_NUMBER = _MISSING_TEXT | {"none", "missing", "n.a.", "n.a", "nat", "-nan", "#na"}
-_MISSING_NUMBER |= {"-", "--", "–", "—", "..", "...", "?"}
-_MISSING_NUMBER |= {"#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
-_ISO_DATE = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?"
-_EVIDENCE_ROWS = 5000
-# Not NFKC, which would read 10² as 102.
-_PLAIN_CHARACTERS: dict[int, int | None] = {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}
-_PLAIN_CHARACTERS |= str.maketrans("\u2212\u00a0\u202f\u2009", "-   ", "\ufeff\u200b")
+_ASK_ORDER = "name the order with --date-order dmy or --date-order mdy"
+
+
+@dataclass(frozen=True)
+class Spelling:
+    """How a file writes its values. None leaves it to be found out."""
+
+    decimal: str | None
+    point_is_usual: bool
+    """Whether 1.234 alone is safely a fraction; beside semicolons it may be a thousand."""
+    missing: Collection[str] | None
+    """The spellings of a missing value, in place of the usual ones."""
+    date_order: str | None
+
+    @property
+    def day_first(self) -> bool | None:
+        return None if self.date_order is None else self.date_order == "dmy"
+
+    def gaps(self, words: pd.Series, usual: Collection[str] = MISSING_NUMBER) -> pd.Series:
+        if self.missing is None:
+            return words.str.casefold().isin({"", *usual})
+        # A code such as -999 may be written -999.0 in a column of fractions.
+        whole = words.str.replace(r"[.,]0+$", "", regex=True)
+        return words.isin({"", *self.missing}) | whole.isin(set(self.missing) - {""})
+
+    def evident_marks(self, sample: np.ndarray) -> set[str]:
+        """The decimal marks of the columns that can be read in only one way."""
+        marks = set()
+        for cells in sample.T:
+            words = numbers.normalised(pd.unique(cells.astype(object)))
+            words = words[~self.gaps(words)]
+            words = (numbers.split_units(words) or (words,))[0]
+            possible = [mark for mark in ".," if words.str.fullmatch(numbers.pattern(mark)).all()]
+            if len(possible) == 1:
+                marks.update(possible)
+        return marks
+
+    def safe_mark(self, evident: set[str]) -> str | None:
+        """The mark by which 1.234 or 1,234 is a fraction in this file."""
+        if self.decimal or len(evident) == 1:
+            return self.decimal or min(evident)
+        return "." if self.point_is_usual and not evident else None
+
+
+@dataclass(frozen=True)
+class _Column:
+    name: str
+    codes: np.ndarray
+    """Each row's position among the distinct cells."""
+    texts: pd.Series
+    words: pd.Series
+    """The distinct cells that are not missing, in plain characters, by that position."""
+
+    def by_row(self, values: pd.Series) -> pd.Series:
+        return pd.Series(values.reindex(self.texts.index).to_numpy()[self.codes], name=self.name)
 
 
 @dataclass(frozen=True)
@@ -28,36 +76,70 @@ class Cells:
     """Reads the columns of a grid."""
 
     grid: Grid
-    decimal: str | None
-    """The decimal mark, where it is given."""
-    point_is_usual: bool
-    """Whether 1.234 alone is safely a fraction; beside semicolons it may be a thousand."""
-    missing: Collection[str] | None
-    """The spellings of a missing value, in place of the usual ones."""
+    spelling: Spelling
+    _day_first: dict[str, bool] = field(default_factory=dict)
 
-    def column(self, position: int) -> pd.Series:
-        cells, name = self.grid.cells[:, position], self.grid.names[position]
-        numbers = self._plain_numbers(cells)
-        if numbers is not None:
-            return pd.Series(numbers, name=name)
-        codes, texts = pd.factorize(cells.astype(object))
-        words = _normalised(texts)
-        gaps = self._gaps(words, _MISSING_NUMBER)
-        values = self._numbers(words[~gaps], codes, name)
-        if values is None:
-            values = _truths_or_dates(words[~gaps], name)
-        if values is None:
-            mostly_numbers = words[~gaps].str.match(r"[-+.,]?\d").mean() >= 0.5
-            gaps = gaps if mostly_numbers else self._gaps(words, _MISSING_TEXT)
-            values = pd.Series([unicodedata.normalize("NFC", t) for t in texts], dtype=object)[
-                ~gaps
-            ]
-            self._note_doubtful_text(name, values, words[gaps & (words != "")])
-        return pd.Series(values.reindex(words.index).to_numpy()[codes], name=name)
+    def column(self, position: int, use: Use) -> pd.Series:
+        name = self.grid.names[position]
+        if use is not Use.LABELS and (plain := self._plain_numbers(position)) is not None:
+            return pd.Series(plain, name=name, copy=False)
+        column, as_spelled = self._distinct(position), use in (Use.TEXT, Use.LABELS)
+        words = column.words
+        values = self._numbers(column, words)
+        if values is not None and use is Use.LABELS and numbers.merges_codes(words, values):
+            alike = words[values.duplicated(keep=False)].sort_values()
+            note(f"read column {name!r} as text, to keep apart the codes {listed(alike, 4)}")
+            return column.by_row(words)
+        if values is None and words.str.casefold().isin(("true", "false")).all():
+            values = words.str.casefold() == "true"
+        if values is None and words.str.fullmatch(ISO_DATE).all():
+            values = self._possible(
+                column, pd.to_datetime(words, format="ISO8601", errors="coerce")
+            )
+        if values is None and not as_spelled:
+            values = self._amounts(column)
+        # Periods that repeat are a category where they stand alone.
+        periods = use is Use.TERM and not is_scattered(len(words), len(column.codes))
+        if values is None and not (as_spelled or periods):
+            values = self._dates(column)
+        return column.by_row(self._text(column) if values is None else values)
 
-    def _plain_numbers(self, cells: np.ndarray) -> np.ndarray | None:
+    def spell_date(self, text: str, position: int) -> str:
+        """A date of a formula, for a column that has been read."""
+        given = self.spelling.day_first
+        return in_iso(
+            text, self._day_first.get(self.grid.names[position]) if given is None else given
+        )
+
+    def lenient_numbers(self, texts: np.ndarray) -> np.ndarray | None:
+        """Distinct cells as numbers, with NaN for the others; None unless most are numbers."""
+        mark = self._safe_mark or "."
+        some = numbers.normalised(texts[:: max(len(texts) // 20, 1)])
+        if numbers.leniently(some, mark).notna().mean() < 0.5:
+            return None
+        words = numbers.normalised(texts)
+        return numbers.leniently(words, mark).mask(self.spelling.gaps(words)).to_numpy()
+
+    def _distinct(self, position: int) -> _Column:
+        codes, texts = self.grid.distinct(position)
+        words = numbers.normalised(texts)
+        words = words[~self.spelling.gaps(words)]
+        return _Column(self.grid.names[position], codes, pd.Series(texts, dtype=object), words)
+
+    def _example(self, column: _Column, among: pd.Series) -> str:
+        first = among.idxmax()
+        return (
+            f"{column.words[first]!r} on {self.grid.place(int(np.argmax(column.codes == first)))}"
+        )
+
+    def _plain_numbers(self, position: int) -> np.ndarray | None:
         """The quick way, for a column that holds nothing else."""
-        if self.missing is not None or (np.strings.find(cells, "_") >= 0).any():
+        if (parsed := self.grid.parsed(position)) is not None:
+            return parsed
+        cells = self.grid.text(position)
+        if cells is None or self.spelling.missing is not None:
+            return None
+        if (np.strings.find(cells, "_") >= 0).any():
             return None  # Python reads 2020_1 as a number
         try:
             return cells.astype(np.int64)
@@ -65,108 +147,129 @@ class Cells:
             return None
         except ValueError:
             pass
-        if not self._point_is_safe:
+        if self._safe_mark != ".":
             return None
         try:
             return np.where(cells == "", "nan", cells).astype(np.float64)
         except ValueError:
             return None
 
-    def _gaps(self, words: pd.Series, usual: Collection[str]) -> pd.Series:
-        if self.missing is None:
-            return words.str.casefold().isin({"", *usual})
-        # A code such as -999 may be written -999.0 in a column of fractions.
-        return words.isin({"", *self.missing}) | words.str.replace(r"[.,]0+$", "", regex=True).isin(
-            set(self.missing) - {""}
-        )
-
-    def _numbers(self, words: pd.Series, codes: np.ndarray, name: str) -> pd.Series | None:
+    def _numbers(self, column: _Column, words: pd.Series) -> pd.Series | None:
         """The words as numbers, or None where some are not."""
-        marks = [self.decimal] if self.decimal else [".", ","]
-        fits = {mark: words.str.fullmatch(_number(mark)) for mark in marks}
+        marks = [self.spelling.decimal] if self.spelling.decimal else [".", ","]
+        if not any(words[:1].str.fullmatch(numbers.pattern(mark)).all() for mark in marks):
+            return None
+        fits = {mark: words.str.fullmatch(numbers.pattern(mark)) for mark in marks}
         possible = [mark for mark in marks if fits[mark].all()]
-
-        def example(among: pd.Series) -> str:
-            first = among.idxmax()
-            return f"{words[first]!r} on {self.grid.place(int(np.argmax(codes == first)))}"
-
         if not possible:
             if len(marks) == 2 and (fits["."] | fits[","]).all():
                 raise ValueError(
-                    f"column {name!r} mixes decimal marks: {example(~fits[','])} and "
-                    f"{example(~fits['.'])}"
+                    f"column {column.name!r} mixes decimal marks: "
+                    f"{self._example(column, ~fits[','])} and {self._example(column, ~fits['.'])}"
                 )
             return None
         mark = possible[0]
         commas, points = (words.str.contains(sign, regex=False) for sign in ",.")
         if len(possible) == 2 and commas.any() and len(self._evident_marks) == 1:
             (mark,) = self._evident_marks
-            meaning = "a fraction" if mark == "," else "thousands"
-            note(f"read the comma in {example(commas)} as {meaning}, like the other columns")
-        elif len(possible) == 2 and (commas.any() or (points.any() and not self._point_is_safe)):
-            raise ValueError(
-                f"in column {name!r}, {example(commas | points)} may be a fraction or thousands; "
-                "name the decimal mark with --decimal point or --decimal comma"
+            meaning, example = (
+                "a fraction" if mark == "," else "thousands",
+                self._example(column, commas),
             )
-        plain = words.str.replace(rf"[ '’{',' if mark == '.' else '.'}]", "", regex=True)
-        if plain.str.fullmatch(r"\d{16,}").any() and plain.str.isdigit().all():
-            return _long_integers(plain)
-        return plain.str.replace(",", ".").astype(np.float64)
+            note(f"read the comma in {example} as {meaning}, like the other columns")
+        elif len(possible) == 2 and (commas.any() or (points.any() and self._safe_mark != ".")):
+            raise ValueError(
+                f"in column {column.name!r}, {self._example(column, commas | points)} may be a "
+                "fraction or thousands; name the decimal mark with --decimal point or "
+                "--decimal comma"
+            )
+        plain = numbers.without_marks(words, mark)
+        floats = plain.astype(np.float64)
+        # Identifiers that floats would merge stay text.
+        long = plain.str.fullmatch(r"\d{16,}").any() and plain.str.isdigit().all()
+        return None if long and floats.nunique() < plain.nunique() else floats
+
+    def _amounts(self, column: _Column) -> pd.Series | None:
+        """Percentages, or sums of money."""
+        if (split := numbers.split_units(column.words)) is None:
+            return None
+        digits, units = split[0], split[1][split[1] != ""]
+        if (other := units != units.iloc[0]).any():
+            raise ValueError(
+                f"column {column.name!r} mixes units: {self._example(column, ~other)} and "
+                f"{self._example(column, other)}"
+            )
+        if (values := self._numbers(column, digits)) is not None:
+            first = units.index[0]
+            note(
+                f"read column {column.name!r} as numbers without their {units[first]}, so "
+                f"{column.words[first]!r} is {values[first]:.15g}"
+            )
+        return values
+
+    def _dates(self, column: _Column) -> pd.Series | None:
+        if (dates := Dates.among(column.words)) is None:
+            return None
+        day_first = bool(dates.day_first.any())
+        if self.spelling.day_first is not None:
+            day_first = self.spelling.day_first
+        elif day_first and dates.month_first.any():
+            raise ValueError(
+                f"column {column.name!r} mixes orders of day and month: "
+                f"{self._example(column, dates.day_first)} and "
+                f"{self._example(column, dates.month_first)}"
+            )
+        elif day_first or dates.month_first.any():
+            self._day_first[column.name] = day_first
+            telling = self._example(column, dates.day_first | dates.month_first)
+            first = "day" if day_first else "month"
+            note(
+                f"read the dates of column {column.name!r} with the {first} first, as in {telling}"
+            )
+        elif dates.ambiguous.any():
+            raise ValueError(
+                f"in column {column.name!r}, {self._example(column, dates.ambiguous)} may have the "
+                f"day or the month first; {_ASK_ORDER}"
+            )
+        values = self._possible(column, dates.values(day_first))
+        if dates.short_years.any():
+            example, year = (
+                self._example(column, dates.short_years),
+                values[dates.short_years.idxmax()].year,
+            )
+            note(f"read years of two digits as 1969 to 2068, so {example} is in {year}")
+        return values
+
+    def _possible(self, column: _Column, dates: pd.Series) -> pd.Series:
+        if dates.hasnans:
+            example = self._example(column, dates.isna())
+            raise ValueError(f"column {column.name!r} holds the impossible date {example}")
+        return dates
 
     @cached_property
     def _evident_marks(self) -> set[str]:
-        """The decimal marks of the columns that can be read in only one way."""
-        marks = set()
-        for cells in self.grid.cells[:_EVIDENCE_ROWS].T:
-            words = _normalised(pd.unique(cells.astype(object)))
-            words = words[~self._gaps(words, _MISSING_NUMBER)]
-            possible = [mark for mark in ".," if words.str.fullmatch(_number(mark)).all()]
-            if len(possible) == 1:
-                marks.update(possible)
-        return marks
+        return self.spelling.evident_marks(self.grid.sample)
 
-    @cached_property
-    def _point_is_safe(self) -> bool:
-        """Whether 1.234 is a fraction in this file."""
-        if self.decimal:
-            return self.decimal == "."
-        return self._evident_marks == {"."} or (self.point_is_usual and not self._evident_marks)
+    @property
+    def _safe_mark(self) -> str | None:
+        return self.spelling.decimal or self.spelling.safe_mark(self._evident_marks)
 
-    def _note_doubtful_text(self, name: str, levels: pd.Series, gaps: pd.Series) -> None:
-        if len(gaps) and self.missing is None:
-            note(f"read {listed(gaps)} in column {name!r} as missing; --na names other spellings")
-        levels = levels.drop_duplicates()
-        alike = levels[levels.str.casefold().duplicated(keep=False)]
-        if len(alike):
-            note(f"column {name!r} has levels that differ only in case: {listed(sorted(alike))}")
-
-
-def _number(decimal: str) -> str:
-    """The pattern of a number with this decimal mark, and perhaps grouped digits."""
-    other = "," if decimal == "." else "."
-    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[ '’{other}][0-9]{{3}})+)"
-    fraction = rf"{whole}(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+"
-    return rf"[-+]?(?:(?:{fraction})(?:[eE][-+]?[0-9]+)?|(?i:inf|infinity|nan))"
-
-
-def _normalised(texts: np.ndarray) -> pd.Series:
-    """Full-width digits, no-break spaces and typographic minus signs as their plain kin."""
-    plain = [text if text.isascii() else text.translate(_PLAIN_CHARACTERS) for text in texts]
-    return pd.Series(plain, dtype=object)
-
-
-def _truths_or_dates(words: pd.Series, name: str) -> pd.Series | None:
-    if words.str.casefold().isin(("true", "false")).all():
-        return words.str.casefold() == "true"
-    if not words.str.fullmatch(_ISO_DATE).all():
-        return None
-    dates = pd.to_datetime(words, format="ISO8601", errors="coerce")
-    if dates.hasnans:
-        raise ValueError(f"column {name!r} holds the impossible date {listed(words[dates.isna()])}")
-    return dates
-
-
-def _long_integers(digits: pd.Series) -> pd.Series | None:
-    """Identifiers that floats would merge stay text."""
-    floats = digits.astype(np.float64)
-    return floats if floats.nunique() == digits.nunique() else None
+    def _text(self, column: _Column) -> pd.Series:
+        words = numbers.normalised(column.texts.to_numpy())
+        mostly_numbers = column.words.str.match(r"[-+.,]?\d").mean() >= 0.5
+        gaps = self.spelling.gaps(words, MISSING_NUMBER if mostly_numbers else MISSING_TEXT)
+        levels = (
+            column.texts[~gaps].map(lambda text: unicodedata.normalize("NFC", text)).astype(object)
+        )
+        if len(said := words[gaps & (words != "")]) and self.spelling.missing is None:
+            note(
+                f"read {listed(said)} in column {column.name!r} as missing; "
+                "--na names other spellings"
+            )
+        distinct = levels.drop_duplicates()
+        if len(alike := distinct[distinct.str.casefold().duplicated(keep=False)]):
+            note(
+                f"column {column.name!r} has levels that differ only in case: "
+                f"{listed(sorted(alike))}"
+            )
+        return levels

@@ -3,10 +3,12 @@
 import itertools
 import re
 import warnings
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 HEAD_ROWS = 200
 """How far down the header is looked for."""
@@ -17,7 +19,12 @@ Record = tuple[int, list[str]]
 _TEXT = np.dtypes.StringDType()
 _BATCH_ROWS = 20_000
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u2060\u00ad"))
-_SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
+_EVIDENCE_ROWS = 5000
+_NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,]*")
+_YEAR = re.compile(r"(1[89]|20)\d\d\.?")
+_REMARK = re.compile(
+    r"#|©|\*+ ?\w|(data )?(sources?|notes?|quelle|fuente|fonte|bron)\s*:", re.IGNORECASE
+)
 
 
 class FileNote(UserWarning):
@@ -39,6 +46,42 @@ class Grid:
 
     def place(self, row: int) -> str:
         return f"{self.unit} {self.lines[row]}"
+
+    @property
+    def sample(self) -> np.ndarray:
+        return self.cells[:_EVIDENCE_ROWS]
+
+    def text(self, position: int) -> np.ndarray | None:
+        """A column's cells, if they are at hand."""
+        return self.cells[:, position]
+
+    def parsed(self, position: int) -> np.ndarray | None:
+        """A column's numbers, if it is known to hold nothing else."""
+        return None
+
+    def distinct(self, position: int) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's position among a column's distinct cells, and those cells."""
+        return pd.factorize(self.cells[:, position].astype(object))
+
+    def without(self, rows: Collection[int]) -> "Grid":
+        cells, lines = (np.delete(part, list(rows), axis=0) for part in (self.cells, self.lines))
+        return replace(self, cells=cells, lines=lines)
+
+
+class Header(NamedTuple):
+    line: int
+    names: list[str]
+    """Empty for a column without one."""
+    starts_with_number: bool
+    """Whether the first rows do."""
+
+    @property
+    def named(self) -> list[int]:
+        return [position for position, name in enumerate(self.names) if name]
+
+    @property
+    def width(self) -> int:
+        return self.named[-1] + 1
 
 
 def find_header(head: Sequence[Record], formula: str) -> tuple[tuple[int, bool, int], int]:
@@ -69,49 +112,76 @@ def filled(records: Iterable[Record]) -> Iterable[Record]:
     return (record for record in records if "".join(record[1]).strip())
 
 
-def to_grid(records: Iterable[Record], formula: str, unit: str) -> Grid:
-    """Find the table among a file's records."""
-    records = iter(filled(records))
+def _has_row_names(header: list[str], rows: list[Record], quoted: bool) -> bool:
+    """As R writes them: a first field more than the header has, and never twice the same."""
+    longer = [cells for _, cells in rows if len(cells) == len(header) + 1]
+    if len(longer) < max(0.9 * len(rows), 2) or not any(cells[-1].strip() for cells in longer):
+        return False
+    firsts = [cells[0].strip() for cells in longer]
+    # Else a decimal comma in the first column would pass for them.
+    counting = firsts == [str(j + 1) for j in range(len(firsts))]
+    words = not any(map(_NUMBER.fullmatch, firsts))
+    return len(set(firsts)) == len(firsts) and (quoted or counting or words)
+
+
+def read_header(
+    records: Iterator[Record], formula: str, unit: str, quoted: bool
+) -> tuple[Header, list[Record]]:
+    """And the records that were read beyond it. `quoted` says that rows begin with a quote."""
     head = list(itertools.islice(records, HEAD_ROWS))
     if not head:
         raise ValueError("the file is empty")
     _, at = find_header(head, formula)
-    header_line, header = head[at]
+    (line, cells), rows = head[at], head[at + 1 :]
     if at:
-        note(f"took {unit} {header_line} for the header, and skipped what is above it")
-    names = [_name(cell) for cell in header]
-    named = [position for position, name in enumerate(names) if name]
-    if not named:
-        raise ValueError(f"{unit} {header_line} names no columns")
-    width = named[-1] + 1
+        note(f"took {unit} {line} for the header, and skipped what is above it")
+    names = [_name(cell) for cell in cells]
+    if not any(names):
+        raise ValueError(f"{unit} {line} names no columns")
+    if _has_row_names(names, rows, quoted):
+        note("skipped the first field of each row, since the header has no name for it")
+        names = ["", *names]
+    numbers = sum(bool(_NUMBER.fullmatch(cells[0].strip())) for _, cells in rows)
+    return Header(line, names, 2 * numbers > len(rows)), rows
 
+
+def to_grid(records: Iterable[Record], formula: str, unit: str, quoted: bool = False) -> Grid:
+    """Find the table among a file's records."""
+    records = iter(filled(records))
+    header, head = read_header(records, formula, unit, quoted)
+    width, most = header.width, len(header.names)
     blocks, lines = [], []
     odd: list[Record] = []  # rows of another width, which only a footer may have
-    records = itertools.chain(head[at + 1 :], records)
+    records = itertools.chain(head, records)
     while batch := list(itertools.islice(records, _BATCH_ROWS)):
         rows = []
         for line, cells in batch:
-            if len(cells) < width or (len(cells) > len(names) and _count(cells[len(names) :])):
+            if len(cells) < width or (len(cells) > most and _count(cells[most:])):
                 odd.append((line, cells))
-            elif odd and _count(cells) > 1:
-                raise _ragged(odd[0], len(names), unit)
+            elif odd and not is_remark(cells, header):
+                raise _ragged(odd[0], most, unit)
             else:
                 rows.append(cells[:width])
                 lines.append(line)
         blocks.append(np.strings.strip(np.array(rows, dtype=_TEXT).reshape(-1, width)))
     for record in odd:
-        if not _is_remark(record[1]):
-            raise _ragged(record, len(names), unit)
+        if not is_remark(record[1], header):
+            raise _ragged(record, most, unit)
     if not lines:
-        raise ValueError(f"the file has no rows of data below the header on {unit} {header_line}")
+        raise ValueError(f"the file has no rows of data below the header on {unit} {header.line}")
 
-    table = np.concatenate(blocks)
-    end = _end_of_data(table)
-    below = [line for line, _ in odd] + lines[end:]
-    if below:
-        note(f"skipped the remarks or totals from {unit} {min(below)} on")
-    table = table[:end] if len(named) == width else table[:end, named]
-    return Grid(tuple(names[position] for position in named), table, np.array(lines[:end]), unit)
+    table, end = np.concatenate(blocks), len(lines)
+    while end > 1 and is_remark(list(table[end - 1]), header):
+        end -= 1
+    note_remarks([line for line, _ in odd] + lines[end:], unit)
+    names = tuple(header.names[position] for position in header.named)
+    table = table[:end] if len(names) == width else table[:end, header.named]
+    return Grid(names, table, np.array(lines[:end]), unit)
+
+
+def note_remarks(lines: list[int], unit: str) -> None:
+    if lines:
+        note(f"skipped the remarks from {unit} {min(lines)} on")
 
 
 def _name(cell: str) -> str:
@@ -122,25 +192,17 @@ def _count(cells: Iterable[str]) -> int:
     return sum(bool(cell.strip()) for cell in cells)
 
 
-def _is_remark(cells: Sequence[str]) -> bool:
-    """Whether a row is words in its first cell alone, such as a source, or a comment."""
-    first = cells[0].strip()
-    words = not re.match(r"[-+]?[.,]?\d[\d.,]*$", first)
-    return first.startswith("#") or (words and len(first) > 0 and _count(cells) == 1)
-
-
-def _end_of_data(table: np.ndarray) -> int:
-    """The number of rows above any remarks and totals."""
-    end = len(table)
-    while end > 1 and table.shape[1] > 1:
-        cells = list(table[end - 1])
-        first = cells[0]
-        # A "Total" that also appears higher up is a level, not a sum.
-        total = _SUMMARY.fullmatch(first) and not (table[: end - 1, 0] == first).any()
-        if not (total or (_count(cells) == 1 and _is_remark(cells))):
-            break
-        end -= 1
-    return end
+def is_remark(cells: Sequence[str], header: Header) -> bool:
+    """Whether a row at the end is a comment, or words such as a source, which commas may split."""
+    first, *others = (cell.strip() for cell in cells)
+    if not first or _NUMBER.fullmatch(first) or (len(cells) == header.width == 1):
+        return False
+    figures = sum(bool(_NUMBER.fullmatch(cell)) and not _YEAR.fullmatch(cell) for cell in others)
+    fits = header.width <= len(cells) <= len(header.names)
+    if _REMARK.match(first):
+        return not (fits and figures) or header.starts_with_number
+    prose = len(re.findall(r"[^\W\d]{2,}", first)) > 1 and (header.starts_with_number or not fits)
+    return not any(others) or (prose and not figures)
 
 
 def _ragged(record: Record, expected: int, unit: str) -> ValueError:

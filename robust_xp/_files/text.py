@@ -69,13 +69,19 @@ def find_separator(text: str, formula: str) -> str:
             return 0, 0.0
         (named, _, _), at = find_header(head, formula)
         widths = [len(cells) for _, cells in head[at:]]
-        even = widths.count(widths[0]) / len(widths)
+        # R writes no name above its row names.
+        even = max(widths.count(widths[0]), 0.95 * (1 + widths.count(widths[0] + 1))) / len(widths)
         # Spaces part the words of titles too, so they count only where the rows agree.
         if separator == " " and even < 0.9:
             return 0, 0.0
         return named, even if widths[0] > 1 or named else 0.0
 
     return max(_SEPARATORS, key=score)
+
+
+def names_rows(text: str) -> bool:
+    """Whether the first rows begin with a quote, as R's row names do."""
+    return all(line.startswith('"') for line in text[:_HEAD_CHARACTERS].splitlines()[1:4])
 
 
 def records(text: str, separator: str, strict: bool = True) -> Iterator[Record]:

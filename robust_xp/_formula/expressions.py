@@ -3,6 +3,7 @@
 import ast
 import builtins
 import copy
+import numbers
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -10,15 +11,18 @@ from importlib import import_module
 from types import ModuleType
 from typing import Any
 
-from robust_xp._formula.functions import FUNCTION_NAMES, WATCH
-from robust_xp._tables.table import Table
+from robust_xp._formula.functions import COUNT, DEFERRING_NAMES, FUNCTION_NAMES, KEEP, WATCH
+from robust_xp._formula.uses import column_name, iso_dates, mark_uses
+from robust_xp._tables.table import Table, Use
 
 _STRING_OR_QUOTED_NAME = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`([^`]*)`""")
 # These read other rows, so it is their result that may be missing, not their input.
 _SHIFTS = {"lag", "shift", "diff", "pct_change", "rolling"}
 _FILLS = {"fillna", "ffill", "bfill", "interpolate", "nan_to_num"}
 _FILLS |= {"isna", "isnull", "isnan", "notna", "notnull", "isfinite"}
-_TEXT_HANDLING = {"C", "str", "astype", "to_numeric", "to_datetime", "isin", "map", "replace"}
+_TEXT_HANDLING = {"C", "factor", "str", "astype", "to_numeric", "to_datetime"}
+_TEXT_HANDLING |= {"isin", "map", "replace", "groupby"}
+_LENGTHS = {"len", "size", "shape"}
 
 
 @dataclass(frozen=True)
@@ -36,13 +40,25 @@ class Expression:
     code: str | None = None
     """None where the factor is just a column."""
     columns: dict[str, str] = field(default_factory=dict)
-    """The columns that it reads, by their names in `code`."""
+    """The columns that it reads, by their names in `code`, which say for what `Use`."""
     borrowed: dict[str, Any] = field(default_factory=dict)
     """The functions and constants that it takes from the caller."""
     expects_gaps: bool = False
     """Whether the code deals with missing values itself."""
     expects_text: bool = False
     """Whether the code shows that digits stored as text are no accident."""
+    shifts: bool = False
+    """Whether it reads neighbouring rows on purpose."""
+    shifts_by_method: bool = False
+    """Whether it does so by a method of pandas, and without groups."""
+    cautions: tuple[str, ...] = ()
+
+    def read(self, table: Table, whole_use: Use = Use.TERM) -> dict[str, Any]:
+        """Its columns by their names in `code`; `whole_use` is for a factor that is just one."""
+        return {
+            alias: table.column(name, whole_use if self.code is None else Use(alias.split("_")[1]))
+            for alias, name in self.columns.items()
+        }
 
     def borrowed_values(self) -> dict[str, Any]:
         return {
@@ -51,23 +67,28 @@ class Expression:
         }
 
 
-def resolve(text: str, is_code: bool, table: Table, scope: Mapping[str, Any]) -> Expression:
+def resolve(text: str, code: str | None, table: Table, scope: Mapping[str, Any]) -> Expression:
     """Settle the names in one factor against the table, and then the caller's `scope`."""
-    if not is_code:
+    if code is None:
         return Expression(text, columns={text: table.names[table.position(text)]})
-    quoted = _STRING_OR_QUOTED_NAME.sub(lambda m: m[0] if m[1] is None else f"Q({m[1]!r})", text)
+    quoted = _STRING_OR_QUOTED_NAME.sub(lambda m: m[0] if m[1] is None else f"Q({m[1]!r})", code)
     tree = ast.parse(quoted.strip(), mode="eval")
     nodes = list(ast.walk(tree))
-    uses = {_called(node) or getattr(node, "attr", None) for node in nodes}
-    # Comparing with a string is handling text too.
+    methods = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+    calls = methods | {_called(node) for node in nodes}
+    # Comparing with a string is handling text too, and so is grouping.
     compared = [part for n in nodes if isinstance(n, ast.Compare) for part in n.comparators]
     with_text = any(isinstance(getattr(part, "value", None), str) for part in compared)
+    grouped = any(isinstance(node, ast.keyword) and node.arg == "by" for node in nodes)
     expression = Expression(
         text,
-        expects_gaps=bool(uses & _FILLS),
-        expects_text=with_text or bool(uses & _TEXT_HANDLING),
+        expects_gaps=bool(calls & _FILLS),
+        expects_text=with_text or grouped or bool(calls & _TEXT_HANDLING),
+        shifts=bool(calls & _SHIFTS),
+        shifts_by_method=bool(methods & _SHIFTS) and "groupby" not in methods,
     )
-    expression.code = ast.unparse(_Resolver(expression, table, scope, nodes).visit(tree))
+    iso_dates(tree, table)
+    expression.code = ast.unparse(_Resolver(expression, table, scope, tree).visit(tree))
     return expression
 
 
@@ -76,61 +97,113 @@ def _called(node: ast.AST) -> str | None:
     return getattr(function, "id", None) or getattr(function, "attr", None)
 
 
+def _call(name: str, *arguments: Any) -> ast.Call:
+    return ast.Call(ast.Name(name), list(arguments), [])
+
+
 class _Resolver(ast.NodeTransformer):
     """Gives columns private names, so that one called `lag` or `C` does not hide the function."""
 
     def __init__(
-        self, expression: Expression, table: Table, scope: Mapping[str, Any], nodes: list[ast.AST]
+        self, expression: Expression, table: Table, scope: Mapping[str, Any], tree: ast.AST
     ) -> None:
         self.expression, self.table, self.scope = expression, table, scope
-        self.watching = not expression.expects_gaps
+        self.watching, self.uses, self.kept = not expression.expects_gaps, mark_uses(tree), 0
+        nodes = list(ast.walk(tree))
         self.bound = {node.arg for node in nodes if isinstance(node, ast.arg)} | {
             node.id for node in nodes if isinstance(node, ast.Name) and type(node.ctx) is ast.Store
         }
+        self.reads_columns = any(column_name(node) in table.columns for node in nodes)
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         if isinstance(node.op, ast.BitXor):
             raise ValueError(f"in {self.expression.text}, write ** for a power, not ^")
-        return self.generic_visit(node)
+        self.generic_visit(node)
+        if isinstance(node.op, ast.Add | ast.Sub):
+            node.left = _call(COUNT, node.left)
+        return node
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        self.generic_visit(node)
+        if isinstance(node.op, ast.USub) and not isinstance(node.operand, ast.Constant):
+            node.operand = _call(COUNT, node.operand)
+        return node
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
-        function = node.func
-        match node:
-            case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
-                return self._column(name)
-        watching = self.watching
-        shifts = _called(node) in _SHIFTS
+        function, name = node.func, _called(node)
+        if name == "Q" and (quoted := column_name(node)) is not None:
+            return self._column(quoted, node)
+        watching, shifts = self.watching, name in _SHIFTS
         self.watching = watching and not shifts
         if isinstance(function, ast.Name):
-            if not self._is_known(function.id):
-                raise ValueError(f"{self.expression.text} calls the unknown function {function.id}")
+            self._settle_function(function.id)
         else:
             node.func = self.generic_visit(function)  # type: ignore[assignment]
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
         self.watching = watching
-        return self._watched(node) if shifts else node
+        if shifts:
+            return self._watched(node)
+        return node if name in _LENGTHS or name in FUNCTION_NAMES else self._kept(node)
+
+    def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
+        length = getattr(node.value, "attr", _called(node.value)) in _LENGTHS
+        self.generic_visit(node)
+        return node if length else self._kept(node)
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         dotted = ast.unparse(node)  # a name in R's style, such as Air.Flow
-        return self._column(dotted) if self.table.find(dotted) else self.generic_visit(node)
+        return self._column(dotted, node) if self.table.find(dotted) else self.generic_visit(node)
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
         name = node.id
         if name in self.bound or (name in ("np", "contr") and name not in self.table.names):
             return node
-        if self.table.find(name) is None and self._is_known(name):
+        if (self.table.find(name) is None or self._hides_index_level(node)) and self._is_known(
+            name
+        ):
             return node
-        return self._column(name)
+        return self._column(name, node)
 
-    def _column(self, name: str) -> ast.AST:
+    def _hides_index_level(self, node: ast.Name) -> bool:
+        """A number of the caller's does, where the code would make sense with either."""
+        hides = (
+            self.table.find(node.id) not in self.table.columns
+            and isinstance(self.scope.get(node.id), numbers.Number | str)
+            and self.reads_columns
+            and self.uses.get(node) is not Use.LABELS
+        )
+        if hides:
+            self.expression.cautions += (
+                f"in {self.expression.text}, {node.id} is your variable, and not the level of the "
+                f"index. For the level write Q({node.id!r}).",
+            )
+        return hides
+
+    def _column(self, name: str, node: ast.AST) -> ast.AST:
         position = self.table.position(name)
-        alias = f"_column_{position}"
+        alias = f"_{self.uses.get(node, Use.VALUES).value}_{position}"
         self.expression.columns[alias] = self.table.names[position]
         return self._watched(ast.Name(alias))
 
     def _watched(self, node: ast.expr) -> ast.AST:
-        return ast.Call(ast.Name(WATCH), [node], []) if self.watching else node
+        return _call(WATCH, node) if self.watching else node
+
+    def _kept(self, node: ast.expr) -> ast.AST:
+        """What may be a summary of columns, such as a mean, is remembered for new rows."""
+        names = {part.id for part in ast.walk(node) if isinstance(part, ast.Name)}
+        if names & self.bound or not names & self.expression.columns.keys():
+            return node
+        self.kept += 1
+        return _call(KEEP, ast.Constant(self.kept), node)
+
+    def _settle_function(self, name: str) -> None:
+        if name in DEFERRING_NAMES and not callable(self.scope.get(name)):
+            return
+        if name == "offset" and not callable(self.scope.get(name)):
+            raise ValueError(f"in {self.expression.text}, offset() must be a term by itself")
+        if not self._is_known(name):
+            raise ValueError(f"{self.expression.text} calls the unknown function {name}")
 
     def _is_known(self, name: str) -> bool:
         if name in FUNCTION_NAMES:

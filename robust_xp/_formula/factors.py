@@ -10,12 +10,14 @@ from formulaic import FactorValues
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from robust_xp._formula.expressions import Expression
-from robust_xp._formula.functions import WATCH, Category, functions
-from robust_xp._tables.table import Table, is_numeric, kind_of, tidy
+from robust_xp._formula.functions import KEEP, WATCH, Category, functions
+from robust_xp._formula.shifts import Shifts
+from robust_xp._tables.table import CURRENCY, Table, Use, is_numeric, is_scattered, kind_of, tidy
 
 # A number, perhaps with a sign, a currency, separators or a short unit.
 _NUMBER_LIKE = re.compile(
-    r"\W{0,3}\d[\d\s.,'’]*(?:[eE][-+]?\d+)?\s*(?:[^\w\s]{0,2}|\s[^\d\s]{1,3})"
+    rf"\W?(?:{CURRENCY})?\W{{0,3}}"
+    r"\d[\d\s.,'’]*(?:[eE][-+]?\d+)?\s*(?:[^\w\s]{0,2}|\s[^\d\s]{1,3})"
 )
 
 
@@ -28,10 +30,16 @@ class Evaluated:
     """The missing rows whose inputs were all there, as for the logarithm of zero."""
     dtypes: tuple[Any, ...]
     """Those of the numeric columns that it read."""
+    shifted_within: tuple[np.ndarray | None, ...] = ()
+    """For each lag in it, the groups; None for the whole table."""
 
 
 def evaluate(
-    expression: Expression, table: Table, state: dict[str, Any], kept: np.ndarray
+    expression: Expression,
+    table: Table,
+    state: dict[str, Any],
+    kept: np.ndarray,
+    use: Use = Use.TERM,
 ) -> Evaluated:
     """Evaluate a factor. Transforms learn from the `kept` rows what `state` does not yet hold."""
     absent = np.zeros(table.n_rows, dtype=bool)
@@ -42,14 +50,19 @@ def evaluate(
             absent[_is_missing(value)] = True
         return value
 
-    columns = {alias: table.column(name) for alias, name in expression.columns.items()}
+    def keep(place: int, value: Any) -> Any:
+        if (key := f"{KEEP}{place}") not in state and _is_summary(value, table.n_rows):
+            state[key] = value
+        return state.get(key, value)
+
+    columns, shifts = expression.read(table, use), Shifts()
     if expression.code is None:
         values = watch(*columns.values())
     else:
         if not expression.expects_text:
             for alias, name in expression.columns.items():
                 refuse_numbers_as_text(name, columns[alias], table)
-        names = expression.borrowed_values() | functions(kept) | {WATCH: watch}
+        names = functions(kept, shifts, expression.borrowed_values()) | {WATCH: watch, KEEP: keep}
         names |= {alias: _safe_for_arithmetic(column) for alias, column in columns.items()}
         try:
             with np.errstate(all="ignore"):
@@ -61,7 +74,16 @@ def evaluate(
     missing = _is_missing(values.data if isinstance(values, Category) else values)
     undefined = missing & ~absent & (not expression.expects_gaps)
     dtypes = tuple(column.dtype for column in columns.values() if is_numeric(column))
-    return Evaluated(values, missing | absent, undefined, dtypes)
+    within = (*shifts.groups, *[None] * expression.shifts_by_method)
+    return Evaluated(values, missing | absent, undefined, dtypes, within)
+
+
+def _is_summary(value: Any, n_rows: int) -> bool:
+    """Whether a value is one of the whole table, such as a mean or some quantiles."""
+    value = getattr(value, "__wrapped__", value)
+    if isinstance(value, pd.Series | pd.Index | np.ndarray):
+        return value.shape[:1] != (n_rows,)
+    return pd.api.types.is_scalar(value)
 
 
 def as_category(factor: Evaluated, text: str, table: Table) -> Evaluated:
@@ -76,14 +98,26 @@ def as_category(factor: Evaluated, text: str, table: Table) -> Evaluated:
         )
     if kind == "text":
         refuse_numbers_as_text(text, column, table, could_be_category=True)
-        distinct, present = column.nunique(), column.count()
-        if distinct > max(10, present / 2):
-            raise ValueError(
-                f"{text} holds {distinct:,} different texts in {present:,} rows, such as "
-                f"{column.dropna().iloc[0]!r}; convert it to numbers, leave it out, or write "
-                f"C({_quoted(text)}) if it is a category"
-            )
+        if column.count():
+            first = column[column.first_valid_index()]
+            refuse_scattered_text(text, column.nunique(), column.count(), first)
     return replace(factor, values=Category(column))
+
+
+def refuse_scattered_text(name: str, distinct: int, present: int, example: Any) -> None:
+    if is_scattered(distinct, present):
+        raise ValueError(
+            f"{name} holds {distinct:,} different texts in {present:,} rows, such as {example!r}; "
+            f"convert it to numbers, leave it out, or write C({_quoted(name)}) if it is a category"
+        )
+
+
+def require_numbers(text: str, factor: Evaluated, table: Table) -> None:
+    if isinstance(factor.values, Category):
+        raise TypeError(f"{text} must be numbers, not a category")
+    if isinstance(factor.values, pd.Series):
+        refuse_numbers_as_text(text, factor.values, table)
+        raise TypeError(f"{text} must be numbers, but holds {kind_of(factor.values)}")
 
 
 def refuse_numbers_as_text(
@@ -116,7 +150,9 @@ def _quoted(name: str) -> str:
 
 
 def _safe_for_arithmetic(column: pd.Series) -> pd.Series:
-    """Integers as floats, whose powers do not wrap round; but not where that would merge ids."""
+    """In float64, whose powers neither wrap round nor lose digits; unless that would merge ids."""
+    if is_numeric(column) and column.dtype.kind == "f":
+        return column.astype(np.float64)
     if is_numeric(column) and column.dtype.kind in "iu":
         floats = column.astype(np.float64)
         return column if (floats.abs() > 2**53).any() else floats

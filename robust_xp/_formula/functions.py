@@ -5,11 +5,20 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from formulaic import FactorValues
 from formulaic.transforms import TRANSFORMS, stateful_transform
 
+from robust_xp._common.options import MOST_COLUMNS
+from robust_xp._formula.shifts import Shifts
+from robust_xp._formula.splines import natural_spline
+
 WATCH = "_watch"
 """The call through which an expression's code reports each input that may be missing."""
+KEEP = "_keep"
+"""The call through which it passes what may be a summary of all rows."""
+COUNT = "_count"
+"""The call through which it passes what it adds to, so that truth values are counted."""
 
 
 @dataclass(frozen=True)
@@ -22,22 +31,57 @@ class Category:
     spans_intercept: bool = True
 
 
-_LEARNING = ("bs", "cc", "cr", "cs", "center", "poly", "scale", "standardize")
+_SCALING = ("center", "scale", "standardize")
+_LEARNING = ("bs", "poly", *_SCALING)
 _PLAIN = {name: value for name, value in TRANSFORMS.items() if name not in ("Q", "hashed")} | {
     "C": Category,
     "exp10": lambda x: np.power(10.0, x),
     **{name: getattr(np, name) for name in ("sqrt", "log1p", "sin", "cos")},
 }
 FUNCTION_NAMES = frozenset(_PLAIN)
+DEFERRING_NAMES = frozenset({"diff", "factor", "ns"})
+"""These give way to the caller's own functions and constants, which often have such names."""
+_SPAN_THE_CONSTANT = ("cc", "cr", "cs")
 
 
-def functions(kept: np.ndarray) -> dict[str, Any]:
+def functions(kept: np.ndarray, shifts: Shifts, borrowed: dict[str, Any]) -> dict[str, Any]:
     """The functions by name. Those that learn a mean or knots learn it from the `kept` rows."""
-    return _PLAIN | {name: _learning_from(kept, TRANSFORMS[name]) for name in _LEARNING}
+    learning = {name: TRANSFORMS[name] for name in _LEARNING}
+    learning |= {name: _spanning(TRANSFORMS[name]) for name in _SPAN_THE_CONSTANT}
+    deferring = {"diff": shifts.diff, "factor": _factor, "ns": _learning_from(kept, natural_spline)}
+    own = {name: _learning_from(kept, transform) for name, transform in learning.items()}
+    return deferring | borrowed | _PLAIN | own | {"lag": shifts.lag, COUNT: _count}
+
+
+def _factor(data: Any, levels: Any = None) -> Category:
+    return Category(data, levels=levels)
+
+
+def _count(value: Any) -> Any:
+    truths = isinstance(value, pd.Series | np.ndarray) and pd.api.types.is_bool_dtype(value.dtype)
+    return value.astype(np.float64) if truths else value
+
+
+def _spanning(transform: Callable[..., Any]) -> Callable[..., Any]:
+    """A basis that sums to one, and so loses a column beside a constant, as a category does."""
+
+    def apply(*args: Any, _state: dict[str, Any], **options: Any) -> Any:
+        if not _state:  # A stored fit without this entry has all the columns.
+            _state["spans_intercept"] = options.get("constraints") is None
+        basis = transform(*args, _state=_state, **options)
+        spans = _state.get("spans_intercept", False)
+        return FactorValues(basis, spans_intercept=spans, drop_field=len(basis))
+
+    return apply
 
 
 def _learning_from(kept: np.ndarray, transform: Callable[..., Any]) -> Callable[..., Any]:
+    is_basis = not any(transform is TRANSFORMS[name] for name in _SCALING)
+
     def apply(data: Any, *args: Any, _state: dict[str, Any], **options: Any) -> Any:
+        sizes = options.get("df"), options.get("degree"), *args[:1]
+        if is_basis and any(isinstance(size, int) and size > MOST_COLUMNS for size in sizes):
+            raise ValueError(f"the limit is {MOST_COLUMNS:,} coefficients")
         values = np.asarray(data, dtype=np.float64)
         finite: Any = np.isfinite(values) if values.ndim == 1 else np.isfinite(values).all(axis=1)
 

@@ -2,19 +2,26 @@
 
 import itertools
 import keyword
-from collections.abc import Collection, Mapping
+import re
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from formulaic import Formula, SimpleFormula
+from formulaic import SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Factor, Term, Token
 
+from robust_xp._common.options import MOST_COLUMNS
 from robust_xp._formula.expressions import Expression, resolve
-from robust_xp._tables.table import Table
+from robust_xp._formula.terms import expanded, too_many
+from robust_xp._tables.table import Table, is_ones
 
 _EXAMPLE = '"y ~ x1 + x2"'
+_OFFSET = re.compile(r"offset\((.*)\)", re.DOTALL)
+_QUOTED = r"""`[^`]*`|"[^"]*"|'[^']*'"""
+_FACTORS = (Token.Kind.NAME, Token.Kind.PYTHON)
 
 
 @dataclass(frozen=True)
@@ -24,51 +31,69 @@ class Model:
     terms: tuple[tuple[str, ...], ...]
     """Each term as the texts of its factors, without the constant."""
     intercept: bool
+    offsets: tuple[Expression, ...] = ()
+    cautions: tuple[str, ...] = ()
+
+    @property
+    def inputs(self) -> dict[str, Expression]:
+        """All that a prediction needs."""
+        return self.factors | {offset.text: offset for offset in self.offsets}
+
+    @property
+    def expressions(self) -> dict[str, Expression]:
+        return self.inputs | {self.response.text: self.response}
 
 
 def parse(formula: str, table: Table, scope: Mapping[str, Any], reserved: Collection[str]) -> Model:
     """Parse a formula, in which `.` stands for all columns but the response and the `reserved`."""
     if not isinstance(formula, str):
         raise TypeError(f"formula must be text such as {_EXAMPLE}, not {type(formula).__name__}")
-    left, _ = _sides(formula, table.names)
-    if len(left) != 1 or len(left[0].factors) != 1 or not left[0].degree:
-        raise ValueError(
-            f"a formula has one response, but {formula!r} has {len(left)} terms before the ~; "
-            "write arithmetic inside I(), as in I(a + b) ~ x"
-        )
-    response = _resolve(left[0].factors[0], table, scope)
-    taken = {*response.columns.values(), *reserved}
-    # Every name is looked up, and spelled as the formula does, so that `. - name` cannot miss.
-    words = [token.token for token in tokenize(formula) if token.kind is Token.Kind.NAME]
-    spelled = {table.names[table.position(word)]: word for word in words if word.strip(".")}
-    _, right = _sides(formula, [spelled.get(own, own) for own in table.names if own not in taken])
+    with _parsing(formula):
+        left, right = _sides(formula)
+        response = _response(left, table, scope)
+        tokens = list(tokenize(right))
+        taken = {*response.columns.values(), *reserved}
+        terms = _terms(formula, right, tokens, table, taken)
+    intercept = any(not term.degree for term in terms)
+    is_offset = _no_offset if callable(scope.get("offset")) else _OFFSET.fullmatch
 
     factors: dict[str, Expression] = {}
-    terms = []
-    for term in right:
-        if not term.degree:
-            continue
-        if term.degree != len(term.factors):
+    offsets, kept = [], []
+    for term in (term for term in terms if term.degree):
+        texts = tuple(factor.expr for factor in term.factors)
+        if term.degree != len(texts):
             raise ValueError(f"the term {term} holds a number; write arithmetic inside I()")
-        factors |= {factor.expr: _resolve(factor, table, scope) for factor in term.factors}
-        terms.append(tuple(factor.expr for factor in term.factors))
-    if (response.text,) in terms:
+        if len(texts) == 1 and (match := is_offset(texts[0])):
+            offsets.append(resolve(texts[0], match[1], table, scope))
+        elif not (intercept and texts == ("const",) and is_ones(table.column("const"))):
+            factors |= {
+                f.expr: _resolve(f, table, scope) for f in term.factors if f.expr not in factors
+            }
+            kept.append(texts)
+    if len(offsets) < sum(bool(is_offset(token.token)) for token in tokens):
+        raise ValueError("an offset must be added, and only once; to subtract z write offset(-z)")
+    if (response.text,) in kept:
         raise ValueError(f"{response.text} is on both sides of the formula")
-    if not len(right) or formula.rstrip().endswith("~"):
+    if not (kept or intercept) or not right.strip():
         raise ValueError(f"{formula!r} has no regressor and no constant")
-    return Model(response, factors, tuple(terms), intercept=len(terms) < len(right))
+    if len(kept) + intercept > MOST_COLUMNS:
+        raise too_many(f"{len(kept) + intercept:,} or more")
+    return Model(response, factors, tuple(kept), intercept, tuple(offsets), _idle_products(tokens))
+
+
+def _no_offset(_: str) -> None:
+    """The caller's own function of that name makes an ordinary term."""
 
 
 def _resolve(factor: Factor, table: Table, scope: Mapping[str, Any]) -> Expression:
-    return resolve(factor.expr, factor.eval_method is Factor.EvalMethod.PYTHON, table, scope)
+    is_code = factor.eval_method is Factor.EvalMethod.PYTHON
+    return resolve(factor.expr, factor.expr if is_code else None, table, scope)
 
 
-def _sides(formula: str, available: Collection[str]) -> tuple[list[Term], list[Term]]:
+@contextmanager
+def _parsing(formula: str) -> Iterator[None]:
     try:
-        _refuse_idle_powers(formula)
-        parsed: Any = Formula.from_spec(
-            _quote_keywords(formula), context={"__formulaic_variables_available__": list(available)}
-        )
+        yield
     except (FormulaicError, SyntaxError) as error:
         # formulaic follows its reason with a coloured copy of the formula.
         reason = str(getattr(error, "msg", error)).partition("\n")[0].rstrip(".")
@@ -76,13 +101,55 @@ def _sides(formula: str, available: Collection[str]) -> tuple[list[Term], list[T
             f"cannot parse the formula {formula!r}: {reason}. A name with spaces or symbols "
             "goes in backticks"
         ) from error
-    sides = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
-    if not isinstance(sides[0], SimpleFormula) or not isinstance(sides[1], SimpleFormula):
-        raise ValueError(
-            f"a formula is a response, a ~ and one set of terms, such as {_EXAMPLE}; "
-            f"got {formula!r}"
-        )
-    return list(sides[0]), list(sides[1])
+
+
+def _malformed(formula: str) -> ValueError:
+    return ValueError(
+        f"a formula is a response, a ~ and one set of terms, such as {_EXAMPLE}; got {formula!r}"
+    )
+
+
+def _sides(formula: str) -> tuple[str, str]:
+    for token in tokenize(formula):
+        if token.kind is Token.Kind.OPERATOR and "~" in token.token:
+            at = formula.index("~", token.source_start)
+            if formula[:at].strip():
+                return formula[:at].strip(), formula[at + 1 :]
+    raise _malformed(formula)
+
+
+def _response(left: str, table: Table, scope: Mapping[str, Any]) -> Expression:
+    """The left side is arithmetic, as in R."""
+    tokens = list(tokenize(left))
+    if len(tokens) == 1 and tokens[0].kind in _FACTORS:
+        (term,) = expanded(_quote_keywords(left) + " ~ 1", ()).lhs
+        return _resolve(term.factors[0], table, scope)
+
+    def as_python(match: re.Match[str]) -> str:
+        word = match[0]
+        if keyword.iskeyword(word) and table.find(word):
+            return f"`{word}`"
+        return {"^": "**", "{": "(", "}": ")"}.get(word, word)
+
+    response = resolve(left, re.sub(rf"{_QUOTED}|\w+|[{{}}^]", as_python, left), table, scope)
+    if not response.columns:
+        raise ValueError(f"the response {left} names no column")
+    return response
+
+
+def _terms(
+    formula: str, right: str, tokens: list[Token], table: Table, taken: Collection[str]
+) -> list[Term]:
+    _refuse_idle_powers(tokens)
+    # Every name is looked up, and spelled as the formula does, so that `. - name` cannot miss.
+    words = [token.token for token in tokens if token.kind is Token.Kind.NAME]
+    spelled = {table.names[table.position(word)]: word for word in words if word.strip(".")}
+    available = [spelled.get(own, own) for own in table.columns if own not in taken]
+    right = re.sub(rf"({_QUOTED})|\bas\.(?=factor\()", lambda match: match[1] or "", right)
+    terms = expanded(f"`\0` ~ {_quote_keywords(right)}", available).rhs
+    if not isinstance(terms, SimpleFormula):
+        raise _malformed(formula)
+    return list(terms)
 
 
 def _quote_keywords(formula: str) -> str:
@@ -96,10 +163,19 @@ def _quote_keywords(formula: str) -> str:
     return formula
 
 
-def _refuse_idle_powers(formula: str) -> None:
+def _refuse_idle_powers(tokens: list[Token]) -> None:
     """In a formula x**2 means x crossed with itself, which is x: never what its writer meant."""
-    for base, operator in itertools.pairwise(tokenize(formula)):
-        if operator.token in ("**", "^") and base.kind in (Token.Kind.NAME, Token.Kind.PYTHON):
+    for base, operator in itertools.pairwise(tokens):
+        if operator.token in ("**", "^") and base.kind in _FACTORS:
             raise ValueError(
                 f"{operator.token} crosses terms in a formula; for a power write I({base.token}**2)"
             )
+
+
+def _idle_products(tokens: list[Token]) -> tuple[str, ...]:
+    return tuple(
+        f"{a.token}{operator.token}{b.token} is just {a.token} in a formula. For its square write "
+        f"I({a.token}**2)."
+        for a, operator, b in zip(tokens, tokens[1:], tokens[2:], strict=False)
+        if operator.token in ("*", ":") and a.kind in _FACTORS and a.token == b.token
+    )

@@ -33,7 +33,9 @@ def flagged_names(names: tuple[str, ...], flags: Any) -> list[str]:
     return [name for name, flagged in zip(names, anywhere, strict=True) if flagged]
 
 
-def _aliasing(outcome: Outcome, names: tuple[str, ...], valid: Any, among: Among) -> list[str]:
+def _aliasing(
+    plan: Plan, outcome: Outcome, names: tuple[str, ...], valid: Any, among: Among
+) -> list[str]:
     aliased = to_host(outcome.basis.aliased) & valid[..., None]
     if not aliased.any():
         return []
@@ -43,6 +45,8 @@ def _aliasing(outcome: Outcome, names: tuple[str, ...], valid: Any, among: Among
         f"aliased column{'s' * (len(columns) > 1)} {', '.join(columns)}{where}: zero, or a linear "
         "combination of earlier columns, so left out with coefficient 0 and standard error NaN."
     )
+    if plan.layout.single:
+        text += " This was judged in float32; if the columns differ in later digits, use float64."
     if outcome.aliasing is None:
         return [text]
     flags = involved(outcome.basis, outcome.aliasing.relations)
@@ -77,14 +81,23 @@ def _level_name(labels: Labels, names: tuple[str, ...], columns: Any, row: int) 
 
 
 def _local_breakdown(
-    broken: BrokenLevels, labels: Labels, names: tuple[str, ...], members: Any, among: Among
+    broken: BrokenLevels,
+    labels: Labels,
+    names: tuple[str, ...],
+    members: Any,
+    among: Among,
+    by_case: bool,
 ) -> str:
     at = tuple(int(index) for index in NUMPY.xp.argwhere(members)[0]) if members.ndim else ()
     first = tree_map(lambda part: part[(*at, ...)], broken)
     rows, sizes, rejected = ([to_host(part[j]) for j in range(part.shape[0])] for part in first[1:])
+
+    def share(part: Any, whole: Any) -> str:
+        return f"{part / whole:.0%} by weight" if by_case else f"{part:,.0f} of {whole:,.0f} rows"
+
     described = [
         f"{_level_name(labels, names, to_host(first.columns[j, :]), int(rows[j]))} "
-        f"({rejected[j]:,.0f} of {sizes[j]:,.0f} rows)"
+        f"({share(rejected[j], sizes[j])})"
         for j in sorted(range(len(rows)), key=lambda j: rows[j])
         if sizes[j] > 0
     ]
@@ -106,7 +119,9 @@ def _rejections(
         worst = bk.xp.max(broken.size / bk.at_least(broken.size - broken.rejected, 1.0), axis=-1)
         worst = to_host(worst)
         if (members := (worst > 0) & sound).any():
-            found.append(_local_breakdown(broken, labels, names, members, among))
+            found.append(
+                _local_breakdown(broken, labels, names, members, among, plan.layout.case_weights)
+            )
             # A broken level distorts its own error, and the sandwich is no cure for that.
             explained = NUMPY.xp.maximum(worst, 1.0) ** 0.5
     if outcome.coded is not None and (coded := to_host(outcome.coded) & sound[..., None]).any():
@@ -136,7 +151,7 @@ def cautions_of(fit: Result) -> tuple[str, ...]:
     def among(members: Any) -> str:
         return f" in {members.sum():,} of {members.size:,} fits" if status.ndim else ""
 
-    found = _aliasing(outcome, names, status != Status.INVALID, among)
+    found = [*labels.cautions, *_aliasing(plan, outcome, names, status != Status.INVALID, among)]
     if (exact := status == Status.EXACT_FIT).any():
         found.append(
             f"exact fit{among(exact)}: so many rows lie on the fitted plane that the scale is 0, "

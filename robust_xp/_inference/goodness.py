@@ -17,7 +17,6 @@ from robust_xp._inference import per_row
 from robust_xp._inference.hypotheses import TestResult, quadratic_form, rank
 from robust_xp._inference.result import Result, unchanged_rows
 from robust_xp._maths.tuning import at_normal
-from robust_xp._preparation.layout import Layout
 
 NAMES = (
     "r2",
@@ -77,7 +76,7 @@ def _null_fit(fit: Result, y: Array) -> Stage:
         estimator = replace(
             estimator, search=replace(search, compare=min(search.compare, search.trials))
         )
-    layout = Layout(False, plan.layout.single, plan.layout.has_missing_rows)
+    layout = replace(plan.layout, intercept=False, has_distant_rows=True)
     plan = replace(plan, estimator=estimator, layout=layout, cov=None, lags=None, clusters=None)
     level = bk.xp.astype(_has_constant(fit), fit.stage.scale.dtype)[..., None, None]
     X = backend_of(y).constant_column(level, y)

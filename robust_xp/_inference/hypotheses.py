@@ -94,6 +94,8 @@ def wald_test(fit: Result, R: Any, value: Any) -> TestResult:
 def _check_nested(full: Result, reduced: Result) -> None:
     if "s" in (full.method, reduced.method):
         raise ValueError("the deviance test compares M or MM fits; use wald_test for an S fit")
+    if full.plan.layout.case_weights or reduced.plan.layout.case_weights:
+        raise ValueError("under case_weights the deviance is not χ²; use wald_test")
     first, second = full.plan.estimator, reduced.plan.estimator
     if (first.method, first.loss, first.hmat) != (second.method, second.loss, second.hmat):
         raise ValueError("full and reduced must be fitted by the same method, loss and tuning")

@@ -15,7 +15,9 @@ from robust_xp._rows.arguments import common_rank, numeric
 def around(centre: Array, stderr: Array, level: Any) -> Array:
     level = options.number("level", level, below=1.0)
     half = statistics.NormalDist().inv_cdf(0.5 + level / 2) * stderr
-    return backend_of(centre).xp.stack([centre - half, centre + half], axis=-1)
+    # Not by stacking, which Dask cannot do where it has not counted the rows.
+    sides = backend_of(half).asarray([-1, 1], half, half.dtype)
+    return centre[..., None] + sides * half[..., None]
 
 
 def beside(fit: Result, name: str, value: Any) -> Array:

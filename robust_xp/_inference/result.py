@@ -78,7 +78,8 @@ class Result:
     @property
     def names(self) -> tuple[str, ...]:
         columns = self.labels.columns or tuple(f"x{j + 1}" for j in range(self.data.X.shape[-1]))
-        return ("const", *columns) if self.intercept else tuple(columns)
+        added = "Intercept" if "const" in columns else "const"
+        return (added, *columns) if self.intercept else tuple(columns)
 
     def on_device(self) -> AbstractContextManager[Any]:
         return self.backend.working_on(self.key)

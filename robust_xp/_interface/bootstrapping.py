@@ -7,6 +7,7 @@ from robust_xp._backends import Array, to_host
 from robust_xp._bootstrap.program import Study, run_bootstrap
 from robust_xp._bootstrap.schemes import EXACT_UNITS, SCHEMES, Scheme
 from robust_xp._common import options
+from robust_xp._common.labels import SHUFFLED
 from robust_xp._common.progress import showing
 from robust_xp._common.status import warn
 from robust_xp._common.types import Seed, Values
@@ -37,12 +38,15 @@ def _clusters(fit: Result, name: str, groups: Any) -> tuple[Array | None, int | 
 
 
 def _scheme(fit: Result, name: str, clusters: int | None, block: Any) -> Scheme:
-    n, counted = fit.data.y.shape[-1], fit.data.counts is not None
+    n, by_case = fit.data.y.shape[-1], fit.plan.layout.case_weights
+    counted = fit.data.counts is not None and not by_case
     seen = not fit.backend.is_traced(fit.outcome.survey.n_obs)
     most = int(to_host(fit.outcome.survey.n_obs).max()) if seen and counted else n
     if block is not None and name != "block":
         raise ValueError(f'block is for scheme="block", but scheme is "{name}"')
     if name == "block":
+        if fit.labels.shuffled:
+            raise ValueError(f'scheme="block" needs the rows in order, but {SHUFFLED}')
         used = int(to_host(fit.outcome.survey.n_obs).max()) if seen else n
         block = math.ceil(most ** (1 / 3)) if block is None else options.whole("block", block, 1)
         if block >= used:

@@ -7,12 +7,14 @@ from typing import Any
 
 from robust_xp._backends import Array, backend_of, to_host
 from robust_xp._common import options
+from robust_xp._common.labels import SHUFFLED
 from robust_xp._common.progress import showing
 from robust_xp._common.status import warn
 from robust_xp._estimators.covariances import COVARIANCES
 from robust_xp._estimators.run import run_fit
 from robust_xp._estimators.settings import Estimator, Given, Plan
 from robust_xp._inference.result import Record, Result, fingerprint
+from robust_xp._interface.case_weights import normalised
 from robust_xp._interface.fit import Fit
 from robust_xp._interface.inputs import Inputs, check_inputs, cluster_codes, seed_key
 from robust_xp._interface.refusals import refuse_bad_values, refuse_failure
@@ -33,8 +35,8 @@ class Common:
     cov: Any
     groups: Any
     lags: Any
-    weights: Any
-    freq_weights: Any
+    weights: tuple[Any, Any, Any]
+    """Precisions, counts and case weights."""
     missing: Any
     tol: Any
     max_iter: Any
@@ -57,13 +59,15 @@ def _covariance_options(common: Common, inputs: Inputs) -> tuple[str, int | None
             raise ValueError(f'{name} is for cov="{owner}", but cov is "{cov}"; pass cov="{owner}"')
     if cov == "cluster" and inputs.groups is None:
         raise ValueError('cov="cluster" needs groups, one label for each row')
+    if cov == "hac" and inputs.labels.shuffled:
+        raise ValueError(f'cov="hac" needs the rows in order, but {SHUFFLED}')
     if cov != "hac":
         return cov, None
     n = inputs.data.y.shape[-1]
     if common.lags is None:
         return cov, min(int(4 * (n / 100) ** (2 / 9)), n - 1)  # Newey and West's rule
     lags = options.whole("lags", common.lags, 0)
-    if lags >= n and inputs.data.counts is None:
+    if lags >= n and common.weights[1] is None:
         raise ValueError(f"lags must be fewer than the {n} rows; got {lags}")
     return cov, lags
 
@@ -122,8 +126,9 @@ def estimate(
     intercept = options.flag("intercept", common.intercept)
     drop = options.choice("missing", common.missing, ("raise", "drop")) == "drop"
     progress = None if common.progress is None else options.flag("progress", common.progress)
-    inputs = check_inputs(X, y, common.weights, common.freq_weights, common.groups, intercept)
-    data, labels, single, storage, groups = inputs
+    inputs = check_inputs(X, y, *common.weights, common.groups, intercept)
+    data, labels, single, storage, groups, intercept = inputs
+    by_case = common.weights[2] is not None
     n, k = data.X.shape[-2:]
     p = k + intercept
     estimator = choose_estimator(n, p)
@@ -140,8 +145,9 @@ def estimate(
         clusters = None
         if groups is not None:
             data, clusters = _with_clusters(data, groups, drop, like)
+        data = normalised(data, like, drop) if by_case else data
         has_missing_rows = drop or data.weights is not None or data.counts is not None
-        layout = Layout(intercept, single, has_missing_rows)
+        layout = Layout(intercept, single, has_missing_rows, case_weights=by_case)
         plan = Plan(estimator, layout, storage, drop, tol, max_iter, cov, lags, clusters)
         key, given = seed_key(seed, like), _given(start, fixed_scale, like, p, batch)
         inspect = None if batch else functools.partial(refuse_bad_values, plan, data, labels)

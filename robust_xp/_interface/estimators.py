@@ -33,6 +33,7 @@ def fit_mm(
     lags: int | None = None,
     weights: Values | None = None,
     freq_weights: Values | None = None,
+    case_weights: Values | None = None,
     missing: str = "raise",
     tol: float | None = None,
     max_iter: int | None = None,
@@ -48,7 +49,7 @@ def fit_mm(
         efficiency: The efficiency to tune for, in place of `tuning`.
         breakdown: The share of outliers to withstand, at most 0.5, which is the default.
         s_tuning: The S stage's constant, in place of `breakdown`.
-        trials: Random subsamples; by default 500, and more for many coefficients or few rows.
+        trials: Random subsamples; by default 500, and more with few rows a coefficient.
         subsample: Rows in each; by default as many as there are coefficients.
         refine: Refinement steps before candidates are compared.
         compare: How many of the best candidates are iterated to convergence.
@@ -59,6 +60,7 @@ def fit_mm(
         lags: The last lag with Bartlett weight, for "hac"; by default Newey and West's rule.
         weights: Precisions: the fit is that of √weight·y on √weight·X.
         freq_weights: Counts: the fit is that of the rows repeated so often.
+        case_weights: Survey weights, which multiply each row's loss. Their unit does not matter.
         missing: "raise" or "drop", for rows that hold NaN or inf.
         tol: The error allowed in the fitted values, in units of the scale.
         max_iter: The iteration limit of each stage; by default 500.
@@ -77,9 +79,8 @@ def fit_mm(
         search = search_options(first, n, p, trials, subsample, refine, compare)
         return Estimator("mm", final, search)
 
-    common = Common(
-        intercept, cov, groups, lags, weights, freq_weights, missing, tol, max_iter, progress
-    )
+    per_row = weights, freq_weights, case_weights
+    common = Common(intercept, cov, groups, lags, per_row, missing, tol, max_iter, progress)
     return estimate(X, y, common, estimator, seed=seed)
 
 
@@ -100,6 +101,7 @@ def fit_s(
     lags: int | None = None,
     weights: Values | None = None,
     freq_weights: Values | None = None,
+    case_weights: Values | None = None,
     missing: str = "raise",
     tol: float | None = None,
     max_iter: int | None = None,
@@ -121,9 +123,8 @@ def fit_s(
         search = search_options(loss, n, p, trials, subsample, refine, compare)
         return Estimator("s", loss, search)
 
-    common = Common(
-        intercept, cov, groups, lags, weights, freq_weights, missing, tol, max_iter, progress
-    )
+    per_row = weights, freq_weights, case_weights
+    common = Common(intercept, cov, groups, lags, per_row, missing, tol, max_iter, progress)
     return estimate(X, y, common, estimator, seed=seed)
 
 
@@ -142,6 +143,7 @@ def fit_m(
     lags: int | None = None,
     weights: Values | None = None,
     freq_weights: Values | None = None,
+    case_weights: Values | None = None,
     missing: str = "raise",
     tol: float | None = None,
     max_iter: int | None = None,
@@ -173,9 +175,8 @@ def fit_m(
         first_loss=Huber(Huber.default) if two_step else None,
         hmat=options.flag("hmat", hmat),
     )
-    common = Common(
-        intercept, cov, groups, lags, weights, freq_weights, missing, tol, max_iter, progress
-    )
+    per_row = weights, freq_weights, case_weights
+    common = Common(intercept, cov, groups, lags, per_row, missing, tol, max_iter, progress)
     return estimate(
         X, y, common, lambda n, p: estimator, start=start, fixed_scale=scale if fixed else None
     )

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
 from robust_xp._backends import Array, backend_of, is_array, register_tree, register_trees
 from robust_xp._common import options, stored
-from robust_xp._common.labels import Labelled
-from robust_xp._common.status import Status
+from robust_xp._common.labels import NO_LABELS, SHUFFLED, Labelled
+from robust_xp._common.status import Status, warn
 from robust_xp._common.types import Values
 from robust_xp._inference import intervals, per_row
 from robust_xp._inference.cautions import cautions_of
@@ -117,23 +117,24 @@ class Fit:
     @property
     @_on_device
     def fitted(self) -> Array:
-        return _frozen(per_row.fitted(self._result))
+        fit = self._in_order()
+        return _frozen(_with_offset(per_row.fitted(fit), fit.labels.offset))
 
     @property
     @_on_device
     def residuals(self) -> Array:
-        return per_row.residuals(self._result)
+        return per_row.residuals(self._in_order())
 
     @property
     @_on_device
     def robust_weights(self) -> Array:
         """From 0 for a rejected row to 1."""
-        return per_row.robust_weights(self._result)
+        return per_row.robust_weights(self._in_order())
 
     @_on_device
     def outliers(self, cutoff: float = OUTLIER_CUTOFF) -> Array:
         """A mask of the rows whose residual is more than `cutoff` scales."""
-        return abs(per_row.standardised(self._result)) > options.number("cutoff", cutoff)
+        return abs(per_row.standardised(self._in_order())) > options.number("cutoff", cutoff)
 
     # Outcome
 
@@ -186,12 +187,15 @@ class Fit:
     @_on_device
     def predict(self, X: Values) -> Array:
         """(..., m) predictions for new rows, given as X was: without any added constant."""
-        return intervals.predict(self._result, self._new_rows(X))
+        X, offset = self._new_rows(X)
+        return _with_offset(intervals.predict(self._result, X), offset)
 
     @_on_device
     def predict_interval(self, X: Values, kind: str = "mean", level: float = 0.95) -> Array:
         """(..., m, 2): intervals for the "mean" at new rows, or for a new "observation"."""
-        return intervals.predict_interval(self._result, self._new_rows(X), kind, level)
+        X, offset = self._new_rows(X)
+        ends = intervals.predict_interval(self._result, X, kind, level)
+        return _with_offset(ends, None if offset is None else offset[:, None])
 
     @_on_device
     def wald_test(self, R: Any, value: Any = 0) -> TestResult:
@@ -204,13 +208,23 @@ class Fit:
     def __reduce__(self) -> tuple[Any, ...]:
         return stored.reduced(self)
 
-    def _new_rows(self, X: Any) -> Any:
-        """New rows as an array, encoded as the fit's own were."""
+    def _in_order(self) -> Result:
+        if self._result.labels.shuffled:
+            raise ValueError(f"results for each row could not be matched to it: {SHUFFLED}")
+        return self._result
+
+    def _new_rows(self, X: Any) -> tuple[Any, Any]:
+        """New rows as an array, encoded as the fit's own were, and their offset."""
         if (encode := self._result.labels.encode) is not None:
             X = encode(X)
         elif not is_array(X):
-            X = from_tables(X, None, None, None, None)[0]
-        return X.values if isinstance(X, Labelled) else X
+            X = from_tables(X=X)["X"]
+        X, labels = X if isinstance(X, Labelled) else (X, NO_LABELS)
+        if labels.shuffled:
+            raise ValueError(f"predictions could not be matched to their rows: {SHUFFLED}")
+        for caution in labels.cautions:
+            warn(caution)
+        return X, labels.offset
 
 
 def deviance_test(full: Fit, reduced: Fit) -> TestResult:
@@ -222,6 +236,13 @@ def deviance_test(full: Fit, reduced: Fit) -> TestResult:
     if not (isinstance(full, Fit) and isinstance(reduced, Fit)):
         raise TypeError("full and reduced must be fits, as fit_m and fit_mm return")
     return deviance_statistic(full._result, reduced._result)
+
+
+def _with_offset(values: Array, offset: Any) -> Array:
+    if offset is None:
+        return values
+    bk = backend_of(values)
+    return values + (offset if backend_of(offset) is bk else bk.asarray(offset, values))
 
 
 def _frozen(array: Array) -> Array:

@@ -1,5 +1,6 @@
 """`robust_xp.fit`: an estimator, a formula and a table."""
 
+import functools
 import inspect
 from collections.abc import Mapping
 from typing import Any
@@ -9,14 +10,15 @@ import pandas as pd
 
 from robust_xp._common.labels import Labelled
 from robust_xp._formula.design import build
+from robust_xp._formula.encoding import columns_in_use
 from robust_xp._formula.factors import refuse_numbers_as_text
 from robust_xp._formula.parsing import parse
 from robust_xp._interface.by_name import choose_estimator
 from robust_xp._interface.fit import Fit
 from robust_xp._tables import frames
-from robust_xp._tables.table import Table, as_table, is_dask_table
+from robust_xp._tables.table import Table, Use, as_table, is_dask_table, table_of
 
-_PER_ROW = ("weights", "freq_weights", "groups")
+_PER_ROW = ("weights", "freq_weights", "case_weights", "groups")
 
 
 def fit(formula: str, data: Any, *, method: str = "mm", **options: Any) -> Fit:
@@ -29,13 +31,14 @@ def fit(formula: str, data: Any, *, method: str = "mm", **options: Any) -> Fit:
     formula
         In formulaic's grammar, which is close to R's. It has a constant unless it says ``- 1``.
     data
-        A pandas, Polars or Arrow table, or a mapping of names to columns. A Dask data frame
-        works where every term is a numeric column.
+        A pandas, Polars or Arrow table, or a mapping of names to columns. On a Dask data frame,
+        each term must depend on its own row alone.
     method
         ``"m"``, ``"s"`` or ``"mm"``.
     **options
-        Those of `fit_m`, `fit_s` or `fit_mm`. ``weights``, ``freq_weights`` and ``groups`` may
-        name columns. ``missing`` defaults to ``"drop"``; ``n_dropped`` counts the rows.
+        Those of `fit_m`, `fit_s` or `fit_mm`. Each kind of weights, and ``groups``, may name a
+        column or a level of the index. ``missing`` defaults to ``"drop"``; ``n_dropped``
+        counts the rows.
 
     Returns
     -------
@@ -76,20 +79,20 @@ def prepare(
     frames.shared_rows(data=data, **{key: options.get(key) for key in _PER_ROW})
     given = {key: options.get(key) for key in _PER_ROW}
     for key, name in named.items():
-        given[key] = table.column(name).rename(name)
+        given[key] = table.column(name, Use.LABELS if key == "groups" else Use.VALUES).rename(name)
         if key != "groups":
             refuse_numbers_as_text(name, given[key], table)
     usable = np.ones(table.n_rows, dtype=bool)
     for key, value in given.items():
         if value is not None:
             options[key] = frames.per_row_option(key, value)
-            usable &= _usable_rows(key, options[key], table.n_rows)
+            usable &= frames.usable_rows(key, options[key], table.n_rows)
 
     drop = str(options["missing"]).lower() == "drop"
     X, y = build(model, table, usable, drop)
     if drop and options.get("groups") is not None:
         # The estimators want a label on every row, so one without is dropped through its response.
-        labelled = _usable_rows("groups", options["groups"], table.n_rows)
+        labelled = frames.usable_rows("groups", options["groups"], table.n_rows)
         y[~labelled] = np.nan
         codes, _ = pd.factorize(np.asarray(options["groups"])[labelled], sort=True)
         options["groups"] = np.zeros(table.n_rows, dtype=np.int64)
@@ -103,40 +106,37 @@ def _named_columns(table: Table, options: Mapping[str, Any]) -> dict[str, str]:
     return {key: table.names[table.position(name)] for key, name in named.items()}
 
 
-def _usable_rows(key: str, value: Any, n_rows: int) -> Any:
-    """The rows that a weight or a group label does not remove."""
-    values = np.ma.asarray(value)
-    if values.shape[-1:] != (n_rows,) or (key == "groups" and values.ndim > 1):
-        raise ValueError(
-            f"{key} must name a column or hold one value for each of the {n_rows:,} rows, "
-            f"but has shape {values.shape}"
-        )
-    usable = ~np.ma.getmaskarray(values) & pd.notna(values.data)
-    if key != "groups":
-        usable &= values.data != 0
-    return usable.reshape(-1, n_rows).any(axis=0) if n_rows else True
-
-
 def _prepare_lazily(
     formula: str, data: Any, options: dict[str, Any], scope: Mapping[str, Any]
 ) -> tuple[Labelled, Any, dict[str, Any]]:
-    """Select the columns of a Dask data frame, without reading it."""
-    data = data.rename(columns=str)
-    header = Table(tuple(data.columns), 0, pd.Series)
+    # These load Dask.
+    from robust_xp._formula.lazy import build_lazily
+    from robust_xp._tables.partitions import Partitions
+
+    header = table_of(data._meta)
     named = _named_columns(header, options)
     model = parse(formula, header, scope, reserved=named.values())
-    for term in [(model.response.text,), *model.terms]:
-        name = header.find(term[0])
-        if len(term) > 1 or name is None or not pd.api.types.is_numeric_dtype(data.dtypes[name]):
-            raise ValueError(
-                f"on a Dask data frame every term must be a numeric column, and {':'.join(term)} "
-                "is not; add it first with data.assign(...) or dask.dataframe.get_dummies(...), "
-                "or pass data.compute() if the table fits in memory"
-            )
-    given = options | {key: data[name] for key, name in named.items()}
-    X, y, *per_row = frames.unpack(
-        data[[header.find(name) for (name,) in model.terms]],
-        data[header.find(model.response.text)],
-        *(given.get(key) for key in _PER_ROW),
-    )
-    return X, y, options | dict(zip(_PER_ROW, per_row, strict=True), intercept=model.intercept)
+    given = {
+        key: options[key] for key in _PER_ROW if key not in named and options.get(key) is not None
+    }
+    lazy = {key: frames.only_column(v, key) for key, v in given.items() if is_dask_table(v)}
+    data = columns_in_use(data, model.expressions.values(), *named.values())
+    partitions = Partitions({"data": data} | lazy)
+    others = {key: value for key, value in given.items() if key not in lazy}
+    X, y = build_lazily(model, partitions, named, others, str(options["missing"]).lower() == "drop")
+    per_row = {key: frames.per_row_option(key, value) for key, value in others.items()}
+    for key in lazy:
+        per_row[key] = partitions.array(key, *frames.lazy_reader(key, partitions.empty(key)))
+    for key, name in named.items():
+        convert, dtype, _ = frames.lazy_reader(key, _column(name, data._meta))
+        per_row[key] = partitions.array("data", functools.partial(_read, convert, name), dtype)
+    return X, y, options | per_row | {"intercept": model.intercept}
+
+
+def _column(name: str, part: pd.DataFrame) -> pd.Series:
+    table = table_of(part)
+    return table.read(table.position(name), Use.VALUES)
+
+
+def _read(convert: Any, name: str, part: pd.DataFrame) -> np.ndarray:
+    return convert(_column(name, part))

@@ -20,18 +20,20 @@ class Inputs(NamedTuple):
     storage: Storage
     groups: Any
     """As given, or as a table's column."""
+    intercept: bool
+    """Whether to add a constant, which a table may have already."""
 
 
 def is_plain(value: Any) -> bool:
     return value is None or isinstance(value, list | tuple | range | Labelled) or is_array(value)
 
 
-def from_tables(*values: Any) -> tuple[Any, ...]:
-    if all(map(is_plain, values)):
-        return values
+def from_tables(**arguments: Any) -> dict[str, Any]:
+    if all(map(is_plain, arguments.values())):
+        return arguments
     from robust_xp._tables.frames import unpack  # It loads pandas.
 
-    return unpack(*values)
+    return unpack(**arguments)
 
 
 def one_library(given: dict[str, Any]) -> dict[str, Array]:
@@ -121,12 +123,15 @@ def _is_single(*arrays: Array) -> bool:
 
 
 def check_inputs(
-    X: Any, y: Any, weights: Any, freq_weights: Any, groups: Any, intercept: bool
+    X: Any, y: Any, weights: Any, freq_weights: Any, case_weights: Any, groups: Any, intercept: bool
 ) -> Inputs:
-    X, y, weights, freq_weights, groups = from_tables(X, y, weights, freq_weights, groups)
-    X, labels = X if isinstance(X, Labelled) else (X, NO_LABELS)
-    optional = {"weights": weights, "freq_weights": freq_weights}
+    if freq_weights is not None and case_weights is not None:
+        raise ValueError("give freq_weights or case_weights, not both; or multiply them together")
+    optional = {"weights": weights, "freq_weights": freq_weights, "case_weights": case_weights}
     given = {"X": X, "y": y} | {name: v for name, v in optional.items() if v is not None}
+    given = from_tables(**given, groups=groups)
+    given["X"], labels = given["X"] if isinstance(given["X"], Labelled) else (given["X"], NO_LABELS)
+    groups, intercept = given.pop("groups"), intercept and not labels.has_constant
     arrays = one_library(given)
     bk = backend_of(arrays["X"])
     arrays = _check_shapes(bk.with_known_shapes(arrays), intercept)
@@ -140,8 +145,9 @@ def check_inputs(
             name: with_rank(_owned(name, array, storage.streams), rank, cores[name])
             for name, array in arrays.items()
         }
-    data = Rows(kept["X"], kept["y"], kept.get("weights"), kept.get("freq_weights"))
-    return Inputs(data, labels, single, storage, groups)
+    counts = kept.get("freq_weights", kept.get("case_weights"))
+    data = Rows(kept["X"], kept["y"], kept.get("weights"), counts)
+    return Inputs(data, labels, single, storage, groups, intercept)
 
 
 def cluster_codes(groups: Any, like: Array, *, drop: bool = False) -> tuple[Array, int]:

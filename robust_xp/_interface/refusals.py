@@ -16,26 +16,29 @@ def _scalar(array: Any) -> int:
     return int(to_host(array).reshape(()))
 
 
-def _refuse_bad_weight(data: Rows, labels: Labels, row: int) -> None:
-    for name, values in (("weights", data.weights), ("freq_weights", data.counts)):
+def _refuse_bad_weight(weights: dict[str, Any], labels: Labels, row: int) -> None:
+    for name, values in weights.items():
         if values is not None and (value := float(to_host(values[row]))) < 0:
+            shown = "" if name == "case_weights" else f" ({value:g})"  # Those have been rescaled.
             raise ValueError(
-                f"{name} is negative ({value:g}) at {labels.row_name(row)}; "
+                f"{name} is negative{shown} at {labels.row_name(row)}; "
                 "weights must be positive, or zero to leave a row out"
             )
     raise ValueError(
         f"freq_weights is {value:g} at {labels.row_name(row)}; these are counts and must be "
-        "whole numbers, so pass other weights as weights="
+        "whole numbers, so pass survey weights as case_weights=, and precisions as weights="
     )
 
 
-def _refuse_missing(data: Rows, labels: Labels, row: int, count: int) -> None:
+def _refuse_missing(
+    data: Rows, weights: dict[str, Any], labels: Labels, row: int, count: int
+) -> None:
     places = [
         (f"X, column {j}" + (f" ({labels.columns[j]})" if labels.columns else ""), value)
         for j, value in enumerate(to_host(data.X[row, :]).tolist())
     ]
     y = "y" + (f" ({labels.response})" if labels.response else "")
-    for name, values in ((y, data.y), ("weights", data.weights), ("freq_weights", data.counts)):
+    for name, values in ((y, data.y), *weights.items()):
         if values is not None:
             places.append((name, float(to_host(values[row]))))
     where, value = next((place for place in places if not math.isfinite(place[1])), places[-1])
@@ -50,13 +53,14 @@ def _refuse_missing(data: Rows, labels: Labels, row: int, count: int) -> None:
 
 def refuse_bad_values(plan: Plan, data: Rows, labels: Labels, survey: Survey) -> None:
     """For a single problem."""
+    weights = {"weights": data.weights, plan.layout.name_of_counts: data.counts}
     if (row := _scalar(survey.first_bad_weight)) != NOWHERE:
-        _refuse_bad_weight(data, labels, row)
+        _refuse_bad_weight(weights, labels, row)
     missing = _scalar(survey.n_missing)
     if missing and not plan.drop:
-        _refuse_missing(data, labels, _scalar(survey.first_missing), missing)
+        _refuse_missing(data, weights, labels, _scalar(survey.first_missing), missing)
     p = data.X.shape[-1] + plan.layout.intercept
-    if (n := _scalar(survey.mass)) <= p:
+    if (n := round(to_host(survey.mass).item())) <= p:
         raise ValueError(
             f"only {n} rows are left for {p} coefficients, after leaving out {missing} with "
             "missing values and any with zero weights; a fit needs more rows than coefficients"

@@ -20,6 +20,12 @@ class Layout:
     """Whether a row may be missing or have zero weight."""
     has_distant_rows: bool = True
     """Whether a value may lie beyond `far`, or beyond a fence."""
+    case_weights: bool = False
+    """Whether counts only weigh the rows, each of which is one observation."""
+
+    @property
+    def name_of_counts(self) -> str:
+        return "case_weights" if self.case_weights else "freq_weights"
 
     @property
     def far(self) -> float:

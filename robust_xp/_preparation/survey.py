@@ -13,7 +13,7 @@ NOWHERE = 2**31 - 1
 
 class Survey(NamedTuple):
     mass: Array  # (B,): rows in use, each as often as its count
-    n_obs: Array  # (B,): the same, as an integer
+    n_obs: Array  # (B,): the same as an integer; under case weights, each row once
     n_rows: Array  # (B,): rows in use
     n_missing: Array  # (B,): wanted rows that hold NaN or inf
     low: Array  # (B, k + 1): over the rows in use, for each column and then y
@@ -82,10 +82,11 @@ def _survey_block(block: Block, layout: Layout) -> Survey:
         bad_weight = bad_weight | (weights < 0)
         top_weight = xp.max(xp.where(used, weights, 0.0), axis=-1)
     if counts is not None:
-        bad_weight = bad_weight | (counts < 0) | (counts > xp.floor(counts))
+        bad_weight, mass = bad_weight | (counts < 0), bk.total(xp.where(used, counts, 0.0))
+    if counts is not None and not layout.case_weights:
+        bad_weight = bad_weight | (counts > xp.floor(counts))
         # From the counts as given, since float32 rounds large ones.
         n_obs = count(xp.where(used, block.rows.counts, xp.zeros_like(block.rows.counts)))
-        mass = bk.total(xp.where(used, counts, 0.0))
     low, high = (
         _ranges(xp.where(used[..., None], X, blank), xp.where(used, y, blank))[side]
         for side, blank in enumerate((xp.inf, -xp.inf))

@@ -24,6 +24,8 @@ def describe_outliers(fit: Result) -> str:
     heading = f"Outliers (|residual| > {OUTLIER_CUTOFF} x scale)"
     if not total:
         return f"{heading}: none."
+    if fit.labels.shuffled:
+        return f"{heading}: {total:,} rows."
     names = ", ".join(row_names(fit, worst)) + (", ..." if total > len(worst) else "")
     counted = " (counting from 0)" if fit.labels.rows is None else ""
     if total == 1:

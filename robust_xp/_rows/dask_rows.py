@@ -12,33 +12,58 @@ from dask.callbacks import Callback
 
 from robust_xp._backends import Array, backend_of, host, to_host
 from robust_xp._backends.dask_backend import block_prototype
-from robust_xp._backends.trees import add, tree_map
+from robust_xp._backends.trees import add, leaves, tree_map
 from robust_xp._common.progress import count_pass, showing, tick
 from robust_xp._rows.source import ArrayRows, Combine, Kernel, Rows, RowSource
 
 _FAN_IN = 8
+_LAST_DIGITS = {"float64": 1024, "float32": 2}
+"""A source that adds up in another order moves a value by up to so many units of its last digit."""
 
 
 class _Sealed:
     """Keeps Dask from looking inside a value for tasks, or hashing it."""
 
-    def __init__(self, value: Any) -> None:
-        self.value = value
+    def __init__(self, value: Any, marks: dict[int, Any] | None = None) -> None:
+        self.value, self.marks = value, marks or {}
+        """The `_marks` of the partitions that a result is from, by their first rows."""
 
 
 def _sealed(value: Any) -> Any:
     return dask.delayed(_Sealed(value), name=f"sealed-{uuid.uuid4().hex}", traverse=False)
 
 
-def _on_partition(work: _Sealed, start: int, *blocks: Array | None) -> _Sealed:
+def _changed(start: int) -> ValueError:
+    return ValueError(
+        f"the data changed between two passes, in the partition from row {start:,}. Dask computes "
+        "them anew for each, so seed any random numbers, or call persist() on the data first"
+    )
+
+
+def _marks(rows: Rows) -> list[tuple[int, int]]:
+    """Sums of bit patterns, over all rows and over every other one, each with its leeway."""
+    bk, arrays = backend_of(rows.y), leaves(rows)
+    arrays += [a[:, ::2, :1] if a.ndim == 3 else a[:, ::2] for a in arrays]
+    return [
+        (int(bk.checksum(a)), a.size * _LAST_DIGITS.get(str(a.dtype), 0))
+        for a in arrays
+        if bk.checksums
+    ]
+
+
+def _on_partition(work: _Sealed, start: int, length: int, marked: bool, *blocks: Any) -> _Sealed:
     rows = Rows(*(host.plain_array(b) if host.is_masked(b) else b for b in blocks))
+    if any(block.shape[1] != length for block in leaves(rows)):
+        raise _changed(start)
     with backend_of(rows.y).working_on(rows.y), showing(False, ""):
-        return _Sealed(work.value(ArrayRows(rows, streams=True, offset=start)))
+        value = work.value(ArrayRows(rows, streams=True, offset=start))
+        return _Sealed(value, {start: _marks(rows)} if marked else None)
 
 
 def _combined(combine: _Sealed, *results: _Sealed) -> _Sealed:
+    marks = {start: marks for result in results for start, marks in result.marks.items()}
     with np.errstate(all="ignore"):
-        return _Sealed(functools.reduce(combine.value, (result.value for result in results)))
+        return _Sealed(functools.reduce(combine.value, (r.value for r in results)), marks)
 
 
 def _opened(result: _Sealed) -> Any:
@@ -57,15 +82,15 @@ class DaskRows(RowSource):
     def __init__(self, rows: Rows) -> None:
         self.n, self.weighted = rows.y.shape[-1], rows.weights is not None
         self._rows = rows
+        self._marks: dict[int, Any] = {}
         lengths = rows.X.chunks[1]
 
         def aligned(array: Array) -> Array:
             return array.rechunk(((1,), lengths, *((size,) for size in array.shape[2:])))
 
-        # Optimised together, so that X and y from one file share one read of it.
-        arrays = iter(dask.optimize(*(aligned(a) for a in rows if a is not None)))
+        # Not optimised one by one, which would give X and y each their own read of a common source.
         blocks = [
-            [None] * len(lengths) if a is None else next(arrays).to_delayed(False).ravel()
+            [None] * len(lengths) if a is None else aligned(a).to_delayed(False).ravel()
             for a in rows
         ]
         edges = itertools.pairwise(itertools.accumulate(lengths, initial=0))
@@ -75,8 +100,9 @@ class DaskRows(RowSource):
             if stop > start
         ]
 
-    def _task(self, work: Any, partition: _Partition) -> Any:
-        return dask.delayed(_on_partition)(work, partition.start, *partition.blocks)
+    def _task(self, work: Any, partition: _Partition, marked: bool = True) -> Any:
+        start, stop, blocks = partition
+        return dask.delayed(_on_partition)(work, start, stop - start, marked, *blocks)
 
     def _compute(self, tasks: list[Any], combine: Combine) -> Any:
         """One pass. Results are joined in a fixed tree, so the sum does not depend on timing."""
@@ -86,7 +112,13 @@ class DaskRows(RowSource):
             starts = range(0, len(tasks), _FAN_IN)
             tasks = [dask.delayed(_combined)(join, *tasks[i : i + _FAN_IN]) for i in starts]
         with Callback(posttask=lambda *_: tick()):
-            return tasks[0].compute().value
+            result = tasks[0].compute()
+        for start, marks in result.marks.items():
+            first = self._marks.setdefault(start, marks)
+            for (now, leeway), (before, _) in zip(marks, first, strict=True):
+                if min((now - before) % 2**64, (before - now) % 2**64) > leeway:
+                    raise _changed(start)
+        return result.value
 
     def reduce(self, kernel: Kernel, combine: Combine = add, *, min_rows: int = 0) -> Any:
         work = _sealed(lambda rows: rows.reduce(kernel, combine, min_rows=min_rows))
@@ -102,11 +134,11 @@ class DaskRows(RowSource):
         def work(rows: ArrayRows) -> Array:
             return rows.map(kernel)
 
-        meta = _on_partition(_Sealed(work), 0, *tree_map(one_row, self._rows)).value
+        meta = _on_partition(_Sealed(work), 0, 1, False, *tree_map(one_row, self._rows)).value
         sealed = _sealed(work)
         parts = [
             da.from_delayed(
-                dask.delayed(_opened)(self._task(sealed, part)),
+                dask.delayed(_opened)(self._task(sealed, part, marked=False)),
                 (*meta.shape[:-1], part.stop - part.start),
                 meta=meta[..., :0],
             )

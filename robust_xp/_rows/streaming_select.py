@@ -76,7 +76,7 @@ def select_in_passes(
             elif rank > to_inside:
                 return high
             elif stride == 1:
-                return float(values[np.searchsorted(mass, rank - to_low)])
+                return float(values[np.searchsorted(mass[:-1], rank - to_low)])
             elif len(values) == 0:
                 rows = min(rows / 2, inside)
             else:

@@ -1,9 +1,10 @@
 """One view of pandas, Polars and Arrow tables: named columns, converted when they are used."""
 
 import difflib
+import enum
 import unicodedata
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -13,18 +14,52 @@ import pandas as pd
 _NUMBER_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 
 
+_CODES = (
+    "USD|EUR|GBP|JPY|CHF|CNY|RMB|CAD|AUD|NZD|HKD|SGD|TWD|KRW|INR|IDR|MYR|PHP|THB|VND|PKR|SEK|NOK|DKK"
+    "|ISK|PLN|CZK|HUF|RON|RUB|UAH|TRY|ILS|AED|SAR|EGP|NGN|KES|ZAR|BRL|MXN|ARS|CLP|COP"
+)
+CURRENCY = rf"{_CODES}|[A-Z]{{0,2}}\$|[€£¥₹₩₽₺₪₫₦₱฿¢]|kr\.?|zł|Kč|Rs\.?"
+"""The pattern of a currency's sign."""
+
+
+class Use(enum.Enum):
+    """What a column is wanted for. That matters in a file, where 01 is a number or a code."""
+
+    VALUES = "column"
+    TERM = "term"
+    """Numbers, or a category if that is what it is."""
+    TEXT = "text"
+    """As it is spelled, unless it is plain numbers or ISO dates."""
+    LABELS = "labels"
+    """As `TEXT`, and also as spelled where different codes are the same number."""
+
+
 @dataclass(frozen=True)
 class Table:
     """Columns by name, and the labels of the rows."""
 
     names: tuple[str, ...]
     n_rows: int
-    read: Callable[[int], pd.Series]
+    read: Callable[[int, Use], pd.Series]
     """The column at a position."""
     rows: pd.Index | None = None
     place: Callable[[int], str] | None = None
     """Where a row stands in the file it came from."""
     ignore_case: bool = False
+    index_levels: int = 0
+    """So many of the last names are levels of the index, and no columns."""
+    spell_date: Callable[[str, int], str] | None = None
+    """A date that is written as those of the column at a position are, in ISO's spelling."""
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.names[: len(self.names) - self.index_levels]
+
+    def take(self, rows: np.ndarray) -> "Table":
+        def read(at: int, use: Use) -> pd.Series:
+            return self.read(at, use).iloc[rows]
+
+        return replace(self, n_rows=len(rows), read=read, rows=None, place=None)
 
     def find(self, name: str) -> str | None:
         """The table's own spelling of `name`, or None where it has no such column."""
@@ -42,8 +77,8 @@ class Table:
             raise ValueError(f"the table has more than one column named {own!r}; rename them")
         return self.names.index(own)
 
-    def column(self, name: str) -> pd.Series:
-        return tidy(self.read(self.position(name)))
+    def column(self, name: str, use: Use = Use.VALUES) -> pd.Series:
+        return tidy(self.read(self.position(name), use))
 
     def where(self, row: int) -> str:
         """A row's position, in words for a message."""
@@ -73,6 +108,21 @@ def listed(items: Iterable[Any], most: int = 12) -> str:
     return ", ".join(shown[:most]) + more
 
 
+def different_lengths(first: str, length: int, name: str, other: int) -> ValueError:
+    return ValueError(
+        f"{first} has {length:,} rows but {name} has {other:,}; take both from the same rows"
+    )
+
+
+def different_indexes(first: str, name: str, lazy: bool = False) -> ValueError:
+    advice = f"align them with {name}.loc[{first}.index], or pass {name}.to_numpy()"
+    advice = f"join them in one frame, or pass {name}.to_dask_array()" if lazy else advice
+    return ValueError(
+        f"{first} and {name} have different indexes, so their rows may not belong together; "
+        f"{advice} to pair rows by position"
+    )
+
+
 def library_of(value: Any) -> str:
     """The top-level package that defines the value's type, found without importing it."""
     return type(value).__module__.partition(".")[0]
@@ -100,18 +150,21 @@ def as_frame(value: Any) -> Table | None:
     if library_of(value) == "pyarrow" and hasattr(value, "schema"):
         value = value.to_pandas()
     if isinstance(value, pd.DataFrame):
-        names = tuple(str(name) for name in value.columns)
-        return Table(names, len(value), lambda at: value.iloc[:, at], row_labels(value.index))
+        table = table_of(value)
+        return replace(table, names=table.columns, index_levels=0)
     if nw.dependencies.is_polars_lazyframe(value):
         raise TypeError("a Polars LazyFrame holds no values yet; call .collect() on it first")
     if nw.dependencies.is_into_dataframe(value):
         frame = nw.from_native(value, eager_only=True)
-        return Table(tuple(frame.columns), len(frame), lambda at: _from_narwhals(frame[:, at]))
+        return Table(tuple(frame.columns), len(frame), lambda at, _: _from_narwhals(frame[:, at]))
     return None
 
 
 def as_table(value: Any) -> Table | None:
-    """Like `as_frame`, but also for a mapping of columns, a list of records or a record array."""
+    """Like `as_frame`, but also for a mapping of columns, a list of records or a record array.
+
+    The named levels of an index can be read like columns.
+    """
     if isinstance(value, Table):
         return value
     if isinstance(value, Mapping):
@@ -121,7 +174,26 @@ def as_table(value: Any) -> Table | None:
         isinstance(value, list) and value and isinstance(value[0], Mapping)
     ):
         value = pd.DataFrame(value)
-    return as_frame(value)
+    return table_of(value) if isinstance(value, pd.DataFrame) else as_frame(value)
+
+
+def table_of(frame: pd.DataFrame) -> Table:
+    names = tuple(str(name) for name in frame.columns)
+    table = Table(names, len(frame), lambda at, _: frame.iloc[:, at], row_labels(frame.index))
+    return _with_index_levels(table, frame.index)
+
+
+def _with_index_levels(table: Table, index: pd.Index) -> Table:
+    named = {str(name): j for j, name in enumerate(index.names) if name is not None}
+    levels = {name: j for name, j in named.items() if name not in table.names}
+    names = (*table.names, *levels)
+
+    def read(at: int, use: Use) -> pd.Series:
+        if at < len(table.names):
+            return table.read(at, use)
+        return pd.Series(index.get_level_values(levels[names[at]]))
+
+    return replace(table, names=names, read=read, index_levels=len(levels))
 
 
 def row_labels(index: pd.Index) -> pd.Index | None:
@@ -159,6 +231,25 @@ def tidy(column: pd.Series) -> pd.Series:
 
 def is_numeric(column: Any) -> bool:
     return isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"
+
+
+def is_ones(column: pd.Series) -> bool:
+    return is_numeric(column) and len(column) > 0 and bool((column == 1).all())
+
+
+def is_scattered(distinct: int, present: int) -> bool:
+    """Whether text has too many values to be taken for a category unasked."""
+    return distinct > max(10, present / 2)
+
+
+def side_by_side(columns: list[np.ndarray], n_rows: int, dtype: Any) -> np.ndarray:
+    values = np.empty((n_rows, len(columns)), dtype)
+    # Bands of rows keep the strided writes in cache.
+    for start in range(0, n_rows, 8192):
+        band = slice(start, start + 8192)
+        for at, column in enumerate(columns):
+            values[band, at] = column[band]
+    return values
 
 
 def kind_of(column: pd.Series) -> str:

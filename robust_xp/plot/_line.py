@@ -39,7 +39,8 @@ def line(fit: Fit, *, level: float = 0.95, labels: int = 5, ax: Axes | None = No
 
     ax = ax or new_figure(6.4, 4.4).subplots()
     ax.set_xlabel(short(fit.names[column + fit._result.intercept]), **PLAIN_TEXT)
-    ax.set_ylabel(short(fit._result.labels.response or "y"), **PLAIN_TEXT)
+    less = "" if fit._result.labels.offset is None else " less the offset"
+    ax.set_ylabel(short(fit._result.labels.response or "y") + less, **PLAIN_TEXT)
     compress_gross_values(ax, "x", x)
     compress_gross_values(ax, "y", y)
     scatter(ax, x, y, points)

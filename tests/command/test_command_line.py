@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
@@ -209,3 +210,61 @@ def test_the_module_runs_and_reads_standard_input():
     command = [sys.executable, "-m", "robust_xp", "fit", "-", FORMULA, "--json"]
     done = subprocess.run(command, input=SALINITY.read_bytes(), capture_output=True, check=True)
     assert_allclose(json.loads(done.stdout)["coef"], LMROB["mm_coef"], rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("spelling", "term"),
+    [
+        ("%d/%m/%Y", "I(day >= '2021-06-01')"),
+        ("%d/%m/%Y", "I(day >= '01/06/2021')"),
+        ("%m/%d/%Y", "I('06/01/2021' <= day)"),
+        ("%YM%m", "I(day >= '2021M06')"),
+        ("%YM%m", "I(day.between('2021M06', '2030Q1'))"),
+        ("%d%b%Y", "I(12 * day.dt.year + day.dt.month >= 12 * 2021 + 6)"),
+    ],
+)
+def test_dates_are_compared_as_dates(record, table, spelling, term):
+    path, data = table
+    day = pd.date_range("2020-11-20", periods=28, freq="17D")
+    data.assign(day=day.strftime(spelling)).to_csv(path, index=False)
+    expected = rxp.fit("salinity ~ lag + late", data.assign(late=day >= "2021-06-01"))
+    assert_allclose(record(path, f"salinity ~ lag + {term}")["coef"], expected.coef)
+
+
+def test_dates_with_a_stray_word_are_not_compared_as_text(run, table):
+    path, data = table
+    data.assign(day=["13/01/2021"] * 27 + ["soon"]).to_csv(path, index=False)
+    status, _, err = run("fit", path, "salinity ~ I(day > '2021-06-01')")
+    assert (status, "letter by letter" in err) == (1, True)
+
+
+def test_what_is_spelled_like_a_number_or_a_date_can_be_a_category(record, table):
+    path, data = table
+    data["level"] = np.resize(list("abc"), 28)
+    expected = rxp.fit("salinity ~ lag + level", data, method="m").coef
+    for cells, term in [
+        (["1.1", "1.10", "1.2"], "C(code)"),
+        (["001", "01", "1"], "factor(code)"),
+        (["1990Q1", "1990Q2", "1990Q3"], "code"),
+        (["1990Q1", "1990Q2", "1990Q3"], "C(code.str[-1])"),
+        (["$1", "$2", "$3"], "I(code == '$2') + I(code > 2)"),
+    ]:
+        data.assign(code=np.resize(cells, 28)).to_csv(path, index=False)
+        assert_allclose(record(path, f"salinity ~ lag + {term}", "--method", "m")["coef"], expected)
+
+
+@pytest.mark.parametrize(
+    "term", ["I(2 * north - north)", "I(north == 1)", "I(north == 'yes')", "north"]
+)
+def test_labelled_stata_numbers_are_numbers_in_arithmetic(record, table, term):
+    path, data = table[0].with_suffix(".dta"), table[1].assign(north=np.arange(28) % 2)
+    data.to_stata(path, value_labels={"north": {0: "no", 1: "yes"}})
+    expected = rxp.fit("salinity ~ lag + north", data).coef
+    assert_allclose(record(path, f"salinity ~ lag + {term}")["coef"], expected)
+
+
+def test_case_weights_and_an_offset(record, table):
+    path, data = table
+    result = record(path, "salinity ~ discharge + offset(lag)", "--case-weights", "w")
+    expected = rxp.fit_mm(data.discharge, data.salinity - data.lag, case_weights=data.w)
+    assert_allclose(result["fitted"], expected.fitted + data.lag)

@@ -167,6 +167,8 @@ def uneven(seed, kinds):
 @every_estimator
 @examples(25)
 @given(seeds, uneven_kinds)
+# By chance, y follows the first column's noise of 1e-12 with a z of 4.1.
+@example(seed=5555, kinds=["nearly tied", "harmonic", "nearly tied"])
 def test_uneven_columns_keep_their_coefficients(numpy_or_jax, estimator, seed, kinds):
     X, y = uneven(seed, kinds)
     assert_solved_or_explained(lambda: numpy_or_jax.fit(estimator, X, y), X, y)

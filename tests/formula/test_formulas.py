@@ -269,7 +269,6 @@ def test_a_stray_word_never_makes_a_category(data, formula):
         ("y ~ x +", ValueError, "cannot parse"),
         ("y ~ I(x +)", ValueError, "cannot parse"),
         ("y ~ x | g", ValueError, "one set of terms"),
-        ("y + k ~ x", ValueError, "one response"),
         ("y ~ y + x", ValueError, "both sides"),
         ("y ~ 0", ValueError, "no regressor and no constant"),
         ("y ~ x**2", ValueError, r"write I\(x\*\*2\)"),
@@ -277,7 +276,7 @@ def test_a_stray_word_never_makes_a_category(data, formula):
         ("y ~ X", ValueError, r"no column 'X' \(did you mean x\?\)"),
         ("y ~ x + k - kk", ValueError, "no column 'kk'"),
         ("y ~ C(g, 3)", ValueError, "cannot encode"),
-        ("y ~ offset(x)", ValueError, "unknown function offset"),
+        ("y ~ spline(x)", ValueError, "unknown function spline"),
         ("y ~ I(x.mean())", ValueError, "one value for each"),
         ("g ~ x", TypeError, "g must be numbers"),
         ("y ~ digits", ValueError, r"numbers stored as text.*C\(digits\)"),
@@ -323,5 +322,3 @@ def test_a_dask_frame_takes_the_large_data_path(data):
     assert tuple(ours.names) == ("const", "x", "k")
     clustered = {"cov": "cluster", "groups": "g", "weights": "k"}
     assert_same(fit("y ~ x", lazy, **clustered), fit("y ~ x", data, **clustered))
-    with pytest.raises(ValueError, match=r"g is not; .*get_dummies"):
-        fit("y ~ x + g", lazy)

@@ -1,0 +1,230 @@
+"""From evaluated factors to the columns of X, in the same way for the fit's rows and new ones."""
+
+import copy
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import FactorValues, ModelSpec, SimpleFormula
+from formulaic.errors import FormulaicError
+from formulaic.parser.types import Factor, Term
+from formulaic.transforms import C
+
+from robust_xp._common.labels import Labelled, Labels
+from robust_xp._formula.expressions import Expression
+from robust_xp._formula.factors import Evaluated, evaluate, require_numbers
+from robust_xp._formula.functions import Category
+from robust_xp._formula.parsing import Model
+from robust_xp._formula.row_wise import fingerprint
+from robust_xp._formula.shifts import order_cautions
+from robust_xp._tables.table import (
+    Table,
+    Use,
+    as_table,
+    is_dask_table,
+    listed,
+    side_by_side,
+    table_of,
+)
+
+_SHIELD = "\0"
+"""Goes before a level such as __other__, whose column formulaic would silently leave out."""
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """All that a formula learnt from its table. Calling it encodes a new table the same way."""
+
+    model: Model
+    states: dict[str, dict[str, Any]]
+    """The means, knots and the like of each factor's transforms."""
+    levels: dict[str, pd.Index]
+    dtype: type[np.floating]
+    bound_to_table: tuple[tuple[str, int], ...] = ()
+    """The factors that have no meaning for other rows, with a fingerprint of their columns."""
+
+    def __call__(self, new: Any) -> Labelled:
+        if isinstance(new, Labelled):
+            return new  # encoded already
+        if is_dask_table(new) and new.ndim == 2:
+            return self._of_dask_frame(new)
+        if (table := as_table(new)) is None:
+            needed = {name: 0 for e in self.model.inputs.values() for name in e.columns.values()}
+            raise TypeError(
+                f"a formula fit predicts from a table with the columns {listed(needed)}, "
+                f"not from {type(new).__name__}"
+            )
+        for text, mark in self.bound_to_table:
+            if fingerprint(self.model.inputs[text], table) != mark:
+                raise _bound(text)
+        factors = self._factors(table, strict=True)
+        X, offset = self.matrix(factors, table.n_rows)[0], self.offset(factors)
+        cautions = order_cautions({text: f.shifted_within for text, f in factors.items()}, table)
+        return Labelled(X, Labels(offset=offset, cautions=cautions))
+
+    def _evaluated(self, expression: Expression, table: Table, use: Use = Use.TERM) -> Evaluated:
+        state = copy.deepcopy(self.states[expression.text])
+        return evaluate(expression, table, state, np.ones(table.n_rows, dtype=bool), use)
+
+    def _factors(self, table: Table, strict: bool) -> dict[str, Evaluated]:
+        """Unless `strict`, a level that the fit does not have is a missing value."""
+        factors = {text: self._evaluated(e, table) for text, e in self.model.inputs.items()}
+        for text, factor in factors.items():
+            if text not in self.levels:
+                require_numbers(text, factor, table)
+            elif strict:
+                refuse_other_levels(text, factor, self.levels[text], table, "the fit has")
+        return factors
+
+    def offset(self, factors: dict[str, Evaluated]) -> np.ndarray | None:
+        parts = [numbers_of(factors[offset.text]) for offset in self.model.offsets]
+        return np.sum(parts, axis=0).astype(self.dtype) if parts else None
+
+    def response(self, table: Table) -> np.ndarray:
+        """y, less any offset."""
+        y = numbers_of(self._evaluated(self.model.response, table, Use.VALUES))
+        for offset in self.model.offsets:
+            y = y - numbers_of(self._evaluated(offset, table))
+        return y.astype(self.dtype)
+
+    def matrix(
+        self, factors: dict[str, Evaluated], n_rows: int
+    ) -> tuple[np.ndarray, tuple[str, ...], list[set[str]]]:
+        """The columns but the constant, NaN where a factor is missing; their names and factors."""
+        ready = {text: _ready(factors[text], self.levels.get(text)) for text in self.model.factors}
+        crossed = {text for term in self.model.terms if len(term) > 1 for text in term}
+        # Numbers that stand alone need no encoding, which would copy them several times.
+        plain = {(t,) for t, (values, _) in ready.items() if t not in crossed and _is_plain(values)}
+        encoded = self._encoded([t for t in self.model.terms if t not in plain], ready, n_rows)
+        columns: list[np.ndarray] = []
+        names: list[str] = []
+        sources, gaps = [], []
+        for term in self.model.terms:
+            own = {term[0]: ready[term[0]][0]} if term in plain else encoded[term]
+            rows = np.flatnonzero(np.any([ready[text][1] for text in term], axis=0))
+            gaps.append((rows, slice(len(names), len(names) + len(own))))
+            columns += own.values()
+            names += [name.replace(_SHIELD, "") for name in own]
+            sources += [set(term)] * len(own)
+        with np.errstate(all="ignore"):
+            X = side_by_side(columns, n_rows, self.dtype)
+        for gap in gaps:
+            X[gap] = np.nan
+        return X, tuple(names), sources
+
+    def _encoded(
+        self, terms: list[tuple[str, ...]], ready: dict[str, Any], n_rows: int
+    ) -> dict[tuple[str, ...], dict[str, np.ndarray]]:
+        """Each term's columns by name. Its factors are evaluated, so formulaic looks them up."""
+        if not terms:
+            return {}
+        own = [Term(Factor(text, eval_method="lookup") for text in term) for term in terms]
+        constant = [Term([Factor("1", eval_method="literal")])] if self.model.intercept else []
+        spec = ModelSpec(SimpleFormula(constant + own), na_action="ignore", output="numpy")
+        values = {text: _in_double(ready[text][0]) for term in terms for text in term}
+        try:
+            with np.errstate(all="ignore"):
+                matrix = spec.get_model_matrix(pd.DataFrame(index=range(n_rows)), context=values)
+        except (FormulaicError, IndexError, TypeError, ValueError) as error:
+            raise ValueError(f"cannot encode {listed(self.levels)}: {error}") from error
+        columns = iter(matrix.__wrapped__.T[len(constant) :])
+        structure = matrix.model_spec.structure[len(constant) :]
+        return {
+            term: {name: next(columns) for name in names}
+            for term, (_, _, names) in zip(terms, structure, strict=True)
+        }
+
+    # Dask
+
+    def _of_dask_frame(self, new: Any) -> Labelled:
+        from robust_xp._tables.partitions import for_prediction  # It loads Dask.
+
+        shifting = [text for text, expression in self.model.inputs.items() if expression.shifts]
+        for text in [*dict(self.bound_to_table), *shifting]:
+            raise ValueError(f"{text} depends on other rows, so predict from a table in memory")
+        partitions = for_prediction(columns_in_use(new, self.model.inputs.values()))
+        X, _, offset = self.lazily(partitions, "X", strict=True)
+        return Labelled(X, Labels(offset=offset, shuffled=partitions.shuffled))
+
+    def _of_partition(self, strict: bool, part: pd.DataFrame) -> np.ndarray:
+        """X, and any offset as a last column."""
+        factors = self._factors(table_of(part), strict)
+        X, offset = self.matrix(factors, len(part))[0], self.offset(factors)
+        return X if offset is None else np.column_stack([X, offset])
+
+    def lazily(self, partitions: Any, name: str, strict: bool) -> tuple[Any, tuple[str, ...], Any]:
+        """X, its names and the offset, for a table of `Partitions`."""
+        names = self.matrix(self._factors(table_of(partitions.empty(name)), False), 0)[1]
+        convert, k = functools.partial(self._of_partition, strict), len(names)
+        both = partitions.array(name, convert, self.dtype, k + bool(self.model.offsets))
+        return (both[:, :k], names, both[:, k]) if self.model.offsets else (both, names, None)
+
+
+def columns_in_use(frame: Any, expressions: Any, *names: str) -> Any:
+    """Of a Dask frame, so that no others are read."""
+    header = table_of(frame._meta)
+    wanted = [*(name for e in expressions for name in e.columns.values()), *names]
+    positions = sorted({header.position(name) for name in wanted})
+    return frame[[frame.columns[at] for at in positions if at < len(header.columns)]]
+
+
+def _bound(text: str) -> ValueError:
+    return ValueError(
+        f"the value of {text} for a row depends on the other rows, so on new rows it would mean "
+        "something else than in the fit. Make it a column of both tables, or fix what it learns, "
+        "as in pd.cut(x, edges) or scale(x)"
+    )
+
+
+def numbers_of(factor: Evaluated) -> np.ndarray:
+    return np.where(factor.missing, np.nan, np.asarray(factor.values, dtype=np.float64))
+
+
+def column_of(factor: Evaluated) -> pd.Series:
+    values = factor.values
+    return values.data if isinstance(values, Category) else pd.Series(values)
+
+
+def positions(factor: Evaluated, levels: pd.Index) -> np.ndarray:
+    """Each row's position among the levels, or -1."""
+    codes, seen = pd.factorize(column_of(factor))
+    # A dict finds the level 1 from 1.0 or True, where an index of another dtype would not.
+    position = {level: at for at, level in enumerate(levels)}
+    return np.array([*(position.get(value, -1) for value in seen), -1])[codes]
+
+
+def refuse_other_levels(
+    text: str, factor: Evaluated, levels: pd.Index, table: Table, owner: str, rows: Any = True
+) -> None:
+    other = (positions(factor, levels) < 0) & ~factor.missing & rows
+    if other.any():
+        raise ValueError(
+            f"{text} has the unseen level {listed(column_of(factor)[other].unique())} (first on "
+            f"{table.where(int(np.argmax(other)))}); {owner} only {listed(levels)}"
+        )
+
+
+def _is_plain(values: Any) -> bool:
+    return type(values) is np.ndarray and values.ndim == 1
+
+
+def _in_double(values: Any) -> Any:
+    """Products of integers, booleans or float32 in an interaction could wrap round or blur."""
+    plain = isinstance(values, np.ndarray) and not isinstance(values, FactorValues)
+    return values.astype(np.float64, copy=False) if plain else values
+
+
+def _ready(factor: Evaluated, levels: pd.Index | None) -> tuple[Any, np.ndarray]:
+    """A factor as formulaic takes it, and the rows on which its columns are to be NaN."""
+    values = factor.values
+    if levels is None:
+        return values, factor.missing
+    codes = positions(factor, levels)
+    if any(isinstance(level, str) and level.startswith("__") for level in levels):
+        levels = levels.map(lambda x: _SHIELD + x if str(x).startswith("__") else x)
+    column = pd.Series(pd.Categorical.from_codes(np.maximum(codes, 0), levels))
+    asked = values if isinstance(values, Category) else Category(values)
+    encoded = C(column, asked.contrasts, spans_intercept=asked.spans_intercept)
+    return encoded, factor.missing | (codes < 0)

@@ -1,0 +1,92 @@
+"""The design of a formula on a Dask frame: learnt in one pass, then built a partition at a time."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from dask.dataframe.dispatch import concat
+
+from robust_xp._common.labels import Labelled, Labels
+from robust_xp._common.options import MOST_COLUMNS
+from robust_xp._formula.design import build, undefined_caution
+from robust_xp._formula.encoding import Encoding, column_of
+from robust_xp._formula.factors import evaluate, refuse_scattered_text
+from robust_xp._formula.functions import Category
+from robust_xp._formula.parsing import Model
+from robust_xp._tables.frames import usable_rows
+from robust_xp._tables.partitions import Partitions, Parts
+from robust_xp._tables.table import table_of
+
+_SAMPLE_ROWS = 2000
+_FIRST = "compute it in the frame first, or pass data.compute() if the table fits in memory"
+
+
+class _Seen(NamedTuple):
+    rows: pd.DataFrame
+    """Some rows in use, with each level among them."""
+    n_kept: int
+    undefined: dict[str, int]
+
+
+def _refuse_other_rows(text: str) -> ValueError:
+    return ValueError(
+        f"on a Dask frame each term must depend on its own row alone, and {text} does not; {_FIRST}"
+    )
+
+
+def _look(model: Model, named: Mapping[str, str], drop: bool, count: int, parts: Parts) -> _Seen:
+    part = parts["data"]
+    if not len(part):
+        return _Seen(part, 0, {})
+    table, usable = table_of(part), np.ones(len(part), dtype=bool)
+    per_row = {key: table.column(name) for key, name in named.items()} | parts
+    for key in per_row.keys() - {"data"}:
+        if len(per_row[key]) == len(part):
+            usable &= usable_rows(key, per_row[key], len(part))
+    factors = {}
+    for text, expression in model.expressions.items():
+        state: dict[str, Any] = {}
+        factors[text] = evaluate(expression, table, state, usable)
+        if state or expression.shifts:
+            raise _refuse_other_rows(text)
+    complete = ~np.any([factor.missing for factor in factors.values()], axis=0)
+    kept = np.flatnonzero(usable & complete if drop else usable)
+    rows = [kept[:: max(len(kept) // count, 1)]]
+    for factor in factors.values():
+        if isinstance(factor.values, Category | pd.Series):
+            rows.append(kept[~column_of(factor).iloc[kept].duplicated()][: MOST_COLUMNS + 1])
+    undefined = {text: int((f.undefined & usable).sum()) for text, f in factors.items()}
+    return _Seen(part.iloc[np.unique(np.concatenate(rows))], len(kept), undefined)
+
+
+def _response(encoding: Encoding, part: pd.DataFrame) -> np.ndarray:
+    return encoding.response(table_of(part))
+
+
+def build_lazily(
+    model: Model, partitions: Partitions, named: Mapping[str, str], others: Any, drop: bool
+) -> tuple[Labelled, Any]:
+    """As `build`, for the table "data". The `named` options are columns of it."""
+    count = max(_SAMPLE_ROWS // partitions.count("data"), 2)
+    seen = partitions.survey(others, functools.partial(_look, model, named, drop, count))
+    if not (n_kept := sum(part.n_kept for part in seen)):
+        raise ValueError("no row is left to fit: each has a missing value, or no weight")
+    # Twice over, so that a level which was picked once does not look like an identifier.
+    sample = table_of(concat([part.rows for part in seen if part.n_kept] * 2))
+    encoding = build(model, sample, np.ones(sample.n_rows, dtype=bool), drop)[0].labels.encode
+    assert isinstance(encoding, Encoding)
+    for text, _ in encoding.bound_to_table:
+        raise _refuse_other_rows(text)
+    for text, levels in encoding.levels.items():
+        if model.factors[text].code is None and sample.column(text).dtype != "category":
+            refuse_scattered_text(text, len(levels), n_kept, levels[0])
+
+    lost = {text: sum(part.undefined.get(text, 0) for part in seen) for text in model.expressions}
+    cautions = [undefined_caution(text, count) for text, count in lost.items() if count and drop]
+    X, names, offset = encoding.lazily(partitions, "data", strict=False)
+    y = partitions.array("data", functools.partial(_response, encoding), encoding.dtype)
+    labels = Labels(names, model.response.text, encode=encoding, shuffled=partitions.shuffled)
+    return Labelled(X, replace(labels, offset=offset, cautions=(*model.cautions, *cautions))), y

@@ -1,0 +1,70 @@
+"""Find the terms whose value for a row depends on the other rows, and that new rows cannot get."""
+
+import copy
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from robust_xp._formula.expressions import Expression
+from robust_xp._formula.factors import Evaluated, evaluate
+from robust_xp._formula.functions import Category
+from robust_xp._tables.table import Table, is_numeric
+
+_ROWS_TRIED = 200
+
+
+def _columns(factor: Evaluated) -> pd.DataFrame:
+    values = getattr(factor.values, "__wrapped__", factor.values)
+    return pd.DataFrame(values.data if isinstance(values, Category) else values)
+
+
+def _parts(expression: Expression, table: Table) -> list[np.ndarray]:
+    """Sets of rows, on which a mean, a rank or a neighbour would be another."""
+    n = table.n_rows
+    first = np.arange(min(n // 2, _ROWS_TRIED))
+    if expression.shifts:
+        return [first]  # It may look at the rows above.
+    telling = [np.arange(0, n, max(n // _ROWS_TRIED, 3))]
+    for column in expression.read(table).values():
+        telling.append(np.flatnonzero(column.isna())[:3])
+        if is_numeric(column) and column.notna().any():
+            telling.append(np.array([column.argmax()]))
+    return [first, np.unique(np.concatenate(telling))[::-1]]
+
+
+def _agree(part: pd.DataFrame, whole: pd.DataFrame, known: np.ndarray) -> bool:
+    if list(part.columns) != list(whole.columns):
+        return False
+    ours, theirs = part.to_numpy()[known], whole.to_numpy()[known]
+    if ours.dtype.kind in "biuf" and theirs.dtype.kind in "biuf":
+        ours, theirs = ours.astype(float), theirs.astype(float)
+        size = np.nanmedian(np.abs(theirs)) if theirs.size else 0.0
+        return np.allclose(ours, theirs, rtol=1e-9, atol=1e-9 * size, equal_nan=True)
+    return bool(
+        np.all(pd.isna(ours) == pd.isna(theirs)) and np.all((ours == theirs)[pd.notna(ours)])
+    )
+
+
+def is_row_wise(expression: Expression, table: Table, state: Any, whole: Evaluated) -> bool:
+    """Whether parts of the table, with what was learnt from all of it, give the same values."""
+    if expression.code is None or table.n_rows < 2:
+        return True
+    expected = _columns(whole)
+    for rows in _parts(expression, table):
+        with warnings.catch_warnings(action="ignore"):
+            try:
+                kept = np.ones(len(rows), dtype=bool)
+                part = evaluate(expression, table.take(rows), copy.deepcopy(state), kept)
+            except ValueError:
+                return False
+            known = ~whole.missing[rows] & ~(part.missing & expression.shifts)
+            if not _agree(_columns(part), expected.iloc[rows], known):
+                return False
+    return True
+
+
+def fingerprint(expression: Expression, table: Table) -> int:
+    """Of the columns that an expression reads, in their order of rows."""
+    return int(pd.util.hash_pandas_object(pd.DataFrame(expression.read(table))).sum())
