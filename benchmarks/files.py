@@ -13,7 +13,7 @@ import pandas as pd
 
 from .harness import arguments, contaminated, duration, megabytes, publish, table
 
-ROWS, REPEATS = 1_000_000, 3
+ROWS, REPEATS = 1_000_000, 5
 NAMES = [f"x{j}" for j in range(1, 6)]
 PEER = """
 import sys, pandas as pd, robust_xp as rxp

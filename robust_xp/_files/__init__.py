@@ -65,7 +65,7 @@ def _delimited(content: Content, formula: str, options: FileOptions) -> tuple[Gr
         codes = re.findall(r"\b(?:C|factor)\(\s*(`[^`]*`|[\w.]+)", formula)
         labels = {name.strip("`") for name in (*codes, options.labels, options.groups) if name}
         if found := bulk.read_in_bulk(
-            content.open, formula, options.separator, options.spelling, labels
+            content, formula, options.separator, options.spelling, labels
         ):
             return found
     characters = text.decode(content.read(), options.encoding)

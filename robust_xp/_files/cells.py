@@ -68,7 +68,8 @@ class _Column:
     """The distinct cells that are not missing, in plain characters, by that position."""
 
     def by_row(self, values: pd.Series) -> pd.Series:
-        return pd.Series(values.reindex(self.texts.index).to_numpy()[self.codes], name=self.name)
+        distinct = pd.Series(values.reindex(self.texts.index).to_numpy())
+        return pd.Series(distinct.array.take(self.codes), name=self.name, copy=False)
 
 
 @dataclass(frozen=True)
@@ -111,14 +112,16 @@ class Cells:
             text, self._day_first.get(self.grid.names[position]) if given is None else given
         )
 
-    def lenient_numbers(self, texts: np.ndarray) -> np.ndarray | None:
-        """Distinct cells as numbers, with NaN for the others; None unless most are numbers."""
-        mark = self._safe_mark or "."
-        some = numbers.normalised(texts[:: max(len(texts) // 20, 1)])
-        if numbers.leniently(some, mark).notna().mean() < 0.5:
+    def lenient_numbers(self, position: int) -> np.ndarray | None:
+        """A column's numbers, with NaN for other cells; None unless it begins mostly with such."""
+        first = numbers.normalised(pd.unique(self.grid.sample[:50, position].astype(object)))
+        first = first[~self.spelling.gaps(first)]
+        if not any(numbers.leniently(first, mark).notna().mean() >= 0.5 for mark in ".,"):
             return None
-        words = numbers.normalised(texts)
-        return numbers.leniently(words, mark).mask(self.spelling.gaps(words)).to_numpy()
+        if (plain := self._plain_numbers(position)) is not None:
+            return plain
+        column = self._distinct(position)
+        return column.by_row(numbers.leniently(column.words, self._safe_mark or ".")).to_numpy()
 
     def _distinct(self, position: int) -> _Column:
         codes, texts = self.grid.distinct(position)

@@ -59,6 +59,10 @@ class Grid:
         """A column's numbers, if it is known to hold nothing else."""
         return None
 
+    def written(self, position: int) -> pd.Series:
+        """A column as text, perhaps with padding."""
+        return pd.Series(self.cells[:, position].astype(object), dtype="string")
+
     def distinct(self, position: int) -> tuple[np.ndarray, np.ndarray]:
         """Each row's position among a column's distinct cells, and those cells."""
         return pd.factorize(self.cells[:, position].astype(object))
@@ -96,10 +100,11 @@ def find_header(head: Sequence[Record], formula: str) -> tuple[tuple[int, bool, 
 
     def score(cells: list[str]) -> tuple[int, bool, int]:
         names = [name.casefold() for name in map(_name, cells) if name]
-        quoted = {name for name in names if f"`{name}`" in text}
+        present = [name for name in names if name in text]
+        quoted = {name for name in present if f"`{name}`" in text}
         named = quoted | {
             name
-            for name in names
+            for name in present
             if name[0].isidentifier() and re.search(rf"(?<![\w.]){re.escape(name)}(?!\w)", text)
         }
         return len(named), len(cells) == usual, len(names) if named else 0
@@ -185,7 +190,7 @@ def note_remarks(lines: list[int], unit: str) -> None:
 
 
 def _name(cell: str) -> str:
-    return " ".join(cell.translate(_INVISIBLE).split())
+    return " ".join((cell if cell.isascii() else cell.translate(_INVISIBLE)).split())
 
 
 def _count(cells: Iterable[str]) -> int:

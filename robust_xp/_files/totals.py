@@ -2,7 +2,6 @@
 
 import re
 import warnings
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,128 +10,156 @@ from robust_xp._files.cells import Cells
 from robust_xp._files.grid import Grid
 
 _LABEL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
-_HINT = r"(?i)total|summ?[ea]?\b|gesamt|totaal|\ball\b"
+_HINT = r"total|summ?[ea]?\b|gesamt|totaal|\ball\b"
 _FEWEST_ADDED = 3
 """Two rows often add up to a third by chance."""
-_LAST_ROWS = 6
+_LAST_ROWS = 5
 """The total may be followed by means and the like."""
-_MOST_SUSPECTS = 20_000
+_MANY_ROWS = 20_000
+_AT_ONCE = 1024
 
 
-class _Figures(NamedTuple):
-    values: np.ndarray
-    """NaN where a cell is no number."""
-    running: np.ndarray
-    """The sum of the values above each row, and then that of all."""
-    unit: float
-    """That of the last digit written."""
+class _Figures:
+    """The columns of numbers. Arrays have a column for each."""
 
-    @classmethod
-    def of(cls, values: np.ndarray) -> "_Figures":
-        known = np.where(np.isfinite(values), values, 0)
-        some = known[:: max(len(known) // 200, 1)]
-        digits = next((d for d in range(10) if np.allclose(some.round(d), some, 1e-13, 0)), 10)
-        return cls(values, np.concatenate([[0], np.cumsum(known, dtype=float)]), 10.0**-digits)
+    def __init__(self, columns: list[np.ndarray]) -> None:
+        self.columns = columns
+        self.unit = np.array([_last_digit(column) for column in columns])
 
-    def evidence(self, row: int, total: float, count: int) -> float:
-        """How many digits of the row's value a sum of `count` others explains; −1 if none."""
-        value = float(self.values[row])
-        if not np.isfinite(value):
-            return 0.0
+    def at(self, rows: np.ndarray) -> np.ndarray:
+        return np.column_stack([column[rows] for column in self.columns]).astype(float)
+
+    def above(self, rows: np.ndarray) -> np.ndarray:
+        """The sums of the rows before each of these, which rise, and then of all the rows."""
+        edges = np.union1d([0], rows)
+        sums = np.column_stack([_sums_between(column, edges) for column in self.columns])
+        running = np.vstack([np.zeros_like(self.unit), np.cumsum(sums, axis=0)])
+        return running[[*np.searchsorted(edges, rows), -1]]
+
+    def evidence(self, values: np.ndarray, total: np.ndarray, count: np.ndarray) -> np.ndarray:
+        """How many digits of each value a sum of `count` others explains; −1 if it differs."""
         # Each figure was rounded by itself.
-        slack = self.unit * (0.5 + 0.6 * count**0.5) + 1e-9 * abs(total)
-        if abs(value - total) <= slack:
-            return max(float(np.log10(abs(value) / slack + 1e-300)), 0.0)
-        return 0.0 if abs(value - total / count) <= self.unit + 1e-6 * abs(value) else -1.0
+        slack = self.unit * (0.5 + 0.6 * np.sqrt(count)) + 1e-9 * np.abs(total)
+        digits = np.maximum(np.log10(np.abs(values) / slack), 0)
+        differs = np.abs(values - total / count) > self.unit + 1e-6 * np.abs(values)
+        return np.where(np.abs(values - total) <= slack, digits, -1.0 * differs)
 
 
-def _read(cells: Cells) -> tuple[list[_Figures], np.ndarray, np.ndarray]:
+def _last_digit(column: np.ndarray) -> float:
+    some = np.nan_to_num(column[:: max(len(column) // 200, 1)], posinf=0, neginf=0)
+    return 10.0 ** -next((d for d in range(10) if np.allclose(some.round(d), some, 1e-13, 0)), 10)
+
+
+def _sums_between(column: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    sums = np.add.reduceat(column, edges, dtype=float)
+    if np.isfinite(sums).all():
+        return sums
+    return np.add.reduceat(np.where(np.isfinite(column), column, 0), edges)
+
+
+def _hints(words: pd.Series) -> np.ndarray:
+    """The rows whose cell may call them a total. A long column of names is not searched."""
+    if len(words) > _MANY_ROWS and words.iloc[:_MANY_ROWS].is_unique:
+        return np.zeros(len(words), dtype=bool)
+    codes, distinct = pd.factorize(words)
+    found = np.asarray(distinct.str.contains(_HINT, case=False), dtype=bool)
+    return found[codes] if found.any() else np.zeros(len(words), dtype=bool)
+
+
+def _read(cells: Cells) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
     """The columns of numbers; the rows with a gap, and with a word that hints at a total."""
-    grid, figures = cells.grid, []
+    grid, columns = cells.grid, []
     gaps, hints = np.zeros((2, len(grid.lines)), dtype=bool)
     for position in range(len(grid.names)):
         if (values := grid.parsed(position)) is None:
-            codes, texts = grid.distinct(position)
-            words = pd.Series(texts, dtype="string")
-            hints |= words.str.contains(_HINT).to_numpy(bool)[codes]
-            if (found := cells.lenient_numbers(texts)) is None:
-                gaps |= (texts == "")[codes]
+            words = grid.written(position)
+            hints |= _hints(words)
+            if (values := cells.lenient_numbers(position)) is None:
+                gaps |= (words == "").to_numpy(bool)
                 continue
-            values = found[codes]
         gaps |= np.isnan(values)
-        figures.append(_Figures.of(values))
-    return figures, gaps, hints
+        columns.append(values)
+    return columns, gaps, hints
 
 
-def _adds_up(evidence: list[float], needed: float) -> bool:
+def _adds_up(evidence: np.ndarray, needed: float) -> np.ndarray:
     """Prices and shares in a row of totals may be averages of any kind."""
-    agreeing = [digits for digits in evidence if digits > 0]
-    return sum(agreeing) >= needed and 2 * len(agreeing) >= sum(digits < 0 for digits in evidence)
+    agreeing, differing = (evidence > 0).sum(axis=-1), (evidence < 0).sum(axis=-1)
+    return (np.maximum(evidence, 0).sum(axis=-1) >= needed) & (2 * agreeing >= differing)
 
 
-def _end_total(figures: list[_Figures], row: int, others: slice, marked: bool) -> bool:
-    """Whether a row before or after all the `others` is their total."""
-    count, evidence = others.stop - others.start, []
-    if count < _FEWEST_ADDED:
-        return False
-    for column in figures:
-        total = column.running[others.stop] - column.running[others.start]
-        evidence.append(column.evidence(row, total, count))
-        # Where the values cancel, or one is all there is, an ordinary row may equal their sum.
-        if evidence[-1] > 0 and abs(total) < 1.5 * np.nanmax(
-            np.abs(column.values[others]), initial=0
-        ):
-            evidence[-1] = 0.0
-    return _adds_up(evidence, 0.5 if marked else 1.5) or max(evidence, default=0) > 3
-
-
-def _subtotals(figures: list[_Figures], suspects: np.ndarray, hints: np.ndarray) -> list[int]:
-    """Rows that add up those since the last such row, or all that are no totals themselves."""
+def _subtotals(figures: _Figures, rows: np.ndarray, hints: np.ndarray) -> list[int]:
+    """Of these rows, the ones that add up those since the last such, or all that are no totals."""
+    values, above = figures.at(rows), figures.above(rows)[:-1]
     found: list[int] = []
-    start, counted = 0, np.zeros(len(figures))
-    for row in suspects.tolist():
-        own = [column.running[row] - column.running[start] for column in figures]
-        whole = [column.running[row] for column in figures] - counted
-        for sums, count in ((own, row - start), (whole, row - len(found))):
-            if count < (2 if hints[row] else _FEWEST_ADDED):
-                continue
-            evidence = [c.evidence(row, s, count) for c, s in zip(figures, sums, strict=True)]
-            several = sum(digits > 0 for digits in evidence) > 1 and min(evidence) >= 0
-            if _adds_up(evidence, 0.5) if hints[row] else several and sum(evidence) >= 4:
-                found.append(row)
-                start, counted = row + 1, counted + np.nan_to_num([c.values[row] for c in figures])
-                break
+    before, counted, at = 0.0, 0.0, 0
+    while at < len(rows):
+        part = slice(at, at + _AT_ONCE)
+        hinted, totals = hints[rows[part]], np.zeros(len(rows[part]), dtype=bool)
+        for sums, count in (
+            (above[part] - before, rows[part] - (found[-1] + 1 if found else 0)),
+            (above[part] - counted, rows[part] - len(found)),
+        ):
+            evidence = figures.evidence(values[part], sums, count[:, None])
+            # Without a hint, and with so many rows to try, several long figures must agree.
+            sure = ((evidence > 0).sum(axis=1) > 1) & (evidence.min(axis=1) >= 0)
+            sure &= _adds_up(evidence, 4) & (count >= _FEWEST_ADDED)
+            totals |= sure | (hinted & _adds_up(evidence, 0.5) & (count > 1))
+        if not totals.any():
+            at += _AT_ONCE
+            continue
+        at += int(np.argmax(totals))
+        found.append(int(rows[at]))
+        own = np.nan_to_num(values[at])
+        before, counted, at = above[at] + own, counted + own, at + 1
     return found
 
 
-def _labelled(grid: Grid, end: int) -> set[int]:
-    """The last rows, if called a total or a mean. A word that is also higher up is a level."""
+def _is_total(figures: _Figures, row: int, others: range, total: np.ndarray, marked: bool) -> bool:
+    """Whether a row before or after all the `others` is their `total`."""
+    if len(others) < _FEWEST_ADDED:
+        return False
+    evidence = figures.evidence(figures.at(np.array([row]))[0], total, np.array(len(others)))
+    for j in np.flatnonzero(evidence > 0):
+        # Where the values cancel, or one is all there is, an ordinary row may equal their sum.
+        largest = np.nanmax(np.abs(figures.columns[j][others.start : others.stop]))
+        evidence[j] *= abs(total[j]) >= 1.5 * largest
+    return bool(_adds_up(evidence, 0.5 if marked else 1.5) or evidence.max() > 3)
+
+
+def _first_labelled(grid: Grid, end: int) -> int:
+    """Of the rows just above `end` that are called a total or a mean, and so are no level."""
     if len(grid.names) < 2 or grid.parsed(0) is not None:
-        return set()
-    codes, texts = grid.distinct(0)
-    last = end
-    while (
-        last > 1
-        and _LABEL.fullmatch(texts[codes[last - 1]])
-        and codes[last - 1] not in codes[: last - 1]
-    ):
-        last -= 1
-    return set(range(last, end))
+        return end
+    words = grid.written(0)
+    while end > 1 and _LABEL.fullmatch((word := words.iloc[end - 1]).strip()):
+        if (words.iloc[: end - 1] == word).any():
+            break
+        end -= 1
+    return end
+
+
+def _at_either_end(grid: Grid, figures: _Figures, end: int, marked: np.ndarray) -> range:
+    """Among the rows above `end`."""
+    lasts = range(end - 1, max(end - 1 - _LAST_ROWS, 0), -1)
+    stops = [_first_labelled(grid, row) for row in lasts]
+    edges = np.unique([0, 1, *stops, end])
+    sums = dict(zip(edges.tolist(), figures.above(edges[edges < len(grid.lines)]), strict=False))
+    for row, stop in zip(lasts, stops, strict=True):
+        if _is_total(figures, row, range(stop), sums[stop], marked[row]):
+            return range(stop, row + 1)
+    return range(end > 1 and _is_total(figures, 0, range(1, end), sums[end] - sums[1], marked[0]))
 
 
 def find_totals(cells: Cells) -> list[int]:
     grid, n = cells.grid, len(cells.grid.lines)
+    found = set(range(_first_labelled(grid, n), n))
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-        figures, gaps, hints = _read(cells)
-        marked = gaps | hints
-        suspects = np.flatnonzero(marked if marked.sum() <= _MOST_SUSPECTS else hints)
-        suspects = np.union1d(suspects[:_MOST_SUSPECTS], [n - 1])
-        found = set(_subtotals(figures, suspects, hints)) | _labelled(grid, n)
-        end = min((row for row in found if found >= set(range(row, n))), default=n)
-        for row in range(end - 1, max(end - _LAST_ROWS, 0), -1):
-            above = row - len(_labelled(grid, row))
-            if _end_total(figures, row, slice(0, above), marked[row]):
-                return sorted(found | set(range(above, row + 1)))
-        if _end_total(figures, 0, slice(1, end), marked[0]):
-            found.add(0)
+        columns, gaps, hints = _read(cells)
+        if columns:
+            figures, marked, end = _Figures(columns), gaps | hints, n
+            found.update(_subtotals(figures, np.union1d(np.flatnonzero(marked), [n - 1]), hints))
+            while end - 1 in found:
+                end -= 1
+            found.update(_at_either_end(grid, figures, end, marked))
     return sorted(found)

@@ -96,12 +96,12 @@ def as_category(factor: Evaluated, text: str, table: Table) -> Evaluated:
         raise TypeError(
             f"{text} holds {kind}; convert it to numbers, or write C({text}) for a category"
         )
-    if kind == "text":
-        refuse_numbers_as_text(text, column, table, could_be_category=True)
-        if column.count():
-            first = column[column.first_valid_index()]
-            refuse_scattered_text(text, column.nunique(), column.count(), first)
-    return replace(factor, values=Category(column))
+    coded = column.astype("category")
+    if kind == "text" and len(levels := coded.cat.categories):
+        codes = coded.cat.codes.to_numpy()
+        _refuse_numbers(text, codes, levels, table, could_be_category=True)
+        refuse_scattered_text(text, len(levels), int((codes >= 0).sum()), levels[0])
+    return replace(factor, values=Category(coded))
 
 
 def refuse_scattered_text(name: str, distinct: int, present: int, example: Any) -> None:
@@ -120,17 +120,22 @@ def require_numbers(text: str, factor: Evaluated, table: Table) -> None:
         raise TypeError(f"{text} must be numbers, but holds {kind_of(factor.values)}")
 
 
-def refuse_numbers_as_text(
-    name: str, column: pd.Series, table: Table, could_be_category: bool = False
-) -> None:
+def refuse_numbers_as_text(name: str, column: pd.Series, table: Table) -> None:
     """Raise for text that is mostly numbers, naming the first value that is not one."""
-    if is_numeric(column) or kind_of(column) != "text":
-        return
-    codes, texts = pd.factorize(column)
+    if not is_numeric(column) and kind_of(column) == "text":
+        _refuse_numbers(name, *pd.factorize(column), table)
+
+
+def _refuse_numbers(
+    name: str, codes: np.ndarray, texts: pd.Index, table: Table, could_be_category: bool = False
+) -> None:
     words = pd.Series([str(text).strip() for text in texts], dtype=object)
     number_like = np.array([bool(_NUMBER_LIKE.fullmatch(word)) for word in words], dtype=bool)
     # By distinct values too: a column may be mostly one word that stands for "missing".
-    if not len(words) or max(number_like[codes[codes >= 0]].mean(), number_like.mean()) < 0.5:
+    if (
+        not number_like.any()
+        or max(number_like[codes[codes >= 0]].mean(), number_like.mean()) < 0.5
+    ):
         return
     advice = f", or write C({_quoted(name)}) if it is a category" if could_be_category else ""
     stray = np.flatnonzero(~number_like)
@@ -138,9 +143,9 @@ def refuse_numbers_as_text(
         stray = np.flatnonzero(pd.to_numeric(words, errors="coerce").isna())
     if not len(stray):
         raise ValueError(f"column {name!r} holds numbers stored as text; convert it{advice}")
-    row = int(np.argmax(codes == stray[0]))
+    row = int(np.argmax(np.isin(codes, stray)))
     raise ValueError(
-        f"column {name!r} looks numeric, but {table.where(row)} holds {column[row]!r}, which "
+        f"column {name!r} looks numeric, but {table.where(row)} holds {texts[codes[row]]!r}, which "
         f"is not a plain number; correct it{advice}"
     )
 

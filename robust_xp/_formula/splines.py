@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 from formulaic import FactorValues
-from scipy.interpolate import BSpline
 
 
 def _knots(x: np.ndarray, df: int | None, knots: Any, ends: Any, intercept: bool) -> np.ndarray:
@@ -33,6 +32,8 @@ def natural_spline(
     _state: dict[str, Any],
 ) -> Any:
     """Cubic between the knots, which `df` puts at quantiles, and straight beyond the last ones."""
+    from scipy.interpolate import BSpline  # It takes a quarter of a second to load.
+
     if "knots" not in _state:
         _state["knots"] = _knots(x, df, knots, boundary_knots, intercept)
     knots = _state["knots"]

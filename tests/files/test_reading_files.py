@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 
 from robust_xp._files import FileOptions, bulk, read_table
+from robust_xp._files.content import open_content
 from robust_xp._files.grid import FileNote
 from robust_xp._tables.table import Use
 
@@ -435,11 +436,14 @@ LATE = {
 }
 
 
+@pytest.mark.parametrize("footer", ["\n\n", "\nSource: BLS, 2024\n"], ids=["blank", "source"])
 @pytest.mark.parametrize(("line", "regular"), LATE.values(), ids=LATE)
-def test_pandas_reads_a_long_file_as_the_careful_reader_does(tmp_path, monkeypatch, line, regular):
+def test_pandas_reads_a_long_file_as_the_careful_reader_does(
+    tmp_path, monkeypatch, line, regular, footer
+):
     path = tmp_path / "long.csv"
     late = "" if line is None else line + "\n"
-    path.write_text("A title\n" + LONG + late + LONG.partition("\n")[2] + "\nSource: BLS, 2024\n")
+    path.write_text("A title\n" + LONG + late + LONG.partition("\n")[2] + footer)
 
     def outcome(from_bytes):
         monkeypatch.setattr(bulk, "FROM_BYTES", from_bytes)
@@ -454,6 +458,6 @@ def test_pandas_reads_a_long_file_as_the_careful_reader_does(tmp_path, monkeypat
     assert outcome(0) == outcome(2**30)
     with warnings.catch_warnings(action="ignore"):
         found = bulk.read_in_bulk(
-            lambda: path.open("rb"), FORMULA, None, FileOptions().spelling, ()
+            open_content(str(path)), FORMULA, None, FileOptions().spelling, ()
         )
     assert (found is not None) == regular
