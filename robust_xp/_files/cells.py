@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from robust_xp._files import numbers
-from robust_xp._files.dates import ISO_DATE, Dates, in_iso
+from robust_xp._files.dates import FIRST_SHORT_YEAR, ISO_DATE, Dates, in_iso
 from robust_xp._files.grid import Grid, note
 from robust_xp._files.numbers import MISSING_NUMBER, MISSING_TEXT
 from robust_xp._tables.table import Use, is_scattered, listed
@@ -240,7 +240,7 @@ class Cells:
                 self._example(column, dates.short_years),
                 values[dates.short_years.idxmax()].year,
             )
-            note(f"read years of two digits as 1969 to 2068, so {example} is in {year}")
+            note(f"read years of two digits from {FIRST_SHORT_YEAR} on, so {example} is in {year}")
         return values
 
     def _possible(self, column: _Column, dates: pd.Series) -> pd.Series:
@@ -270,9 +270,11 @@ class Cells:
                 "--na names other spellings"
             )
         distinct = levels.drop_duplicates()
-        if len(alike := distinct[distinct.str.casefold().duplicated(keep=False)]):
+        folded = distinct.map(
+            lambda text: unicodedata.normalize("NFKC", text).casefold().rstrip(".")
+        )
+        if len(alike := distinct[folded.duplicated(keep=False)]):
             note(
-                f"column {column.name!r} has levels that differ only in case: "
-                f"{listed(sorted(alike))}"
+                f"column {column.name!r} has levels that are nearly alike: {listed(sorted(alike))}"
             )
         return levels

@@ -12,12 +12,14 @@ _MONTHS = {
     for name in (calendar.month_name[j], calendar.month_abbr[j])
 }
 _MONTHS["sept"] = 9
-_CENTURY_FROM = 69
-"""A year of two digits is of the twentieth century from this one on, as in POSIX."""
+FIRST_SHORT_YEAR = 1940
+"""A year of two digits is one of the hundred from here. Data are seldom of the far future."""
 
 ISO_DATE = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?"
 _YEAR, _ANY_YEAR = r"(?P<year>[12]\d{3})", r"(?P<year>\d{4}|\d\d)"
 _DAY, _MONTH = r"(?P<day>\d\d?)(?:st|nd|rd|th)?", r"(?P<month>\d\d?)"
+_TRUE_MONTH = r"(?P<month>0?[1-9]|1[0-2])"
+"""With a year alone, as 1960-64 is a span of years and no impossible date."""
 _NAME = rf"(?P<name>{'|'.join(_MONTHS)})\.?"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 _TIME = (
@@ -31,8 +33,8 @@ _SPELLINGS = (
     rf"{_WEEKDAY}{_NAME}[-/ ]{_DAY}(?:, ?|[-/ ]){_ANY_YEAR}{_TIME}",
     rf"{_YEAR}[-/ ]{_NAME}(?:[-/ ]{_DAY}{_TIME})?",
     rf"{_NAME}[-/, ]{{0,2}}{_ANY_YEAR}",
-    rf"{_YEAR}(?:[-: ]?m|[-/]){_MONTH}",
-    rf"{_MONTH}[-/]{_YEAR}",
+    rf"{_YEAR}(?:[-: ]?m|[-/]){_TRUE_MONTH}",
+    rf"{_TRUE_MONTH}[-/]{_YEAR}",
     rf"{_YEAR}[-:/ ]?q(?P<quarter>[1-4])",
     rf"q(?P<quarter>[1-4])[-/ ]?{_YEAR}",
     rf"{_YEAR}[- ]?[sh](?P<half>[12])",
@@ -86,7 +88,7 @@ class Dates(NamedTuple):
         month = month.fillna(number("month")).fillna(fields["name"].map(_MONTHS).astype(float))
         month = month.fillna(3 * number("quarter") - 2).fillna(6 * number("half") - 5)
         year = number("year")
-        year = year.mask(self.short_years, year + 1900 + 100 * (year < _CENTURY_FROM))
+        year = year.mask(self.short_years, FIRST_SHORT_YEAR + (year - FIRST_SHORT_YEAR) % 100)
         parts = {"year": year, "month": month, "day": day.fillna(number("day")).fillna(1)}
         hour, minute, second = (number(field).fillna(0) for field in ("hour", "minute", "second"))
         possible = (hour <= 24) & (minute < 60) & (second < 61)

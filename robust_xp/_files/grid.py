@@ -22,9 +22,8 @@ _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u2060\u00ad"))
 _EVIDENCE_ROWS = 5000
 _NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,]*")
 _YEAR = re.compile(r"(1[89]|20)\d\d\.?")
-_REMARK = re.compile(
-    r"#|©|\*+ ?\w|(data )?(sources?|notes?|quelle|fuente|fonte|bron)\s*:", re.IGNORECASE
-)
+_REMARK = re.compile(r"(data )?(sources?|notes?|quelle|fuente|fonte|bron)\s*:", re.IGNORECASE)
+_COMMENT_SIGNS = ("#", "©", "*")
 
 
 class FileNote(UserWarning):
@@ -204,7 +203,7 @@ def is_remark(cells: Sequence[str], header: Header) -> bool:
         return False
     figures = sum(bool(_NUMBER.fullmatch(cell)) and not _YEAR.fullmatch(cell) for cell in others)
     fits = header.width <= len(cells) <= len(header.names)
-    if _REMARK.match(first):
+    if _REMARK.match(first) or (first.startswith(_COMMENT_SIGNS) and not fits):
         return not (fits and figures) or header.starts_with_number
     prose = len(re.findall(r"[^\W\d]{2,}", first)) > 1 and (header.starts_with_number or not fits)
     return not any(others) or (prose and not figures)

@@ -123,7 +123,8 @@ def require_numbers(text: str, factor: Evaluated, table: Table) -> None:
 def refuse_numbers_as_text(name: str, column: pd.Series, table: Table) -> None:
     """Raise for text that is mostly numbers, naming the first value that is not one."""
     if not is_numeric(column) and kind_of(column) == "text":
-        _refuse_numbers(name, *pd.factorize(column), table)
+        codes, texts = pd.factorize(column)
+        _refuse_numbers(name, codes, texts, table)
 
 
 def _refuse_numbers(

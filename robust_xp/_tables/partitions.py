@@ -95,7 +95,10 @@ class Partitions:
         for name, table in tables.items():
             alike.setdefault(table.npartitions, {})[name] = table
         self._groups = [(tuple(group), _together(group)) for group in alike.values()]
-        self._lengths = {name: (math.nan,) * table.npartitions for name, table in tables.items()}
+        # Dask may have joined small partitions.
+        self._lengths = {
+            n: (math.nan,) * len(boxes) for names, boxes in self._groups for n in names
+        }
         self._tables = tables
         self._key = uuid.uuid4().hex
         self.shuffled = any(shuffles_in(boxes[0]) for _, boxes in self._groups)

@@ -278,8 +278,20 @@ def test_mixed_units_are_refused_and_other_prefixes_are_text(read):
 DATES = [
     *(
         ([f"{day:{spelling}}" for day in pd.to_datetime(["2021-02-01", "1999-11-28"])], None)
-        for spelling in "%d/%m/%Y|%m/%d/%Y|%d.%m.%Y|%m-%d-%y|%Y/%m/%d|%d %B %Y|%b %d, %Y|%d-%b-%y"
-        "|%d%b%Y|%A, %B %d, %Y|%Y-%m-%dT00:00:00Z|%m/%d/%Y 12:00 AM".split("|")
+        for spelling in [
+            "%d/%m/%Y",
+            "%m/%d/%Y",
+            "%d.%m.%Y",
+            "%m-%d-%y",
+            "%Y/%m/%d",
+            "%d %B %Y",
+            "%b %d, %Y",
+            "%d-%b-%y",
+            "%d%b%Y",
+            "%A, %B %d, %Y",
+            "%Y-%m-%dT00:00:00Z",
+            "%m/%d/%Y 12:00 AM",
+        ]
     ),
     (["1/2/2021 3:04 pm", "28/11/1999 23:00"], ["2021-02-01 15:04", "1999-11-28 23:00"]),
     (["2021-02-01T01:30+02:00", "1999-11-28T00:00Z"], ["2021-01-31 23:30", "1999-11-28 00:00"]),
@@ -461,3 +473,8 @@ def test_pandas_reads_a_long_file_as_the_careful_reader_does(
             open_content(str(path)), FORMULA, None, FileOptions().spelling, ()
         )
     assert (found is not None) == regular
+
+
+def test_colours_and_seasons_are_plain_text(read):
+    columns, notes = read("y,x\n#D9D9D9,1960-64\n#4C721D,1965-69\n#F05133,2010-11\n", ["y", "x"])
+    assert (columns["y"][-1], columns["x"][-1], notes) == ("#F05133", "2010-11", "")

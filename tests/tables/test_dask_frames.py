@@ -208,3 +208,15 @@ def test_a_row_without_a_cluster_is_dropped(data, kind):
     assert_same_fit(ours, fit("y ~ x", data, **options))
     with pytest.raises(ValueError, match="missing label"):
         rxp.fit_m(lazy[["x"]], lazy.y, cov="cluster", groups=lazy.firm)
+
+
+def test_parquet_files_which_dask_joins_as_it_reads_them(data, tmp_path):
+    wide = data.assign(**{f"unused{j}": data.x * j for j in range(20)})
+    dd.from_pandas(wide, 6).to_parquet(tmp_path / "wide")
+    dd.from_pandas(data[["y", "w"]], 6).to_parquet(tmp_path / "narrow")
+    lazy, theirs = dd.read_parquet(tmp_path / "wide"), fit("y ~ x", data)
+    ours = fit("y ~ x", lazy)
+    assert_same_fit(ours, theirs)
+    assert_allclose(ours.predict(lazy).compute(), theirs.fitted)
+    for y in (lazy.y, dd.read_parquet(tmp_path / "narrow").y):
+        assert_same_fit(rxp.fit_m(lazy[["x"]], y, loss="huber", scale=2.0), theirs)
