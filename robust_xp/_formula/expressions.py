@@ -22,6 +22,8 @@ _FILLS = {"fillna", "ffill", "bfill", "interpolate", "nan_to_num"}
 _FILLS |= {"isna", "isnull", "isnan", "notna", "notnull", "isfinite"}
 _TEXT_HANDLING = {"C", "factor", "str", "astype", "to_numeric", "to_datetime"}
 _TEXT_HANDLING |= {"isin", "map", "replace", "groupby"}
+# On truth values NumPy would take these for logic, or compute them in float16.
+_ARITHMETIC = {"add", "subtract", "sub", "dot", "exp", "expm1", "log1p", "sin", "cos", "tanh"}
 _LENGTHS = {"len", "size", "shape"}
 
 
@@ -142,6 +144,8 @@ class _Resolver(ast.NodeTransformer):
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
         self.watching = watching
+        if name in _ARITHMETIC and name not in self.expression.borrowed:
+            node.args = [_call(COUNT, argument) for argument in node.args]
         if shifts:
             return self._watched(node)
         return node if name in _LENGTHS or name in FUNCTION_NAMES else self._kept(node)

@@ -29,6 +29,7 @@ class _Seen(NamedTuple):
     """Some rows in use, with each level among them."""
     n_kept: int
     undefined: dict[str, int]
+    has_constant: bool
 
 
 def _refuse_other_rows(text: str) -> ValueError:
@@ -40,7 +41,7 @@ def _refuse_other_rows(text: str) -> ValueError:
 def _look(model: Model, named: Mapping[str, str], drop: bool, count: int, parts: Parts) -> _Seen:
     part = parts["data"]
     if not len(part):
-        return _Seen(part, 0, {})
+        return _Seen(part, 0, {}, True)
     table, usable = table_of(part), np.ones(len(part), dtype=bool)
     per_row = {key: table.column(name) for key, name in named.items()} | parts
     for key in per_row.keys() - {"data"}:
@@ -50,7 +51,7 @@ def _look(model: Model, named: Mapping[str, str], drop: bool, count: int, parts:
     for text, expression in model.expressions.items():
         state: dict[str, Any] = {}
         factors[text] = evaluate(expression, table, state, usable)
-        if state or expression.shifts:
+        if expression.shifts or any(not isinstance(v, dict) or v for v in state.values()):
             raise _refuse_other_rows(text)
     complete = ~np.any([factor.missing for factor in factors.values()], axis=0)
     kept = np.flatnonzero(usable & complete if drop else usable)
@@ -59,7 +60,12 @@ def _look(model: Model, named: Mapping[str, str], drop: bool, count: int, parts:
         if isinstance(factor.values, Category | pd.Series):
             rows.append(kept[~column_of(factor).iloc[kept].duplicated()][: MOST_COLUMNS + 1])
     undefined = {text: int((f.undefined & usable).sum()) for text, f in factors.items()}
-    return _Seen(part.iloc[np.unique(np.concatenate(rows))], len(kept), undefined)
+    return _Seen(
+        part.iloc[np.unique(np.concatenate(rows))],
+        len(kept),
+        undefined,
+        model.repeats_constant(table),
+    )
 
 
 def _response(encoding: Encoding, part: pd.DataFrame) -> np.ndarray:
@@ -74,6 +80,7 @@ def build_lazily(
     seen = partitions.survey(others, functools.partial(_look, model, named, drop, count))
     if not (n_kept := sum(part.n_kept for part in seen)):
         raise ValueError("no row is left to fit: each has a missing value, or no weight")
+    model = model.without_const() if all(part.has_constant for part in seen) else model
     # Twice over, so that a level which was picked once does not look like an identifier.
     sample = table_of(concat([part.rows for part in seen if part.n_kept] * 2))
     encoding = build(model, sample, np.ones(sample.n_rows, dtype=bool), drop)[0].labels.encode

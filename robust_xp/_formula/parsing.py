@@ -5,7 +5,7 @@ import keyword
 import re
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from formulaic import SimpleFormula
@@ -43,6 +43,15 @@ class Model:
     def expressions(self) -> dict[str, Expression]:
         return self.inputs | {self.response.text: self.response}
 
+    def repeats_constant(self, table: Table) -> bool:
+        """Whether a term is the column of ones that statsmodels' `add_constant` adds."""
+        return self.intercept and ("const",) in self.terms and is_ones(table.column("const"))
+
+    def without_const(self) -> "Model":
+        terms = tuple(term for term in self.terms if term != ("const",))
+        factors = {text: self.factors[text] for term in terms for text in term}
+        return replace(self, terms=terms, factors=factors)
+
 
 def parse(formula: str, table: Table, scope: Mapping[str, Any], reserved: Collection[str]) -> Model:
     """Parse a formula, in which `.` stands for all columns but the response and the `reserved`."""
@@ -65,7 +74,7 @@ def parse(formula: str, table: Table, scope: Mapping[str, Any], reserved: Collec
             raise ValueError(f"the term {term} holds a number; write arithmetic inside I()")
         if len(texts) == 1 and (match := is_offset(texts[0])):
             offsets.append(resolve(texts[0], match[1], table, scope))
-        elif not (intercept and texts == ("const",) and is_ones(table.column("const"))):
+        else:
             factors |= {
                 f.expr: _resolve(f, table, scope) for f in term.factors if f.expr not in factors
             }
@@ -78,7 +87,8 @@ def parse(formula: str, table: Table, scope: Mapping[str, Any], reserved: Collec
         raise ValueError(f"{formula!r} has no regressor and no constant")
     if len(kept) + intercept > MOST_COLUMNS:
         raise too_many(f"{len(kept) + intercept:,} or more")
-    return Model(response, factors, tuple(kept), intercept, tuple(offsets), _idle_products(tokens))
+    model = Model(response, factors, tuple(kept), intercept, tuple(offsets), _idle_products(tokens))
+    return model.without_const() if model.repeats_constant(table) else model
 
 
 def _no_offset(_: str) -> None:

@@ -26,7 +26,7 @@ class Shifts:
     def __init__(self) -> None:
         self.groups: list[np.ndarray | None] = []
 
-    def lag(self, data: Any, offset: int = 1, by: list[Any] | None = None) -> Any:
+    def lag(self, data: Any, offset: int = 1, *, by: list[Any] | None = None) -> Any:
         if not isinstance(offset, int | np.integer):
             raise TypeError("the number of rows must be whole; name the groups with by=")
         data = getattr(data, "__wrapped__", data)
@@ -41,9 +41,9 @@ class Shifts:
         shifted = (values if groups is None else values.groupby(groups)).shift(offset)
         return shifted if shifted.ndim == 1 else shifted.to_numpy()
 
-    def diff(self, data: Any, lag: int = 1, differences: int = 1, by: Any = None) -> Any:
+    def diff(self, data: Any, lag: int = 1, differences: int = 1, *, by: Any = None) -> Any:
         for _ in range(differences):
-            data = -self.lag(data, lag, by) + np.asarray(data)
+            data = -self.lag(data, lag, by=by) + np.asarray(data)
         return data
 
 

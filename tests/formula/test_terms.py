@@ -152,6 +152,8 @@ def test_a_spline_that_spans_the_constant_is_not_aliased(data, term):
 COUNTED = {
     "I(p + q)": lambda d: 1 * d.p + d.q,
     "I(p - q)": lambda d: 1 * d.p - d.q,
+    "I(np.add(p, q) + p.add(q))": lambda d: 2 * d.p + 2 * d.q,
+    "log1p(p)": lambda d: np.log(2) * d.p,
     "I(-p)": lambda d: -1 * d.p,
     "I((x > 2) + (x > 3) + (g == 'a'))": lambda d: 1 * (d.x > 2) + (d.x > 3) + (d.g == "a"),
     "I(p * q + (p | q) + ~p)": lambda d: 1 * d.p * d.q + (d.p | d.q) + ~d.p,

@@ -156,12 +156,14 @@ def test_a_source_that_changes_between_passes_is_an_error(data, change):
         "log(y) - x ~ C(key) + I(x**2)",
         "y ~ 0 + ordered + I((x > 2) + (x > 3))",
         "y ~ x + C(g, Sum) + offset(w)",
-        "y ~ x + row",
+        "y ~ const + poly(x, 2, raw=True) + row",
         "y ~ .",
     ],
 )
 def test_categories_and_row_wise_terms_as_on_pandas(data, formula):
-    data = data.assign(ordered=pd.Categorical(data.key % 3, [2, 9, 0, 1])).rename_axis("row")
+    data = data.assign(ordered=pd.Categorical(data.key % 3, [2, 9, 0, 1]), const=1).rename_axis(
+        "row"
+    )
     data.loc[3, "g"] = data.loc[5, "x"] = None
     data.loc[7, ["y", "g"]] = np.nan, "only here"
     data = data[(data.index < 150) | (data.index >= 300)]
