@@ -33,7 +33,7 @@ KINDS = {
     "survey": "_preparation.survey.Survey",
     "labels": "_common.labels.Labels",
     "coded factor": "_common.labels.CodedFactor",
-    "columns by name": "_tables.frames.ColumnsByName",
+    "columns by name": "_tables.by_name.ColumnsByName",
     "encoding": "_formula.encoding.Encoding",
     "model": "_formula.parsing.Model",
     "expression": "_formula.expressions.Expression",

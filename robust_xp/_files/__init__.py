@@ -14,7 +14,8 @@ from robust_xp._files.content import Content, open_content
 from robust_xp._files.dates import in_iso
 from robust_xp._files.grid import Grid, note, to_grid
 from robust_xp._files.totals import find_totals
-from robust_xp._tables.table import Table, Use, listed, tidy
+from robust_xp._tables.columns import tidy
+from robust_xp._tables.table import Table, Use, listed
 
 _EXCEL_ENGINES = {b"PK\x03\x04": "openpyxl", b"\xd0\xcf\x11\xe0": "xlrd"}
 

@@ -12,7 +12,8 @@ from robust_xp._files import numbers
 from robust_xp._files.dates import FIRST_SHORT_YEAR, ISO_DATE, Dates, in_iso
 from robust_xp._files.grid import Grid, note
 from robust_xp._files.numbers import MISSING_NUMBER, MISSING_TEXT
-from robust_xp._tables.table import Use, is_scattered, listed
+from robust_xp._tables.columns import is_scattered
+from robust_xp._tables.table import Use, listed
 
 _ASK_ORDER = "name the order with --date-order dmy or --date-order mdy"
 

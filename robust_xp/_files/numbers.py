@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from robust_xp._tables.table import CURRENCY
+from robust_xp._tables.columns import CURRENCY
 
 # In a column of text, words such as "none" and "-" are as likely to be levels as gaps.
 MISSING_TEXT = {"na", "n/a", "#n/a", "<na>", "nan", "null", "\\n", "."}

@@ -23,7 +23,8 @@ from robust_xp._formula.precision import needs_double
 from robust_xp._formula.row_wise import fingerprint, is_row_wise
 from robust_xp._formula.shifts import order_cautions
 from robust_xp._formula.terms import too_many
-from robust_xp._tables.table import Table, Use, float_type, listed
+from robust_xp._tables.columns import float_type
+from robust_xp._tables.table import Table, Use, listed
 
 
 def build(

@@ -19,15 +19,8 @@ from robust_xp._formula.functions import Category
 from robust_xp._formula.parsing import Model
 from robust_xp._formula.row_wise import fingerprint
 from robust_xp._formula.shifts import order_cautions
-from robust_xp._tables.table import (
-    Table,
-    Use,
-    as_table,
-    is_dask_table,
-    listed,
-    side_by_side,
-    table_of,
-)
+from robust_xp._tables.columns import side_by_side
+from robust_xp._tables.table import Table, Use, as_table, is_dask_table, listed, table_of
 
 _SHIELD = "\0"
 """Goes before a level such as __other__, whose column formulaic would silently leave out."""

@@ -12,7 +12,8 @@ from formulaic.utils.stateful_transforms import stateful_eval
 from robust_xp._formula.expressions import Expression
 from robust_xp._formula.functions import KEEP, WATCH, Category, functions
 from robust_xp._formula.shifts import Shifts
-from robust_xp._tables.table import CURRENCY, Table, Use, is_numeric, is_scattered, kind_of, tidy
+from robust_xp._tables.columns import CURRENCY, is_numeric, is_scattered, kind_of, tidy
+from robust_xp._tables.table import Table, Use
 
 # A number, perhaps with a sign, a currency, separators or a short unit.
 _NUMBER_LIKE = re.compile(

@@ -16,7 +16,8 @@ from formulaic.parser.types import Factor, Term, Token
 from robust_xp._common.options import MOST_COLUMNS
 from robust_xp._formula.expressions import Expression, resolve
 from robust_xp._formula.terms import expanded, too_many
-from robust_xp._tables.table import Table, is_ones
+from robust_xp._tables.columns import is_ones
+from robust_xp._tables.table import Table
 
 _EXAMPLE = '"y ~ x1 + x2"'
 _OFFSET = re.compile(r"offset\((.*)\)", re.DOTALL)

@@ -10,7 +10,8 @@ import pandas as pd
 from robust_xp._formula.expressions import Expression
 from robust_xp._formula.factors import Evaluated, evaluate
 from robust_xp._formula.functions import Category
-from robust_xp._tables.table import Table, is_numeric
+from robust_xp._tables.columns import is_numeric
+from robust_xp._tables.table import Table
 
 _ROWS_TRIED = 200
 

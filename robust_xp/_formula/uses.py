@@ -3,7 +3,8 @@
 import ast
 import re
 
-from robust_xp._tables.table import Table, Use, kind_of
+from robust_xp._tables.columns import kind_of
+from robust_xp._tables.table import Table, Use
 
 _FIRST_ARGUMENT = {
     **dict.fromkeys(("C", "factor", "groupby"), Use.LABELS),

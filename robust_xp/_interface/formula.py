@@ -111,6 +111,7 @@ def _prepare_lazily(
 ) -> tuple[Labelled, Any, dict[str, Any]]:
     # These load Dask.
     from robust_xp._formula.lazy import build_lazily
+    from robust_xp._tables.dask_arguments import lazy_reader, only_column
     from robust_xp._tables.partitions import Partitions
 
     header = table_of(data._meta)
@@ -119,16 +120,16 @@ def _prepare_lazily(
     given = {
         key: options[key] for key in _PER_ROW if key not in named and options.get(key) is not None
     }
-    lazy = {key: frames.only_column(v, key) for key, v in given.items() if is_dask_table(v)}
+    lazy = {key: only_column(v, key) for key, v in given.items() if is_dask_table(v)}
     data = columns_in_use(data, model.expressions.values(), *named.values())
     partitions = Partitions({"data": data} | lazy)
     others = {key: value for key, value in given.items() if key not in lazy}
     X, y = build_lazily(model, partitions, named, others, str(options["missing"]).lower() == "drop")
     per_row = {key: frames.per_row_option(key, value) for key, value in others.items()}
     for key in lazy:
-        per_row[key] = partitions.array(key, *frames.lazy_reader(key, partitions.empty(key)))
+        per_row[key] = partitions.array(key, *lazy_reader(key, partitions.empty(key)))
     for key, name in named.items():
-        convert, dtype, _ = frames.lazy_reader(key, _column(name, data._meta))
+        convert, dtype, _ = lazy_reader(key, _column(name, data._meta))
         per_row[key] = partitions.array("data", functools.partial(_read, convert, name), dtype)
     return X, y, options | per_row | {"intercept": model.intercept}
 

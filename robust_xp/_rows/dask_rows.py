@@ -81,7 +81,7 @@ class DaskRows(RowSource):
 
     def __init__(self, rows: Rows) -> None:
         self.n, self.weighted = rows.y.shape[-1], rows.weights is not None
-        self._rows = rows
+        self._rows, self.counted = rows, rows.counts is not None
         self._marks: dict[int, Any] = {}
         lengths = rows.X.chunks[1]
 

@@ -78,6 +78,7 @@ class ShardRows(RowSource):
         offset = lax.axis_index(axes).astype(backend_of(rows.y).index_dtype) * length
         self._own = JaxRows(rows, offset=offset)
         self.n, self.weighted = length * self._devices, self._own.weighted
+        self.counted = self._own.counted
 
     def _sum(self, tree: Any) -> Any:
         return lax.psum(tree, self._axes)

@@ -47,6 +47,8 @@ class RowSource:
     n: int
     weighted = False
     """Whether the rows have precision weights."""
+    counted = False
+    """Whether they have counts, or case weights."""
     streams = False
     """Whether even one number a row is too much to hold."""
     keeps_views = False
@@ -133,7 +135,7 @@ class ArrayRows(RowSource):
         self.offset = offset
         """The position of the first row, where these are a part of the data."""
         self.backend, self.weighted = backend_of(rows.y), rows.weights is not None
-        members, self.n = rows.y.shape
+        (members, self.n), self.counted = rows.y.shape, rows.counts is not None
         columns = members * (rows.X.shape[-1] + 1)
         self.keeps_views = columns * self.n <= _KEEP_ELEMENTS and not streams
         self.block_rows = self.backend.block_rows(columns, rows.y) // 64 * 64

@@ -73,6 +73,14 @@ class Trial:
     loss: Bisquare
     held: Array  # (B, 1 or T): the scale equation's target for Σ(1 − χ)
     rank: Array = None  # (B, 1, 1): that of the largest residual which a scale cannot reject
+    shares: Array = None  # (B, 1, m): unequal counts, as so many rows
+
+    def ranked(self, values: Array, rank: Array) -> Array:
+        """(B, T, 1): the value of that rank among the rows in use."""
+        bk, counts = self.design.backend, self.design.counts
+        if counts is not None and self.shares is None:
+            values = bk.xp.where(counts > 0, values, bk.xp.inf)
+        return bk.select(values, rank, self.shares)
 
     def weighted_step(self, weights: Array, residuals: Array) -> Array:
         """The change of coefficients of one weighted fit for each row of counted weights."""
@@ -87,10 +95,7 @@ class Trial:
     def start(self, coef: Array) -> Candidates:
         """Each scale from about the median of its absolute residuals."""
         bk = backend_of(coef)
-        size = bk.xp.abs(self.design.residuals(coef))
-        if self.design.counts is not None:
-            size = bk.xp.where(self.design.counts > 0, size, bk.xp.inf)
-        median = bk.select(size, self.rank)[..., 0]
+        median = self.ranked(bk.xp.abs(self.design.residuals(coef)), self.rank)[..., 0]
         return Candidates(coef, median / NORMAL_MAD + bk.eps(coef))
 
     def _rescaled(self, square: Array, scale: Array) -> tuple[Array, Array]:
@@ -136,6 +141,7 @@ class Pool(NamedTuple):
     drawn: Array  # (B, 1): the first so many rows are random ones in use
     n_rows: Array  # (B, 1): rows in use in the whole data
     share: Array  # (B, 1): the scale equation's target for the mean of χ, (n − p)B/n
+    lots: Array = None  # (B, m): for unequal counts, each row about as often as its share of them
 
     @property
     def design(self) -> Design:
@@ -148,7 +154,20 @@ class Pool(NamedTuple):
         kept = 1 - self.share - sampling_margin(rows, self.n_rows)
         mass = rows if design.counts is None else bk.total(design.counts)
         # An exact fit has so many rows on its plane. The hundredth stops rounding from adding one.
-        return Trial(design, loss, mass * kept, (rows * kept - 0.01)[..., None])
+        shares = None if self.lots is None else design.counted((rows / mass)[..., None])
+        return Trial(design, loss, mass * kept, (rows * kept - 0.01)[..., None], shares)
+
+
+def _lots(counts: Array, drawn: Array) -> Array:
+    """The row at each of `drawn` even steps through the (B, m) counts."""
+    bk, (members, m) = backend_of(counts), counts.shape
+    xp, running = bk.xp, bk.running_total(counts)
+    ends = xp.astype(xp.floor(running * (drawn / running[:, -1:]) + 0.5), bk.index_dtype)
+    ends = bk.at_least(bk.at_most(ends, m), 0) + (m + 1) * bk.arange(members, counts)[:, None]
+    ends = xp.reshape(ends, (-1,))
+    passed = bk.segment_sum(bk.full(ends.shape, 1.0, counts), ends, members * (m + 1))
+    lots = bk.running_total(xp.reshape(passed, (members, m + 1)))[:, :m]
+    return bk.at_most(xp.astype(lots, bk.index_dtype), m - 1)
 
 
 def pool_of(problem: Problem, design: Design, drawn: Array, n_rows: Array, loss: Bisquare) -> Pool:
@@ -157,4 +176,9 @@ def pool_of(problem: Problem, design: Design, drawn: Array, n_rows: Array, loss:
         y = xp.where(design.near > 0, y, problem.layout.far)
     share = (breakdown_of(loss) * problem.freedom / problem.mass)[:, None]
     z, aliased = design.inside_fences().z, problem.basis.aliased
-    return Pool(z, y, design.counts, aliased, drawn, xp.astype(n_rows, y.dtype)[:, None], share)
+    lots = None
+    if problem.source.counted:
+        lots = _lots(design.counted(design.ones())[:, 0, :], drawn)
+    return Pool(
+        z, y, design.counts, aliased, drawn, xp.astype(n_rows, y.dtype)[:, None], share, lots
+    )

@@ -75,8 +75,5 @@ def half_sample_fits(trial: Trial) -> Array:
         ],
         axis=1,
     )
-    half = trial.rank + 1
-    if design.counts is not None:
-        outlyingness = xp.where(design.counts > 0, outlyingness, xp.inf)
-    inside = xp.astype(outlyingness <= bk.select(outlyingness, half), points.dtype)
+    inside = xp.astype(outlyingness <= trial.ranked(outlyingness, trial.rank + 1), points.dtype)
     return trial.weighted_step(design.counted(inside * pull_in), design.y)

@@ -22,6 +22,7 @@ class Points(NamedTuple):
     length: Array  # (B, m): squared, before shrinking
     drawn: Array  # (B, 1, 1), integer: plain draws take the first so many rows
     aliased: Array  # (B, p)
+    lots: Array  # Those of the `Pool`
 
 
 def points_of(pool: Pool) -> Points:
@@ -30,16 +31,24 @@ def points_of(pool: Pool) -> Points:
     length = bk.dot(z, z)
     shrink = xp.sqrt(bound / bk.at_least(length, bound))[..., None]
     drawn = xp.astype(pool.drawn[..., None], bk.index_dtype)
-    return Points(z * shrink, bk.transposed(pool.y) * shrink, length, drawn, pool.aliased)
+    return Points(
+        z * shrink, bk.transposed(pool.y) * shrink, length, drawn, pool.aliased, pool.lots
+    )
 
 
 def plain_draws(points: Points, key: Array, trials: Array, size: int) -> Array:
-    """(B, T, size) distinct rows: sorted draws with repeats, moved apart by their ranks."""
+    """(B, T, size) distinct rows: sorted draws with repeats, moved apart by their ranks.
+
+    Under unequal counts they are distinct lots, so that the rows which weigh most are tried most.
+    """
     bk = backend_of(key)
     rank = bk.arange(size, key)
     bits = random.quick_bits(random.word_of(key, Stream.SUBSAMPLE), trials[:, None] * size + rank)
     rows = bk.sort(random.below(bits, bk.at_least(points.drawn - (size - 1), 1))) + rank
-    return bk.at_most(rows, points.y.shape[1] - 1)
+    rows = bk.at_most(rows, points.y.shape[1] - 1)
+    if points.lots is None:
+        return rows
+    return bk.xp.reshape(bk.pick(points.lots, bk.xp.reshape(rows, (rows.shape[0], -1))), rows.shape)
 
 
 def _telling_rows(points: Points, key: Array) -> Array:

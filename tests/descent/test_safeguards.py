@@ -20,7 +20,7 @@ def heavy_tailed(seed):
 
 SAFEGUARDS = {
     "a rise is taken back": (15, "median", verdict, "_has_risen", lambda now, *_: now.bold & False),
-    "a long bold step is not taken": (98, "median", verdict, "_TRUSTED_RADII", math.inf),
+    "a long bold step is not taken": (1619, "median", verdict, "_TRUSTED_RADII", math.inf),
     "a cycle is damped": (277, "bisquare", m, "_PATIENCE", {True: 10**6, False: 10**6}),
 }
 

@@ -78,7 +78,7 @@ def test_a_resample_draws_rows_with_their_weights(options):
 
 
 @pytest.mark.parametrize("argument", ["case_weights", "freq_weights"])
-@pytest.mark.parametrize(("n", "k"), [(300, 5), (1500, 8), (5000, 5)])
+@pytest.mark.parametrize(("n", "k"), [(80, 2), (300, 5), (1500, 8), (5000, 5)])
 def test_few_rows_that_hold_most_of_the_weight_are_found(argument, n, k):
     for seed in range(4):
         rng = np.random.default_rng(seed)

@@ -1,0 +1,69 @@
+"""Dask frames and series given in place of arrays."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from robust_xp._common.labels import SHUFFLED, Labelled, Labels
+from robust_xp._tables.by_name import labels_by_name
+from robust_xp._tables.columns import CONSTANT, float_type, is_numeric, refuse_non_numbers, tidy
+from robust_xp._tables.partitions import Partitions
+from robust_xp._tables.table import listed
+
+
+def unpack_lazily(lazy: dict[str, Any], arguments: dict[str, Any]) -> dict[str, Any]:
+    if "X" in lazy and lazy["X"].ndim == 1:
+        lazy["X"] = lazy["X"].to_frame()
+    lazy |= {name: only_column(value, name) for name, value in lazy.items() if name != "X"}
+    partitions = Partitions(lazy)
+    readers = {name: lazy_reader(name, partitions.empty(name)) for name in lazy}
+    others = {name: v for name, v in arguments.items() if name not in lazy and v is not None}
+    ones = partitions.survey(others, _has_ones)
+    arrays = {name: partitions.array(name, *reader) for name, reader in readers.items()}
+    if "X" in arrays:
+        labels = labels_by_name(tuple(map(str, lazy["X"].columns)), all(ones))
+        arrays["X"] = Labelled(arrays["X"], replace(labels, shuffled=partitions.shuffled))
+    return arrays
+
+
+def lazy_groups(labels: Labels, groups: Any) -> Any:
+    partitions = Partitions({"groups": only_column(groups, "groups")})
+    partitions.survey({})
+    if labels.shuffled or partitions.shuffled:
+        raise ValueError(f"give the groups to the fit itself: {SHUFFLED}")
+    return partitions.array("groups", *lazy_reader("groups", partitions.empty("groups")))
+
+
+def _has_ones(parts: dict[str, Any]) -> bool:
+    X = parts.get("X", ())
+    return CONSTANT in X and bool((X[CONSTANT] == 1).all(axis=None))
+
+
+def lazy_reader(argument: str, empty: Any) -> tuple[Any, Any, int | None]:
+    """For the partitions of a Dask table: what makes an array of each, its type and its width."""
+    if argument == "groups":
+        return _labels_of, empty.dtype if is_numeric(empty) else object, None
+    frame = empty.to_frame() if empty.ndim == 1 else empty
+    columns = [tidy(frame.iloc[:, at]) for at in range(frame.shape[1])]
+    refuse_non_numbers(columns, argument)
+    dtype = float_type(column.dtype for column in columns)
+    return partial(_numbers_of, dtype=dtype), dtype, None if empty.ndim == 1 else len(columns)
+
+
+def _labels_of(part: pd.Series) -> np.ndarray:
+    return part.to_numpy() if is_numeric(part) else part.to_numpy(dtype=object, na_value=None)
+
+
+def _numbers_of(part: Any, dtype: Any) -> np.ndarray:
+    return part.astype(dtype).to_numpy()
+
+
+def only_column(value: Any, argument: str) -> Any:
+    if value.ndim == 1:
+        return value
+    if len(value.columns) != 1:
+        raise ValueError(f"{argument} must be one column, but has {listed(value.columns)}")
+    return value[value.columns[0]]
