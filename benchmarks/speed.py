@@ -1,5 +1,6 @@
 """Time fit_mm and fit_m, with standard errors, beside their peers on the same data."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -171,6 +172,7 @@ def main() -> None:
         help="may be repeated; by default numpy and jax",
     )
     options = parser.parse_args()
+    warnings.filterwarnings("ignore", "rejected leverage points")  # The data have them on purpose.
     backends = options.backend or ["numpy", "jax"]
     for backend in backends:
         try:
