@@ -148,9 +148,9 @@ def resample(
     if scheme.clusters is not None:
         return design.counted(xp.take(counts, place, axis=-1)), None
     counts = counts if m == n else xp.take(counts, place, axis=-1)
-    return xp.where(
-        design.counted(design.ones()) > 0, counts, 0.0
-    ) if scheme.counted else design.counted(counts), None
+    if scheme.counted:
+        return xp.where(design.counted(design.ones()) > 0, counts, 0.0), None
+    return design.counted(counts), None
 
 
 def resampled(design: Design, counts: Array | None, signs: Array | None, coef: Array) -> Design:

@@ -78,11 +78,13 @@ def _delimited(content: Content, formula: str, options: FileOptions) -> tuple[Gr
 
 
 def _from_grid(grid: Grid, spelling: Spelling, options: FileOptions) -> Table:
-    if not options.keep_totals and (totals := find_totals(Cells(grid, spelling))):
+    cells = Cells(grid, spelling)
+    if not options.keep_totals and (totals := find_totals(cells)):
         places = f"{grid.unit}{'s' * (len(totals) > 1)} {listed(grid.lines[totals])}"
         note(f"skipped the totals on {places}; --keep-totals fits them too")
         grid = grid.without(totals)
-    cells, n_rows = Cells(grid, spelling), len(grid.lines)
+        cells = Cells(grid, spelling)
+    n_rows = len(grid.lines)
     read, rows = cache(cells.column), pd.RangeIndex(1, n_rows + 1)
     table = Table(
         grid.names, n_rows, read, rows, grid.place, ignore_case=True, spell_date=cells.spell_date

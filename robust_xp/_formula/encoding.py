@@ -135,8 +135,8 @@ class Encoding:
         from robust_xp._tables.partitions import for_prediction  # It loads Dask.
 
         shifting = [text for text, expression in self.model.inputs.items() if expression.shifts]
-        for text in [*dict(self.bound_to_table), *shifting]:
-            raise ValueError(f"{text} depends on other rows, so predict from a table in memory")
+        if bound := [*dict(self.bound_to_table), *shifting]:
+            raise ValueError(f"{bound[0]} depends on other rows, so predict from a table in memory")
         partitions = for_prediction(columns_in_use(new, self.model.inputs.values()))
         X, _, offset = self.lazily(partitions, "X", strict=True)
         return Labelled(X, Labels(offset=offset, shuffled=partitions.shuffled))
@@ -159,8 +159,8 @@ def columns_in_use(frame: Any, expressions: Any, *names: str) -> Any:
     """Of a Dask frame, so that no others are read."""
     header = table_of(frame._meta)
     wanted = [*(name for e in expressions for name in e.columns.values()), *names]
-    positions = sorted({header.position(name) for name in wanted})
-    return frame[[frame.columns[at] for at in positions if at < len(header.columns)]]
+    places = sorted({header.position(name) for name in wanted})
+    return frame[[frame.columns[at] for at in places if at < len(header.columns)]]
 
 
 def _bound(text: str) -> ValueError:

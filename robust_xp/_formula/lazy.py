@@ -85,7 +85,8 @@ def build_lazily(
     sample = table_of(concat([part.rows for part in seen if part.n_kept] * 2))
     encoding = build(model, sample, np.ones(sample.n_rows, dtype=bool), drop)[0].labels.encode
     assert isinstance(encoding, Encoding)
-    for text, _ in encoding.bound_to_table:
+    if encoding.bound_to_table:
+        text, _ = encoding.bound_to_table[0]
         raise _refuse_other_rows(text)
     for text, levels in encoding.levels.items():
         if model.factors[text].code is None and sample.column(text).dtype != "category":

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from robust_xp._backends import Array, backend_of, to_host
 from robust_xp._common import options
@@ -27,6 +27,14 @@ from robust_xp._rows.source import Rows
 DEFAULT_MAX_ITER = 500
 
 
+class RowWeights(NamedTuple):
+    """The arguments `weights`, `freq_weights` and `case_weights`."""
+
+    precisions: Any
+    counts: Any
+    cases: Any
+
+
 @dataclass(frozen=True, eq=False)
 class Common:
     """The options of every estimator, as the user gave them."""
@@ -35,8 +43,7 @@ class Common:
     cov: Any
     groups: Any
     lags: Any
-    weights: tuple[Any, Any, Any]
-    """Precisions, counts and case weights."""
+    weights: RowWeights
     missing: Any
     tol: Any
     max_iter: Any
@@ -67,7 +74,7 @@ def _covariance_options(common: Common, inputs: Inputs) -> tuple[str, int | None
     if common.lags is None:
         return cov, min(int(4 * (n / 100) ** (2 / 9)), n - 1)  # Newey and West's rule
     lags = options.whole("lags", common.lags, 0)
-    if lags >= n and common.weights[1] is None:
+    if lags >= n and common.weights.counts is None:
         raise ValueError(f"lags must be fewer than the {n} rows; got {lags}")
     return cov, lags
 
@@ -128,7 +135,7 @@ def estimate(
     progress = None if common.progress is None else options.flag("progress", common.progress)
     inputs = check_inputs(X, y, *common.weights, common.groups, intercept)
     data, labels, single, storage, groups, intercept = inputs
-    by_case = common.weights[2] is not None
+    by_case = common.weights.cases is not None
     n, k = data.X.shape[-2:]
     p = k + intercept
     estimator = choose_estimator(n, p)

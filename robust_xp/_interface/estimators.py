@@ -4,7 +4,7 @@ from robust_xp._common import options
 from robust_xp._common.types import Seed, Values
 from robust_xp._descent.m_scales import SCALE_METHODS
 from robust_xp._estimators.settings import Estimator
-from robust_xp._interface.call import Common, estimate
+from robust_xp._interface.call import Common, RowWeights, estimate
 from robust_xp._interface.fit import Fit
 from robust_xp._interface.tuning_options import efficient_loss, s_loss, search_options, tuned_loss
 from robust_xp._maths.losses import LOSSES, Huber
@@ -79,7 +79,7 @@ def fit_mm(
         search = search_options(first, n, p, trials, subsample, refine, compare)
         return Estimator("mm", final, search)
 
-    per_row = weights, freq_weights, case_weights
+    per_row = RowWeights(weights, freq_weights, case_weights)
     common = Common(intercept, cov, groups, lags, per_row, missing, tol, max_iter, progress)
     return estimate(X, y, common, estimator, seed=seed)
 
@@ -123,7 +123,7 @@ def fit_s(
         search = search_options(loss, n, p, trials, subsample, refine, compare)
         return Estimator("s", loss, search)
 
-    per_row = weights, freq_weights, case_weights
+    per_row = RowWeights(weights, freq_weights, case_weights)
     common = Common(intercept, cov, groups, lags, per_row, missing, tol, max_iter, progress)
     return estimate(X, y, common, estimator, seed=seed)
 
@@ -175,7 +175,7 @@ def fit_m(
         first_loss=Huber(Huber.default) if two_step else None,
         hmat=options.flag("hmat", hmat),
     )
-    per_row = weights, freq_weights, case_weights
+    per_row = RowWeights(weights, freq_weights, case_weights)
     common = Common(intercept, cov, groups, lags, per_row, missing, tol, max_iter, progress)
     return estimate(
         X, y, common, lambda n, p: estimator, start=start, fixed_scale=scale if fixed else None

@@ -153,8 +153,8 @@ class Pool(NamedTuple):
         rows = bk.at_most(self.drawn, float(design.y.shape[-1]))
         kept = 1 - self.share - sampling_margin(rows, self.n_rows)
         mass = rows if design.counts is None else bk.total(design.counts)
-        # An exact fit has so many rows on its plane. The hundredth stops rounding from adding one.
         shares = None if self.lots is None else design.counted((rows / mass)[..., None])
+        # An exact fit has so many rows on its plane. The hundredth stops rounding from adding one.
         return Trial(design, loss, mass * kept, (rows * kept - 0.01)[..., None], shares)
 
 
