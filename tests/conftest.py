@@ -11,13 +11,16 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
     )
 
 import array_api_strict
+import cuda_emulator
 import jax
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
 from robust_xp import _backends
+from robust_xp._backends import jax_pieces
 
+jax_pieces.QUICK_COMPILE["xla_backend_optimization_level"] = 0
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 array_api_strict.set_array_api_strict_flags(boolean_indexing=False, data_dependent_shapes=False)
@@ -36,9 +39,34 @@ def _has_gpu():
     return True
 
 
+# With a driver CuPy is the real thing, and only the tests that count its calls are skipped.
+REAL_GPU = cuda_emulator.has_driver() and _has_gpu()
+NO_EMULATION = "there is a CUDA driver" if cuda_emulator.has_driver() else cuda_emulator.obstacle()
+if NO_EMULATION is None:
+    cuda_emulator.install()
+elif os.environ.get("REQUIRE_EMULATION"):
+    pytest.exit(f"CuPy cannot be emulated: {NO_EMULATION}", 1)
+SKIP_REASON = f"CuPy is not emulated: {NO_EMULATION}"
+
 LIBRARIES = ["numpy", "jax", "strict"]
 LIBRARIES += ["torch"] * (importlib.util.find_spec("torch") is not None)
-LIBRARIES += ["cupy"] * _has_gpu()
+_without_cupy = pytest.mark.skipif(bool(NO_EMULATION) and not REAL_GPU, reason=SKIP_REASON)
+LIBRARIES += [pytest.param("cupy", marks=_without_cupy)]
+
+
+def pytest_terminal_summary(terminalreporter):
+    if NO_EMULATION:
+        terminalreporter.write_line(f"Some tests were skipped. {SKIP_REASON}")
+
+
+@pytest.fixture
+def gpu():
+    """The state of two emulated GPUs. Device 0 is current."""
+    if NO_EMULATION:
+        pytest.skip(SKIP_REASON)
+    machine, free = cuda_emulator.machine, dict(cuda_emulator.machine.free)
+    yield machine
+    machine.free, machine.backwards = free, False
 
 
 class Library:

@@ -46,6 +46,14 @@ def with_constant(X):
     return np.column_stack([np.ones(len(X)), X])
 
 
+def on_gpu(values, device=1):
+    """By default on the emulated device that is not the current one."""
+    import cupy
+
+    with cupy.cuda.Device(device):
+        return cupy.asarray(np.asarray(values))
+
+
 def with_peak_memory(function, *args, **options):
     """The call's result, and the most bytes that it held at once."""
     tracemalloc.start()

@@ -1,6 +1,8 @@
 """The array libraries. Only this layer and `_rows` name one."""
 
 from robust_xp._backends.base import Backend
+from robust_xp._backends.fusion import fused
+from robust_xp._backends.rare import Rare
 from robust_xp._backends.registry import (
     NUMPY,
     backend_of,
@@ -17,9 +19,11 @@ __all__ = [
     "NUMPY",
     "Array",
     "Backend",
+    "Rare",
     "backend_of",
     "double_precision",
     "from_host",
+    "fused",
     "is_array",
     "register_tree",
     "register_trees",

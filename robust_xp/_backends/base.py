@@ -5,6 +5,7 @@ A library's own backend overrides a primitive where it has a faster or safer one
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
@@ -14,10 +15,14 @@ import scipy.special
 
 from robust_xp._backends import host
 from robust_xp._backends.placement import Storage
+from robust_xp._backends.rare import Rare
 from robust_xp._backends.trees import Array, leaves, tree_map
 from robust_xp._common.progress import tick
 
 State = TypeVar("State")
+
+COPY_UP_TO_ELEMENTS = 2**22
+"""A larger X is kept by reference, with a checksum to notice a later change."""
 
 
 @functools.cache
@@ -71,8 +76,23 @@ class Backend:
         """Host values on the device of `like`."""
         return self.xp.asarray(values, dtype=dtype, device=self.device(like))
 
+    def placed(self, values: Any, like: Array) -> Array:
+        """Host values of the shape of `like`, wherever its own are."""
+        return self.asarray(values, like)
+
     def copy(self, array: Array) -> Array:
         return self.xp.asarray(array, copy=True)
+
+    def owned(self, array: Array) -> Array:
+        """A copy that nothing which happens to `array` can change."""
+        return self.copy(array)
+
+    def is_borrowed(self, X: Array) -> bool:
+        """Whether a fit keeps so large an X by reference."""
+        return self.checksums and math.prod(X.shape) > COPY_UP_TO_ELEMENTS
+
+    def is_deleted(self, array: Array) -> bool:
+        return False
 
     def frozen(self, array: Array) -> Array:
         """A result as the user gets it: read-only, where the library has that."""
@@ -146,12 +166,33 @@ class Backend:
         """`program(plan, *arrays)`, compiled for each hashable `plan` where the library can."""
         return program
 
+    def waits_to_compile(self, *trees: Any) -> bool:
+        """Whether work on these is compiled by itself for each new shape, while the user waits."""
+        return False
+
+    def padded_length(self, n: int, members: int) -> int:
+        """The rows to pad to, so that nearby lengths share a program."""
+        return n
+
+    def with_rows(self, tree: State, n: int, axis: int) -> State:
+        """Cut to `n` entries along an axis, or extended by copies of the last."""
+        raise NotImplementedError
+
     def loop(
-        self, unfinished: Callable[[State], Array], step: Callable[[State], State], state: State
+        self,
+        unfinished: Callable[[State], Array],
+        step: Callable[[State], State],
+        state: State,
+        *,
+        eagerly: bool = False,
     ) -> State:
-        """The bounded loop, while any flag is true. It waits for the device once an iteration."""
-        while self.maybe(unfinished(state)):
-            state = step(state)
+        """The bounded loop, while any flag is true. It waits for the device once an iteration.
+
+        It may start `eagerly`, without a wait, if a needless step does no harm.
+        """
+        look: Callable[[Any], bool] = self.glance if eagerly else self.maybe
+        while flags if isinstance(flags := unfinished(state), bool) else look(flags):
+            state, look = step(state), self.maybe
         return state
 
     def traced_once(self, function: Callable[..., Any], *arguments: Array) -> tuple[Any, Any]:
@@ -177,13 +218,6 @@ class Backend:
         """Join to `state` the independent results `make(index)`, in order."""
         return functools.reduce(join, self.each(make, range(times)), state)
 
-    def fused(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """`function`, as one kernel where the library can fuse it.
-
-        It must do only element-wise work on its arrays, which `maybe` may let it skip.
-        """
-        return function
-
     def uniform_value(self, flags: Array) -> bool | None:
         """The value that all flags share, where that can be seen without a wait."""
         return None
@@ -192,18 +226,44 @@ class Backend:
         """How many columns of (B, T) flags hold all the true ones; all, if that needs a wait."""
         return int(flags.shape[-1])
 
-    def when(self, needed: Array, compute: Callable[[], State], otherwise: State) -> State:
-        """`compute()` if any of `needed` is true; members that do not need it must not mind."""
-        known = isinstance(needed, bool)
-        return compute() if (needed if known else self.maybe(needed)) else otherwise
+    def glance(self, flags: Array) -> bool:
+        """As `maybe`, for skipping a little work: true wherever looking would need a wait."""
+        return True
+
+    def maybe(self, flags: Array, path: Rare | None = None) -> bool:
+        """Whether some flag may be true. It waits for the device.
+
+        While a program is traced it is true, unless the flags call for a rare `path` that the
+        program leaves out. If one then turns out true, the program starts again with that path.
+        """
+        return bool(self.xp.any(flags))
+
+    def compiles_in(self, path: Rare) -> bool:
+        """Whether the program that is being traced holds `path`, whatever the data."""
+        return False
+
+    @property
+    def compiles_whole(self) -> bool:
+        """Whether each branch of the program that is being traced costs time to compile."""
+        return False
 
     def decide(self, flags: Array) -> Any:
         """Whether any flag is true, in a form that `when` can use again without waiting."""
         return self.maybe(flags)
 
-    def maybe(self, flags: Array) -> bool:
-        """False only if every flag is known to be false."""
-        return bool(self.xp.any(flags))
+    def decide_both(self, first: Array, second: Array) -> tuple[Any, Any]:
+        """`decide` of each, in one wait."""
+        return self.decide(first), self.decide(second)
+
+    def when(
+        self, needed: Array, compute: Callable[[], State], otherwise: State, *, rare: bool = False
+    ) -> State:
+        """`compute()` if any of `needed` is true; members that do not need it must not mind.
+
+        A direct call on JAX compiles a `rare` branch when it is first entered.
+        """
+        known = isinstance(needed, bool)
+        return compute() if (needed if known else self.maybe(needed)) else otherwise
 
     def map_chunks(self, function: Callable[[Any], Any], tree: Any, size: int) -> Any:
         """Apply `function` to slices of the leading axis; leaves of length one are shared."""
@@ -236,6 +296,10 @@ class Backend:
         """`work(replicates)`, each device taking some, if every device has all the data."""
         return work(replicates)
 
+    def under_vmap(self, storage: Storage, work: Callable[..., Any], *arrays: Any) -> Any:
+        """`work(storage, *arrays)` without a derivative, in a form that `vmap` can spread."""
+        return work(storage, *arrays)
+
     def held(self, array: Array) -> Array:
         """`array`, which a compiler is to compute once and not again for each of its uses."""
         return array
@@ -243,6 +307,16 @@ class Backend:
     def constant(self, tree: State) -> State:
         """`tree`, with no derivative."""
         return tree
+
+    def derived(
+        self, solve: Callable[..., State], restate: Callable[..., State], plan: Any, *data: Any
+    ) -> State:
+        """`solve(plan, *data)`, with the derivative of `restate(plan, *data, its result)`."""
+        return solve(plan, *data)
+
+    def without_derivative(self, result: State, data: Any, reason: str) -> State:
+        """`result`, of which it is an error to use a derivative with respect to `data`."""
+        return result
 
     def implicit(self, equations: Callable[[Any, Any], Any], root: State, data: Any) -> State:
         """`root`, with the derivative that keeps `equations(root, data)` at zero."""
@@ -348,6 +422,10 @@ class Backend:
         place = self.at_most(self.at_least(place, 0), values.shape[-1] - 1)
         place = xp.broadcast_to(place, (*ordered.shape[:-1], place.shape[-1]))
         return xp.take_along_axis(ordered, place, axis=-1)
+
+    def select_roughly(self, values: Array, ranks: Array, counts: Array | None = None) -> Array:
+        """As `select` of values that are not negative, or up to a thousandth more."""
+        return self.select(values, ranks, counts)
 
     # Stacked linear algebra on symmetric matrices. No member's trouble reaches another.
 

@@ -1,7 +1,10 @@
-"""CuPy: the input's own device, and stacked linear algebra that never waits and never raises."""
+"""CuPy: the input's own device, few launches, and linear algebra that never waits or raises."""
 
 import contextlib
+import functools
 import math
+import os
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import array_api_compat.cupy
@@ -9,11 +12,49 @@ import cupy
 import cupyx
 import cupyx.scipy.special
 
+from robust_xp._backends import cupy_solve
+from robust_xp._backends.base import Backend
 from robust_xp._backends.devices import DeviceBackend
+from robust_xp._backends.fusion import fused, fuser, lazy
+from robust_xp._backends.fusion.program import run_fused
+from robust_xp._backends.fusion.tracer import Tracer
+from robust_xp._backends.rare import Rare
+from robust_xp._backends.registry import backend_of, register_type
 from robust_xp._backends.trees import Array
 
 _BATCHED_SOLVE_LIMIT = 256
 """Past this size, CuPy's solve is a Python loop over the members."""
+_FLAGS_FETCHED = 32
+"""So few flags are searched on the host, which saves a launch."""
+
+
+def _fused_method(portable: Callable[..., Any]) -> Any:
+    """A portable primitive in few launches. CuPy's own give each long sum one block of threads."""
+
+    @fused
+    @functools.wraps(portable)
+    def primitive(*arguments: Any) -> Any:
+        return portable(backend_of(arguments[0]), *arguments)
+
+    return staticmethod(primitive)
+
+
+@fused
+def _any(flags: Array) -> Array:
+    xp = backend_of(flags).xp
+    return xp.any(xp.reshape(flags, (-1,)))
+
+
+@fused
+def _any_of_each(first: Array, second: Array) -> Array:
+    return backend_of(first).xp.stack([_any(first), _any(second)])
+
+
+def _by_series(sort: Callable[..., Array], values: Array) -> Array:
+    """Only a flat array gets Thrust's radix sort."""
+    if values.size != values.shape[-1]:
+        return sort(values, axis=-1)
+    return sort(values.reshape(-1)).reshape(values.shape)
 
 
 class CupyBackend(DeviceBackend):
@@ -21,19 +62,41 @@ class CupyBackend(DeviceBackend):
 
     def __init__(self) -> None:
         super().__init__(array_api_compat.cupy)
+        tracer = Tracer(self)
+        for kind in (lazy.Lazy, lazy.View, lazy.Buffer, *lazy.Buffer.__subclasses__()):
+            register_type(kind, tracer)
+
+    def device_key(self, like: Array) -> Any:
+        # A fused function has no array to ask, and runs on the current device.
+        return cupy.cuda.runtime.getDevice() if like is None else like.device.id
 
     def free_bytes(self, like: Array) -> int:
         pool = cupy.get_default_memory_pool()
-        with like.device:
+        with cupy.cuda.Device(self.device_key(like)) as device:
             # To the driver, the blocks that the pool holds for reuse are taken.
-            free = like.device.mem_info[0] + pool.free_bytes()
+            free = device.mem_info[0] + pool.free_bytes()
             limit = pool.get_limit()
             return min(free, limit - pool.used_bytes()) if limit else free
+
+    @contextlib.contextmanager
+    def _fusing(self) -> Iterator[None]:
+        token = fuser.set(functools.partial(run_fused, self))
+        try:
+            yield
+        finally:
+            fuser.reset(token)
 
     def settings(self, like: Array) -> list[contextlib.AbstractContextManager[Any]]:
         # CuPy allocates and computes on the current device, whatever `device=` says. Under a
         # user's linalg="raise", each solve would wait, and one member would fail its whole stack.
-        return [like.device, cupyx.errstate(linalg="ignore")]
+        return [like.device, cupyx.errstate(linalg="ignore"), self._fusing()]
+
+    def maybe(self, flags: Array, path: Rare | None = None) -> bool:
+        few = flags.size <= _FLAGS_FETCHED and flags.flags.c_contiguous
+        return bool((flags if few else _any(flags)).get().any())
+
+    def decide_both(self, first: Array, second: Array) -> tuple[Any, Any]:
+        return tuple(_any_of_each(first, second).get().tolist())
 
     def to_host(self, array: Array) -> Any:
         return array.get()
@@ -48,14 +111,48 @@ class CupyBackend(DeviceBackend):
     def clip(self, values: Array, low: float, high: float) -> Array:
         return values.clip(low, high)
 
-    def dot(self, left: Array, right: Array) -> Array:
-        return self.total(left * right)
+    dot = _fused_method(Backend.dot)
+    total = _fused_method(Backend.total)
+    column_range = _fused_method(Backend.column_range)
+    select = _fused_method(Backend.select)
+    pick = _fused_method(Backend.pick)
 
-    def total(self, values: Array) -> Array:
-        # A sum along an axis gives each series one thread block; a whole sum uses the whole GPU.
-        if math.prod(values.shape[:-1]) == 1:
-            return cupy.sum(values).reshape(values.shape[:-1])
-        return cupy.sum(values, axis=-1)
+    def triangle_part(self, p: int, part: int) -> Array:
+        return self.triangle(p, cupy.empty(0))[part]
+
+    def sort(self, values: Array) -> Array:
+        return _by_series(cupy.sort, values)
+
+    def argsort(self, values: Array) -> Array:
+        return _by_series(cupy.argsort, values)
+
+    def matmul(self, left: Array, right: Array) -> Array:
+        """One matrix by another in two dimensions: in three, older CuPy copies a transpose."""
+        if math.prod(left.shape[:-2]) * math.prod(right.shape[:-2]) > 1:
+            return left @ right
+        # That setting shortens float32 products in two dimensions, and only there.
+        if left.dtype == cupy.float32 and os.environ.get("CUPY_TF32", "0") != "0":
+            return (left[None] @ right[None])[0]
+        result = left.reshape(left.shape[-2:]) @ right.reshape(right.shape[-2:])
+        return result.reshape((1,) * (max(left.ndim, right.ndim) - 2) + result.shape)
+
+    def solve(self, stack: Array, right: Array) -> Array:
+        if stack.shape[-1] > cupy_solve.LARGEST:
+            return super().solve(stack, right)
+        return cupy_solve.solve(*self._matched(stack, right), 0.0)
+
+    def solve_ridged(self, stack: Array, right: Array, ridge: float, trusted: bool) -> Array:
+        if stack.shape[-1] > cupy_solve.LARGEST:
+            return super().solve_ridged(stack, right, ridge, trusted)
+        return cupy_solve.solve(*self._matched(stack, right), ridge)
+
+    def inverse_root(self, stack: Array) -> Array:
+        small = stack.shape[-1] <= cupy_solve.LARGEST
+        return cupy_solve.inverse_root(stack) if small else super().inverse_root(stack)
+
+    def is_definite(self, stack: Array) -> Array:
+        small = stack.shape[-1] <= cupy_solve.LARGEST
+        return cupy_solve.is_definite(stack) if small else super().is_definite(stack)
 
     def _or_identity(self, sound: Array, stack: Array) -> Array:
         """What cuBLAS makes of a singular or non-finite member is undefined, so it gets none."""

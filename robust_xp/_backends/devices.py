@@ -36,6 +36,9 @@ class DeviceBackend(Backend):
         """The contexts that `working_on` enters. Each must affect its own thread alone."""
         raise NotImplementedError
 
+    def device_key(self, like: Array) -> Any:
+        return str(like.device)
+
     @contextlib.contextmanager
     def working_on(self, like: Array) -> Iterator[None]:
         kept = _kept.get()
@@ -53,7 +56,7 @@ class DeviceBackend(Backend):
         kept = _kept.get()
         if kept is None:
             return make()
-        key = (name, self.name, str(like.device))
+        key = (name, self.name, self.device_key(like))
         if key not in kept:
             kept[key] = make()
         return kept[key]
@@ -118,6 +121,11 @@ class Device:
     put: Callable[[Any], Array]
     """Copies a NumPy array to the device."""
     precisions: tuple[str, ...] = ("float64", "float32")
+    driver: str = ""
+
+    @property
+    def is_accelerator(self) -> bool:
+        return self.label != "cpu"
 
 
 def _no_gpu(library: Any, reason: object) -> str:
@@ -154,7 +162,9 @@ def _cupy_devices(cupy: Any) -> Iterator[Device | str]:
         return
     for index in range(count):
         name = runtime.getDeviceProperties(index)["name"].decode()
-        yield Device("cupy", f"cuda:{index} {name}", functools.partial(put, index))
+        major, minor = divmod(runtime.driverGetVersion() // 10, 100)
+        label, driver = f"cuda:{index} {name}", f"CUDA driver {major}.{minor}"
+        yield Device("cupy", label, functools.partial(put, index), driver=driver)
 
 
 def _torch_devices(torch: Any) -> Iterator[Device | str]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,10 +12,27 @@ import jax.scipy.special
 import numpy as np
 from jax import lax
 
-from robust_xp._backends import jax_shards, jax_transforms
+from robust_xp._backends import jax_derivatives, jax_pieces, jax_programs, jax_select, jax_shards
 from robust_xp._backends.base import Backend, State
 from robust_xp._backends.placement import Storage
+from robust_xp._backends.rare import Rare
 from robust_xp._backends.trees import Array, leaves, tree_map
+
+_LEAST_PADDING_STEP = 128
+"""So many rows, over all members, cost next to nothing. Longer data gain up to a quarter."""
+_TINY_MATRIX = 8
+"""XLA multiplies a stack one matrix at a time, which for smaller ones is all overhead."""
+_MOST_COPIED = 2**26
+"""Elements of the largest X that a fit copies, to pad it and to outlive its donation."""
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _with_rows(tree: Any, n: int, axis: int) -> Any:
+    def resized(a: Array) -> Array:
+        widths = [(0, max(n - a.shape[j], 0) * (j == axis % a.ndim)) for j in range(a.ndim)]
+        return lax.slice_in_dim(jnp.pad(a, widths, mode="edge"), 0, n, axis=axis % a.ndim)
+
+    return jax.tree.map(resized, tree)
 
 
 class JaxBackend(Backend):
@@ -32,7 +50,7 @@ class JaxBackend(Backend):
         return None
 
     def working_on(self, like: Array) -> contextlib.AbstractContextManager[Any]:
-        return jax_transforms.full_precision()
+        return jax_programs.own_settings()
 
     def is_traced(self, *arrays: Array) -> bool:
         return any(isinstance(array, jax.core.Tracer) for array in arrays)
@@ -44,8 +62,27 @@ class JaxBackend(Backend):
             return multihost_utils.process_allgather(array, tiled=True)
         return np.asarray(array)
 
+    def placed(self, values: Any, like: Array) -> Array:
+        return jax.device_put(values, like.sharding if like.committed else None)
+
     def copy(self, array: Array) -> Array:
         return array
+
+    def owned(self, array: Array) -> Array:
+        # Arrays never change, but one that is donated is gone.
+        if not jax_programs.is_direct(array):
+            return array
+        return (
+            jax.device_put(array, may_alias=False) if array.is_fully_addressable else array.copy()
+        )
+
+    frozen = owned
+
+    def is_borrowed(self, X: Array) -> bool:
+        return X.size > _MOST_COPIED
+
+    def is_deleted(self, array: Array) -> bool:
+        return not self.is_traced(array) and array.is_deleted()
 
     def default_float(self, like: Array) -> Any:
         return jax.dtypes.canonicalize_dtype(jnp.float64)
@@ -74,12 +111,29 @@ class JaxBackend(Backend):
         return jnp.searchsorted(jnp.sort(groups.ravel()), groups), groups.size
 
     def compiled(self, program: Callable[..., Any]) -> Callable[..., Any]:
-        return jax_transforms.compiled(program)
+        return functools.partial(jax_programs.run, program)
+
+    def waits_to_compile(self, *trees: Any) -> bool:
+        return jax_programs.is_direct(trees)
+
+    def padded_length(self, n: int, members: int) -> int:
+        step = max(
+            1 << max(n.bit_length() - 3, 0), _LEAST_PADDING_STEP >> (members.bit_length() - 1)
+        )
+        return -(-n // step) * step
+
+    def with_rows(self, tree: State, n: int, axis: int) -> State:
+        return _with_rows(tree, n, axis)
 
     def loop(
-        self, unfinished: Callable[[State], Array], step: Callable[[State], State], state: State
+        self,
+        unfinished: Callable[[State], Array],
+        step: Callable[[State], State],
+        state: State,
+        *,
+        eagerly: bool = False,
     ) -> State:
-        return lax.while_loop(lambda now: jnp.any(unfinished(now)), step, state)
+        return jax_programs.while_loop(unfinished, step, state)
 
     def traced_once(self, function: Callable[..., Any], *arguments: Array) -> tuple[Any, Any]:
         jitted = jax.jit(function)
@@ -89,7 +143,7 @@ class JaxBackend(Backend):
     def repeat(self, times: int, step: Callable[[Any, State], State], state: State) -> State:
         if times <= 1:
             return super().repeat(times, step, state)
-        return lax.fori_loop(0, times, step, state)
+        return jax_programs.fori_loop(times, step, state)
 
     def fold(
         self,
@@ -100,21 +154,34 @@ class JaxBackend(Backend):
     ) -> State:
         return self.repeat(times, lambda index, state: join(state, make(index)), state)
 
-    def when(self, needed: Array, compute: Callable[[], State], otherwise: State) -> State:
-        if isinstance(needed, bool):
-            return super().when(needed, compute, otherwise)
+    def maybe(self, flags: Array, path: Rare | None = None) -> bool:
+        if path is None or jax_programs.holds(path):
+            return True
+        jax_pieces.assume_false(jnp.any(flags), path)
+        return False
 
-        # Under vmap a conditional runs both branches; a loop of zero or one turns does not.
-        def once(state: Any) -> Any:
-            return jnp.zeros_like(state[0]), compute()
+    def compiles_in(self, path: Rare) -> bool:
+        return jax_programs.holds(path)
 
-        return lax.while_loop(lambda state: state[0], once, (jnp.any(needed), otherwise))[1]
+    @property
+    def compiles_whole(self) -> bool:
+        return not jax_programs.in_pieces()
 
     def decide(self, flags: Array) -> Any:
         return jnp.any(flags)
 
-    def maybe(self, flags: Array) -> bool:
-        return True
+    def when(
+        self, needed: Array, compute: Callable[[], State], otherwise: State, *, rare: bool = False
+    ) -> State:
+        if isinstance(needed, bool):
+            return super().when(needed, compute, otherwise)
+        marking = rare and jax_programs.in_pieces()
+
+        # Under vmap a conditional runs both branches; a loop of zero or one turns does not.
+        def once(state: Any) -> Any:
+            return ~(jax_pieces.mark_branch_as_rare(state[0]) if marking else state[0]), compute()
+
+        return self.loop(lambda state: state[0], once, (jnp.any(needed), otherwise))[1]
 
     def map_chunks(self, function: Callable[[Any], Any], tree: Any, size: int) -> Any:
         total = max(leaf.shape[0] for leaf in leaves(tree))
@@ -122,20 +189,23 @@ class JaxBackend(Backend):
             return function(tree)
         chunks = -(-total // size)
         size = -(-total // chunks)
-        # The last chunk overlaps the one before, so that all have one shape.
-        starts = np.minimum(np.arange(chunks) * size, total - size)
 
-        def chunk(start: Array) -> Any:
-            def part(a: Array) -> Array:
-                return a if a.shape[0] == 1 else lax.dynamic_slice_in_dim(a, start, size)
+        def part(start: Any) -> Any:
+            return tree_map(
+                lambda a: a if len(a) == 1 else lax.dynamic_slice_in_dim(a, start, size), tree
+            )
 
-            return function(tree_map(part, tree))
+        function, blank = self.traced_once(function, part(0))
 
-        def joined(a: Array) -> Array:
-            front = a[:-1].reshape((chunks - 1) * size, *a.shape[2:])
-            return jnp.concatenate([front, a[-1, chunks * size - total :]])
+        def step(index: Array, whole: Any) -> Any:
+            # The last chunk overlaps the one before, so that all have one shape.
+            start = jnp.minimum(index * size, total - size)
+            write = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
+            return tree_map(write, whole, function(part(start)))
 
-        return tree_map(joined, lax.map(chunk, jnp.asarray(starts)))
+        return self.repeat(
+            chunks, step, tree_map(lambda a: jnp.zeros((total, *a.shape[1:]), a.dtype), blank)
+        )
 
     def storage(self, X: Array, y: Array, rank: int) -> Storage:
         return jax_shards.storage_of(X, y, rank)
@@ -150,6 +220,9 @@ class JaxBackend(Backend):
     ) -> Any:
         return jax_shards.spread_replicates(storage, work, replicates)
 
+    def under_vmap(self, storage: Storage, work: Callable[..., Any], *arrays: Any) -> Any:
+        return jax_shards.under_vmap(storage, work, *arrays)
+
     def constant_column(self, level: Array, y: Array) -> Array:
         return jnp.ones_like(y, dtype=level.dtype)[..., None] * level  # Sharded as y is.
 
@@ -160,7 +233,15 @@ class JaxBackend(Backend):
         return lax.stop_gradient(tree)
 
     def implicit(self, equations: Callable[[Any, Any], Any], root: State, data: Any) -> State:
-        return jax_transforms.implicit(equations, root, data)
+        return jax_derivatives.implicit(equations, root, data)
+
+    def derived(
+        self, solve: Callable[..., State], restate: Callable[..., State], plan: Any, *data: Any
+    ) -> State:
+        return jax_derivatives.derived(solve, restate, plan, *data)
+
+    def without_derivative(self, result: State, data: Any, reason: str) -> State:
+        return jax_derivatives.without_derivative(result, data, reason)
 
     def clip(self, values: Array, low: float, high: float) -> Array:
         return lax.clamp(jnp.asarray(low, values.dtype), values, jnp.asarray(high, values.dtype))
@@ -177,34 +258,29 @@ class JaxBackend(Backend):
         index = index.reshape(*index.shape, *[1] * (values.ndim - 2))
         return jnp.take_along_axis(values, index, axis=1, mode="clip")
 
-    def select(
-        self,
-        values: Array,
-        ranks: Array,
-        counts: Array | None = None,
-        across: Callable[[Array], Array] = lambda mass: mass,
-    ) -> Array:
-        """By bisection on the bit pattern, which beats XLA's sort and needs only sums.
+    def select(self, values: Array, ranks: Array, counts: Array | None = None) -> Array:
+        return jax_select.select(values, ranks, counts)
 
-        `across` adds up the masses of other devices' rows.
-        """
-        width = 8 * values.dtype.itemsize
-        unsigned = jnp.dtype(f"uint{width}")
-        top = jnp.asarray(1 << (width - 1), unsigned)
-        bits = lax.bitcast_convert_type(lax.stop_gradient(values), unsigned)
-        ordered = jnp.where(bits >= top, ~bits, bits | top)[..., None, :]
-        # Whole numbers are added up without a temporary array.
-        mass = jnp.ones((), jnp.int32) if counts is None else counts[..., None, :]
+    def select_roughly(self, values: Array, ranks: Array, counts: Array | None = None) -> Array:
+        return jax_select.select_roughly(values, ranks, counts)
 
-        def narrow(step: Array, found: Array) -> Array:
-            trial = found | (top >> step.astype(unsigned))
-            masses = jnp.where(ordered < trial[..., None], mass, 0)
-            below = across(jnp.sum(masses, axis=-1, dtype=mass.dtype))
-            return jnp.where(below < ranks, trial, found)
+    def matmul(self, left: Array, right: Array) -> Array:
+        if left.size and max(*left.shape[-2:], right.shape[-1]) <= _TINY_MATRIX:
+            return sum(left[..., j, None] * right[..., j, None, :] for j in range(left.shape[-1]))
+        if math.prod(left.shape[:-2]) * math.prod(right.shape[:-2]) > 1:
+            return left @ right
+        # In two dimensions XLA reads a transpose where it lies.
+        result = left.reshape(left.shape[-2:]) @ right.reshape(right.shape[-2:])
+        return result.reshape((1,) * (max(left.ndim, right.ndim) - 2) + result.shape)
 
-        shape = jnp.broadcast_shapes(ordered.shape[:-1], ranks.shape, mass.shape[:-1])
-        found = lax.fori_loop(0, width, narrow, jnp.zeros(shape, unsigned))
-        return lax.bitcast_convert_type(jnp.where(found >= top, found ^ top, ~found), values.dtype)
+    def transposed(self, stack: Array) -> Array:
+        *batch, rows, columns = stack.shape
+        if math.prod(batch) > 1:
+            return stack.mT
+        return stack.reshape(rows, columns).T.reshape(*batch, columns, rows)  # For `matmul`
+
+    def diagonal(self, stack: Array) -> Array:
+        return stack.reshape(*stack.shape[:-2], -1)[..., :: stack.shape[-1] + 1]  # Not a gather
 
     def cholesky(self, stack: Array) -> Array:
         return lax.linalg.cholesky(stack, symmetrize_input=False)

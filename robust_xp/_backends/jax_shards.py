@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 
+from robust_xp._backends.jax_programs import is_direct
 from robust_xp._backends.placement import Storage
 from robust_xp._backends.trees import Array, leaves, tree_map
 
@@ -88,7 +89,30 @@ def spread_replicates(storage: Storage, work: Callable[[Array], Any], replicates
     """Runs inside `spread`. The results have the replicates on their second axis."""
     if storage.mesh is None or storage.row_axes is not None or storage.member_axes is not None:
         return work(replicates)
-    axes, total = storage.mesh.axis_names, replicates.shape[0]
-    each = -(-total // storage.mesh.size)
+    axes, total = jax.sharding.get_abstract_mesh().manual_axes, replicates.shape[0]
+    if not axes:  # A vmap has them all.
+        return work(replicates)
+    each = -(-total // lax.axis_size(axes))
     mine = jnp.take(replicates, lax.axis_index(axes) * each + jnp.arange(each), mode="clip")
     return tree_map(lambda a: lax.all_gather(a, axes, axis=1, tiled=True)[:, :total], work(mine))
+
+
+def under_vmap(storage: Storage, work: Callable[..., Any], *arrays: Any) -> Any:
+    """JAX cannot batch a loop along an explicitly sharded axis, so each device batches its own."""
+    mesh, divided = storage.mesh, storage.row_axes or storage.member_axes
+    if mesh is None or divided or not mesh.explicit_axes or is_direct(arrays):
+        return work(storage, *arrays)
+    call = jax.custom_batching.custom_vmap(functools.partial(work, storage))
+
+    @call.def_vmap
+    def batched(_: int, is_batched: Any, *arrays: Any) -> tuple[Any, Any]:
+        flags, axes = jax.tree.leaves(is_batched), None
+        for array, flag in zip(jax.tree.leaves(arrays), flags, strict=True):
+            axes = axes or (flag and jax.typeof(array).sharding.spec[0]) or None
+        in_axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(is_batched))
+        each = jax.vmap(functools.partial(work, Storage()), in_axes)
+        specs = jax.tree.map(lambda flag: PartitionSpec(*[axes] * flag), tuple(is_batched))
+        result = _mapped(mesh, each, arrays, specs, PartitionSpec(axes))
+        return result, jax.tree.map(lambda _: True, result)
+
+    return call(*lax.stop_gradient(arrays))

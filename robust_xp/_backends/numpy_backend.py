@@ -13,6 +13,7 @@ import numpy as np
 from robust_xp._backends import host, numpy_solve
 from robust_xp._backends.base import Backend, triangle_indices
 from robust_xp._backends.placement import Storage
+from robust_xp._backends.rare import Rare
 from robust_xp._backends.threads import in_order, using_cores
 from robust_xp._backends.trees import Array
 
@@ -111,8 +112,10 @@ class NumpyBackend(Backend):
         return triangle_indices(p)
 
     # On a few flags, a search of their bytes takes a fifth of the time of any function of NumPy's.
-    def maybe(self, flags: Array) -> bool:
+    def maybe(self, flags: Array, path: Rare | None = None) -> bool:
         return 1 in flags.tobytes()
+
+    glance = maybe
 
     def uniform_value(self, flags: Array) -> bool | None:
         values = flags.tobytes()

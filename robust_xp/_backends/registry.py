@@ -38,6 +38,10 @@ def backend_of(array: Array) -> Backend:
         return backend
 
 
+def register_type(array_type: type, backend: Backend) -> None:
+    _by_type[array_type] = backend
+
+
 def _find(array: Array) -> Backend:
     if isinstance(array, np.ndarray | np.generic):
         return NUMPY

@@ -11,6 +11,7 @@ import numpy as np
 from robust_xp import datasets
 from robust_xp._backends import Array, backend_of, devices, double_precision, to_host
 from robust_xp._backends.devices import Device
+from robust_xp._command import timing
 from robust_xp._interface.bootstrapping import bootstrap
 from robust_xp._interface.estimators import fit_m, fit_mm
 
@@ -48,23 +49,14 @@ def _m_on_stackloss(put: Put) -> list[Array]:
     return [fit.coef, fit.stderr, fit.scale]
 
 
-def _simulated(n: int, k: int) -> tuple[Any, Any]:
-    rng = np.random.default_rng(0)
-    X = rng.normal(size=(n, k))
-    y = 1 + X.sum(axis=1) + rng.normal(size=n)
-    X[::10, 0] += 5
-    y[::10] -= 15
-    return X, y
-
-
 def _mm_on_many_rows(put: Put) -> list[Array]:
-    X, y = _simulated(100_000, 5)
+    X, y = timing.simulated(100_000, 5)
     fit = fit_mm(put(X), put(y), cov="cluster", groups=put(np.arange(len(y)) % 500))
     return [fit.coef, fit.scale, fit.zvalues, fit.stats.rw2]
 
 
 def _bootstrap(put: Put) -> list[Array]:
-    X, y = _simulated(200, 3)
+    X, y = timing.simulated(200, 3)
     draws = bootstrap(fit_mm(put(X), put(y)), replicates=200, progress=False)
     return [draws.stderr, draws.conf_int()]
 
@@ -185,6 +177,7 @@ def run() -> int:
     for case in CASES:
         print(f"  {case.title:<11}{case.meaning}")
     print("  first      the row's fits, with any compilation; again: the same fits once more\n")
+    failures += timing.report([device for device in usable if device.is_accelerator])
     for name, item in found:
         if isinstance(item, str):
             print(f"{name}: {item}")

@@ -9,7 +9,7 @@ import functools
 import math
 from typing import Any, NamedTuple
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, fused
 from robust_xp._descent.scale_rules import Move, Scale
 from robust_xp._descent.verdict import Objective, Progress, judge
 from robust_xp._maths.linalg import choose, solve_normal_equations
@@ -45,6 +45,7 @@ class Descent(NamedTuple):
     curvature: Array  # (B, T, p, p), on many rows; NaN where it is not to be used again
 
     @property
+    @fused
     def solution(self) -> Solution:
         running, scale = self.progress.running, self.scale
         # The objective must not end above its start, so an unchecked step does not count.
@@ -53,10 +54,15 @@ class Descent(NamedTuple):
 
 
 def begin(rows: RowSource, coef: Array, scale: Array, running: Array, blend: float) -> Descent:
+    return _begin(coef, scale, running, blend, rows.n > _REUSE_FROM_ROWS)
+
+
+@fused
+def _begin(coef: Array, scale: Array, running: Array, blend: float, reuse: bool) -> Descent:
     bk, shape = backend_of(coef), coef.shape[:2]
     zero, infinite = bk.full(shape, 0.0, coef), bk.full(shape, math.inf, coef)
     no, scale, curvature = zero > 0, scale + zero, None
-    if rows.n > _REUSE_FROM_ROWS:
+    if reuse:
         curvature = bk.full((*coef.shape, coef.shape[-1]), math.nan, coef)
     n_iter = bk.full(shape, 0, coef, bk.index_dtype)
     progress = Progress(
@@ -65,6 +71,7 @@ def begin(rows: RowSource, coef: Array, scale: Array, running: Array, blend: flo
     return Descent(coef, coef, Scale(scale, no, no, infinite, zero, zero), progress, curvature)
 
 
+@fused
 def _sums(design: Design, loss: Loss, now: Descent, fresh: Any) -> tuple[Array, ...]:
     """Σρ, Σw and Σψu; the gradient; and the curvature."""
     bk = design.backend
@@ -80,13 +87,23 @@ def _sums(design: Design, loss: Loss, now: Descent, fresh: Any) -> tuple[Array, 
     return *totals, design.project(psi), bk.when(fresh, curvature, now.curvature)
 
 
-def _evaluate(rows: RowSource, loss: Loss, now: Descent, live: Array) -> tuple[list, Array, Array]:
-    """The one pass: the sums, the curvature, and on many rows whether that is an earlier one."""
-    bk = backend_of(live)
-    kept = None if now.curvature is None else ~bk.xp.isnan(now.curvature[..., 0, 0])
-    fresh = kept is None or bk.decide(live & ~kept)
-    *sums, curvature = rows.reduce(functools.partial(_sums, loss=loss, now=now, fresh=fresh))
-    return sums, curvature if kept is None else choose(kept, now.curvature, curvature), kept
+def _kept(now: Descent) -> Array:
+    """On many rows, whether each descent has a curvature to use again."""
+    xp = backend_of(now.coef).xp
+    return None if now.curvature is None else ~xp.isnan(now.curvature[..., 0, 0])
+
+
+@fused
+def _proposed(now: Descent, sums: tuple[Array, ...]) -> tuple[Array, Move, Array]:
+    """The next coefficients, the move to them, and the curvature that it was found with."""
+    bk, before = backend_of(now.coef), now.progress
+    rho, weight, psi_u, gradient, curvature = sums
+    if (kept := _kept(now)) is not None:
+        curvature = choose(kept, now.curvature, curvature)
+    step = solve_normal_equations(curvature, gradient)
+    size = bk.xp.sqrt(bk.dot(step, gradient) / weight)
+    move = Move(size, before.blend, before.n_iter + 1, rho, weight, psi_u)
+    return now.coef + now.scale.value[..., None] * step, move, curvature
 
 
 def _for_reuse(curvature: Array, kept: Array, before: Progress, after: Progress) -> Array:
@@ -95,27 +112,38 @@ def _for_reuse(curvature: Array, kept: Array, before: Progress, after: Progress)
     return backend_of(good).xp.where(good[..., None, None], curvature, math.nan)
 
 
-def _step(rows: RowSource, objective: Objective, now: Descent, live: Array) -> Descent:
+class _Turn(NamedTuple):
+    now: Descent
+    live: Array  # (B, T): the descents that take the next step
+    stale: Array  # On many rows, those of them that need a new curvature
+
+
+@fused
+def _turn(objective: Objective, now: Descent, until: Array | None) -> _Turn:
+    bk, kept = backend_of(now.coef), _kept(now)
+    limit = objective.max_iter if until is None else bk.at_most(until, objective.max_iter)
+    live = now.progress.running & (now.progress.n_iter < limit)
+    return _Turn(now, live, None if kept is None else live & ~kept)
+
+
+@fused
+def _judged(
+    objective: Objective, turn: _Turn, proposed: tuple, measured: tuple, until: Array | None
+) -> _Turn:
+    (now, live, _), (coef, move, curvature) = turn, proposed
     bk, rule, before, scale = backend_of(live), objective.rule, now.progress, now.scale
-    (rho, weight, psi_u, gradient), curvature, kept = _evaluate(rows, objective.loss, now, live)
-    step = solve_normal_equations(curvature, gradient)
-    coef = now.coef + scale.value[..., None] * step
-
-    size = bk.xp.sqrt(bk.dot(step, gradient) / weight)
-    move = Move(size, before.blend, before.n_iter + 1, rho, weight, psi_u)
-    measured = rule.measure(rows, now.coef, coef, scale.value)
     # Newton's steps shrink ever faster, unless the curvature is old or the scale lags behind.
-    verdict = bk.fused(functools.partial(judge, objective, rule.lags or kept is not None))
-    after, rescaled = verdict(before, scale, move, bk.total(bk.xp.abs(now.coef)), measured)
+    steady, coef_size = rule.lags or now.curvature is not None, bk.total(bk.xp.abs(now.coef))
+    after, rescaled = judge(objective, steady, before, scale, move, coef_size, measured)
 
-    if bk.maybe(still := after.failed | ~live):
+    if bk.glance(still := after.failed | ~live):
         coef = choose(still, choose(after.risen & live, now.last_coef, now.coef), coef)
         # Of a finished descent only what it reports is held: the first two fields of each record.
         held = choose(live, (after[:2], rescaled[:2]), (before[:2], scale[:2]))
         after, rescaled = Progress(*held[0], *after[2:]), Scale(*held[1], *rescaled[2:])
     after = Progress(rule.survivors(rescaled, after.running), *after[1:])
-    curvature = None if kept is None else _for_reuse(curvature, kept, before, after)
-    return Descent(coef, now.coef, rescaled, after, curvature)
+    curvature = None if now.curvature is None else _for_reuse(curvature, _kept(now), before, after)
+    return _turn(objective, Descent(coef, now.coef, rescaled, after, curvature), until)
 
 
 def descend(
@@ -123,12 +151,19 @@ def descend(
 ) -> Descent:
     """Step until every descent has converged, or has had `max_iter` steps, or `until`."""
     bk = backend_of(start.coef)
-    limit = objective.max_iter if until is None else bk.at_most(until, objective.max_iter)
 
-    def with_live(now: Descent) -> tuple[Descent, Array]:
-        return now, now.progress.running & (now.progress.n_iter < limit)
+    def decided(turn: _Turn) -> tuple[_Turn, Array, Any]:
+        """With whether to go on, and whether to take the curvature."""
+        if turn.stale is None:
+            return turn, turn.live, None
+        return turn, *bk.decide_both(turn.live, turn.stale)
 
-    def step(state: tuple[Descent, Array]) -> tuple[Descent, Array]:
-        return with_live(_step(rows, objective, *state))
+    def step(state: tuple[_Turn, Array, Any]) -> tuple[_Turn, Array, Any]:
+        turn, now, fresh = state[0], state[0].now, state[2] is None or state[2]
+        sums = rows.reduce(functools.partial(_sums, loss=objective.loss, now=now, fresh=fresh))
+        proposed = _proposed(now, sums)
+        measured = objective.rule.measure(rows, now.coef, proposed[0], now.scale.value)
+        return decided(_judged(objective, turn, proposed, measured, until))
 
-    return bk.loop(lambda state: state[1], step, with_live(start))[0]
+    first = decided(_turn(objective, start, until))
+    return bk.loop(lambda state: state[1], step, first, eagerly=True)[0].now

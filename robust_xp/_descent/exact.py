@@ -1,6 +1,6 @@
 """Exact fits: so many rows on one plane that the scale is zero."""
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, fused
 from robust_xp._descent.descent import Solution
 from robust_xp._maths.linalg import choose
 from robust_xp._preparation.basis import Rounding
@@ -21,6 +21,12 @@ def visible_scale(rounding: Rounding, fit: Solution) -> Array:
     return backend_of(fit.coef).xp.maximum(fit.scale, _NEARLY_EXACT * rounding.floor(fit.coef))
 
 
+@fused
+def _suspected(rounding: Rounding, solution: Solution, anyway: Array | bool) -> tuple[Array, Array]:
+    visible = visible_scale(rounding, solution)
+    return visible, (solution.scale < visible) | anyway
+
+
 def confirm_exact(
     problem: Problem, solution: Solution, allowance: Array, suspect: Array | bool = False
 ) -> Solution:
@@ -29,8 +35,7 @@ def confirm_exact(
     Rows are counted only for a tiny scale, or one that is `suspect` for another reason.
     """
     bk, coef = problem.backend, solution.coef
-    visible = visible_scale(problem.rounding, solution)
-    suspect = (solution.scale < visible) | suspect
+    visible, suspect = _suspected(problem.rounding, solution, suspect)
 
     def confirmed() -> Solution:
         def near(design: Design) -> Array:
@@ -48,4 +53,4 @@ def confirm_exact(
         found = suspect & (problem.rows.reduce(off_plane) <= allowance + 0.001)
         return choose(found, solution._replace(coef=plane, exact=found, stopped=~found), solution)
 
-    return bk.when(suspect, confirmed, solution)
+    return bk.when(suspect, confirmed, solution, rare=True)

@@ -3,7 +3,7 @@
 import functools
 from typing import NamedTuple
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, fused
 from robust_xp._maths.losses import Loss
 from robust_xp._maths.scales import HUBER_SCALE_LOSS, newton_factor, scale_target, standardise
 from robust_xp._maths.tuning import NORMAL_MAD
@@ -14,6 +14,7 @@ SCALE_METHODS = ("madzero", "madmed", "huber")
 _MOST_SCALE_STEPS, _MOST_RISE = 100, 100.0
 
 
+@fused
 def _deviations(design: Design, coef: Array, centre: Array | None, signed: bool) -> tuple:
     residuals = design.residuals(coef)
     if centre is not None:
@@ -21,18 +22,23 @@ def _deviations(design: Design, coef: Array, centre: Array | None, signed: bool)
     return residuals if signed else backend_of(coef).xp.abs(residuals), design.counts
 
 
+@fused
+def _middle_ranks(mass: Array) -> Array:
+    """Just below and just above half the mass, which a sum reaches only to rounding."""
+    bk = backend_of(mass)
+    slack = bk.at_most(bk.eps(mass) ** 0.75 * mass, 0.25)
+    return bk.xp.stack([mass / 2 - slack, mass / 2 + slack], axis=-1)
+
+
 def middle_values(
     rows: RowSource, coef: Array, mass: Array, centre: Array | None = None, *, signed: bool = False
 ) -> Array:
     """(B, T, 2): the two middle residuals, or absolute residuals, whose mean is the median."""
-    bk = backend_of(coef)
-    # The values just below and just above half the mass, which a sum reaches only to rounding.
-    slack = bk.at_most(bk.eps(mass) ** 0.75 * mass, 0.25)
-    ranks = bk.xp.stack([mass / 2 - slack, mass / 2 + slack], axis=-1)
     kernel = functools.partial(_deviations, coef=coef, centre=centre, signed=signed)
-    return rows.select(kernel, ranks)
+    return rows.select(kernel, _middle_ranks(mass))
 
 
+@fused
 def _median(middle: Array) -> Array:
     return 0.5 * (middle[..., 0] + middle[..., 1])
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, fused
 from robust_xp._descent.m_scales import MScale
 from robust_xp._maths.scales import newton_factor
 from robust_xp._preparation.basis import Rounding
@@ -41,6 +41,7 @@ class Move(NamedTuple):
     psi_u: Array  # The slope of Σρ in −log s
 
 
+@dataclass(frozen=True, eq=False)
 class ScaleRule:
     """The scale is held fixed."""
 
@@ -111,16 +112,20 @@ class EstimatedScale(ScaleRule):
     moves, lags = True, True
 
     def measure(self, rows: RowSource, before: Array, after: Array, scale: Array) -> tuple:
-        xp = backend_of(scale).xp
-        coef = xp.where(xp.isnan(after), before, after)
-        floor = self.rounding.floor(coef)
+        coef, floor = self._reached(before, after)
         return self.method.estimate(rows, coef, scale, floor), floor
+
+    @fused
+    def _reached(self, before: Array, after: Array) -> tuple[Array, Array]:
+        xp = backend_of(after).xp
+        coef = xp.where(xp.isnan(after), before, after)
+        return coef, self.rounding.floor(coef)
 
     def update(self, scale: Scale, move: Move, measured: tuple) -> tuple[Scale, Array]:
         bk, (wanted, floor) = backend_of(move.size), measured
         xp, last, brake = bk.xp, scale.swing, scale.brake
         exact, value, swing = wanted <= floor, xp.maximum(wanted, floor), last
-        if bk.maybe(late := move.n_iter > self.patience):
+        if bk.glance(late := move.n_iter > self.patience):
             swing = xp.where(late, xp.log(value / scale.value), 0.0)
             age = xp.astype(move.n_iter, value.dtype) / self.patience
             cycling = late & (swing * last < 0) & (age * xp.abs(swing) > _SWING * xp.abs(last))

@@ -1,7 +1,4 @@
-"""The verdict on a step: whether it stands, how bold the next may be, and whether to stop.
-
-All of this is element-wise work on one number for each descent, which a backend may fuse.
-"""
+"""The verdict on a step: whether it stands, how bold the next may be, and whether to stop."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -63,7 +60,7 @@ def _has_risen(now: Progress, scale: Array, move: Move, coef_size: Array, moves:
         # The first term undoes the change of scale, and the second bounds the error in doing so.
         rho = rho + gap * (1 - 2 * gap) * move.psi_u
     risen = now.bold & (rho > now.last_rho)
-    if not bk.maybe(risen):
+    if not bk.glance(risen):
         return risen
     return risen & (rho > now.last_rho * (1 + 4 * _grain(coef_size, scale)))
 
@@ -82,7 +79,7 @@ def has_converged(
     rate = xp.maximum(ratio if steady else ratio * ratio, slowest)
     # A step of zero after another gives NaN, which is a setback too.
     done, setback, setbacks = (change + tol) * rate < tol, ~(ratio < _NO_PROGRESS), now.setbacks
-    if bk.maybe(setback := setback & now.running):
+    if bk.glance(setback := setback & now.running):
         # One setback shows rounding only near the grain. Further from it, scale and coefficients
         # may just be swinging on their way in.
         grain, tiny = _grain(coef_size, scale), change < 0.5 * bk.eps(change) ** 0.5
@@ -120,7 +117,7 @@ def judge(
 
     risen = _has_risen(now, scale.value, move, coef_size, rule.moves)
     rash = bold & (change > _TRUSTED_RADII * radius)
-    if bk.maybe(failed := risen | rash | xp.isnan(change)):
+    if bk.glance(failed := risen | rash | xp.isnan(change)):
         # Where even reweighting has no step, no row has weight.
         running = xp.where(failed, risen | bold, running)
         blend = xp.where(failed, bk.clip(5 * now.blend, _SAFER_BLEND, 1.0), blend)

@@ -3,14 +3,18 @@
 Each is a *shape*: the covariance for the centred and scaled columns, and a scale of one.
 """
 
-from robust_xp._backends import Array
+from typing import NamedTuple
+
+from robust_xp._backends import Array, backend_of
 from robust_xp._estimators.last_pass import SANDWICHES, StageSums, Sums, Totals
 from robust_xp._estimators.settings import Plan
 from robust_xp._maths.linalg import congruence, inverse, ridged
-from robust_xp._preparation.basis import uncentring
-from robust_xp._preparation.problem import Problem
+from robust_xp._preparation.basis import Basis, uncentring
+from robust_xp._preparation.problem import Problem, Size
 
 COVARIANCES = ("type1", "type2", "type3", *SANDWICHES)
+TOLERABLE_DISTORTION = 2.0
+"""Type I errors that are more times too small than this get a caution."""
 
 
 def _huber_factor(kind: str | None, totals: Totals, n: Array, p: Array) -> Array:
@@ -23,41 +27,56 @@ def _huber_factor(kind: str | None, totals: Totals, n: Array, p: Array) -> Array
     return correction * mean_square / m if kind == "type2" else mean_square / correction
 
 
-def _inverse_sum(problem: Problem, total: Array) -> Array:
+def _inverse_sum(basis: Basis, size: Size, total: Array) -> Array:
     """The inverse of a (B, 1, p, p) sum over the rows."""
-    bk, n = problem.backend, problem.mass[:, None, None]
+    bk, n = backend_of(total), size.mass[:, None, None]
     floor = bk.eps(n) ** 2 * bk.eye(total.shape[-1], n)
-    return inverse(ridged(total[:, 0, ...] / n, floor), problem.basis.aliased) / n
+    return inverse(ridged(total[:, 0, ...] / n, floor), basis.aliased) / n
 
 
-def _inverse_gram(problem: Problem, whiten: Array, *, squared: bool = False) -> Array:
-    """The inverse of X′X, from the whitening under which it is n·I.
+class WholeGram(NamedTuple):
+    """X′X/n of all the rows, for Type I."""
 
-    With `squared`, it stands on either side of the X′X that has the squares of the case weights.
-    """
-    bk, n = problem.backend, problem.mass[:, None, None]
+    whiten: Array  # (B, p, p): under which it is the identity
+    measured: Array | None  # What it is there, where that is taken from the rows again
+    squared: Array | None  # The same with the squares of the case weights
+
+
+def whole_gram(problem: Problem, whiten: Array, differentiable: bool) -> WholeGram:
+    layout = problem.layout
     # Derivatives need it as a function of the rows, and float32 for its last digits.
-    if not (bk.compiles or problem.layout.single or squared):
-        return bk.transposed(whiten) @ whiten / n
-    whitened = problem.in_basis(problem.basis._replace(whiten=whiten, hat=None))
-    core = inverse(ridged(whitened.mean_gram(), 0.0), problem.basis.aliased)
-    if squared:
-        filling = whitened.rows.reduce(lambda design: design.gram(design.counted(design.counts)))
-        core = congruence(core, filling[:, 0, ...] / n)
-    return congruence(bk.transposed(whiten), core) / n
+    if not (differentiable or layout.single or layout.case_weights):
+        return WholeGram(whiten, None, None)
+    whitened, squared = problem.in_basis(problem.basis._replace(whiten=whiten, hat=None)), None
+    if layout.case_weights:
+        total = whitened.rows.reduce(lambda design: design.gram(design.counted(design.counts)))
+        squared = total[:, 0, ...] / problem.mass[:, None, None]
+    return WholeGram(whiten, whitened.mean_gram(), squared)
+
+
+def _inverse_grams(basis: Basis, size: Size, gram: WholeGram) -> tuple[Array, Array]:
+    """The inverse of X′X, and Type I's matrix: that, or it on either side of the squared one."""
+    n, unwhiten = size.mass[:, None, None], backend_of(gram.whiten).transposed(gram.whiten)
+    if gram.measured is None:
+        plain = unwhiten @ gram.whiten / n
+        return plain, plain
+    core = inverse(ridged(gram.measured, 0.0), basis.aliased)
+    plain = congruence(unwhiten, core) / n
+    if gram.squared is None:
+        return plain, plain
+    return plain, congruence(unwhiten, congruence(core, gram.squared)) / n
 
 
 def covariance_shapes(
-    plan: Plan, problem: Problem, sums: Sums, meats: tuple, exact: Array, whiten: Array
+    plan: Plan, basis: Basis, size: Size, sums: Sums, exact: Array, gram: WholeGram | None
 ) -> tuple[Array, Array]:
     """(B, stages, p, p) shapes, and how many times too small outliers make Type I errors."""
-    bk, basis = problem.backend, problem.basis
-    xp, n, p = bk.xp, problem.mass[:, None], problem.rank[:, None]
-    unwhiten, distortion = bk.transposed(basis.whiten), xp.ones_like(problem.mass)
-    if plan.cov == "type1":
-        plain, to_user = _inverse_gram(problem, whiten), uncentring(basis)
-        type1 = _inverse_gram(problem, whiten, squared=True) if plan.layout.case_weights else plain
-        kept = congruence(unwhiten, _inverse_sum(problem, sums.gram))
+    bk = backend_of(exact)
+    xp, n, p = bk.xp, size.mass[:, None], size.rank[:, None]
+    unwhiten, distortion = bk.transposed(basis.whiten), xp.ones_like(size.mass)
+    if gram is not None:
+        (plain, type1), to_user = _inverse_grams(basis, size, gram), uncentring(basis)
+        kept = congruence(unwhiten, _inverse_sum(basis, size, sums.gram))
         kept, whole = (bk.dot(to_user @ shape, to_user) for shape in (kept, plain))
         ratio = xp.where(basis.aliased | exact, 1.0, bk.constant(kept / whole * (sums.n_kept / n)))
         distortion = xp.sqrt(xp.max(ratio, axis=-1))
@@ -65,7 +84,7 @@ def covariance_shapes(
     def huber_matrix(stage: StageSums) -> Array:
         if plan.cov == "type1":
             return type1
-        bread = _inverse_sum(problem, stage.curvature)
+        bread = _inverse_sum(basis, size, stage.curvature)
         filling = sums.gram if stage.filling is None else stage.filling
         return congruence(
             unwhiten, bread if filling is None else congruence(bread, filling[:, 0, ...])
@@ -74,13 +93,13 @@ def covariance_shapes(
     def shape(stage: StageSums, meat: Array | None) -> Array:
         if meat is None:
             return _huber_factor(plan.cov, stage.totals, n, p)[..., None] * huber_matrix(stage)
-        bread = _inverse_sum(problem, stage.curvature)
+        bread = _inverse_sum(basis, size, stage.curvature)
         if stage.scale_effect is not None:
             # The meat's last row and column are for χ(u₀) − mean χ, which moves the scale.
             effect = stage.scale_effect[:, 0, :] / xp.where(exact, 1.0, sums.chi_slope)
             bread = xp.concat([bread, -(bread @ effect[..., None])], axis=-1)
         return congruence(unwhiten @ bread, meat)
 
-    pairs = zip(sums.stages, meats or [None] * len(sums.stages), strict=True)
+    pairs = zip(sums.stages, sums.meats or [None] * len(sums.stages), strict=True)
     shapes = xp.concat([shape(*pair)[:, None, ...] for pair in pairs], axis=1)
     return xp.where(exact[..., None, None], 0.0, shapes), distortion

@@ -1,19 +1,23 @@
 """Derivatives of an estimate, from the equations that it solves rather than from the search."""
 
 import functools
+from dataclasses import replace
 from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of
-from robust_xp._descent.descent import Solution
+from robust_xp._common.status import Status
 from robust_xp._descent.exact import plane_tolerance
 from robust_xp._descent.m_scales import middle_values
-from robust_xp._estimators.distant import Solved
-from robust_xp._estimators.settings import Plan
+from robust_xp._estimators.covariances import whole_gram
+from robust_xp._estimators.estimates import finish
+from robust_xp._estimators.run import Outcome, damping_of, over_members, split_per_row
+from robust_xp._estimators.settings import Given, Plan
 from robust_xp._maths.losses import Loss, row_terms
 from robust_xp._maths.scales import HUBER_SCALE_LOSS, scale_target, standardise
 from robust_xp._maths.tuning import NORMAL_MAD
 from robust_xp._preparation.basis import Basis
 from robust_xp._preparation.design import Design
+from robust_xp._preparation.precondition import whiten_all_rows
 from robust_xp._preparation.problem import Problem
 from robust_xp._rows.opening import open_rows
 from robust_xp._rows.source import Rows
@@ -27,13 +31,13 @@ class _Data(NamedTuple):
     exact: Array
 
 
-def live_problem(plan: Plan, rows: Rows, basis: Basis, mass: Array) -> Problem:
+def _live_problem(plan: Plan, rows: Rows, basis: Basis, mass: Array) -> Problem:
     """The problem as a differentiable function of the rows, in a basis held constant."""
-    source = open_rows(rows, plan.storage)
-    problem = Problem(source, plan.layout, basis, mass)
+    source, layout = open_rows(rows, plan.storage), replace(plan.layout, keeps_idle_rows=True)
+    problem = Problem(source, layout, basis, mass)
     if rows.counts is not None:
-        mass = problem.rows.reduce(lambda design: design.total(design.ones()))[:, 0]
-        problem = Problem(source, plan.layout, basis, mass)
+        mass = problem.rows.reduce(lambda design: design.total(design.observed(design.ones())))
+        problem = Problem(source, layout, basis, mass[:, 0])
     return problem.with_leverage() if plan.estimator.hmat else problem
 
 
@@ -91,7 +95,7 @@ def _unpack(root: Array, p: int) -> tuple[Array, list[Array]]:
 def _equations(plan: Plan, root: Array, data: _Data) -> Array:
     """The joint equations of the scale and each stage's coefficients, (B, 1 + stages·p)."""
     xp = backend_of(root).xp
-    problem = live_problem(plan, data.rows, data.basis, data.mass)
+    problem = _live_problem(plan, data.rows, data.basis, data.mass)
     scale, coefs = _unpack(root, data.basis.size.shape[-1])
     safe = xp.where(data.exact, 1.0, scale)
     parts = [xp.where(data.exact, scale, _scale_equation(plan, problem, data, coefs[0], safe))]
@@ -100,16 +104,25 @@ def _equations(plan: Plan, root: Array, data: _Data) -> Array:
     return xp.concat(parts, axis=-1)
 
 
-def differentiable(plan: Plan, solved: Solved, rows: Rows, fixed_scale: Array | None) -> Solved:
-    """The same estimates and problem, now as functions of `rows`."""
-    problem, stages = solved.problem, solved.stages
-    bk, basis = problem.backend, problem.basis
+def _restated_members(plan: Plan, rows: Rows, known: tuple[Given, Outcome], key: Array) -> Outcome:
+    bk, (given, outcome) = backend_of(key), known
+    basis, mass, stages = outcome.basis, outcome.survey.mass, [s.solution for s in outcome.stages]
     root = bk.xp.concat([stages[0].scale, *(stage.coef[:, 0, :] for stage in stages)], axis=-1)
-    data = _Data(rows, fixed_scale, basis, problem.mass, stages[0].exact)
+    data = _Data(rows, given.scale, basis, mass, stages[0].exact)
     root = bk.implicit(functools.partial(_equations, plan), root, data)
     scale, coefs = _unpack(root, basis.size.shape[-1])
-    moved: tuple[Solution, ...] = tuple(
-        stage._replace(coef=coef, scale=scale) for stage, coef in zip(stages, coefs, strict=True)
-    )
-    live = live_problem(plan, rows, basis, problem.mass)
-    return solved._replace(problem=live, stages=moved)
+    moved = (s._replace(coef=coef, scale=scale) for s, coef in zip(stages, coefs, strict=True))
+    problem, gram = _live_problem(plan, rows, basis, mass), None
+    if plan.cov == "type1":
+        still = Problem(open_rows(bk.constant(rows), plan.storage), plan.layout, basis, mass)
+        gram = whole_gram(problem, whiten_all_rows(still), differentiable=True)
+    valid = outcome.stages[-1].status != int(Status.INVALID)
+    found = finish(plan, problem, tuple(moved), valid, outcome.aliasing, gram)
+    survey = outcome.survey._replace(mass=problem.mass)
+    return outcome._replace(stages=found.stages, survey=survey, damping=damping_of(plan, problem))
+
+
+def restated(plan: Plan, data: Rows, key: Array, given: Given, outcome: Outcome) -> Outcome:
+    """The same outcome, now as a function of the data that can be differentiated."""
+    known = given, split_per_row(outcome)[0]
+    return over_members(plan, functools.partial(_restated_members, plan), data, known, key)

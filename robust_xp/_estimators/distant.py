@@ -9,7 +9,7 @@ the smaller, or if the objection was clear and the distant values lie across an 
 from collections.abc import Callable
 from typing import NamedTuple
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, Rare, backend_of
 from robust_xp._descent.descent import Solution
 from robust_xp._estimators.fences import Proposal, farthest_held, propose_fences
 from robust_xp._maths.linalg import choose
@@ -98,9 +98,9 @@ def with_fences_if_needed(
         return squeezed if breakdown else squeezed & basis.aliased
 
     first = None
-    if not bk.compiles:  # A compiled program has its one copy of the fit inside the loop.
+    if not bk.compiles_in(Rare.DISTANT):  # If it does, its one copy of the fit is in the loop.
         first = attempt(bulk.fence, valid)
-        if not bk.maybe(suspects(first.problem.basis)):
+        if not bk.maybe(suspects(first.problem.basis), Rare.DISTANT):
             return first._replace(coded=none)
     run, blank = bk.traced_once(lambda *given: _Kept.of(attempt(*given)), bulk.fence, valid)
 
@@ -111,7 +111,9 @@ def with_fences_if_needed(
             new = _Kept.of(first)
         else:
             later, last = proposal.wanted & (count > 0), run(proposal.fence, proposal.wanted)
-            stands = bk.when(later, lambda: _stands(data, last, best, proposal.binding), later)
+            stands = bk.when(
+                later, lambda: _stands(data, last, best, proposal.binding), later, rare=True
+            )
             stands, fenced = stands & later, later[:, None] & (proposal.fence < best.basis.fence)
             tried, coded = tried | fenced, coded | (fenced & (stands & proposal.binding)[:, None])
             new = choose(stands | (count == 0), last, best)
@@ -123,7 +125,7 @@ def with_fences_if_needed(
             )
 
         done = proposal._replace(wanted=xp.zeros_like(valid))
-        return _State(bk.when(suspect, proposed, done), new, tried, coded, count + 1)
+        return _State(bk.when(suspect, proposed, done, rare=True), new, tried, coded, count + 1)
 
     def unfinished(state: _State) -> Array:
         return (state.count == 0) | (state.proposal.wanted & (state.count < _MOST_ATTEMPTS))

@@ -2,20 +2,20 @@
 
 from typing import Any, NamedTuple
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, Rare, backend_of, fused
 from robust_xp._backends.trees import tree_map
 from robust_xp._common.progress import announce
 from robust_xp._common.status import Status
 from robust_xp._descent.descent import Solution
-from robust_xp._estimators.covariances import covariance_shapes
-from robust_xp._estimators.distant import Solved
+from robust_xp._estimators.covariances import WholeGram, covariance_shapes
 from robust_xp._estimators.equations import checked
 from robust_xp._estimators.findings import Aliasing
 from robust_xp._estimators.fitted import fitted_rows
-from robust_xp._estimators.last_pass import final_sums
+from robust_xp._estimators.last_pass import Sums, final_sums
 from robust_xp._estimators.settings import Plan
 from robust_xp._maths.linalg import congruence, safe_sqrt
 from robust_xp._preparation.basis import Basis, uncentring
+from robust_xp._preparation.problem import Problem, Size
 
 
 class Stage(NamedTuple):
@@ -61,32 +61,36 @@ def _errors(basis: Basis, shapes: Array, scale: Array, valid: Array) -> tuple[Ar
     return 0.5 * cov, xp.where(blank, xp.nan, stderr)
 
 
-def finish(
-    plan: Plan, solved: Solved, valid: Array, aliasing: Aliasing | None, whiten: Array
-) -> tuple[tuple[Stage, ...], Array, Array]:
-    """The stages, the distortion of Type I errors, and the number of clusters in use.
+class Estimates(NamedTuple):
+    stages: tuple[Stage, ...]
+    distortion: Array  # (B,): how many times too small outliers make Type I errors
+    clusters: Array | None  # (B,): those with rows in use
 
-    `whiten` is the whitening of all the rows, for Type I.
-    """
-    problem, basis, xp = solved.problem, solved.problem.basis, solved.problem.backend.xp
-    stages = tree_map(lambda *parts: xp.concat(parts, axis=1), *solved.stages)
+
+@fused
+def _estimates(
+    plan: Plan,
+    basis: Basis,
+    size: Size,
+    solutions: tuple[Solution, ...],
+    valid: Array,
+    sums: Sums | None,
+    gram: WholeGram | None,
+) -> tuple[Estimates, Array, Array]:
+    """With the (B, stages, p) coefficients, and those of the centred columns."""
+    xp = backend_of(valid).xp
+    stages = tree_map(lambda *parts: xp.concat(parts, axis=1), *solutions)
     valid = valid & xp.all(xp.isfinite(stages.coef + stages.scale[..., None]), axis=(1, 2))
-    cov = stderr = shapes = fitted = distortion = clusters = None
-    totals: list[Any] = [None] * len(solved.stages)
-    if plan.cov is not None:
-        announce("covariance")
-        sums, meats = final_sums(plan, problem, solved.stages)
+    cov = stderr = shapes = distortion = clusters = None
+    totals: list[Any] = [None] * len(solutions)
+    if sums is not None:
         valid, clusters = valid & (sums.stages[-1].totals.weight[:, 0] > 0), sums.clusters
         valid = valid if clusters is None else valid & (clusters > 1)
-        stages, exact = checked(plan, problem, stages, sums), solved.stages[0].exact
-        shapes, distortion = covariance_shapes(plan, problem, sums, meats, exact, whiten)
+        stages = checked(plan, basis, size, stages, sums)
+        shapes, distortion = covariance_shapes(plan, basis, size, sums, solutions[0].exact, gram)
         cov, stderr = _errors(basis, shapes, stages.scale, valid)
         totals = [tree_map(lambda total: total[:, 0], stage.totals) for stage in sums.stages]
     coef, scale, status, centred = _in_user_units(basis, stages, valid)
-    if plan.cov is not None and not plan.storage.streams:
-        relations, raw = aliasing and aliasing.relations, problem.raw
-        rows = problem.source, problem.layout, basis, solved.stages[0]
-        fitted = fitted_rows(*rows, coef if raw else centred, relations, raw=raw)
 
     def stage(j: int) -> Stage:
         def own(values: Array) -> Array:
@@ -94,6 +98,30 @@ def finish(
 
         public = own(coef), own(scale), own(status), own(stages.n_iter)
         errors = own(cov), own(stderr), own(shapes)
-        return Stage(*public, solved.stages[j], own(centred), *errors, totals[j], own(fitted))
+        return Stage(*public, solutions[j], own(centred), *errors, totals[j])
 
-    return tuple(map(stage, range(len(totals)))), distortion, clusters
+    return Estimates(tuple(map(stage, range(len(totals)))), distortion, clusters), coef, centred
+
+
+def finish(
+    plan: Plan,
+    problem: Problem,
+    solutions: tuple[Solution, ...],
+    valid: Array,
+    aliasing: Aliasing | None,
+    gram: WholeGram | None,
+) -> Estimates:
+    basis, size = problem.basis, problem.size
+    if plan.cov is None:
+        return _estimates(plan, basis, size, solutions, valid, None, None)[0]
+    announce("covariance")
+    exact = problem.backend.maybe(solutions[0].exact, Rare.EXACT_FIT)
+    sums = final_sums(plan, problem, solutions, exact)
+    found, coef, centred = _estimates(plan, basis, size, solutions, valid, sums, gram)
+    if plan.storage.streams:
+        return found
+    rows, raw = (problem.source, problem.layout, basis, solutions[0]), problem.raw
+    relations = aliasing and aliasing.relations
+    fitted = fitted_rows(*rows, coef if raw else centred, relations, exact, raw=raw)
+    stages = (stage._replace(fitted=fitted[:, j, :]) for j, stage in enumerate(found.stages))
+    return found._replace(stages=tuple(stages))

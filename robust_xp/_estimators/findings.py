@@ -3,15 +3,15 @@
 import functools
 from typing import NamedTuple
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, fused
 from robust_xp._descent.descent import Solution
 from robust_xp._estimators.distant import Solved
 from robust_xp._levels.finding import (
     MEMBERSHIP,
     Levels,
-    Rejections,
     best_disjoint,
     find_levels,
+    rejections_of,
     seed_count,
 )
 from robust_xp._maths.linalg import choose, diagonal_matrix, ridged
@@ -43,6 +43,7 @@ class BrokenLevels(NamedTuple):
     rejected: Array  # (B, J)
 
 
+@fused
 def _cross(block: Block, basis: Basis, layout: Layout) -> tuple[Array, Array]:
     scaled = scaled_design(block, basis, layout).inside_fences()
     z = basis.whiten @ scaled.z
@@ -78,9 +79,10 @@ def find_aliasing(problem: Problem, n_missing: Array) -> Aliasing:
 
         return Aliasing(relations, bk.when(n_missing > 0, undetermined, nothing.undetermined))
 
-    return bk.when(basis.aliased, found, nothing)
+    return bk.when(basis.aliased, found, nothing, rare=True)
 
 
+@fused
 def _level_sums(design: Design, direction: Array, fit: Solution) -> tuple[Array, ...]:
     """A level's rows and its rejected ones; the kept rows' sum of squares, in it and in all."""
     bk = design.backend
@@ -102,9 +104,9 @@ def find_broken_levels(solved: Solved, valid: Array, key: Array) -> BrokenLevels
     no_columns = bk.full((*zero.shape, p), False, zero, xp.bool)
     nothing = BrokenLevels(no_columns, xp.astype(zero, bk.index_dtype), zero, zero)
     wanted = valid & ~(fit.exact[:, 0] | solved.no_levels)
-    if not bk.maybe(wanted):
+    if not bk.glance(wanted):
         return nothing
-    rejections = Rejections(problem, design, fit)
+    rejections = rejections_of(problem, design, fit)
     wanted = wanted & rejections.crowded
 
     def counted(levels: Levels, share: Array, suspect: Array) -> BrokenLevels:
@@ -129,4 +131,4 @@ def find_broken_levels(solved: Solved, valid: Array, key: Array) -> BrokenLevels
         suspect = levels.found & wanted[:, None] & (share >= (0.5 if problem.few_rows else 1 / 3))
         return bk.when(suspect, lambda: counted(levels, share, suspect), nothing)
 
-    return bk.when(wanted, found, nothing)
+    return bk.when(wanted, found, nothing, rare=True)

@@ -1,6 +1,6 @@
 """Fitted values of the rows as given."""
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, Rare, backend_of, fused
 from robust_xp._descent.descent import Solution
 from robust_xp._descent.exact import plane_tolerance
 from robust_xp._preparation.aliasing import breaks
@@ -10,6 +10,7 @@ from robust_xp._preparation.layout import Layout, as_floats, row_states
 from robust_xp._rows.source import Block, RowSource
 
 
+@fused
 def _fitted_block(block: Block, layout: Layout, basis: Basis | None, coef: Array) -> Array:
     """From the coefficients of the centred columns; without a `basis`, from the user's own."""
     X = as_floats(block.rows, layout).X
@@ -39,18 +40,18 @@ def fitted_rows(
     first: Solution,
     coef: Array,
     relations: Array | None,
+    snapping: bool,
     *,
     raw: bool = False,
 ) -> Array:
     """(B, stages, n), from coefficients of the centred columns, or of the `raw` ones.
 
-    On the plane of an exact `first` stage they equal y, so residuals there are zero.
+    With `snapping` they equal y on the plane of an exact `first` stage, so residuals there are 0.
     """
     bk = backend_of(basis.centre)
-    snapping = bk.maybe(first.exact)
     tolerance = plane_tolerance(basis.rounding, first.coef) if snapping else None
-
-    predicting = relations is not None and layout.has_missing_rows and bk.maybe(basis.aliased)
+    predicting = relations is not None and layout.has_missing_rows
+    predicting = predicting and bk.maybe(basis.aliased, Rare.ALIASED)
 
     def kernel(block: Block) -> Array:
         fitted = _fitted_block(block, layout, None if raw else basis, coef)

@@ -4,7 +4,7 @@ import functools
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, fused
 from robust_xp._backends.trees import add
 from robust_xp._descent.descent import Solution
 from robust_xp._descent.exact import plane_tolerance
@@ -62,6 +62,7 @@ class Sums(NamedTuple):
     n_kept: Array
     raw_scores: Array  # (B, stages, p): Σψ(u)·x, over the columns as given, centred and scaled
     clusters: Array = None  # (B,): those with rows in use
+    meats: tuple[Array, ...] = ()  # Of each stage's sandwich
 
 
 def standardised_rows(design: Design, stage: Solution, tolerance: Array) -> tuple[Array, Array]:
@@ -98,7 +99,7 @@ def _meat(plan: Plan, design: Design, scores: Array) -> Any:
         # A first series of ones tells which clusters have rows in use.
         series = design.counted(bk.xp.concat([design.ones(), scores], axis=1))
         return bk.segment_sum(series, design.codes, plan.clusters or 0)
-    return design.counted(scores) @ bk.transposed(scores)
+    return bk.matmul(design.counted(scores), bk.transposed(scores))
 
 
 def _raw_scores(design: Design, basis: Basis, layout: Layout, pulls: Array) -> Array:
@@ -112,6 +113,7 @@ def _raw_scores(design: Design, basis: Basis, layout: Layout, pulls: Array) -> A
     return (scores - total * basis.centre[:, None, :]) / basis.spread[:, None, :]
 
 
+@fused
 def _block_sums(
     design: Design,
     plan: Plan,
@@ -137,15 +139,15 @@ def _block_sums(
         totals = Totals(
             design.total(rho),
             bk.dot(counted_psi, psi),
-            bk.total(counted_slope),
-            bk.dot(counted_slope, slope),
-            bk.total(counted),
+            bk.total(design.observed(counted_slope)),
+            bk.dot(design.observed(counted_slope), slope),
+            bk.total(design.observed(counted)),
             None if is_s else _moments(design, counted, fitted, u),
         )
         effect = None
         if sandwich:
             if is_s:
-                chi, chi_slope = rho - mean_rho[..., None], bk.dot(counted_psi, u)
+                chi, chi_slope = design.observed(rho - mean_rho[..., None]), bk.dot(counted_psi, u)
             scores = psi * design.z
             if chi is not None:
                 scores, effect = xp.concat([scores, chi], axis=1), design.project(counted_slope * u)
@@ -163,7 +165,7 @@ def _block_sums(
     if plan.cov == "type1":
         kept = design.counted(xp.astype(xp.abs(u) <= OUTLIER_CUTOFF, u.dtype))
         gram, n_kept = design.gram(kept), bk.total(kept)
-    elif plan.cov == "type3":
+    elif plan.cov == "type3" and not plan.layout.case_weights:
         gram = design.plain_gram()
     scores = _raw_scores(design, basis, plan.layout, bk.constant(xp.concat(pulls, axis=1)))
     return Sums(tuple(found), chi_slope, gram, n_kept, scores), tuple(meats)
@@ -175,14 +177,11 @@ def _join_in_order(a: tuple, b: tuple, lags: int) -> tuple:
     )
 
 
-def final_sums(
-    plan: Plan, problem: Problem, stages: tuple[Solution, ...]
-) -> tuple[Sums, tuple[Array, ...]]:
-    """The sums, and for a sandwich each stage's meat."""
+def final_sums(plan: Plan, problem: Problem, stages: tuple[Solution, ...], exact: bool) -> Sums:
+    """`exact` is whether any fit may be exact."""
     search, mean_rho = plan.estimator.search, None
     if search is not None and plan.cov in SANDWICHES:
         mean_rho = (scale_target(search.loss, problem.freedom) / problem.mass)[:, None]
-    exact = problem.backend.maybe(stages[0].exact)
     tolerance = plane_tolerance(problem.rounding, stages[0].coef) if exact else None
     kernel = functools.partial(
         _block_sums,
@@ -195,7 +194,7 @@ def final_sums(
     if plan.cov == "hac":
         join = functools.partial(_join_in_order, lags=plan.lags or 0)
         sums, stretches = problem.rows.reduce(kernel, join, min_rows=8 * (plan.lags or 0))
-        return sums, tuple(stretch.meat for stretch in stretches)
+        return sums._replace(meats=tuple(stretch.meat for stretch in stretches))
     sums, meats = problem.rows.reduce(kernel, min_rows=plan.clusters or 0)
     if plan.cov == "cluster":
         bk = problem.backend
@@ -203,4 +202,4 @@ def final_sums(
             clusters=bk.total(bk.xp.astype(meats[0][:, 0, :] > 0, problem.mass.dtype))
         )
         meats = tuple(totals[:, 1:, :] @ bk.transposed(totals[:, 1:, :]) for totals in meats)
-    return sums, meats
+    return sums._replace(meats=meats)

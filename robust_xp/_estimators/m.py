@@ -63,14 +63,14 @@ def _alternate(
         coef, moved = rescue_levels(
             problem, levels, now.solution, objective.loss, wanted[:, 0], key
         )
-        if bk.maybe(moved):
+        if bk.glance(moved):
             again = begin(rows, coef, now.scale.value, moved[:, None], 1.0)
             now = choose(
                 moved, again._replace(progress=again.progress._replace(n_iter=n_iter)), now
             )
         return now, rescues + bk.xp.astype(moved[:, None], rescues.dtype)
 
-    return bk.loop(unfinished, step, (start, start.progress.n_iter))[0]
+    return bk.loop(unfinished, step, (start, start.progress.n_iter), eagerly=True)[0]
 
 
 def _attempt(plan: Plan, data: Data, given: Given, fence: Array, wanted: Array) -> Solved:

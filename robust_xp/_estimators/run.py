@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, fused
 from robust_xp._backends.trees import tree_map
 from robust_xp._common.progress import announce
-from robust_xp._estimators.derivatives import differentiable
-from robust_xp._estimators.estimates import Stage, finish
+from robust_xp._common.status import Status
+from robust_xp._estimators.covariances import TOLERABLE_DISTORTION, whole_gram
+from robust_xp._estimators.estimates import Estimates, Stage, finish
 from robust_xp._estimators.findings import Aliasing, BrokenLevels, find_aliasing, find_broken_levels
 from robust_xp._estimators.m import estimate_m
 from robust_xp._estimators.mm import estimate_mm
@@ -17,10 +18,11 @@ from robust_xp._estimators.settings import Given, Plan
 from robust_xp._maths import random
 from robust_xp._preparation.basis import Basis
 from robust_xp._preparation.precondition import look_at, whiten_all_rows
+from robust_xp._preparation.problem import Problem
 from robust_xp._preparation.survey import NOWHERE, Survey, survey_rows
 from robust_xp._rows.batches import batch_shape, flat_rows, flattened, members_at_once, unflattened
 from robust_xp._rows.opening import open_rows
-from robust_xp._rows.source import Rows
+from robust_xp._rows.source import Rows, RowSource
 
 _ESTIMATORS = {"m": estimate_m, "s": estimate_s, "mm": estimate_mm}
 
@@ -39,6 +41,19 @@ class Outcome(NamedTuple):
     aliasing: Aliasing | None = None
     broken_levels: BrokenLevels | None = None
     coded: Array | None = None  # (B, p): columns whose distant values were set aside
+    notable: Array | None = None  # (B,): false where there is surely nothing to refuse or caution
+
+
+@fused
+def _validity(plan: Plan, survey: Survey, scale: Array | None, n: int) -> tuple[Array, Array]:
+    """(B,): the members that can be fitted, and those that cannot or that leave rows out."""
+    p = survey.low.shape[-1] - 1 + plan.layout.intercept
+    valid = (survey.first_bad_weight == NOWHERE) & (survey.mass > p + 0.5)
+    if not plan.drop:
+        valid = valid & (survey.n_missing == 0)
+    if scale is not None:
+        valid = valid & (scale > 0)
+    return valid, (survey.n_rows < n) | ~valid
 
 
 def _constant_columns(plan: Plan, survey: Survey) -> Array:
@@ -49,47 +64,54 @@ def _constant_columns(plan: Plan, survey: Survey) -> Array:
     return xp.concat([xp.ones_like(survey.low[:, :1], dtype=xp.bool), constant], axis=1)
 
 
+@fused
+def _outcome(
+    plan: Plan, survey: Survey, basis: Basis, optima: Array, found: Estimates, findings: tuple
+) -> Outcome:
+    xp, (damping, aliasing, broken, coded) = backend_of(survey.mass).xp, findings
+    notable = xp.any(basis.aliased | coded, axis=-1)
+    for stage in found.stages:
+        notable = notable | (stage.status != int(Status.CONVERGED))
+    if broken is not None:
+        notable = (
+            notable | xp.any(broken.size > 0, axis=-1) | (found.distortion > TOLERABLE_DISTORTION)
+        )
+    optima = None if optima is None else basis.user_coef(optima)
+    known = basis, survey, _constant_columns(plan, survey), found.distortion, found.clusters
+    return Outcome(found.stages, *known, optima, damping, aliasing, broken, coded, notable)
+
+
+def damping_of(plan: Plan, problem: Problem) -> Array | None:
+    if not plan.estimator.hmat or plan.cov is None or plan.storage.streams:
+        return None
+    return problem.rows.map(lambda design: design.damping[:, 0, :])
+
+
 def _fit_members(
-    plan: Plan, rows: Rows, seed: Array, given: Given, inspect: Inspect | None
+    plan: Plan, source: RowSource, seed: Array, given: Given, inspect: Inspect | None
 ) -> Outcome:
     bk = backend_of(seed)
-    still, fixed = bk.constant((rows, given))
-    source = open_rows(still, plan.storage)
     announce("checking")
     survey = survey_rows(source, plan.layout)
-    if inspect is not None:
-        inspect(survey)
-    p = rows.X.shape[-1] + plan.layout.intercept
-    valid = (survey.first_bad_weight == NOWHERE) & (survey.mass > p + 0.5)
-    if not plan.drop:
-        valid = valid & (survey.n_missing == 0)
-    if fixed.scale is not None:
-        valid = valid & (fixed.scale > 0)
+    valid, incomplete = _validity(plan, survey, given.scale, source.n)
     if not bk.compiles:
-        has_missing_rows = bk.maybe((survey.n_rows < source.n) | ~valid)
-        plan = replace(plan, layout=replace(plan.layout, has_missing_rows=has_missing_rows))
+        plan = replace(plan, layout=replace(plan.layout, has_missing_rows=bk.maybe(incomplete)))
+        if inspect is not None and plan.layout.has_missing_rows:
+            inspect(survey)
 
     clip = plan.estimator.search is not None
     key = random.streams(seed)
     data = look_at(source, plan.layout, survey, key, clip=clip)
-    solved = _ESTIMATORS[plan.estimator.method](plan, data, valid, fixed)
-    aliasing = broken = None
+    solved = _ESTIMATORS[plan.estimator.method](plan, data, valid, given)
+    problem, aliasing, broken, gram = solved.problem, None, None, None
     if plan.cov is not None:
-        aliasing = find_aliasing(solved.problem, survey.n_missing)
+        aliasing = find_aliasing(problem, survey.n_missing)
         broken = find_broken_levels(solved, valid, key)
-    whiten = whiten_all_rows(solved.problem) if plan.cov == "type1" else None
-    if bk.compiles:
-        solved = differentiable(plan, solved, rows, given.scale)
-    stages, distortion, clusters = finish(plan, solved, valid, aliasing, whiten)
-    damping = None
-    if plan.estimator.hmat and plan.cov is not None and not plan.storage.streams:
-        damping = solved.problem.rows.map(lambda design: design.damping[:, 0, :])
-    constant = _constant_columns(plan, survey)
-    basis, findings = solved.problem.basis, (aliasing, broken, solved.coded)
-    optima = None if solved.optima is None else basis.user_coef(solved.optima)
-    return Outcome(
-        stages, basis, survey, constant, distortion, clusters, optima, damping, *findings
-    )
+    if plan.cov == "type1":
+        gram = whole_gram(problem, whiten_all_rows(problem), differentiable=False)
+    found = finish(plan, problem, solved.stages, valid, aliasing, gram)
+    findings = damping_of(plan, problem), aliasing, broken, solved.coded
+    return _outcome(plan, survey, problem.basis, solved.optima, found, findings)
 
 
 def with_per_row(outcome: Outcome, fitted: tuple, damping: Array | None) -> Outcome:
@@ -97,23 +119,39 @@ def with_per_row(outcome: Outcome, fitted: tuple, damping: Array | None) -> Outc
     return outcome._replace(stages=tuple(stages), damping=damping)
 
 
-def run_fit(
-    plan: Plan, data: Rows, key: Array, given: Given, inspect: Inspect | None = None
+def split_per_row(outcome: Outcome) -> tuple[Outcome, tuple]:
+    per_row = tuple(stage.fitted for stage in outcome.stages), outcome.damping
+    return with_per_row(outcome, (None,) * len(outcome.stages), None), per_row
+
+
+def over_members(
+    plan: Plan, work: Callable[[Rows, Any, Array], Outcome], data: Rows, per_member: Any, key: Array
 ) -> Outcome:
-    """Fit every member. All arrays have the same number of leading axes, as has the outcome."""
-    batch = batch_shape(data, given, rank=data.y.ndim - 1)
-    rows = flat_rows(data, batch)
-    given = tree_map(lambda a: flattened(a, batch, shared=False), given)
-    bk = backend_of(key)
+    """`work` on chunks of members. All arrays have the same number of leading axes."""
+    bk, batch = backend_of(key), batch_shape(data, per_member, rank=data.y.ndim - 1)
+    per_member = tree_map(lambda a: flattened(a, batch, shared=False), per_member)
 
-    def fit_all(rows: Rows, given: Given, key: Array) -> tuple[Outcome, tuple]:
-        outcome = bk.map_chunks(
-            lambda part: _fit_members(plan, part[0], key, part[1], inspect),
-            (rows, given),
-            members_at_once(rows, key),
+    def in_chunks(rows: Rows, own: Any, key: Array) -> tuple[Outcome, tuple]:
+        together = members_at_once(rows, key)
+        return split_per_row(
+            bk.map_chunks(lambda part: work(part[0], part[1], key), (rows, own), together)
         )
-        per_row = tuple(stage.fitted for stage in outcome.stages), outcome.damping
-        return with_per_row(outcome, (None,) * len(outcome.stages), None), per_row
 
-    outcome, per_row = bk.spread(plan.storage, fit_all, rows, given, key)
+    outcome, per_row = bk.spread(plan.storage, in_chunks, flat_rows(data, batch), per_member, key)
     return unflattened(with_per_row(outcome, *per_row), batch)
+
+
+def run_fit(
+    plan: Plan,
+    data: Rows,
+    key: Array,
+    given: Given,
+    length: Array = None,
+    inspect: Inspect | None = None,
+) -> Outcome:
+    """Fit every member. Where the rows are padded, the first `length` are data."""
+
+    def work(rows: Rows, given: Given, key: Array) -> Outcome:
+        return _fit_members(plan, open_rows(rows, plan.storage, length), key, given, inspect)
+
+    return over_members(plan, work, data, given, key)

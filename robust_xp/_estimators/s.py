@@ -2,7 +2,7 @@
 
 import functools
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, fused
 from robust_xp._common.progress import announce
 from robust_xp._descent.descent import Solution
 from robust_xp._descent.exact import confirm_exact
@@ -28,6 +28,7 @@ def s_objective(plan: Plan, loss: Bisquare, freedom: Array, rounding: Rounding) 
     return Objective(loss, rule, S_RADIUS, plan.tol, plan.max_iter)
 
 
+@fused
 def _beats(start: Array, winner: Solution, pool: Pool, loss: Bisquare, few_rows: bool) -> Array:
     """(B,): whether a (B, 1, p) start has a smaller scale than the winner, on the sample."""
     xp, design = backend_of(start).xp, pool.design
@@ -53,7 +54,7 @@ def _attempt(plan: Plan, search: Search, data: Data, fence: Array, wanted: Array
             problem, sample.level_design, winner, loss, due, rare, key
         )
         better = due & _beats(least_squares, winner, pool, loss, problem.few_rows)
-        if bk.maybe(better):
+        if bk.glance(better):
             plain = bk.xp.concat([least_squares, starts[:, :1, :]], axis=1)
             starts, worth = choose(better, plain, starts), worth | better[:, None]
         return starts, worth, no_levels

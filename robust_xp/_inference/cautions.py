@@ -3,18 +3,17 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from robust_xp._backends import NUMPY, backend_of, to_host
+from robust_xp._backends import NUMPY, to_host
 from robust_xp._backends.trees import tree_map
 from robust_xp._common.labels import Labels
 from robust_xp._common.status import Status
+from robust_xp._estimators.covariances import TOLERABLE_DISTORTION
 from robust_xp._estimators.findings import BrokenLevels
 from robust_xp._estimators.run import Outcome
 from robust_xp._estimators.settings import Plan
 from robust_xp._inference.result import Result
 from robust_xp._preparation.aliasing import involved
 
-_TOLERABLE_DISTORTION = 2.0
-"""Type I errors that are more times too small than this get a caution."""
 _MOST_NAMED = 8
 
 Among = Callable[[Any], str]
@@ -49,8 +48,8 @@ def _aliasing(
         text += " This was judged in float32; if the columns differ in later digits, use float64."
     if outcome.aliasing is None:
         return [text]
-    flags = involved(outcome.basis, outcome.aliasing.relations)
-    changed = to_host(backend_of(flags).xp.any(flags, axis=-2)) & valid[..., None]
+    flags = involved(*tree_map(to_host, (outcome.basis, outcome.aliasing.relations)))
+    changed = flags.any(axis=-2) & valid[..., None]
     undetermined = to_host(outcome.aliasing.undetermined) & valid[..., None]
     if lost := flagged_names(names, undetermined):
         text += (
@@ -89,15 +88,13 @@ def _local_breakdown(
     by_case: bool,
 ) -> str:
     at = tuple(int(index) for index in NUMPY.xp.argwhere(members)[0]) if members.ndim else ()
-    first = tree_map(lambda part: part[(*at, ...)], broken)
-    rows, sizes, rejected = ([to_host(part[j]) for j in range(part.shape[0])] for part in first[1:])
+    columns, rows, sizes, rejected = (to_host(part[(*at, ...)] if at else part) for part in broken)
 
     def share(part: Any, whole: Any) -> str:
         return f"{part / whole:.0%} by weight" if by_case else f"{part:,.0f} of {whole:,.0f} rows"
 
     described = [
-        f"{_level_name(labels, names, to_host(first.columns[j, :]), int(rows[j]))} "
-        f"({share(rejected[j], sizes[j])})"
+        f"{_level_name(labels, names, columns[j], int(rows[j]))} ({share(rejected[j], sizes[j])})"
         for j in sorted(range(len(rows)), key=lambda j: rows[j])
         if sizes[j] > 0
     ]
@@ -115,9 +112,8 @@ def _rejections(
 ) -> list[str]:
     found, explained = [], 1.0
     if (broken := outcome.broken_levels) is not None:
-        bk = backend_of(broken.size)
-        worst = bk.xp.max(broken.size / bk.at_least(broken.size - broken.rejected, 1.0), axis=-1)
-        worst = to_host(worst)
+        size, rejected = to_host(broken.size), to_host(broken.rejected)
+        worst = (size / (size - rejected).clip(1.0)).max(axis=-1)
         if (members := (worst > 0) & sound).any():
             found.append(
                 _local_breakdown(broken, labels, names, members, among, plan.layout.case_weights)
@@ -132,7 +128,7 @@ def _rejections(
         )
     if plan.cov == "type1":
         distortion = to_host(outcome.distortion)
-        if (members := (distortion > _TOLERABLE_DISTORTION * explained) & sound).any():
+        if (members := (distortion > TOLERABLE_DISTORTION * explained) & sound).any():
             found.append(
                 f"rejected leverage points make the type 1 standard errors up to "
                 f"{distortion[members].max():.3g} times too small{among(members)}. "

@@ -9,13 +9,13 @@ from typing import Any
 
 from robust_xp._backends import Array, backend_of
 from robust_xp._common import stored
+from robust_xp._estimators.calling import fit_arrays
 from robust_xp._estimators.estimates import Stage
 from robust_xp._estimators.last_pass import Moments
-from robust_xp._estimators.run import run_fit
 from robust_xp._estimators.settings import Given
 from robust_xp._inference import per_row
 from robust_xp._inference.hypotheses import TestResult, quadratic_form, rank
-from robust_xp._inference.result import Result, unchanged_rows
+from robust_xp._inference.result import Result, for_small_statistics, unchanged_rows
 from robust_xp._maths.tuning import at_normal
 
 NAMES = (
@@ -39,6 +39,8 @@ def _statistic(*, for_s: bool) -> Callable[[Callable[[Statistics], Array]], Any]
             fit = self._fit
             if fit.method == "s" and not for_s:
                 return None
+            if (on_host := for_small_statistics(fit)) is not fit:
+                return fit.backend.placed(value(Statistics(on_host)), fit.stage.scale)
             with fit.backend.working_on(fit.key):
                 xp = fit.backend.xp
                 if (found := fit.cache.get(formula.__name__)) is None:
@@ -82,7 +84,7 @@ def _null_fit(fit: Result, y: Array) -> Stage:
     X = backend_of(y).constant_column(level, y)
     data = per_row.as_response(fit, y)._replace(X=X)
     given = Given(scale=fit.given.scale)
-    return bk.compiled(run_fit)(plan, data, fit.seed, given).stages[-1]
+    return fit_arrays(plan, data, fit.seed, given).stages[-1]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -83,7 +83,9 @@ def wald_test(fit: Result, R: Any, value: Any) -> TestResult:
     distance = apply(R, fit.stage.coef) - value
     scaled = R * (basis.y_unit[..., None] / basis.spread)[..., None, :]
     size = xp.max(xp.abs(scaled), axis=-1)
-    shape = congruence((scaled / size[..., None]) @ uncentring(basis), fit.stage.shape)
+    shape = congruence(
+        fit.backend.matmul(scaled / size[..., None], uncentring(basis)), fit.stage.shape
+    )
     blind = xp.any(
         (R != 0) & (basis.aliased | xp.isnan(coefficients(fit)))[..., None, :], axis=(-2, -1)
     )

@@ -3,12 +3,12 @@
 import statistics
 from typing import Any
 
-from robust_xp._backends import NUMPY, Array, backend_of
+from robust_xp._backends import NUMPY, Array, backend_of, fused
 from robust_xp._common import options
 from robust_xp._inference.result import Result, coefficients, standard_errors
 from robust_xp._maths.linalg import safe_sqrt
 from robust_xp._preparation.aliasing import if_determined
-from robust_xp._preparation.basis import centre_columns, fitted_values
+from robust_xp._preparation.basis import Basis, centre_columns, fitted_values
 from robust_xp._rows.arguments import common_rank, numeric
 
 
@@ -60,19 +60,23 @@ def predict(fit: Result, X: Any) -> Array:
     return _mean(fit, _new_rows(fit, X))
 
 
+@fused
+def _variance_of_mean(X: Array, basis: Basis, shape: Array, intercept: bool) -> Array:
+    """In squared scales. On centred columns it does not cancel, however far X lies from zero."""
+    xp, skip = backend_of(X).xp, int(intercept)
+    columns = centre_columns(X, basis, intercept)[0] / basis.spread[..., None, skip:]
+    variance = xp.sum((columns @ shape[..., skip:, skip:]) * columns, axis=-1)
+    if intercept:
+        cross = xp.sum(columns * shape[..., :1, 1:], axis=-1)
+        variance = variance + 2 * cross + shape[..., 0, :1]
+    return variance / basis.weight_unit[..., None]
+
+
 def predict_interval(fit: Result, X: Any, kind: Any, level: Any) -> Array:
     kind = options.choice("kind", kind, ("mean", "observation"))
     X = _new_rows(fit, X)
-    xp, basis, stage = backend_of(X).xp, fit.outcome.basis, fit.stage
-    # On centred columns the quadratic form does not cancel, however far X lies from zero.
-    columns, _ = centre_columns(X, basis, fit.intercept)
-    skip = int(fit.intercept)
-    columns = columns / basis.spread[..., None, skip:]
-    variance = xp.sum((columns @ stage.shape[..., skip:, skip:]) * columns, axis=-1)
-    if fit.intercept:
-        cross = xp.sum(columns * stage.shape[..., :1, 1:], axis=-1)
-        variance = variance + 2 * cross + stage.shape[..., 0, :1]
-    variance = variance / basis.weight_unit[..., None]
+    stage = fit.stage
+    variance = _variance_of_mean(X, fit.outcome.basis, stage.shape, fit.intercept)
     if kind == "observation":
         variance = variance + 1
     return around(_mean(fit, X), stage.scale[..., None] * safe_sqrt(variance), level)

@@ -31,7 +31,8 @@ def fitted(fit: Result) -> Array:
     parts = outcome.basis, outcome.stages[0].solution, fit.stage.centred_coef, outcome.aliasing
     basis, first, coef, aliasing = flat_parts(fit, parts)
     relations = aliasing and aliasing.relations
-    return fitted_rows(source, fit.plan.layout, basis, first, coef[:, None, :], relations)[0, 0, :]
+    rows, exact = (source, fit.plan.layout, basis, first), fit.backend.maybe(first.exact)
+    return fitted_rows(*rows, coef[:, None, :], relations, exact)[0, 0, :]
 
 
 def damping(fit: Result) -> Array | None:

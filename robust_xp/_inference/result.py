@@ -6,9 +6,9 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any
 
-from robust_xp._backends import Array, Backend, backend_of, to_host
+from robust_xp._backends import NUMPY, Array, Backend, backend_of, to_host
 from robust_xp._backends.placement import Storage
-from robust_xp._backends.trees import leaves
+from robust_xp._backends.trees import leaves, tree_map
 from robust_xp._common.labels import Labels
 from robust_xp._common.progress import count_pass, tick
 from robust_xp._estimators.estimates import Stage
@@ -17,8 +17,8 @@ from robust_xp._estimators.settings import Given, Plan
 from robust_xp._rows.batches import batch_shape, flat_rows
 from robust_xp._rows.source import Rows
 
-_COPY_UP_TO_ELEMENTS = 2**22
-"""A larger X is kept by reference, with a checksum to notice a later change."""
+_MOST_ROWS_FETCHED = 2**22
+"""The host fits a constant to so many in less time than compiling that fit would take."""
 
 
 @dataclass(frozen=True)
@@ -85,6 +85,20 @@ class Result:
         return self.backend.working_on(self.key)
 
 
+def for_small_statistics(fit: Result) -> Result:
+    """The fit on the host and without X, where computing them in place would wait to compile."""
+    arrays = fit.outcome, fit.data._replace(X=None), fit.key, fit.given
+    few = math.prod(fit.batch) * fit.data.y.shape[-1] <= _MOST_ROWS_FETCHED
+    if not (few and fit.backend.waits_to_compile(arrays)):
+        return fit
+    if "on host" not in fit.cache:
+        outcome, data, key, given = tree_map(to_host, arrays)
+        data = data._replace(X=NUMPY.xp.broadcast_to(0.0, fit.data.X.shape))
+        record = replace(fit.record, plan=replace(fit.plan, storage=Storage()))
+        fit.cache["on host"] = Result(record, outcome, data, key, given)
+    return fit.cache["on host"]
+
+
 def where_determined(fit: Result, values: Array) -> Array:
     """(..., p) values, with NaN for the coefficients that only dropped rows could determine."""
     if (aliasing := fit.outcome.aliasing) is None or not fit.plan.drop:
@@ -117,14 +131,10 @@ def s_stage(fit: Result) -> Result | None:
     return replace(fit, record=record, outcome=fit.outcome._replace(stages=fit.outcome.stages[:1]))
 
 
-def is_borrowed(X: Array) -> bool:
-    return math.prod(X.shape) > _COPY_UP_TO_ELEMENTS and backend_of(X).checksums
-
-
 def fingerprint(data: Rows, storage: Storage) -> int | None:
     """A checksum of the arrays that were too large to copy; None where all are the fit's own."""
     bk = backend_of(data.X)
-    if not bk.checksums or not (storage.streams or is_borrowed(data.X)):
+    if not bk.checksums or not (storage.streams or bk.is_borrowed(data.X)):
         return None
     rows = flat_rows(data, batch_shape(data, rank=data.y.ndim - 1))
     arrays = leaves(rows) if storage.streams else [rows.X]
@@ -147,6 +157,11 @@ def fingerprint(data: Rows, storage: Storage) -> int | None:
 def unchanged_rows(fit: Result) -> Rows:
     """The data, known to be as they were at the fit."""
     mark = fit.record.fingerprint
+    if backend_of(fit.data.X).is_deleted(fit.data.X):
+        raise ValueError(
+            "X has been donated or deleted since the fit. It was too large to copy, and this "
+            "result needs it again, so ask for it first or fit a copy"
+        )
     if mark is not None and fingerprint(fit.data, fit.plan.storage) != mark:
         raise ValueError(
             "the data have changed since the fit. They were too large to copy, and this result "

@@ -1,10 +1,14 @@
 """`bootstrap`: check the options, and run the study."""
 
+import functools
 import math
+from dataclasses import replace
 from typing import Any
 
-from robust_xp._backends import Array, to_host
+from robust_xp._backends import Array, backend_of, to_host
+from robust_xp._backends.placement import Storage
 from robust_xp._bootstrap.program import Study, run_bootstrap
+from robust_xp._bootstrap.replicates import Replicates
 from robust_xp._bootstrap.schemes import EXACT_UNITS, SCHEMES, Scheme
 from robust_xp._common import options
 from robust_xp._common.labels import SHUFFLED
@@ -19,6 +23,10 @@ from robust_xp._rows.source import Rows
 
 MOST_REPLICATES = 10_000_000
 MOST_VALUES = 2**28
+_NO_DERIVATIVE = (
+    "bootstrap replicates have no derivative. Differentiate fit.stderr or fit.cov instead, or "
+    "hold the replicates constant with bootstrap(jax.lax.stop_gradient(fit))"
+)
 
 
 def _clusters(fit: Result, name: str, groups: Any) -> tuple[Array | None, int | None]:
@@ -62,6 +70,11 @@ def _scheme(fit: Result, name: str, clusters: int | None, block: Any) -> Scheme:
     # Traced labels leave gaps among the cluster codes.
     complete = not fit.plan.layout.has_missing_rows and (clusters is None or clusters < n)
     return Scheme(name, clusters, block, draws, counted, complete)
+
+
+def _run(study: Study, storage: Storage, *arrays: Any) -> tuple[Replicates, Array]:
+    study = replace(study, plan=replace(study.plan, storage=storage))
+    return backend_of(arrays[-1]).compiled(run_bootstrap)(study, *arrays)
 
 
 def bootstrap(
@@ -122,9 +135,13 @@ def bootstrap(
         data: Rows = unchanged_rows(result)._replace(extra=codes)
         key = seed_key(seed, result.seed)
         with showing(False if bk.compiles else progress, "Bootstrap", replicates * members):
-            found, acceleration = bk.compiled(run_bootstrap)(
-                study, data, result.outcome, result.given, key, result.seed
+            arrays = data, result.outcome, result.given, key, result.seed
+            found, acceleration = bk.under_vmap(
+                plan.storage, functools.partial(_run, study), *arrays
             )
+        found, acceleration = bk.without_derivative(
+            (found, acceleration), (data, result.given), _NO_DERIVATIVE
+        )
         estimate = coefficients(result)
         found = found._replace(
             coef=bk.xp.where(bk.xp.isnan(estimate)[..., None, :], bk.xp.nan, found.coef)

@@ -10,8 +10,8 @@ from robust_xp._common import options
 from robust_xp._common.labels import SHUFFLED
 from robust_xp._common.progress import showing
 from robust_xp._common.status import warn
+from robust_xp._estimators.calling import fit_arrays
 from robust_xp._estimators.covariances import COVARIANCES
-from robust_xp._estimators.run import run_fit
 from robust_xp._estimators.settings import Estimator, Given, Plan
 from robust_xp._inference.result import Record, Result, fingerprint
 from robust_xp._interface.case_weights import normalised
@@ -105,7 +105,7 @@ def _given_array(name: str, value: Any, like: Array, core: int, batch: tuple[int
             )
         if backend_of(array) is not bk:
             array = values
-    return with_rank(bk.asarray(array, like, like.dtype), len(batch), core)
+    return with_rank(bk.owned(bk.asarray(array, like, like.dtype)), len(batch), core)
 
 
 def _given(start: Any, scale: Any, like: Array, p: int, batch: tuple[int, ...]) -> Given:
@@ -159,15 +159,15 @@ def estimate(
         key, given = seed_key(seed, like), _given(start, fixed_scale, like, p, batch)
         inspect = None if batch else functools.partial(refuse_bad_values, plan, data, labels)
         with showing(False if bk.compiles else progress, f"{estimator.method.upper()} fit"):
-            # A compiled program cannot stop to look at its data.
-            early = () if bk.compiles else (inspect,)
-            outcome = bk.compiled(run_fit)(plan, data, key, given, *early)
+            outcome = fit_arrays(plan, data, key, given, inspect)
             mark = fingerprint(data, storage)
-        if not bk.is_traced(outcome.stages[-1].status):
-            if bk.compiles and inspect is not None:
-                inspect(outcome.survey)
-            refuse_failure(outcome)
     fit = Fit(Result(Record(plan, labels, mark), outcome, data, key, given))
-    for caution in fit.cautions:
+    cautions = labels.cautions
+    if bk.is_traced(outcome.notable):
+        return fit
+    if to_host(outcome.notable).any():
+        refuse_failure(outcome)
+        cautions = fit.cautions
+    for caution in cautions:
         warn(caution)
     return fit

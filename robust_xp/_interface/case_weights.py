@@ -15,7 +15,7 @@ def normalised(data: Rows, like: Array, drop: bool) -> Rows:
     bk = backend_of(data.y)
     xp = bk.xp
     weights = xp.astype(data.counts, backend_of(like).default_float(like))
-    used = xp.isfinite(weights) & (weights > 0)
+    used = xp.isfinite(weights) & (weights >= 0)
     if data.weights is not None:
         precisions = xp.astype(data.weights, weights.dtype)
         used = used & xp.isfinite(precisions) & (precisions > 0)
@@ -24,7 +24,7 @@ def normalised(data: Rows, like: Array, drop: bool) -> Rows:
     if drop and data.X.shape[-1] and number_kind(data.X) != "whole":
         # By a row's extremes, which take no memory of the size of X.
         used = used & xp.isfinite(xp.max(data.X, axis=-1)) & xp.isfinite(xp.min(data.X, axis=-1))
-    rows = _settled(xp.sum(xp.astype(used, weights.dtype), axis=-1, keepdims=True))
+    rows = _settled(xp.sum(xp.astype(used & (weights > 0), weights.dtype), axis=-1, keepdims=True))
     # Divided first, so that the sum of huge weights does not overflow.
     mean = _settled(xp.sum(xp.where(used, weights / rows, 0.0), axis=-1, keepdims=True))
     unit = backend_of(mean).xp.where(mean > 0, mean, 1.0)

@@ -64,7 +64,9 @@ class Bootstrap:
         centred = series - (bk.total(series) / count)[..., None]
         centred = xp.where(self.converged[..., None, :], centred, 0.0)
         freedom = xp.where(count > 1, count - 1, xp.nan)[..., None]
-        return centred @ bk.transposed(centred) / freedom, xp.where(self._aliased, xp.nan, unit)
+        return bk.matmul(centred, bk.transposed(centred)) / freedom, xp.where(
+            self._aliased, xp.nan, unit
+        )
 
     @property
     def cov(self) -> Array:

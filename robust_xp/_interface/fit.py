@@ -172,7 +172,6 @@ class Fit:
 
     # Inference
 
-    @_on_device
     def summary(self) -> Summary:
         """The fit as a table: text that also shows as HTML, and has `to_frame()`."""
         from robust_xp._report.summary import summarise  # It loads pandas.

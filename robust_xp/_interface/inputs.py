@@ -7,7 +7,6 @@ from robust_xp._backends import NUMPY, Array, Backend, backend_of, is_array, to_
 from robust_xp._backends.placement import Storage
 from robust_xp._common.labels import NO_LABELS, Labelled, Labels
 from robust_xp._common.options import MOST_COLUMNS
-from robust_xp._inference.result import is_borrowed
 from robust_xp._rows.arguments import common_rank, number_kind, numeric, with_rank
 from robust_xp._rows.source import Rows
 
@@ -107,9 +106,8 @@ def _check_shapes(arrays: dict[str, Array], intercept: bool) -> dict[str, Array]
 
 def _owned(name: str, array: Array, streams: bool) -> Array:
     """A copy, so that later changes to the input change nothing, unless it is too large."""
-    if streams or (name == "X" and is_borrowed(array)):
-        return array
-    return backend_of(array).copy(array)
+    bk = backend_of(array)
+    return array if streams or (name == "X" and bk.is_borrowed(array)) else bk.owned(array)
 
 
 def _is_single(*arrays: Array) -> bool:
@@ -180,7 +178,9 @@ def seed_key(seed: Any, like: Array) -> Array:
             raise TypeError(
                 f"seed must be one integer or one JAX key; got {seed.dtype}{seed.shape}"
             )
-        return words if bk.name == "jax" else bk.asarray(to_host(words), like, bk.xp.int32)
+        return (
+            bk.owned(words) if bk.name == "jax" else bk.asarray(to_host(words), like, bk.xp.int32)
+        )
     if is_array(seed) and seed.ndim == 0 and number_kind(seed) == "whole":
         seed = int(seed)
     if isinstance(seed, bool) or not isinstance(seed, numbers.Integral):

@@ -9,13 +9,14 @@ combination and projecting back on the columns.
 from dataclasses import replace
 from typing import NamedTuple
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, fused
 from robust_xp._descent.descent import Solution
 from robust_xp._descent.exact import visible_scale
 from robust_xp._maths import random
 from robust_xp._maths.linalg import choose, congruence, diagonal_matrix, ridged
 from robust_xp._maths.random import Stream
 from robust_xp._maths.scales import OUTLIER_CUTOFF, standardise
+from robust_xp._preparation.basis import Rounding
 from robust_xp._preparation.design import Design
 from robust_xp._preparation.problem import Problem
 
@@ -51,39 +52,96 @@ class Levels(NamedTuple):
         return backend_of(self.inside).total(self.inside)
 
 
-class Rejections:
+class Rejections(NamedTuple):
     """The rows of a sample that a fit rejects, and the directions that they take up."""
 
-    def __init__(
-        self, problem: Problem, design: Design, fit: Solution, cutoff: Array = OUTLIER_CUTOFF
-    ) -> None:
-        bk, aliased = problem.backend, problem.basis.aliased
-        if design.near is not None:
-            design = replace(design.inside_fences(), counts=design.counted(design.near))
-        self.design, self.scale = design, visible_scale(problem.rounding, fit)
-        self.u = standardise(design.residuals(fit.coef), self.scale)
-        self.rejected = bk.xp.abs(self.u) > cutoff
-        z = design.z if design.root is None else design.z / design.root
-        self.rows = Design(z, design.y, design.counts)
-        """Precision weights are no part of a level."""
-        self.flags = bk.xp.astype(self.rejected, z.dtype)
-        self.gram = self.rows.gram(design.counted(self.flags))[:, 0, ...]
-        self.whole = ridged(self.rows.plain_gram()[:, 0, ...], diagonal_matrix(aliased, z))
-        self.crowded = ~bk.is_definite(_NEARLY_HALF * self.whole - self.gram)
-        """(B,): whether nearly half of some direction's sum of squares is on rejected rows."""
+    design: Design  # Inside the fences
+    rows: Design  # The same without precision weights, which are no part of a level
+    scale: Array  # (B, 1)
+    u: Array  # (B, 1, m)
+    rejected: Array
+    gram: Array  # (B, p, p), of the rejected rows
+    whole: Array  # Of all
+    crowded: Array  # (B,): whether nearly half of some direction's sum of squares is rejected
+
+
+def rejections_of(
+    problem: Problem, sample: Design, fit: Solution, cutoff: Array = OUTLIER_CUTOFF
+) -> Rejections:
+    return _rejections(sample, fit, cutoff, problem.rounding, problem.basis.aliased)
+
+
+@fused
+def _rejections(
+    design: Design, fit: Solution, cutoff: Array, rounding: Rounding, aliased: Array
+) -> Rejections:
+    bk = design.backend
+    if design.near is not None:
+        design = replace(design.inside_fences(), counts=design.counted(design.near))
+    scale = visible_scale(rounding, fit)
+    u = standardise(design.residuals(fit.coef), scale)
+    rejected = bk.xp.abs(u) > cutoff
+    z = design.z if design.root is None else design.z / design.root
+    rows = Design(z, design.y, design.counts)
+    gram = rows.gram(design.counted(bk.xp.astype(rejected, z.dtype)))[:, 0, ...]
+    whole = ridged(rows.plain_gram()[:, 0, ...], diagonal_matrix(aliased, z))
+    crowded = ~bk.is_definite(_NEARLY_HALF * whole - gram)
+    return Rejections(design, rows, scale, u, rejected, gram, whole, crowded)
 
 
 def seed_count(p: int, m: int) -> int:
     return min(2 * p + 2, _MOST_SEEDS, m)
 
 
-def find_levels(rejections: Rejections, key: Array, many: bool = True) -> Levels:
-    """Without `many`, the design is known to have only a few levels, and large ones."""
+class _Whitened(NamedTuple):
+    """The rows in coordinates where projecting on the columns is one product."""
+
+    design: Design
+    root: Array  # (B, p, p): the whitening
+
+    def normalised(self, direction: Array) -> tuple[Array, Array]:
+        """A combination and its values, scaled so that those which carry it are about one."""
+        bk, values = self.design.backend, self.design.fitted(direction)
+        square = values * values
+        fourth = bk.dot(self.design.counted(square), square) + bk.eps(values) ** 2
+        unit = bk.xp.sqrt(bk.dot(direction, direction) / fourth)[..., None]
+        return direction * unit, values * unit
+
+    @fused
+    def as_indicator(self, direction: Array) -> Array:
+        inside = self.design.backend.xp.astype(self.normalised(direction)[1] > 0.5, direction.dtype)
+        return self.design.project(self.design.counted(inside))
+
+    @fused
+    def sparser(self, direction: Array, cut: Array) -> Array:
+        xp, values = self.design.backend.xp, self.normalised(direction)[1]
+        return self.design.project(self.design.counted(xp.where(xp.abs(values) > cut, values, 0.0)))
+
+    @fused
+    def judged(self, direction: Array) -> tuple[Levels, Array]:
+        """The candidates, and which of those that are no level are nearly a rare direction."""
+        bk, counts = self.design.backend, self.design.counted(self.design.ones())
+        direction, values = self.normalised(direction)
+
+        def quiet(cut: float, noise: float) -> tuple[Array, Array]:
+            """The counts of the rows within `cut` of zero, and whether these are nearer still."""
+            off = self.design.counted(bk.xp.astype(bk.xp.abs(values) <= cut, values.dtype))
+            number = bk.total(off)
+            # Any p − 1 rows can be made zero, and the zero combination is no level.
+            plausible = (number >= direction.shape[-1]) & (number < bk.total(counts))
+            return off, plausible & (bk.dot(off * values, values) < noise**2 * number)
+
+        off, found = quiet(MEMBERSHIP, _NOISE)
+        nearly = quiet(_CUTS[1], _NEARLY_RARE)[1] & ~found
+        return Levels(direction @ self.root, counts - off, found), nearly
+
+
+@fused
+def _seeds(rejections: Rejections, key: Array, many: bool) -> tuple[_Whitened, Array]:
     bk, design = backend_of(key), rejections.rows
     xp, root = bk.xp, bk.inverse_root(rejections.whole)
-    rows, counts = root @ design.z, design.counted(design.ones())
-    (_, p, m), back, tiny = rows.shape, bk.transposed(design.counted(rows)), bk.eps(rows) ** 2
-
+    rows = root @ design.z
+    _, p, m = rows.shape
     # Each product turns a row towards the directions in which most is rejected. Seeds are drawn
     # so that each level with many rejected rows gets about as many.
     turn = congruence(root, rejections.gram)
@@ -91,50 +149,29 @@ def find_levels(rejections: Rejections, key: Array, many: bool = True) -> Levels
     luck = random.uniform(
         random.quick_bits(random.word_of(key, Stream.LEVEL), bk.arange(m, key)), rows
     )
-    priority = bk.dot(turned, turned) * (rejections.flags * counts)[:, 0, :] / luck
+    rejected = design.counted(xp.astype(rejections.rejected, rows.dtype))[:, 0, :]
+    priority = bk.dot(turned, turned) * rejected / luck
     seeds = bk.pick(turned, bk.smallest(-priority, seed_count(p if many else min(p, 3), m)))
+    seeds = seeds / xp.sqrt(bk.dot(seeds, seeds) + bk.eps(rows) ** 2)[..., None]
+    return _Whitened(Design(rows, design.y, design.counts), root), seeds
 
-    def normalised(direction: Array) -> tuple[Array, Array]:
-        """So that the values which carry the combination are about one."""
-        values = direction @ rows
-        square = values * values
-        fourth = bk.dot(design.counted(square), square)
-        unit = xp.sqrt(bk.dot(direction, direction) / (fourth + tiny))[..., None]
-        return direction * unit, values * unit
 
-    def as_indicator(_: Array, direction: Array) -> Array:
-        return xp.astype(normalised(direction)[1] > 0.5, rows.dtype) @ back
-
-    def sparser(step: Array, direction: Array) -> Array:
-        values = normalised(direction)[1]
-        return (
-            xp.where(xp.abs(values) > bk.asarray(_CUTS, rows, rows.dtype)[step], values, 0.0) @ back
-        )
-
-    def quiet(values: Array, cut: float, noise: float) -> tuple[Array, Array]:
-        """The counts of the rows within `cut` of zero, and whether these are nearer still."""
-        off = design.counted(xp.astype(xp.abs(values) <= cut, rows.dtype))
-        number = bk.total(off)
-        # Any p − 1 rows can be made zero, and the zero combination is no level.
-        plausible = (number >= p) & (number < bk.total(counts))
-        return off, plausible & (bk.dot(off * values, values) < noise**2 * number)
-
-    def judged(direction: Array, values: Array) -> Levels:
-        off, found = quiet(values, MEMBERSHIP, _NOISE)
-        return Levels(direction @ root, counts - off, found)
-
-    seeds = seeds / xp.sqrt(bk.dot(seeds, seeds) + tiny)[..., None]
-    direction, values = normalised(bk.repeat(_INDICATOR_STEPS, as_indicator, seeds))
-    levels = judged(direction, values)
+def find_levels(rejections: Rejections, key: Array, many: bool = True) -> Levels:
+    """Without `many`, the design is known to have only a few levels, and large ones."""
+    bk = backend_of(key)
+    rows, seeds = _seeds(rejections, key, many)
+    direction = bk.repeat(_INDICATOR_STEPS, lambda _, now: rows.as_indicator(now), seeds)
+    levels, nearly = rows.judged(direction)
 
     def with_rare_directions() -> Levels:
-        rare = judged(*normalised(bk.repeat(len(_CUTS), sparser, direction)))
-        return choose(levels.found, levels, rare)
+        cuts = bk.asarray(_CUTS, seeds, seeds.dtype)
+        sparse = bk.repeat(len(_CUTS), lambda j, now: rows.sparser(now, cuts[j]), direction)
+        return choose(levels.found, levels, rows.judged(sparse)[0])
 
-    nearly = quiet(values, _CUTS[1], _NEARLY_RARE)[1] & ~levels.found
-    return bk.when(nearly, with_rare_directions, levels)
+    return bk.when(nearly, with_rare_directions, levels, rare=True)
 
 
+@fused
 def best_disjoint(levels: Levels, merit: Array, eligible: Array, overlap: float = 0.0) -> Array:
     """(B, J): the `eligible` levels, less those that one of more `merit` overlaps.
 

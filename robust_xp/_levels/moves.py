@@ -5,9 +5,9 @@ many levels no subsample is right about them all. But each level is a problem in
 best position can be found by trying its rows.
 """
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, fused
 from robust_xp._descent.descent import Solution
-from robust_xp._levels.finding import Levels, Rejections, best_disjoint, find_levels
+from robust_xp._levels.finding import Levels, best_disjoint, find_levels, rejections_of
 from robust_xp._maths.losses import Bisquare
 from robust_xp._maths.scales import OUTLIER_CUTOFF
 from robust_xp._preparation.design import Design
@@ -23,6 +23,7 @@ _RECOVERABLE = 1.0
 """The rise in Σχ that the other coefficients may make up for, once they follow a moved level."""
 
 
+@fused
 def _best_shift(levels: Levels, values: Array, u: Array, loss: Bisquare) -> Array:
     """(B, J): each level's best position but the present one, in scales from it."""
     bk = backend_of(u)
@@ -72,7 +73,7 @@ def moved_levels(
     bk, xp = problem.backend, problem.backend.xp
     # Where rare levels are known to exist, any of them may have a better position.
     cutoff = xp.where(rare[:, None, None], loss.c, bk.full((), OUTLIER_CUTOFF, fit.scale))
-    rejections = Rejections(problem, sample, fit, cutoff)
+    rejections = rejections_of(problem, sample, fit, cutoff)
     design, scale, u = rejections.design, rejections.scale, rejections.u
     wanted = wanted & (rejections.crowded | rare)
     twice = xp.concat([fit.coef, fit.coef], axis=1)
@@ -103,6 +104,6 @@ def moved_levels(
     def searched() -> tuple[Array, Array, Array]:
         levels = find_levels(rejections, key, many=bk.maybe(rare))
         found = wanted & xp.any(levels.found, axis=-1)
-        return *bk.when(found, lambda: moved(levels), unmoved), wanted & ~found
+        return *bk.when(found, lambda: moved(levels), unmoved, rare=True), wanted & ~found
 
-    return bk.when(wanted, searched, (*unmoved, xp.zeros_like(wanted)))
+    return bk.when(wanted, searched, (*unmoved, xp.zeros_like(wanted)), rare=True)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of
 from robust_xp._descent.descent import Solution
-from robust_xp._levels.finding import Rejections, find_levels
+from robust_xp._levels.finding import find_levels, rejections_of
 from robust_xp._maths.linalg import choose, solve_normal_equations
 from robust_xp._maths.losses import Loss
 from robust_xp._maths.scales import OUTLIER_CUTOFF, standardise
@@ -62,7 +62,7 @@ def rescue_levels(
     problem: Problem, sample: Design, fit: Solution, loss: Loss, wanted: Array, key: Array
 ) -> tuple[Array, Array]:
     """The (B, 1, p) coefficients with lost levels at their majority, and whose these changed."""
-    bk, coef, rejections = problem.backend, fit.coef, Rejections(problem, sample, fit)
+    bk, coef, rejections = problem.backend, fit.coef, rejections_of(problem, sample, fit)
     xp, design, scale, u = bk.xp, rejections.design, rejections.scale, rejections.u
     wanted = wanted & rejections.crowded
 
@@ -91,4 +91,4 @@ def rescue_levels(
         moved = xp.any(lost, axis=-1)
         return choose(moved, new, coef), moved
 
-    return bk.when(wanted, rescued, (coef, xp.zeros_like(wanted)))
+    return bk.when(wanted, rescued, (coef, xp.zeros_like(wanted)), rare=True)

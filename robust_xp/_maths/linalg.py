@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, fused
 from robust_xp._backends.trees import tree_map
 
 Tree = TypeVar("Tree")
@@ -16,7 +16,7 @@ def product(left: Array, right: Array) -> Array:
         return bk.matmul(left, right)
     xp = bk.xp
     members, stack, inner = left.shape
-    flat = xp.reshape(left, (members * stack, inner)) @ right[0, ...]
+    flat = bk.matmul(xp.reshape(left, (members * stack, inner)), right[0, ...])
     return xp.reshape(flat, (members, stack, right.shape[-1]))
 
 
@@ -40,10 +40,12 @@ def in_chunks(function: Callable[..., Array], arrays: tuple[Array, ...], element
     return swap_leading(parts)
 
 
+@fused
 def apply(matrix: Array, vector: Array) -> Array:
     return (matrix @ vector[..., None])[..., 0]
 
 
+@fused
 def congruence(outer: Array, inner: Array) -> Array:
     """outer · inner · outer′."""
     return outer @ inner @ backend_of(outer).transposed(outer)
@@ -66,6 +68,7 @@ def ridged(gram: Array, floor: Array) -> Array:
     return gram * (1 + rounding_ridge(gram) * backend_of(gram).eye(gram.shape[-1], gram)) + floor
 
 
+@fused
 def solve_normal_equations(gram: Array, right: Array, *, trusted: bool = False) -> Array:
     """(B, T, p), for whitened rows; NaN unless positive definite.
 
@@ -77,6 +80,7 @@ def solve_normal_equations(gram: Array, right: Array, *, trusted: bool = False) 
     return bk.solve_ridged(gram, right[..., None], ridge, trusted)[..., 0]
 
 
+@fused
 def inverse(matrix: Array, absent: Array) -> Array:
     """Invert a positive definite matrix without its `absent` rows and columns, which give zero.
 
@@ -105,6 +109,7 @@ def safe_sqrt(values: Array) -> Array:
     return xp.where(zero, 0.0, xp.sqrt(xp.where(zero, 1.0, values)))
 
 
+@fused
 def choose(flag: Array, yes: Tree, no: Tree) -> Tree:
     """Member by member, one tree of arrays or the other; `flag` matches their leading axes."""
     xp = backend_of(flag).xp

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, fused
 
 
 @dataclass(frozen=True)
@@ -234,12 +234,12 @@ def stretched(kind: type[Loss], c: float) -> Loss:
     return Hampel(c, c / 4, c / 2) if kind is Hampel else kind(c)
 
 
+@fused
 def row_terms(loss: Loss, u: Array, damping: Array | None) -> tuple[Array, Array, Array]:
     """The terms of each row's own loss, v²ρ(u/v), where leverage gives it a `damping` v."""
-    terms = backend_of(u).fused(loss.terms)
     if damping is None:
-        return terms(u)
-    rho, weight, slope = terms(u / damping)
+        return loss.terms(u)
+    rho, weight, slope = loss.terms(u / damping)
     return damping * damping * rho, weight, slope
 
 

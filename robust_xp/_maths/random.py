@@ -6,7 +6,7 @@ the one integer type whose products wrap alike in every library.
 
 import enum
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, fused
 
 
 class Stream(enum.IntEnum):
@@ -36,32 +36,34 @@ def _positions(position: Array) -> Array:
     return position if position.dtype == xp.int32 else xp.astype(position, xp.int32)
 
 
+@fused
 def streams(seed: Array) -> Array:
     """A key, which is a word for each `Stream`, from the two words of a seed."""
     bk = backend_of(seed)
-    numbers, mix = bk.arange(len(Stream) + 1, seed, bk.xp.int32), bk.fused(_mix)
-    return mix(mix(seed[:1] + numbers * 0x0632BE5B) ^ seed[1:])
+    numbers = bk.arange(len(Stream) + 1, seed, bk.xp.int32)
+    return _mix(_mix(seed[:1] + numbers * 0x0632BE5B) ^ seed[1:])
 
 
 def word_of(key: Array, stream: Stream) -> Array:
     return key[stream : stream + 1]
 
 
+@fused
 def words_of(key: Array, stream: Stream, draw: Array) -> Array:
     """A word for each `draw`, such as a replicate, that takes a whole stream of its own."""
-    mix = backend_of(key).fused(_mix)
-    return mix(word_of(key, stream) + mix(_positions(draw)))
+    return _mix(word_of(key, stream) + _mix(_positions(draw)))
 
 
+@fused
 def bits(word: Array, position: Array) -> Array:
     """31 random bits for each position."""
-    mix = backend_of(word).fused(_mix)
-    return mix(word ^ mix(_positions(position) + 0x3C6EF372)) & 0x7FFFFFFF
+    return _mix(word ^ _mix(_positions(position) + 0x3C6EF372)) & 0x7FFFFFFF
 
 
+@fused
 def quick_bits(word: Array, position: Array) -> Array:
     """As `bits` at half the work, where there is one word and so no two streams to keep apart."""
-    return backend_of(word).fused(_mix)(word + _positions(position) * _GOLDEN) & 0x7FFFFFFF
+    return _mix(word + _positions(position) * _GOLDEN) & 0x7FFFFFFF
 
 
 def below(bits: Array, limit: Array | int) -> Array:

@@ -5,7 +5,7 @@ use. A coefficient that takes part in one has no meaning of its own, and a new r
 has no prediction.
 """
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, fused
 from robust_xp._maths.linalg import apply, diagonal_matrix
 from robust_xp._preparation.basis import Basis, centre_columns, rank_tolerance, uncentring
 
@@ -35,6 +35,7 @@ def involved(basis: Basis, relations: Array) -> Array:
     return (xp.abs(relations @ to_user) > doubt) & ~basis.aliased[..., None, :]
 
 
+@fused
 def breaks(X: Array, basis: Basis, relations: Array, intercept: bool) -> Array:
     """(..., m, p): whether each of (..., m, k) rows breaks each aliased column's relation."""
     xp, skip = backend_of(X).xp, int(intercept)

@@ -6,7 +6,7 @@ Normal equations square the condition number, which is harmless for z.
 
 from typing import NamedTuple
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, fused
 from robust_xp._maths.linalg import apply, invert_lower
 
 
@@ -25,6 +25,7 @@ class Rounding(NamedTuple):
     raw: Array  # (B, p, p): of raw values, in proportion to their own coefficients
     cancelling: Array  # (B, p, p): of whitening, in proportion to the terms that cancel in it
 
+    @fused
     def floor(self, coef: Array) -> Array:
         """(B, T): the residual that rounding can explain."""
         bk = backend_of(coef)
@@ -75,6 +76,7 @@ class Basis(NamedTuple):
         first = centred[..., :1] + offset[..., None]
         return backend_of(centred).xp.concat([first, centred[..., 1:]], axis=-1)
 
+    @fused
     def user_coef(self, coef: Array) -> Array:
         return self.uncentred(self.centred_coef(coef))
 
@@ -109,6 +111,7 @@ def centre_columns(X: Array, basis: Basis, intercept: bool) -> tuple[Array, Arra
     return X - lead[..., None] * basis.centre[..., None, :], lead
 
 
+@fused
 def fitted_values(X: Array, centred_coef: Array, basis: Basis, intercept: bool) -> Array:
     """(..., T, m) from (..., m, k) rows and (..., T, p) coefficients of the centred columns."""
     bk = backend_of(X)

@@ -6,7 +6,7 @@ Shapes: B members, T candidates or replicates of each, p coefficients, m rows.
 from dataclasses import dataclass, replace
 from typing import Any
 
-from robust_xp._backends import Array, Backend, backend_of
+from robust_xp._backends import Array, Backend, backend_of, fused
 from robust_xp._maths.linalg import apply, congruence, in_chunks, product
 from robust_xp._preparation.basis import Basis
 from robust_xp._preparation.layout import Layout, centred, near_rows, usable_rows
@@ -27,6 +27,7 @@ class Design:
     block: Any = None  # The rows as given
     near: Array | None = None  # (B, 1, m): one inside the fences and zero beyond, if any stand
     table: Array | None = None  # (B, m, p(p + 1)/2): see `tabulated`
+    faint: Array | None = None  # (B, 1, m): see `scaled_design`
 
     @property
     def z(self) -> Array:
@@ -48,6 +49,7 @@ class Design:
         """Σ values·z, as (B, T, p). Counts are the caller's to apply."""
         return product(values, backend_of(values).transposed(self.z))
 
+    @fused
     def gram(self, weights: Array) -> Array:
         """Σ weights·zz′, as (B, T, p, p). Counts are the caller's to apply."""
         bk, z = backend_of(weights), self.z
@@ -59,7 +61,7 @@ class Design:
         def direct(weights: Array) -> Array:
             scaled = z[:, None, :, :] * weights[:, :, None, :]
             members, stack = scaled.shape[:2]
-            flat = bk.xp.reshape(scaled, (members, stack * p, m)) @ bk.transposed(z)
+            flat = bk.matmul(bk.xp.reshape(scaled, (members, stack * p, m)), bk.transposed(z))
             return bk.xp.reshape(flat, (members, stack, p, p))
 
         if self.table is None:
@@ -73,6 +75,7 @@ class Design:
         z = self.z
         return self.backend.matmul(self.counted(z), self.backend.transposed(z))[:, None, ...]
 
+    @fused
     def tabulated(self) -> "Design":
         """With the products of pairs of columns, which give any number of Grams in one product."""
         bk = backend_of(self.y)
@@ -105,9 +108,16 @@ class Design:
         bk = backend_of(values)
         return bk.total(values) if self.counts is None else bk.dot(values, self.counts)
 
+    def observed(self, values: Array) -> Array:
+        """For sums to which a row adds something however small its precision weight."""
+        return (
+            values if self.faint is None else backend_of(values).xp.where(self.faint, 0.0, values)
+        )
+
     def ones(self) -> Array:
         return backend_of(self.y).xp.ones_like(self.y)
 
+    @fused
     def on_plane(self, coef: Array, tolerance: Array) -> Array:
         """Rows whose residual is within a (B, T) tolerance, widened for distant rows."""
         bk = backend_of(coef)
@@ -179,17 +189,25 @@ def scaled_design(block: Block, basis: Basis, layout: Layout) -> Design:
     columns, y = columns / basis.spread[..., None], y / basis.y_unit[:, None, None]
     if layout.has_distant_rows:
         columns, y = (bk.clip(part, -layout.far, layout.far) for part in (columns, y))
-    root, counts = None, _per_candidate(rows.counts)
-    if layout.has_missing_rows:
+    root, faint, counts = None, None, _per_candidate(rows.counts)
+    if layout.has_missing_rows and not layout.keeps_idle_rows:
         # Such a row holds zeros, which may be far from the centres.
         columns, y = (bk.xp.where(counts != 0, part, 0.0) for part in (columns, y))
     if rows.weights is not None:
-        root = bk.xp.sqrt(rows.weights / basis.weight_unit[:, None])[:, None, :]
+        weights = (rows.weights / basis.weight_unit[:, None])[:, None, :]
+        if layout.keeps_idle_rows:
+            # The root has no derivative at zero. To first order, a weight w there is w/ε rows of
+            # a faint weight ε, which are no observations.
+            faint, least = weights == 0, bk.eps(y) ** 2
+            counts = counts * bk.xp.where(faint, weights / least, 1.0)
+            weights = bk.xp.where(faint, least, weights)
+        root = bk.xp.sqrt(weights)
         columns, y = columns * root, y * root
     codes = None if rows.extra is None else rows.extra[0, :]
-    return Design(columns, y, counts, root, None, codes, block, near)
+    return Design(columns, y, counts, root, None, codes, block, near, None, faint)
 
 
+@fused
 def make_design(block: Block, basis: Basis, layout: Layout) -> Design:
     design = scaled_design(block, basis, layout)
     if basis.hat is not None:
@@ -198,6 +216,7 @@ def make_design(block: Block, basis: Basis, layout: Layout) -> Design:
     return design
 
 
+@fused
 def affine_parts(basis: Basis, layout: Layout) -> tuple[Array, Array]:
     """The `slope` and `level` of a `RawDesign`."""
     skip = int(layout.intercept)
@@ -206,8 +225,11 @@ def affine_parts(basis: Basis, layout: Layout) -> tuple[Array, Array]:
     return slope, level + basis.whiten[..., :1] if layout.intercept else level
 
 
+@fused
 def make_raw(block: Block, basis: Basis, layout: Layout, parts: tuple[Array, Array]) -> RawDesign:
     X, y, _, counts, extra = usable_rows(block, layout)
     y = ((y - basis.y_centre[:, None]) * (1 / basis.y_unit[:, None]))[:, None, :]
     codes = None if extra is None else extra[0, :]
-    return RawDesign(X, y, _per_candidate(counts), None, None, codes, block, None, None, *parts)
+    return RawDesign(
+        X, y, _per_candidate(counts), None, None, codes, block, None, None, None, *parts
+    )

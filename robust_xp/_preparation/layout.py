@@ -22,6 +22,8 @@ class Layout:
     """Whether a value may lie beyond `far`, or beyond a fence."""
     case_weights: bool = False
     """Whether counts only weigh the rows, each of which is one observation."""
+    keeps_idle_rows: bool = False
+    """Whether rows of weight zero keep their values, on which the derivative by it depends."""
 
     @property
     def name_of_counts(self) -> str:
@@ -58,7 +60,7 @@ def usable_rows(block: Block, layout: Layout) -> Rows:
     X, y, weights, counts, extra = rows
     if layout.has_missing_rows:
         wanted, finite = row_states(rows)
-        used = wanted & finite
+        used = finite if layout.keeps_idle_rows else wanted & finite
         X, y = xp.where(used[..., None], X, 0.0), xp.where(used, y, 0.0)
         weights = None if weights is None else xp.where(used, xp.abs(weights), 1.0)
         counts = xp.astype(used, y.dtype) if counts is None else xp.where(used, xp.abs(counts), 0.0)

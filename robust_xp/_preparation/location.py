@@ -6,7 +6,7 @@ them: a spread may be mere rounding error, as in sin(πt/2).
 
 from typing import NamedTuple
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, fused
 from robust_xp._preparation.basis import Basis
 from robust_xp._preparation.layout import Layout
 from robust_xp._preparation.survey import Survey
@@ -27,6 +27,7 @@ def least_majority(partial: bool) -> float:
     return 0.45 if partial else 0.5
 
 
+@fused
 def locate(sample: Rows, survey: Survey, layout: Layout, clip: bool, partial: bool) -> Located:
     """With `clip`, an absurdly distant y will be pulled in; without, its unit widens to fit."""
     bk = backend_of(sample.y)

@@ -7,7 +7,7 @@ import functools
 from dataclasses import replace
 from typing import NamedTuple
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, Rare, backend_of, fused
 from robust_xp._maths.linalg import choose
 from robust_xp._preparation.basis import Basis
 from robust_xp._preparation.design import scaled_design
@@ -36,12 +36,16 @@ class Data(NamedTuple):
     key: Array
 
     def layout_for(self, fence: Array) -> Layout:
-        bk = backend_of(fence)
-        distant = bk.xp.isfinite(fence) | (self.located.y_reach > self.layout.far / 2)[:, None]
-        return replace(self.layout, has_distant_rows=bk.maybe(distant))
+        distant = _reaches_far(fence, self.located.y_reach, self.layout.far)
+        return replace(self.layout, has_distant_rows=backend_of(fence).maybe(distant, Rare.DISTANT))
 
     def problem(self, basis: Basis) -> Problem:
         return Problem(self.source, self.layout_for(basis.fence), basis, self.survey.mass)
+
+
+@fused
+def _reaches_far(fence: Array, y_reach: Array, far: float) -> Array:
+    return backend_of(fence).xp.isfinite(fence) | (y_reach > far / 2)[:, None]
 
 
 def look_at(source: RowSource, layout: Layout, survey: Survey, key: Array, *, clip: bool) -> Data:
@@ -53,6 +57,7 @@ def look_at(source: RowSource, layout: Layout, survey: Survey, key: Array, *, cl
     return Data(source, layout, survey, drawn, located, key)
 
 
+@fused
 def _moments(block: Block, basis: Basis, layout: Layout, matrix: Array | None) -> tuple:
     """X′X and X′y of the rows inside the fences, with the columns mapped by `matrix`."""
     design = scaled_design(block, basis, layout).inside_fences()
@@ -76,35 +81,51 @@ def _near_extreme(data: Data, basis: Basis) -> Array:
     return backend_of(found).xp.minimum(found, data.located.extreme)
 
 
+@fused
+def _first_units(spread: Array, extreme: Array) -> Array:
+    xp = backend_of(spread).xp
+    return xp.where(extreme > 0, xp.maximum(spread, extreme / _WIDEST_UNITS), spread)
+
+
+@fused
+def _in_units_of_rms(
+    bulk: Basis, units: Array, extreme: Array, moments: tuple[Array, Array], mass: Array
+) -> tuple[Basis, Array, Array, Array]:
+    """The basis, X′X/n with a unit diagonal, X′y/n, and each column's raw magnitude."""
+    bk, varies = backend_of(mass), extreme > 0
+    xp, (gram, cross) = bk.xp, (total / mass[:, None, None] for total in moments)
+    rms = xp.sqrt(bk.diagonal(gram))
+    rms = xp.where(varies & (rms > 0), rms, 1.0)
+    spread, gram = units * rms, gram / (rms[:, :, None] * rms[:, None, :])
+    # The rounding of a column's large values reaches every row, through the other coefficients.
+    least = xp.where(varies, mass[:, None] ** -0.5, 0.0)
+    basis = bulk._replace(spread=spread, size=xp.maximum(bulk.size * (bulk.spread / spread), least))
+    return basis, gram, cross / rms[:, None, :], 1 + xp.abs(bulk.centre / spread)
+
+
 def precondition(data: Data, fence: Array) -> tuple[Problem, Array]:
     """The problem whitened inside the (B, p) fences, and its (B, 1, p) least-squares fit there."""
-    bk, mass = backend_of(fence), data.survey.mass[:, None, None]
-    xp, extreme, layout = bk.xp, data.located.extreme, data.layout_for(fence)
+    bk, mass = backend_of(fence), data.survey.mass
+    extreme, layout = data.located.extreme, data.layout_for(fence)
     bulk = data.located.basis._replace(fence=fence)
     if layout.has_distant_rows:
         extreme = bk.when(bulk.fenced, lambda: _near_extreme(data, bulk), extreme)
 
-    def moments(spread: Array, matrix: Array | None = None) -> list[Array]:
-        basis = bulk._replace(spread=spread)
+    def moments(basis: Basis, matrix: Array | None = None) -> tuple[Array, Array]:
         kernel = functools.partial(_moments, basis=basis, layout=layout, matrix=matrix)
-        return [total / mass for total in data.source.reduce(kernel)]
+        return data.source.reduce(kernel)
 
-    varies = extreme > 0
-    spread = xp.where(varies, xp.maximum(bulk.spread, extreme / _WIDEST_UNITS), bulk.spread)
-    gram, cross = moments(spread)
-    rms = xp.sqrt(bk.diagonal(gram))
-    rms = xp.where(varies & (rms > 0), rms, 1.0)
-    spread, gram = spread * rms, gram / (rms[:, :, None] * rms[:, None, :])
-    raw_size = 1 + xp.abs(bulk.centre / spread)
-    whiten, aliased = whitening(lambda m: moments(spread, m)[0], gram, bulk.aliased, raw_size)
-
-    # The rounding of a column's large values reaches every row, through the other coefficients.
-    size = xp.maximum(
-        bulk.size * (bulk.spread / spread), xp.where(varies, mass[:, 0, :] ** -0.5, 0.0)
+    units = _first_units(bulk.spread, extreme)
+    first = moments(bulk._replace(spread=units))
+    scaled, gram, cross, raw_size = _in_units_of_rms(bulk, units, extreme, first, mass)
+    whiten, aliased = whitening(
+        lambda matrix: moments(scaled, matrix)[0] / mass[:, None, None],
+        gram,
+        bulk.aliased,
+        raw_size,
     )
-    basis = bulk._replace(spread=spread, size=size, whiten=whiten, aliased=aliased)
-    least_squares = (cross / rms[:, None, :]) @ bk.transposed(whiten)
-    return Problem(data.source, layout, basis, data.survey.mass), least_squares
+    basis = scaled._replace(whiten=whiten, aliased=aliased)
+    return Problem(data.source, layout, basis, mass), bk.matmul(cross, bk.transposed(whiten))
 
 
 def whiten_all_rows(problem: Problem) -> Array:
@@ -122,4 +143,4 @@ def whiten_all_rows(problem: Problem) -> Array:
 
     if not problem.layout.has_distant_rows:
         return basis.whiten
-    return bk.when(basis.fenced, rewhitened, basis.whiten)
+    return bk.when(basis.fenced, rewhitened, basis.whiten, rare=True)

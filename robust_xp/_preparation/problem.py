@@ -3,10 +3,11 @@
 import functools
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, Rare, backend_of, fused
 from robust_xp._maths.linalg import apply, diagonal_matrix, solve_normal_equations
-from robust_xp._preparation.basis import Basis
+from robust_xp._preparation.basis import Basis, Rounding
 from robust_xp._preparation.design import Design, affine_parts, make_design, make_raw
 from robust_xp._preparation.layout import Layout
 from robust_xp._preparation.sampling import sample_size
@@ -18,16 +19,35 @@ _RAW_GROWTH = {True: 16.0, False: 1000.0}
 """How many times sums over the raw X may magnify rounding errors, in float32 and in float64."""
 
 
+class Size(NamedTuple):
+    mass: Array  # (B,): the n of the formulas
+    rank: Array  # Their p
+
+
+@fused
+def _measures(basis: Basis, mass: Array) -> tuple[Array, Array, Rounding]:
+    """(B,): the p and n − p of the formulas; and the rounding."""
+    bk = backend_of(mass)
+    rank = bk.total(bk.xp.astype(~basis.aliased, mass.dtype))
+    return rank, mass - rank, basis.rounding
+
+
+@fused
+def _raw_sums_lose_digits(basis: Basis, limit: float) -> Array:
+    """Offsets and whitening both magnify the rounding of a Gram matrix."""
+    bk = backend_of(basis.size)
+    magnitude = bk.xp.abs(basis.whiten)
+    growth = apply(magnitude, bk.at_least(basis.size, 1.0)) * bk.total(magnitude)
+    return ~((growth < limit) & (basis.y_size[:, None] < 1e3 * limit))
+
+
 class Problem:
     def __init__(self, source: RowSource, layout: Layout, basis: Basis, mass: Array) -> None:
         self.source, self.layout, self.basis = source, layout, basis
         self.mass = mass
         """(B,): the n of the formulas."""
-        self.backend = bk = backend_of(mass)
-        self.rank = bk.total(bk.xp.astype(~basis.aliased, mass.dtype))
-        """(B,): the p of the formulas."""
-        self.freedom = mass - self.rank
-        self.rounding = basis.rounding
+        self.backend = backend_of(mass)
+        self.rank, self.freedom, self.rounding = _measures(basis, mass)
         self.few_rows = source.n <= sample_size(basis.size.shape[-1])
         """Whether the search's sample is all the rows."""
         self.raw = self._allows_raw_sums()
@@ -43,13 +63,14 @@ class Problem:
     def _allows_raw_sums(self) -> bool:
         bk, basis, layout = self.backend, self.basis, self.layout
         cheap = self.source.keeps_views and self.source.n < _RAW_FROM_ROWS
-        if cheap or self.source.weighted or basis.hat is not None:
+        if cheap or self.source.weighted or basis.hat is not None or layout.has_distant_rows:
             return False
-        # Offsets and whitening both magnify the rounding of a Gram matrix.
-        limit, magnitude = _RAW_GROWTH[layout.single], bk.xp.abs(basis.whiten)
-        growth = apply(magnitude, bk.at_least(basis.size, 1.0)) * bk.total(magnitude)
-        safe = (growth < limit) & (basis.y_size[:, None] < 1e3 * limit)
-        return not (layout.has_distant_rows or bk.maybe(~safe))
+        unsafe = _raw_sums_lose_digits(basis, _RAW_GROWTH[layout.single])
+        return not bk.maybe(unsafe, Rare.OFF_CENTRE)
+
+    @property
+    def size(self) -> Size:
+        return Size(self.mass, self.rank)
 
     def in_basis(self, basis: Basis) -> "Problem":
         return Problem(self.source, self.layout, basis, self.mass)

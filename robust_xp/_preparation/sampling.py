@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, fused
 from robust_xp._maths import random
 from robust_xp._maths.linalg import choose
 from robust_xp._maths.random import Stream
@@ -20,6 +20,7 @@ class _Leaders(NamedTuple):
     position: Array  # (B, J)
 
 
+@fused
 def _cheapest(leaders: _Leaders, count: int) -> _Leaders:
     bk = backend_of(leaders.cost)
     members, found = leaders.cost.shape
@@ -61,13 +62,21 @@ def priority_draw(
     return found.position, found.cost
 
 
-def _stratified(n: int, count: int, word: Array) -> Array:
+@fused
+def _stratified(n: Array | int, count: int, word: Array) -> Array:
     """One position from each of `count` equal stretches, so sorted data is covered evenly."""
     edges = backend_of(word).arange(count + 1, word)
     edges = edges * (n // count) + (edges * (n % count)) // count
     return edges[:-1] + random.below(random.quick_bits(word, edges[:-1]), edges[1:] - edges[:-1])
 
 
+@fused
+def _random_order(n: int, key: Array) -> Array:
+    bk = backend_of(key)
+    return bk.argsort(random.quick_bits(random.word_of(key, Stream.SHUFFLE), bk.arange(n, key)))
+
+
+@fused
 def _shuffled(rows: Rows, key: Array) -> Rows:
     """In random order, with the rows in use first, as they would fall without the others."""
     bk = backend_of(rows.y)
@@ -97,12 +106,16 @@ def draw_sample(source: RowSource, layout: Layout, mass: Array, size: int, key: 
         shape = mass.shape[0], position.shape[-1]
         return rows_at(source, layout, xp.broadcast_to(position, shape))
 
-    if source.n <= size and not layout.has_missing_rows:
-        bits = random.quick_bits(random.word_of(key, Stream.SHUFFLE), bk.arange(source.n, key))
-        return taken(bk.argsort(bits))
+    if source.n <= size and not layout.has_missing_rows and source.length is None:
+        return taken(_random_order(source.n, key))
     if source.n <= size:
-        return _shuffled(taken(bk.arange(source.n, key)), key)
-    even = taken(_stratified(source.n, size, word))
+        rows = taken(position := bk.arange(source.n, key))
+        if source.length is not None:
+            counts = xp.ones_like(rows.y) if rows.counts is None else rows.counts
+            rows = rows._replace(counts=xp.where(position < source.length, counts, 0.0))
+        return _shuffled(rows, key)
+    n = source.n if source.length is None else source.length
+    even = taken(_stratified(n, size, word))
     if even.counts is None:
         return _shuffled(even, key)
 
@@ -117,5 +130,8 @@ def draw_sample(source: RowSource, layout: Layout, mass: Array, size: int, key: 
     # An even draw fails where few rows are in use, or a few carry most of the counts.
     found = bk.total(even.counts)
     effective = found * found / bk.dot(even.counts, even.counts)
-    poor = ~(effective > size / 2) | (found * (source.n / size) < 0.8 * mass)
-    return _shuffled(choose(poor, bk.when(poor, by_count, even), even), key)
+    poor = ~(effective > size / 2) | (
+        found * (float(n) if source.length is None else xp.astype(n, mass.dtype))
+        < (0.8 * size) * mass
+    )
+    return _shuffled(choose(poor, bk.when(poor, by_count, even, rare=True), even), key)

@@ -3,9 +3,9 @@
 import functools
 from typing import NamedTuple
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, fused
 from robust_xp._preparation.layout import Layout, as_floats, row_states
-from robust_xp._rows.source import Block, RowSource
+from robust_xp._rows.source import Block, Rows, RowSource
 
 NOWHERE = 2**31 - 1
 """The position of trouble that was not found."""
@@ -23,11 +23,10 @@ class Survey(NamedTuple):
     first_bad_weight: Array  # (B,): negative, or a count that is not whole
 
 
-def _first(flags: Array, start: Array | int) -> Array:
+def _first(flags: Array, position: Array) -> Array:
     bk = backend_of(flags)
     # Positions are only for messages, and may saturate.
-    position = bk.at_most(bk.arange(flags.shape[-1], flags) + start, NOWHERE - 1)
-    return bk.xp.min(bk.xp.where(flags, position, NOWHERE), axis=-1)
+    return bk.xp.min(bk.xp.where(flags, bk.at_most(position, NOWHERE - 1), NOWHERE), axis=-1)
 
 
 def _ranges(X: Array, y: Array) -> tuple[Array, ...]:
@@ -42,31 +41,33 @@ def _ranges(X: Array, y: Array) -> tuple[Array, ...]:
     )
 
 
+@fused
+def _if_all_are_used(rows: Rows, layout: Layout) -> tuple[Survey, Array]:
+    """The survey of rows without weights, and whether a missing value makes it wrong."""
+    X, y = as_floats(rows, layout)[:2]
+    bk, (members, m) = backend_of(y), y.shape
+    low, high = _ranges(X, y)
+    found, none, nowhere = (bk.full((members,), n, y, bk.index_dtype) for n in (m, 0, NOWHERE))
+    mass, one = (bk.full((members,), value, y) for value in (float(m), 1.0))
+    wrong = bk.xp.any(~(bk.xp.isfinite(low) & bk.xp.isfinite(high)), axis=-1)
+    return Survey(mass, found, found, none, low, high, one, nowhere, nowhere), wrong
+
+
 def _survey_block(block: Block, layout: Layout) -> Survey:
+    bk = backend_of(block.rows.y)
+    if block.rows.weights is None and block.rows.counts is None and not bk.compiles:
+        survey, wrong = _if_all_are_used(block.rows, layout)
+        if not bk.maybe(wrong):
+            return survey
+    return _row_by_row(block, layout, bk.arange(block.rows.y.shape[-1], block.rows.y) + block.start)
+
+
+@fused
+def _row_by_row(block: Block, layout: Layout, position: Array) -> Survey:
     rows = as_floats(block.rows, layout)
     X, y, weights, counts, _ = rows
     bk = backend_of(y)
-    xp, (members, m) = bk.xp, y.shape
-
-    def whole(value: int) -> Array:
-        return bk.full((members,), value, y, bk.index_dtype)
-
-    top_weight = bk.full((members,), 1.0, y)
-    if weights is None and counts is None and not bk.compiles:
-        low, high = _ranges(X, y)
-        if not bk.maybe(~(xp.isfinite(low) & xp.isfinite(high))):
-            found, nowhere = whole(m), whole(NOWHERE)
-            return Survey(
-                float(m) * top_weight,
-                found,
-                found,
-                whole(0),
-                low,
-                high,
-                top_weight,
-                nowhere,
-                nowhere,
-            )
+    xp, top_weight = bk.xp, bk.full(y.shape[:1], 1.0, y)
 
     def count(flags: Array) -> Array:
         return xp.sum(xp.astype(flags, bk.index_dtype), axis=-1)
@@ -91,10 +92,11 @@ def _survey_block(block: Block, layout: Layout) -> Survey:
         _ranges(xp.where(used[..., None], X, blank), xp.where(used, y, blank))[side]
         for side, blank in enumerate((xp.inf, -xp.inf))
     )
-    firsts = _first(missing, block.start), _first(bad_weight, block.start)
+    firsts = _first(missing, position), _first(bad_weight, position)
     return Survey(mass, n_obs, n_rows, count(missing), low, high, top_weight, *firsts)
 
 
+@fused
 def _join(a: Survey, b: Survey) -> Survey:
     xp = backend_of(a.mass).xp
     joins = (*[xp.add] * 4, xp.minimum, xp.maximum, xp.maximum, xp.minimum, xp.minimum)

@@ -8,7 +8,7 @@ while each round is one pass over row blocks.
 from collections.abc import Callable
 from typing import NamedTuple
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, fused
 from robust_xp._maths.linalg import apply, choose, diagonal_matrix, rounding_ridge
 from robust_xp._preparation.basis import rank_tolerance
 
@@ -40,11 +40,9 @@ def whitening(
     each column's raw magnitude, which makes the test of rank relative.
     """
     bk = backend_of(first)
-    xp, p = bk.xp, first.shape[-1]
-    eye = bk.eye(p, first)
-    ridge = 4 * rounding_ridge(eye)
+    xp, p, ridge = bk.xp, first.shape[-1], 4 * rounding_ridge(first)
     # Type I errors take X′X from the result, so it must be good to half the digits.
-    accuracy = 0.1 * bk.eps(eye) ** 0.5 + 8 * ridge
+    accuracy = 0.1 * bk.eps(first) ** 0.5 + 8 * ridge
 
     def step(state: _Round) -> _Round:
         known = state.matrix @ first @ state.matrix
@@ -55,7 +53,7 @@ def whitening(
         scaling = xp.where(empty, 0.0, 1 / xp.sqrt(diagonal))
         unit = gram * scaling[..., :, None] * scaling[..., None, :]
         scaled = state.matrix * scaling[..., None]
-        root = bk.inverse_root(unit + diagonal_matrix(empty, unit) + ridge * eye)
+        root = bk.inverse_root(unit + diagonal_matrix(empty, unit) + ridge * bk.eye(p, unit))
         sound = xp.all(xp.isfinite(root), axis=(-2, -1))
         matrix = choose(sound, root @ scaled, state.matrix)
         again = sound & (ridge * xp.max(bk.dot(root, root), axis=-1) > accuracy)
@@ -64,21 +62,26 @@ def whitening(
             found = (empty | _dependent(scaled, size)) & ~aliased
             restart = sound & xp.any(found, axis=-1)
             aliased = aliased | (found & restart[:, None])
-            matrix = choose(restart, diagonal_matrix(~aliased, eye), matrix)
+            matrix = choose(restart, diagonal_matrix(~aliased, first), matrix)
             again = again | restart | (sound & xp.any(_dependent(matrix, size), axis=-1))
         new = _Round(matrix, aliased, restart, again, state.left - 1)
         return choose(state.unfinished, new, state)
 
     def in_rounds() -> tuple[Array, Array]:
         rounds = bk.full(first.shape[:1], 8 if size is None else 4 * p + 8, first, bk.index_dtype)
-        start = _Round(diagonal_matrix(~aliased, eye), aliased, rounds > 0, rounds > 0, rounds)
+        start = _Round(diagonal_matrix(~aliased, first), aliased, rounds > 0, rounds > 0, rounds)
         return bk.loop(lambda state: state.unfinished & (state.left > 0), step, start)[:2]
 
-    if size is None or bk.compiles:
+    if size is None or bk.compiles_whole:
         return in_rounds()
-    # Most designs are far from dependent, and one factor of their unit-diagonal Gram matrix does.
-    root = bk.inverse_root(first + ridge * eye)
-    plain = (bk.dot(root, root) < accuracy / ridge) & (
-        apply(xp.abs(root), size) < 1 / rank_tolerance(eye)
-    )
-    return bk.when(~plain, in_rounds, (root, aliased))
+    root, doubtful = _in_one_round(first, size, ridge, accuracy)
+    return bk.when(doubtful, in_rounds, (root, aliased), rare=True)
+
+
+@fused
+def _in_one_round(gram: Array, size: Array, ridge: float, accuracy: float) -> tuple[Array, Array]:
+    """Most designs are far from dependent, and one factor of their unit-diagonal `gram` does."""
+    bk = backend_of(gram)
+    root = bk.inverse_root(gram + ridge * bk.eye(gram.shape[-1], gram))
+    accurate = bk.dot(root, root) < accuracy / ridge
+    return root, ~(accurate & (apply(bk.xp.abs(root), size) < 1 / rank_tolerance(gram)))

@@ -11,7 +11,7 @@ from robust_xp._common import stored
 from robust_xp._common.status import Status
 from robust_xp._inference.goodness import Statistics
 from robust_xp._inference.intervals import confidence_intervals, p_values, z_values
-from robust_xp._inference.result import Result, coefficients, standard_errors
+from robust_xp._inference.result import Result, coefficients, for_small_statistics, standard_errors
 from robust_xp._report.layout import Report, as_html, as_text, fixed, number, p_value
 from robust_xp._report.remarks import describe_outliers, describe_trouble
 from robust_xp._report.wording import describe
@@ -59,8 +59,10 @@ class Summary(str):
 
 
 def summarise(fit: Result) -> Summary:
-    frame = _coefficients(fit)
-    report = _of_batch(fit) if coefficients(fit).ndim > 1 else _of_one(fit, frame)
+    fit = for_small_statistics(fit)
+    with fit.on_device():
+        frame = _coefficients(fit)
+        report = _of_batch(fit) if fit.batch else _of_one(fit, frame)
     return Summary(report, frame)
 
 

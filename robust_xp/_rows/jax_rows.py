@@ -6,22 +6,39 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, jax_select
+from robust_xp._backends.jax_programs import fori_loop
 from robust_xp._backends.trees import add, tree_map
 from robust_xp._rows.source import ArrayRows, Block, Combine, Kernel, Rows, RowSource
 
+_ONE_BLOCK_UP_TO = 50_000
+"""Only a lone block is whitened once and kept. On more rows, passes use the raw X anyway."""
+
 
 class JaxRows(ArrayRows):
+    def _unpadded(self, start: Any, size: int) -> Array | None:
+        return None if self.length is None else start + jnp.arange(size) < self.length
+
+    def _whole(self) -> Block:
+        return Block(self.rows, self.offset, self._unpadded(0, self.n))
+
+    def _each(self, kernel: Kernel, min_rows: int = 0) -> list[Any]:
+        return [kernel(self._whole())]
+
     def _split(self, min_rows: int = 0) -> tuple[int, int]:
         """The number of blocks, and their one length."""
-        blocks = max(self.n // max(self.block_rows, min_rows), 1)
+        whole = self.keeps_views and self.n <= _ONE_BLOCK_UP_TO
+        blocks = 1 if whole else max(self.n // max(self.block_rows, min_rows), 1)
         return blocks, -(-self.n // blocks)
 
-    def _block(self, index: Any, size: int) -> Block:
+    def _block(self, index: Any, size: int, overlap: bool = False) -> Block:
         # The last block reaches back into the one before, and masks what they share.
         start = jnp.minimum(index * size, self.n - size)
         rows = tree_map(lambda a: lax.dynamic_slice_in_dim(a, start, size, axis=1), self.rows)
-        live = start + jnp.arange(size) >= index * size if self.n % size else None
+        live = self._unpadded(start, size)
+        if self.n % size and not overlap:
+            own = start + jnp.arange(size) >= index * size
+            live = own if live is None else live & own
         return Block(rows, self.offset + start, live)
 
     def _zeros(self, kernel: Kernel, size: int) -> Any:
@@ -31,7 +48,7 @@ class JaxRows(ArrayRows):
     def reduce(self, kernel: Kernel, combine: Combine = add, *, min_rows: int = 0) -> Any:
         blocks, size = self._split(min_rows)
         if blocks == 1:
-            return kernel(Block(self.rows, self.offset))
+            return kernel(self._whole())
         kernel = jax.jit(kernel)  # Traced once, for its shapes and for the loop.
 
         def step(index: Any, total: Any) -> Any:
@@ -41,16 +58,16 @@ class JaxRows(ArrayRows):
             joined = combine(total, result)
             return tree_map(lambda a, b: jnp.where(index == 0, a, b), result, joined)
 
-        return lax.fori_loop(0, blocks, step, self._zeros(kernel, size))
+        return fori_loop(blocks, step, self._zeros(kernel, size))
 
     def map(self, kernel: Kernel) -> Any:
         blocks, size = self._split()
         if blocks == 1:
-            return kernel(Block(self.rows, self.offset))
+            return kernel(self._whole())
         kernel = jax.jit(kernel)
 
         def step(index: Any, joined: Any) -> Any:
-            block = self._block(index, size)._replace(live=None)  # Writing twice does no harm.
+            block = self._block(index, size, overlap=True)  # Writing twice does no harm.
             start = block.start - self.offset
             return tree_map(
                 lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, start, -1),
@@ -58,13 +75,12 @@ class JaxRows(ArrayRows):
                 kernel(block),
             )
 
-        parts = jax.eval_shape(lambda: kernel(self._block(0, size)._replace(live=None)))
+        parts = jax.eval_shape(lambda: kernel(self._block(0, size, overlap=True)))
         empty = tree_map(lambda a: jnp.zeros((*a.shape[:-1], self.n), a.dtype), parts)
-        return lax.fori_loop(0, blocks, step, empty)
+        return fori_loop(blocks, step, empty)
 
     def view(self, transform: Kernel) -> RowSource:
         if self._split()[0] == 1:
-            self.block_rows = max(self.block_rows, self.n)
             return super().view(transform)
         return RowSource.view(self, transform)
 
@@ -113,5 +129,4 @@ class ShardRows(RowSource):
 
     def select(self, kernel: Kernel, ranks: Array) -> Array:
         values, counts = self.map(kernel)
-        backend: Any = backend_of(values)
-        return backend.select(values, ranks, counts, across=self._sum)
+        return jax_select.select(values, ranks, counts, across=self._sum)

@@ -1,11 +1,11 @@
 """Choose the row source for a set of arrays."""
 
-from robust_xp._backends import backend_of
+from robust_xp._backends import Array, backend_of
 from robust_xp._backends.placement import Storage
 from robust_xp._rows.source import ArrayRows, Rows, RowSource
 
 
-def open_rows(rows: Rows, storage: Storage) -> RowSource:
+def open_rows(rows: Rows, storage: Storage, length: Array = None) -> RowSource:
     name = backend_of(rows.y).name
     if name == "dask":
         from robust_xp._rows.dask_rows import DaskRows
@@ -14,5 +14,7 @@ def open_rows(rows: Rows, storage: Storage) -> RowSource:
     if name == "jax":
         from robust_xp._rows.jax_rows import JaxRows, ShardRows
 
-        return JaxRows(rows) if storage.row_axes is None else ShardRows(rows, storage.row_axes)
+        source = JaxRows(rows) if storage.row_axes is None else ShardRows(rows, storage.row_axes)
+        source.length = length
+        return source
     return ArrayRows(rows, streams=storage.streams)

@@ -6,7 +6,8 @@ import functools
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
-from robust_xp._backends import Array, Backend, backend_of
+from robust_xp._backends import Array, Backend, backend_of, fused
+from robust_xp._backends.fusion import carry_unseen
 from robust_xp._backends.trees import add, leaves, tree_map
 from robust_xp._common.progress import count_pass, tick
 from robust_xp._rows.streaming_select import select_in_passes
@@ -33,6 +34,12 @@ class Rows(NamedTuple):
         return Rows(*(a if a is None else a[:, :count, ...] for a in self))
 
 
+@fused
+def picked(tree: Any, index: Array) -> Any:
+    """Of each (B, m, ...) array, the (B, J) entries."""
+    return tree_map(lambda array: backend_of(index).pick(array, index), tree)
+
+
 class Block(NamedTuple):
     rows: Rows
     start: Any
@@ -41,10 +48,16 @@ class Block(NamedTuple):
     """(m,): false on rows that another block accounts for."""
 
 
+# A fused function does not see `start`, so that one trace serves all blocks.
+carry_unseen(Block, "start")
+
+
 class RowSource:
     """Blocks of rows, wherever they live. Combining is ordered, so it need not commute."""
 
     n: int
+    length: Array = None
+    """Where the rows are padded, how many of them are data. The others are not `live`."""
     weighted = False
     """Whether the rows have precision weights."""
     counted = False
@@ -183,7 +196,7 @@ class ArrayRows(RowSource):
         return joined
 
     def take(self, index: Array) -> Rows:
-        return tree_map(lambda a: self.backend.pick(a, index), self.rows)
+        return picked(self.rows, index)
 
     def view(self, transform: Kernel) -> RowSource:
         if self.keeps_views:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, fused
 from robust_xp._maths.linalg import in_chunks, solve_normal_equations
 from robust_xp._maths.losses import Bisquare
 from robust_xp._maths.scales import newton_factor
@@ -33,6 +33,7 @@ def joined(*stacks: Candidates) -> Candidates:
     return Candidates(*(xp.concat(parts, axis=1) for parts in zip(*stacks, strict=True)))
 
 
+@fused
 def best(candidates: Candidates, count: int, order_by: Array | None = None) -> Candidates:
     """The `count` of least scale, in rising order."""
     bk = backend_of(candidates.scale)
@@ -40,6 +41,7 @@ def best(candidates: Candidates, count: int, order_by: Array | None = None) -> C
     return Candidates(bk.pick(candidates.coef, index), bk.pick(candidates.scale, index))
 
 
+@fused
 def best_distinct(candidates: Candidates, count: int, *, mark: bool = False) -> Candidates:
     """As `best`, but those that are near a better candidate come last.
 
@@ -76,11 +78,11 @@ class Trial:
     shares: Array = None  # (B, 1, m): unequal counts, as so many rows
 
     def ranked(self, values: Array, rank: Array) -> Array:
-        """(B, T, 1): the value of that rank among the rows in use."""
+        """(B, T, 1): about the value of that rank among the rows in use."""
         bk, counts = self.design.backend, self.design.counts
         if counts is not None and self.shares is None:
             values = bk.xp.where(counts > 0, values, bk.xp.inf)
-        return bk.select(values, rank, self.shares)
+        return bk.select_roughly(values, rank, self.shares)
 
     def weighted_step(self, weights: Array, residuals: Array) -> Array:
         """The change of coefficients of one weighted fit for each row of counted weights."""
@@ -92,6 +94,7 @@ class Trial:
         right = design.project(weights * residuals)
         return in_chunks(solved, (weights, right), design.z.shape[1] ** 2)
 
+    @fused
     def start(self, coef: Array) -> Candidates:
         """Each scale from about the median of its absolute residuals."""
         bk = backend_of(coef)
@@ -107,16 +110,17 @@ class Trial:
         slope = 6 * (bk.total(weights) - held)  # Σχ′(u)u = 6Σa²(1 − a)
         return scale * newton_factor(self.held - held, slope, _MOST_RISE) + bk.eps(a), weights
 
+    @fused
+    def _step(self, now: Candidates, stretch: float) -> Candidates:
+        """Fast-S's step: one weighted fit, and one update of the scale."""
+        residuals = self.design.residuals(now.coef)
+        scale, weights = self._rescaled(residuals * residuals, now.scale)
+        return Candidates(now.coef + stretch * self.weighted_step(weights, residuals), scale)
+
     def refine(self, candidates: Candidates, steps: int, stretch: float = 1.0) -> Candidates:
-        """Fast-S's steps: one weighted fit, and one update of the scale."""
+        return self.design.backend.repeat(steps, lambda _, c: self._step(c, stretch), candidates)
 
-        def step(_: int, now: Candidates) -> Candidates:
-            residuals = self.design.residuals(now.coef)
-            scale, weights = self._rescaled(residuals * residuals, now.scale)
-            return Candidates(now.coef + stretch * self.weighted_step(weights, residuals), scale)
-
-        return self.design.backend.repeat(steps, step, candidates)
-
+    @fused
     def solve_scales(self, candidates: Candidates, steps: int) -> Candidates:
         """Newton steps on each scale equation. A candidate that has failed gets infinity."""
         bk, square = self.design.backend, self.design.residuals(candidates.coef)
@@ -147,6 +151,7 @@ class Pool(NamedTuple):
     def design(self) -> Design:
         return Design(self.z, self.y, self.counts)
 
+    @fused
     def trial(self, design: Design, loss: Bisquare) -> Trial:
         """On the pool's first rows, which may hold more than their share of outliers."""
         bk = design.backend

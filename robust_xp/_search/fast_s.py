@@ -107,7 +107,7 @@ def _subsample_starts(
                 rows = xp.concat([rows, plain[:, count:, :]], axis=1)
             return choose(singular, rows, plain)
 
-        return trial.start(fit_subsamples(points, bk.when(building, built, plain)))
+        return trial.start(fit_subsamples(points, bk.when(building, built, plain, rare=True)))
 
     keep = min(max(min(search.trials // 10, _MOST_KEPT), 2 * search.compare), search.trials)
     promising = max(min(search.trials // 3, _MOST_REFINED), keep)

@@ -4,16 +4,19 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, fused
 from robust_xp._backends.trees import tree_map
-from robust_xp._descent.descent import Solution, begin, descend
+from robust_xp._descent.descent import Descent, Solution, begin, descend
+from robust_xp._descent.exact import visible_scale
 from robust_xp._descent.scale_rules import SolvedScale
 from robust_xp._descent.verdict import Objective
 from robust_xp._levels.moves import TIE
 from robust_xp._maths.linalg import choose
 from robust_xp._maths.losses import Bisquare
+from robust_xp._preparation.basis import Rounding
 from robust_xp._preparation.design import Design
 from robust_xp._preparation.problem import Problem
+from robust_xp._rows.source import picked
 from robust_xp._search.candidates import Candidates, Pool, Trial, joined, sampling_margin
 
 S_RADIUS = 0.3
@@ -28,6 +31,7 @@ _APART, _FEW = 2.0, 0.005
 """Two fits are alike if this few of their residuals are so many scales apart."""
 
 
+@fused
 def _worth_a_descent(pool: Pool, finalists: Candidates, loss: Bisquare) -> tuple[Candidates, Array]:
     """The finalists with those first that a sample cannot rule out, and flags for those.
 
@@ -76,6 +80,78 @@ Challenge = Callable[[Solution, Array], tuple[Array, Array, Array]]
 """For the winners wanted: two more starts, whether each is worth trying, and `no_levels`."""
 
 
+class _Rules(NamedTuple):
+    together: int  # How many starts descend at once
+    mass: Array  # (B,)
+    rounding: Rounding
+    tol: float
+
+
+@fused
+def _opening(starts: Candidates, waiting: Array, wanted: Array) -> _Contest:
+    bk = backend_of(wanted)
+    zero, no = bk.full(wanted.shape, 0, wanted, bk.index_dtype), bk.xp.zeros_like(wanted)
+    infinite = bk.full((wanted.shape[0], 1), bk.xp.inf, starts.scale)
+    nobody = Solution(starts.coef[:, :1, :], infinite, no[:, None], no[:, None], zero[:, None])
+    return _Contest(Winner(nobody, no[:, None], no), starts, waiting & wanted[:, None], no, zero)
+
+
+@fused
+def _first_scales(now: _Contest, rules: _Rules) -> tuple[Array, Array, Array]:
+    """Those of the next starts, the one that they must end below, and the one that they race."""
+    bk, floor, old = backend_of(now.waiting), rules.rounding.floor, now.winner.solution
+    coef, scale = (values[:, : rules.together, ...] for values in now.starts)
+    limit = pace = old.scale
+    if bk.glance(challenged := (now.challenges > 0)[:, None]):
+        # A challenger wins a tie, since it is with a level's majority.
+        tie = bk.at_least(3 * TIE / rules.mass[:, None], 10 * rules.tol)
+        limit = bk.xp.where(challenged, limit * (1 + tie) + floor(old.coef), limit)
+        # Near rounding, a scale that is still above the winner's may be on its way to zero.
+        pace = bk.xp.where(
+            challenged, bk.xp.maximum(limit, visible_scale(rules.rounding, old)), limit
+        )
+    return bk.xp.maximum(scale, floor(coef)), limit, pace
+
+
+@fused
+def _after(now: _Contest, descent: Descent, limit: Array, rules: _Rules) -> tuple[_Contest, Array]:
+    """The contest once those starts have descended, and the winners that are due a challenge."""
+    bk, old, together = backend_of(limit), now.winner.solution, rules.together
+    xp, stack, reached = bk.xp, now.waiting.shape[-1], descent.scale.value
+    scale = xp.where(now.waiting[:, :together] & ~xp.isnan(reached), reached, xp.inf)
+    index = xp.argmin(scale, axis=-1, keepdims=True)
+    new, flat, scale = picked((descent.solution, descent.scale.flat, scale), index)
+    better = (scale < limit) | ((now.challenges > 0)[:, None] & new.exact)
+    if bk.glance(met := better & xp.isfinite(old.scale)):
+        # One that has come back to the winner's own optimum is nothing new.
+        gap = new.coef - old.coef
+        same = rules.mass[:, None] * bk.dot(gap, gap) < (_SAME * old.scale) ** 2
+        better = better & ~(met & same)
+    better = better[:, 0]
+    winner = choose(better, Winner(new, flat, now.winner.no_levels), now.winner)
+
+    place = bk.arange(stack, limit)
+    starts, waiting = now.starts, now.waiting & (place >= together)
+    if together < stack and bk.glance(waiting):
+        turn = (place + together) % stack
+        starts, waiting = tree_map(lambda a: xp.take(a, turn, axis=1), (starts, waiting))
+    unchallenged = now.unchallenged | better
+    due = unchallenged & ~xp.any(waiting, axis=-1) & (now.challenges < _MOST_CHALLENGES)
+    return _Contest(winner, starts, waiting, unchallenged, now.challenges), due
+
+
+@fused
+def _challenged(now: _Contest, due: Array, coef: Array, worth: Array, no_levels: Array) -> _Contest:
+    bk = backend_of(due)
+    xp, place = bk.xp, bk.arange(now.waiting.shape[-1], due)
+    # An idle place must not hold the winner itself, which would outrun a tied challenger.
+    coef = choose(worth, coef, xp.flip(coef, axis=1))
+    coef, worth = (xp.take(a, bk.at_most(place, 1), axis=1) for a in (coef, worth))
+    starts = Candidates(coef, now.winner.solution.scale + xp.zeros_like(coef[..., 0]))
+    fresh = now.winner._replace(no_levels=no_levels), starts, worth & (place < 2)
+    return choose(due, _Contest(*fresh, ~due, now.challenges + 1), now)
+
+
 def best_on_all_rows(
     problem: Problem,
     pool: Pool,
@@ -85,68 +161,30 @@ def best_on_all_rows(
     challenge: Challenge,
 ) -> Winner:
     """Few rows take all starts at once. On many, each descent is dear and is made by itself."""
-    bk, floor, loss, rule = problem.backend, problem.rounding.floor, objective.loss, objective.rule
+    bk, loss, rule = problem.backend, objective.loss, objective.rule
     assert isinstance(loss, Bisquare)
     assert isinstance(rule, SolvedScale)
-    xp, stack = bk.xp, max(starts.scale.shape[-1], 2)
-    place = bk.arange(stack, wanted)
     if starts.scale.shape[-1] == 1:
         starts = joined(starts, starts)
-    waiting = xp.isfinite(starts.scale)
-    if not problem.few_rows:
-        starts, waiting = _worth_a_descent(pool, starts, loss)
     together, rows = 1, problem.rows
     if problem.few_rows:
-        together = bk.leading(waiting)
+        together = bk.leading(waiting := bk.xp.isfinite(starts.scale))
         if starts.coef.shape[-1] <= 4 * together > 4:  # Else the table costs more than it saves.
             rows = rows.view(Design.tabulated)
+    else:
+        starts, waiting = _worth_a_descent(pool, starts, loss)
+    rules = _Rules(together, problem.mass, problem.rounding, objective.tol)
 
     def step(now: _Contest) -> _Contest:
         coef, running = now.starts.coef[:, :together, :], now.waiting[:, :together]
-        scale = xp.maximum(now.starts.scale[:, :together], floor(coef))
-        start = begin(rows, coef, scale, running, _FIRST_BLEND)
-        old, challenged = now.winner.solution, (now.challenges > 0)[:, None]
-        limit = old.scale
-        if bk.maybe(challenged):
-            # A challenger wins a tie, since it is with a level's majority.
-            tie = bk.at_least(3 * TIE / problem.mass[:, None], 10 * objective.tol)
-            limit = xp.where(challenged, limit * (1 + tie) + floor(old.coef), limit)
-        racing = replace(objective, rule=replace(rule, to_beat=limit))
-        descent = descend(rows, racing, start)
-        scale = xp.where(running & ~xp.isnan(descent.scale.value), descent.scale.value, xp.inf)
-        index = xp.argmin(scale, axis=-1, keepdims=True)
-        new = tree_map(lambda a: bk.pick(a, index), (descent.solution, descent.scale.flat))
-        better = (bk.pick(scale, index) < limit) | (challenged & new[0].exact)
-        if bk.maybe(met := better & xp.isfinite(old.scale)):
-            # One that has come back to the winner's own optimum is nothing new.
-            gap = new[0].coef - old.coef
-            same = problem.mass[:, None] * bk.dot(gap, gap) < (_SAME * old.scale) ** 2
-            better = better & ~(met & same)
-        better = better[:, 0]
-        winner = choose(better, Winner(new[0], new[1], now.winner.no_levels), now.winner)
+        scale, limit, pace = _first_scales(now, rules)
+        racing = replace(objective, rule=replace(rule, to_beat=pace))
+        descent = descend(rows, racing, begin(rows, coef, scale, running, _FIRST_BLEND))
+        now, due = _after(now, descent, limit, rules)
+        return bk.when(
+            due, lambda: _challenged(now, due, *challenge(now.winner.solution, due)), now
+        )
 
-        starts, waiting = now.starts, now.waiting & (place >= together)
-        if together < stack and bk.maybe(waiting):
-            turn = (place + together) % stack
-            starts, waiting = tree_map(lambda a: xp.take(a, turn, axis=1), (starts, waiting))
-        unchallenged = now.unchallenged | better
-        due = unchallenged & ~xp.any(waiting, axis=-1) & (now.challenges < _MOST_CHALLENGES)
-        after = _Contest(winner, starts, waiting, unchallenged, now.challenges)
-
-        def with_challengers() -> _Contest:
-            coef, worth, no_levels = challenge(winner.solution, due)
-            # An idle place must not hold the winner itself, which would outrun a tied challenger.
-            coef = choose(worth, coef, xp.flip(coef, axis=1))
-            coef, worth = (xp.take(a, bk.at_most(place, 1), axis=1) for a in (coef, worth))
-            starts = Candidates(coef, winner.solution.scale + xp.zeros_like(coef[..., 0]))
-            fresh = winner._replace(no_levels=no_levels), starts, worth & (place < 2)
-            new = _Contest(*fresh, ~due, now.challenges + 1)
-            return choose(due, new, after) if bk.maybe(~due) else new
-
-        return bk.when(due, with_challengers, after)
-
-    zero, no = bk.full(wanted.shape, 0, wanted, bk.index_dtype), xp.zeros_like(wanted)
-    infinite = bk.full((wanted.shape[0], 1), xp.inf, starts.scale)
-    nobody = Solution(starts.coef[:, :1, :], infinite, no[:, None], no[:, None], zero[:, None])
-    first = _Contest(Winner(nobody, no[:, None], no), starts, waiting & wanted[:, None], no, zero)
-    return bk.loop(lambda now: now.waiting, step, first).winner
+    return bk.loop(
+        lambda now: now.waiting, step, _opening(starts, waiting, wanted), eagerly=True
+    ).winner

@@ -5,7 +5,7 @@ heavy-tailed along some direction. Power iterations find such directions in the 
 at the price of two products a step. The half of the rows away from the tail is then fitted.
 """
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, fused
 from robust_xp._maths.linalg import ridged
 from robust_xp._search.candidates import Trial
 
@@ -47,6 +47,7 @@ def _pursue(points: Array, share: Array, directions: Array, skewed: int) -> Arra
     return projected(bk.repeat(min(3 + points.shape[1] // 3, 12), step, directions))
 
 
+@fused
 def half_sample_fits(trial: Trial) -> Array:
     """(B, T, p) least-squares fits of halves of the rows."""
     design = trial.design

@@ -1,9 +1,8 @@
 """The search only ranks starts, so it runs in float32 wherever that sees enough of the data."""
 
-import math
 from collections.abc import Callable
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, fused
 from robust_xp._backends.trees import tree_map
 from robust_xp._maths.linalg import diagonal_matrix
 from robust_xp._preparation.layout import FAR_IN_SINGLE
@@ -11,6 +10,8 @@ from robust_xp._search.candidates import Candidates, Pool
 
 _WORTH_FROM_ELEMENTS = 1500
 """A single smaller search is all overhead, and gains less than these checks cost."""
+_WORTH_COMPILING = 30_000
+"""The same where the search in either precision must be traced."""
 _SQUEEZED, _ABSENT = 0.01, 1e-9
 """If the shorter rows have a variance between these in some direction, a few long ones have
 squeezed it out of float32's sight. Below the second, the direction is a level's."""
@@ -18,6 +19,7 @@ _CLOSEST_FIT = 1e-3
 """float32 ranks fits soundly while their scale is this share of their coefficients, or more."""
 
 
+@fused
 def _squeezed(pool: Pool) -> Array:
     """(B,): by a count of the eigenvalues between the two bounds."""
     bk, z = backend_of(pool.z), pool.z
@@ -31,22 +33,42 @@ def _squeezed(pool: Pool) -> Array:
     return ~(below[:, 0] - below[:, 1] < 0.5 + 2 * _SQUEEZED * p)
 
 
+@fused
+def _in_single(pool: Pool) -> Pool:
+    bk = backend_of(pool.z)
+
+    def single(values: Array) -> Array:
+        if values.dtype != pool.z.dtype:
+            return values
+        return bk.xp.astype(bk.clip(values, -FAR_IN_SINGLE, FAR_IN_SINGLE), bk.xp.float32)
+
+    return tree_map(single, pool)
+
+
+@fused
+def _restored(finalists: Candidates, like: Array) -> tuple[Candidates, Array]:
+    """In the precision of `like`, and whether the best fits too closely for float32."""
+    xp = backend_of(like).xp
+    size = 1 + xp.max(xp.abs(finalists.coef[:, 0, :]), axis=-1)
+    too_close = ~(finalists.scale[:, 0] > _CLOSEST_FIT * size)
+    return tree_map(lambda values: xp.astype(values, like.dtype), finalists), too_close
+
+
 def in_single_if_safe(
     pool: Pool, search: Callable[[Pool], tuple[Candidates, Array]]
 ) -> tuple[Candidates, Array]:
-    """A compiled program has one precision, and so always takes the input's."""
-    bk, dtype = backend_of(pool.z), pool.z.dtype
-    xp, small = bk.xp, pool.z.shape[0] == 1 and math.prod(pool.z.shape) < _WORTH_FROM_ELEMENTS
-    if bk.compiles or small or dtype == xp.float32 or bk.maybe(_squeezed(pool)):
+    """A program that is compiled whole has one precision, and so always takes the input's."""
+    bk, (members, p, m) = backend_of(pool.z), pool.z.shape
+    small = (
+        members * p * m < _WORTH_COMPILING
+        if bk.compiles
+        else members == 1 and p * m < _WORTH_FROM_ELEMENTS
+    )
+    if bk.compiles_whole or small or pool.z.dtype == bk.xp.float32:
         return search(pool)
-
-    def single(values: Array) -> Array:
-        if values.dtype != dtype:
-            return values
-        return xp.astype(bk.clip(values, -FAR_IN_SINGLE, FAR_IN_SINGLE), xp.float32)
-
-    finalists, rare = search(tree_map(single, pool))
-    size = 1 + xp.max(xp.abs(finalists.coef[:, 0, :]), axis=-1)
-    if bk.maybe(~(finalists.scale[:, 0] > _CLOSEST_FIT * size)):
+    squeezed = _squeezed(pool)
+    if not bk.compiles and bk.maybe(squeezed):
         return search(pool)
-    return tree_map(lambda values: xp.astype(values, dtype), finalists), rare
+    finalists, rare = search(_in_single(pool))
+    finalists, too_close = _restored(finalists, pool.z)
+    return bk.when(squeezed | too_close, lambda: search(pool), (finalists, rare), rare=True)

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, fused
 from robust_xp._maths import random
 from robust_xp._maths.linalg import apply, diagonal_matrix, rounding_ridge, solve_normal_equations
 from robust_xp._maths.random import Stream
@@ -25,6 +25,7 @@ class Points(NamedTuple):
     lots: Array  # Those of the `Pool`
 
 
+@fused
 def points_of(pool: Pool) -> Points:
     bk = backend_of(pool.y)
     xp, z, bound = bk.xp, bk.copy(bk.transposed(pool.z)), 4.0 * pool.z.shape[1]
@@ -36,6 +37,7 @@ def points_of(pool: Pool) -> Points:
     )
 
 
+@fused
 def plain_draws(points: Points, key: Array, trials: Array, size: int) -> Array:
     """(B, T, size) distinct rows: sorted draws with repeats, moved apart by their ranks.
 
@@ -100,14 +102,16 @@ def _normal_equations(points: Points, rows: Array) -> tuple[Array, Array]:
     flat = xp.reshape(rows, (members, stack * size))
     z = xp.reshape(bk.pick(points.z, flat), (members, stack, size, p))
     y = xp.reshape(bk.pick(points.y, flat), (members, stack, 1, size))
-    return bk.copy(bk.transposed(z)) @ z, (y @ z)[..., 0, :]
+    return bk.matmul(bk.copy(bk.transposed(z)), z), bk.matmul(y, z)[..., 0, :]
 
 
+@fused
 def fit_subsamples(points: Points, rows: Array) -> Array:
     """(B, T, p). The slight ridge keeps a subsample that is singular by chance harmless."""
     return solve_normal_equations(*_normal_equations(points, rows), trusted=True)
 
 
+@fused
 def singular_share(points: Points, key: Array) -> Array:
     """(B,): about how often p random rows are singular, as they are with rare levels."""
     bk, p = backend_of(key), points.z.shape[-1]

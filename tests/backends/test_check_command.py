@@ -1,26 +1,32 @@
 """`robust-xp check`. JAX's devices are found but not fitted on, since each fit would compile."""
 
+import re
 import sys
 from dataclasses import replace
 
-import cupy_stand_in
 import numpy as np
 import pytest
 from support import reference
 
 from robust_xp._backends import backend_of, devices, to_host
-from robust_xp._command import check, main
+from robust_xp._command import check, main, timing
 
 
 @pytest.fixture
 def run(monkeypatch, capsys):
-    def run(*libraries, cases=check.CASES[1:2]):
+    def run(*libraries, cases=check.CASES[1:2], tasks=()):
         monkeypatch.setattr(devices, "LIBRARIES", libraries)
         monkeypatch.setattr(check, "CASES", cases)
+        monkeypatch.setattr(timing, "TASKS", tasks)
         status = main(["check"])
         return status, capsys.readouterr().out
 
     return run
+
+
+@pytest.fixture
+def one_gpu(gpu, monkeypatch):
+    monkeypatch.setattr("cupy.cuda.runtime.getDeviceCount", lambda: 1)
 
 
 def verdicts(output, library):
@@ -34,8 +40,7 @@ def test_the_quoted_values_are_the_published_ones():
     assert [float(v) for key in ("coef", "stderr", "scale") for v in sas[key]] == check._SAS
 
 
-def test_every_case_agrees_on_numpy_and_on_the_stand_in_for_cupy(run, gpu):
-    gpu.free = {0: 2**34}
+def test_every_case_agrees_on_numpy_and_on_an_emulated_gpu(run, one_gpu):
     status, output = run("numpy", "cupy", cases=check.CASES)
     assert verdicts(output, "numpy") == verdicts(output, "cupy") == ["ok", "ok"], output
     assert status == 0
@@ -44,6 +49,37 @@ def test_every_case_agrees_on_numpy_and_on_the_stand_in_for_cupy(run, gpu):
 def test_each_device_gets_a_row_for_each_precision(run, gpu):
     rows = [line.split()[1:4:2] for line in run("cupy")[1].splitlines()[1:5]]
     assert rows == [[f"cuda:{i}", dtype] for i in (0, 1) for dtype in ("float64", "float32")]
+
+
+def test_a_gpu_is_timed_against_numpy_with_what_a_report_needs(run, one_gpu):
+    import cupy
+
+    tasks = [
+        replace(task, rows=task.rows // 100 + 50, replicates=task.replicates and 20)
+        for task in timing.TASKS
+    ]
+    status, output = run("numpy", "cupy", tasks=tasks)
+    assert status == 0
+    assert f"cupy {cupy.__version__} on cuda:0 Emulation, CUDA driver 12.9" in output
+    lines = [line for line in output.splitlines() if line.startswith("  ") and line.endswith("x")]
+    assert len(lines) == len(tasks)
+    for line in lines:
+        numpy_time, first, again, speed = map(float, re.findall(r"\d+\.\d+", line))
+        assert min(numpy_time, first, again) > 0
+        assert speed == pytest.approx(numpy_time / again, rel=0.1, abs=0.01)
+
+
+def test_a_timing_whose_answer_is_not_numpys_fails(run, gpu, monkeypatch):
+    import cupy
+
+    monkeypatch.setattr(cupy, "asarray", lambda values: cupy.array(values**3))
+    status, output = run("cupy", cases=[], tasks=[replace(timing.TASKS[0], rows=200)])
+    assert status == 1
+    assert "FAILED: cupy on cuda:0 Emulation, timing" in output
+
+
+def test_without_a_gpu_nothing_is_timed(run):
+    assert "No GPU was found to time" in run("numpy", tasks=timing.TASKS)[1]
 
 
 def test_pytorch_agrees(run):
@@ -60,18 +96,16 @@ def test_jax_offers_one_cpu_device():
 
 @pytest.mark.parametrize("factor", [1.01, np.nan])
 def test_a_device_that_computes_wrongly_fails(run, gpu, monkeypatch, factor):
-    monkeypatch.setattr(
-        cupy_stand_in.cupy, "asarray", lambda values, dtype=None: skewed(values, dtype, factor)
-    )
+    import cupy
+
+    def skewed(values):
+        return cupy.array(values * factor if values.dtype.kind == "f" else values)
+
+    monkeypatch.setattr(cupy, "asarray", skewed)
     status, output = run("numpy", "cupy")
     assert status == 1
     assert (verdicts(output, "numpy"), verdicts(output, "cupy")) == (["ok"] * 2, ["FAILED"] * 4)
-    assert "FAILED: cupy on cuda:1 Stand-in, float32, SAS: " in output
-
-
-def skewed(values, dtype, factor):
-    values = np.array(values, dtype=dtype)
-    return cupy_stand_in.cupy.array(values * factor if values.dtype.kind == "f" else values)
+    assert "FAILED: cupy on cuda:1 Emulation, float32, SAS: " in output
 
 
 def test_results_that_are_nan_fail(run):
@@ -95,10 +129,10 @@ def test_a_missing_library_gets_a_plain_line_and_is_no_failure(run, monkeypatch)
 
 
 def test_a_missing_driver_gets_a_plain_line_and_is_no_failure(run, gpu, monkeypatch):
-    runtime = cupy_stand_in.cupy.cuda.runtime
+    from cupy.cuda import runtime
 
     def no_driver():
-        raise runtime.CUDARuntimeError("cudaErrorInsufficientDriver")
+        raise runtime.CUDARuntimeError(35)
 
     monkeypatch.setattr(runtime, "getDeviceCount", no_driver)
     status, output = run("numpy", "cupy")

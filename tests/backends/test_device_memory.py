@@ -1,17 +1,35 @@
 """Chunks follow the free memory of the input's device, and results do not."""
 
-import tracemalloc
+import gc
 
 import numpy as np
 import pytest
-from cupy_stand_in import put
+from cuda_emulator import recording
 from support import assert_close, assert_same_fit, contaminated
+from support import on_gpu as put
 
 import robust_xp as rxp
-from robust_xp._backends import backend_of
-from robust_xp._inference import result
+from robust_xp._backends import backend_of, base
 
 MIB, GIB = 2**20, 2**30
+
+
+@pytest.fixture(autouse=True)
+def pool(gpu):
+    """CuPy's pool on device 1, with no blocks to spare."""
+    import cupy
+
+    pool, device = cupy.get_default_memory_pool(), cupy.cuda.Device(1)
+
+    def call(method, **options):
+        with device:
+            return getattr(pool, method)(**options)
+
+    gc.collect()
+    pool.free_all_blocks()
+    call("free_all_blocks")
+    yield call
+    call("set_limit", size=0)
 
 
 def chunk_on(device):
@@ -25,25 +43,29 @@ def test_chunks_follow_the_free_memory_of_the_inputs_device(gpu):
     assert chunk_on(1) == 2**24
 
 
-def test_blocks_that_the_pool_holds_count_as_free_and_its_limit_binds(gpu):
-    gpu.free = {0: GIB, 1: GIB}
+def test_blocks_that_the_pool_holds_count_as_free_and_its_limit_binds(gpu, pool):
+    gpu.free[1] = 32 * MIB
     plain = chunk_on(1)
-    gpu.pool_free = 3 * GIB
+    put(np.zeros(100 * MIB, np.int8))
     assert chunk_on(1) == 4 * plain
-    gpu.pool_limit, gpu.pool_used = 3 * GIB, 2 * GIB
+    pool("free_all_blocks")
+    gpu.free[1] = GIB
+    pool("set_limit", size=pool("used_bytes") + 33 * MIB)
     assert chunk_on(1) == plain
-    gpu.pool_used = 4 * GIB
-    assert 0 < chunk_on(1) < plain
+    held = put(np.zeros(32 * MIB, np.int8))
+    assert 0 < chunk_on(held.device.id) < plain
 
 
-def test_memory_is_asked_for_once_a_call_and_anew_at_the_next(gpu):
+def test_memory_is_asked_for_once_a_call_and_anew_at_the_next(gpu, pool):
     X, y = map(put, contaminated(100))
     largest = []
     for gpu.free[1] in (16 * GIB, 16 * MIB):
-        gpu.forget()
-        rxp.fit_s(X, y, trials=3000)
+        gpu.memory_queries = 0
+        pool("free_all_blocks")
+        with recording() as record:
+            rxp.fit_s(X, y, trials=5000)
         assert gpu.memory_queries == 1
-        largest.append(gpu.largest)
+        largest.append(max(event.size for event in record))
     assert largest[1] < largest[0] / 4
 
 
@@ -72,22 +94,22 @@ def bootstrap_of_many_replicates():
     "prepare",
     [fit_of_many_trials, fit_of_many_rows, fit_of_many_members, bootstrap_of_many_replicates],
 )
-def test_the_work_fits_in_the_free_memory(gpu, prepare):
+def test_the_work_fits_in_the_free_memory(pool, prepare):
+    import cupy
+
     work = prepare()
-    gpu.free[1] = 96 * MIB
-    tracemalloc.start()
-    try:
-        work()
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-    assert peak < gpu.free[1]
+    pool("set_limit", size=pool("used_bytes") + 96 * MIB)
+    work()
+    pool("set_limit", size=pool("used_bytes") + MIB // 8)
+    with pytest.raises(cupy.cuda.memory.OutOfMemoryError):
+        pool("free_all_blocks"), work()
 
 
-def test_fits_and_draws_do_not_depend_on_free_memory(gpu):
+def test_fits_and_draws_do_not_depend_on_free_memory(gpu, pool):
     X, y = map(put, contaminated(5000))
     found = []
     for gpu.free[1] in (16 * GIB, MIB):
+        pool("free_all_blocks")
         fit = rxp.fit_mm(X, y, seed=3)
         found.append((fit, rxp.bootstrap(fit, replicates=10, method="fast", seed=4)))
     (roomy, roomy_draws), (tight, tight_draws) = found
@@ -96,12 +118,13 @@ def test_fits_and_draws_do_not_depend_on_free_memory(gpu):
 
 
 def test_a_borrowed_x_is_checked_on_the_device_whatever_memory_is_free(gpu, monkeypatch):
-    monkeypatch.setattr(result, "_COPY_UP_TO_ELEMENTS", 100)
+    monkeypatch.setattr(base, "COPY_UP_TO_ELEMENTS", 100)
     X, y = map(put, contaminated(5000))
     fit = rxp.fit_m(X, y)
     gpu.free[1] = MIB
-    rxp.bootstrap(fit, replicates=2, method="fast")
-    assert max(gpu.downloads) <= len(fit.names)
+    with recording() as record:
+        rxp.bootstrap(fit, replicates=2, method="fast")
+    assert max(event.size for event in record.of("download")) <= 8 * len(fit.names)
     with X.device:
         X[4321, 1] = 0.5
     with pytest.raises(ValueError, match="changed since the fit"):

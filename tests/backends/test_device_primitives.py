@@ -1,12 +1,11 @@
-"""The primitives of the CuPy backend, on the stand-in, and of PyTorch's, against SciPy."""
+"""The primitives of the CuPy backend, on an emulated GPU, and of PyTorch's, against SciPy."""
 
 import numpy as np
 import pytest
 import scipy.linalg
 import scipy.special
-from cupy_stand_in import BATCHED_SOLVE_LIMIT, installed
-from cupy_stand_in import put as put_on_stand_in
-from support import assert_close, contaminated, host
+from cuda_emulator import recording
+from support import assert_close, contaminated, host, on_gpu
 
 import robust_xp as rxp
 from robust_xp._backends import NUMPY, backend_of
@@ -16,10 +15,9 @@ from robust_xp._backends.devices import DeviceBackend
 @pytest.fixture(params=["cupy", "torch"])
 def put(request):
     if request.param == "torch":
-        yield pytest.importorskip("torch").tensor
-    else:
-        with installed(14):
-            yield put_on_stand_in
+        return pytest.importorskip("torch").tensor
+    request.getfixturevalue("gpu")
+    return on_gpu
 
 
 def call(name, *arguments):
@@ -86,7 +84,7 @@ def test_leading_axes_of_a_solve_broadcast(put, name, stack, right):
 
 
 def test_large_members_are_solved_without_a_loop_over_them(put):
-    stack = definite(2, BATCHED_SOLVE_LIMIT + 1)
+    stack = definite(2, 257)
     right = stack.sum(axis=-1, keepdims=True)
     assert_close(call("solve_trusted", put(stack), put(right)), np.ones_like(right))
 
@@ -102,17 +100,34 @@ def test_a_triangular_inverse_keeps_its_zeros_and_marks_singular_members(put):
     assert_close(call("invert_upper", put(stack[0])), inverse[0], 1e-9)
 
 
-@pytest.mark.parametrize("version", [13, 14])
-def test_linear_algebra_never_waits_even_if_the_user_asks_cupy_to_raise(version):
-    with installed(version) as gpu:
-        gpu.linalg = "raise"
-        stack = put_on_stand_in(with_bad_members(np.float64)[0])
-        bk = backend_of(stack)
-        with bk.working_on(stack):
+@pytest.mark.parametrize("p", [3, 40])
+def test_linear_algebra_never_waits_even_if_the_user_asks_cupy_to_raise(gpu, p):
+    import cupyx
+
+    stack = on_gpu(definite(2, p) * [[[1]], [[0]]])
+    bk = backend_of(stack)
+    with cupyx.errstate(linalg="raise"):
+        with bk.working_on(stack), recording() as record:
             for solve in (bk.solve, bk.solve_trusted):
                 solve(stack, stack)
             bk.inverse_root(stack)
-        assert (gpu.waits, gpu.linalg) == (0, "raise")
+        assert (record.waits, cupyx.geterr()["linalg"]) == (0, "raise")
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("p", [1, 3, 32, 33])
+def test_stacked_solves_agree_with_numpys_on_either_side_of_the_small_kernel(put, p, dtype):
+    stack, close = definite(200, p, dtype), {"rtol": 0, "atol": 3e3 * np.finfo(dtype).eps}
+    stack += np.eye(p, dtype=dtype)
+    stack[1], stack[2, -1, -1], stack[3, 0, 0] = 0, -1, np.nan
+    sound, right = ~np.isin(np.arange(200), [1, 2, 3]), np.ones((200, p, 2), dtype)
+    assert call("is_definite", put(stack)).tolist() == sound.tolist()
+    root = call("inverse_root", put(stack))
+    assert np.isnan(root[~sound]).all()
+    assert_close(root[sound], np.linalg.inv(np.linalg.cholesky(stack[sound])), **close)
+    rise = 0.5 * stack.diagonal(0, 1, 2).max(axis=1)[:, None, None] + 0.5**4
+    expected = np.linalg.solve((stack + rise * np.eye(p))[sound], right[sound])
+    assert_close(call("solve_ridged", put(stack), put(right), 0.5, False)[sound], expected, **close)
 
 
 def test_special_functions_keep_their_tails_and_their_nans(put):
@@ -177,10 +192,10 @@ def test_writing_to_a_result_leaves_the_fit_as_it_was(put):
 def test_arrays_on_two_devices_are_refused(gpu):
     X, y = contaminated()
     with pytest.raises(ValueError, match="move them to one device"):
-        rxp.fit_m(put_on_stand_in(X, 0), put_on_stand_in(y, 1))
+        rxp.fit_m(on_gpu(X, 0), on_gpu(y, 1))
 
 
 def test_the_summary_of_a_fit_on_another_device_is_numpys(gpu):
     X, y = contaminated()
-    fit = rxp.fit_mm(put_on_stand_in(X), put_on_stand_in(y))
+    fit = rxp.fit_mm(on_gpu(X), on_gpu(y))
     assert fit.summary() == rxp.fit_mm(X, y).summary()

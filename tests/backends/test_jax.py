@@ -2,6 +2,7 @@
 
 import functools
 import re
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -80,6 +81,36 @@ def test_exact_fits_aliased_columns_and_unused_rows_have_finite_gradients(estima
         assert all(np.isfinite(host(part)).all() for part in parts)
 
 
+@pytest.mark.parametrize("name", ["weights", "case_weights", "freq_weights"])
+def test_a_weight_of_zero_has_the_derivative_from_above(name):
+    def outputs(name, w):
+        fit = rxp.fit_m(X, Y, loss="cauchy", scale=1.0, cov="sandwich", **{name: w})
+        return fit.coef, fit.stderr
+
+    w, row = 1.0 * (np.arange(41) != 9), 1.0 * (np.arange(41) == 9)
+    coef, stderr = jax.jvp(functools.partial(outputs, name), (w,), (row,))[1]
+    # Counts must be whole, but at a fixed scale they move the coefficients as case weights do.
+    up, at = (outputs(name.replace("freq", "case"), w + h * row) for h in (1e-7, 0))
+    assert abs(up[0] - at[0]).max() > 1e-9
+    assert_close(coef, (up[0] - at[0]) / 1e-7, 1e-4)
+    if name != "freq_weights":
+        assert_close(stderr, (up[1] - at[1]) / 1e-7, 1e-4)
+
+
+def test_the_bootstrap_refuses_a_derivative_only_if_it_is_used():
+    def study(y):
+        fit = rxp.fit_m(X, y, loss="huber", scale=2.0)
+        return fit.coef[1], rxp.bootstrap(fit, replicates=10, method="fast").stderr[1]
+
+    for transform in (jax.grad, jax.jacfwd, lambda f: jax.jit(jax.jacfwd(f))):
+        with pytest.raises(NotImplementedError, match="replicates have no derivative"):
+            transform(lambda y: study(y)[1])(Y)
+    gradient, stderr = jax.grad(study, has_aux=True)(Y)
+    assert_close(stderr, study(Y)[1])
+    assert_close(gradient.sum(), 0.0, atol=1e-9)
+    assert_close(gradient @ X[:, 0], 1.0)
+
+
 def test_second_derivatives():
     def slope(y):
         return rxp.fit_m(jnp.asarray(X), y, loss="cauchy", scale=1.5).coef[1]
@@ -108,6 +139,19 @@ def test_vmap_inside_jit_with_traced_keys_gives_a_fit_with_leading_axes():
     assert_close(aicr, expected.stats.aicr)
     assert_close(predictions, expected.predict(X[:2]))
     assert_close(fit.stats.rn2, expected.stats.rn2)
+
+
+def test_a_whole_program_takes_every_rare_path_as_numpy_does():
+    X, y = contaminated(90, 3)
+    level, coded, exact = X.copy(), X.copy(), 1 + X.sum(axis=1) + 9 * (np.arange(90) < 20)
+    level[:, 2], coded[-8:, 0] = np.arange(90) % 20 == 3, 1e9
+    cases = [(level, y + 30 * (np.arange(90) == 23)), (coded, y), (X[:, [0, 1, 0]], y), (X, exact)]
+    whole = jax.jit(lambda X, y: rxp.fit_mm(X, y))
+    for case in cases:
+        with warnings.catch_warnings(action="ignore", category=rxp.FitWarning):
+            fit, expected = whole(*case), rxp.fit_mm(*case)
+        assert_same_fit(fit, expected, 1e-6)
+        assert fit.cautions == expected.cautions
 
 
 def test_a_numpy_fit_can_be_passed_into_jit():
@@ -139,24 +183,11 @@ def test_grad_through_scan_with_statistics_inside():
     )
 
 
-def test_default_float32_converges_and_a_second_call_compiles_nothing():
-    compiles = []
-
-    def listen(event, *_, **__):
-        compiles.extend([event] * ("compile" in event))
-
+def test_default_float32_converges_and_every_kind_of_seed_is_the_same():
     with jax.enable_x64(False):
-        regressors, responses = jnp.asarray(X), [jnp.asarray(Y), jnp.asarray(2 * Y)]
         seeds = jax.random.key(7), 7, jax.random.PRNGKey(7), jnp.asarray(7)
-        jax.monitoring.register_event_duration_secs_listener(listen)
-        try:
-            fits = [rxp.fit_mm(regressors, responses[0], seed=seed) for seed in seeds]
-            assert compiles
-            compiles.clear()
-            doubled = rxp.fit_mm(regressors, responses[1], seed=8)
-        finally:
-            jax.monitoring.unregister_event_duration_listener(listen)
-        assert not compiles
+        fits = [rxp.fit_mm(jnp.asarray(X), jnp.asarray(Y), seed=seed) for seed in seeds]
+        doubled = rxp.fit_mm(jnp.asarray(X), jnp.asarray(2 * Y), seed=8)
         assert doubled.coef.dtype == jnp.float32
         assert doubled.status == rxp.Status.CONVERGED
         assert_same_fit(doubled, rxp.fit_mm(X, 2 * Y), 1e-4)

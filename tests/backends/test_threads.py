@@ -12,7 +12,6 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import robust_xp as rxp
 from robust_xp._backends import NUMPY, threads
-from robust_xp._backends.trees import leaves, tree_map
 
 X, Y = contaminated(200_000, 3, leverage=10)
 SMALL = contaminated(100)
@@ -43,11 +42,11 @@ def test_results_do_not_depend_on_the_threads_and_limits_are_respected(work, mon
     for limit in (1, 3):
         seen = set()
 
-        def noting(_, function, seen=seen):
+        def noting(_, values, seen=seen):
             seen.add(threading.get_ident())
-            return function
+            return values.sum(axis=-1)
 
-        monkeypatch.setattr(type(NUMPY), "fused", noting)
+        monkeypatch.setattr(type(NUMPY), "total", noting)
         with threadpool_limits(limit):
             results.append(work())
         workers = seen - {threading.get_ident()}
@@ -81,23 +80,3 @@ def test_a_forked_child_has_a_pool_of_its_own():
         expected = slope(0)
         with multiprocessing.get_context("fork").Pool(1) as pool:
             assert pool.map_async(slope, [0]).get(timeout=120) == [expected]
-
-
-def test_what_is_offered_for_fusing_is_element_wise(monkeypatch):
-    offered = set()
-
-    def backwards(_, function):
-        def fused(*arguments):
-            offered.add(getattr(function, "func", function).__name__)
-            shape = np.broadcast_shapes(*(a.shape for a in leaves(arguments)))
-            result = function(
-                *tree_map(lambda a: np.broadcast_to(a, shape).ravel()[::-1], arguments)
-            )
-            return tree_map(lambda a: a[::-1].reshape(shape), result)
-
-        return fused
-
-    expected = rxp.fit_mm(*SMALL)
-    monkeypatch.setattr(type(NUMPY), "fused", backwards)
-    assert_same_fit(rxp.fit_mm(*SMALL), expected, 1e-12)
-    assert offered == {"terms", "_mix", "judge"}

@@ -73,6 +73,52 @@ def test_replicates_shard_where_every_device_has_the_data():
     assert_close(program(fit), expected.coef, 0, atol=1e-7)
 
 
+RESPONSES = Y[:800].reshape(8, 100)
+
+
+def huber(y):
+    return rxp.fit_m(X[:100], y, loss="huber")
+
+
+def test_shard_map_with_its_default_settings():
+    def study(y):
+        fit = huber(y)
+        return fit.stderr, rxp.bootstrap(fit, replicates=5, method="fast").stderr
+
+    def gradient(y):
+        return jax.grad(lambda y: huber(y).coef[:, 1].sum())(y)
+
+    (responses,) = placed(AxisType.Explicit, P("d"), RESPONSES)
+    mapped = jax.shard_map(
+        lambda y: (*study(y), gradient(y)),
+        mesh=responses.sharding.mesh,
+        in_specs=P("d"),
+        out_specs=P("d"),
+    )
+    *errors, slopes = jax.jit(mapped)(responses)
+    for found, expected in zip(errors, study(RESPONSES), strict=True):
+        assert_close(found, expected, 1e-6)
+    step = 1e-6 * np.cos(np.arange(100))
+    change = (huber(RESPONSES + step).coef - huber(RESPONSES - step).coef)[:, 1] / 2
+    assert_close(np.asarray(slopes) @ step, change, 1e-3)
+
+
+def test_vmap_over_an_explicitly_sharded_axis():
+    (responses,) = placed(AxisType.Explicit, P("d"), RESPONSES)
+    stderr = jax.jit(jax.vmap(lambda y: huber(y).stderr))(responses)
+    assert_close(stderr, huber(RESPONSES).stderr)
+    assert stderr.sharding.spec[0] == "d"
+
+
+def test_gradients_over_such_an_axis_need_automatic_axes_as_any_gather_does():
+    (responses,) = placed(AxisType.Explicit, P("d"), RESPONSES)
+    gradients = jax.vmap(jax.grad(lambda y: huber(y).coef[1]))
+    way_round = jax.sharding.auto_axes(gradients, out_sharding=responses.sharding)
+    assert jax.jit(way_round).trace(responses).out_info.shape == RESPONSES.shape
+    with pytest.raises(Exception, match="out sharding could not be resolved"):
+        jax.jit(jax.vmap(lambda y: jax.numpy.asarray(X)[y.argsort()])).trace(responses)
+
+
 PROCESS = """
 import sys, jax, numpy as np
 rank, address, path = int(sys.argv[1]), sys.argv[2], sys.argv[3]

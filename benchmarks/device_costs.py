@@ -1,0 +1,87 @@
+"""What a fit asks of a GPU: launches, waits, kernels and bytes, counted on real CuPy on a CPU."""
+
+import importlib
+import json
+import sys
+import time
+from typing import Any
+
+import numpy as np
+
+import robust_xp as rxp
+
+from .harness import (
+    DOCS,
+    FIRST_RELEASE,
+    arguments,
+    checked_out,
+    contaminated,
+    in_new_process,
+    publish,
+    table,
+)
+
+sys.path.append(str(DOCS.parent / "tests"))
+cuda_emulator = importlib.import_module("cuda_emulator")
+
+
+def refits(X: Any, y: Any) -> Any:
+    return rxp.bootstrap(rxp.fit_mm(X, y), replicates=1000)
+
+
+CALLS = {
+    "`fit_mm`, 1,000×10": (rxp.fit_mm, 1000, 10),
+    "`fit_mm`, 200,000×10": (rxp.fit_mm, 200_000, 10),
+    "`fit_m`, 200,000×10": (rxp.fit_m, 200_000, 10),
+    "a fit and 1,000 refits of 200×5": (refits, 200, 5),
+    "`fit_mm`, 10,000,000×20": (rxp.fit_mm, 10_000_000, 20),
+}
+
+
+def measured(name: str) -> dict[str, float]:
+    cuda_emulator.install()
+    import cupy
+
+    work, n, k = CALLS[name]
+    data = contaminated(n, k, leverage=0)
+    on_device = [cupy.asarray(array) for array in data]
+    with cuda_emulator.recording() as record:
+        stderr = work(*on_device).stderr
+    np.testing.assert_allclose(stderr.get(), work(*data).stderr, rtol=1e-3)
+    found = {"launches": record.launches, "waits": record.waits, "kernels": len(record.sources)}
+    found["GB moved"] = round(record.bytes_moved / 1e9, 2 if n < 10**6 else None)
+    if name == next(iter(CALLS)):
+        start = time.perf_counter()
+        for source in record.sources:
+            cuda_emulator.compile_with_nvrtc(source)
+        found["seconds"] = time.perf_counter() - start
+    return found
+
+
+def main() -> None:
+    parser = arguments(__doc__)
+    parser.add_argument("--against", default=FIRST_RELEASE, help="a git revision")
+    parser.add_argument("--measure", choices=CALLS, help="one call, in this process")
+    options = parser.parse_args()
+    if reason := cuda_emulator.obstacle():
+        raise SystemExit(f"CuPy cannot be emulated: {reason}")
+    if options.measure:
+        print(json.dumps(measured(options.measure)))
+        return
+    with checked_out(options.against) as other:
+        found = {
+            name: [in_new_process(__spec__.name, at, name) for at in (DOCS.parent, other)]
+            for name in CALLS
+        }
+    keys = "launches", "waits", "kernels", "GB moved"
+    rows = (
+        [name, *(f"{ours[key]:,} ({ours[key] / theirs[key]:.2f})" for key in keys)]
+        for name, (ours, theirs) in found.items()
+    )
+    ours, theirs = (side["seconds"] for side in next(iter(found.values())))
+    note = f"NVRTC compiles the first row's kernels in {ours:.0f} s ({ours / theirs:.2f})."
+    publish("device", f"{table(['call', *keys], rows)}\n\n{note}", options.write)
+
+
+if __name__ == "__main__":
+    main()
