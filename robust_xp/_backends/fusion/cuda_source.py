@@ -22,6 +22,9 @@ from robust_xp._backends.fusion.lazy import (
 
 _SPELT_OUT = (0, 1, -1, 0.5, 2)
 """Numbers that the compiler can do something with."""
+_LONGEST_UNROLLED = 12
+"""Statements. Short inner loops gain from overlapping their loads; to unroll the others would
+more than double the time to compile."""
 _JOINS = {
     "sum": "{0} + {1}",
     "max": "{0} != {0} || {0} > {1} ? {0} : {1}",
@@ -128,11 +131,13 @@ class Scope:
     def text(self) -> list[str]:
         found: list[str] = []
         for line in self.lines:
-            found += (
-                [line]
-                if isinstance(line, str)
-                else [*line[1].before, line[0], *line[1].text(), "}"]
-            )
+            if isinstance(line, str):
+                found.append(line)
+                continue
+            head, loop = line
+            body = loop.text()
+            unrolled = self.counter and len(body) <= _LONGEST_UNROLLED and "}" not in body
+            found += [*loop.before, *["#pragma unroll 1"] * (not unrolled), head, *body, "}"]
         return found
 
 
