@@ -1,3 +1,4 @@
+import gc
 import importlib.metadata
 import importlib.util
 import os
@@ -21,6 +22,7 @@ from robust_xp import _backends
 from robust_xp._backends import jax_pieces
 
 jax_pieces.QUICK_COMPILE["xla_backend_optimization_level"] = 0
+gc.set_threshold(50_000)  # JAX's caches hold millions of objects, which each collection visits.
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 array_api_strict.set_array_api_strict_flags(boolean_indexing=False, data_dependent_shapes=False)
