@@ -29,7 +29,6 @@ TRIALS = [500, 5000, 50_000]
 
 
 class Timing(NamedTuple):
-    first: float
     seconds: float
     scale: np.ndarray
     coef: np.ndarray
@@ -45,9 +44,9 @@ def timed(estimator: Callable[..., Any], backend: str, X: Any, y: Any, **options
             fit = estimator(*data, **options)
             return [to_host(part) for part in (fit.scale, fit.coef, fit.stderr)]
 
-        first, _ = best_time(work, 1)
+        work()
         seconds, results = best_time(work, repeats_for(X.size, 5))
-    return Timing(first, seconds, *results)
+    return Timing(seconds, *results)
 
 
 def repeats_for(elements: int, least: int) -> int:
@@ -67,16 +66,7 @@ def disagreement(ours: Timing, peer: peers.PeerFit) -> float:
 
 
 def cells(timings: dict[str, Timing], peer: float) -> list[str]:
-    found = []
-    for backend, timing in timings.items():
-        found.append(f"{duration(timing.seconds)} (**{peer / timing.seconds:.3g}×**)")
-        if backend == "jax":
-            found.append(duration(timing.first))
-    return found
-
-
-def columns(backends: list[str]) -> list[str]:
-    return [c for b in backends for c in ([b, "jax, first call"] if b == "jax" else [b])]
+    return [f"{duration(t.seconds)} (**{peer / t.seconds:.3g}×**)" for t in timings.values()]
 
 
 def mm_problems() -> Any:
@@ -98,7 +88,7 @@ def time_mm(backends: list[str]) -> tuple[str, dict[str, dict[str, float]]]:
         )
         ratios[name] = {backend: peer.seconds / t.seconds for backend, t in timings.items()}
         print(*rows[-1], sep="   ", flush=True)
-    header = ["n×k", "`lmrob.fit`", *columns(backends), "largest difference", "numpy's peak memory"]
+    header = ["n×k", "`lmrob.fit`", *backends, "largest difference", "numpy's peak memory"]
     return table(header, rows), ratios
 
 
@@ -114,7 +104,7 @@ def time_m(backends: list[str]) -> str:
         rows.append(
             [f"{n:,}×{k}", *map(duration, seconds), *cells(timings, min(seconds)), f"{gap:.0e}"]
         )
-    return table(["n×k", "`RLM`", "`MASS::rlm`", *columns(backends), "largest difference"], rows)
+    return table(["n×k", "`RLM`", "`MASS::rlm`", *backends, "largest difference"], rows)
 
 
 def time_restarts(backends: list[str]) -> str:

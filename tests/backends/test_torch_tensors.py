@@ -9,8 +9,7 @@ import pytest
 from support import assert_close, assert_same_fit, contaminated
 
 import robust_xp as rxp
-from robust_xp._backends import backend_of
-from robust_xp._inference import result
+from robust_xp._backends import backend_of, base
 
 torch = pytest.importorskip("torch")
 
@@ -53,13 +52,13 @@ def reduced_precision():
 @pytest.mark.parametrize("borrowed", [False, True])
 def test_tensors_that_require_grad_give_results_that_do_not(monkeypatch, borrowed):
     if borrowed:
-        monkeypatch.setattr(result, "_COPY_UP_TO_ELEMENTS", 10)
+        monkeypatch.setattr(base, "COPY_UP_TO_ELEMENTS", 10)
     X, y = (a.requires_grad_() * 1 for a in tensors())
     start = torch.ones(4, requires_grad=True)
     fit = rxp.fit_m(X, y, start=start)
     draws = rxp.bootstrap(fit, replicates=5, method="fast")
-    results = fit.coef, fit.residuals, fit.predict(X), fit.stats.r2, draws.stderr, fit._data.X
-    assert not any(result.requires_grad for result in results)
+    results = fit.coef, fit.residuals, fit.predict(X), fit.stats.r2, draws.stderr
+    assert not any(result.requires_grad for result in (*results, fit._result.data.X))
     assert X.requires_grad and torch.is_grad_enabled()
     assert_same_fit(pickle.loads(pickle.dumps(fit)), rxp.fit_m(*contaminated(), start=np.ones(4)))
 

@@ -47,13 +47,14 @@ _options = {}
 def _built(source, *flags):
     """The path of a shared library."""
     header = (_HERE / "include" / "device.h").read_text()
-    path = _CACHE / f"{hashlib.sha256(repr((source, flags, header)).encode()).hexdigest()}.so"
+    command = ["g++", *_FLAGS, *flags, "-x", "c++", "-", "-lgcc"]  # That library has float16.
+    path = _CACHE / f"{hashlib.sha256(repr((source, command, header)).encode()).hexdigest()}.so"
     if path.exists():
         return path
     _CACHE.mkdir(parents=True, exist_ok=True)
     # Other processes may be building the same kernel.
     with tempfile.TemporaryDirectory(dir=_CACHE) as folder:
-        command = ["g++", *_FLAGS, *flags, "-x", "c++", "-", "-o", f"{folder}/built.so"]
+        command += ["-o", f"{folder}/built.so"]
         done = subprocess.run(command, input=source, text=True, capture_output=True)
         if done.returncode:
             raise RuntimeError(f"g++ refused a kernel:\n{done.stderr[:2000]}\n{source}")
