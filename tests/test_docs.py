@@ -1,6 +1,8 @@
 """The examples in the docs run, and the links between pages lead somewhere."""
 
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -25,6 +27,25 @@ def test_examples_run(page, tmp_path, monkeypatch):
         for example in examples(page):
             exec(compile(example, page.name, "exec"), names)
     plt.close("all")
+
+
+CACHED_FIT = """
+import jax, numpy as np, robust_xp as rxp
+{settings}
+jax.monitoring.register_event_listener(lambda event, **_: print(event))
+X, y = jax.device_put((np.cos(np.arange(50.0))[:, None], np.sin(np.arange(50.0))))
+rxp.fit_m(X, y, loss="huber", scale=1.0)
+"""
+
+
+def test_the_persistent_cache_spares_a_second_process_all_compilation(tmp_path):
+    page = (ROOT / "docs" / "backends.md").read_text(encoding="utf-8")
+    (settings,) = re.findall(r"^```py\n(jax.config.update.*?)^```", page, re.S | re.M)
+    command = [sys.executable, "-c", CACHED_FIT.format(settings=settings)]
+    first, second = (subprocess.check_output(command, cwd=tmp_path, text=True) for _ in range(2))
+    assert "cache_misses" in first
+    assert "cache_hits" in second
+    assert "cache_misses" not in second
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
