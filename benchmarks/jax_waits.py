@@ -3,7 +3,6 @@
 import json
 import statistics
 import tempfile
-import time
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -17,6 +16,7 @@ from .harness import (
     DOCS,
     FIRST_RELEASE,
     arguments,
+    best_time,
     checked_out,
     contaminated,
     duration,
@@ -37,9 +37,8 @@ def on_jax(n: int, levels: bool = False) -> list[Any]:
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:
-    start = time.perf_counter()
-    result = np.asarray(work())
-    return time.perf_counter() - start, result.tolist()
+    seconds, result = best_time(lambda: np.asarray(work()), 1)
+    return seconds, result.tolist()
 
 
 def session() -> dict[str, Any]:

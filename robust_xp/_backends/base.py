@@ -33,6 +33,18 @@ def triangle_indices(p: int) -> tuple[Any, Any, Any]:
     return left, right, place.ravel()
 
 
+def are_single_matrices(left: Array, right: Array) -> bool:
+    return math.prod(left.shape[:-2]) * math.prod(right.shape[:-2]) <= 1
+
+
+def product_in_two_dimensions(
+    multiply: Callable[[Array, Array], Array], left: Array, right: Array
+) -> Array:
+    """`left @ right` of single matrices, whose leading axes `multiply` does not see."""
+    result = multiply(left.reshape(left.shape[-2:]), right.reshape(right.shape[-2:]))
+    return result.reshape((1,) * (max(left.ndim, right.ndim) - 2) + result.shape)
+
+
 class Backend:
     """Eager execution on any array API namespace."""
 

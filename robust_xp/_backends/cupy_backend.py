@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-import math
+import operator
 import os
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -13,7 +13,7 @@ import cupyx
 import cupyx.scipy.special
 
 from robust_xp._backends import cupy_solve
-from robust_xp._backends.base import Backend
+from robust_xp._backends.base import Backend, are_single_matrices, product_in_two_dimensions
 from robust_xp._backends.devices import DeviceBackend
 from robust_xp._backends.fusion import fused, fuser, lazy
 from robust_xp._backends.fusion.program import run_fused
@@ -128,13 +128,12 @@ class CupyBackend(DeviceBackend):
 
     def matmul(self, left: Array, right: Array) -> Array:
         """One matrix by another in two dimensions: in three, older CuPy copies a transpose."""
-        if math.prod(left.shape[:-2]) * math.prod(right.shape[:-2]) > 1:
+        if not are_single_matrices(left, right):
             return left @ right
         # That setting shortens float32 products in two dimensions, and only there.
         if left.dtype == cupy.float32 and os.environ.get("CUPY_TF32", "0") != "0":
             return (left[None] @ right[None])[0]
-        result = left.reshape(left.shape[-2:]) @ right.reshape(right.shape[-2:])
-        return result.reshape((1,) * (max(left.ndim, right.ndim) - 2) + result.shape)
+        return product_in_two_dimensions(operator.matmul, left, right)
 
     def solve(self, stack: Array, right: Array) -> Array:
         if stack.shape[-1] > cupy_solve.LARGEST:
@@ -172,8 +171,7 @@ class CupyBackend(DeviceBackend):
         return cupy.where(true, factor, cupy.nan)
 
     def solve_trusted(self, stack: Array, right: Array) -> Array:
-        several = math.prod(stack.shape[:-2]) * math.prod(right.shape[:-2]) > 1
-        if several and stack.shape[-1] > _BATCHED_SOLVE_LIMIT:
+        if stack.shape[-1] > _BATCHED_SOLVE_LIMIT and not are_single_matrices(stack, right):
             root = self.inverse_root(stack)
             return self.transposed(root) @ (root @ right)
         finite = self._finite(stack)

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from robust_xp._backends import jax_derivatives, jax_pieces, jax_programs, jax_select, jax_shards
-from robust_xp._backends.base import Backend, State
+from robust_xp._backends.base import Backend, State, are_single_matrices, product_in_two_dimensions
 from robust_xp._backends.placement import Storage
 from robust_xp._backends.rare import Rare
 from robust_xp._backends.trees import Array, leaves, tree_map
@@ -267,11 +268,10 @@ class JaxBackend(Backend):
     def matmul(self, left: Array, right: Array) -> Array:
         if left.size and max(*left.shape[-2:], right.shape[-1]) <= _TINY_MATRIX:
             return sum(left[..., j, None] * right[..., j, None, :] for j in range(left.shape[-1]))
-        if math.prod(left.shape[:-2]) * math.prod(right.shape[:-2]) > 1:
+        if not are_single_matrices(left, right):
             return left @ right
         # In two dimensions XLA reads a transpose where it lies.
-        result = left.reshape(left.shape[-2:]) @ right.reshape(right.shape[-2:])
-        return result.reshape((1,) * (max(left.ndim, right.ndim) - 2) + result.shape)
+        return product_in_two_dimensions(operator.matmul, left, right)
 
     def transposed(self, stack: Array) -> Array:
         *batch, rows, columns = stack.shape

@@ -11,7 +11,7 @@ import array_api_compat.numpy
 import numpy as np
 
 from robust_xp._backends import host, numpy_solve
-from robust_xp._backends.base import Backend, triangle_indices
+from robust_xp._backends.base import Backend, product_in_two_dimensions, triangle_indices
 from robust_xp._backends.placement import Storage
 from robust_xp._backends.rare import Rare
 from robust_xp._backends.threads import in_order, using_cores
@@ -180,8 +180,7 @@ class NumpyBackend(Backend):
         ):
             return left @ right
         # For a small result `@` keeps Python's lock, and so the other threads waiting.
-        result = np.dot(left.reshape(left.shape[-2:]), right.reshape(right.shape[-2:]))
-        return result.reshape((1,) * (max(left.ndim, right.ndim) - 2) + result.shape)
+        return product_in_two_dimensions(np.dot, left, right)
 
     def total(self, values: Array) -> Array:
         if values.size > 8192 and values.shape[-1] <= 1024:

@@ -135,7 +135,7 @@ def _check(
                 trial = _try(case, device, dtype, expected(case))
         except Exception as error:  # A broken install can raise anything; the rest must still run.
             cells.append("error")
-            failures.append(f"{where}: {type(error).__name__}: {' '.join(str(error).split())}")
+            failures.append(timing.failure_from(where, error))
             continue
         trials.append(trial)
         cells.append(f"{trial.error:.0e}")

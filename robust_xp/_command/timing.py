@@ -60,6 +60,10 @@ class Task:
 TASKS = (Task(1000, 10), Task(1_000_000, 10), Task(200, 5, replicates=5000))
 
 
+def failure_from(where: str, error: Exception) -> str:
+    return f"{where}: {type(error).__name__}: {' '.join(str(error).split())}"
+
+
 def _version(name: str) -> str:
     return f"{name} {importlib.import_module(name).__version__}"
 
@@ -86,7 +90,7 @@ def report(devices: list[Device]) -> list[str]:
                 with double_precision(device.library):
                     first, again, stderr = task.timed(device.put, dtype)
             except Exception as error:  # A broken install can raise anything.
-                failures.append(f"{where}: {type(error).__name__}: {' '.join(str(error).split())}")
+                failures.append(failure_from(where, error))
                 continue
             times = "".join(f"{1000 * seconds:>10.1f}" for seconds in (reference, first, again))
             print(f"  {task.title:<32}{times}{reference / again:>9.2f}x", flush=True)

@@ -155,11 +155,12 @@ def descend(
     def decided(turn: _Turn) -> tuple[_Turn, Array, Any]:
         """With whether to go on, and whether to take the curvature."""
         if turn.stale is None:
-            return turn, turn.live, None
+            return turn, turn.live, None  # Not True, which a compiled loop would make an array
         return turn, *bk.decide_both(turn.live, turn.stale)
 
     def step(state: tuple[_Turn, Array, Any]) -> tuple[_Turn, Array, Any]:
-        turn, now, fresh = state[0], state[0].now, state[2] is None or state[2]
+        turn, _, stale = state
+        now, fresh = turn.now, True if stale is None else stale
         sums = rows.reduce(functools.partial(_sums, loss=objective.loss, now=now, fresh=fresh))
         proposed = _proposed(now, sums)
         measured = objective.rule.measure(rows, now.coef, proposed[0], now.scale.value)

@@ -138,7 +138,7 @@ def _rejections(
 
 
 def cautions_of(fit: Result) -> tuple[str, ...]:
-    """Inside a JAX trace there are none."""
+    """Inside a JAX trace there are none. A fit warns of them only if its outcome is `notable`."""
     if fit.backend.is_traced(fit.stage.status):
         return ()
     plan, outcome, labels, names = fit.plan, fit.outcome, fit.labels, fit.names

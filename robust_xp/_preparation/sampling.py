@@ -8,7 +8,7 @@ from robust_xp._maths import random
 from robust_xp._maths.linalg import choose
 from robust_xp._maths.random import Stream
 from robust_xp._preparation.layout import Layout, usable_rows
-from robust_xp._rows.source import Block, Rows, RowSource
+from robust_xp._rows.source import Block, Rows, RowSource, picked
 
 
 def sample_size(p: int) -> int:
@@ -29,7 +29,7 @@ def _cheapest(leaders: _Leaders, count: int) -> _Leaders:
         spare = bk.full(blank.shape, 0, leaders.position)
         leaders = _stacked(leaders, _Leaders(blank, spare))
     best = bk.smallest(leaders.cost, count)
-    return _Leaders(*(bk.pick(part, best) for part in leaders))
+    return picked(leaders, best)
 
 
 def _stacked(a: _Leaders, b: _Leaders) -> _Leaders:
@@ -88,7 +88,7 @@ def _shuffled(rows: Rows, key: Array) -> Rows:
         rank = bk.running_total(xp.astype(used, bk.index_dtype)) - 1
         keys = xp.where(used, random.quick_bits(word, rank), 2**31 - 1)
     order = xp.broadcast_to(bk.argsort(keys), rows.y.shape)
-    return Rows(*(None if part is None else bk.pick(part, order) for part in rows))
+    return picked(rows, order)
 
 
 def rows_at(source: RowSource, layout: Layout, position: Array) -> Rows:

@@ -10,6 +10,7 @@ from robust_xp._maths.scales import newton_factor
 from robust_xp._maths.tuning import NORMAL_MAD, breakdown_of
 from robust_xp._preparation.design import Design
 from robust_xp._preparation.problem import Problem
+from robust_xp._rows.source import picked
 
 _MOST_RISE = 4.0
 """A candidate's scale rises by no more in a step."""
@@ -38,7 +39,7 @@ def best(candidates: Candidates, count: int, order_by: Array | None = None) -> C
     """The `count` of least scale, in rising order."""
     bk = backend_of(candidates.scale)
     index = bk.smallest(candidates.scale if order_by is None else order_by, count)
-    return Candidates(bk.pick(candidates.coef, index), bk.pick(candidates.scale, index))
+    return picked(candidates, index)
 
 
 @fused

@@ -30,7 +30,7 @@ def everything_from(fit, X):
     ]
 
 
-def assert_stays_on_device(gpu, work, *arrays, most=MOST_LEVELS):
+def assert_stays_on_device(gpu, work, *arrays, most=P):
     """`work` gives NumPy's results, on the device of its arrays, and fetches next to nothing."""
     on_device = [put(array) for array in arrays]
     with recording() as record:
@@ -108,7 +108,7 @@ def test_an_exact_fit_stays_on_the_device(gpu):
         return fit.coef, fit.scale, fit.status, fit.residuals, fit.robust_weights
 
     X, _ = contaminated(N, K)
-    assert_stays_on_device(gpu, work, X, 1 + X.sum(axis=1) + 9 * (ROW < 20))
+    assert_stays_on_device(gpu, work, X, 1 + X.sum(axis=1) + 9 * (ROW < 20), most=MOST_LEVELS)
 
 
 def test_the_search_for_rare_levels_among_many_rows_stays_on_the_device(gpu):
@@ -177,6 +177,11 @@ def cost(work):
     return np.array([record.waits, record.launches, len(record.of("upload"))])
 
 
+def costs_the_same(few, many):
+    # A longer sum may take another launch, and a larger intermediate result be stored.
+    return (many[0], many[2]) == (few[0], few[2]) and many[1] <= 1.1 * few[1]
+
+
 def assert_cost_ignores_trials(estimator):
     X, y = map(put, contaminated(N, K))
     # One step of each descent, since other finalists may need a step more or fewer.
@@ -185,8 +190,7 @@ def assert_cost_ignores_trials(estimator):
             cost(lambda trials=trials: estimator(X, y, trials=trials, max_iter=1))
             for trials in (100, 5000)
         ]
-    # A longer sum may take another launch, and a larger intermediate result be stored.
-    assert (many <= few + np.array([0, 0.1 * few[1], 0])).all(), "the cost grew with the trials"
+    assert costs_the_same(few, many), "the cost grew with the trials"
     assert few[0] > 0
 
 
@@ -203,7 +207,7 @@ def test_waits_do_not_grow_with_replicates(gpu, method):
         few, many = [
             cost(lambda n=n: rxp.bootstrap(fit, replicates=n, method=method)) for n in (20, 500)
         ]
-    assert (many <= few + np.array([0, 0.1 * few[1], 0])).all()
+    assert costs_the_same(few, many)
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
