@@ -7,8 +7,9 @@ from robust_xp._common.status import FitWarning, Status
 from robust_xp._common.stored import _restore  # noqa: F401 (pickles name it here)
 from robust_xp._interface import format_1 as _format_1
 from robust_xp._interface.bootstrapping import bootstrap
+from robust_xp._interface.comparing import compare, deviance_test
 from robust_xp._interface.estimators import fit_m, fit_mm, fit_s
-from robust_xp._interface.fit import Fit, deviance_test
+from robust_xp._interface.fit import Fit
 
 if TYPE_CHECKING:
     from robust_xp import datasets, plot, sklearn  # noqa: F401
@@ -21,6 +22,7 @@ __all__ = [
     "FitWarning",
     "Status",
     "bootstrap",
+    "compare",
     "datasets",
     "deviance_test",
     "fit",

@@ -146,7 +146,9 @@ def huber_covariance(kind, X, u, s, name, c, damping=1.0):
     K = 1 + p / n * slopes.var() / m**2
     A = s**2 * np.sum((damping * psi(name, u / damping, c)) ** 2) / (n - p)
     W = np.linalg.inv((X.T * slopes) @ X)
+    w = weight(name, u / damping, c)
     return {
+        "weighted": K**2 * A / m**2 * w.mean() * np.linalg.inv((X.T * w) @ X),
         "type1": K**2 * A / m**2 * np.linalg.inv(X.T @ X),
         "type2": K * A / m * W,
         "type3": A / K * W @ X.T @ X @ W,

@@ -3,6 +3,7 @@
 import json
 import os
 import tracemalloc
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -44,6 +45,17 @@ def contaminated(n=60, k=3, seed=0, share=0.1, leverage=0.0):
 
 def with_constant(X):
     return np.column_stack([np.ones(len(X)), X])
+
+
+def cautioned(function, *args, **options):
+    """The fit, once its warnings are seen to be its cautions, and its summary to hold them."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        fit = function(*args, **options)
+    assert tuple(str(warning.message) for warning in caught) == fit.cautions
+    assert {warning.category for warning in caught} <= {rxp.FitWarning}
+    summary = " ".join(fit.summary().split())
+    assert all(caution in summary for caution in fit.cautions)
+    return fit
 
 
 def on_gpu(values, device=1):

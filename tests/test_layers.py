@@ -65,13 +65,12 @@ def test_the_core_names_no_array_library():
 
 
 def test_the_members_of_a_fit_and_the_options_of_the_estimators():
-    members = """aliased cautions coef conf_int converged cov fitted method n_dropped n_iter n_obs
-        names outliers predict predict_interval pvalues residuals robust_weights s_fit scale stats
-        status stderr summary wald_test zvalues"""
+    members = """aliased bias_test cautions coef conf_int converged cov df fitted method n_dropped
+        n_iter n_obs names outliers predict predict_interval pvalues residuals robust_weights s_fit
+        scale stats status stderr summary wald_test zvalues"""
     assert [name for name in dir(rxp.Fit) if not name.startswith("_")] == members.split()
-    common = (
-        "intercept cov groups lags weights freq_weights case_weights missing tol max_iter progress"
-    )
+    common = """intercept cov groups lags small_sample weights freq_weights case_weights missing tol
+        max_iter progress"""
     search = "trials subsample refine compare seed"
     for estimator, own in [
         (rxp.fit_m, "loss tuning scale hmat start"),

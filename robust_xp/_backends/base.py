@@ -141,6 +141,10 @@ class Backend:
             )
         return self.asarray(codes, like, self.index_dtype), count
 
+    def crossed_codes(self, first: Array, second: Array, bound: int) -> tuple[Array, int]:
+        """`cluster_codes` of the pairs of two (n,) codes, of which the second are below `bound`."""
+        return self.cluster_codes(first * bound + second, first)
+
     def default_float(self, like: Array) -> Any:
         return self.xp.float64
 
@@ -249,6 +253,10 @@ class Backend:
         program leaves out. If one then turns out true, the program starts again with that path.
         """
         return bool(self.xp.any(flags))
+
+    def seen(self, flags: Array) -> bool:
+        """Whether some flag can be seen to be true: for checks outside a program."""
+        return not self.is_traced(flags) and bool(self.xp.any(flags))
 
     def compiles_in(self, path: Rare) -> bool:
         """Whether the program that is being traced holds `path`, whatever the data."""
@@ -393,6 +401,19 @@ class Backend:
         totals = xp.take(totals, edges, axis=-1)
         return totals[..., 1:] - totals[..., :-1]
 
+    def segment_grams(self, columns: Array, weights: Array, codes: Array, segments: int) -> Array:
+        """(B, segments, p, p): Σ weights·zz′ of (B, p, m) columns by code; other codes are lost."""
+        xp = self.xp
+        codes = xp.where((codes < 0) | (codes > segments), segments, codes)
+
+        def some_rows(weighted: Array) -> Array:
+            products = weighted[:, :, None, :] * columns
+            return self.segment_sum(products, codes, segments + 1)[..., :segments]
+
+        size = max(16 * self.chunk_elements(columns) // math.prod(columns.shape), 1)
+        sums = self.map_chunks(some_rows, xp.permute_dims(columns * weights, (1, 0, 2)), size)
+        return xp.permute_dims(sums, (1, 3, 0, 2))
+
     # Order statistics
 
     def sort(self, values: Array) -> Array:
@@ -515,6 +536,18 @@ class Backend:
         """The regularised upper incomplete gamma function."""
         tail = scipy.special.gammaincc(self.to_host(shape), self.to_host(x))
         return self.asarray(tail, x, x.dtype)
+
+    def f_tail(self, statistic: Array, q: Array, df: Array) -> Array:
+        """The upper tail of F(q, df) at `statistic` over q. Not every library has the function."""
+        wald, q, df = (self.to_host(part).astype(float) for part in (statistic, q, df))
+        return self._like(scipy.special.fdtrc(q, df, wald / q), statistic)
+
+    def t_quantile(self, probability: float, df: Array) -> Array:
+        """Of Student's t, for a probability above a half."""
+        return self._like(scipy.special.stdtrit(self.to_host(df).astype(float), probability), df)
+
+    def _like(self, values: Any, like: Array) -> Array:
+        return self.xp.astype(self.placed(np.asarray(values), like), like.dtype)
 
     def normal_cdf(self, x: Array) -> Array:
         return self.asarray(scipy.special.ndtr(self.to_host(x)), x, x.dtype)

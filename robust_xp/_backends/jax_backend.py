@@ -13,7 +13,14 @@ import jax.scipy.special
 import numpy as np
 from jax import lax
 
-from robust_xp._backends import jax_derivatives, jax_pieces, jax_programs, jax_select, jax_shards
+from robust_xp._backends import (
+    jax_derivatives,
+    jax_pieces,
+    jax_programs,
+    jax_select,
+    jax_shards,
+    jax_tails,
+)
 from robust_xp._backends.base import Backend, State, are_single_matrices, product_in_two_dimensions
 from robust_xp._backends.placement import Storage
 from robust_xp._backends.rare import Rare
@@ -110,6 +117,17 @@ class JaxBackend(Backend):
             return super().cluster_codes(groups, like, drop)
         # The labels cannot be seen, so there may be as many as there are rows.
         return jnp.searchsorted(jnp.sort(groups.ravel()), groups), groups.size
+
+    def crossed_codes(self, first: Array, second: Array, bound: int) -> tuple[Array, int]:
+        # A number for each possible pair might not fit 32 bits.
+        if not self.is_traced(first, second):
+            pairs = np.asarray(first, np.int64) * bound + np.asarray(second)
+            return self.cluster_codes(pairs, first)
+        order = jnp.lexsort((second, first))
+        new = (jnp.diff(first[order]) != 0) | (jnp.diff(second[order]) != 0)
+        return jnp.zeros_like(first).at[order[1:]].set(
+            jnp.cumsum(new, dtype=first.dtype)
+        ), first.size
 
     def compiled(self, program: Callable[..., Any]) -> Callable[..., Any]:
         return functools.partial(jax_programs.run, program)
@@ -304,6 +322,16 @@ class JaxBackend(Backend):
 
     def upper_gamma(self, shape: Array, x: Array) -> Array:
         return jax.scipy.special.gammaincc(shape, x)
+
+    def f_tail(self, statistic: Array, q: Array, df: Array) -> Array:
+        if not self.is_traced(statistic, q, df):
+            return super().f_tail(statistic, q, df)
+        return jax_tails.f_tail(statistic, q, df)
+
+    def t_quantile(self, probability: float, df: Array) -> Array:
+        if not self.is_traced(df):
+            return super().t_quantile(probability, df)
+        return jax_tails.t_quantile(probability, df)
 
     def normal_cdf(self, x: Array) -> Array:
         return jax.scipy.special.ndtr(x)

@@ -2,6 +2,7 @@
 
 import functools
 import importlib
+import itertools
 import math
 import types
 from collections.abc import Callable, Iterable, Iterator
@@ -20,6 +21,8 @@ from robust_xp._backends.trees import Array
 _SORT_UP_TO = 4096
 _FOLD = 64
 _READ_WHOLE = 2**18
+_PRODUCTS_A_CALL = 1000
+"""Adding up so many products one by one takes as long as a call for a matrix product."""
 _gauss_legendre = functools.cache(np.polynomial.legendre.leggauss)
 
 
@@ -208,6 +211,19 @@ class NumpyBackend(Backend):
         places = codes + segments * np.arange(len(series))[:, None]
         sums = np.bincount(places.ravel(), series.ravel(), segments * len(series))
         return sums.reshape(*values.shape[:-1], segments).astype(values.dtype, copy=False)
+
+    def segment_grams(self, columns: Array, weights: Array, codes: Array, segments: int) -> Array:
+        rows = np.flatnonzero((codes >= 0) & (codes < segments))
+        rows = rows[np.argsort(codes[rows])]
+        columns, weights, codes = columns[..., rows], weights[..., rows], codes[rows]
+        starts = np.flatnonzero(np.diff(codes, prepend=-1))
+        members, p, m = columns.shape
+        if members * p * p * m < _PRODUCTS_A_CALL * len(starts):
+            return super().segment_grams(columns, weights, codes, segments)
+        grams, weighted = np.zeros((members, segments, p, p), columns.dtype), columns * weights
+        for start, stop in itertools.pairwise([*starts.tolist(), m]):
+            grams[:, codes[start]] = weighted[..., start:stop] @ columns[..., start:stop].mT
+        return grams
 
     def sort(self, values: Array) -> Array:
         return np.sort(values, axis=-1)

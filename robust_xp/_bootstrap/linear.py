@@ -8,13 +8,15 @@ import functools
 from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of
-from robust_xp._bootstrap.replicates import Replicates, Resampler, inverse_if_regular
+from robust_xp._bootstrap.replicates import Draw, Replicates, Resampler, inverse_if_regular
+from robust_xp._bootstrap.residuals import own_residuals
 from robust_xp._bootstrap.schemes import Scheme
 from robust_xp._descent.descent import Solution
 from robust_xp._descent.m_scales import middle_values
+from robust_xp._estimators.density import Window, density_window, error_terms
 from robust_xp._estimators.settings import Estimator
 from robust_xp._maths.linalg import apply, inverse, ridged, swap_leading
-from robust_xp._maths.losses import Loss, row_terms
+from robust_xp._maths.losses import Loss
 from robust_xp._maths.scales import HUBER_SCALE_LOSS, standardise
 from robust_xp._maths.tuning import NORMAL_MAD
 from robust_xp._preparation.basis import uncentring
@@ -31,11 +33,13 @@ class _Point(NamedTuple):
     centre: Array  # (B, 1, 1): the u that a MAD is taken about
     tilt: Array  # (B, 1, 1): how a MAD answers a shift of the median that it is taken about
     window: Array  # (B, 1, 1): half the width over which a MAD's density is measured
+    density: Window | None  # For the median loss
 
 
 class _Rows(NamedTuple):
     u: Array
-    weight: Array
+    psi: Array
+    weight: Array  # The one that is frozen
     slope: Array
     chi: Array  # The scale solves mean χ = constant.
     chi_slope: Array
@@ -56,7 +60,7 @@ def _row_terms(design: Design, estimator: Estimator, point: _Point) -> _Rows:
     bk = backend_of(point.coef)
     xp = bk.xp
     u = standardise(design.residuals(point.coef), point.scale)
-    _, weight, slope = row_terms(estimator.loss, u, design.damping)
+    _, weight, slope, belief = error_terms(estimator.loss, u, design.damping, point.density)
     if estimator.scale in ("madzero", "madmed", "fixed"):
         v = u - point.centre
         beyond = xp.abs(v) - NORMAL_MAD
@@ -64,7 +68,7 @@ def _row_terms(design: Design, estimator: Estimator, point: _Point) -> _Rows:
         on = bk.eps(u) ** 0.5  # The middle row is on a step of χ, but for rounding.
         chi = xp.astype(beyond > on, u.dtype) - point.tilt * xp.astype(v > on, u.dtype)
         chi = chi * float(estimator.scale != "fixed")
-        return _Rows(u, weight, slope, chi, xp.copysign(near, v), v)
+        return _Rows(u, weight * u, belief, slope, chi, xp.copysign(near, v), v)
     v = u
     loss: Loss = HUBER_SCALE_LOSS
     if estimator.search is not None:
@@ -73,7 +77,7 @@ def _row_terms(design: Design, estimator: Estimator, point: _Point) -> _Rows:
             estimator.search.loss,
         )
     chi, chi_weight, _ = loss.terms(v)
-    return _Rows(u, weight, slope, chi, chi_weight * v, v)
+    return _Rows(u, weight * u, belief, slope, chi, chi_weight * v, v)
 
 
 def _about_the_median(estimator: Estimator, problem: Problem, point: _Point) -> _Point:
@@ -96,7 +100,8 @@ def linearise(
     bk, n = problem.backend, problem.mass[:, None]
     xp, coef, scale = bk.xp, stages[-1].coef, stages[-1].scale
     zero, window = xp.zeros_like(scale)[..., None], bk.clip(n**-0.2, 0.01, 0.6)[..., None]
-    point = _Point(coef, stages[0].coef, scale, zero, zero, window)
+    density = density_window(problem, estimator.loss, coef, scale)
+    point = _Point(coef, stages[0].coef, scale, zero, zero, window, density)
     if estimator.scale == "madmed":
         point = _about_the_median(estimator, problem, point)
 
@@ -131,6 +136,17 @@ def _response(line: Linearisation, score: Array, chi: Array) -> tuple[Array, Arr
     return move - stretch[..., None] * line.drift[:, None, :], stretch
 
 
+def frozen_weights(design: Design, estimator: Estimator, line: Linearisation) -> Array:
+    return _row_terms(design, estimator, line.point).weight
+
+
+def _with_residuals(design: Design, estimator: Estimator, point: _Point, draw: Draw) -> tuple:
+    """Σψz and Σχ, where the drawn residuals stand for those of both stages."""
+    point = point._replace(scale_coef=point.coef)
+    rows = _row_terms(draw.applied(design, point.coef), estimator, point)
+    return design.project(design.counted(rows.psi)), design.total(rows.chi)
+
+
 def _frozen_sums(
     design: Design,
     estimator: Estimator,
@@ -140,16 +156,23 @@ def _frozen_sums(
 ) -> tuple[Array, ...]:
     bk = backend_of(replicates)
     rows = _row_terms(design, estimator, line.point)
-    psi, chi = rows.weight * rows.u, rows.chi - line.mean_chi[..., None]
+    psi, chi = rows.psi, rows.chi - line.mean_chi[..., None]
     # With the frozen weights inside the rows, a replicate's sums are products with its counts.
     scores = Design(bk.xp.concat([psi * design.z, chi], axis=1), design.y)
     weighted = Design(bk.xp.sqrt(rows.weight) * design.z, design.y).tabulated()
 
+    if resampler.donors is not None:
+        own = Draw(residuals=own_residuals(resampler.donors, resampler.places(design)))
+        expected_chi = _with_residuals(design, estimator, line.point, own)[1]
+
     def chunk(numbers: Array) -> tuple[Array, ...]:
-        counts, signs = resampler.draw(design, numbers)
+        counts, signs, residuals = draw = resampler.draw(design, numbers)
         if signs is not None:
             score = scores.project(design.counted(signs))[..., :-1]
             sums: tuple = (score, bk.xp.zeros_like(score[..., 0]), None)
+        elif residuals is not None:
+            score, drawn_chi = _with_residuals(design, estimator, line.point, draw)
+            sums = (score, drawn_chi - expected_chi, None)
         else:
             totals = scores.project(counts)
             sums = (totals[..., :-1], totals[..., -1], weighted.gram(counts))
@@ -198,7 +221,7 @@ def acceleration(
     def influence(design: Design) -> tuple[Array, ...]:
         here = backend_of(design.y)
         rows = _row_terms(design, estimator, line.point)
-        score = here.transposed(rows.weight * rows.u * design.z)
+        score = here.transposed(rows.psi * design.z)
         move, _ = _response(line, score, (rows.chi - line.mean_chi[..., None])[:, 0, :])
         values = here.transposed(move @ to_user) * mass
         if not groups:

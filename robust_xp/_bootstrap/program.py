@@ -8,10 +8,13 @@ from robust_xp._backends import Array, backend_of
 from robust_xp._backends.trees import tree_map
 from robust_xp._bootstrap import linear, refit, starts
 from robust_xp._bootstrap.replicates import Replicates, Resampler
-from robust_xp._bootstrap.schemes import Scheme, units_of
+from robust_xp._bootstrap.residuals import donors_of
+from robust_xp._bootstrap.schemes import Scheme, copies_of
+from robust_xp._bootstrap.strata import strata_of
 from robust_xp._common.progress import advance
 from robust_xp._common.status import Status
 from robust_xp._descent.descent import Solution
+from robust_xp._estimators.blind_spots import unseen_shares
 from robust_xp._estimators.run import Outcome
 from robust_xp._estimators.settings import Given, Plan
 from robust_xp._maths import random
@@ -24,6 +27,8 @@ from robust_xp._rows.source import Rows
 
 _SUMS_AT_ONCE = 2**22
 """Elements of the Gram matrices that one pass of the fast method adds up."""
+_COUNTS_AT_ONCE = 2**24
+"""Stratified counts that are held for that pass."""
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,20 @@ class Study:
     method: str
     """ "fast", "refit" or "search"."""
     replicates: int
+
+
+class Resamples(NamedTuple):
+    replicates: Replicates
+    acceleration: Array  # (B, p): BCa's
+    unseen: Array  # (B, p): the share of each variance that the scheme cannot see
+
+
+class Shared(NamedTuple):
+    """What is the same for all members."""
+
+    key: Array
+    seed: Array  # The fit's own, for its searches
+    strata: Array | None
 
 
 class _Fitted(NamedTuple):
@@ -48,21 +67,48 @@ class _Fitted(NamedTuple):
 def _chunk_size(study: Study, rows: Rows, key: Array) -> int:
     budget = backend_of(key).chunk_elements(key)
     (members, n), p = rows.y.shape, rows.X.shape[-1] + 1
-    if study.method == "fast":
-        return max(_SUMS_AT_ONCE // (members * p * p), 1)
     width = max(n, study.scheme.draws or 0, p * p, 256)
-    return max(budget // (members * width), min(8, 2**22 // (members * width)), 1)
+    if study.method != "fast":
+        return max(budget // (members * width), min(8, 2**22 // (members * width)), 1)
+    size = _SUMS_AT_ONCE // (members * p * p)
+    if study.scheme.strata is not None and study.scheme.draws is not None:
+        size = min(size, _COUNTS_AT_ONCE // (members * (study.scheme.clusters or n)))
+    return max(size, 1)
+
+
+def _resampler(study: Study, problem: Problem, fit: Solution, shared: Shared) -> Resampler:
+    bk, scheme, n = problem.backend, study.scheme, problem.source.n
+    plain, strata = Resampler(scheme, random.streams(shared.key), n), shared.strata
+    if scheme.name == "residual":
+        strata = bk.full((n,), 0, shared.key, bk.index_dtype) if strata is None else strata
+        donors = donors_of(problem, study.plan.estimator.loss, fit, strata, scheme.strata or 1)
+        return replace(plain, donors=donors)
+    if scheme.draws is None or (scheme.complete and strata is None):
+        return plain
+    copies = copies_of(scheme, problem.rows)
+    if scheme.strata is None:
+        return replace(plain, units=bk.running_total(copies))
+    copies = copies[:1, :] if scheme.complete else copies
+    return replace(plain, strata=strata_of(copies, strata, scheme.strata, scheme.draws))
+
+
+def _unseen(study: Study, problem: Problem, line: linear.Linearisation) -> Array:
+    """Like a sandwich, resampling takes a unit's error from its own residual."""
+    if study.scheme.name == "residual":
+        return problem.backend.xp.zeros_like(problem.basis.size)
+    plan = replace(study.plan.without_errors(), clusters=study.scheme.clusters)
+    weights = functools.partial(linear.frozen_weights, estimator=plan.estimator, line=line)
+    return unseen_shares(plan, problem, line.gram, weights)
 
 
 def _members(
-    study: Study, rows: Rows, fitted: Array | None, fit: _Fitted, keys: tuple[Array, Array]
-) -> tuple[Replicates, Array]:
-    plan, (key, seed) = study.plan, keys
+    study: Study, rows: Rows, fitted: Array | None, fit: _Fitted, shared: Shared
+) -> Resamples:
+    plan, (key, seed, _) = study.plan, shared
     bk, estimator, basis = backend_of(key), plan.estimator, fit.basis
     xp = bk.xp
     problem = Problem(open_rows(rows, plan.storage), plan.layout, basis, fit.mass)
-    units = units_of(study.scheme, problem.rows)
-    resampler = Resampler(study.scheme, units, random.streams(key), problem.source.n)
+    resampler = _resampler(study, problem, fit.stages[-1], shared)
     line = linear.linearise(estimator, problem, fit.stages)
     if study.method == "fast":
         method = functools.partial(linear.fast_replicates, estimator, problem, line)
@@ -80,7 +126,7 @@ def _members(
         method = functools.partial(refit.warm_replicates, looser, problem, fit.stages, pool)
 
     def chunk(numbers: Array) -> Replicates:
-        found = method(resampler, numbers)
+        found = method(resampler.ready_for(numbers, fit.mass), numbers)
         if study.method != "search":
             scale = found.scale * basis.scale_unit[:, None]
             found = found._replace(coef=basis.user_coef(found.coef) + 0.0, scale=scale)
@@ -102,14 +148,16 @@ def _members(
     found = Replicates(
         xp.where(converged[..., None], coef, xp.nan), xp.where(converged, scale, xp.nan), converged
     )
-    return found, xp.where(exact, 0.0, linear.acceleration(estimator, problem, line, study.scheme))
+    acceleration = linear.acceleration(estimator, problem, line, study.scheme)
+    return Resamples(
+        found, *(xp.where(exact, 0.0, a) for a in (acceleration, _unseen(study, problem, line)))
+    )
 
 
 def run_bootstrap(
-    study: Study, data: Rows, outcome: Outcome, given: Given, key: Array, seed: Array
-) -> tuple[Replicates, Array]:
-    """The replicates and BCa's acceleration. `seed` is the fit's own, for its searches."""
-    bk, last = backend_of(key), outcome.stages[-1]
+    study: Study, data: Rows, outcome: Outcome, given: Given, shared: Shared
+) -> Resamples:
+    bk, last = backend_of(shared.key), outcome.stages[-1]
     batch = tuple(last.scale.shape)
     solutions = tuple(stage.solution for stage in outcome.stages)
     fit = _Fitted(
@@ -119,14 +167,14 @@ def run_bootstrap(
     data, fit, fitted = bk.constant((data, fit, fitted))
     fit, fitted = tree_map(lambda a: flattened(a, batch, shared=False), (fit, fitted))
 
-    def work(per_row: tuple, fit: _Fitted, keys: tuple[Array, Array]) -> tuple:
-        together = max(members_at_once(per_row[0], key) // 4, 1)
+    def work(per_row: tuple, fit: _Fitted, shared: Shared) -> tuple:
+        together = max(members_at_once(per_row[0], shared.key) // 4, 1)
         found = bk.map_chunks(
-            lambda part: _members(study, part[0], part[1], part[2], keys), (*per_row, fit), together
+            lambda part: _members(study, part[0], part[1], part[2], shared),
+            (*per_row, fit),
+            together,
         )
         return found, None
 
-    found, _ = bk.spread(
-        study.plan.storage, work, (flat_rows(data, batch), fitted), fit, (key, seed)
-    )
+    found, _ = bk.spread(study.plan.storage, work, (flat_rows(data, batch), fitted), fit, shared)
     return unflattened(found, batch)

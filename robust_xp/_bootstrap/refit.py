@@ -5,8 +5,7 @@ from dataclasses import replace
 from robust_xp._backends import Array
 from robust_xp._backends.placement import Storage
 from robust_xp._backends.trees import tree_map
-from robust_xp._bootstrap.replicates import Replicates, Resampler, inverse_if_regular
-from robust_xp._bootstrap.schemes import resampled
+from robust_xp._bootstrap.replicates import Draw, Replicates, Resampler, inverse_if_regular
 from robust_xp._bootstrap.starts import best_starts
 from robust_xp._common.status import Status
 from robust_xp._descent.descent import Solution, begin, descend
@@ -40,7 +39,7 @@ def warm_replicates(
 
     def replicated(design: Design) -> Design:
         design = design.tabulated() if with_table else design.formed()
-        return resampled(design, *resampler.draw(design, replicates), fit.coef)
+        return resampler.draw(design, replicates).applied(design, fit.coef)
 
     rows = problem.rows.view(replicated)
     mass = rows.reduce(lambda design: design.total(design.ones()))
@@ -60,7 +59,7 @@ def warm_replicates(
         last = descend(rows, objective, begin(rows, coef, scale, running, 1.0)).solution
     else:
         loss = estimator.search.loss
-        start = best_starts(problem, rows, loss, stages[0], pool, mass, resampler.scheme.name)
+        start = best_starts(problem, rows, loss, stages[0], pool, mass, resampler.scheme.keeps_rows)
         objective = s_objective(plan, loss, freedom, problem.rounding)
         last = descend(rows, objective, begin(rows, *start, running, _WARM_BLEND)).solution
         if estimator.method == "mm":
@@ -89,17 +88,27 @@ def searched_replicates(
 ) -> Replicates:
     """Each replicate as an independent fit of its resample, in the user's coordinates."""
     xp = problem.backend.xp
-    counts, signs = problem.rows.map(lambda design: resampler.draw(design, replicates))
+    unit = problem.basis.y_unit[:, None, None]
+
+    def draw(design: Design) -> Draw:
+        found = resampler.draw(design, replicates)
+        if found.residuals is None:
+            return found
+        return Draw(
+            residuals=found.residuals * (unit if design.root is None else unit / design.root)
+        )
+
+    counts, signs, residuals = problem.rows.map(draw)
     data = tree_map(lambda a: a[:, None, ...], rows._replace(extra=None))
-    if signs is None:
+    if counts is not None:
         data = data._replace(counts=counts)
     else:
-        data = data._replace(
-            y=fitted[:, None, :] + signs * (xp.astype(data.y, fitted.dtype) - fitted[:, None, :])
-        )
+        y, fitted = xp.astype(data.y, fitted.dtype), fitted[:, None, :]
+        residuals = residuals if signs is None else signs * (y - fitted)
+        data = data._replace(y=xp.where(xp.isfinite(y), fitted + residuals, y))
     storage = Storage(row_axes=plan.storage.row_axes)
     layout = replace(plan.layout, has_missing_rows=True)
-    inner = replace(plan, layout=layout, storage=storage, cov=None, lags=None, clusters=None)
+    inner = replace(plan.without_errors(), layout=layout, storage=storage)
     outcome = run_fit(inner, data, seed, tree_map(lambda a: a[:, None, ...], given))
     stage = outcome.stages[-1]
     same_columns = xp.all(outcome.basis.aliased == problem.basis.aliased[:, None, :], axis=-1)

@@ -72,7 +72,7 @@ def best_starts(
     s: Solution,
     pool: Array,
     mass: Array,
-    scheme: str,
+    keeps_rows: bool,
 ) -> Candidates:
     """For each replicate, the best start that the pool leads to."""
     bk = problem.backend
@@ -83,9 +83,9 @@ def best_starts(
         rho = loss.rho(standardise(design.residuals(pool), s.scale))
         return product(design.counted(design.ones()), backend_of(rho).transposed(rho))
 
-    # Wild replicates differ in y, so all start from the pool's first few.
-    wild = bk.arange(size, mass, mass.dtype) + xp.zeros_like(mass)[..., None]
-    scores = wild if scheme == "wild" else rows.reduce(losses)
+    # Replicates that differ in y all start from the pool's first few.
+    in_order = bk.arange(size, mass, mass.dtype) + xp.zeros_like(mass)[..., None]
+    scores = in_order if keeps_rows else rows.reduce(losses)
     if not problem.few_rows:
         coef = bk.pick(pool, xp.argmin(scores, axis=-1))
         return Candidates(coef, s.scale + xp.zeros_like(mass))

@@ -2,7 +2,6 @@
 
 import io
 import os
-import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -10,6 +9,7 @@ from importlib import import_module
 from typing import Any
 
 from robust_xp._command.arguments import UsageError, make_parser
+from robust_xp._command.wording import as_flags
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -34,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         _say("error", f"out of memory. {error}")
         return 1
     except (ValueError, TypeError, ImportError, RuntimeError, OSError) as error:
-        _say("error", _as_flags(str(error)))
+        _say("error", as_flags(str(error)))
         return 2 if isinstance(error, UsageError) else 1
 
 
@@ -48,13 +48,8 @@ def _run(argv: Sequence[str] | None) -> int:
     return import_module("robust_xp._command.check").run()
 
 
-def _as_flags(message: str) -> str:
-    """Advice for Python's arguments, spelled as this command's options."""
-    return re.sub(r'\b(missing|cov|method|scale)="(\w+)"', r"--\1 \2", message)
-
-
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    _say("note" if type(message).__name__ == "FileNote" else "warning", str(message))
+    _say("note" if type(message).__name__ == "FileNote" else "warning", as_flags(str(message)))
 
 
 def _say(kind: str, text: str) -> None:

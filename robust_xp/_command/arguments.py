@@ -69,13 +69,17 @@ def _add_estimator(fit: argparse.ArgumentParser) -> None:
 
 def _add_inference(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument_group("standard errors").add_argument
-    add("--cov", metavar="TYPE", help="type1 (default), type2, type3, sandwich, cluster or hac")
-    add("--groups", metavar="COLUMN", help="clusters, for --cov cluster or the cluster bootstrap")
+    kinds = "type1 (default), type2, type3, weighted, sandwich, cluster, jackknife or hac"
+    add("--cov", metavar="TYPE", help=kinds)
+    clusters = "clusters, for --cov cluster or jackknife or the bootstrap; twice for two ways"
+    add("--groups", action="append", metavar="COLUMN", help=clusters)
+    add("--small-sample", action="store_true", default=None, help="use Student's t, F and CR1")
     add("--lags", type=int, metavar="N", help="for --cov hac")
     add("--bootstrap", type=int, metavar="N", help="add intervals from N replicates")
     add("--bootstrap-method", type=str.lower, choices=["refit", "fast"], help="default: refit")
-    schemes = ["pairs", "wild", "cluster", "block"]
+    schemes = ["pairs", "residual", "wild", "cluster", "block"]
     add("--bootstrap-scheme", type=str.lower, choices=schemes, help="default: pairs")
+    add("--strata", metavar="COLUMN", help="resample within the levels of this column")
     add("--block", type=int, metavar="N", help="rows in a block of the block bootstrap")
 
 

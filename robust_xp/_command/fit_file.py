@@ -11,11 +11,13 @@ from robust_xp._command import output
 from robust_xp._command.arguments import UsageError
 from robust_xp._common.extras import require
 from robust_xp._common.labels import Labelled
+from robust_xp._estimators.settings import CLUSTERED
 from robust_xp._files import FileOptions, read_table
 from robust_xp._interface.bootstrapping import bootstrap
 from robust_xp._interface.by_name import OPTIONS, choose_estimator
 from robust_xp._interface.fit import Fit
 from robust_xp._interface.formula import prepare
+from robust_xp._tables.table import Use
 
 _GROUPED_SCHEMES = ("cluster", "wild")
 
@@ -25,11 +27,8 @@ def run(arguments: Namespace) -> int:
     resampling = _bootstrap_options(arguments)
     figure = None if arguments.plot is None else _blank_figure(Path(arguments.plot))
     with double_precision(arguments.backend):
-        fit, groups = _fit(arguments, options)
-        draws = None
-        if resampling is not None:
-            clusters = groups if arguments.bootstrap_scheme in _GROUPED_SCHEMES else None
-            draws = bootstrap(fit, groups=clusters, **resampling)
+        fit, labels = _fit(arguments, options)
+        draws = None if resampling is None else bootstrap(fit, **(resampling | labels))
         text = output.as_json(fit, draws) if arguments.json else output.as_text(fit, draws)
         if figure is not None:
             from robust_xp.plot import diagnostics  # It loads matplotlib.
@@ -39,8 +38,8 @@ def run(arguments: Namespace) -> int:
     return 0
 
 
-def _fit(arguments: Namespace, options: dict[str, Any]) -> tuple[Fit, Any]:
-    """The fit, and the groups, which may be meant for the bootstrap alone."""
+def _fit(arguments: Namespace, options: dict[str, Any]) -> tuple[Fit, dict[str, Any]]:
+    """The fit, and the groups and strata for the bootstrap."""
     reading = FileOptions(
         encoding=arguments.encoding,
         separator=arguments.separator,
@@ -49,22 +48,26 @@ def _fit(arguments: Namespace, options: dict[str, Any]) -> tuple[Fit, Any]:
         sheet=arguments.sheet,
         labels=arguments.labels,
         date_order=arguments.date_order,
-        groups=arguments.groups,
+        groups=(*(arguments.groups or ()), arguments.strata),
         keep_totals=arguments.keep_totals,
     )
     table = read_table(arguments.file, arguments.formula, reading)
     X, y, options = prepare(arguments.formula, table, options, {}, arguments.labels)
+    labels = {"strata": arguments.strata and table.column(arguments.strata, Use.LABELS).array}
     del table  # Its memory is better spent on the fit.
 
     def move(value: Any) -> Any:
+        if isinstance(value, tuple) and all(isinstance(part, np.ndarray) for part in value):
+            return tuple(map(move, value))
         return from_host(value, arguments.backend) if isinstance(value, np.ndarray) else value
 
-    groups = options.get("groups")
-    if arguments.bootstrap_scheme in _GROUPED_SCHEMES and str(arguments.cov).lower() != "cluster":
-        options.pop("groups", None)
     options = {name: move(value) for name, value in options.items()}
+    if arguments.bootstrap_scheme in _GROUPED_SCHEMES:
+        labels["groups"] = options["groups"]
+        if str(arguments.cov).lower() not in CLUSTERED:
+            del options["groups"]
     estimator = choose_estimator(arguments.method, options)
-    return estimator(Labelled(move(X.values), X.labels), move(y), **options), move(groups)
+    return estimator(Labelled(move(X.values), X.labels), move(y), **options), labels
 
 
 def _estimator_options(arguments: Namespace) -> dict[str, Any]:
@@ -84,6 +87,7 @@ def _bootstrap_options(arguments: Namespace) -> dict[str, Any] | None:
         "method": arguments.bootstrap_method,
         "scheme": arguments.bootstrap_scheme,
         "block": arguments.block,
+        "strata": arguments.strata,
     }
     given = {name: value for name, value in chosen.items() if value is not None}
     if arguments.bootstrap is None:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from robust_xp._backends import to_host
+from robust_xp._command.wording import as_flags
 from robust_xp._common.status import Status
 from robust_xp._interface.fit import Fit
 from robust_xp._report.layout import aligned, number
@@ -13,18 +14,12 @@ from robust_xp._report.outliers import row_names
 from robust_xp._report.summary import STATISTICS
 
 _ESTIMATES = ("coef", "scale", "cov", "stderr", "zvalues", "pvalues", "aliased")
-_OUTCOME = ("n_obs", "n_dropped", "converged", "n_iter")
+_OUTCOME = ("n_obs", "n_dropped", "df", "converged", "n_iter")
 _PER_ROW = ("fitted", "residuals", "robust_weights")
 
 
-def _for_the_command(text: str) -> str:
-    """The library's advice is worded for Python."""
-    text = text.replace('cov="sandwich"', "--cov sandwich")
-    return text.replace("Raise max_iter", "Raise --max-iter")
-
-
 def as_text(fit: Fit, draws: Any) -> str:
-    summary = _for_the_command(fit.summary())
+    summary = as_flags(fit.summary())
     if draws is None:
         return summary
     columns = to_host(fit.coef), to_host(draws.stderr), *to_host(draws.conf_int()).T
@@ -39,7 +34,7 @@ def as_text(fit: Fit, draws: Any) -> str:
 
 def as_json(fit: Fit, draws: Any) -> str:
     record = {"method": fit.method, "names": list(fit.names), **_estimates(fit)}
-    record["cautions"] = [_for_the_command(caution) for caution in fit.cautions]
+    record["cautions"] = [as_flags(caution) for caution in fit.cautions]
     record["conf_int"] = _plain(fit.conf_int())
     record["stats"] = {name: _plain(getattr(fit.stats, name)) for name in STATISTICS}
     if fit.s_fit is not None:

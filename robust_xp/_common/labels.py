@@ -1,13 +1,15 @@
 """Names that travel with a design matrix, from a table or a formula to its fit."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 SHUFFLED = (
     "this Dask frame is shuffled (by sort_values, set_index, shuffle or merge), so its rows may "
     "come in another order each time that it is computed; call persist() on it first"
 )
+GROUP_KEYS = ("groups", "the second column of groups")
+"""Each way of clustering is read as an argument of its own, under these names."""
 
 
 class CodedFactor(NamedTuple):
@@ -23,7 +25,7 @@ class CodedFactor(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """What a table knew about its numbers. Every field must pickle."""
+    """What a table knew about its numbers. Every field that is stored must pickle."""
 
     columns: tuple[str, ...] | None = None
     """Names of the columns of X, without the constant that `intercept=True` adds."""
@@ -41,6 +43,8 @@ class Labels:
     """Whether X has a column of ones named const, as statsmodels' `add_constant` makes."""
     shuffled: bool = False
     """Whether the rows come in another order each time that they are computed."""
+    table: Any = field(default=None, metadata={"stored": False})
+    """A formula's table, whose other columns a bootstrap may name."""
 
     def row_name(self, row: int) -> str:
         return f"row {row}" if self.rows is None else f"row {row} (label {self.rows[row]})"
@@ -54,3 +58,18 @@ class Labelled(NamedTuple):
 
     values: Any
     labels: Labels
+
+
+_MOST_NAMED = 8
+
+
+def named(words: Iterable[str], separator: str = ", ") -> str:
+    words = list(words)
+    more = f" and {len(words) - _MOST_NAMED} more" if len(words) > _MOST_NAMED else ""
+    return separator.join(words[:_MOST_NAMED]) + more
+
+
+def flagged_names(names: tuple[str, ...], flags: Any) -> list[str]:
+    """The names that are flagged in any member."""
+    anywhere = flags.reshape(-1, len(names)).any(axis=0)
+    return [name for name, flagged in zip(names, anywhere, strict=True) if flagged]

@@ -4,6 +4,7 @@ import enum
 import inspect
 import os
 import warnings
+from typing import Any
 
 
 class Status(enum.IntEnum):
@@ -24,6 +25,11 @@ class FitWarning(UserWarning):
 
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+def among(members: Any) -> str:
+    """From a flag on the host for each member, the words that say how many of a batch are meant."""
+    return f" in {members.sum():,} of {members.size:,} fits" if members.ndim else ""
 
 
 def warn(message: str) -> None:

@@ -29,6 +29,9 @@ KINDS = {
     "moments": "_estimators.last_pass.Moments",
     "aliasing": "_estimators.findings.Aliasing",
     "broken levels": "_estimators.findings.BrokenLevels",
+    "blind spots": "_estimators.blind_spots.BlindSpots",
+    "shortages": "_estimators.shortages.Shortages",
+    "two ways": "_estimators.run.TwoWays",
     "basis": "_preparation.basis.Basis",
     "survey": "_preparation.survey.Survey",
     "labels": "_common.labels.Labels",
@@ -55,6 +58,12 @@ def class_of(kind: str) -> Any:
     return getattr(importlib.import_module(f"{_PACKAGE}.{module}"), name)
 
 
+def _stored_fields(cls: Any) -> list[str]:
+    return getattr(cls, "_fields", None) or [
+        field.name for field in dataclasses.fields(cls) if field.metadata.get("stored", True)
+    ]
+
+
 def _plain(value: Any) -> Any:
     cls = type(value)
     if cls in (tuple, list):
@@ -63,8 +72,7 @@ def _plain(value: Any) -> Any:
         return {"kind": "mapping", "fields": {key: _plain(item) for key, item in value.items()}}
     if (kind := _KIND_OF.get(f"{cls.__module__}.{cls.__qualname__}")) is None:
         return value
-    names = getattr(cls, "_fields", None) or [field.name for field in dataclasses.fields(value)]
-    fields = {name.lstrip("_"): _plain(getattr(value, name)) for name in names}
+    fields = {name.lstrip("_"): _plain(getattr(value, name)) for name in _stored_fields(cls)}
     return {"kind": kind, "fields": fields}
 
 
@@ -79,7 +87,7 @@ def _built(value: Any) -> Any:
 
 def build(kind: str, fields: dict[str, Any]) -> Any:
     cls = class_of(kind)
-    names = getattr(cls, "_fields", None) or [field.name for field in dataclasses.fields(cls)]
+    names = _stored_fields(cls)
     return cls(**{name: fields[name.lstrip("_")] for name in names if name.lstrip("_") in fields})
 
 

@@ -23,7 +23,7 @@ def _deviations(design: Design, coef: Array, centre: Array | None, signed: bool)
 
 
 @fused
-def _middle_ranks(mass: Array) -> Array:
+def middle_ranks(mass: Array) -> Array:
     """Just below and just above half the mass, which a sum reaches only to rounding."""
     bk = backend_of(mass)
     slack = bk.at_most(bk.eps(mass) ** 0.75 * mass, 0.25)
@@ -35,7 +35,29 @@ def middle_values(
 ) -> Array:
     """(B, T, 2): the two middle residuals, or absolute residuals, whose mean is the median."""
     kernel = functools.partial(_deviations, coef=coef, centre=centre, signed=signed)
-    return rows.select(kernel, _middle_ranks(mass))
+    return rows.select(kernel, middle_ranks(mass))
+
+
+def moving_values(
+    rows: RowSource, coef: Array, ranks: Array, centre: Array | None = None, *, signed: bool = False
+) -> Array:
+    """(B, 1, R): the absolute residuals of these ranks, with the derivatives of their rows."""
+    bk = backend_of(coef)
+    still, offset, ranks = bk.constant((coef, centre, ranks))
+    kernel = functools.partial(_deviations, coef=still, centre=offset, signed=signed)
+    found = rows.select(kernel, ranks)
+    if not bk.compiles:
+        return found
+    slack = 8 * bk.eps(coef) * (bk.xp.abs(found) + bk.total(bk.xp.abs(still))[..., None])
+
+    def sums(design: Design) -> tuple[Array, Array]:
+        values, _ = _deviations(design, coef, centre, signed)
+        there = bk.xp.abs(values - found[:, 0, :, None]) <= slack[:, 0, :, None]
+        there = design.counted(bk.xp.astype(there, values.dtype))
+        return bk.dot(there, values), bk.total(there)
+
+    total, count = rows.reduce(sums)
+    return bk.xp.where(count > 0, total / bk.xp.where(count > 0, count, 1.0), found[:, 0])[:, None]
 
 
 @fused

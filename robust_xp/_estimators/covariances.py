@@ -1,4 +1,4 @@
-"""Huber's three covariances and the sandwiches, from the sums of the last pass.
+"""Huber's covariances and the sandwiches, from the sums of the last pass.
 
 Each is a *shape*: the covariance for the centred and scaled columns, and a scale of one.
 """
@@ -6,25 +6,30 @@ Each is a *shape*: the covariance for the centred and scaled columns, and a scal
 from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of
-from robust_xp._estimators.last_pass import SANDWICHES, StageSums, Sums, Totals
+from robust_xp._estimators.clusters import clustered_meat
+from robust_xp._estimators.last_pass import StageSums, Sums, Totals
 from robust_xp._estimators.settings import Plan
 from robust_xp._maths.linalg import congruence, inverse, ridged
+from robust_xp._maths.losses import Loss
 from robust_xp._preparation.basis import Basis, uncentring
 from robust_xp._preparation.problem import Problem, Size
 
-COVARIANCES = ("type1", "type2", "type3", *SANDWICHES)
 TOLERABLE_DISTORTION = 2.0
 """Type I errors that are more times too small than this get a caution."""
 
 
-def _huber_factor(kind: str | None, totals: Totals, n: Array, p: Array) -> Array:
+def _huber_factor(plan: Plan, loss: Loss, totals: Totals, n: Array, p: Array) -> Array:
     """The scalar of Type I, II or III."""
     m = totals.slope / n
-    correction = 1 + (p / n) * (totals.slope_squared / (n * m * m) - 1)
+    # Huber's K allows for a ψ′ that is the loss's own, and not for an estimate of a density.
+    correction = 1 if loss.narrow else 1 + (p / n) * (totals.slope_squared / (n * m * m) - 1)
     mean_square = totals.psi_squared / (n - p)
-    if kind == "type1":
-        return (correction / m) ** 2 * mean_square
-    return correction * mean_square / m if kind == "type2" else mean_square / correction
+    if plan.cov == "type2":
+        return correction * mean_square / m
+    if plan.cov == "type3":
+        return mean_square / correction
+    type1 = (correction / m) ** 2 * mean_square
+    return type1 if plan.cov == "type1" else type1 * totals.weight / n
 
 
 def _inverse_sum(basis: Basis, size: Size, total: Array) -> Array:
@@ -68,7 +73,13 @@ def _inverse_grams(basis: Basis, size: Size, gram: WholeGram) -> tuple[Array, Ar
 
 
 def covariance_shapes(
-    plan: Plan, basis: Basis, size: Size, sums: Sums, exact: Array, gram: WholeGram | None
+    plan: Plan,
+    basis: Basis,
+    size: Size,
+    sums: Sums,
+    exact: Array,
+    gram: WholeGram | None,
+    jackknives: tuple[tuple[Array, Array], ...],
 ) -> tuple[Array, Array]:
     """(B, stages, p, p) shapes, and how many times too small outliers make Type I errors."""
     bk = backend_of(exact)
@@ -90,16 +101,27 @@ def covariance_shapes(
             unwhiten, bread if filling is None else congruence(bread, filling[:, 0, ...])
         )
 
-    def shape(stage: StageSums, meat: Array | None) -> Array:
-        if meat is None:
-            return _huber_factor(plan.cov, stage.totals, n, p)[..., None] * huber_matrix(stage)
+    def meat(index: int) -> Array:
+        if not sums.ways:
+            return sums.meats[index]
+        adjusted = plan.small_sample or plan.cov == "jackknife"
+        return clustered_meat(sums.ways, index, ((n - 1) / (n - p))[:, 0] if adjusted else None)
+
+    def shape(index: int, loss: Loss) -> Array:
+        stage = sums.stages[index]
+        if not plan.is_sandwich:
+            return _huber_factor(plan, loss, stage.totals, n, p)[..., None] * huber_matrix(stage)
         bread = _inverse_sum(basis, size, stage.curvature)
         if stage.scale_effect is not None:
             # The meat's last row and column are for χ(u₀) − mean χ, which moves the scale.
             effect = stage.scale_effect[:, 0, :] / xp.where(exact, 1.0, sums.chi_slope)
             bread = xp.concat([bread, -(bread @ effect[..., None])], axis=-1)
-        return congruence(unwhiten @ bread, meat)
+        sandwich = congruence(unwhiten @ bread, meat(index))
+        if not jackknives:
+            return sandwich
+        jackknife, exists = jackknives[index]
+        return xp.where(exists[:, None, None], congruence(unwhiten, jackknife), sandwich)
 
-    pairs = zip(sums.stages, sums.meats or [None] * len(sums.stages), strict=True)
-    shapes = xp.concat([shape(*pair)[:, None, ...] for pair in pairs], axis=1)
+    stages = enumerate(plan.estimator.stage_losses)
+    shapes = xp.concat([shape(*stage)[:, None, ...] for stage in stages], axis=1)
     return xp.where(exact[..., None, None], 0.0, shapes), distortion

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from robust_xp._backends import Array, backend_of
 from robust_xp._common.status import Status
 from robust_xp._descent.exact import plane_tolerance
-from robust_xp._descent.m_scales import middle_values
+from robust_xp._descent.m_scales import middle_ranks, moving_values
 from robust_xp._estimators.covariances import whole_gram
 from robust_xp._estimators.estimates import finish
 from robust_xp._estimators.run import Outcome, damping_of, over_members, split_per_row
@@ -56,22 +56,9 @@ def _score(problem: Problem, loss: Loss, coef: Array, scale: Array, exact: Array
 
 
 def _median(problem: Problem, coef: Array, centre: Array | None, signed: bool) -> Array:
-    """A median moves as the rows in the middle do."""
-    bk = problem.backend
-    xp = bk.xp
-    still, offset = bk.constant((coef, centre))
-    middle = middle_values(problem.rows, still, problem.mass[:, None], offset, signed=signed)
-    slack = 8 * bk.eps(coef) * (xp.abs(middle) + bk.total(xp.abs(still))[..., None])
-
-    def sums(design: Design) -> tuple[Array, Array]:
-        values = design.residuals(coef) - (0.0 if centre is None else centre[..., None])
-        values = values if signed else xp.abs(values)
-        there = xp.abs(values - middle[:, 0, :, None]) <= slack[:, 0, :, None]
-        there = design.counted(xp.astype(there, values.dtype))
-        return bk.dot(there, values), bk.total(there)
-
-    total, count = problem.rows.reduce(sums)
-    return xp.mean(total / bk.at_least(count, 1.0), axis=-1, keepdims=True)
+    ranks = middle_ranks(problem.mass[:, None])
+    middle = moving_values(problem.rows, coef, ranks, centre, signed=signed)
+    return problem.backend.xp.mean(middle, axis=-1)
 
 
 def _scale_equation(plan: Plan, problem: Problem, data: _Data, coef: Array, scale: Array) -> Array:
@@ -117,7 +104,7 @@ def _restated_members(plan: Plan, rows: Rows, known: tuple[Given, Outcome], key:
         still = Problem(open_rows(bk.constant(rows), plan.storage), plan.layout, basis, mass)
         gram = whole_gram(problem, whiten_all_rows(still), differentiable=True)
     valid = outcome.stages[-1].status != int(Status.INVALID)
-    found = finish(plan, problem, tuple(moved), valid, outcome.aliasing, gram)
+    found = finish(plan, problem, tuple(moved), valid, outcome.aliasing, gram, restating=True)
     survey = outcome.survey._replace(mass=problem.mass)
     return outcome._replace(stages=found.stages, survey=survey, damping=damping_of(plan, problem))
 

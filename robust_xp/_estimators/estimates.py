@@ -1,5 +1,6 @@
 """From solutions in working coordinates to estimates, covariances and fitted values."""
 
+import functools
 from typing import Any, NamedTuple
 
 from robust_xp._backends import Array, Rare, backend_of, fused
@@ -7,11 +8,13 @@ from robust_xp._backends.trees import tree_map
 from robust_xp._common.progress import announce
 from robust_xp._common.status import Status
 from robust_xp._descent.descent import Solution
+from robust_xp._estimators.blind_spots import BlindSpots, find_blind_spots
+from robust_xp._estimators.clusters import jackknife
 from robust_xp._estimators.covariances import WholeGram, covariance_shapes
 from robust_xp._estimators.equations import checked
 from robust_xp._estimators.findings import Aliasing
 from robust_xp._estimators.fitted import fitted_rows
-from robust_xp._estimators.last_pass import Sums, final_sums
+from robust_xp._estimators.last_pass import Sums, final_sums, resting
 from robust_xp._estimators.settings import Plan
 from robust_xp._maths.linalg import congruence, safe_sqrt
 from robust_xp._preparation.basis import Basis, uncentring
@@ -64,7 +67,9 @@ def _errors(basis: Basis, shapes: Array, scale: Array, valid: Array) -> tuple[Ar
 class Estimates(NamedTuple):
     stages: tuple[Stage, ...]
     distortion: Array  # (B,): how many times too small outliers make Type I errors
-    clusters: Array | None  # (B,): those with rows in use
+    clusters: Array | None  # (B, ways): those with rows in use
+    jackknifed: Array | None = None  # (B, stages): false where the jackknife fell back to CR1
+    blind_spots: BlindSpots | None = None
 
 
 @fused
@@ -76,6 +81,7 @@ def _estimates(
     valid: Array,
     sums: Sums | None,
     gram: WholeGram | None,
+    jackknives: tuple[tuple[Array, Array], ...] = (),
 ) -> tuple[Estimates, Array, Array]:
     """With the (B, stages, p) coefficients, and those of the centred columns."""
     xp = backend_of(valid).xp
@@ -84,10 +90,13 @@ def _estimates(
     cov = stderr = shapes = distortion = clusters = None
     totals: list[Any] = [None] * len(solutions)
     if sums is not None:
-        valid, clusters = valid & (sums.stages[-1].totals.weight[:, 0] > 0), sums.clusters
-        valid = valid if clusters is None else valid & (clusters > 1)
+        valid = valid & (sums.stages[-1].totals.weight[:, 0] > 0)
+        if sums.ways:
+            clusters = xp.stack([way.count for way in sums.ways[:2]], axis=-1)
+            valid = valid & xp.all(clusters > 1, axis=-1)
         stages = checked(plan, basis, size, stages, sums)
-        shapes, distortion = covariance_shapes(plan, basis, size, sums, solutions[0].exact, gram)
+        exact = solutions[0].exact
+        shapes, distortion = covariance_shapes(plan, basis, size, sums, exact, gram, jackknives)
         cov, stderr = _errors(basis, shapes, stages.scale, valid)
         totals = [tree_map(lambda total: total[:, 0], stage.totals) for stage in sums.stages]
     coef, scale, status, centred = _in_user_units(basis, stages, valid)
@@ -110,14 +119,32 @@ def finish(
     valid: Array,
     aliasing: Aliasing | None,
     gram: WholeGram | None,
+    *,
+    restating: bool = False,
 ) -> Estimates:
+    """`restating` it for its derivatives leaves out what has none."""
     basis, size = problem.basis, problem.size
     if plan.cov is None:
         return _estimates(plan, basis, size, solutions, valid, None, None)[0]
     announce("covariance")
     exact = problem.backend.maybe(solutions[0].exact, Rare.EXACT_FIT)
-    sums = final_sums(plan, problem, solutions, exact)
-    found, coef, centred = _estimates(plan, basis, size, solutions, valid, sums, gram)
+    fit = resting(plan, problem, solutions, exact)
+    sums = final_sums(plan, problem, fit)
+    jackknives = tuple(
+        jackknife(
+            plan, problem, stage.curvature, functools.partial(fit.slopes, stage=j), sums.ways, j
+        )
+        for j, stage in enumerate(sums.stages * (plan.cov == "jackknife"))
+    )
+    found, coef, centred = _estimates(plan, basis, size, solutions, valid, sums, gram, jackknives)
+    if sums.reach is not None and not restating:
+        wanted = valid & ~solutions[0].exact[:, 0]
+        if jackknives:  # Where it exists, it makes up for leverage.
+            exists = problem.backend.xp.stack([exists for _, exists in jackknives], axis=-1)
+            found, wanted = found._replace(jackknifed=exists), wanted & ~exists[:, -1]
+        found = found._replace(
+            blind_spots=find_blind_spots(plan, problem, sums.reach, fit.beliefs, wanted)
+        )
     if plan.storage.streams:
         return found
     rows, raw = (problem.source, problem.layout, basis, solutions[0]), problem.raw

@@ -8,17 +8,19 @@ from robust_xp._backends import Array, backend_of, fused
 from robust_xp._backends.trees import add
 from robust_xp._descent.descent import Solution
 from robust_xp._descent.exact import plane_tolerance
+from robust_xp._estimators.blind_spots import Reach, row_lengths
+from robust_xp._estimators.clusters import ClusterTotals, by_cluster
+from robust_xp._estimators.density import ErrorTerms, Window, density_window, error_terms
 from robust_xp._estimators.settings import Plan
 from robust_xp._maths.autocovariance import join_stretches, stretch_of
 from robust_xp._maths.linalg import product
-from robust_xp._maths.losses import Loss, row_terms
+from robust_xp._maths.losses import Loss
 from robust_xp._maths.scales import OUTLIER_CUTOFF, scale_target, standardise
 from robust_xp._preparation.basis import Basis
 from robust_xp._preparation.design import Design, RawDesign
 from robust_xp._preparation.layout import Layout, centred, usable_rows
 from robust_xp._preparation.problem import Problem
 
-SANDWICHES = ("sandwich", "cluster", "hac")
 _ROOM = 2.0**24
 OFF_PLANE = 1e15
 """Stands for the infinite u of a row off an exact fit."""
@@ -48,9 +50,9 @@ class Totals(NamedTuple):
 
 class StageSums(NamedTuple):
     totals: Totals
-    curvature: Array | None  # W
+    curvature: Array | None  # W; for the weighted Type I, X′X under the robust weights
     scale_effect: Array | None  # Σψ′(u)u·z
-    filling: Array | None  # Under case weights: Type II's W or Type III's X′X, with their squares
+    filling: Array | None  # Under case weights: that matrix, or Type III's X′X, with their squares
 
 
 class Sums(NamedTuple):
@@ -61,8 +63,37 @@ class Sums(NamedTuple):
     gram: Array  # X′X for Type III; without the outliers for Type I
     n_kept: Array
     raw_scores: Array  # (B, stages, p): Σψ(u)·x, over the columns as given, centred and scaled
-    clusters: Array = None  # (B,): those with rows in use
-    meats: tuple[Array, ...] = ()  # Of each stage's sandwich
+    reach: Reach | None
+    meats: tuple[Array, ...] = ()  # Of each stage's sandwich, without clusters
+    ways: tuple[ClusterTotals, ...] = ()  # For each way of grouping the rows
+
+
+class Resting(NamedTuple):
+    """The stages of a fit, with all that the terms of a row are found from."""
+
+    losses: tuple[Loss, ...]
+    stages: tuple[Solution, ...]
+    tolerance: Array | None  # Of the plane, if any fit may be exact
+    window: Window | None  # For the last stage
+
+    def terms(self, design: Design, stage: int) -> tuple[Array, Array, ErrorTerms]:
+        """The fitted values and residuals over the scale, and what the loss makes of the latter."""
+        fitted, u = standardised_rows(design, self.stages[stage], self.tolerance)
+        window = self.window if self.losses[stage].narrow else None
+        return fitted, u, error_terms(self.losses[stage], u, design.damping, window)
+
+    def slopes(self, design: Design, stage: int) -> Array:
+        return self.terms(design, stage)[2].slope
+
+    def beliefs(self, design: Design) -> Array:
+        return self.terms(design, -1)[2].belief
+
+
+def resting(plan: Plan, problem: Problem, stages: tuple[Solution, ...], exact: bool) -> Resting:
+    """`exact` is whether any fit may be exact."""
+    tolerance = plane_tolerance(problem.rounding, stages[0].coef) if exact else None
+    window = density_window(problem, plan.estimator.loss, stages[-1].coef, stages[-1].scale)
+    return Resting(plan.estimator.stage_losses, stages, tolerance, window)
 
 
 def standardised_rows(design: Design, stage: Solution, tolerance: Array) -> tuple[Array, Array]:
@@ -95,11 +126,20 @@ def _meat(plan: Plan, design: Design, scores: Array) -> Any:
         design, scores = replace(design, counts=present), design.counted(scores)
     if plan.cov == "hac":
         return stretch_of(scores, design.counts, plan.lags or 0)
-    if plan.cov == "cluster":
+    if plan.groupings:
         # A first series of ones tells which clusters have rows in use.
         series = design.counted(bk.xp.concat([design.ones(), scores], axis=1))
-        return bk.segment_sum(series, design.codes, plan.clusters or 0)
+        return by_cluster(plan, design, series)
     return bk.matmul(design.counted(scores), bk.transposed(scores))
+
+
+def _reach(plan: Plan, design: Design, z: Array, belief: Array, n: Array) -> Reach:
+    bk = backend_of(z)
+    lengths = belief * bk.xp.sum(z * z, axis=1, keepdims=True) / n[:, None, None]
+    gram, lengths = bk.constant((Design(z, design.y).gram(design.counted(belief)), lengths))
+    if plan.groupings:
+        return Reach(gram, by_cluster(plan, design, design.counted(lengths))[:2])
+    return Reach(gram, (row_lengths(plan, design, lengths),))
 
 
 def _raw_scores(design: Design, basis: Basis, layout: Layout, pulls: Array) -> Array:
@@ -115,23 +155,16 @@ def _raw_scores(design: Design, basis: Basis, layout: Layout, pulls: Array) -> A
 
 @fused
 def _block_sums(
-    design: Design,
-    plan: Plan,
-    basis: Basis,
-    stages: tuple[Solution, ...],
-    tolerance: Array,
-    mean_rho: Array,
+    design: Design, plan: Plan, basis: Basis, fit: Resting, n: Array, mean_rho: Array
 ) -> tuple[Sums, tuple]:
     bk = backend_of(design.y)
     xp, estimator = bk.xp, plan.estimator
-    sandwich = plan.cov in SANDWICHES
-    losses: tuple[Loss, ...] = estimator.stage_losses
+    z = design.z if plan.is_sandwich else None
     found, meats = [], []
     pulls = []
     chi_slope = chi = None
-    for index, (loss, stage) in enumerate(zip(losses, stages, strict=True)):
-        fitted, u = standardised_rows(design, stage, tolerance)
-        rho, weight, slope = row_terms(loss, u, design.damping)
+    for index in range(len(fit.stages)):
+        fitted, u, (rho, weight, slope, belief) = fit.terms(design, index)
         psi = weight * u
         counted, counted_slope = design.counted(weight), design.counted(slope)
         counted_psi = design.counted(psi)
@@ -141,24 +174,23 @@ def _block_sums(
             bk.dot(counted_psi, psi),
             bk.total(design.observed(counted_slope)),
             bk.dot(design.observed(counted_slope), slope),
-            bk.total(design.observed(counted)),
+            bk.total(design.observed(counted if belief is weight else design.counted(belief))),
             None if is_s else _moments(design, counted, fitted, u),
         )
         effect = None
-        if sandwich:
+        if plan.is_sandwich:
             if is_s:
                 chi, chi_slope = design.observed(rho - mean_rho[..., None]), bk.dot(counted_psi, u)
-            scores = psi * design.z
+            scores = psi * z
             if chi is not None:
                 scores, effect = xp.concat([scores, chi], axis=1), design.project(counted_slope * u)
             meats.append(_meat(plan, design, scores))
         pulls.append(counted_psi if design.root is None else counted_psi * design.root)
-        curvature = None if plan.cov == "type1" else design.gram(counted_slope)
+        bending = design.counted(belief) if plan.cov == "weighted" else counted_slope
+        curvature = None if plan.cov == "type1" else design.gram(bending)
         filling = None
-        if plan.layout.case_weights and plan.cov in ("type2", "type3"):
-            filling = design.gram(
-                design.counted(counted_slope if plan.cov == "type2" else design.counts)
-            )
+        if plan.layout.case_weights and plan.cov in ("type2", "type3", "weighted"):
+            filling = design.gram(design.counted(design.counts if plan.cov == "type3" else bending))
         found.append(StageSums(totals, curvature, effect, filling))
 
     gram = n_kept = None
@@ -168,7 +200,8 @@ def _block_sums(
     elif plan.cov == "type3" and not plan.layout.case_weights:
         gram = design.plain_gram()
     scores = _raw_scores(design, basis, plan.layout, bk.constant(xp.concat(pulls, axis=1)))
-    return Sums(tuple(found), chi_slope, gram, n_kept, scores), tuple(meats)
+    reach = _reach(plan, design, z, belief, n) if plan.is_sandwich else None
+    return Sums(tuple(found), chi_slope, gram, n_kept, scores, reach), tuple(meats)
 
 
 def _join_in_order(a: tuple, b: tuple, lags: int) -> tuple:
@@ -177,29 +210,26 @@ def _join_in_order(a: tuple, b: tuple, lags: int) -> tuple:
     )
 
 
-def final_sums(plan: Plan, problem: Problem, stages: tuple[Solution, ...], exact: bool) -> Sums:
-    """`exact` is whether any fit may be exact."""
+def final_sums(plan: Plan, problem: Problem, fit: Resting) -> Sums:
     search, mean_rho = plan.estimator.search, None
-    if search is not None and plan.cov in SANDWICHES:
+    if search is not None and plan.is_sandwich:
         mean_rho = (scale_target(search.loss, problem.freedom) / problem.mass)[:, None]
-    tolerance = plane_tolerance(problem.rounding, stages[0].coef) if exact else None
     kernel = functools.partial(
-        _block_sums,
-        plan=plan,
-        basis=problem.basis,
-        stages=stages,
-        tolerance=tolerance,
-        mean_rho=mean_rho,
+        _block_sums, plan=plan, basis=problem.basis, fit=fit, n=problem.mass, mean_rho=mean_rho
     )
     if plan.cov == "hac":
         join = functools.partial(_join_in_order, lags=plan.lags or 0)
         sums, stretches = problem.rows.reduce(kernel, join, min_rows=8 * (plan.lags or 0))
         return sums._replace(meats=tuple(stretch.meat for stretch in stretches))
-    sums, meats = problem.rows.reduce(kernel, min_rows=plan.clusters or 0)
-    if plan.cov == "cluster":
-        bk = problem.backend
-        sums = sums._replace(
-            clusters=bk.total(bk.xp.astype(meats[0][:, 0, :] > 0, problem.mass.dtype))
+    sums, meats = problem.rows.reduce(kernel, min_rows=max(plan.groupings, default=0))
+    if not plan.groupings:
+        return sums._replace(meats=meats)
+    bk = problem.backend
+    ways = (
+        ClusterTotals(
+            bk.total(bk.xp.astype(stages[0][:, 0, :] > 0, problem.mass.dtype)),
+            tuple(totals[:, 1:, :] for totals in stages),
         )
-        meats = tuple(totals[:, 1:, :] @ bk.transposed(totals[:, 1:, :]) for totals in meats)
-    return sums._replace(meats=meats)
+        for stages in zip(*meats, strict=True)
+    )
+    return sums._replace(ways=tuple(ways))

@@ -8,6 +8,7 @@ from robust_xp._backends import Array, backend_of, fused
 from robust_xp._backends.trees import tree_map
 from robust_xp._common.progress import announce
 from robust_xp._common.status import Status
+from robust_xp._estimators.blind_spots import TOLERABLE_UNSEEN, BlindSpots
 from robust_xp._estimators.covariances import TOLERABLE_DISTORTION, whole_gram
 from robust_xp._estimators.estimates import Estimates, Stage, finish
 from robust_xp._estimators.findings import Aliasing, BrokenLevels, find_aliasing, find_broken_levels
@@ -15,7 +16,9 @@ from robust_xp._estimators.m import estimate_m
 from robust_xp._estimators.mm import estimate_mm
 from robust_xp._estimators.s import estimate_s
 from robust_xp._estimators.settings import Given, Plan
+from robust_xp._estimators.shortages import Shortages, find_shortages
 from robust_xp._maths import random
+from robust_xp._maths.linalg import diagonal_matrix
 from robust_xp._preparation.basis import Basis
 from robust_xp._preparation.precondition import look_at, whiten_all_rows
 from robust_xp._preparation.problem import Problem
@@ -29,19 +32,28 @@ _ESTIMATORS = {"m": estimate_m, "s": estimate_s, "mm": estimate_mm}
 Inspect = Callable[[Survey], None]
 
 
+class TwoWays(NamedTuple):
+    clusters: Array  # (B, 2)
+    indefinite: Array  # (B,): whether the covariance has a negative eigenvalue
+
+
 class Outcome(NamedTuple):
     stages: tuple[Stage, ...]
     basis: Basis
     survey: Survey
     constant: Array  # (B, p): the constant columns
-    distortion: Array | None
-    clusters: Array | None
+    distortion: Array
+    clusters: Array | None  # (B,): those with rows in use; the fewer, if there are two ways
     optima: Array | None
     damping: Array | None  # (B, n), where rows are damped by leverage and do not stream
     aliasing: Aliasing | None = None
     broken_levels: BrokenLevels | None = None
     coded: Array | None = None  # (B, p): columns whose distant values were set aside
     notable: Array | None = None  # (B,): false where there is surely nothing to refuse or caution
+    shortages: Shortages | None = None
+    blind_spots: BlindSpots | None = None
+    jackknifed: Array | None = None  # (B, stages): false where the jackknife fell back to CR1
+    two_ways: TwoWays | None = None
 
 
 @fused
@@ -64,21 +76,50 @@ def _constant_columns(plan: Plan, survey: Survey) -> Array:
     return xp.concat([xp.ones_like(survey.low[:, :1], dtype=xp.bool), constant], axis=1)
 
 
+def _two_ways(found: Estimates, aliased: Array) -> TwoWays:
+    bk, stage = backend_of(aliased), found.stages[-1]
+    # Few clusters leave eigenvalues of zero, which rounding may take just below it.
+    floor = bk.eps(stage.shape) ** 0.5 * bk.xp.abs(bk.diagonal(stage.shape))
+    raised = stage.shape + diagonal_matrix(bk.xp.where(aliased, 1.0, floor), stage.shape)
+    return TwoWays(found.clusters, ~bk.is_definite(raised) & (stage.scale > 0))
+
+
+def _notable(outcome: Outcome) -> Array:
+    """Whether any of the findings that `_inference/cautions.py` puts into words holds."""
+    xp = backend_of(outcome.constant).xp
+    flags = [outcome.basis.aliased | outcome.coded]
+    flags += [stage.status != int(Status.CONVERGED) for stage in outcome.stages]
+    if outcome.broken_levels is not None:
+        flags += [outcome.broken_levels.size > 0, outcome.distortion > TOLERABLE_DISTORTION]
+    flags += outcome.shortages or ()
+    if outcome.blind_spots is not None:
+        flags.append(outcome.blind_spots.share > TOLERABLE_UNSEEN)
+    if outcome.jackknifed is not None:
+        flags.append(~outcome.jackknifed)
+    if outcome.two_ways is not None:
+        flags.append(outcome.two_ways.indefinite)
+    return xp.any(xp.concat([f if f.ndim > 1 else f[:, None] for f in flags], axis=-1), axis=-1)
+
+
 @fused
 def _outcome(
     plan: Plan, survey: Survey, basis: Basis, optima: Array, found: Estimates, findings: tuple
 ) -> Outcome:
-    xp, (damping, aliasing, broken, coded) = backend_of(survey.mass).xp, findings
-    notable = xp.any(basis.aliased | coded, axis=-1)
-    for stage in found.stages:
-        notable = notable | (stage.status != int(Status.CONVERGED))
-    if broken is not None:
-        notable = (
-            notable | xp.any(broken.size > 0, axis=-1) | (found.distortion > TOLERABLE_DISTORTION)
-        )
+    bk, constant = backend_of(survey.mass), _constant_columns(plan, survey)
+    xp, n = bk.xp, survey.mass
+    clusters = None if found.clusters is None else xp.min(found.clusters, axis=-1)
+    p, slopes = (
+        bk.total(xp.astype(~no, n.dtype)) for no in (basis.aliased, basis.aliased | constant)
+    )
     optima = None if optima is None else basis.user_coef(optima)
-    known = basis, survey, _constant_columns(plan, survey), found.distortion, found.clusters
-    return Outcome(found.stages, *known, optima, damping, aliasing, broken, coded, notable)
+    known = basis, survey, constant, found.distortion, clusters, optima
+    outcome = Outcome(found.stages, *known, *findings)._replace(
+        shortages=None if plan.cov is None else find_shortages(plan, n, p, slopes, clusters),
+        blind_spots=found.blind_spots,
+        jackknifed=found.jackknifed,
+        two_ways=_two_ways(found, basis.aliased) if plan.crossed else None,
+    )
+    return outcome._replace(notable=_notable(outcome))
 
 
 def damping_of(plan: Plan, problem: Problem) -> Array | None:

@@ -1,6 +1,6 @@
 """Everything about a fit that is settled before any value is read."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from robust_xp._backends import Array
@@ -8,6 +8,10 @@ from robust_xp._backends.placement import Storage
 from robust_xp._maths.losses import Loss
 from robust_xp._preparation.layout import Layout
 from robust_xp._search.fast_s import Search
+
+CLUSTERED = ("cluster", "jackknife")
+SANDWICHES = ("sandwich", *CLUSTERED, "hac")
+COVARIANCES = ("type1", "type2", "type3", "weighted", *SANDWICHES)
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,22 @@ class Plan:
     """None for an inner fit, which needs only its estimates."""
     lags: int | None = None
     clusters: int | None = None
+    """A bound on the cluster codes."""
+    crossed: tuple[int, ...] = ()
+    """For two-way clusters, the same for the second way and for the crossing of both."""
+    small_sample: bool = False
+
+    @property
+    def groupings(self) -> tuple[int, ...]:
+        return () if self.clusters is None else (self.clusters, *self.crossed)
+
+    @property
+    def is_sandwich(self) -> bool:
+        return self.cov in SANDWICHES
+
+    def without_errors(self) -> "Plan":
+        """For an inner fit."""
+        return replace(self, cov=None, lags=None, clusters=None, crossed=(), small_sample=False)
 
 
 class Given(NamedTuple):

@@ -1,40 +1,21 @@
 """A fit's cautions: short sentences that say what was found and what to do."""
 
-from collections.abc import Callable, Iterable
 from typing import Any
 
 from robust_xp._backends import NUMPY, to_host
 from robust_xp._backends.trees import tree_map
-from robust_xp._common.labels import Labels
-from robust_xp._common.status import Status
+from robust_xp._common.labels import Labels, flagged_names, named
+from robust_xp._common.status import Status, among
 from robust_xp._estimators.covariances import TOLERABLE_DISTORTION
 from robust_xp._estimators.findings import BrokenLevels
 from robust_xp._estimators.run import Outcome
 from robust_xp._estimators.settings import Plan
+from robust_xp._inference.error_cautions import error_cautions
 from robust_xp._inference.result import Result
 from robust_xp._preparation.aliasing import involved
 
-_MOST_NAMED = 8
 
-Among = Callable[[Any], str]
-"""From a flag for each member, the words that say how many of a batch are meant."""
-
-
-def _listed(words: Iterable[str], separator: str = ", ") -> str:
-    words = list(words)
-    more = f" and {len(words) - _MOST_NAMED} more" if len(words) > _MOST_NAMED else ""
-    return separator.join(words[:_MOST_NAMED]) + more
-
-
-def flagged_names(names: tuple[str, ...], flags: Any) -> list[str]:
-    """The names that are flagged in any member."""
-    anywhere = flags.reshape(-1, len(names)).any(axis=0)
-    return [name for name, flagged in zip(names, anywhere, strict=True) if flagged]
-
-
-def _aliasing(
-    plan: Plan, outcome: Outcome, names: tuple[str, ...], valid: Any, among: Among
-) -> list[str]:
+def _aliasing(plan: Plan, outcome: Outcome, names: tuple[str, ...], valid: Any) -> list[str]:
     aliased = to_host(outcome.basis.aliased) & valid[..., None]
     if not aliased.any():
         return []
@@ -53,13 +34,13 @@ def _aliasing(
     undetermined = to_host(outcome.aliasing.undetermined) & valid[..., None]
     if lost := flagged_names(names, undetermined):
         text += (
-            f" Without the dropped rows, the data cannot determine {_listed(lost)}"
+            f" Without the dropped rows, the data cannot determine {named(lost)}"
             f"{among(undetermined.any(axis=-1))}, shown as NaN; if a base level is absent, choose "
             "another."
         )
     if moved := flagged_names(names, changed & ~undetermined):
         text += (
-            f" This changes the meaning of {_listed(moved)}, which take{'s' * (len(moved) == 1)} "
+            f" This changes the meaning of {named(moved)}, which take{'s' * (len(moved) == 1)} "
             "up the effect of what was left out; remove a column yourself, or choose a base level "
             "that is present."
         )
@@ -76,7 +57,7 @@ def _level_name(labels: Labels, names: tuple[str, ...], columns: Any, row: int) 
     ]
     if len(moved) == 1:
         return f"{' and '.join(cells)}, or {moved[0]}" if cells else moved[0]
-    return " and ".join(cells) or f"of {labels.row_name(row)}, made of {_listed(moved)}"
+    return " and ".join(cells) or f"of {labels.row_name(row)}, made of {named(moved)}"
 
 
 def _local_breakdown(
@@ -84,7 +65,6 @@ def _local_breakdown(
     labels: Labels,
     names: tuple[str, ...],
     members: Any,
-    among: Among,
     by_case: bool,
 ) -> str:
     at = tuple(int(index) for index in NUMPY.xp.argwhere(members)[0]) if members.ndim else ()
@@ -101,28 +81,26 @@ def _local_breakdown(
     example = f"in member {', '.join(map(str, at))}, " if at else ""
     return (
         f"local breakdown{among(members)}: {example}half the rows or more are rejected in the "
-        f"level{'s' * (len(described) > 1)} {_listed(described, '; ')}. An estimate that rests on "
+        f"level{'s' * (len(described) > 1)} {named(described, '; ')}. An estimate that rests on "
         "the few rows left, and its standard error, cannot be trusted: look at those rows, and if "
         "the level is just noisier give it smaller weights, or use the refit bootstrap."
     )
 
 
 def _rejections(
-    plan: Plan, outcome: Outcome, labels: Labels, names: tuple[str, ...], sound: Any, among: Among
+    plan: Plan, outcome: Outcome, labels: Labels, names: tuple[str, ...], sound: Any
 ) -> list[str]:
     found, explained = [], 1.0
     if (broken := outcome.broken_levels) is not None:
         size, rejected = to_host(broken.size), to_host(broken.rejected)
         worst = (size / (size - rejected).clip(1.0)).max(axis=-1)
         if (members := (worst > 0) & sound).any():
-            found.append(
-                _local_breakdown(broken, labels, names, members, among, plan.layout.case_weights)
-            )
+            found.append(_local_breakdown(broken, labels, names, members, plan.layout.case_weights))
             # A broken level distorts its own error, and the sandwich is no cure for that.
             explained = NUMPY.xp.maximum(worst, 1.0) ** 0.5
     if outcome.coded is not None and (coded := to_host(outcome.coded) & sound[..., None]).any():
         found.append(
-            f"the distant values of {_listed(flagged_names(names, coded))} were taken for codes "
+            f"the distant values of {named(flagged_names(names, coded))} were taken for codes "
             f"for missing values{among(coded.any(axis=-1))}, and their rows rejected, since the "
             'other rows contradict them. If they are codes, make them NaN and use missing="drop".'
         )
@@ -132,7 +110,7 @@ def _rejections(
             found.append(
                 f"rejected leverage points make the type 1 standard errors up to "
                 f"{distortion[members].max():.3g} times too small{among(members)}. "
-                'Use cov="sandwich".'
+                'Use cov="weighted", or cov="sandwich" if the errors are heteroskedastic.'
             )
     return found
 
@@ -144,10 +122,7 @@ def cautions_of(fit: Result) -> tuple[str, ...]:
     plan, outcome, labels, names = fit.plan, fit.outcome, fit.labels, fit.names
     status = to_host(fit.stage.status)
 
-    def among(members: Any) -> str:
-        return f" in {members.sum():,} of {members.size:,} fits" if status.ndim else ""
-
-    found = [*labels.cautions, *_aliasing(plan, outcome, names, status != Status.INVALID, among)]
+    found = [*labels.cautions, *_aliasing(plan, outcome, names, status != Status.INVALID)]
     if (exact := status == Status.EXACT_FIT).any():
         found.append(
             f"exact fit{among(exact)}: so many rows lie on the fitted plane that the scale is 0, "
@@ -167,4 +142,6 @@ def cautions_of(fit: Result) -> tuple[str, ...]:
                 "not hold on the data as given. Remove any codes for missing values, centre the "
                 "columns, or use float64."
             )
-    return (*found, *_rejections(plan, outcome, labels, names, status == Status.CONVERGED, among))
+    measured = (status == Status.CONVERGED) | (status == Status.MAX_ITER)
+    found += _rejections(plan, outcome, labels, names, status == Status.CONVERGED)
+    return (*found, *error_cautions(fit, measured))

@@ -14,8 +14,8 @@ from robust_xp._estimators.estimates import Stage
 from robust_xp._estimators.last_pass import Moments
 from robust_xp._estimators.settings import Given
 from robust_xp._inference import per_row
-from robust_xp._inference.hypotheses import TestResult, quadratic_form, rank
-from robust_xp._inference.result import Result, for_small_statistics, unchanged_rows
+from robust_xp._inference.hypotheses import TestResult, wald_statistic
+from robust_xp._inference.result import Result, for_small_statistics, rank, unchanged_rows
 from robust_xp._maths.tuning import at_normal
 
 NAMES = (
@@ -54,6 +54,15 @@ def _statistic(*, for_s: bool) -> Callable[[Callable[[Statistics], Array]], Any]
     return declare
 
 
+def robust_aic(rho: Array, psi_squared: Array, slope: Array, p: Array) -> Array:
+    """From the sums of ρ, ψ² and ψ′."""
+    return 2 * rho + 2 * p * psi_squared / slope
+
+
+def robust_bic(rho: Array, n: Array, p: Array) -> Array:
+    return 2 * rho + p * backend_of(n).xp.log(n)
+
+
 def _has_constant(fit: Result) -> Array:
     return fit.backend.xp.any(fit.outcome.constant, axis=-1)
 
@@ -79,7 +88,7 @@ def _null_fit(fit: Result, y: Array) -> Stage:
             estimator, search=replace(search, compare=min(search.compare, search.trials))
         )
     layout = replace(plan.layout, intercept=False, has_distant_rows=True)
-    plan = replace(plan, estimator=estimator, layout=layout, cov=None, lags=None, clusters=None)
+    plan = replace(plan.without_errors(), estimator=estimator, layout=layout)
     level = bk.xp.astype(_has_constant(fit), fit.stage.scale.dtype)[..., None, None]
     X = backend_of(y).constant_column(level, y)
     data = per_row.as_response(fit, y)._replace(X=X)
@@ -163,7 +172,7 @@ class Statistics:
     def _all_slopes(self) -> TestResult:
         fit, basis = self._fit, self._fit.outcome.basis
         slopes = fit.stage.centred_coef * (basis.spread / basis.y_unit[..., None])
-        return quadratic_form(fit, slopes, fit.stage.shape, basis.aliased | fit.outcome.constant)
+        return wald_statistic(fit, slopes, lambda same: same, basis.aliased | fit.outcome.constant)
 
     @_statistic(for_s=True)
     def rn2(self) -> Array:
@@ -181,12 +190,14 @@ class Statistics:
 
     @_statistic(for_s=False)
     def aicr(self) -> Array:
+        """At the fit's own scale, so it does not compare fits; `compare` does."""
         totals = self._totals
-        return 2 * totals.rho + 2 * self._p * totals.psi_squared / totals.slope
+        return robust_aic(totals.rho, totals.psi_squared, totals.slope, self._p)
 
     @_statistic(for_s=False)
     def bicr(self) -> Array:
-        return 2 * self._totals.rho + self._p * self._xp.log(self._n)
+        """Likewise."""
+        return robust_bic(self._totals.rho, self._n, self._p)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return stored.reduced(self)

@@ -1,20 +1,36 @@
-"""Predictions, and normal intervals."""
+"""Predictions, and intervals from the normal or Student's t."""
 
+import math
 import statistics
 from typing import Any
 
 from robust_xp._backends import NUMPY, Array, backend_of, fused
 from robust_xp._common import options
-from robust_xp._inference.result import Result, coefficients, standard_errors
+from robust_xp._common.status import warn
+from robust_xp._inference.result import Result, coefficients, degrees_of_freedom, standard_errors
 from robust_xp._maths.linalg import safe_sqrt
 from robust_xp._preparation.aliasing import if_determined
 from robust_xp._preparation.basis import Basis, centre_columns, fitted_values
 from robust_xp._rows.arguments import common_rank, numeric
 
 
-def around(centre: Array, stderr: Array, level: Any) -> Array:
+def confidence_level(level: Any) -> float:
     level = options.number("level", level, below=1.0)
-    half = statistics.NormalDist().inv_cdf(0.5 + level / 2) * stderr
+    if level < 0.5:
+        warn(
+            f"level={level:g} asks for a {100 * level:g}% interval. For a {100 - 100 * level:g}% "
+            f"one, which statsmodels calls alpha={level:g}, pass level={1 - level:g}."
+        )
+    return level
+
+
+def around(fit: Result, centre: Array, stderr: Array, level: Any) -> Array:
+    probability = 0.5 + confidence_level(level) / 2
+    if (df := degrees_of_freedom(fit)) is None:
+        half = statistics.NormalDist().inv_cdf(probability) * stderr
+    else:
+        df = fit.backend.xp.astype(df, fit.stage.scale.dtype)
+        half = stderr * fit.backend.t_quantile(probability, df)[..., None]
     # Not by stacking, which Dask cannot do where it has not counted the rows.
     sides = backend_of(half).asarray([-1, 1], half, half.dtype)
     return centre[..., None] + sides * half[..., None]
@@ -72,14 +88,40 @@ def _variance_of_mean(X: Array, basis: Basis, shape: Array, intercept: bool) -> 
     return variance / basis.weight_unit[..., None]
 
 
-def predict_interval(fit: Result, X: Any, kind: Any, level: Any) -> Array:
+def _precisions(fit: Result, weights: Any, m: int) -> Array:
+    if weights is None:
+        if fit.data.weights is not None:
+            warn(
+                "this fit has weights, and these intervals are for new rows of weight one. Pass "
+                "weights=, the precisions of the new rows on the same footing."
+            )
+        return 1.0
+    weights = beside(fit, "weights", weights)
+    length = weights.shape[-1] if weights.ndim else 1
+    if length not in (1, m) and not math.isnan(length + m):  # Dask may not have counted the rows.
+        raise ValueError(
+            f"weights must be one number, or one for each of the {m} new rows; "
+            f"got shape {tuple(weights.shape)}"
+        )
+    common_rank({"the fit": fit.batch, "weights": weights.shape[:-1]})
+    if backend_of(weights).seen(weights <= 0):
+        raise ValueError("weights must be positive: they are the precisions of the new rows")
+    return weights
+
+
+def predict_interval(fit: Result, X: Any, kind: Any, level: Any, weights: Any) -> Array:
     kind = options.choice("kind", kind, ("mean", "observation"))
     X = _new_rows(fit, X)
-    stage = fit.stage
-    variance = _variance_of_mean(X, fit.outcome.basis, stage.shape, fit.intercept)
+    stage, basis, blind = fit.stage, fit.outcome.basis, fit.outcome.blind_spots
+    variance = _variance_of_mean(X, basis, stage.shape, fit.intercept)
+    xp = backend_of(variance).xp
+    if blind is not None:
+        for way in range(blind.margin.shape[-3]):
+            margin = _variance_of_mean(X, basis, blind.margin[..., way, :, :], fit.intercept)
+            variance = xp.where((margin < 0) | (variance < 0), float("nan"), variance)
     if kind == "observation":
-        variance = variance + 1
-    return around(_mean(fit, X), stage.scale[..., None] * safe_sqrt(variance), level)
+        variance = variance + 1 / _precisions(fit, weights, X.shape[-2])
+    return around(fit, _mean(fit, X), stage.scale[..., None] * safe_sqrt(variance), level)
 
 
 def z_values(fit: Result) -> Array:
@@ -89,8 +131,11 @@ def z_values(fit: Result) -> Array:
 
 
 def p_values(fit: Result) -> Array:
-    return 2 * fit.backend.normal_cdf(-fit.backend.xp.abs(z_values(fit)))
+    bk, z = fit.backend, z_values(fit)
+    if (df := degrees_of_freedom(fit)) is None:
+        return 2 * bk.normal_cdf(-bk.xp.abs(z))
+    return bk.f_tail(z * z, bk.xp.ones_like(z), bk.xp.astype(df, z.dtype)[..., None])
 
 
 def confidence_intervals(fit: Result, level: Any) -> Array:
-    return around(coefficients(fit), standard_errors(fit), level)
+    return around(fit, coefficients(fit), standard_errors(fit), level)

@@ -11,6 +11,7 @@ from robust_xp._backends.placement import Storage
 from robust_xp._backends.trees import leaves, tree_map
 from robust_xp._common.labels import Labels
 from robust_xp._common.progress import count_pass, tick
+from robust_xp._estimators.blind_spots import MOST_UNSEEN
 from robust_xp._estimators.estimates import Stage
 from robust_xp._estimators.run import Outcome
 from robust_xp._estimators.settings import Given, Plan
@@ -111,14 +112,39 @@ def coefficients(fit: Result) -> Array:
     return where_determined(fit, fit.stage.coef)
 
 
+def _where_estimable(fit: Result, values: Array) -> Array:
+    """With NaN, too, for the coefficients whose variance a sandwich cannot see."""
+    values = where_determined(fit, values)
+    if (blind := fit.outcome.blind_spots) is None:
+        return values
+    with fit.on_device():
+        return backend_of(values).xp.where(blind.share > MOST_UNSEEN, float("nan"), values)
+
+
 def standard_errors(fit: Result) -> Array:
-    return where_determined(fit, fit.stage.stderr)
+    return _where_estimable(fit, fit.stage.stderr)
 
 
 def covariance(fit: Result) -> Array:
-    xp = backend_of(fit.stage.cov).xp
-    ones = where_determined(fit, xp.ones_like(fit.stage.coef))
-    return fit.stage.cov * (ones[..., :, None] * ones[..., None, :])
+    ones = _where_estimable(fit, backend_of(fit.stage.cov).xp.ones_like(fit.stage.coef))
+    known = (ones[..., :, None] * ones[..., None, :]) > 0
+    return backend_of(ones).xp.where(known, fit.stage.cov, float("nan"))
+
+
+def rank(fit: Result) -> Array:
+    bk = fit.backend
+    return bk.xp.sum(bk.xp.astype(~fit.outcome.basis.aliased, bk.index_dtype), axis=-1)
+
+
+def degrees_of_freedom(fit: Result) -> Array | None:
+    """Those of Student's t; None where the normal is used."""
+    if not fit.plan.small_sample:
+        return None
+    n, clusters = fit.outcome.survey.n_obs, fit.outcome.clusters
+    xp = fit.backend.xp
+    return (
+        n - xp.astype(rank(fit), n.dtype) if clusters is None else xp.astype(clusters, n.dtype) - 1
+    )
 
 
 def s_stage(fit: Result) -> Result | None:

@@ -7,19 +7,18 @@ from typing import Any
 
 from robust_xp._backends import Array, backend_of, to_host
 from robust_xp._backends.placement import Storage
-from robust_xp._bootstrap.program import Study, run_bootstrap
-from robust_xp._bootstrap.replicates import Replicates
-from robust_xp._bootstrap.schemes import EXACT_UNITS, SCHEMES, Scheme
+from robust_xp._bootstrap.program import Resamples, Shared, Study, run_bootstrap
 from robust_xp._common import options
-from robust_xp._common.labels import SHUFFLED
+from robust_xp._common.labels import flagged_names, named
 from robust_xp._common.progress import showing
-from robust_xp._common.status import warn
+from robust_xp._common.status import among, warn
 from robust_xp._common.types import Seed, Values
-from robust_xp._inference.result import Result, coefficients, unchanged_rows
+from robust_xp._estimators.blind_spots import MOST_UNSEEN
+from robust_xp._inference.result import coefficients, unchanged_rows
 from robust_xp._interface.draws import Bootstrap
 from robust_xp._interface.fit import Fit
-from robust_xp._interface.inputs import cluster_codes, is_plain, seed_key
-from robust_xp._rows.source import Rows
+from robust_xp._interface.inputs import seed_key
+from robust_xp._interface.resampling_options import resampling
 
 MOST_REPLICATES = 10_000_000
 MOST_VALUES = 2**28
@@ -29,52 +28,29 @@ _NO_DERIVATIVE = (
 )
 
 
-def _clusters(fit: Result, name: str, groups: Any) -> tuple[Array | None, int | None]:
-    if groups is None:
-        if name != "cluster":
-            return None, None
-        if fit.data.extra is None:
-            raise ValueError('scheme="cluster" needs groups, one label for each row')
-        return fit.data.extra, fit.plan.clusters
-    if name not in ("cluster", "wild"):
-        raise ValueError(f'groups is for scheme="cluster" or "wild", but scheme is "{name}"')
-    if not is_plain(groups):
-        from robust_xp._tables.frames import groups_for
-
-        groups = groups_for(fit.labels, groups)
-    return cluster_codes(groups, fit.data.y)
-
-
-def _scheme(fit: Result, name: str, clusters: int | None, block: Any) -> Scheme:
-    n, by_case = fit.data.y.shape[-1], fit.plan.layout.case_weights
-    counted = fit.data.counts is not None and not by_case
-    seen = not fit.backend.is_traced(fit.outcome.survey.n_obs)
-    most = int(to_host(fit.outcome.survey.n_obs).max()) if seen and counted else n
-    if block is not None and name != "block":
-        raise ValueError(f'block is for scheme="block", but scheme is "{name}"')
-    if name == "block":
-        if fit.labels.shuffled:
-            raise ValueError(f'scheme="block" needs the rows in order, but {SHUFFLED}')
-        used = int(to_host(fit.outcome.survey.n_obs).max()) if seen else n
-        block = math.ceil(most ** (1 / 3)) if block is None else options.whole("block", block, 1)
-        if block >= used:
-            raise ValueError(f"block must be shorter than the {used} rows; got {block}")
-    draws = clusters or (most if seen or not counted else None)
-    if name == "wild" or draws is None or max(draws, 0 if clusters else n) > EXACT_UNITS:
-        draws = None
-    if counted and clusters is None and draws is None and name != "pairs":
-        raise ValueError(
-            f'scheme="{name}" cannot tell apart the copies that freq_weights stand for here; '
-            "repeat the rows instead"
-        )
-    # Traced labels leave gaps among the cluster codes.
-    complete = not fit.plan.layout.has_missing_rows and (clusters is None or clusters < n)
-    return Scheme(name, clusters, block, draws, counted, complete)
-
-
-def _run(study: Study, storage: Storage, *arrays: Any) -> tuple[Replicates, Array]:
+def _run(study: Study, storage: Storage, *arrays: Any) -> Resamples:
     study = replace(study, plan=replace(study.plan, storage=storage))
-    return backend_of(arrays[-1]).compiled(run_bootstrap)(study, *arrays)
+    return backend_of(arrays[-1].key).compiled(run_bootstrap)(study, *arrays)
+
+
+def _warn_of_trouble(draws: Bootstrap, unseen: Array, study: Study) -> None:
+    bk = backend_of(unseen)
+    if bk.is_traced(draws.converged, unseen):
+        return
+    if (blind := to_host(unseen > MOST_UNSEEN)).any():
+        unit, advice = "row", 'Use scheme="residual"'
+        if study.scheme.clusters is not None:
+            unit, advice = "cluster", "Draw no inference on such coefficients"
+        warn(
+            f"the replicates of {named(flagged_names(draws.names, blind))}"
+            f"{among(blind.any(axis=-1))} vary far too little: resampling cannot see the error of "
+            f"a {unit} that determines a coefficient alone, as with a dummy of its own. {advice}."
+        )
+    if blind.ndim == 1 and (failed := int(draws.n_failed)):
+        warn(
+            f"{failed} of {study.replicates} replicates failed and are left out: a resample left a "
+            "coefficient undetermined (a rare dummy's rows were not drawn), or did not converge"
+        )
 
 
 def bootstrap(
@@ -83,7 +59,8 @@ def bootstrap(
     replicates: int = 2000,
     method: str = "refit",
     scheme: str = "pairs",
-    groups: Values | None = None,
+    groups: Values | str | None = None,
+    strata: Values | str | None = None,
     block: int | None = None,
     full_search: bool = False,
     seed: Seed = 0,
@@ -96,8 +73,10 @@ def bootstrap(
         replicates: How many resamples.
         method: "refit" solves each resample's equations; "fast" is the fast and robust
             bootstrap, one corrected weighted least-squares step.
-        scheme: "pairs", "wild" (random signs), "cluster" or "block" (moving blocks).
+        scheme: "pairs", "residual", "wild" (random signs), "cluster" or "block" (moving blocks).
         groups: Each row's cluster, for "cluster" (by default the fit's own) or "wild".
+        strata: Each row's stratum, within which "pairs", "residual" and "cluster" draw. For a
+            formula fit, this and `groups` may name a column of its table.
         block: The length of a moving block; by default the cube root of the number of rows.
         full_search: Refit each resample from scratch, rather than from the fit's own optima.
         seed: A whole number or a JAX key.
@@ -116,7 +95,6 @@ def bootstrap(
             f"than the limit of {MOST_VALUES:,} values; run fewer at a time, with other seeds"
         )
     method = options.choice("method", method, ("refit", "fast"))
-    name = options.choice("scheme", scheme, SCHEMES)
     progress = None if progress is None else options.flag("progress", progress)
     if options.flag("full_search", full_search):
         if method == "fast":
@@ -130,30 +108,20 @@ def bootstrap(
         )
 
     with bk.working_on(result.key):
-        codes, clusters = _clusters(result, name, groups)
-        study = Study(plan, _scheme(result, name, clusters, block), method, replicates)
-        data: Rows = unchanged_rows(result)._replace(extra=codes)
-        key = seed_key(seed, result.seed)
+        chosen = resampling(result, scheme, groups, strata, block)
+        study = Study(plan, chosen.scheme, method, replicates)
+        data = unchanged_rows(result)._replace(extra=chosen.clusters)
+        shared = Shared(seed_key(seed, result.seed), result.seed, chosen.strata)
         with showing(False if bk.compiles else progress, "Bootstrap", replicates * members):
-            arrays = data, result.outcome, result.given, key, result.seed
-            found, acceleration = bk.under_vmap(
-                plan.storage, functools.partial(_run, study), *arrays
-            )
-        found, acceleration = bk.without_derivative(
-            (found, acceleration), (data, result.given), _NO_DERIVATIVE
+            arrays = data, result.outcome, result.given, shared
+            made = bk.under_vmap(plan.storage, functools.partial(_run, study), *arrays)
+        found, acceleration, unseen = bk.without_derivative(
+            made, (data, result.given), _NO_DERIVATIVE
         )
         estimate = coefficients(result)
         found = found._replace(
             coef=bk.xp.where(bk.xp.isnan(estimate)[..., None, :], bk.xp.nan, found.coef)
         )
         draws = Bootstrap(found, estimate, result.outcome.basis.aliased, acceleration, result.names)
-        if (
-            not result.batch
-            and not bk.is_traced(found.converged)
-            and (failed := int(draws.n_failed))
-        ):
-            warn(
-                f"{failed} of {replicates} replicates failed and are left out: a resample left a "
-                "coefficient undetermined (a rare dummy's rows were not drawn), or did not converge"
-            )
+        _warn_of_trouble(draws, unseen, study)
     return draws

@@ -7,22 +7,20 @@ from typing import Any, NamedTuple
 
 from robust_xp._backends import Array, backend_of, to_host
 from robust_xp._common import options
-from robust_xp._common.labels import SHUFFLED
 from robust_xp._common.progress import showing
 from robust_xp._common.status import warn
 from robust_xp._estimators.calling import fit_arrays
-from robust_xp._estimators.covariances import COVARIANCES
 from robust_xp._estimators.settings import Estimator, Given, Plan
 from robust_xp._inference.result import Record, Result, fingerprint
 from robust_xp._interface.case_weights import normalised
+from robust_xp._interface.error_options import Errors, covariance_options, with_clusters
 from robust_xp._interface.fit import Fit
-from robust_xp._interface.inputs import Inputs, check_inputs, cluster_codes, seed_key
+from robust_xp._interface.inputs import check_inputs, seed_key
 from robust_xp._interface.refusals import refuse_bad_values, refuse_failure
 from robust_xp._preparation.layout import Layout
 from robust_xp._preparation.sampling import sample_size
 from robust_xp._rows.arguments import common_rank, numeric, with_rank
 from robust_xp._rows.batches import batch_shape
-from robust_xp._rows.source import Rows
 
 DEFAULT_MAX_ITER = 500
 
@@ -40,9 +38,7 @@ class Common:
     """The options of every estimator, as the user gave them."""
 
     intercept: Any
-    cov: Any
-    groups: Any
-    lags: Any
+    errors: Errors
     weights: RowWeights
     missing: Any
     tol: Any
@@ -57,35 +53,6 @@ def _default_tol(single: bool, few_rows: bool, compiles: bool) -> float:
         return 1e-8
     # Another step costs little, least of all compiled, and makes finite differences accurate.
     return 1e-13 if compiles else 1e-10
-
-
-def _covariance_options(common: Common, inputs: Inputs) -> tuple[str, int | None]:
-    cov = options.choice("cov", common.cov, COVARIANCES)
-    for name, value, owner in (("groups", inputs.groups, "cluster"), ("lags", common.lags, "hac")):
-        if value is not None and cov != owner:
-            raise ValueError(f'{name} is for cov="{owner}", but cov is "{cov}"; pass cov="{owner}"')
-    if cov == "cluster" and inputs.groups is None:
-        raise ValueError('cov="cluster" needs groups, one label for each row')
-    if cov == "hac" and inputs.labels.shuffled:
-        raise ValueError(f'cov="hac" needs the rows in order, but {SHUFFLED}')
-    if cov != "hac":
-        return cov, None
-    n = inputs.data.y.shape[-1]
-    if common.lags is None:
-        return cov, min(int(4 * (n / 100) ** (2 / 9)), n - 1)  # Newey and West's rule
-    lags = options.whole("lags", common.lags, 0)
-    if lags >= n and common.weights.counts is None:
-        raise ValueError(f"lags must be fewer than the {n} rows; got {lags}")
-    return cov, lags
-
-
-def _with_clusters(data: Rows, groups: Any, drop: bool, like: Array) -> tuple[Rows, int]:
-    codes, clusters = cluster_codes(groups, data.y, drop=drop)
-    bk = backend_of(codes)
-    if drop and bk.maybe(codes < 0):
-        y = bk.xp.where(codes < 0, float("nan"), bk.xp.astype(data.y, like.dtype))
-        data, codes = data._replace(y=y), bk.at_least(codes, 0)
-    return data._replace(extra=codes), clusters
 
 
 def _given_array(name: str, value: Any, like: Array, core: int, batch: tuple[int, ...]) -> Array:
@@ -133,13 +100,14 @@ def estimate(
     intercept = options.flag("intercept", common.intercept)
     drop = options.choice("missing", common.missing, ("raise", "drop")) == "drop"
     progress = None if common.progress is None else options.flag("progress", common.progress)
-    inputs = check_inputs(X, y, *common.weights, common.groups, intercept)
+    inputs = check_inputs(X, y, *common.weights, common.errors.groups, intercept)
     data, labels, single, storage, groups, intercept = inputs
     by_case = common.weights.cases is not None
     n, k = data.X.shape[-2:]
     p = k + intercept
     estimator = choose_estimator(n, p)
-    cov, lags = _covariance_options(common, inputs)
+    cov, lags = covariance_options(common.errors, inputs, common.weights.counts is not None)
+    small_sample = options.flag("small_sample", common.errors.small_sample)
     tol = _default_tol(single, n <= sample_size(p), backend_of(data.y).compiles)
     tol = tol if common.tol is None else options.number("tol", common.tol)
     max_iter = DEFAULT_MAX_ITER if common.max_iter is None else common.max_iter
@@ -149,13 +117,15 @@ def estimate(
     bk = backend_of(like)
     batch = batch_shape(data, rank=data.y.ndim - 1)
     with bk.working_on(like):
-        clusters = None
+        clusters: int | None = None
+        crossed: tuple[int, ...] = ()
         if groups is not None:
-            data, clusters = _with_clusters(data, groups, drop, like)
+            data, clusters, crossed = with_clusters(data, groups, drop, like)
         data = normalised(data, like, drop) if by_case else data
         has_missing_rows = drop or data.weights is not None or data.counts is not None
         layout = Layout(intercept, single, has_missing_rows, case_weights=by_case)
-        plan = Plan(estimator, layout, storage, drop, tol, max_iter, cov, lags, clusters)
+        errors = cov, lags, clusters, crossed, small_sample
+        plan = Plan(estimator, layout, storage, drop, tol, max_iter, *errors)
         key, given = seed_key(seed, like), _given(start, fixed_scale, like, p, batch)
         inspect = None if batch else functools.partial(refuse_bad_values, plan, data, labels)
         with showing(False if bk.compiles else progress, f"{estimator.method.upper()} fit"):

@@ -7,6 +7,7 @@ from typing import Any
 from robust_xp._backends import Array, Backend, backend_of, register_tree
 from robust_xp._bootstrap.replicates import Replicates
 from robust_xp._common import options, stored
+from robust_xp._inference.intervals import confidence_level
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -94,7 +95,7 @@ class Bootstrap:
     def conf_int(self, level: float = 0.95, kind: str = "percentile") -> Array:
         """(..., p, 2) intervals: "percentile", "basic" or "bca"."""
         kind = options.choice("kind", kind, ("percentile", "basic", "bca"))
-        level = options.number("level", level, below=1.0)
+        level = confidence_level(level)
         tails = (0.5 - level / 2, 0.5 + level / 2)
         bk = self._backend
         xp = bk.xp

@@ -5,6 +5,7 @@ from robust_xp._common.types import Seed, Values
 from robust_xp._descent.m_scales import SCALE_METHODS
 from robust_xp._estimators.settings import Estimator
 from robust_xp._interface.call import Common, RowWeights, estimate
+from robust_xp._interface.error_options import Errors
 from robust_xp._interface.fit import Fit
 from robust_xp._interface.tuning_options import efficient_loss, s_loss, search_options, tuned_loss
 from robust_xp._maths.losses import LOSSES, Huber
@@ -31,6 +32,7 @@ def fit_mm(
     cov: str = "type1",
     groups: Values | None = None,
     lags: int | None = None,
+    small_sample: bool = False,
     weights: Values | None = None,
     freq_weights: Values | None = None,
     case_weights: Values | None = None,
@@ -55,9 +57,10 @@ def fit_mm(
         compare: How many of the best candidates are iterated to convergence.
         seed: A whole number or a JAX key.
         intercept: Add a constant, as the first coefficient.
-        cov: "type1", "type2", "type3", "sandwich", "cluster" or "hac".
-        groups: Each row's cluster, for "cluster".
+        cov: "type1", "type2", "type3", "weighted", "sandwich", "cluster", "jackknife" or "hac".
+        groups: Each row's cluster, for "cluster" and "jackknife"; two columns for two-way clusters.
         lags: The last lag with Bartlett weight, for "hac"; by default Newey and West's rule.
+        small_sample: Use Student's t and F in place of the normal and χ², and CR1 for "cluster".
         weights: Precisions: the fit is that of √weight·y on √weight·X.
         freq_weights: Counts: the fit is that of the rows repeated so often.
         case_weights: Survey weights, which multiply each row's loss. Their unit does not matter.
@@ -79,8 +82,9 @@ def fit_mm(
         search = search_options(first, n, p, trials, subsample, refine, compare)
         return Estimator("mm", final, search)
 
+    errors = Errors(cov, groups, lags, small_sample)
     per_row = RowWeights(weights, freq_weights, case_weights)
-    common = Common(intercept, cov, groups, lags, per_row, missing, tol, max_iter, progress)
+    common = Common(intercept, errors, per_row, missing, tol, max_iter, progress)
     return estimate(X, y, common, estimator, seed=seed)
 
 
@@ -99,6 +103,7 @@ def fit_s(
     cov: str = "type1",
     groups: Values | None = None,
     lags: int | None = None,
+    small_sample: bool = False,
     weights: Values | None = None,
     freq_weights: Values | None = None,
     case_weights: Values | None = None,
@@ -123,8 +128,9 @@ def fit_s(
         search = search_options(loss, n, p, trials, subsample, refine, compare)
         return Estimator("s", loss, search)
 
+    errors = Errors(cov, groups, lags, small_sample)
     per_row = RowWeights(weights, freq_weights, case_weights)
-    common = Common(intercept, cov, groups, lags, per_row, missing, tol, max_iter, progress)
+    common = Common(intercept, errors, per_row, missing, tol, max_iter, progress)
     return estimate(X, y, common, estimator, seed=seed)
 
 
@@ -141,6 +147,7 @@ def fit_m(
     cov: str = "type1",
     groups: Values | None = None,
     lags: int | None = None,
+    small_sample: bool = False,
     weights: Values | None = None,
     freq_weights: Values | None = None,
     case_weights: Values | None = None,
@@ -175,8 +182,9 @@ def fit_m(
         first_loss=Huber(Huber.default) if two_step else None,
         hmat=options.flag("hmat", hmat),
     )
+    errors = Errors(cov, groups, lags, small_sample)
     per_row = RowWeights(weights, freq_weights, case_weights)
-    common = Common(intercept, cov, groups, lags, per_row, missing, tol, max_iter, progress)
+    common = Common(intercept, errors, per_row, missing, tol, max_iter, progress)
     return estimate(
         X, y, common, lambda n, p: estimator, start=start, fixed_scale=scale if fixed else None
     )

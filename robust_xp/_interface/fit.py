@@ -13,20 +13,23 @@ from robust_xp._common.labels import NO_LABELS, SHUFFLED, Labelled
 from robust_xp._common.status import Status, warn
 from robust_xp._common.types import Values
 from robust_xp._inference import intervals, per_row
+from robust_xp._inference.bias import bias_test
 from robust_xp._inference.cautions import cautions_of
 from robust_xp._inference.goodness import Statistics
-from robust_xp._inference.hypotheses import TestResult, deviance_statistic, wald_test
+from robust_xp._inference.hypotheses import TestResult, wald_test
 from robust_xp._inference.intervals import confidence_intervals, p_values, z_values
 from robust_xp._inference.result import (
     Record,
     Result,
     coefficients,
     covariance,
+    degrees_of_freedom,
     s_stage,
     standard_errors,
 )
-from robust_xp._interface.inputs import from_tables
+from robust_xp._interface.inputs import from_tables, is_plain
 from robust_xp._maths.scales import OUTLIER_CUTOFF
+from robust_xp._rows.arguments import number_kind
 
 if TYPE_CHECKING:
     from robust_xp._report.summary import Summary
@@ -85,8 +88,14 @@ class Fit:
     @property
     @_on_device
     def pvalues(self) -> Array:
-        """Two-sided, from the normal."""
+        """Two-sided: from the normal, or with `small_sample=True` from Student's t."""
         return p_values(self._result)
+
+    @property
+    @_on_device
+    def df(self) -> Array | None:
+        """Those of t and F: n − p, or one fewer than the clusters. None without `small_sample`."""
+        return degrees_of_freedom(self._result)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -180,7 +189,7 @@ class Fit:
 
     @_on_device
     def conf_int(self, level: float = 0.95) -> Array:
-        """(..., p, 2): normal confidence intervals."""
+        """(..., p, 2): confidence intervals, from the normal or Student's t as `pvalues` are."""
         return confidence_intervals(self._result, level)
 
     @_on_device
@@ -190,16 +199,39 @@ class Fit:
         return _with_offset(intervals.predict(self._result, X), offset)
 
     @_on_device
-    def predict_interval(self, X: Values, kind: str = "mean", level: float = 0.95) -> Array:
-        """(..., m, 2): intervals for the "mean" at new rows, or for a new "observation"."""
+    def predict_interval(
+        self, X: Values, kind: str = "mean", level: float = 0.95, *, weights: Any = None
+    ) -> Array:
+        """(..., m, 2): intervals for the "mean" at new rows, or for a new "observation".
+
+        `weights` are the precisions of new observations: one number, one for each row, or the
+        name of a column of X.
+        """
+        if not (is_plain(weights) or isinstance(weights, int | float)):
+            from robust_xp._tables.frames import weights_for  # It loads pandas.
+
+            weights = weights_for(X, weights)
         X, offset = self._new_rows(X)
-        ends = intervals.predict_interval(self._result, X, kind, level)
+        ends = intervals.predict_interval(self._result, X, kind, level, weights)
         return _with_offset(ends, None if offset is None else offset[:, None])
 
     @_on_device
     def wald_test(self, R: Any, value: Any = 0) -> TestResult:
-        """Test R·coef = value, for R of shape (q, p) or (p,)."""
+        """Test R·coef = value.
+
+        R may be text, as in "x1 = x2, x3 = 0"; a list of names, where a formula's term stands for
+        all its columns; a Series or frame labelled by names; or numbers of shape (q, p) or (p,).
+        """
+        if not (is_array(R) and number_kind(R) != "other"):
+            from robust_xp._interface.restrictions import by_name  # It loads pandas.
+
+            R, value = by_name(self._result, R, value)
         return wald_test(self._result, R, value)
+
+    @_on_device
+    def bias_test(self) -> TestResult:
+        """Test that least squares has the slopes of this MM fit, so that no outlier biases it."""
+        return bias_test(self._result)
 
     def __repr__(self) -> str:
         return f"<{self.method.upper()} fit: coef={self.coef!r}, scale={self.scale!r}>"
@@ -224,17 +256,6 @@ class Fit:
         for caution in labels.cautions:
             warn(caution)
         return X, labels.offset
-
-
-def deviance_test(full: Fit, reduced: Fit) -> TestResult:
-    """Test that the columns which `reduced` lacks have no effect: a robust likelihood ratio.
-
-    Both losses are summed at the full model's scale. The models must be nested, and fitted to
-    the same rows by the same M or MM estimator.
-    """
-    if not (isinstance(full, Fit) and isinstance(reduced, Fit)):
-        raise TypeError("full and reduced must be fits, as fit_m and fit_mm return")
-    return deviance_statistic(full._result, reduced._result)
 
 
 def _with_offset(values: Array, offset: Any) -> Array:

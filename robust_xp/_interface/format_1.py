@@ -9,6 +9,7 @@ import math
 import sys
 import types
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from robust_xp._backends import backend_of
@@ -16,7 +17,7 @@ from robust_xp._common.status import FitWarning, Status
 from robust_xp._common.stored import class_of
 from robust_xp._descent.descent import Solution
 from robust_xp._inference.goodness import Statistics
-from robust_xp._inference.result import Result
+from robust_xp._inference.result import Record, Result
 from robust_xp._interface.fit import Fit
 from robust_xp._preparation.basis import Basis
 from robust_xp._preparation.layout import Layout
@@ -74,9 +75,19 @@ def _layout(state: dict[str, Any]) -> dict[str, Any]:
     return {names.get(name, name): value for name, value in state.items()}
 
 
+def _fit(record: Record, arrays: tuple[Any, ...]) -> Fit:
+    if record.plan.estimator.loss.narrow:
+        caution = (
+            "this fit was stored by release 0.1.0, whose standard errors for the median loss are "
+            "far too small. Fit it again."
+        )
+        record = replace(record, labels=replace(record.labels, cautions=(caution,)))
+    return Fit(Result(record, *arrays))
+
+
 def _changed() -> dict[str, dict[str, Any]]:
     return {
-        "_fit": {"_rebuild": lambda record, arrays: Fit(Result(record, *arrays))},
+        "_fit": {"_rebuild": _fit},
         "_front.summary": {
             "Summary": _stand_in("Summary", lambda text: str.__new__(class_of("summary"), text))
         },

@@ -3,22 +3,24 @@
 import functools
 import inspect
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from robust_xp._common.labels import Labelled
+from robust_xp._common.labels import GROUP_KEYS, Labelled
 from robust_xp._formula.design import build
 from robust_xp._formula.encoding import columns_in_use
 from robust_xp._formula.factors import refuse_numbers_as_text
 from robust_xp._formula.parsing import parse
 from robust_xp._interface.by_name import choose_estimator
 from robust_xp._interface.fit import Fit
+from robust_xp._interface.inputs import ways_of
 from robust_xp._tables import frames
 from robust_xp._tables.table import Table, Use, as_table, is_dask_table, table_of
 
-_PER_ROW = ("weights", "freq_weights", "case_weights", "groups")
+_PER_ROW = ("weights", "freq_weights", "case_weights", *GROUP_KEYS)
 
 
 def fit(formula: str, data: Any, *, method: str = "mm", **options: Any) -> Fit:
@@ -37,8 +39,8 @@ def fit(formula: str, data: Any, *, method: str = "mm", **options: Any) -> Fit:
         ``"m"``, ``"s"`` or ``"mm"``.
     **options
         Those of `fit_m`, `fit_s` or `fit_mm`. Each kind of weights, and ``groups``, may name a
-        column or a level of the index. ``missing`` defaults to ``"drop"``; ``n_dropped``
-        counts the rows.
+        column or a level of the index; ``groups`` also two. ``missing`` defaults to ``"drop"``;
+        ``n_dropped`` counts the rows.
 
     Returns
     -------
@@ -50,7 +52,8 @@ def fit(formula: str, data: Any, *, method: str = "mm", **options: Any) -> Fit:
     scope = {**caller.f_globals, **caller.f_locals} if caller else {}
     estimator = choose_estimator(method, options)
     X, y, options = prepare(formula, data, options, scope)
-    return estimator(X, y, **options)
+    labels = replace(X.labels, table=frames.snapshot(data))
+    return estimator(X._replace(labels=labels), y, **options)
 
 
 def prepare(
@@ -64,8 +67,19 @@ def prepare(
     if "intercept" in options:
         raise TypeError('the formula decides on the constant: write "y ~ x - 1" to leave it out')
     options = {"missing": "drop", **options}
+    ways = ways_of(options.pop("groups", None), "groups", names=True)
+    options |= dict(zip(GROUP_KEYS, ways, strict=False))
     if is_dask_table(data):
-        return _prepare_lazily(formula, data, options, scope)
+        X, y, options = _prepare_lazily(formula, data, options, scope)
+    else:
+        X, y, options = _prepare_in_memory(formula, data, options, scope, labels)
+    groups = tuple(options.pop(key) for key in GROUP_KEYS[: len(ways)])
+    return X, y, options | {"groups": groups or None}
+
+
+def _prepare_in_memory(
+    formula: str, data: Any, options: dict[str, Any], scope: Mapping[str, Any], labels: str | None
+) -> tuple[Labelled, Any, dict[str, Any]]:
     table = as_table(data)
     if table is None:
         raise TypeError(
@@ -79,8 +93,10 @@ def prepare(
     frames.shared_rows(data=data, **{key: options.get(key) for key in _PER_ROW})
     given = {key: options.get(key) for key in _PER_ROW}
     for key, name in named.items():
-        given[key] = table.column(name, Use.LABELS if key == "groups" else Use.VALUES).rename(name)
-        if key != "groups":
+        given[key] = table.column(name, Use.LABELS if key in GROUP_KEYS else Use.VALUES).rename(
+            name
+        )
+        if key not in GROUP_KEYS:
             refuse_numbers_as_text(name, given[key], table)
     usable = np.ones(table.n_rows, dtype=bool)
     for key, value in given.items():
@@ -90,13 +106,14 @@ def prepare(
 
     drop = str(options["missing"]).lower() == "drop"
     X, y = build(model, table, usable, drop)
-    if drop and options.get("groups") is not None:
-        # The estimators want a label on every row, so one without is dropped through its response.
-        labelled = frames.usable_rows("groups", options["groups"], table.n_rows)
-        y[~labelled] = np.nan
-        codes, _ = pd.factorize(np.asarray(options["groups"])[labelled], sort=True)
-        options["groups"] = np.zeros(table.n_rows, dtype=np.int64)
-        options["groups"][labelled] = codes
+    for key in GROUP_KEYS:
+        if drop and key in options:
+            # The estimators want a label on every row, so one without is dropped through its y.
+            labelled = frames.usable_rows(key, options[key], table.n_rows)
+            y[~labelled] = np.nan
+            codes, _ = pd.factorize(np.asarray(options[key])[labelled], sort=True)
+            options[key] = np.zeros(table.n_rows, dtype=np.int64)
+            options[key][labelled] = codes
     return X, y, options | {"intercept": model.intercept}
 
 

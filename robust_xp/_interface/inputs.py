@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from robust_xp._backends import NUMPY, Array, Backend, backend_of, is_array, to_host
 from robust_xp._backends.placement import Storage
-from robust_xp._common.labels import NO_LABELS, Labelled, Labels
+from robust_xp._common.labels import GROUP_KEYS, NO_LABELS, Labelled, Labels
 from robust_xp._common.options import MOST_COLUMNS
 from robust_xp._rows.arguments import common_rank, number_kind, numeric, with_rank
 from robust_xp._rows.source import Rows
@@ -17,8 +17,8 @@ class Inputs(NamedTuple):
     labels: Labels
     single: bool
     storage: Storage
-    groups: Any
-    """As given, or as a table's column."""
+    groups: tuple[Any, ...] | None
+    """The labels of each way of clustering: as given, or as a table's column."""
     intercept: bool
     """Whether to add a constant, which a table may have already."""
 
@@ -127,9 +127,10 @@ def check_inputs(
         raise ValueError("give freq_weights or case_weights, not both; or multiply them together")
     optional = {"weights": weights, "freq_weights": freq_weights, "case_weights": case_weights}
     given = {"X": X, "y": y} | {name: v for name, v in optional.items() if v is not None}
-    given = from_tables(**given, groups=groups)
+    ways = dict(zip(GROUP_KEYS, ways_of(groups, "groups"), strict=False))
+    given = from_tables(**given, **ways)
     given["X"], labels = given["X"] if isinstance(given["X"], Labelled) else (given["X"], NO_LABELS)
-    groups, intercept = given.pop("groups"), intercept and not labels.has_constant
+    groups, intercept = tuple(map(given.pop, ways)) or None, intercept and not labels.has_constant
     arrays = one_library(given)
     bk = backend_of(arrays["X"])
     arrays = _check_shapes(bk.with_known_shapes(arrays), intercept)
@@ -148,7 +149,38 @@ def check_inputs(
     return Inputs(data, labels, single, storage, groups, intercept)
 
 
-def cluster_codes(groups: Any, like: Array, *, drop: bool = False) -> tuple[Array, int]:
+def ways_of(labels: Any, name: str, *, names: bool = False) -> tuple[Any, ...]:
+    """The columns of labels, of which there may be two. With `names`, text stands for a column."""
+
+    def is_column(item: Any) -> bool:
+        return (
+            names
+            if isinstance(item, str | bytes)
+            else getattr(item, "ndim", hasattr(item, "__len__"))
+        )
+
+    if labels is None:
+        return ()
+    ways: tuple[Any, ...] = (labels,)
+    if isinstance(labels, list | tuple) and labels and is_column(labels[0]):
+        if len(labels) <= len(GROUP_KEYS) + 1 and all(map(is_column, labels)):
+            ways = tuple(labels)
+        elif all(isinstance(row, list | tuple) and len(row) == len(labels[0]) for row in labels):
+            ways = tuple(map(list, zip(*labels, strict=True)))
+    elif is_array(labels) and labels.ndim == 2 and labels.shape[1] <= len(GROUP_KEYS) + 1:
+        ways = tuple(labels[:, j] for j in range(labels.shape[1]))
+    elif not (is_plain(labels) or isinstance(labels, str)):
+        from robust_xp._tables.frames import label_columns  # It loads pandas.
+
+        ways = label_columns(labels)
+    if not 1 <= len(ways) <= len(GROUP_KEYS):
+        raise ValueError(f"{name} must be one column of labels or two, but has {len(ways)}")
+    return ways
+
+
+def cluster_codes(
+    groups: Any, like: Array, *, drop: bool = False, name: str = "groups"
+) -> tuple[Array, int]:
     """Each row's cluster as a number from zero, shaped like `like`, and how many there may be.
 
     With `drop`, a missing label is no error, and has the code −1.
@@ -156,17 +188,17 @@ def cluster_codes(groups: Any, like: Array, *, drop: bool = False) -> tuple[Arra
     bk: Backend = backend_of(like)
     n = like.shape[-1]
     if isinstance(groups, str):
-        raise TypeError(f"groups must be the labels themselves, not the name {groups!r}")
+        raise TypeError(f"{name} must be the labels themselves, not the name {groups!r}")
     if is_array(groups) and backend_of(groups) not in (bk, NUMPY):
         groups = to_host(groups)
     codes, count = bk.cluster_codes(groups, like, drop)
     if tuple(codes.shape) != (n,):
         raise ValueError(
-            f"groups must have one label for each of the {n} rows; got shape {tuple(codes.shape)}"
+            f"{name} must have one label for each of the {n} rows; got shape {tuple(codes.shape)}"
         )
-    if count < 2:
+    if count < 2 and name == "groups":
         raise ValueError("groups has a single cluster; clustered errors need at least two")
-    return with_rank(codes, like.ndim - 1, 1), count
+    return with_rank(codes, like.ndim - 1, 1), max(count, 1)
 
 
 def seed_key(seed: Any, like: Array) -> Array:

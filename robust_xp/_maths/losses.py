@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar
 
-from robust_xp._backends import Array, backend_of, fused
+from robust_xp._backends import NUMPY, Array, backend_of, fused
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,16 @@ class Loss:
     @property
     def peak_weight(self) -> float:
         return 1.0
+
+    @property
+    def ceiling(self) -> float:
+        """The greatest value of ρ, over which it is χ; one for a loss without bound."""
+        return float(self.rho(NUMPY.xp.asarray([1e100]))[0]) if self.rejects else 1.0
+
+    @property
+    def narrow(self) -> bool:
+        """Whether ψ rises over so few residuals that ψ′ says nothing of their density."""
+        return False
 
     @property
     def corners(self) -> tuple[float, ...]:
@@ -70,7 +80,6 @@ class Bisquare(Loss):
 
     @property
     def ceiling(self) -> float:
-        """The greatest value of ρ; ρ over it is the χ of the scale equation."""
         return self.c**2 / 6
 
     def closeness(self, square: Array, scale: Array) -> Array:
@@ -139,6 +148,10 @@ class Huber(Loss):
         c = min(self.c, 1 / bk.eps(u) ** 4)  # Beyond any u, and finite in float32.
         core = bk.at_most(size, c)
         return core * (size - 0.5 * core), c / bk.at_least(size, c), _indicator(size <= c, u)
+
+    @property
+    def narrow(self) -> bool:
+        return self.c <= 0.25  # A fifth of normal errors
 
 
 class Logistic(Loss):

@@ -23,7 +23,7 @@ class Design:
     counts: Array | None = None  # (B, 1 or T, m)
     root: Array | None = None  # (B, 1, m): square roots of the precision weights
     damping: Array | None = None  # (B, 1, m): √(1 − leverage)
-    codes: Array | None = None  # (m,): each row's cluster
+    codes: Array = None  # (m,): each row's cluster; (m, 3) for two ways and their crossing
     block: Any = None  # The rows as given
     near: Array | None = None  # (B, 1, m): one inside the fences and zero beyond, if any stand
     table: Array | None = None  # (B, m, p(p + 1)/2): see `tabulated`
@@ -203,7 +203,7 @@ def scaled_design(block: Block, basis: Basis, layout: Layout) -> Design:
             weights = bk.xp.where(faint, least, weights)
         root = bk.xp.sqrt(weights)
         columns, y = columns * root, y * root
-    codes = None if rows.extra is None else rows.extra[0, :]
+    codes = None if rows.extra is None else rows.extra[0, ...]
     return Design(columns, y, counts, root, None, codes, block, near, None, faint)
 
 
@@ -229,7 +229,7 @@ def affine_parts(basis: Basis, layout: Layout) -> tuple[Array, Array]:
 def make_raw(block: Block, basis: Basis, layout: Layout, parts: tuple[Array, Array]) -> RawDesign:
     X, y, _, counts, extra = usable_rows(block, layout)
     y = ((y - basis.y_centre[:, None]) * (1 / basis.y_unit[:, None]))[:, None, :]
-    codes = None if extra is None else extra[0, :]
+    codes = None if extra is None else extra[0, ...]
     return RawDesign(
         X, y, _per_candidate(counts), None, None, codes, block, None, None, None, *parts
     )

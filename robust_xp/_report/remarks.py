@@ -1,9 +1,12 @@
 """What a summary says in words: the outliers, and any trouble."""
 
 from robust_xp._backends import to_host
-from robust_xp._common.status import Status
-from robust_xp._estimators.last_pass import SANDWICHES
-from robust_xp._inference.cautions import cautions_of, flagged_names
+from robust_xp._common.labels import flagged_names
+from robust_xp._common.status import Status, among
+from robust_xp._estimators.blind_spots import NEGLIGIBLE_UNSEEN, TOLERABLE_UNSEEN
+from robust_xp._estimators.shortages import FEWEST_CLUSTERS, too_few_for_joint_test
+from robust_xp._inference.cautions import cautions_of
+from robust_xp._inference.error_cautions import leverage_notes
 from robust_xp._inference.result import Result
 from robust_xp._maths.scales import OUTLIER_CUTOFF
 from robust_xp._report.outliers import find_outliers, row_names
@@ -36,7 +39,7 @@ def describe_outliers(fit: Result) -> str:
 def describe_trouble(fit: Result) -> list[str]:
     status = to_host(fit.stage.status)
     remarks = [
-        text.format(f" in {members.sum():,} of {members.size:,} fits" if status.ndim else "")
+        text.format(among(members))
         for code, text in _OUTCOMES.items()
         if (members := status == code).any()
     ]
@@ -44,11 +47,25 @@ def describe_trouble(fit: Result) -> list[str]:
     if aliased.any():
         remarks.append(f"Aliased: {', '.join(flagged_names(fit.names, aliased))}.")
     remarks += [f"Caution: {caution}" for caution in cautions_of(fit)]
-    if fit.method == "m" and fit.plan.cov in SANDWICHES:
+    if fit.method == "m" and fit.plan.is_sandwich:
         remarks.append("These standard errors treat the scale as known.")
-    if fit.plan.estimator.loss.name == "median":
-        remarks.append(
-            "With the median loss these standard errors rest on the few rows nearest the fit, "
-            "and are unreliable. Use the bootstrap."
-        )
+    notes = leverage_notes(fit, status == Status.CONVERGED, NEGLIGIBLE_UNSEEN, TOLERABLE_UNSEEN)
+    return [*remarks, *(f"Note: {note}" for note in notes), *_of_clusters(fit)]
+
+
+def _of_clusters(fit: Result) -> list[str]:
+    """What still holds once the cautions about clusters have been heeded."""
+    plan, outcome, remarks = fit.plan, fit.outcome, []
+    if outcome.clusters is None:
+        return []
+    clusters, measured = to_host(outcome.clusters), to_host(fit.stage.scale) > 0
+    if (
+        plan.cov == "cluster"
+        and plan.small_sample
+        and (measured & (clusters < FEWEST_CLUSTERS)).any()
+    ):
+        remarks.append('With so few clusters CR1 runs narrow, and cov="jackknife" does not.')
+    slopes = (~to_host(outcome.basis.aliased | outcome.constant)).sum(axis=-1)
+    if not fit.batch and measured and too_few_for_joint_test(plan, slopes, clusters):
+        remarks.append("There are too few clusters to trust the p value of Rn-squared.")
     return remarks

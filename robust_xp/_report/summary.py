@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from robust_xp._backends import to_host
@@ -14,7 +13,7 @@ from robust_xp._inference.intervals import confidence_intervals, p_values, z_val
 from robust_xp._inference.result import Result, coefficients, for_small_statistics, standard_errors
 from robust_xp._report.layout import Report, as_html, as_text, fixed, number, p_value
 from robust_xp._report.remarks import describe_outliers, describe_trouble
-from robust_xp._report.wording import describe
+from robust_xp._report.wording import describe, span
 
 STATISTICS = {
     "r2": "R-squared",
@@ -29,6 +28,9 @@ STATISTICS = {
     "bicr": "Robust BIC",
 }
 """The fields of `Fit.stats`, and their names in print."""
+_OWN_SCALE = (
+    "Robust AIC and BIC are at this fit's own scale and do not compare fits; compare() does."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -82,7 +84,8 @@ def _coefficients(fit: Result) -> pd.DataFrame:
 
 
 def _of_one(fit: Result, frame: pd.DataFrame) -> Report:
-    table = [["", "Coefficient", "Std. error", "z", "P>|z|", "[0.025", "0.975]"]]
+    ratio = "t" if fit.plan.small_sample else "z"
+    table = [["", "Coefficient", "Std. error", ratio, f"P>|{ratio}|", "[0.025", "0.975]"]]
     for (name, coef, stderr, z, p, *bounds), aliased in zip(
         frame.itertuples(), to_host(fit.outcome.basis.aliased), strict=True
     ):
@@ -96,6 +99,7 @@ def _of_one(fit: Result, frame: pd.DataFrame) -> Report:
     if status == Status.INVALID:
         return Report(_title(fit), settings, table, {}, describe_trouble(fit))
     remarks = [describe_outliers(fit), *describe_trouble(fit)]
+    remarks += [_OWN_SCALE] * (fit.method != "s")
     return Report(_title(fit), settings, table, _statistics(fit), remarks)
 
 
@@ -141,14 +145,7 @@ def _title(fit: Result) -> str:
 
 
 def _rows(fit: Result) -> dict[str, str]:
-    rows = {"Observations": _span(to_host(fit.outcome.survey.n_obs))}
+    rows = {"Observations": span(to_host(fit.outcome.survey.n_obs))}
     if (dropped := to_host(fit.outcome.survey.n_missing)).any():
-        rows["Rows dropped"] = f"{_span(dropped)} (missing values)"
+        rows["Rows dropped"] = f"{span(dropped)} (missing values)"
     return rows
-
-
-def _span(counts: np.ndarray) -> str:
-    if not counts.size:
-        return "0"
-    ends = dict.fromkeys(f"{float(count):,.12g}" for count in (counts.min(), counts.max()))
-    return " to ".join(ends)

@@ -1,13 +1,16 @@
 """A fit's settings, in words."""
 
+from typing import Any
+
 from robust_xp._backends import to_host
-from robust_xp._inference.result import Result
+from robust_xp._inference.result import Result, degrees_of_freedom
 from robust_xp._maths.tuning import at_normal, breakdown_of
 
 _COVARIANCES = {
     "type1": "Huber type I",
     "type2": "Huber type II",
     "type3": "Huber type III",
+    "weighted": "Huber type I, weighted",
     "sandwich": "sandwich",
 }
 _SCALES = {"madzero": "MAD about zero", "madmed": "MAD about the median", "huber": "Huber"}
@@ -29,10 +32,31 @@ def describe(fit: Result) -> dict[str, str]:
         )
     if estimator.hmat:
         settings["Leverage"] = "down-weighted (hmat)"
-    if plan.cov == "cluster":
-        settings["Covariance"] = f"clustered, {int(to_host(fit.outcome.clusters).max()):,} clusters"
+    if plan.groupings:
+        settings["Covariance"] = _clustered(fit)
     elif plan.cov == "hac":
         settings["Covariance"] = f"HAC, Bartlett weights to lag {plan.lags}"
     else:
         settings["Covariance"] = _COVARIANCES[str(plan.cov)]
+    if loss.narrow:
+        settings["Covariance"] += ", from the density of the errors"
+    if (df := degrees_of_freedom(fit)) is not None:
+        settings["Degrees of freedom"] = f"{span(to_host(df))} (Student's t and F)"
     return settings
+
+
+def _clustered(fit: Result) -> str:
+    outcome, kind = fit.outcome, "clustered (CR1)" if fit.plan.small_sample else "clustered"
+    if outcome.jackknifed is not None:
+        exists = to_host(outcome.jackknifed)[..., len(outcome.stages) - 1].any()
+        kind = "cluster jackknife" if exists else "clustered (CR1)"
+    counts = to_host(outcome.clusters if outcome.two_ways is None else outcome.two_ways.clusters)
+    most = counts.reshape(-1, 1 if outcome.two_ways is None else 2).max(axis=0)
+    return f"{kind}, {' by '.join(f'{count:,.0f}' for count in most)} clusters"
+
+
+def span(counts: Any) -> str:
+    if not counts.size:
+        return "0"
+    ends = dict.fromkeys(f"{float(count):,.12g}" for count in (counts.min(), counts.max()))
+    return " to ".join(ends)

@@ -26,7 +26,7 @@ class Rows(NamedTuple):
     y: Array  # (B, m)
     weights: Array | None = None  # (B, m)
     counts: Array | None = None  # (B, m)
-    extra: Array | None = None  # (B, m): cluster codes, leverage factors, or a sample's positions
+    extra: Array | None = None  # (B, m, ...): cluster codes, leverage factors or positions
 
     def first(self, count: int) -> Rows:
         if count >= self.y.shape[-1]:

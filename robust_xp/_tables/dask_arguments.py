@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from robust_xp._common.labels import SHUFFLED, Labelled, Labels
+from robust_xp._common.labels import GROUP_KEYS, SHUFFLED, Labelled, Labels
 from robust_xp._tables.by_name import labels_by_name
 from robust_xp._tables.columns import CONSTANT, float_type, is_numeric, refuse_non_numbers, tidy
 from robust_xp._tables.partitions import Partitions
@@ -44,7 +44,7 @@ def _has_ones(parts: dict[str, Any]) -> bool:
 
 def lazy_reader(argument: str, empty: Any) -> tuple[Any, Any, int | None]:
     """For the partitions of a Dask table: what makes an array of each, its type and its width."""
-    if argument == "groups":
+    if argument in GROUP_KEYS:
         return _labels_of, empty.dtype if is_numeric(empty) else object, None
     frame = empty.to_frame() if empty.ndim == 1 else empty
     columns = [tidy(frame.iloc[:, at]) for at in range(frame.shape[1])]

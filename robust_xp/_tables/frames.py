@@ -1,23 +1,25 @@
 """Data frames and series given in place of arrays: their numbers, and the labels to keep."""
 
+import copy
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from robust_xp._common.labels import NO_LABELS, Labelled, Labels
+from robust_xp._common.labels import GROUP_KEYS, NO_LABELS, Labelled, Labels
 from robust_xp._tables.by_name import labels_by_name
 from robust_xp._tables.columns import CONSTANT, is_ones, matrix_of, tidy
 from robust_xp._tables.table import (
     Use,
     as_frame,
     as_series,
+    as_table,
     different_indexes,
     different_lengths,
     is_dask_table,
-    listed,
     row_labels,
+    table_of,
 )
 
 
@@ -47,36 +49,86 @@ def usable_rows(key: str, value: Any, n_rows: int) -> Any:
     if isinstance(value, pd.Series):
         value = per_row_option(key, value)
     values = np.ma.asarray(value)
-    if values.shape[-1:] != (n_rows,) or (key == "groups" and values.ndim > 1):
+    if values.shape[-1:] != (n_rows,) or (key in GROUP_KEYS and values.ndim > 1):
         raise ValueError(
             f"{key} must name a column or hold one value for each of the {n_rows:,} rows, "
             f"but has shape {values.shape}"
         )
     usable = ~np.ma.getmaskarray(values) & pd.notna(values.data)
-    if key != "groups":
+    if key not in GROUP_KEYS:
         usable &= values.data != 0
     return usable.reshape(-1, n_rows).any(axis=0) if n_rows else True
 
 
 def per_row_option(name: str, value: Any) -> Any:
     """Weights or groups as an array, if they came as a frame or a series."""
-    return _group_codes(value) if name == "groups" else _per_row(value, name)
+    return _group_codes(value) if name in GROUP_KEYS else _per_row(value, name)
 
 
-def groups_for(labels: Labels, groups: Any) -> Any:
-    """Groups that are given after a fit, which must be in the order of the table it came from."""
+def label_columns(labels: Any) -> tuple[Any, ...]:
+    """The columns of a frame; anything else is one."""
+    if is_dask_table(labels) and labels.ndim == 2:
+        return tuple(labels[name] for name in labels.columns)
+    if (table := as_frame(labels)) is None:
+        return (labels,)
+    return tuple(table.read(at, Use.LABELS) for at in range(len(table.names)))
+
+
+def snapshot(data: Any) -> Any:
+    """A table that shares its values with `data`, but not later changes to its columns or order."""
+    if isinstance(data, pd.DataFrame):
+        return data.copy(deep=False)
+    return copy.copy(data) if isinstance(data, dict | list) else data
+
+
+def column_of_fit(labels: Labels, name: str) -> Any:
+    """A column of labels from the table of a formula fit."""
+    if is_dask_table(data := labels.table):
+        header = table_of(data._meta)
+        at = header.position(name)
+        return data[data.columns[at]] if at < len(header.columns) else data.index.to_series()
+    if (table := as_table(data)) is not None:
+        return _group_codes(table.column(name, Use.LABELS))
+    for factor in labels.factors:
+        if factor.name in (name, f"C({name})"):
+            return np.where(factor.codes < 0, np.nan, factor.codes)
+    raise ValueError(
+        f"a stored fit has only the columns of its formula, and {name!r} is no category of that; "
+        "pass the column itself"
+    )
+
+
+def groups_for(labels: Labels, groups: Any, name: str) -> Any:
+    """Labels that are given after a fit, which must be in the order of the table it came from."""
     if is_dask_table(groups):
         from robust_xp._tables.dask_arguments import lazy_groups  # It loads Dask.
 
         return lazy_groups(labels, groups)
-    if labels.columns is not None and isinstance(groups, pd.Series | pd.DataFrame):
+    if labels.columns is not None and isinstance(groups, pd.Series):
         rows = pd.RangeIndex(len(groups)) if labels.rows is None else labels.rows
         if not groups.index.equals(rows):
             raise ValueError(
-                "groups has another index than the fit's table, so their rows may not belong "
-                "together; align them, or pass groups.to_numpy() to pair rows by position"
+                f"{name} has another index than the fit's table, so their rows may not belong "
+                f"together; align them, or pass {name}.to_numpy() to pair rows by position"
             )
-    return per_row_option("groups", groups)
+    return _group_codes(groups)
+
+
+def weights_for(X: Any, weights: Any) -> Any:
+    """The precisions of the new rows X as an array, from a column or its name."""
+    if isinstance(weights, str):
+        if (table := table_of(X._meta) if is_dask_table(X) else as_table(X)) is None:
+            raise TypeError(f"weights can be the name {weights!r} only if X is a table")
+        at = table.position(weights)
+        weights = (
+            X[X.columns[at]]
+            if is_dask_table(X)
+            else table.column(weights).to_numpy(na_value=np.nan, dtype=float)
+        )
+    if is_dask_table(weights):
+        return weights.astype(float).to_dask_array(lengths=True)
+    shared_rows(X=X, weights=weights)
+    return _per_row(weights, "weights")
 
 
 def shared_rows(**arguments: Any) -> pd.Index | None:
@@ -130,10 +182,6 @@ def _per_row(value: Any, argument: str) -> Any:
 
 def _group_codes(groups: Any) -> Any:
     """One integer a group; floats with NaN where some row has no label."""
-    if (table := as_frame(groups)) is not None:
-        if len(table.names) != 1:
-            raise ValueError(f"groups must be one column, but has {listed(table.names)}")
-        groups = table.read(0, Use.LABELS)
     series = as_series(groups)
     if series is None:
         return groups

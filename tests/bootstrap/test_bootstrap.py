@@ -10,6 +10,7 @@ from support import ESTIMATORS, assert_close, contaminated, host, with_constant,
 import robust_xp as rxp
 from robust_xp._backends import NUMPY
 from robust_xp._bootstrap import schemes
+from robust_xp._bootstrap.replicates import Resampler
 from robust_xp._interface.inputs import seed_key
 from robust_xp._maths.random import streams
 from robust_xp._preparation.design import Design
@@ -29,9 +30,7 @@ def draw(name, replicates, n=120, exact=True, counts=None):
     )
     design = Design(np.ones((1, 1, n)), np.ones((1, 1, n)), base, codes=GROUPS)
     key = streams(seed_key(0, design.y))
-    found = schemes.resample(
-        scheme, design, units if exact else None, key, np.arange(replicates), n
-    )
+    found = Resampler(scheme, key, n, units if exact else None).draw(design, np.arange(replicates))
     return found[name == "wild"][0]
 
 
@@ -269,4 +268,4 @@ def test_groups_from_a_table_must_line_up_with_the_fit():
     with pytest.raises(ValueError, match="another index"):
         rxp.bootstrap(fit, groups=table.site.sort_values(), **options)
     with pytest.raises(TypeError, match="labels themselves"):
-        rxp.bootstrap(fit, groups="site", **options)
+        rxp.bootstrap(rxp.fit_mm(X, Y), groups="site", **options)

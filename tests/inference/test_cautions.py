@@ -8,23 +8,12 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from support import ESTIMATORS, assert_close, contaminated, host, load
+from support import ESTIMATORS, assert_close, cautioned, contaminated, host, load
 
 import robust_xp as rxp
 from robust_xp._command import main
 
 every_estimator = pytest.mark.parametrize("estimator", ESTIMATORS)
-
-
-def cautioned(function, *args, **options):
-    """The fit, once its warnings are seen to be its cautions, and its summary to hold them."""
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        fit = function(*args, **options)
-    assert tuple(str(warning.message) for warning in caught) == fit.cautions
-    assert {warning.category for warning in caught} <= {rxp.FitWarning}
-    summary = " ".join(fit.summary().split())
-    assert all(caution in summary for caution in fit.cautions)
-    return fit
 
 
 def noisier_group(seed=0, members=()):

@@ -20,7 +20,7 @@ def influence(fit, X, y):
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
-@pytest.mark.parametrize("kind", ["type1", "type2", "type3"])
+@pytest.mark.parametrize("kind", ["type1", "type2", "type3", "weighted"])
 def test_huber_covariances(estimator, kind):
     X, y = contaminated(leverage=5)
     fit = estimator(X, y, cov=kind)
@@ -164,23 +164,6 @@ def test_prediction_interval_with_precision_weights():
     assert_close(np.diff(fit.predict_interval(X[:3]))[:, 0], 2 * half)
 
 
-@pytest.mark.parametrize("estimator", [rxp.fit_m, rxp.fit_mm])
-def test_deviance_test(eager_xp, estimator):
-    X, y = contaminated()
-    full, reduced = eager_xp.fit(estimator, X, y), eager_xp.fit(estimator, X[:, :1], y)
-    c = TUNING[full.method]
-    lost, kept = (
-        plain.rho("bisquare", host(f.residuals) / host(full.scale), c).sum()
-        for f in (reduced, full)
-    )
-    ratio = plain.expect(lambda z: plain.slope("bisquare", z, c)) / plain.expect(
-        lambda z: plain.psi("bisquare", z, c) ** 2
-    )
-    test = rxp.deviance_test(full, reduced)
-    assert_close(test.statistic, 2 * (lost - kept) * ratio, 1e-6)
-    assert_close(test.pvalue, stats.chi2.sf(host(test.statistic), 2))
-
-
 def test_tests_hold_their_size():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(200, 3))
@@ -225,7 +208,8 @@ def test_models_that_are_not_nested_are_refused():
 
 def test_only_clusters_with_rows_in_use_count():
     X, y = contaminated()
-    few = rxp.fit_mm(X, y, cov="cluster", groups=GROUPS, weights=GROUPS < 3)
+    with pytest.warns(rxp.FitWarning, match="no standard error"):
+        few = rxp.fit_mm(X, y, cov="cluster", groups=GROUPS, weights=GROUPS < 3)
     assert np.isnan(few.stats.rn2)
     assert "3 clusters" in few.summary()
     with pytest.raises(ValueError, match="single cluster"):

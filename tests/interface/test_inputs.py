@@ -188,7 +188,7 @@ def test_the_iteration_limit_is_never_silent(eager_xp):
 
 def test_public_names():
     assert sorted(rxp.__all__) == [
-        *("Fit", "FitWarning", "Status", "bootstrap", "datasets", "deviance_test"),
+        *("Fit", "FitWarning", "Status", "bootstrap", "compare", "datasets", "deviance_test"),
         *("fit", "fit_m", "fit_mm", "fit_s"),
     ]
 

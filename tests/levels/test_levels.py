@@ -30,7 +30,10 @@ def test_a_slipped_decimal_in_a_triplicate(xp):
     X = np.eye(6)[np.repeat(range(6), 3), 1:]
     fit = xp.fit(rxp.fit_m, X, np.array([*y, 9.3, 9.5, 100]))
     assert_close(host(fit.fitted)[-1], 9.4)
-    assert fit.cautions == ()
+    assert [caution.split(":")[0] for caution in fit.cautions] == [
+        "few degrees of freedom",
+        "few rows for each coefficient",
+    ]
 
 
 @pytest.mark.filterwarnings("ignore:local breakdown")

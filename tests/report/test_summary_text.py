@@ -117,13 +117,15 @@ def test_an_aliased_column_says_so(hbk):
     assert "Aliased: twice." in summary
 
 
-def test_distorted_standard_errors_point_to_the_sandwich():
+def test_distorted_standard_errors_point_to_the_weighted_ones():
     rng = np.random.default_rng(0)
     x, y = rng.normal(size=(2, 200))
     y += 2 * x
     assert "sandwich" not in rxp.fit_mm(x, y).summary()
     x[:20] += 50
-    assert 'times too small. Use cov="sandwich"' in words(rxp.fit_mm(x, y).summary())
+    assert 'times too small. Use cov="weighted", or cov="sandwich"' in words(
+        rxp.fit_mm(x, y).summary()
+    )
     assert "too small" not in words(rxp.fit_mm(x, y, cov="sandwich").summary())
     assert "treat the scale as known" in rxp.fit_m(x, y, cov="sandwich").summary()
 

@@ -1,0 +1,71 @@
+"""The residual bootstrap: X stays, and each row takes the residual of another in its stratum."""
+
+from typing import NamedTuple
+
+from robust_xp._backends import Array, backend_of
+from robust_xp._descent.descent import Solution
+from robust_xp._maths import random
+from robust_xp._maths.losses import Loss
+from robust_xp._maths.scales import OUTLIER_CUTOFF, standardise
+from robust_xp._preparation.design import Design
+from robust_xp._preparation.problem import Problem
+
+_NO_WEIGHT = 1e-3
+_CENTRING_STEPS = 20
+
+
+class Donors(NamedTuple):
+    """Each (B, n), in the working units."""
+
+    own: Array  # Each row's residual, as others would get it
+    pool: Array  # The same, with the donors of each stratum side by side
+    first: Array  # Where in the pool a row's donors begin
+    size: Array  # How many it has; none if it keeps its own residual
+
+
+def donors_of(problem: Problem, loss: Loss, fit: Solution, strata: Array, bound: int) -> Donors:
+    """`strata` has a code below `bound` for each row."""
+    bk, scale = problem.backend, fit.scale
+    xp = bk.xp
+
+    def per_row(design: Design) -> Array:
+        parts = design.residuals(fit.coef), design.counted(design.ones())
+        return backend_of(design.y).xp.concat(parts, axis=1)
+
+    gathered = problem.rows.gather(per_row)
+    residuals, used = gathered[:, 0, :], gathered[:, 1, :] > 0
+    u = standardise(gathered[:, :1, :], scale)[:, 0, :]
+    # A rejected row keeps its residual. Another would make a good leverage point of a bad one.
+    rejected = (xp.abs(u) > OUTLIER_CUTOFF) & (loss.weight(u) < _NO_WEIGHT)
+    gives = used & ~rejected if loss.rejects else used
+
+    def of_stratum(values: Array) -> Array:
+        return xp.take(bk.segment_sum(xp.where(gives, values, 0), strata, bound), strata, axis=-1)
+
+    def centre(_: Array, u: Array) -> Array:
+        weight = loss.weight(u)
+        total = of_stratum(weight)
+        return u - of_stratum(weight * u) / xp.where(total > 0, total, 1.0)
+
+    # Residuals are smaller than errors, and the mean of their ψ need not be zero.
+    u = bk.repeat(_CENTRING_STEPS, centre, u * xp.sqrt(problem.mass / problem.freedom)[:, None])
+    own = xp.where(gives, u * scale, residuals)
+    pool = xp.take_along_axis(own, bk.argsort(xp.where(gives, strata, bound)), axis=-1)
+    sizes = bk.segment_sum(xp.astype(gives, bk.index_dtype), strata, bound)
+    first, size = (xp.take(a, strata, axis=-1) for a in (bk.running_total(sizes) - sizes, sizes))
+    return Donors(own, pool, first, xp.where(gives, size, 0))
+
+
+def own_residuals(donors: Donors, place: Array) -> Array:
+    return backend_of(place).xp.take(donors.own, place, axis=-1)[:, None, :]
+
+
+def drawn_residuals(donors: Donors, words: Array, place: Array) -> Array:
+    """(B, T, m), for the rows at these places."""
+    bk = backend_of(words)
+    xp = bk.xp
+    first, size = (xp.take(part, place, axis=-1)[:, None, :] for part in donors[2:])
+    position = first + random.below(random.bits(words, place), bk.at_least(size, 1))
+    position = bk.at_most(position, donors.pool.shape[-1] - 1)
+    drawn = bk.pick(donors.pool, xp.reshape(position, (position.shape[0], -1)))
+    return xp.where(size > 0, xp.reshape(drawn, position.shape), own_residuals(donors, place))

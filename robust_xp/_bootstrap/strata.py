@@ -1,0 +1,46 @@
+"""Stratified resamples: each stratum draws as many of its own rows, or clusters, as it has."""
+
+from typing import NamedTuple
+
+from robust_xp._backends import Array, backend_of
+from robust_xp._bootstrap.schemes import counts_of, histogram
+from robust_xp._maths import random
+from robust_xp._maths.linalg import swap_leading
+
+
+class Strata(NamedTuple):
+    """The units in the order of their strata, so that each stratum's draws lie side by side."""
+
+    place: Array  # (U,): of each unit in that order
+    units: Array  # (B, U): their running total
+    first: Array  # (B, D): where the stratum of each draw begins
+    size: Array  # (B, D)
+
+
+def strata_of(mass: Array, codes: Array, bound: int, draws: int) -> Strata:
+    """From the (B, U) copies of each unit that are in use, and its code below `bound`."""
+    bk = backend_of(mass)
+    order, sizes = bk.argsort(codes), bk.segment_sum(mass, codes, bound)
+    ends = bk.running_total(sizes)
+    first, last = (
+        bk.running_total(histogram(bk.at_most(edges, draws), sizes, draws + 1))[:, :draws]
+        for edges in (ends, ends - sizes)
+    )
+    units = bk.running_total(bk.xp.take(mass, order, axis=-1))
+    return Strata(bk.argsort(order), units, first, last - first)
+
+
+def stratified_counts(strata: Strata, words: Array, like: Array) -> Array:
+    """(B, T, U): how often each unit is drawn, for (T, 1) words."""
+    bk, (members, draws) = backend_of(words), strata.first.shape
+
+    def chunk(words: Array) -> Array:
+        bits = random.bits(words, bk.arange(draws, words))
+        position = strata.first[:, None, :] + random.below(
+            bits, bk.at_least(strata.size, 1)[:, None, :]
+        )
+        counts = counts_of(position, strata.units, like)
+        return swap_leading(bk.xp.take(counts, strata.place, axis=-1))
+
+    size = max(bk.chunk_elements(words) // (members * max(draws, strata.place.shape[0])), 1)
+    return swap_leading(bk.map_chunks(chunk, words, size))

@@ -1,0 +1,10 @@
+"""The library's advice, which is worded for Python, in the command's options."""
+
+import re
+
+
+def as_flags(text: str) -> str:
+    text = re.sub(r'\b(missing|cov|method|scale|loss)="(\w+)"', r"--\1 \2", text)
+    text = re.sub(r'\bscheme="(\w+)"', r"--bootstrap-scheme \1", text)
+    text = text.replace("small_sample=True", "--small-sample").replace("breakdown=", "--breakdown ")
+    return text.replace("Raise max_iter", "Raise --max-iter")

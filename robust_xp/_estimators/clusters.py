@@ -1,0 +1,120 @@
+"""Sums by cluster: the clustered covariances, one-way and two-way, and the jackknife."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from robust_xp._backends import Array, backend_of
+from robust_xp._backends.trees import tree_map
+from robust_xp._estimators.settings import Plan
+from robust_xp._maths.linalg import congruence, diagonal_matrix, ridged
+from robust_xp._preparation.design import Design
+from robust_xp._preparation.problem import Problem
+
+SIGNS = (1.0, 1.0, -1.0)
+"""Two-way clusters add the covariances of both ways, and take away that of their crossing."""
+_GRAM_ELEMENTS = 2**23
+"""One pass forms the Gram matrices of as many clusters as have so many elements."""
+
+
+class ClusterTotals(NamedTuple):
+    """For one way of grouping the rows."""
+
+    count: Array  # (B,): the clusters with rows in use
+    scores: tuple[Array, ...]  # For each stage, (B, p or p + 1, G)
+
+
+def codes_of(design: Design, way: int) -> Array:
+    return design.codes if design.codes.ndim == 1 else design.codes[:, way]
+
+
+def by_cluster(plan: Plan, design: Design, values: Array) -> tuple[Array, ...]:
+    """For each way of grouping, the (B, J, G) sums of (B, J, m) values."""
+    bk = backend_of(values)
+    return tuple(
+        bk.segment_sum(values, codes_of(design, way), bound)
+        for way, bound in enumerate(plan.groupings)
+    )
+
+
+def clustered_meat(ways: tuple[ClusterTotals, ...], stage: int, adjustment: Array | None) -> Array:
+    """ΣFF′. With the (B,) `adjustment` (n − 1)/(n − p), it has the factors of CR1."""
+    bk, meat = backend_of(ways[0].count), 0.0
+    for sign, (count, scores) in zip(SIGNS, ways, strict=False):
+        own = scores[stage] @ bk.transposed(scores[stage])
+        if adjustment is not None:
+            own = own * (adjustment * count / bk.at_least(count - 1, 1.0))[:, None, None]
+        meat = meat + sign * own
+    return meat
+
+
+def unit_root(gram: Array, aliased: Array) -> Array:
+    """The T for which T·gram·T′ is the identity but for aliased columns; NaN if there is none."""
+    bk = backend_of(gram)
+    return bk.inverse_root(ridged(gram, diagonal_matrix(aliased, gram)))
+
+
+def over_cluster_grams(
+    problem: Problem,
+    way: int,
+    bound: int,
+    root: Array,
+    weights: Callable[[Design], Array],
+    work: Callable[[Array, Array], Any],
+) -> Any:
+    """Add up `work(grams, numbers)` over chunks of clusters, which take a pass each.
+
+    `grams` is (B, C, p, p): Σ weights·zz′ over each cluster, between `root` and its transpose.
+    The clusters' `numbers` may run past the last one.
+    """
+    bk, (members, p, _) = problem.backend, root.shape
+    chunks = -(-bound // max(_GRAM_ELEMENTS // (members * p * p), 1))
+    size = -(-bound // chunks)
+
+    def chunk(first: Array) -> Any:
+        def grams(design: Design) -> Array:
+            z, counted = root @ design.z, design.counted(weights(design))
+            return backend_of(z).segment_grams(z, counted, codes_of(design, way) - first, size)
+
+        found = work(problem.rows.reduce(grams, min_rows=size), first + bk.arange(size, root))
+        return tree_map(lambda a: a[None, ...], found)
+
+    parts = bk.map_chunks(chunk, size * bk.arange(chunks, root), 1)
+    return tree_map(lambda a: bk.xp.sum(a, axis=0), parts)
+
+
+def jackknife(
+    plan: Plan,
+    problem: Problem,
+    curvature: Array,
+    slopes: Callable[[Design], Array],
+    ways: tuple[ClusterTotals, ...],
+    stage: int,
+) -> tuple[Array, Array]:
+    """The (B, p, p) covariance of z's coefficients for a scale of one, and whether it exists.
+
+    It does not if the `curvature` W, less some cluster's part, is not positive definite.
+    """
+    bk, aliased = problem.backend, problem.basis.aliased
+    xp, p, curvature = bk.xp, curvature.shape[-1], curvature[:, 0, ...]
+    eye = bk.eye(p, curvature)
+    definite = xp.all(xp.isfinite(unit_root(bk.constant(curvature), aliased)), axis=(-2, -1))
+    root = unit_root(xp.where(definite[:, None, None], curvature, eye), aliased)
+    total, failures = 0.0, xp.astype(~definite, root.dtype)
+    for way, (sign, bound, own) in enumerate(zip(SIGNS, plan.groupings, ways, strict=False)):
+        scores = bk.transposed(root @ own.scores[stage][:, :p, :])
+
+        def without_each(grams: Array, numbers: Array, scores: Array = scores) -> tuple:
+            rest = eye - grams
+            inverted = bk.inverse_root(bk.constant(rest))
+            regular = xp.max(xp.abs(inverted), axis=(-2, -1)) < bk.eps(rest) ** -0.25
+            last = scores.shape[1] - 1
+            score = xp.take(scores, bk.at_most(numbers, last), axis=1)
+            score = xp.where((regular & (numbers <= last))[..., None], score, 0.0)
+            rest = xp.where(regular[..., None, None], rest, eye)
+            moves = bk.solve_trusted(rest, score[..., None])[..., 0]
+            return bk.transposed(moves) @ moves, bk.total(xp.astype(~regular, moves.dtype))
+
+        squares, failed = over_cluster_grams(problem, way, bound, root, slopes, without_each)
+        total = total + (sign * (own.count - 1) / own.count)[:, None, None] * squares
+        failures = failures + failed
+    return congruence(bk.transposed(root), total), failures == 0

@@ -1,0 +1,239 @@
+"""Fits of the same rows against each other: the deviance test, and criteria of model choice."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from robust_xp._backends import NUMPY, Array, backend_of, to_host
+from robust_xp._common.status import among, warn
+from robust_xp._descent.descent import Solution
+from robust_xp._estimators.density import density_window, error_terms
+from robust_xp._estimators.mm import m_stage
+from robust_xp._estimators.settings import Plan
+from robust_xp._inference import per_row
+from robust_xp._inference.goodness import robust_aic, robust_bic
+from robust_xp._inference.hypotheses import TestResult, test_result, warn_of_assumptions
+from robust_xp._inference.passes import over_rows
+from robust_xp._inference.result import Result, coefficients, rank, unchanged_rows
+from robust_xp._maths.losses import row_terms
+from robust_xp._maths.scales import standardise
+from robust_xp._preparation.basis import Basis
+from robust_xp._preparation.design import Design
+from robust_xp._preparation.problem import Problem
+from robust_xp._rows.opening import open_rows
+from robust_xp._rows.source import Rows
+
+_ROUNDING = 64
+"""Two sums of losses may differ by so many units of their last digit, for rounding alone."""
+
+
+def check_comparable(fits: Mapping[str, Result]) -> None:
+    """That the fits, by the names that the user knows them by, share their estimator and rows."""
+    (name, first), *others = fits.items()
+    for other_name, other in others:
+        both = f"{name} and {other_name}"
+        a, b = first.plan.estimator, other.plan.estimator
+        if (a.method, a.loss, a.hmat) != (b.method, b.loss, b.hmat):
+            raise ValueError(f"{both} must be fitted by the same method, loss and tuning")
+        if first.backend is not other.backend:
+            raise TypeError(f"{both} hold arrays of different libraries")
+        shapes = [(*fit.batch, fit.data.y.shape[-1]) for fit in (first, other)]
+        if shapes[0] != shapes[1]:
+            raise ValueError(
+                f"the rows of {name} have shape {shapes[0]} and those of {other_name} {shapes[1]}; "
+                "fit both to the same rows"
+            )
+        if not first.backend.is_traced(coefficients(first), coefficients(other)):
+            _check_same_rows(first, other, both)
+
+
+def _check_same_rows(first: Result, other: Result, both: str) -> None:
+    bk, names = backend_of(first.data.y), ("y", "weights", first.plan.layout.name_of_counts)
+    for name, a, b in zip(names, first.data[1:4], other.data[1:4], strict=True):
+        same = a is b or (
+            a is not None and b is not None and not bk.seen((a != b) & (a == a) & (b == b))
+        )
+        if not same:
+            raise ValueError(f"{both} were fitted to different {name}")
+    if first.batch:
+        return
+    used = int(first.outcome.survey.n_obs), int(other.outcome.survey.n_obs)
+    if used[0] != used[1] or (
+        int(first.outcome.survey.n_missing)
+        and bk.seen(bk.xp.isnan(per_row.residuals(first)) != bk.xp.isnan(per_row.residuals(other)))
+    ):
+        raise ValueError(
+            f"{both} use different rows ({used[0]} and {used[1]}); "
+            "drop rows with missing values before fitting either"
+        )
+
+
+def _check_nested(full: Result, reduced: Result) -> None:
+    if "s" in (full.method, reduced.method):
+        raise ValueError("the deviance test compares M or MM fits; use wald_test for an S fit")
+    if full.plan.layout.case_weights or reduced.plan.layout.case_weights:
+        raise ValueError("under case_weights the deviance is not χ²; use wald_test")
+    check_comparable({"full": full, "reduced": reduced})
+    if full.batch or full.backend.is_traced(coefficients(full), coefficients(reduced)):
+        return
+    if int(rank(full)) <= int(rank(reduced)):
+        raise ValueError(
+            f"full has {int(rank(full))} coefficients and reduced {int(rank(reduced))}; "
+            "give the larger model first"
+        )
+    if full.backend is NUMPY and not full.plan.storage.streams:
+        _check_span(full, reduced)
+
+
+def _check_span(full: Result, reduced: Result) -> None:
+    """On some rows that the full fit kept, the reduced fit must be a sum of its columns."""
+    xp = NUMPY.xp
+    rows = xp.nonzero(per_row.robust_weights(full) > 0.1)[0]
+    rows = rows[:: max(len(rows) // (4 * len(full.names) + 200), 1)]
+    X, fitted = (
+        xp.astype(part[rows], xp.float64)
+        for part in (unchanged_rows(full).X, per_row.fitted(reduced))
+    )
+    size = xp.max(xp.abs(fitted), axis=0)
+    if full.intercept:
+        X = xp.concat([xp.ones_like(fitted)[:, None], X - X[0]], axis=1)
+    X = X / (xp.max(xp.abs(X), axis=0) + xp.finfo(X.dtype).smallest_normal)
+    basis = xp.linalg.qr(X)[0]
+    miss = xp.max(xp.abs(fitted - basis @ (fitted @ basis)))
+    if miss > size * NUMPY.eps(coefficients(full)) ** 0.5:
+        raise ValueError("reduced is not nested in full: it has a column that full does not span")
+
+
+def _problem(plan: Plan, rows: Rows, basis: Basis, mass: Array) -> Problem:
+    """With `hmat`, every model's rows are damped alike, by the factors in `rows.extra`."""
+    problem = Problem(open_rows(rows, plan.storage), plan.layout, basis._replace(hat=None), mass)
+    if rows.extra is not None:
+        problem.rows = problem.rows.view(
+            lambda design: replace(design, damping=design.block.rows.extra[:, None, :])
+        )
+    return problem
+
+
+def _working_scale(basis: Basis, scale: Array) -> Array:
+    """An exact fit's scale of zero measures nothing, and any other stands in."""
+    return backend_of(scale).xp.where(scale > 0, scale / basis.scale_unit, 1.0)[:, None]
+
+
+class _Losses(NamedTuple):
+    rho: Array
+    psi_squared: Array
+    slope: Array
+
+
+def _losses(plan: Plan, problem: Problem, coef: Array, scale: Array) -> _Losses:
+    loss = plan.estimator.loss
+    window = density_window(problem, loss, coef, scale)
+
+    def sums(design: Design) -> _Losses:
+        u = standardise(design.residuals(coef), scale)
+        rho, weight, slope, _ = error_terms(loss, u, design.damping, window)
+        return _Losses(*(design.total(part)[:, 0] for part in (rho, (weight * u) ** 2, slope)))
+
+    return problem.rows.reduce(sums)
+
+
+def _losses_as_fitted(
+    plan: Plan, rows: Rows, basis: Basis, mass: Array, coef: Array, scale: Array
+) -> _Losses:
+    return _losses(plan, _problem(plan, rows, basis, mass), coef, _working_scale(basis, scale))
+
+
+def _score(plan: Plan, coef: Array, data: tuple[Rows, Basis, Array, Array]) -> Array:
+    def score(design: Design) -> Array:
+        u = standardise(design.residuals(coef[:, None, :]), data[-1])
+        weight = row_terms(plan.estimator.loss, u, design.damping)[1]
+        return design.project(design.counted(weight * u))[:, 0, :]
+
+    return _problem(plan, *data[:-1]).rows.reduce(score)
+
+
+def _least_loss(
+    plan: Plan, rows: Rows, basis: Basis, mass: Array, start: Solution, scale: Array
+) -> Array:
+    """Σρ at the end of a descent from `start`, at this scale."""
+    bk, data = backend_of(mass), (rows, basis, mass, _working_scale(basis, scale))
+    still, start = bk.constant((data, start))
+    start = start._replace(scale=still[-1], exact=bk.xp.zeros_like(start.exact))
+    wanted = (bk.constant(scale) > 0)[:, None] & bk.xp.all(bk.xp.isfinite(start.coef), axis=-1)
+    coef = m_stage(plan, _problem(plan, *still[:-1]).rows, start, wanted).coef
+    coef = bk.implicit(functools.partial(_score, plan), coef[:, 0, :], data)[:, None, :]
+    return _losses(plan, _problem(plan, *data[:-1]), coef, data[-1]).rho
+
+
+def deviance_statistic(full: Result, reduced: Result) -> TestResult:
+    bk, scale, totals = full.backend, full.stage.scale, full.stage.totals
+    xp = bk.xp
+    with bk.working_on(full.key):
+        _check_nested(full, reduced)
+        warn_of_assumptions(full, "the deviance test", " Use wald_test.")
+        start, damping = reduced.stage.solution, per_row.damping(full)
+        gain = over_rows(reduced, _least_loss, start, scale, extra=damping) - totals.rho
+        n, df = full.outcome.survey.n_obs, rank(full) - rank(reduced)
+        comparable = (df > 0) & (n == reduced.outcome.survey.n_obs) & (scale > 0)
+        comparable = comparable & (totals.slope > 0) & ~xp.isnan(reduced.stage.scale)
+        lower = comparable & (gain < -_ROUNDING * bk.eps(gain) * (totals.rho + totals.slope))
+        gain = xp.where(lower, gain, bk.at_least(gain, 0.0))
+        statistic = xp.where(comparable, 2 * gain * totals.slope / totals.psi_squared, xp.nan)
+        if not bk.is_traced(lower) and (members := to_host(lower)).any():
+            warn(
+                f"the deviance statistic is negative{among(members)}, and has no p value: the "
+                "reduced fit has a smaller loss than the full one, which is thus not at its best "
+                "optimum. Compare the rows that each rejects, and refit the full model with more "
+                "trials, or by fit_m from the reduced coefficients; or use wald_test."
+            )
+        return test_result(statistic, df, n - rank(full) if full.plan.small_sample else None)
+
+
+class Criteria(NamedTuple):
+    """(..., fits) arrays on the host."""
+
+    rfpe: Array
+    aicr: Array
+    bicr: Array
+
+
+def criteria(fits: Sequence[Result]) -> Criteria:
+    """At the scale of each member's largest model; of several as large, the least scale."""
+    if any(fit.method == "s" for fit in fits):
+        raise ValueError("compare takes M or MM fits; of S fits, the smaller scale is the better")
+    if fits[0].backend.is_traced(*map(coefficients, fits)):
+        raise TypeError("compare makes a data frame, so call it outside a JAX transformation")
+    check_comparable({f"fit {j}": fit for j, fit in enumerate(fits)})
+    xp, first = NUMPY.xp, fits[0]
+
+    def side_by_side(arrays: Sequence[Array]) -> Array:
+        return xp.stack([to_host(array) for array in arrays], axis=-1).astype(float)
+
+    n, p, scales = (
+        side_by_side([part(fit) for fit in fits])
+        for part in (lambda f: f.outcome.survey.mass, rank, lambda f: f.stage.scale)
+    )
+    valid = ~xp.isnan(scales)
+    largest = valid & (p == xp.max(p * valid, axis=-1, keepdims=True))
+    scale = xp.min(xp.where(largest, scales, xp.inf), axis=-1)
+    if not first.batch and scale == 0:
+        raise ValueError("the largest model is an exact fit, so there is no scale to compare at")
+    with first.on_device():
+        common = first.backend.placed(
+            scale.astype(to_host(first.stage.scale).dtype), first.stage.scale
+        )
+        damping = per_row.damping(fits[int(p.reshape(-1, len(fits)).sum(axis=0).argmax())])
+        found = [
+            over_rows(fit, _losses_as_fitted, fit.stage.solution.coef, common, extra=damping)
+            for fit in fits
+        ]
+    rho, psi_squared, slope = map(side_by_side, zip(*found, strict=True))
+    same_rows = xp.all(~valid | (abs(n - xp.max(n, axis=-1, keepdims=True)) < 0.5), axis=-1)
+    rho = xp.where(valid & (same_rows & (scale > 0))[..., None], rho, xp.nan)
+    with NUMPY.working_on(rho):
+        # For a model that misses most rows mean ψ′ falls to zero, and the penalty has no bound.
+        aicr = xp.where(slope > 0, robust_aic(rho, psi_squared, slope, p), rho + xp.inf)
+        return Criteria(
+            aicr / (2 * n * first.plan.estimator.loss.ceiling), aicr, robust_bic(rho, n, p)
+        )

@@ -1,0 +1,43 @@
+"""`deviance_test` and `compare`."""
+
+from typing import TYPE_CHECKING
+
+from robust_xp._inference.comparison import criteria, deviance_statistic
+from robust_xp._inference.hypotheses import TestResult
+from robust_xp._interface.fit import Fit
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def deviance_test(full: Fit, reduced: Fit) -> TestResult:
+    """Test that the columns which `reduced` lacks have no effect: a robust likelihood ratio.
+
+    Both losses are summed at the full model's scale, at which the reduced fit descends first. The
+    models must be nested, and fitted to the same rows by the same M or MM estimator.
+    """
+    if not (isinstance(full, Fit) and isinstance(reduced, Fit)):
+        raise TypeError("full and reduced must be fits, as fit_m and fit_mm return")
+    return deviance_statistic(full._result, reduced._result)
+
+
+def compare(*fits: Fit) -> "pd.DataFrame":
+    """Criteria for choosing among M or MM fits of the same rows. The smallest is the best.
+
+    All are scored at one scale, that of the model with the most coefficients. The models need
+    not be nested.
+
+    Returns:
+        A row for each fit, in order, with the robust final prediction error `rfpe`, and `aicr`
+        and `bicr`. For batches the index is the member's position, and then the fit's.
+    """
+    import pandas as pd
+
+    if not fits or not all(isinstance(fit, Fit) for fit in fits):
+        raise TypeError("compare takes fits as separate arguments: compare(fit, other, ...)")
+    found = criteria([fit._result for fit in fits])
+    *members, order = map(range, found.rfpe.shape)
+    index = pd.Index(order, name="fit")
+    if members:
+        index = pd.MultiIndex.from_product([*members, order], names=[*[None] * len(members), "fit"])
+    return pd.DataFrame({name: values.ravel() for name, values in found._asdict().items()}, index)

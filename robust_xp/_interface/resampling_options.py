@@ -1,0 +1,171 @@
+"""The options that say what a bootstrap resamples."""
+
+import math
+from typing import Any, NamedTuple
+
+from robust_xp._backends import NUMPY, Array, backend_of, to_host
+from robust_xp._bootstrap.schemes import EXACT_UNITS, SCHEMES, Scheme
+from robust_xp._common import options
+from robust_xp._common.labels import SHUFFLED
+from robust_xp._common.status import warn
+from robust_xp._inference import per_row
+from robust_xp._inference.result import Result
+from robust_xp._interface.inputs import cluster_codes, is_plain, ways_of
+
+_MOST_ROWS_AT_HAND = 2**24
+"""Residuals and strata are drawn from all the rows at once, whose counts float32 must hold."""
+_MOST_STRATA_A_UNIT = 0.125
+"""Each stratum takes one unit's worth of variance, and a loss beyond this shows in coverage."""
+
+
+class Resampling(NamedTuple):
+    scheme: Scheme
+    clusters: Array | None  # Each row's code
+    strata: Array | None  # (U,): the code of each row, or of each cluster
+
+
+def _codes(fit: Result, name: str, labels: Any) -> tuple[Array, int]:
+    """−1 for a row without a label, which must be one that the fit did not use."""
+    ways = ways_of(labels, name, names=fit.labels.encode is not None)
+    if len(ways) > 1:
+        raise ValueError(f"{name} must be one column in a bootstrap")
+    (labels,) = ways
+    if fit.labels.encode is not None and isinstance(labels, str):
+        from robust_xp._tables.frames import column_of_fit
+
+        labels = column_of_fit(fit.labels, labels)
+    if not is_plain(labels) and not isinstance(labels, str):
+        from robust_xp._tables.frames import groups_for
+
+        labels = groups_for(fit.labels, labels, name)
+    codes, bound = cluster_codes(labels, fit.data.y, drop=True, name=name)
+    bk = backend_of(codes)
+    if bk.seen(codes < 0):
+        used = ~bk.xp.isnan(per_row.standardised(fit))
+        if bk.is_traced(used) or bk.seen((codes < 0) & used):
+            raise ValueError(
+                f"{name} has a missing label on a row that the fit uses; give every row a label, "
+                "or fit without that row"
+            )
+    return codes, bound
+
+
+def _clusters(fit: Result, name: str, groups: Any) -> tuple[Array | None, int | None]:
+    if groups is not None:
+        if name not in ("cluster", "wild"):
+            raise ValueError(f'groups is for scheme="cluster" or "wild", but scheme is "{name}"')
+        return _codes(fit, "groups", groups)
+    if name != "cluster":
+        return None, None
+    if fit.plan.crossed:
+        raise ValueError(
+            'scheme="cluster" resamples one way of clustering, and the fit has two; pass one of '
+            "them as groups"
+        )
+    if fit.data.extra is None:
+        raise ValueError('scheme="cluster" needs groups, one label for each row')
+    return fit.data.extra, fit.plan.clusters
+
+
+def _at_hand(codes: Array, like: Array) -> Array:
+    """(n,), whole and on the device of `like`."""
+    bk, flat = backend_of(like), backend_of(codes).xp.reshape(codes, (-1,))
+    return flat if backend_of(flat) is bk else bk.asarray(to_host(flat), like)
+
+
+def _strata_of_clusters(strata: Array, clusters: Array, bound: int) -> Array:
+    bk = backend_of(strata)
+    xp, labelled = bk.xp, (strata >= 0) & (clusters >= 0)
+    # Rows without a label go to a cluster of their own, past the last.
+    clusters = xp.where(labelled, clusters, bound)
+    order = bk.argsort(clusters)
+    wanted = bk.arange(bound, strata)
+    first = bk.at_most(xp.searchsorted(xp.take(clusters, order), wanted), order.shape[0] - 1)
+    first = xp.take(order, first)
+    own = xp.where(xp.take(clusters, first) == wanted, xp.take(strata, first), -1)
+    crossing = labelled & (xp.take(own, bk.at_most(clusters, bound - 1)) != strata)
+    if bk.seen(crossing):
+        raise ValueError(
+            f"the cluster of row {int(to_host(crossing).argmax())} lies in more than one stratum; "
+            "if the clusters are numbered within strata, give them labels that differ across them"
+        )
+    return own
+
+
+def _warn_of_small_strata(strata: Array, unit: str) -> None:
+    if backend_of(strata).is_traced(strata):
+        return
+    codes = to_host(strata)
+    sizes = NUMPY.xp.unique_counts(codes[codes >= 0]).counts
+    if (lost := len(sizes) / sizes.sum()) > _MOST_STRATA_A_UNIT:
+        warn(
+            f"the strata have only {1 / lost:.3g} {unit}s each, which makes the standard errors "
+            f"about {1 - math.sqrt(1 - lost):.0%} too small. Merge strata."
+        )
+    elif alone := int((sizes == 1).sum()):
+        warn(
+            f"{alone:,} of the strata hold a single {unit}, which adds no variance to the "
+            "replicates. Merge them with others."
+        )
+
+
+def _block(fit: Result, name: str, block: Any, most: int) -> int | None:
+    if name != "block":
+        if block is not None:
+            raise ValueError(f'block is for scheme="block", but scheme is "{name}"')
+        return None
+    if fit.labels.shuffled:
+        raise ValueError(f'scheme="block" needs the rows in order, but {SHUFFLED}')
+    n_obs = fit.outcome.survey.n_obs
+    used = fit.data.y.shape[-1] if fit.backend.is_traced(n_obs) else int(to_host(n_obs).max())
+    block = math.ceil(most ** (1 / 3)) if block is None else options.whole("block", block, 1)
+    if block >= used:
+        raise ValueError(f"block must be shorter than the {used} rows; got {block}")
+    return block
+
+
+def _scheme(fit: Result, name: str, clusters: int | None, strata: int | None, block: Any) -> Scheme:
+    n, by_case = fit.data.y.shape[-1], fit.plan.layout.case_weights
+    counted = fit.data.counts is not None and not by_case
+    seen = not fit.backend.is_traced(fit.outcome.survey.n_obs)
+    most = int(to_host(fit.outcome.survey.n_obs).max()) if seen and counted else n
+    draws = clusters or (most if seen or not counted else None)
+    at_hand = name == "residual" or strata is not None
+    if at_hand and (size := max(draws or 0, n)) > _MOST_ROWS_AT_HAND:
+        raise ValueError(
+            f"the residual and stratified bootstraps take up to {_MOST_ROWS_AT_HAND:,} rows, and "
+            f'there are {size:,}; use scheme="wild", or "pairs" without strata'
+        )
+    if name in ("wild", "residual") or (
+        not at_hand and max(draws or 0, 0 if clusters else n) > EXACT_UNITS
+    ):
+        draws = None
+    if counted and clusters is None and draws is None and (name != "pairs" or at_hand):
+        raise ValueError(
+            f'scheme="{name}" cannot tell apart the copies that freq_weights stand for here; '
+            "repeat the rows instead"
+        )
+    # Traced labels leave gaps among the cluster codes.
+    complete = not fit.plan.layout.has_missing_rows and (clusters is None or clusters < n)
+    complete = complete and name != "residual"
+    return Scheme(name, clusters, _block(fit, name, block, most), draws, counted, complete, strata)
+
+
+def resampling(fit: Result, scheme: Any, groups: Any, strata: Any, block: Any) -> Resampling:
+    name = options.choice("scheme", scheme, SCHEMES)
+    codes, clusters = _clusters(fit, name, groups)
+    known = None if codes is None else backend_of(codes).at_least(codes, 0)
+    if strata is None:
+        return Resampling(_scheme(fit, name, clusters, None, block), known, None)
+    if name in ("wild", "block"):
+        raise ValueError(
+            f'strata is for scheme="pairs", "cluster" or "residual", but scheme is "{name}"'
+        )
+    strata, bound = _codes(fit, "strata", strata)
+    found = _scheme(fit, name, clusters, bound, block)
+    strata = _at_hand(strata, fit.key)
+    if clusters is not None:
+        strata = _strata_of_clusters(strata, _at_hand(codes, fit.key), clusters)
+    if not found.counted or clusters is not None:
+        _warn_of_small_strata(strata, "row" if clusters is None else "cluster")
+    return Resampling(found, known, fit.backend.at_least(strata, 0))
