@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of
 from robust_xp._bootstrap.replicates import Draw, Replicates, Resampler, inverse_if_regular
-from robust_xp._bootstrap.residuals import own_residuals
+from robust_xp._bootstrap.residuals import of_block
 from robust_xp._bootstrap.schemes import Scheme
 from robust_xp._descent.descent import Solution
 from robust_xp._descent.m_scales import middle_values
@@ -95,7 +95,7 @@ def _about_the_median(estimator: Estimator, problem: Problem, point: _Point) -> 
 
 
 def linearise(
-    estimator: Estimator, problem: Problem, stages: tuple[Solution, ...]
+    estimator: Estimator, problem: Problem, stages: tuple[Solution, ...], resampler: Resampler
 ) -> Linearisation:
     bk, n = problem.backend, problem.mass[:, None]
     xp, coef, scale = bk.xp, stages[-1].coef, stages[-1].scale
@@ -107,11 +107,14 @@ def linearise(
 
     def sums(design: Design) -> tuple[Array, ...]:
         rows = _row_terms(design, estimator, point)
-        slope, chi_slope = design.counted(rows.slope), design.counted(rows.chi_slope)
+        slope, slope_u, chi_slope = rows.slope, rows.slope * rows.u, design.counted(rows.chi_slope)
+        if (donors := resampler.donors) is not None:  # A row is what its donors are.
+            place = resampler.places(design)
+            slope, slope_u = of_block(donors.slope, place), of_block(donors.slope_u, place)
         return (
-            design.gram(slope),
+            design.gram(design.counted(slope)),
             design.gram(design.counted(rows.weight)),
-            design.project(slope * rows.u),
+            design.project(design.counted(slope_u)),
             design.project(chi_slope),
             design.total(rows.chi),
             design.total(rows.chi_slope * rows.chi_u),
@@ -162,7 +165,7 @@ def _frozen_sums(
     weighted = Design(bk.xp.sqrt(rows.weight) * design.z, design.y).tabulated()
 
     if resampler.donors is not None:
-        own = Draw(residuals=own_residuals(resampler.donors, resampler.places(design)))
+        own = Draw(residuals=of_block(resampler.donors.own, resampler.places(design)))
         expected_chi = _with_residuals(design, estimator, line.point, own)[1]
 
     def chunk(numbers: Array) -> tuple[Array, ...]:

@@ -109,7 +109,7 @@ def _members(
     xp = bk.xp
     problem = Problem(open_rows(rows, plan.storage), plan.layout, basis, fit.mass)
     resampler = _resampler(study, problem, fit.stages[-1], shared)
-    line = linear.linearise(estimator, problem, fit.stages)
+    line = linear.linearise(estimator, problem, fit.stages, resampler)
     if study.method == "fast":
         method = functools.partial(linear.fast_replicates, estimator, problem, line)
     elif study.method == "search":

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of
 from robust_xp._descent.descent import Solution
+from robust_xp._estimators.density import density_window, error_terms
 from robust_xp._maths import random
 from robust_xp._maths.losses import Loss
 from robust_xp._maths.scales import OUTLIER_CUTOFF, standardise
@@ -21,6 +22,8 @@ class Donors(NamedTuple):
     pool: Array  # The same, with the donors of each stratum side by side
     first: Array  # Where in the pool a row's donors begin
     size: Array  # How many it has; none if it keeps its own residual
+    slope: Array  # The mean of ψ′(u) over its donors
+    slope_u: Array  # That of ψ′(u)u
 
 
 def donors_of(problem: Problem, loss: Loss, fit: Solution, strata: Array, bound: int) -> Donors:
@@ -53,19 +56,24 @@ def donors_of(problem: Problem, loss: Loss, fit: Solution, strata: Array, bound:
     pool = xp.take_along_axis(own, bk.argsort(xp.where(gives, strata, bound)), axis=-1)
     sizes = bk.segment_sum(xp.astype(gives, bk.index_dtype), strata, bound)
     first, size = (xp.take(a, strata, axis=-1) for a in (bk.running_total(sizes) - sizes, sizes))
-    return Donors(own, pool, first, xp.where(gives, size, 0))
+    window = density_window(problem, loss, fit.coef, scale)
+    slope = error_terms(loss, u[:, None, :], None, window).slope[:, 0, :]
+    count = bk.at_least(xp.astype(size, u.dtype), 1.0)
+    means = (xp.where(gives, of_stratum(part) / count, 0.0) for part in (slope, slope * u))
+    return Donors(own, pool, first, xp.where(gives, size, 0), *means)
 
 
-def own_residuals(donors: Donors, place: Array) -> Array:
-    return backend_of(place).xp.take(donors.own, place, axis=-1)[:, None, :]
+def of_block(values: Array, place: Array) -> Array:
+    """(B, 1, m), from (B, n)."""
+    return backend_of(place).xp.take(values, place, axis=-1)[:, None, :]
 
 
 def drawn_residuals(donors: Donors, words: Array, place: Array) -> Array:
     """(B, T, m), for the rows at these places."""
     bk = backend_of(words)
     xp = bk.xp
-    first, size = (xp.take(part, place, axis=-1)[:, None, :] for part in donors[2:])
+    first, size = of_block(donors.first, place), of_block(donors.size, place)
     position = first + random.below(random.bits(words, place), bk.at_least(size, 1))
     position = bk.at_most(position, donors.pool.shape[-1] - 1)
     drawn = bk.pick(donors.pool, xp.reshape(position, (position.shape[0], -1)))
-    return xp.where(size > 0, xp.reshape(drawn, position.shape), own_residuals(donors, place))
+    return xp.where(size > 0, xp.reshape(drawn, position.shape), of_block(donors.own, place))

@@ -62,6 +62,14 @@ def test_bad_leverage_points_do_not_become_good_ones(options):
     assert_close(draws.scale.mean(), fit.scale, 0.05)
 
 
+def test_fast_residual_replicates_track_refits_where_leverage_goes_with_large_errors():
+    rng = np.random.default_rng(0)
+    x = rng.standard_t(4, size=600)
+    fit = rxp.fit_mm(x, x + (0.5 + abs(x)) * rng.exponential(size=600))
+    fast, refit = (rxp.bootstrap(fit, scheme="residual", replicates=200, **m) for m in METHODS[:2])
+    assert (np.std(fast.coef - refit.coef, axis=0) < 0.25 * refit.stderr).all()
+
+
 @pytest.mark.parametrize("scheme", ["pairs", "residual"])
 def test_the_methods_draw_the_same_resamples(scheme):
     X, y = contaminated(120, 2)

@@ -2,6 +2,7 @@ import json
 import re
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -110,6 +111,30 @@ def test_json_is_strict_with_gaps_and_aliased_columns(record, table, run):
     result = record(path, "salinity ~ lag + trend + w")
     assert (result["n_dropped"], result["residuals"][2], result["stderr"][3]) == (1, None, None)
     assert run("fit", path, "salinity ~ trend + w")[2].startswith("robust-xp: warning: ")
+
+
+def test_small_samples_two_ways_and_strata(record, run, table):
+    path, data = table
+    arguments = (
+        path,
+        "salinity ~ lag",
+        "--cov",
+        "jackknife",
+        "--groups",
+        "year",
+        "--groups",
+        "trend",
+    )
+    options = {"cov": "jackknife", "groups": ["year", "trend"], "small_sample": True}
+    with warnings.catch_warnings(action="ignore"):
+        fit = rxp.fit("salinity ~ lag", data, **options)
+    assert "Pass --small-sample" in run("fit", *arguments)[2]
+    resampling = "--bootstrap", 20, "--bootstrap-scheme", "residual", "--strata", "year"
+    result = record(*arguments, "--small-sample", *resampling)
+    assert result["df"] == fit.df
+    assert_allclose(result["pvalues"], fit.pvalues)
+    draws = rxp.bootstrap(fit, replicates=20, scheme="residual", strata="year")
+    assert_allclose(result["bootstrap"]["stderr"], draws.stderr)
 
 
 def test_bootstrap(record, run, table):
