@@ -19,7 +19,7 @@ import robust_xp as rxp
 from .harness import arguments, publish, table
 
 SETS = 2000
-REFITS = {50: (1000, 299), 200: (1000, 299), 1000: (500, 299)}
+REFITS = {50: (1000, 299), 200: (2000, 499), 1000: (1000, 299)}
 """For each n, the data sets and replicates of the refitting bootstrap, the dear one."""
 ERRORS = ("normal", "heavy-tailed", "heteroskedastic", "clustered", "contaminated")
 INDEPENDENT = tuple(errors for errors in ERRORS if errors != "clustered")

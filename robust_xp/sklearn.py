@@ -31,9 +31,9 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
     Parameters
     ----------
     method : {"mm", "s", "m"}, default="mm"
-    loss, tuning, scale, efficiency, breakdown, trials, cov, tol, max_iter : default=None
-        As in `fit_m`, `fit_s` and `fit_mm`. None is the method's default, and an option that
-        the method lacks must be None.
+    loss, tuning, scale, efficiency, breakdown, trials, cov, small_sample, tol, max_iter
+        As in `fit_m`, `fit_s` and `fit_mm`. Each defaults to None, the method's own default,
+        and an option that the method lacks must stay so.
     fit_intercept : bool, default=True
     random_state : int, RandomState or None, default=0
         Seeds the subsamples of S and MM.
@@ -55,6 +55,7 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
     """
 
     result_: Fit | None
+    small_sample: bool | None = None  # For one that was stored without it
 
     def __init__(
         self,
@@ -67,6 +68,7 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         breakdown: float | None = None,
         trials: int | None = None,
         cov: str | None = None,
+        small_sample: bool | None = None,
         tol: float | None = None,
         max_iter: int | None = None,
         fit_intercept: bool = True,
@@ -80,6 +82,7 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         self.breakdown = breakdown
         self.trials = trials
         self.cov = cov
+        self.small_sample = small_sample
         self.tol = tol
         self.max_iter = max_iter
         self.fit_intercept = fit_intercept

@@ -2,7 +2,6 @@
 
 import functools
 import importlib
-import itertools
 import math
 import types
 from collections.abc import Callable, Iterable, Iterator
@@ -21,8 +20,6 @@ from robust_xp._backends.trees import Array
 _SORT_UP_TO = 4096
 _FOLD = 64
 _READ_WHOLE = 2**18
-_PRODUCTS_A_CALL = 1000
-"""Adding up so many products one by one takes as long as a call for a matrix product."""
 _gauss_legendre = functools.cache(np.polynomial.legendre.leggauss)
 
 
@@ -215,14 +212,14 @@ class NumpyBackend(Backend):
     def segment_grams(self, columns: Array, weights: Array, codes: Array, segments: int) -> Array:
         rows = np.flatnonzero((codes >= 0) & (codes < segments))
         rows = rows[np.argsort(codes[rows])]
-        columns, weights, codes = columns[..., rows], weights[..., rows], codes[rows]
-        starts = np.flatnonzero(np.diff(codes, prepend=-1))
-        members, p, m = columns.shape
-        if members * p * p * m < _PRODUCTS_A_CALL * len(starts):
-            return super().segment_grams(columns, weights, codes, segments)
-        grams, weighted = np.zeros((members, segments, p, p), columns.dtype), columns * weights
-        for start, stop in itertools.pairwise([*starts.tolist(), m]):
-            grams[:, codes[start]] = weighted[..., start:stop] @ columns[..., start:stop].mT
+        present, starts, sizes = np.unique(codes[rows], return_index=True, return_counts=True)
+        members, p, _ = columns.shape
+        grams = np.zeros((members, segments, p, p), columns.dtype)
+        for size in np.unique(sizes):  # Segments of one size are one stacked product.
+            alike = sizes == size
+            places = rows[starts[alike, None] + np.arange(size)]
+            z = columns.mT[:, places]
+            grams[:, present[alike]] = (z * weights.mT[:, places]).mT @ z
         return grams
 
     def sort(self, values: Array) -> Array:

@@ -60,14 +60,14 @@ def _root(gram: Array, aliased: Array) -> Array:
 
 @fused
 def _leverage_bound(plan: Plan, reach: Reach, aliased: Array, n: Array) -> tuple[Array, Array]:
-    """The root of M, and a (B,) bound on the leverage of every row or cluster."""
+    """The root of M, and for each way a bound on the leverage of every row or cluster."""
     bk = backend_of(n)
     xp, root = bk.xp, _root(reach.gram[:, 0, ...], aliased)
     stretch = n * xp.max(bk.total(xp.abs(bk.transposed(root) @ root)), axis=-1)
     if not plan.groupings:
-        return root, stretch * reach.lengths[0][:, 0] ** (1 / _POWER)
+        return root, stretch[:, None] * reach.lengths[0] ** (1 / _POWER)
     longest = xp.concat([xp.max(lengths, axis=-1) for lengths in reach.lengths], axis=-1)
-    return root, stretch * xp.max(longest, axis=-1)
+    return root, stretch[:, None] * longest
 
 
 @fused
@@ -81,8 +81,8 @@ def _blind_spots(basis: Basis, root: Array, unseen: Array) -> BlindSpots:
     return BlindSpots(xp.where(share > 0, share, 0.0), xp.where(xp.isnan(margin), eye, margin))
 
 
-def _unseen(plan: Plan, problem: Problem, root: Array, beliefs: Beliefs) -> Array:
-    """(B, ways, p, p): Σ M_g M⁻¹ M_g, between the root of M and its transpose."""
+def _unseen(plan: Plan, problem: Problem, root: Array, beliefs: Beliefs, way: int) -> Array:
+    """(B, 1, p, p): Σ M_g M⁻¹ M_g, between the root of M and its transpose."""
     bk = problem.backend
 
     def of_rows(design: Design) -> Array:
@@ -96,15 +96,13 @@ def _unseen(plan: Plan, problem: Problem, root: Array, beliefs: Beliefs) -> Arra
 
     if not plan.groupings:
         return problem.rows.reduce(of_rows)
-    ways = enumerate(plan.groupings[:2])
-    parts = [over_cluster_grams(problem, *way, root, beliefs, squares) for way in ways]
-    return bk.xp.concat(parts, axis=1)
+    return over_cluster_grams(problem, way, plan.groupings[way], root, beliefs, squares)
 
 
 def unseen_shares(plan: Plan, problem: Problem, gram: Array, beliefs: Beliefs) -> Array:
     """(B, p), from the (B, p, p) M."""
     root = _root(gram, problem.basis.aliased)
-    return _blind_spots(problem.basis, root, _unseen(plan, problem, root, beliefs)).share
+    return _blind_spots(problem.basis, root, _unseen(plan, problem, root, beliefs, 0)).share
 
 
 def find_blind_spots(
@@ -113,10 +111,12 @@ def find_blind_spots(
     """The further pass is made only if the bound on the leverages calls for it."""
     bk = problem.backend
     root, bound = _leverage_bound(plan, reach, problem.basis.aliased, problem.mass)
-    wanted = wanted & (bound > NEGLIGIBLE_UNSEEN)
+    nothing = bk.xp.zeros_like(root)[:, None, ...]
 
-    def measured() -> Array:
-        return bk.xp.where(wanted[:, None, None, None], _unseen(plan, problem, root, beliefs), 0.0)
+    def of_way(way: int) -> Array:
+        needed = wanted & (bound[:, way] > NEGLIGIBLE_UNSEEN)
+        unseen = bk.when(needed, lambda: _unseen(plan, problem, root, beliefs, way), nothing)
+        return bk.xp.where(needed[:, None, None, None], unseen, 0.0)
 
-    nothing = bk.full((root.shape[0], 1 + bool(plan.crossed), *root.shape[1:]), 0.0, root)
-    return _blind_spots(problem.basis, root, bk.when(wanted, measured, nothing))
+    ways = [of_way(way) for way in range(bound.shape[1])]
+    return _blind_spots(problem.basis, root, bk.xp.concat(ways, axis=1))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from robust_xp._backends import Array, backend_of
 from robust_xp._backends.trees import tree_map
 from robust_xp._estimators.settings import Plan
-from robust_xp._maths.linalg import congruence, diagonal_matrix, ridged
+from robust_xp._maths.linalg import apply, congruence, diagonal_matrix, ridged
 from robust_xp._preparation.design import Design
 from robust_xp._preparation.problem import Problem
 
@@ -75,7 +75,8 @@ def over_cluster_grams(
             z, counted = root @ design.z, design.counted(weights(design))
             return backend_of(z).segment_grams(z, counted, codes_of(design, way) - first, size)
 
-        found = work(problem.rows.reduce(grams, min_rows=size), first + bk.arange(size, root))
+        # Blocks as large as their results, which would otherwise cost more than the rows do.
+        found = work(problem.rows.reduce(grams, min_rows=size * p), first + bk.arange(size, root))
         return tree_map(lambda a: a[None, ...], found)
 
     parts = bk.map_chunks(chunk, size * bk.arange(chunks, root), 1)
@@ -110,8 +111,10 @@ def jackknife(
             last = scores.shape[1] - 1
             score = xp.take(scores, bk.at_most(numbers, last), axis=1)
             score = xp.where((regular & (numbers <= last))[..., None], score, 0.0)
-            rest = xp.where(regular[..., None, None], rest, eye)
-            moves = bk.solve_trusted(rest, score[..., None])[..., 0]
+            if bk.compiles:  # The derivative must not pass through a factor that failed.
+                inverted = bk.inverse_root(xp.where(regular[..., None, None], rest, eye))
+            inverted = xp.where(regular[..., None, None], inverted, 0.0)
+            moves = apply(bk.transposed(inverted), apply(inverted, score))
             return bk.transposed(moves) @ moves, bk.total(xp.astype(~regular, moves.dtype))
 
         squares, failed = over_cluster_grams(problem, way, bound, root, slopes, without_each)

@@ -133,7 +133,8 @@ def test_small_samples_two_ways_and_strata(record, run, table):
     result = record(*arguments, "--small-sample", *resampling)
     assert result["df"] == fit.df
     assert_allclose(result["pvalues"], fit.pvalues)
-    draws = rxp.bootstrap(fit, replicates=20, scheme="residual", strata="year")
+    with pytest.warns(rxp.FitWarning, match="only 4 rows each"):
+        draws = rxp.bootstrap(fit, replicates=20, scheme="residual", strata="year")
     assert_allclose(result["bootstrap"]["stderr"], draws.stderr)
 
 

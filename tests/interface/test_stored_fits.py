@@ -45,6 +45,7 @@ def test_stored_models_still_predict():
     assert_close(fit.predict(data), fit.fitted)
     X = data[["lag", "trend", "discharge"]].to_numpy()
     assert_close(regressor.predict(X), regressor.result_.fitted)
+    assert regressor.set_params(small_sample=True).fit(X, data.salinity).result_.df == 24
 
 
 def test_a_bootstrap_of_format_1_gives_what_it_gave():
