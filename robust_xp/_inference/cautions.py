@@ -117,7 +117,7 @@ def _rejections(
 
 def cautions_of(fit: Result) -> tuple[str, ...]:
     """Inside a JAX trace there are none. A fit warns of them only if its outcome is `notable`."""
-    if fit.backend.is_traced(fit.stage.status):
+    if fit.backend.is_traced(fit.stage.status, fit.stage.coef):
         return ()
     plan, outcome, labels, names = fit.plan, fit.outcome, fit.labels, fit.names
     status = to_host(fit.stage.status)

@@ -84,6 +84,10 @@ def leverage_notes(fit: Result, measured: Any, least: float, most: float) -> lis
         unseen = 1 - (1 - share) * count / NUMPY.xp.maximum(count - 1, 1)
         unit, advice = "cluster", _jackknife(fit) if fit.plan.cov == "cluster" else "fewer columns"
     short = (least < unseen) & (unseen <= most) & (share <= MOST_UNSEEN) & measured[..., None]
+    if (broken := fit.outcome.broken_levels) is not None:  # Their own caution says more.
+        short = short & ~(to_host(broken.columns) & (to_host(broken.size) > 0)[..., None]).any(
+            axis=-2
+        )
     if not short.any():
         return []
     return [

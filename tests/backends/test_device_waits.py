@@ -24,7 +24,7 @@ def everything_from(fit, X):
         *(fit.coef, fit.scale, fit.cov, fit.stderr, fit.zvalues, fit.pvalues, fit.conf_int()),
         *(fit.fitted, fit.residuals, fit.robust_weights, fit.outliers()),
         *(fit.converged, fit.status, fit.aliased, fit.n_obs, fit.n_dropped),
-        *(fit.predict(new), fit.predict_interval(new, "observation")),
+        *(fit.predict(new), fit.predict_interval(new, "observation", weights=2)),
         *fit.wald_test([0] * (len(fit.names) - 1) + [1], 1.0),
         *(value for name in NAMES if (value := getattr(fit.stats, name)) is not None),
     ]
@@ -82,7 +82,7 @@ def test_options_of_m_keep_float32_on_the_device(gpu, options):
     [
         ("weights", (ROW % 4) / 2, {"cov": "hac"}),
         ("freq_weights", ROW % 3, {"cov": "sandwich"}),
-        ("groups", ROW * 7 % 20, {"cov": "cluster"}),
+        ("groups", ROW * 7 % 40, {"cov": "cluster"}),
     ],
     ids=["weights", "freq_weights", "groups"],
 )

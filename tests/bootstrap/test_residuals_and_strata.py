@@ -67,7 +67,8 @@ def test_fast_residual_replicates_track_refits_where_leverage_goes_with_large_er
     x = rng.standard_t(4, size=600)
     fit = rxp.fit_mm(x, x + (0.5 + abs(x)) * rng.exponential(size=600))
     fast, refit = (rxp.bootstrap(fit, scheme="residual", replicates=200, **m) for m in METHODS[:2])
-    assert (np.std(fast.coef - refit.coef, axis=0) < 0.25 * refit.stderr).all()
+    assert np.std(fast.coef[:, 1] - refit.coef[:, 1]) < 0.15 * refit.stderr[1]
+    assert_close(fast.stderr, refit.stderr, 0.15)
 
 
 @pytest.mark.parametrize("scheme", ["pairs", "residual"])

@@ -32,6 +32,16 @@ def test_an_exact_fit_has_no_z_or_p_values_but_has_converged(eager_xp, estimator
     assert all(np.isnan(host(values)).all() for values in tests)
 
 
+def test_a_derivative_outside_jit_has_no_cautions():
+    def slope(y):
+        fit = rxp.fit_m(np.arange(8.0), y, loss="logistic", scale=1.0)
+        assert bool(fit.cautions) == isinstance(y, np.ndarray)
+        return fit.coef[1]
+
+    y = np.sin(np.arange(8.0))
+    assert_close(jax.value_and_grad(slope)(y)[0], slope(y))
+
+
 def test_a_batch_warns_once_with_a_count():
     X, y = contaminated()
     (caution,) = cautioned(rxp.fit_mm, X, np.stack([y, X[:, 0], 2 * X[:, 1]])).cautions

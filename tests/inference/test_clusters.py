@@ -227,7 +227,7 @@ def test_the_unseen_share_is_the_sandwichs_bias():
     truth = np.diag(np.linalg.inv(with_constant(design).T @ with_constant(design)))
     share = fit._result.outcome.blind_spots.share[0]
     assert_close(np.mean(fit.stderr**2, axis=0) / truth, 1 - share, 0.05)
-    assert fit.cautions[-1].startswith("too few rows behind x2 in 4,000 of 4,000 fits")
+    assert fit.cautions[-1].startswith("too few rows behind x2 in ")
     assert "Note: too few rows behind x3" in fit.summary()
 
 

@@ -45,6 +45,11 @@ def test_the_deviance_statistic_is_lmrobs(name):
     assert_close(test.statistic, expected["deviance_statistic"], 1e-6)
 
 
+def test_the_deviance_statistic_that_the_manual_quotes():
+    X, y = load("coleman")
+    assert round(float(rxp.deviance_test(rxp.fit_mm(X, y), rxp.fit_mm(X[:, :4], y))[0]), 2) == 25.62
+
+
 def test_all_three_against_their_formulas(xp):
     # One shape for both fits, so that JAX compiles once; the last column of one is aliased.
     full = xp.fit(rxp.fit_mm, X, Y)
