@@ -162,7 +162,8 @@ def _frozen_sums(
     psi, chi = rows.psi, rows.chi - line.mean_chi[..., None]
     # With the frozen weights inside the rows, a replicate's sums are products with its counts.
     scores = Design(bk.xp.concat([psi * design.z, chi], axis=1), design.y)
-    weighted = Design(bk.xp.sqrt(rows.weight) * design.z, design.y).tabulated()
+    weighted = Design(bk.xp.sqrt(rows.weight) * design.z, design.y)
+    weighted = weighted if resampler.scheme.keeps_rows else weighted.tabulated()
 
     if resampler.donors is not None:
         own = Draw(residuals=of_block(resampler.donors.own, resampler.places(design)))

@@ -27,12 +27,11 @@ def codes_of(design: Design, way: int) -> Array:
     return design.codes if design.codes.ndim == 1 else design.codes[:, way]
 
 
-def by_cluster(plan: Plan, design: Design, values: Array) -> tuple[Array, ...]:
-    """For each way of grouping, the (B, J, G) sums of (B, J, m) values."""
+def by_cluster(bounds: tuple[int, ...], design: Design, values: Array) -> tuple[Array, ...]:
+    """For each way of grouping, with its bound G, the (B, J, G) sums of (B, J, m) values."""
     bk = backend_of(values)
     return tuple(
-        bk.segment_sum(values, codes_of(design, way), bound)
-        for way, bound in enumerate(plan.groupings)
+        bk.segment_sum(values, codes_of(design, way), bound) for way, bound in enumerate(bounds)
     )
 
 

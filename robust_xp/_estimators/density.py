@@ -40,13 +40,17 @@ class ErrorTerms(NamedTuple):
     rho: Array
     weight: Array  # ψ(u)/u
     slope: Array  # ψ′, or its estimate
-    belief: Array  # How far a row counts in X′X: its weight, unless that is all on p rows
+    belief: Array
+
+
+def belief_of(loss: Loss, weight: Array) -> Array:
+    """How far a row counts in X′X: its weight, unless that is all on p rows."""
+    return backend_of(weight).xp.ones_like(weight) if loss.narrow else weight
 
 
 def error_terms(loss: Loss, u: Array, damping: Array | None, window: Window | None) -> ErrorTerms:
     rho, weight, slope = row_terms(loss, u, damping)
-    if window is None:
-        return ErrorTerms(rho, weight, slope, weight)
-    bk = backend_of(u)
-    near = bk.clip(u / window.width, -1.0, 1.0)
-    return ErrorTerms(rho, weight, window.height * (1 - near * near), bk.xp.ones_like(u))
+    if window is not None:
+        near = backend_of(u).clip(u / window.width, -1.0, 1.0)
+        slope = window.height * (1 - near * near)
+    return ErrorTerms(rho, weight, slope, belief_of(loss, weight))

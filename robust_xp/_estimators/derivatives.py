@@ -41,7 +41,7 @@ def _live_problem(plan: Plan, rows: Rows, basis: Basis, mass: Array) -> Problem:
     return problem.with_leverage() if plan.estimator.hmat else problem
 
 
-def _score(problem: Problem, loss: Loss, coef: Array, scale: Array, exact: Array) -> Array:
+def score_sums(problem: Problem, loss: Loss, coef: Array, scale: Array, exact: Array) -> Array:
     """Σψ(u)z; for an exact fit, the normal equations of the rows on its plane."""
     tolerance = plane_tolerance(problem.rounding, coef)
 
@@ -87,7 +87,7 @@ def _equations(plan: Plan, root: Array, data: _Data) -> Array:
     safe = xp.where(data.exact, 1.0, scale)
     parts = [xp.where(data.exact, scale, _scale_equation(plan, problem, data, coefs[0], safe))]
     for loss, coef in zip(plan.estimator.stage_losses, coefs, strict=True):
-        parts.append(_score(problem, loss, coef, safe, data.exact)[:, 0, :])
+        parts.append(score_sums(problem, loss, coef, safe, data.exact)[:, 0, :])
     return xp.concat(parts, axis=-1)
 
 

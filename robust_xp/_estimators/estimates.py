@@ -38,6 +38,8 @@ class Stage(NamedTuple):
     """`Totals`, without their last axis."""
     fitted: Array | None = None
     """None where rows stream, and fitted values are computed on demand."""
+    jackknifed: Array | None = None
+    """False where the jackknife fell back to CR1."""
 
 
 def _in_user_units(basis: Basis, stages: Solution, valid: Array) -> tuple[Array, ...]:
@@ -68,7 +70,6 @@ class Estimates(NamedTuple):
     stages: tuple[Stage, ...]
     distortion: Array  # (B,): how many times too small outliers make Type I errors
     clusters: Array | None  # (B, ways): those with rows in use
-    jackknifed: Array | None = None  # (B, stages): false where the jackknife fell back to CR1
     blind_spots: BlindSpots | None = None
 
 
@@ -107,7 +108,8 @@ def _estimates(
 
         public = own(coef), own(scale), own(status), own(stages.n_iter)
         errors = own(cov), own(stderr), own(shapes)
-        return Stage(*public, solutions[j], own(centred), *errors, totals[j])
+        jackknifed = jackknives[j][1] if jackknives else None
+        return Stage(*public, solutions[j], own(centred), *errors, totals[j], None, jackknifed)
 
     return Estimates(tuple(map(stage, range(len(totals)))), distortion, clusters), coef, centred
 
@@ -140,8 +142,7 @@ def finish(
     if sums.reach is not None and not restating:
         wanted = valid & ~solutions[0].exact[:, 0]
         if jackknives:  # Where it exists, it makes up for leverage.
-            exists = problem.backend.xp.stack([exists for _, exists in jackknives], axis=-1)
-            found, wanted = found._replace(jackknifed=exists), wanted & ~exists[:, -1]
+            wanted = wanted & ~jackknives[-1][1]
         found = found._replace(
             blind_spots=find_blind_spots(plan, problem, sums.reach, fit.beliefs, wanted)
         )

@@ -129,7 +129,7 @@ def _meat(plan: Plan, design: Design, scores: Array) -> Any:
     if plan.groupings:
         # A first series of ones tells which clusters have rows in use.
         series = design.counted(bk.xp.concat([design.ones(), scores], axis=1))
-        return by_cluster(plan, design, series)
+        return by_cluster(plan.groupings, design, series)
     return bk.matmul(design.counted(scores), bk.transposed(scores))
 
 
@@ -138,7 +138,7 @@ def _reach(plan: Plan, design: Design, z: Array, belief: Array, n: Array) -> Rea
     lengths = belief * bk.xp.sum(z * z, axis=1, keepdims=True) / n[:, None, None]
     gram, lengths = bk.constant((Design(z, design.y).gram(design.counted(belief)), lengths))
     if plan.groupings:
-        return Reach(gram, by_cluster(plan, design, design.counted(lengths))[:2])
+        return Reach(gram, by_cluster(plan.groupings[:2], design, design.counted(lengths)))
     return Reach(gram, (row_lengths(plan, design, lengths),))
 
 

@@ -52,7 +52,6 @@ class Outcome(NamedTuple):
     notable: Array | None = None  # (B,): false where there is surely nothing to refuse or caution
     shortages: Shortages | None = None
     blind_spots: BlindSpots | None = None
-    jackknifed: Array | None = None  # (B, stages): false where the jackknife fell back to CR1
     two_ways: TwoWays | None = None
 
 
@@ -94,8 +93,7 @@ def _notable(outcome: Outcome) -> Array:
     flags += outcome.shortages or ()
     if outcome.blind_spots is not None:
         flags.append(outcome.blind_spots.share > TOLERABLE_UNSEEN)
-    if outcome.jackknifed is not None:
-        flags.append(~outcome.jackknifed)
+    flags += [~stage.jackknifed for stage in outcome.stages if stage.jackknifed is not None]
     if outcome.two_ways is not None:
         flags.append(outcome.two_ways.indefinite)
     return xp.any(xp.concat([f if f.ndim > 1 else f[:, None] for f in flags], axis=-1), axis=-1)
@@ -116,7 +114,6 @@ def _outcome(
     outcome = Outcome(found.stages, *known, *findings)._replace(
         shortages=None if plan.cov is None else find_shortages(plan, n, p, slopes, clusters),
         blind_spots=found.blind_spots,
-        jackknifed=found.jackknifed,
         two_ways=_two_ways(found, basis.aliased) if plan.crossed else None,
     )
     return outcome._replace(notable=_notable(outcome))

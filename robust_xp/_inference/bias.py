@@ -2,6 +2,7 @@
 
 from robust_xp._backends import Array, backend_of
 from robust_xp._descent.descent import Solution
+from robust_xp._estimators.density import belief_of
 from robust_xp._estimators.settings import Plan
 from robust_xp._inference.hypotheses import (
     TestResult,
@@ -9,7 +10,7 @@ from robust_xp._inference.hypotheses import (
     test_result,
     warn_of_assumptions,
 )
-from robust_xp._inference.passes import over_rows
+from robust_xp._inference.passes import over_own_rows
 from robust_xp._inference.result import Result
 from robust_xp._maths.linalg import congruence, inverse, ridged
 from robust_xp._maths.losses import row_terms
@@ -40,7 +41,7 @@ def _difference(
         e = standardise(make_design(block, whole, layout).residuals(plain), fit.scale)
         weight = row_terms(loss, u, None)[1]
         gap = e - weight * u / mean_slope[:, None, None]
-        belief = backend_of(u).xp.ones_like(u) if loss.narrow else weight
+        belief = belief_of(loss, weight)
         return design.total(gap * gap), design.total(belief), design.gram(design.counted(belief))
 
     square, weight, gram = problem.source.reduce(sums)
@@ -62,7 +63,7 @@ def bias_test(fit: Result) -> TestResult:
     bk, stage, outcome = fit.backend, fit.stage, fit.outcome
     warn_of_assumptions(fit, "the test of bias")
     mean_slope = stage.totals.slope / outcome.survey.mass
-    distance, shape = over_rows(fit, _difference, stage.solution, mean_slope)
+    distance, shape = over_own_rows(fit, _difference, stage.solution, mean_slope)
     absent = outcome.basis.aliased | outcome.constant
     statistic = bk.xp.where(stage.scale > 0, quadratic_form(distance, shape, absent), bk.xp.nan)
     return test_result(statistic, bk.xp.sum(bk.xp.astype(~absent, bk.index_dtype), axis=-1))

@@ -1,6 +1,5 @@
 """Fits of the same rows against each other: the deviance test, and criteria of model choice."""
 
-import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -9,14 +8,15 @@ from robust_xp._backends import NUMPY, Array, backend_of, to_host
 from robust_xp._common.status import among, warn
 from robust_xp._descent.descent import Solution
 from robust_xp._estimators.density import density_window, error_terms
+from robust_xp._estimators.derivatives import score_sums
 from robust_xp._estimators.mm import m_stage
 from robust_xp._estimators.settings import Plan
 from robust_xp._inference import per_row
 from robust_xp._inference.goodness import robust_aic, robust_bic
 from robust_xp._inference.hypotheses import TestResult, test_result, warn_of_assumptions
-from robust_xp._inference.passes import over_rows
+from robust_xp._inference.passes import over_own_rows
 from robust_xp._inference.result import Result, coefficients, rank, unchanged_rows
-from robust_xp._maths.losses import row_terms
+from robust_xp._maths.losses import row_rho
 from robust_xp._maths.scales import standardise
 from robust_xp._preparation.basis import Basis
 from robust_xp._preparation.design import Design
@@ -126,8 +126,11 @@ class _Losses(NamedTuple):
     slope: Array
 
 
-def _losses(plan: Plan, problem: Problem, coef: Array, scale: Array) -> _Losses:
-    loss = plan.estimator.loss
+def _losses(
+    plan: Plan, rows: Rows, basis: Basis, mass: Array, coef: Array, scale: Array
+) -> _Losses:
+    problem, loss = _problem(plan, rows, basis, mass), plan.estimator.loss
+    scale = _working_scale(basis, scale)
     window = density_window(problem, loss, coef, scale)
 
     def sums(design: Design) -> _Losses:
@@ -138,32 +141,28 @@ def _losses(plan: Plan, problem: Problem, coef: Array, scale: Array) -> _Losses:
     return problem.rows.reduce(sums)
 
 
-def _losses_as_fitted(
-    plan: Plan, rows: Rows, basis: Basis, mass: Array, coef: Array, scale: Array
-) -> _Losses:
-    return _losses(plan, _problem(plan, rows, basis, mass), coef, _working_scale(basis, scale))
-
-
-def _score(plan: Plan, coef: Array, data: tuple[Rows, Basis, Array, Array]) -> Array:
-    def score(design: Design) -> Array:
-        u = standardise(design.residuals(coef[:, None, :]), data[-1])
-        weight = row_terms(plan.estimator.loss, u, design.damping)[1]
-        return design.project(design.counted(weight * u))[:, 0, :]
-
-    return _problem(plan, *data[:-1]).rows.reduce(score)
-
-
 def _least_loss(
     plan: Plan, rows: Rows, basis: Basis, mass: Array, start: Solution, scale: Array
 ) -> Array:
     """Σρ at the end of a descent from `start`, at this scale."""
-    bk, data = backend_of(mass), (rows, basis, mass, _working_scale(basis, scale))
-    still, start = bk.constant((data, start))
-    start = start._replace(scale=still[-1], exact=bk.xp.zeros_like(start.exact))
-    wanted = (bk.constant(scale) > 0)[:, None] & bk.xp.all(bk.xp.isfinite(start.coef), axis=-1)
-    coef = m_stage(plan, _problem(plan, *still[:-1]).rows, start, wanted).coef
-    coef = bk.implicit(functools.partial(_score, plan), coef[:, 0, :], data)[:, None, :]
-    return _losses(plan, _problem(plan, *data[:-1]), coef, data[-1]).rho
+    bk, loss, data = backend_of(mass), plan.estimator.loss, (rows, basis, mass)
+    held, inexact = _working_scale(basis, scale), bk.xp.zeros_like(start.exact)
+    still, start = bk.constant((data, start._replace(scale=held, exact=inexact)))
+    wanted = (scale > 0)[:, None] & bk.xp.all(bk.xp.isfinite(start.coef), axis=-1)
+    coef = m_stage(plan, _problem(plan, *still).rows, start, wanted).coef
+
+    def equations(coef: Array, known: tuple) -> Array:
+        data, held, inexact = known
+        return score_sums(_problem(plan, *data), loss, coef[:, None, :], held, inexact)[:, 0, :]
+
+    coef = bk.implicit(equations, coef[:, 0, :], (data, held, inexact))[:, None, :]
+
+    def total(design: Design) -> Array:
+        return design.total(
+            row_rho(loss, standardise(design.residuals(coef), held), design.damping)
+        )
+
+    return _problem(plan, *data).rows.reduce(total)[:, 0]
 
 
 def deviance_statistic(full: Result, reduced: Result) -> TestResult:
@@ -173,7 +172,7 @@ def deviance_statistic(full: Result, reduced: Result) -> TestResult:
         _check_nested(full, reduced)
         warn_of_assumptions(full, "the deviance test", " Use wald_test.")
         start, damping = reduced.stage.solution, per_row.damping(full)
-        gain = over_rows(reduced, _least_loss, start, scale, extra=damping) - totals.rho
+        gain = over_own_rows(reduced, _least_loss, start, scale, extra=damping) - totals.rho
         n, df = full.outcome.survey.n_obs, rank(full) - rank(reduced)
         comparable = (df > 0) & (n == reduced.outcome.survey.n_obs) & (scale > 0)
         comparable = comparable & (totals.slope > 0) & ~xp.isnan(reduced.stage.scale)
@@ -225,7 +224,7 @@ def criteria(fits: Sequence[Result]) -> Criteria:
         )
         damping = per_row.damping(fits[int(p.reshape(-1, len(fits)).sum(axis=0).argmax())])
         found = [
-            over_rows(fit, _losses_as_fitted, fit.stage.solution.coef, common, extra=damping)
+            over_own_rows(fit, _losses, fit.stage.solution.coef, common, extra=damping)
             for fit in fits
         ]
     rho, psi_squared, slope = map(side_by_side, zip(*found, strict=True))

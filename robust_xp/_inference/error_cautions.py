@@ -9,7 +9,7 @@ from robust_xp._common.status import among
 from robust_xp._estimators.blind_spots import MOST_UNSEEN, TOLERABLE_UNSEEN
 from robust_xp._inference.result import Result
 
-_IF_ALIKE = 'cov="weighted" if the errors are independent and alike'
+IF_ALIKE = 'cov="weighted" if the errors are independent and alike'
 
 
 def _jackknife(fit: Result) -> str:
@@ -17,7 +17,7 @@ def _jackknife(fit: Result) -> str:
 
 
 def joint_test_caution(fit: Result, restrictions: str) -> str:
-    units, advice = "rows", f"Test fewer at once, or use {_IF_ALIKE}"
+    units, advice = "rows", f"Test fewer at once, or use {IF_ALIKE}"
     if fit.outcome.clusters is not None:
         units, advice = "clusters", f"Test one or two at a time, by {_jackknife(fit)}"
     return (
@@ -61,7 +61,7 @@ def _blind_spots(fit: Result, measured: Any) -> list[str]:
     found = leverage_notes(fit, measured, TOLERABLE_UNSEEN, MOST_UNSEEN)
     if not lost.any():
         return found
-    unit, advice = "row", f"Use {_IF_ALIKE}"
+    unit, advice = "row", f"Use {IF_ALIKE}"
     if fit.outcome.clusters is not None:
         unit, advice = "cluster", "Cluster more finely, or draw no inference on such coefficients"
     return [
@@ -77,7 +77,7 @@ def leverage_notes(fit: Result, measured: Any, least: float, most: float) -> lis
     if fit.outcome.blind_spots is None:
         return []
     share = unseen = to_host(fit.outcome.blind_spots.share)
-    unit, advice = "row", _IF_ALIKE
+    unit, advice = "row", IF_ALIKE
     if fit.outcome.clusters is not None:
         # What all clusters lose alike is a matter of their number.
         count = to_host(fit.outcome.clusters)[..., None]
@@ -85,9 +85,8 @@ def leverage_notes(fit: Result, measured: Any, least: float, most: float) -> lis
         unit, advice = "cluster", _jackknife(fit) if fit.plan.cov == "cluster" else "fewer columns"
     short = (least < unseen) & (unseen <= most) & (share <= MOST_UNSEEN) & measured[..., None]
     if (broken := fit.outcome.broken_levels) is not None:  # Their own caution says more.
-        short = short & ~(to_host(broken.columns) & (to_host(broken.size) > 0)[..., None]).any(
-            axis=-2
-        )
+        columns, size = to_host(broken.columns), to_host(broken.size)
+        short = short & ~(columns & (size > 0)[..., None]).any(axis=-2)
     if not short.any():
         return []
     return [
@@ -99,8 +98,8 @@ def leverage_notes(fit: Result, measured: Any, least: float, most: float) -> lis
 
 def _clusters(fit: Result, measured: Any) -> list[str]:
     outcome, found = fit.outcome, []
-    if outcome.jackknifed is not None:
-        fallen = ~to_host(outcome.jackknifed)[..., len(outcome.stages) - 1] & measured
+    if fit.stage.jackknifed is not None:
+        fallen = ~to_host(fit.stage.jackknifed) & measured
         if fallen.any():
             found.append(
                 f"no jackknife{among(fallen)}: without one of the clusters a coefficient is "
@@ -111,9 +110,8 @@ def _clusters(fit: Result, measured: Any) -> list[str]:
         indefinite, stderr = tree_map(to_host, (outcome.two_ways.indefinite, fit.stage.stderr))
         negative = NUMPY.xp.isnan(stderr) & ~to_host(outcome.basis.aliased) & measured[..., None]
         if (members := (indefinite & measured) | negative.any(axis=-1)).any():
-            lost = f" is NaN for {named(flagged_names(fit.names, negative))}, and" * bool(
-                negative.any()
-            )
+            names = flagged_names(fit.names, negative)
+            lost = f" is NaN for {named(names)}, and" if names else ""
             found.append(
                 f"the two-way covariance has a negative eigenvalue{among(members)}: an error{lost} "
                 "may be too small, and a joint test NaN. Cluster by the way with fewer clusters "

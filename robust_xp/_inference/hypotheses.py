@@ -8,7 +8,7 @@ from robust_xp._common import stored
 from robust_xp._common.status import among, warn
 from robust_xp._estimators.settings import CLUSTERED
 from robust_xp._estimators.shortages import FEWEST_ROWS_FOR_LOSS_TESTS, too_few_for_joint_test
-from robust_xp._inference.error_cautions import joint_test_caution
+from robust_xp._inference.error_cautions import IF_ALIKE, joint_test_caution
 from robust_xp._inference.intervals import beside
 from robust_xp._inference.result import Result, coefficients, degrees_of_freedom, rank
 from robust_xp._maths.linalg import apply, congruence, diagonal_matrix, inverse, ridged
@@ -98,7 +98,7 @@ def _warn_of_sandwich(fit: Result, q: int, distance: Array, test: TestResult) ->
             f'cov="{fit.plan.cov}" cannot estimate the variance of these restrictions'
             f"{among(members)}, so the test is NaN: some combination of them rests on one or two "
             f"{'rows' if outcome.clusters is None else 'clusters'}, or they are too many. Test "
-            'fewer, or use cov="weighted" if the errors are independent and alike.'
+            f"fewer, or use {IF_ALIKE}."
         )
     units = to_host(outcome.survey.mass if outcome.clusters is None else outcome.clusters)
     few = too_few_for_joint_test(fit.plan, q, units) & ~to_host(xp.isnan(test.statistic))

@@ -8,12 +8,13 @@ from robust_xp._backends.trees import tree_map
 from robust_xp._estimators.fitted import fitted_rows
 from robust_xp._estimators.last_pass import OFF_PLANE
 from robust_xp._estimators.settings import Plan
+from robust_xp._inference.passes import over_rows
 from robust_xp._inference.result import Result, unchanged_rows
 from robust_xp._maths.losses import Loss, row_rho
 from robust_xp._maths.scales import standardise
 from robust_xp._preparation.design import make_design
 from robust_xp._preparation.layout import Layout, usable_rows
-from robust_xp._rows.batches import flat_rows, flattened, unflattened
+from robust_xp._rows.batches import flat_rows, flattened
 from robust_xp._rows.opening import open_rows
 from robust_xp._rows.source import Block, Rows
 
@@ -105,22 +106,13 @@ def as_response(fit: Result, values: Array) -> Rows:
     return Rows(values[..., None], values, fit.data.weights, fit.data.counts)
 
 
-def _sum_loss(plan: Plan, data: Rows, scale: Array, centre: Array) -> Array:
-    batch = tuple(scale.shape)
+def _sum_loss(plan: Plan, rows: Rows, scale: Array, centre: Array) -> Array:
     layout, loss = replace(plan.layout, has_missing_rows=True), plan.estimator.loss
-
-    def work(rows: Rows, per_member: tuple[Array, Array], _: None) -> tuple[Array, None]:
-        source = open_rows(rows, plan.storage)
-        return source.reduce(lambda block: _loss_of_block(block, layout, loss, *per_member)), None
-
-    flat = tree_map(lambda a: flattened(a, batch, shared=False), (scale, centre))
-    total, _ = backend_of(scale).spread(plan.storage, work, flat_rows(data, batch), flat, None)
-    return unflattened(total, batch)
+    source = open_rows(rows, plan.storage)
+    return source.reduce(lambda block: _loss_of_block(block, layout, loss, scale, centre))
 
 
-def total_loss(fit: Result, values: Array, centre: Array | None = None) -> Array:
+def total_loss(fit: Result, values: Array, centre: Array) -> Array:
     """Σρ((values − centre)/s) with the fit's loss, scale and weights; NaN values do not count."""
-    bk, scale = fit.backend, fit.stage.scale
     data = as_response(fit, values)._replace(extra=damping(fit))
-    centre = bk.xp.zeros_like(scale) if centre is None else centre
-    return bk.compiled(_sum_loss)(fit.plan, data, scale, centre)
+    return over_rows(fit, _sum_loss, data, fit.stage.scale, centre)

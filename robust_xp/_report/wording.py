@@ -47,8 +47,8 @@ def describe(fit: Result) -> dict[str, str]:
 
 def _clustered(fit: Result) -> str:
     outcome, kind = fit.outcome, "clustered (CR1)" if fit.plan.small_sample else "clustered"
-    if outcome.jackknifed is not None:
-        exists = to_host(outcome.jackknifed)[..., len(outcome.stages) - 1].any()
+    if fit.stage.jackknifed is not None:
+        exists = to_host(fit.stage.jackknifed).any()
         kind = "cluster jackknife" if exists else "clustered (CR1)"
     counts = to_host(outcome.clusters if outcome.two_ways is None else outcome.two_ways.clusters)
     most = counts.reshape(-1, 1 if outcome.two_ways is None else 2).max(axis=0)

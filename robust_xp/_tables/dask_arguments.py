@@ -30,7 +30,7 @@ def unpack_lazily(lazy: dict[str, Any], arguments: dict[str, Any]) -> dict[str, 
 
 
 def lazy_groups(labels: Labels, groups: Any) -> Any:
-    partitions = Partitions({"groups": only_column(groups, "groups")})
+    partitions = Partitions({"groups": groups})
     partitions.survey({})
     if labels.shuffled or partitions.shuffled:
         raise ValueError(f"give the groups to the fit itself: {SHUFFLED}")
