@@ -10,7 +10,16 @@ import robust_xp as rxp
 PACKAGE = Path(rxp.__file__).parent
 LAYERS = [
     *("_common", "_backends", "_rows", "_maths", "_preparation", "_descent", "_levels", "_search"),
-    *("_estimators", "_inference", "_bootstrap", "_tables", "_formula", "_files", "_report"),
+    *(
+        "_estimators",
+        "_panel",
+        "_inference",
+        "_bootstrap",
+        "_tables",
+        "_formula",
+        "_files",
+        "_report",
+    ),
     *("_interface", "datasets", "plot", "sklearn", "_command", "__main__", ""),
 ]
 CORE = LAYERS[LAYERS.index("_maths") : LAYERS.index("_tables")]
@@ -65,16 +74,16 @@ def test_the_core_names_no_array_library():
 
 
 def test_the_members_of_a_fit_and_the_options_of_the_estimators():
-    members = """aliased bias_test cautions coef conf_int converged cov df fitted method n_dropped
-        n_iter n_obs names outliers predict predict_interval pvalues residuals robust_weights s_fit
-        scale stats status stderr summary wald_test zvalues"""
+    members = """aliased bias_test cautions coef conf_int converged cov df effects fitted members
+        method n_dropped n_iter n_obs names outliers predict predict_interval pvalues residuals
+        robust_weights s_fit scale stats status stderr summary wald_test zvalues"""
     assert [name for name in dir(rxp.Fit) if not name.startswith("_")] == members.split()
     common = """intercept cov groups lags small_sample weights freq_weights case_weights missing tol
         max_iter progress"""
     search = "trials subsample refine compare seed"
     for estimator, own in [
-        (rxp.fit_m, "loss tuning scale hmat start"),
+        (rxp.fit_m, "loss tuning scale hmat start absorb"),
         (rxp.fit_s, f"breakdown tuning {search}"),
-        (rxp.fit_mm, f"loss tuning efficiency breakdown s_tuning {search}"),
+        (rxp.fit_mm, f"loss tuning efficiency breakdown s_tuning {search} absorb"),
     ]:
         assert list(inspect.signature(estimator).parameters) == f"X y {own} {common}".split()

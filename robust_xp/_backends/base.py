@@ -16,6 +16,7 @@ import scipy.special
 from robust_xp._backends import host
 from robust_xp._backends.placement import Storage
 from robust_xp._backends.rare import Rare
+from robust_xp._backends.segments import adding_tables
 from robust_xp._backends.trees import Array, leaves, tree_map
 from robust_xp._common.progress import tick
 
@@ -400,6 +401,34 @@ class Backend:
         edges = xp.searchsorted(xp.take(codes, order), self.arange(segments + 1, codes))
         totals = xp.take(totals, edges, axis=-1)
         return totals[..., 1:] - totals[..., :-1]
+
+    def segment_adder(self, codes: Array, segments: int) -> Callable[[Array], Array]:
+        """`segment_sum` for many sums by the same codes, each as accurate as its own values."""
+        xp, tables = self.xp, adding_tables(self.to_host(codes), segments)
+        places = [self.asarray(table.ravel(), codes, self.index_dtype) for table in tables]
+
+        def add(values: Array) -> Array:
+            for table, place in zip(tables, places, strict=True):
+                values = xp.concat([values, xp.zeros_like(values[..., :1])], axis=-1)
+                taken = xp.take(values, place, axis=-1)
+                values = self.total(xp.reshape(taken, (*values.shape[:-1], *table.shape)))
+            return values
+
+        return add
+
+    def segment_order(self, values: Array, codes: Array) -> Array:
+        """(B, m) positions that sort by the (m,) codes, and within each by the (B, m) values."""
+        order = self.argsort(values)
+        return self.pick(order, self.argsort(self.pick(codes[None, :], order)))
+
+    def segment_min(self, values: Array, codes: Array, segments: int, ceiling: int) -> Array:
+        """The least of the (m,) whole numbers of each code; the `ceiling` where there is none."""
+        xp, order = self.xp, self.segment_order(values[None, :], codes)[0, :]
+        codes, wanted = xp.take(codes, order), self.arange(segments, codes)
+        first = self.at_most(xp.searchsorted(codes, wanted), codes.shape[0] - 1)
+        return xp.where(
+            xp.take(codes, first) == wanted, xp.take(values, xp.take(order, first)), ceiling
+        )
 
     def segment_grams(self, columns: Array, weights: Array, codes: Array, segments: int) -> Array:
         """(B, segments, p, p): Σ weights·zz′ of (B, p, m) columns by code; other codes are lost."""

@@ -44,11 +44,43 @@ def label_codes(labels: Any) -> tuple[Array, int]:
     """Number the distinct labels from zero; a missing one gets −1."""
     import pandas as pd
 
-    if is_masked(labels):
-        labels = labels.astype(object).filled(np.nan)
-    labels = np.asarray(labels, dtype=object if isinstance(labels, list | tuple) else None)
+    labels = _label_array(labels)
     codes, distinct = pd.factorize(labels.ravel())
     return codes.reshape(labels.shape), len(distinct)
+
+
+def _label_array(labels: Any) -> Array:
+    if is_masked(labels):
+        labels = labels.astype(object).filled(np.nan)
+    return np.asarray(labels, dtype=object if isinstance(labels, list | tuple) else None)
+
+
+def sorted_codes(labels: Any) -> tuple[Array, Any]:
+    """Each label's position, or −1, among the distinct ones; and those as a sorted pandas index."""
+    import pandas as pd
+
+    labels = labels if isinstance(labels, pd.Series) else _label_array(labels)
+    flat = labels if labels.ndim == 1 else labels.ravel()
+    try:
+        codes, levels = pd.factorize(flat, sort=True)
+    except TypeError:  # Labels of kinds that have no order stay as they came.
+        codes, levels = pd.factorize(flat)
+    levels = pd.Index(
+        np.asarray(levels) if levels.dtype == "category" else levels, tupleize_cols=False
+    )
+    levels = levels.infer_objects()
+    if levels.dtype.kind == "f" and ((levels == np.floor(levels)) & (abs(levels) <= 2**53)).all():
+        levels = levels.astype(np.int64)  # A gap turns years into floats.
+    return codes.reshape(labels.shape), levels
+
+
+def matching(levels: Any, labels: Any) -> Array:
+    """The position of each of some distinct labels among the `levels`, or −1."""
+    if levels.dtype == labels.dtype:
+        return levels.get_indexer(labels)
+    # A dict finds the level 1 from 1.0 or True, where an index of another dtype would not.
+    position = {level: at for at, level in enumerate(levels)}
+    return np.array([position.get(label, -1) for label in labels], dtype=np.int64)
 
 
 def distinct_labels(labels: Any) -> tuple[Array, bool]:

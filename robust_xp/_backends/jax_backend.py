@@ -268,6 +268,12 @@ class JaxBackend(Backend):
     def segment_sum(self, values: Array, codes: Array, segments: int) -> Array:
         return jnp.zeros((*values.shape[:-1], segments), values.dtype).at[..., codes].add(values)
 
+    def segment_adder(self, codes: Array, segments: int) -> Callable[[Array], Array]:
+        return functools.partial(self.segment_sum, codes=codes, segments=segments)
+
+    def segment_min(self, values: Array, codes: Array, segments: int, ceiling: int) -> Array:
+        return jnp.full(segments, ceiling, values.dtype).at[codes].min(values)
+
     def smallest(self, values: Array, count: int) -> Array:
         return lax.top_k(-values, min(count, values.shape[-1]))[1].astype(self.index_dtype)
 

@@ -209,6 +209,25 @@ class NumpyBackend(Backend):
         sums = np.bincount(places.ravel(), series.ravel(), segments * len(series))
         return sums.reshape(*values.shape[:-1], segments).astype(values.dtype, copy=False)
 
+    def segment_adder(self, codes: Array, segments: int) -> Callable[[Array], Array]:
+        def add(values: Array) -> Array:
+            if values.size > codes.size:
+                return self.segment_sum(values, codes, segments)
+            sums = np.bincount(codes, values.ravel(), segments)
+            return sums.reshape(*values.shape[:-1], segments).astype(values.dtype, copy=False)
+
+        return add
+
+    def segment_order(self, values: Array, codes: Array) -> Array:
+        # One sort of plain integers takes a fifth of the time of a stable one of positions.
+        order, m = values.argsort(axis=-1), values.shape[-1]
+        return np.take_along_axis(order, np.sort(codes[order] * m + np.arange(m)) % m, axis=-1)
+
+    def segment_min(self, values: Array, codes: Array, segments: int, ceiling: int) -> Array:
+        least = np.full(segments, ceiling, values.dtype)
+        np.minimum.at(least, codes, values)
+        return least
+
     def segment_grams(self, columns: Array, weights: Array, codes: Array, segments: int) -> Array:
         rows = np.flatnonzero((codes >= 0) & (codes < segments))
         rows = rows[np.argsort(codes[rows])]

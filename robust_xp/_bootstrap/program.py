@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of
 from robust_xp._backends.trees import tree_map
-from robust_xp._bootstrap import linear, refit, starts
+from robust_xp._bootstrap import absorbed, linear, refit, starts
 from robust_xp._bootstrap.replicates import Replicates, Resampler
 from robust_xp._bootstrap.residuals import donors_of
 from robust_xp._bootstrap.schemes import Scheme, copies_of
@@ -19,6 +19,7 @@ from robust_xp._estimators.run import Outcome
 from robust_xp._estimators.settings import Given, Plan
 from robust_xp._maths import random
 from robust_xp._maths.linalg import swap_leading
+from robust_xp._panel.errors import plain_plan
 from robust_xp._preparation.basis import Basis
 from robust_xp._preparation.problem import Problem
 from robust_xp._rows.batches import flat_rows, flattened, members_at_once, unflattened
@@ -52,6 +53,7 @@ class Shared(NamedTuple):
     key: Array
     seed: Array  # The fit's own, for its searches
     strata: Array | None
+    codes: tuple[Array, ...]  # Of absorbed factors
 
 
 class _Fitted(NamedTuple):
@@ -104,10 +106,15 @@ def _unseen(study: Study, problem: Problem, line: linear.Linearisation) -> Array
 def _members(
     study: Study, rows: Rows, fitted: Array | None, fit: _Fitted, shared: Shared
 ) -> Resamples:
-    plan, (key, seed, _) = study.plan, shared
-    bk, estimator, basis = backend_of(key), plan.estimator, fit.basis
-    xp = bk.xp
-    problem = Problem(open_rows(rows, plan.storage), plan.layout, basis, fit.mass)
+    plan, key, seed, at = study.plan, shared.key, shared.seed, None
+    bk, basis = backend_of(key), fit.basis
+    if plan.absorbed:
+        plan = replace(plan.without_errors(), cov="cluster", clusters=study.scheme.clusters)
+        at = absorbed.at_fit(plan, rows, shared.codes, fitted, fit.stages[-1], seed)
+        problem, study = at.problem, replace(study, plan=plain_plan(plan))
+    else:
+        problem = Problem(open_rows(rows, plan.storage), plan.layout, basis, fit.mass)
+    xp, estimator, looser = bk.xp, study.plan.estimator, replace(plan, tol=max(plan.tol, 1e-8))
     resampler = _resampler(study, problem, fit.stages[-1], shared)
     line = linear.linearise(estimator, problem, fit.stages, resampler)
     if study.method == "fast":
@@ -116,17 +123,21 @@ def _members(
         method = functools.partial(
             refit.searched_replicates, plan, problem, rows, fitted, fit.given, seed
         )
+    elif at is not None:
+        method = functools.partial(absorbed.refitted, looser, at, fit.stages[-1])
     else:
         pool = None
         if estimator.search is not None:
             pool = starts.start_pool(
                 problem, estimator.search.loss, fit.stages, fit.optima, random.streams(seed)
             )
-        looser = replace(plan, tol=max(plan.tol, 1e-8))
         method = functools.partial(refit.warm_replicates, looser, problem, fit.stages, pool)
 
     def chunk(numbers: Array) -> Replicates:
         found = method(resampler.ready_for(numbers, fit.mass), numbers)
+        if at is not None and study.method == "fast":
+            estimate = fit.stages[-1].coef
+            found = found._replace(coef=estimate + at.stretch * (found.coef - estimate))
         if study.method != "search":
             scale = found.scale * basis.scale_unit[:, None]
             found = found._replace(coef=basis.user_coef(found.coef) + 0.0, scale=scale)
@@ -163,12 +174,13 @@ def run_bootstrap(
     fit = _Fitted(
         outcome.basis, solutions, outcome.survey.mass, outcome.optima, given, last.coef, last.status
     )
-    fitted = last.fitted if study.method == "search" else None
+    fitted = last.fitted if study.method == "search" or study.plan.absorbed else None
     data, fit, fitted = bk.constant((data, fit, fitted))
     fit, fitted = tree_map(lambda a: flattened(a, batch, shared=False), (fit, fitted))
 
     def work(per_row: tuple, fit: _Fitted, shared: Shared) -> tuple:
         together = max(members_at_once(per_row[0], shared.key) // 4, 1)
+        together = 1 if study.plan.absorbed else together  # Its replicates are the members.
         found = bk.map_chunks(
             lambda part: _members(study, part[0], part[1], part[2], shared),
             (*per_row, fit),

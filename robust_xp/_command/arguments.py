@@ -33,7 +33,12 @@ def make_parser() -> argparse.ArgumentParser:
     commands.add_parser("check", help="test the array libraries and devices of this machine")
 
     fit.add_argument("file", metavar="FILE", help="CSV, TSV, Excel, Parquet or Stata; - for stdin")
-    fit.add_argument("formula", metavar="FORMULA", type=_formula, help='such as "y ~ x1 + x2"')
+    fit.add_argument(
+        "formula",
+        metavar="FORMULA",
+        type=_formula,
+        help='such as "y ~ x1 + x2", or "y ~ x | firm + year" to absorb effects',
+    )
     _add_estimator(fit)
     _add_inference(fit)
     _add_output(fit)
@@ -44,6 +49,7 @@ def make_parser() -> argparse.ArgumentParser:
 def _add_estimator(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument_group("estimator").add_argument
     add("--method", type=str.lower, choices=["m", "s", "mm"], default="mm", help="default: mm")
+    add("--by", action="append", metavar="COLUMN", help="fit each group alone; may be repeated")
     add("--loss", metavar="NAME", help="M, MM: bisquare (default), huber, hampel, cauchy, ...")
     add("--tuning", type=_tuning, metavar="C", help="the loss's constant; for hampel, A,B,C")
     add("--scale", type=_scale, help="M: madzero (default), madmed, huber, or a number to hold")

@@ -16,8 +16,8 @@ from robust_xp._files import FileOptions, read_table
 from robust_xp._interface.bootstrapping import bootstrap
 from robust_xp._interface.by_name import OPTIONS, choose_estimator
 from robust_xp._interface.fit import Fit
-from robust_xp._interface.formula import prepare
-from robust_xp._tables.table import Use
+from robust_xp._interface.formula import fit_table
+from robust_xp._tables.table import Table, Use
 
 _GROUPED_SCHEMES = ("cluster", "wild")
 
@@ -25,6 +25,14 @@ _GROUPED_SCHEMES = ("cluster", "wild")
 def run(arguments: Namespace) -> int:
     options = _estimator_options(arguments)
     resampling = _bootstrap_options(arguments)
+    if arguments.by and (
+        arguments.plot
+        or arguments.strata
+        or (arguments.bootstrap_scheme in _GROUPED_SCHEMES and arguments.groups)
+    ):
+        raise UsageError(
+            "with --by there is no --plot, and the bootstrap takes no --strata or --groups"
+        )
     figure = None if arguments.plot is None else _blank_figure(Path(arguments.plot))
     with double_precision(arguments.backend):
         fit, labels = _fit(arguments, options)
@@ -48,26 +56,35 @@ def _fit(arguments: Namespace, options: dict[str, Any]) -> tuple[Fit, dict[str, 
         sheet=arguments.sheet,
         labels=arguments.labels,
         date_order=arguments.date_order,
-        groups=(*(arguments.groups or ()), arguments.strata),
+        groups=(*(arguments.groups or ()), arguments.strata, *(arguments.by or ())),
         keep_totals=arguments.keep_totals,
     )
-    table = read_table(arguments.file, arguments.formula, reading)
-    X, y, options = prepare(arguments.formula, table, options, {}, arguments.labels)
-    labels = {"strata": arguments.strata and table.column(arguments.strata, Use.LABELS).array}
-    del table  # Its memory is better spent on the fit.
+    by, labels = arguments.by, {}
+
+    def table() -> Table:
+        found = read_table(arguments.file, arguments.formula, reading)
+        labels["strata"] = arguments.strata and found.column(arguments.strata, Use.LABELS).array
+        return found
 
     def move(value: Any) -> Any:
         if isinstance(value, tuple) and all(isinstance(part, np.ndarray) for part in value):
             return tuple(map(move, value))
         return from_host(value, arguments.backend) if isinstance(value, np.ndarray) else value
 
-    options = {name: move(value) for name, value in options.items()}
-    if arguments.bootstrap_scheme in _GROUPED_SCHEMES:
-        labels["groups"] = options["groups"]
-        if str(arguments.cov).lower() not in CLUSTERED:
-            del options["groups"]
-    estimator = choose_estimator(arguments.method, options)
-    return estimator(Labelled(move(X.values), X.labels), move(y), **options), labels
+    def estimator(X: Labelled, y: Any, **options: Any) -> Fit:
+        options = {name: move(value) for name, value in options.items()}
+        if arguments.bootstrap_scheme in _GROUPED_SCHEMES:
+            labels["groups"] = options["groups"]
+            default = "cluster" if X.labels.absorb else None
+            if str(arguments.cov or default).lower() not in CLUSTERED:
+                del options["groups"]
+        chosen = choose_estimator(arguments.method, options)
+        return chosen(Labelled(move(X.values), X.labels), move(y), **options)
+
+    named = arguments.labels
+    return fit_table(
+        arguments.formula, table(), estimator, options, {}, by=by, labels=named
+    ), labels
 
 
 def _estimator_options(arguments: Namespace) -> dict[str, Any]:
@@ -94,7 +111,9 @@ def _bootstrap_options(arguments: Namespace) -> dict[str, Any] | None:
         if given:
             raise UsageError("the bootstrap's options need --bootstrap N")
         return None
-    if arguments.bootstrap_scheme == "cluster" and arguments.groups is None:
+    if arguments.bootstrap_scheme == "cluster" and not (
+        arguments.groups or "|" in arguments.formula
+    ):
         raise UsageError("--bootstrap-scheme cluster needs --groups COLUMN")
     return given | {"replicates": arguments.bootstrap, "seed": arguments.seed or 0}
 

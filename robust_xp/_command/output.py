@@ -9,8 +9,9 @@ from robust_xp._backends import to_host
 from robust_xp._command.wording import as_flags
 from robust_xp._common.status import Status
 from robust_xp._interface.fit import Fit
+from robust_xp._interface.grouped_fit import GroupedFit
 from robust_xp._report.layout import aligned, number
-from robust_xp._report.outliers import row_names
+from robust_xp._report.outliers import label_text
 from robust_xp._report.summary import STATISTICS
 
 _ESTIMATES = ("coef", "scale", "cov", "stderr", "zvalues", "pvalues", "aliased")
@@ -19,14 +20,18 @@ _PER_ROW = ("fitted", "residuals", "robust_weights")
 
 
 def as_text(fit: Fit, draws: Any) -> str:
-    summary = as_flags(fit.summary())
+    summary = as_flags(fit._summary(in_full=True) if isinstance(fit, GroupedFit) else fit.summary())
     if draws is None:
         return summary
-    columns = to_host(fit.coef), to_host(draws.stderr), *to_host(draws.conf_int()).T
+    names = (
+        fit.names if fit.members is None else [f"{g}: {n}" for g in fit.members for n in fit.names]
+    )
+    bounds = to_host(draws.conf_int()).reshape(-1, 2).T
+    columns = to_host(fit.coef).ravel(), to_host(draws.stderr).ravel(), *bounds
     table = [["", "Coefficient", "Std. error", "[0.025", "0.975]"]]
-    table += [[name, *map(number, row)] for name, *row in zip(fit.names, *columns, strict=True)]
+    table += [[name, *map(number, row)] for name, *row in zip(names, *columns, strict=True)]
     converged = to_host(draws.converged)
-    heading = f"Bootstrap: {converged.size:,} replicates, percentile intervals"
+    heading = f"Bootstrap: {converged.shape[-1]:,} replicates, percentile intervals"
     if not converged.all():
         heading += f"; {(~converged).sum():,} did not converge"
     return "\n".join([summary, "", heading, *aligned(table)])
@@ -34,6 +39,13 @@ def as_text(fit: Fit, draws: Any) -> str:
 
 def as_json(fit: Fit, draws: Any) -> str:
     record = {"method": fit.method, "names": list(fit.names), **_estimates(fit)}
+    if fit.members is not None:
+        record |= {"by": list(fit.members.names), "members": _labels(fit.members)}
+    if effects := fit.effects:
+        record["effects"] = {
+            name: {"levels": _labels(own.index), "values": _plain(own.to_numpy())}
+            for name, own in effects.items()
+        }
     record["cautions"] = [as_flags(caution) for caution in fit.cautions]
     record["conf_int"] = _plain(fit.conf_int())
     record["stats"] = {name: _plain(getattr(fit.stats, name)) for name in STATISTICS}
@@ -41,13 +53,14 @@ def as_json(fit: Fit, draws: Any) -> str:
         record["s_fit"] = _estimates(fit.s_fit)
     if draws is not None:
         record["bootstrap"] = {
-            "replicates": draws.coef.shape[0],
-            "n_converged": int(to_host(draws.converged).sum()),
+            "replicates": draws.coef.shape[-2],
+            "n_converged": _plain(to_host(draws.converged).sum(axis=-1)),
             "stderr": _plain(draws.stderr),
             "cov": _plain(draws.cov),
             "conf_int": _plain(draws.conf_int()),
         }
-    record["rows"] = _rows(fit)
+    labels = fit._groups.labels if isinstance(fit, GroupedFit) else fit._result.labels
+    record["rows"] = _labels(labels.rows)
     record |= {name: _plain(getattr(fit, name)) for name in _PER_ROW}
     record["outliers"] = _plain(fit.outliers())
     # One key a line: readable, without a line for each of a million numbers.
@@ -57,14 +70,18 @@ def as_json(fit: Fit, draws: Any) -> str:
 
 def _estimates(fit: Fit) -> dict[str, Any]:
     record = {name: _plain(getattr(fit, name)) for name in (*_ESTIMATES, *_OUTCOME)}
-    return record | {"status": Status(int(to_host(fit.status))).name}
+    names = np.array([status.name for status in Status])
+    return record | {"status": names[to_host(fit.status)].tolist()}
 
 
-def _rows(fit: Fit) -> list[Any]:
-    rows = fit._result.labels.rows
-    if rows.dtype.kind in "iu" and not rows.hasnans:
-        return rows.tolist()
-    return row_names(fit._result, np.arange(len(rows)))
+def _labels(index: Any) -> list[Any]:
+    """Whole numbers as they are, a list for each entry of several keys, and all else as text."""
+    if index.nlevels > 1:
+        keys = (_labels(index.get_level_values(j)) for j in range(index.nlevels))
+        return list(map(list, zip(*keys, strict=True)))
+    if index.dtype.kind in "iu" and not index.hasnans:
+        return index.tolist()
+    return list(map(label_text, index))
 
 
 def _plain(array: Any) -> Any:

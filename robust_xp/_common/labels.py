@@ -23,6 +23,21 @@ class CodedFactor(NamedTuple):
     """The columns of X that depend on it."""
 
 
+class AbsorbedFactor(NamedTuple):
+    name: str
+    levels: Any
+    """A pandas index; None for labels that JAX traced."""
+
+
+class LevelCodes(NamedTuple):
+    """Labels that are coded already, which `absorb` takes in place of a column."""
+
+    name: str
+    codes: Any
+    """Each row's position among the levels, or −1."""
+    levels: Any
+
+
 @dataclass(frozen=True, eq=False)
 class Labels:
     """What a table knew about its numbers. Every field that is stored must pickle."""
@@ -45,6 +60,9 @@ class Labels:
     """Whether the rows come in another order each time that they are computed."""
     table: Any = field(default=None, metadata={"stored": False})
     """A formula's table, whose other columns a bootstrap may name."""
+    absorbed: tuple[AbsorbedFactor, ...] = ()
+    absorb: tuple[LevelCodes, ...] | None = field(default=None, metadata={"stored": False})
+    """The factors after a formula's bar, on their way to an estimator or a prediction."""
 
     def row_name(self, row: int) -> str:
         return f"row {row}" if self.rows is None else f"row {row} (label {self.rows[row]})"

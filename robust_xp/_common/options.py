@@ -10,6 +10,10 @@ MOST_COLUMNS = 1000
 _SPELLINGS = {"tal": "talworth", "huberbi": "huber_bisquare"}
 
 
+class Default(str):
+    """A default that another option may change, and so must be told from the same word passed."""
+
+
 def choice(name: str, value: Any, known: Iterable[str]) -> str:
     known = list(known)
     listed = ", ".join(map(repr, known))

@@ -1,9 +1,12 @@
 """How a fit ended."""
 
+import contextlib
 import enum
 import inspect
 import os
 import warnings
+from collections.abc import Iterator
+from contextvars import ContextVar
 from typing import Any
 
 
@@ -25,6 +28,7 @@ class FitWarning(UserWarning):
 
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_collected: ContextVar[list[str] | None] = ContextVar("cautions", default=None)
 
 
 def among(members: Any) -> str:
@@ -32,8 +36,22 @@ def among(members: Any) -> str:
     return f" in {members.sum():,} of {members.size:,} fits" if members.ndim else ""
 
 
+@contextlib.contextmanager
+def collecting() -> Iterator[list[str]]:
+    """Inside it, `warn` adds to a list. Unlike a filter of warnings, this is one thread's own."""
+    found: list[str] = []
+    token = _collected.set(found)
+    try:
+        yield found
+    finally:
+        _collected.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn at the caller's own line, however deep in the package this is."""
+    if (collected := _collected.get()) is not None:
+        collected.append(message)
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

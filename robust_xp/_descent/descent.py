@@ -7,6 +7,7 @@ are short and the objective falls. A step that raises it is taken back.
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from robust_xp._backends import Array, backend_of, fused
@@ -53,8 +54,10 @@ class Descent(NamedTuple):
         return Solution(coef, scale.value, scale.exact, running, self.progress.n_iter)
 
 
-def begin(rows: RowSource, coef: Array, scale: Array, running: Array, blend: float) -> Descent:
-    return _begin(coef, scale, running, blend, rows.n > _REUSE_FROM_ROWS)
+def begin(
+    rows: RowSource | None, coef: Array, scale: Array, running: Array, blend: float
+) -> Descent:
+    return _begin(coef, scale, running, blend, rows is not None and rows.n > _REUSE_FROM_ROWS)
 
 
 @fused
@@ -133,7 +136,8 @@ def _judged(
     (now, live, _), (coef, move, curvature) = turn, proposed
     bk, rule, before, scale = backend_of(live), objective.rule, now.progress, now.scale
     # Newton's steps shrink ever faster, unless the curvature is old or the scale lags behind.
-    steady, coef_size = rule.lags or now.curvature is not None, bk.total(bk.xp.abs(now.coef))
+    steady = rule.lags or now.curvature is not None or move.coef_size is not None
+    coef_size = bk.total(bk.xp.abs(now.coef)) if move.coef_size is None else move.coef_size
     after, rescaled = judge(objective, steady, before, scale, move, coef_size, measured)
 
     if bk.glance(still := after.failed | ~live):
@@ -147,9 +151,16 @@ def _judged(
 
 
 def descend(
-    rows: RowSource, objective: Objective, start: Descent, until: Array | None = None
+    rows: RowSource | None,
+    objective: Objective,
+    start: Descent,
+    until: Array | None = None,
+    propose: Callable[[Descent], tuple[Array, Move, Array]] | None = None,
 ) -> Descent:
-    """Step until every descent has converged, or has had `max_iter` steps, or `until`."""
+    """Step until every descent has converged, or has had `max_iter` steps, or `until`.
+
+    Where there is no Gram matrix to solve with, `propose` finds the steps in place of `rows`.
+    """
     bk = backend_of(start.coef)
 
     def decided(turn: _Turn) -> tuple[_Turn, Array, Any]:
@@ -161,8 +172,12 @@ def descend(
     def step(state: tuple[_Turn, Array, Any]) -> tuple[_Turn, Array, Any]:
         turn, _, stale = state
         now, fresh = turn.now, True if stale is None else stale
-        sums = rows.reduce(functools.partial(_sums, loss=objective.loss, now=now, fresh=fresh))
-        proposed = _proposed(now, sums)
+        if propose is not None:
+            proposed = propose(now)
+        else:
+            assert rows is not None
+            kernel = functools.partial(_sums, loss=objective.loss, now=now, fresh=fresh)
+            proposed = _proposed(now, rows.reduce(kernel))
         measured = objective.rule.measure(rows, now.coef, proposed[0], now.scale.value)
         return decided(_judged(objective, turn, proposed, measured, until))
 

@@ -86,14 +86,17 @@ class _Solving(NamedTuple):
     left: Array
 
 
-def _huber(rows: RowSource, coef: Array, start: Array, freedom: Array, floor: Array) -> Array:
+def solved_scale(
+    loss: Loss, rows: RowSource, coef: Array, start: Array, freedom: Array, floor: Array
+) -> Array:
+    """The root of Σρ(r/s) = freedom · Eρ(Z)."""
     bk = backend_of(coef)
-    xp, target = bk.xp, scale_target(HUBER_SCALE_LOSS, freedom)
+    xp, target = bk.xp, scale_target(loss, freedom)
 
     def step(now: _Solving) -> _Solving:
         def sums(design: Design) -> tuple[Array, Array]:
             u = standardise(design.residuals(coef), now.scale)
-            rho, weight, _ = HUBER_SCALE_LOSS.terms(u)
+            rho, weight, _ = loss.terms(u)
             return design.total(rho), design.total(weight * u * u)
 
         rho, slope = rows.reduce(sums)
@@ -101,7 +104,7 @@ def _huber(rows: RowSource, coef: Array, start: Array, freedom: Array, floor: Ar
         return _Solving(scale, xp.abs(scale / now.scale - 1), now.left - 1)
 
     def unfinished(now: _Solving) -> Array:
-        # The equation is linear in 1/s² between corners, so Newton's last step is exact.
+        # Newton's last step squares the error; between the corners of Huber's, it is exact.
         return (now.change > bk.eps(coef) ** 0.5) & (now.left > 0)
 
     left = bk.full((), _MOST_SCALE_STEPS, coef, bk.index_dtype)
@@ -120,7 +123,9 @@ class MScale(NamedTuple):
             return _mad_median(rows, coef, self.mass, floor, self.loss)
         if self.name == "madzero" or last is None:
             last = mad_zero(rows, coef, self.mass)
-        return _huber(rows, coef, last, self.freedom, floor) if self.name == "huber" else last
+        if self.name != "huber":
+            return last
+        return solved_scale(HUBER_SCALE_LOSS, rows, coef, last, self.freedom, floor)
 
     @property
     def exact_allowance(self) -> Array:

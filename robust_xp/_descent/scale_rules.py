@@ -1,10 +1,9 @@
 """How the scale follows each step: not at all (MM), by its own equation (S), or anew (M)."""
 
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from robust_xp._backends import Array, backend_of, fused
-from robust_xp._descent.m_scales import MScale
 from robust_xp._maths.scales import newton_factor
 from robust_xp._preparation.basis import Rounding
 from robust_xp._rows.source import RowSource
@@ -39,6 +38,7 @@ class Move(NamedTuple):
     rho: Array
     weight: Array
     psi_u: Array  # The slope of Σρ in −log s
+    coef_size: Array = None  # What sets the rounding of the residuals, if that is not Σ|coef|
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +49,7 @@ class ScaleRule:
     lags: ClassVar[bool] = False
     """Whether it follows a step behind the coefficients, so that both converge only steadily."""
 
-    def measure(self, rows: RowSource, before: Array, after: Array, scale: Array) -> tuple:
+    def measure(self, rows: RowSource | None, before: Array, after: Array, scale: Array) -> tuple:
         """What `update` needs to know of the coefficients before and after a move."""
         return ()
 
@@ -72,7 +72,7 @@ class SolvedScale(ScaleRule):
     """(B, 1). If given, only a member's least scale matters, and descents that cannot win stop."""
     moves = True
 
-    def measure(self, rows: RowSource, before: Array, after: Array, scale: Array) -> tuple:
+    def measure(self, rows: RowSource | None, before: Array, after: Array, scale: Array) -> tuple:
         return self.target, self.rounding.floor(before)
 
     def update(self, scale: Scale, move: Move, measured: tuple) -> tuple[Scale, Array]:
@@ -105,13 +105,15 @@ class SolvedScale(ScaleRule):
 class EstimatedScale(ScaleRule):
     """The scale of an M fit, from the new residuals."""
 
-    method: MScale
-    rounding: Rounding
+    method: Any
+    """An `MScale`, or another with its `estimate`."""
+    rounding: Any
+    """A `Rounding`, or another with its `floor`."""
     patience: int
     """Steps of plain alternation, after which a swinging scale moves only part of the way."""
     moves, lags = True, True
 
-    def measure(self, rows: RowSource, before: Array, after: Array, scale: Array) -> tuple:
+    def measure(self, rows: RowSource | None, before: Array, after: Array, scale: Array) -> tuple:
         coef, floor = self._reached(before, after)
         return self.method.estimate(rows, coef, scale, floor), floor
 

@@ -123,6 +123,7 @@ def finish(
     gram: WholeGram | None,
     *,
     restating: bool = False,
+    per_row: bool = True,
 ) -> Estimates:
     """`restating` it for its derivatives leaves out what has none."""
     basis, size = problem.basis, problem.size
@@ -146,7 +147,7 @@ def finish(
         found = found._replace(
             blind_spots=find_blind_spots(plan, problem, sums.reach, fit.beliefs, wanted)
         )
-    if plan.storage.streams:
+    if plan.storage.streams or not per_row:
         return found
     rows, raw = (problem.source, problem.layout, basis, solutions[0]), problem.raw
     relations = aliasing and aliasing.relations

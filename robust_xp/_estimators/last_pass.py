@@ -108,7 +108,7 @@ def standardised_rows(design: Design, stage: Solution, tolerance: Array) -> tupl
     return standardise(fitted, scale), u
 
 
-def _moments(design: Design, weight: Array, fitted: Array, u: Array) -> Moments:
+def moments(design: Design, weight: Array, fitted: Array, u: Array) -> Moments:
     bk = backend_of(u)
     wf, wu = weight * fitted, weight * u
     if design.root is None:
@@ -175,7 +175,7 @@ def _block_sums(
             bk.total(design.observed(counted_slope)),
             bk.dot(design.observed(counted_slope), slope),
             bk.total(design.observed(counted if belief is weight else design.counted(belief))),
-            None if is_s else _moments(design, counted, fitted, u),
+            None if is_s else moments(design, counted, fitted, u),
         )
         effect = None
         if plan.is_sandwich:

@@ -53,10 +53,11 @@ class Outcome(NamedTuple):
     shortages: Shortages | None = None
     blind_spots: BlindSpots | None = None
     two_ways: TwoWays | None = None
+    absorbed: Any = None  # `Absorbed`, for a fit with such effects
 
 
 @fused
-def _validity(plan: Plan, survey: Survey, scale: Array | None, n: int) -> tuple[Array, Array]:
+def validity(plan: Plan, survey: Survey, scale: Array | None, n: int) -> tuple[Array, Array]:
     """(B,): the members that can be fitted, and those that cannot or that leave rows out."""
     p = survey.low.shape[-1] - 1 + plan.layout.intercept
     valid = (survey.first_bad_weight == NOWHERE) & (survey.mass > p + 0.5)
@@ -100,7 +101,7 @@ def _notable(outcome: Outcome) -> Array:
 
 
 @fused
-def _outcome(
+def outcome_of(
     plan: Plan, survey: Survey, basis: Basis, optima: Array, found: Estimates, findings: tuple
 ) -> Outcome:
     bk, constant = backend_of(survey.mass), _constant_columns(plan, survey)
@@ -131,7 +132,7 @@ def _fit_members(
     bk = backend_of(seed)
     announce("checking")
     survey = survey_rows(source, plan.layout)
-    valid, incomplete = _validity(plan, survey, given.scale, source.n)
+    valid, incomplete = validity(plan, survey, given.scale, source.n)
     if not bk.compiles:
         plan = replace(plan, layout=replace(plan.layout, has_missing_rows=bk.maybe(incomplete)))
         if inspect is not None and plan.layout.has_missing_rows:
@@ -149,7 +150,7 @@ def _fit_members(
         gram = whole_gram(problem, whiten_all_rows(problem), differentiable=False)
     found = finish(plan, problem, solved.stages, valid, aliasing, gram)
     findings = damping_of(plan, problem), aliasing, broken, solved.coded
-    return _outcome(plan, survey, problem.basis, solved.optima, found, findings)
+    return outcome_of(plan, survey, problem.basis, solved.optima, found, findings)
 
 
 def with_per_row(outcome: Outcome, fitted: tuple, damping: Array | None) -> Outcome:

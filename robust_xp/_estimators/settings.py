@@ -52,6 +52,8 @@ class Plan:
     crossed: tuple[int, ...] = ()
     """For two-way clusters, the same for the second way and for the crossing of both."""
     small_sample: bool = False
+    absorbed: tuple[int, ...] = ()
+    """For each absorbed factor, a bound on its codes."""
 
     @property
     def groupings(self) -> tuple[int, ...]:

@@ -33,7 +33,7 @@ class FileOptions:
     """The column that names the rows. Without one they count from 1."""
     date_order: str | None = None
     groups: tuple[str | None, ...] = ()
-    """Columns of clusters or strata."""
+    """Columns of clusters, strata or groups."""
     keep_totals: bool = False
 
     def spelling(self, separator: str = ",") -> Spelling:
@@ -65,6 +65,7 @@ def _delimited(content: Content, formula: str, options: FileOptions) -> tuple[Gr
         "utf8",
     ):
         codes = re.findall(r"\b(?:C|factor)\(\s*(`[^`]*`|[\w.]+)", formula)
+        codes += re.findall(r"`[^`]*`|[\w.]+", formula.partition("|")[2])
         labels = {name.strip("`") for name in (*codes, options.labels, *options.groups) if name}
         if found := bulk.read_in_bulk(
             content, formula, options.separator, options.spelling, labels

@@ -9,6 +9,7 @@ import pandas as pd
 
 from robust_xp._common.labels import CodedFactor, Labelled, Labels
 from robust_xp._common.options import MOST_COLUMNS
+from robust_xp._formula.absorbed import absorbed_codes
 from robust_xp._formula.encoding import (
     Encoding,
     column_of,
@@ -37,6 +38,9 @@ def build(
     """
     if not table.n_rows:
         raise ValueError("the table has no rows")
+    absorb = absorbed_codes(model, table)
+    if drop and absorb:
+        usable = usable & np.all([own.codes >= 0 for own in absorb], axis=0)
     states: dict[str, dict[str, Any]] = {text: {} for text in model.expressions}
     factors = {text: _factor(model, text, table, states[text], usable) for text in states}
     kept = usable & ~np.any([factor.missing for factor in factors.values()], axis=0)
@@ -78,7 +82,7 @@ def build(
         for text, found in levels.items()
     )
     labels = Labels(names, model.response.text, table.rows, encoding, categories, offset, cautions)
-    return Labelled(X, labels), y
+    return Labelled(X, replace(labels, absorb=absorb)), y
 
 
 def _factor(
@@ -132,7 +136,7 @@ def _refuse_vast_designs(
         if width > MOST_COLUMNS:
             raise ValueError(
                 f"{':'.join(term)} has {width:,} levels, and the limit is {MOST_COLUMNS:,}; "
-                "merge levels, or leave it out"
+                f'merge levels, or absorb it as in "y ~ x | {":".join(term)}"'
             )
     width = model.intercept + sum(math.prod(map(fewest_columns, term)) for term in model.terms)
     if width > MOST_COLUMNS:

@@ -13,6 +13,7 @@ from formulaic.parser.types import Factor, Term
 from formulaic.transforms import C
 
 from robust_xp._common.labels import Labelled, Labels
+from robust_xp._formula.absorbed import absorbed_codes
 from robust_xp._formula.expressions import Expression
 from robust_xp._formula.factors import Evaluated, evaluate, require_numbers
 from robust_xp._formula.functions import Category
@@ -55,7 +56,8 @@ class Encoding:
         factors = self._factors(table, strict=True)
         X, offset = self.matrix(factors, table.n_rows)[0], self.offset(factors)
         cautions = order_cautions({text: f.shifted_within for text, f in factors.items()}, table)
-        return Labelled(X, Labels(offset=offset, cautions=cautions))
+        absorb = absorbed_codes(self.model, table)
+        return Labelled(X, Labels(offset=offset, cautions=cautions, absorb=absorb))
 
     def _evaluated(self, expression: Expression, table: Table, use: Use = Use.TERM) -> Evaluated:
         state = copy.deepcopy(self.states[expression.text])

@@ -34,6 +34,8 @@ class Model:
     intercept: bool
     offsets: tuple[Expression, ...] = ()
     cautions: tuple[str, ...] = ()
+    absorbed: tuple[tuple[Expression, ...], ...] = ()
+    """The terms after the bar: each a factor, or the crossing of several."""
 
     @property
     def inputs(self) -> dict[str, Expression]:
@@ -61,10 +63,13 @@ def parse(formula: str, table: Table, scope: Mapping[str, Any], reserved: Collec
     with _parsing(formula):
         left, right = _sides(formula)
         response = _response(left, table, scope)
+        right, absorbed = _without_absorbed(formula, right, table, scope)
         tokens = list(tokenize(right))
-        taken = {*response.columns.values(), *reserved}
+        read = [response, *(factor for term in absorbed for factor in term)]
+        taken = {*(name for expression in read for name in expression.columns.values()), *reserved}
         terms = _terms(formula, right, tokens, table, taken)
-    intercept = any(not term.degree for term in terms)
+    # The effects hold a constant, so categories are coded as beside one.
+    intercept = any(not term.degree for term in terms) or bool(absorbed)
     is_offset = _no_offset if callable(scope.get("offset")) else _OFFSET.fullmatch
 
     factors: dict[str, Expression] = {}
@@ -86,9 +91,12 @@ def parse(formula: str, table: Table, scope: Mapping[str, Any], reserved: Collec
         raise ValueError(f"{response.text} is on both sides of the formula")
     if not (kept or intercept) or not right.strip():
         raise ValueError(f"{formula!r} has no regressor and no constant")
+    if absorbed and not kept:
+        raise ValueError(f"{formula!r} has no regressor; a fit with absorbed effects needs one")
     if len(kept) + intercept > MOST_COLUMNS:
         raise too_many(f"{len(kept) + intercept:,} or more")
-    model = Model(response, factors, tuple(kept), intercept, tuple(offsets), _idle_products(tokens))
+    cautions = _idle_products(tokens)
+    model = Model(response, factors, tuple(kept), intercept, tuple(offsets), cautions, absorbed)
     return model.without_const() if model.repeats_constant(table) else model
 
 
@@ -127,6 +135,40 @@ def _sides(formula: str) -> tuple[str, str]:
             if formula[:at].strip():
                 return formula[:at].strip(), formula[at + 1 :]
     raise _malformed(formula)
+
+
+def _without_absorbed(
+    formula: str, right: str, table: Table, scope: Mapping[str, Any]
+) -> tuple[str, tuple[tuple[Expression, ...], ...]]:
+    """The right side up to its bar, and the terms after that."""
+    bars, depth = [], 0
+    for token in tokenize(right):
+        if token.kind is Token.Kind.CONTEXT:
+            depth += 1 if token.token in "([" else -1
+        elif token.kind is Token.Kind.OPERATOR and "|" in token.token:
+            bars += [(depth, right.index("|", token.source_start))] * token.token.count("|")
+    if not bars:
+        return right, ()
+    if len(bars) > 1 or bars[0][0]:
+        raise ValueError(
+            'one bar sets off the absorbed factors, as in "y ~ x | firm + year"; random effects '
+            f"and instruments are not offered, and an 'or' goes inside I(). Got {formula!r}"
+        )
+    right, after = right[: bars[0][1]], right[bars[0][1] + 1 :]
+    # fixest crosses factors with a caret.
+    after = re.sub(rf"({_QUOTED}|\([^()]*\))|\^", lambda match: match[1] or ":", after)
+    tokens = list(tokenize(after))
+    if any(token.kind is Token.Kind.PYTHON and token.token.endswith("]") for token in tokens):
+        raise ValueError(
+            "varying slopes, as in firm[x], are not offered; by= fits each level alone"
+        )
+    plain = tokens and not any(token.token in (".", "-") for token in tokens)
+    terms = (
+        [term for term in _terms(formula, after, tokens, table, ()) if term.degree] if plain else []
+    )
+    if not terms:
+        raise ValueError(f"the bar must be followed by the names of factors; got {formula!r}")
+    return right, tuple(tuple(_resolve(f, table, scope) for f in term.factors) for term in terms)
 
 
 def _response(left: str, table: Table, scope: Mapping[str, Any]) -> Expression:

@@ -11,7 +11,7 @@ from robust_xp._inference.hypotheses import (
     warn_of_assumptions,
 )
 from robust_xp._inference.passes import over_own_rows
-from robust_xp._inference.result import Result
+from robust_xp._inference.result import Result, refuse_absorbed
 from robust_xp._maths.linalg import congruence, inverse, ridged
 from robust_xp._maths.losses import row_terms
 from robust_xp._maths.scales import standardise
@@ -58,6 +58,7 @@ def bias_test(fit: Result) -> TestResult:
             f"bias_test compares least squares with an MM fit, and this is an {fit.method.upper()} "
             "fit; use fit_mm"
         )
+    refuse_absorbed(fit, "bias_test", "give the levels as dummies")
     if fit.plan.layout.case_weights:
         raise ValueError("under case_weights the statistic of bias_test is not χ²")
     bk, stage, outcome = fit.backend, fit.stage, fit.outcome

@@ -10,6 +10,7 @@ from robust_xp._estimators.covariances import TOLERABLE_DISTORTION
 from robust_xp._estimators.findings import BrokenLevels
 from robust_xp._estimators.run import Outcome
 from robust_xp._estimators.settings import Plan
+from robust_xp._inference.absorption_cautions import absorption_cautions
 from robust_xp._inference.error_cautions import error_cautions
 from robust_xp._inference.result import Result
 from robust_xp._preparation.aliasing import involved
@@ -21,9 +22,12 @@ def _aliasing(plan: Plan, outcome: Outcome, names: tuple[str, ...], valid: Any) 
         return []
     columns, members = flagged_names(names, aliased), aliased.any(axis=-1)
     where = f" in some members ({members.sum():,} of {members.size:,})" if members.ndim else ""
+    cause = "zero, or a linear combination of earlier columns"
+    if plan.absorbed:
+        cause = "absorbed by the effects (alone, or with earlier columns)"
     text = (
-        f"aliased column{'s' * (len(columns) > 1)} {', '.join(columns)}{where}: zero, or a linear "
-        "combination of earlier columns, so left out with coefficient 0 and standard error NaN."
+        f"aliased column{'s' * (len(columns) > 1)} {', '.join(columns)}{where}: {cause}, so left "
+        "out with coefficient 0 and standard error NaN."
     )
     if plan.layout.single:
         text += " This was judged in float32; if the columns differ in later digits, use float64."
@@ -143,5 +147,6 @@ def cautions_of(fit: Result) -> tuple[str, ...]:
                 "columns, or use float64."
             )
     measured = (status == Status.CONVERGED) | (status == Status.MAX_ITER)
+    found += absorption_cautions(fit, status != Status.INVALID)
     found += _rejections(plan, outcome, labels, names, status == Status.CONVERGED)
     return (*found, *error_cautions(fit, measured))

@@ -64,12 +64,15 @@ def robust_bic(rho: Array, n: Array, p: Array) -> Array:
 
 
 def _has_constant(fit: Result) -> Array:
-    return fit.backend.xp.any(fit.outcome.constant, axis=-1)
+    return fit.backend.xp.any(fit.outcome.constant, axis=-1) | bool(fit.plan.absorbed)
 
 
 def _response(fit: Result) -> Array:
     """y, with NaN on the rows that missing regressors took out of the fit."""
     y = unchanged_rows(fit).y if fit.plan.storage.streams else fit.data.y
+    if (absorbed := fit.outcome.absorbed) is not None:
+        xp = backend_of(y).xp
+        y = xp.where(absorbed.singletons, float("nan"), xp.astype(y, fit.stage.scale.dtype))
     if not fit.plan.layout.has_missing_rows or not fit.backend.maybe(
         fit.outcome.survey.n_missing > 0
     ):
@@ -89,6 +92,8 @@ def _null_fit(fit: Result, y: Array) -> Stage:
         )
     layout = replace(plan.layout, intercept=False, has_distant_rows=True)
     plan = replace(plan.without_errors(), estimator=estimator, layout=layout)
+    if plan.absorbed:  # Singletons are missing.
+        plan = replace(plan, layout=replace(layout, has_missing_rows=True), drop=True, absorbed=())
     level = bk.xp.astype(_has_constant(fit), fit.stage.scale.dtype)[..., None, None]
     X = backend_of(y).constant_column(level, y)
     data = per_row.as_response(fit, y)._replace(X=X)

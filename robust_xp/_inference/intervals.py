@@ -7,7 +7,13 @@ from typing import Any
 from robust_xp._backends import NUMPY, Array, backend_of, fused
 from robust_xp._common import options
 from robust_xp._common.status import warn
-from robust_xp._inference.result import Result, coefficients, degrees_of_freedom, standard_errors
+from robust_xp._inference.result import (
+    Result,
+    coefficients,
+    degrees_of_freedom,
+    refuse_absorbed,
+    standard_errors,
+)
 from robust_xp._maths.linalg import safe_sqrt
 from robust_xp._preparation.aliasing import if_determined
 from robust_xp._preparation.basis import Basis, centre_columns, fitted_values
@@ -49,7 +55,7 @@ def beside(fit: Result, name: str, value: Any) -> Array:
     raise TypeError(f"{name} is a {own.name} array but the fit holds {bk.name} arrays; convert it")
 
 
-def _new_rows(fit: Result, X: Any) -> Array:
+def new_rows(fit: Result, X: Any) -> Array:
     X = beside(fit, "X", X)
     k = fit.data.X.shape[-1]
     if X.ndim == 1:
@@ -72,8 +78,11 @@ def _mean(fit: Result, X: Array) -> Array:
     return if_determined(mean, X, basis, aliasing.relations, fit.intercept)
 
 
-def predict(fit: Result, X: Any) -> Array:
-    return _mean(fit, _new_rows(fit, X))
+def predict(fit: Result, X: Any, codes: tuple[Array, ...] = ()) -> Array:
+    """`codes` are the rows' levels of each absorbed factor."""
+    if fit.outcome.absorbed is not None:
+        return fit.outcome.absorbed.predictor.predict(new_rows(fit, X), codes)
+    return _mean(fit, new_rows(fit, X))
 
 
 @fused
@@ -110,8 +119,11 @@ def _precisions(fit: Result, weights: Any, m: int) -> Array:
 
 
 def predict_interval(fit: Result, X: Any, kind: Any, level: Any, weights: Any) -> Array:
+    refuse_absorbed(
+        fit, "predict_interval", "their errors are not estimated, so give the levels as dummies"
+    )
     kind = options.choice("kind", kind, ("mean", "observation"))
-    X = _new_rows(fit, X)
+    X = new_rows(fit, X)
     stage, basis, blind = fit.stage, fit.outcome.basis, fit.outcome.blind_spots
     variance = _variance_of_mean(X, basis, stage.shape, fit.intercept)
     xp = backend_of(variance).xp

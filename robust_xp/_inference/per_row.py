@@ -60,6 +60,8 @@ def _standardised(fit: Result) -> tuple[Array, Array]:
     bk = backend_of(raw)
     xp = bk.xp
     used = xp.isfinite(_like(data.y, raw)) & ~xp.isnan(raw)
+    if fit.outcome.absorbed is not None:
+        used = used & ~fit.outcome.absorbed.singletons
     for weights in (data.weights, data.counts):
         if weights is not None:
             used = used & xp.isfinite(_like(weights, raw)) & (_like(weights, raw) > 0)

@@ -39,6 +39,8 @@ class Result:
     key: Array
     """The two words of the seed, on the device of the fit; `vmap` gives it leading axes."""
     given: Given
+    codes: tuple[Array, ...] = ()
+    """Each row's level of each absorbed factor, or −1."""
 
     @functools.cached_property
     def cache(self) -> dict[str, Any]:
@@ -132,8 +134,15 @@ def covariance(fit: Result) -> Array:
 
 
 def rank(fit: Result) -> Array:
-    bk = fit.backend
-    return bk.xp.sum(bk.xp.astype(~fit.outcome.basis.aliased, bk.index_dtype), axis=-1)
+    """With the absorbed effects that are free."""
+    bk, free = fit.backend, ~fit.outcome.basis.aliased
+    counts = [free] if (own := fit.outcome.absorbed) is None else [free, own.levels, -own.redundant]
+    return sum(bk.xp.sum(bk.xp.astype(count, bk.index_dtype), axis=-1) for count in counts)
+
+
+def refuse_absorbed(fit: Result, what: str, advice: str) -> None:
+    if fit.plan.absorbed:
+        raise ValueError(f"{what} is not offered for a fit with absorbed effects; {advice}")
 
 
 def degrees_of_freedom(fit: Result) -> Array | None:
@@ -148,9 +157,9 @@ def degrees_of_freedom(fit: Result) -> Array | None:
 
 
 def s_stage(fit: Result) -> Result | None:
-    """The S stage of an MM fit."""
+    """The S stage of an MM fit. With absorbed effects it is only a start, and is not kept."""
     estimator = fit.plan.estimator
-    if estimator.method != "mm" or estimator.search is None:
+    if estimator.method != "mm" or estimator.search is None or fit.plan.absorbed:
         return None
     estimator = replace(estimator, method="s", loss=estimator.search.loss)
     record = replace(fit.record, plan=replace(fit.plan, estimator=estimator))

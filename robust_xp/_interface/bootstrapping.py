@@ -8,13 +8,14 @@ from typing import Any
 from robust_xp._backends import Array, backend_of, to_host
 from robust_xp._backends.placement import Storage
 from robust_xp._bootstrap.program import Resamples, Shared, Study, run_bootstrap
+from robust_xp._bootstrap.replicates import Replicates
 from robust_xp._common import options
 from robust_xp._common.labels import flagged_names, named
 from robust_xp._common.progress import showing
 from robust_xp._common.status import among, warn
 from robust_xp._common.types import Seed, Values
 from robust_xp._estimators.blind_spots import MOST_UNSEEN
-from robust_xp._inference.result import coefficients, unchanged_rows
+from robust_xp._inference.result import coefficients, refuse_absorbed, unchanged_rows
 from robust_xp._interface.draws import Bootstrap
 from robust_xp._interface.fit import Fit
 from robust_xp._interface.inputs import seed_key
@@ -22,6 +23,7 @@ from robust_xp._interface.resampling_options import resampling
 
 MOST_REPLICATES = 10_000_000
 MOST_VALUES = 2**28
+_PAIRS = options.Default("pairs")
 _NO_DERIVATIVE = (
     "bootstrap replicates have no derivative. Differentiate fit.stderr or fit.cov instead, or "
     "hold the replicates constant with bootstrap(jax.lax.stop_gradient(fit))"
@@ -53,12 +55,24 @@ def _warn_of_trouble(draws: Bootstrap, unseen: Array, study: Study) -> None:
         )
 
 
+def _of_groups(fit: Any, **chosen: Any) -> Bootstrap:
+    groups = fit._groups
+    draws = groups.over_packs(lambda pack: bootstrap(Fit(pack.fit), **chosen))
+    found = Replicates(
+        groups.gathered([own.coef for own in draws], axes=(2,)),
+        groups.gathered([own.scale for own in draws]),
+        groups.gathered([own.converged for own in draws], False),
+    )
+    acceleration = groups.gathered([own._acceleration for own in draws], 0.0, (1,))
+    return Bootstrap(found, fit.coef, fit.aliased, acceleration, fit.names)
+
+
 def bootstrap(
     fit: Fit,
     *,
     replicates: int = 2000,
     method: str = "refit",
-    scheme: str = "pairs",
+    scheme: str = _PAIRS,
     groups: Values | str | None = None,
     strata: Values | str | None = None,
     block: int | None = None,
@@ -74,6 +88,7 @@ def bootstrap(
         method: "refit" solves each resample's equations; "fast" is the fast and robust
             bootstrap, one corrected weighted least-squares step.
         scheme: "pairs", "residual", "wild" (random signs), "cluster" or "block" (moving blocks).
+            With absorbed effects it is "cluster", also by default.
         groups: Each row's cluster, for "cluster" (by default the fit's own) or "wild".
         strata: Each row's stratum, within which "pairs", "residual" and "cluster" draw. For a
             formula fit, this and `groups` may name a column of its table.
@@ -86,20 +101,28 @@ def bootstrap(
         raise TypeError(
             f"fit must be the result of fit_m, fit_s or fit_mm; got {type(fit).__name__}"
         )
-    result = fit._result
     replicates = options.whole("replicates", replicates, 2, MOST_REPLICATES)
-    members = math.prod(result.batch)
-    if replicates * members * len(result.names) > MOST_VALUES:
+    members = math.prod(fit._result.batch) if fit.members is None else len(fit.members)
+    if replicates * members * len(fit.names) > MOST_VALUES:
         raise ValueError(
-            f"{replicates:,} replicates of {members * len(result.names):,} coefficients are more "
+            f"{replicates:,} replicates of {members * len(fit.names):,} coefficients are more "
             f"than the limit of {MOST_VALUES:,} values; run fewer at a time, with other seeds"
         )
+    if fit.members is not None:
+        if groups is not None or strata is not None:
+            raise ValueError("the bootstrap of a fit with by takes no groups or strata of its own")
+        chosen = {"method": method, "scheme": scheme, "block": block, "full_search": full_search}
+        return _of_groups(fit, replicates=replicates, seed=seed, progress=progress, **chosen)
+    result = fit._result
     method = options.choice("method", method, ("refit", "fast"))
     progress = None if progress is None else options.flag("progress", progress)
     if options.flag("full_search", full_search):
         if method == "fast":
             raise ValueError('full_search is for method="refit"; the fast method does not search')
+        refuse_absorbed(result, "full_search", "each replicate descends from the fit")
         method = "search"
+    if method == "fast" and result.plan.estimator.loss.narrow:
+        refuse_absorbed(result, "the fast bootstrap of the median loss", 'use method="refit"')
     plan, bk = result.plan, result.backend
     if plan.storage.streams and method != "fast":
         raise ValueError(
@@ -108,10 +131,10 @@ def bootstrap(
         )
 
     with bk.working_on(result.key):
-        chosen = resampling(result, scheme, groups, strata, block)
-        study = Study(plan, chosen.scheme, method, replicates)
-        data = unchanged_rows(result)._replace(extra=chosen.clusters)
-        shared = Shared(seed_key(seed, result.seed), result.seed, chosen.strata)
+        drawn = resampling(result, scheme, groups, strata, block)
+        study = Study(plan, drawn.scheme, method, replicates)
+        data = unchanged_rows(result)._replace(extra=drawn.clusters)
+        shared = Shared(seed_key(seed, result.seed), result.seed, drawn.strata, result.codes)
         with showing(False if bk.compiles else progress, "Bootstrap", replicates * members):
             arrays = data, result.outcome, result.given, shared
             made = bk.under_vmap(plan.storage, functools.partial(_run, study), *arrays)

@@ -6,17 +6,25 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from robust_xp._backends import Array, backend_of, to_host
+from robust_xp._backends.placement import Storage
 from robust_xp._common import options
 from robust_xp._common.progress import showing
 from robust_xp._common.status import warn
 from robust_xp._estimators.calling import fit_arrays
-from robust_xp._estimators.settings import Estimator, Given, Plan
+from robust_xp._estimators.settings import CLUSTERED, Estimator, Given, Plan
 from robust_xp._inference.result import Record, Result, fingerprint
+from robust_xp._interface.absorbing import (
+    absorbed_columns,
+    clustered_by,
+    refuse_what_is_not_offered,
+    with_factors,
+)
 from robust_xp._interface.case_weights import normalised
 from robust_xp._interface.error_options import Errors, covariance_options, with_clusters
 from robust_xp._interface.fit import Fit
 from robust_xp._interface.inputs import check_inputs, seed_key
 from robust_xp._interface.refusals import refuse_bad_values, refuse_failure
+from robust_xp._panel.run import fit_panel
 from robust_xp._preparation.layout import Layout
 from robust_xp._preparation.sampling import sample_size
 from robust_xp._rows.arguments import common_rank, numeric, with_rank
@@ -92,6 +100,7 @@ def estimate(
     common: Common,
     choose_estimator: Callable[[int, int], Estimator],
     *,
+    absorb: Any = None,
     seed: Any = 0,
     start: Any = None,
     fixed_scale: Any = None,
@@ -100,13 +109,19 @@ def estimate(
     intercept = options.flag("intercept", common.intercept)
     drop = options.choice("missing", common.missing, ("raise", "drop")) == "drop"
     progress = None if common.progress is None else options.flag("progress", common.progress)
-    inputs = check_inputs(X, y, *common.weights, common.errors.groups, intercept)
+    columns = absorbed_columns(X, y, absorb)
+    inputs = check_inputs(X, y, *common.weights, common.errors.groups, intercept and not columns)
     data, labels, single, storage, groups, intercept = inputs
     by_case = common.weights.cases is not None
     n, k = data.X.shape[-2:]
     p = k + intercept
     estimator = choose_estimator(n, p)
-    cov, lags = covariance_options(common.errors, inputs, common.weights.counts is not None)
+    cov, lags = covariance_options(
+        common.errors, inputs, common.weights.counts is not None, bool(columns)
+    )
+    if columns:
+        refuse_what_is_not_offered(data, storage, estimator, cov)
+        storage = Storage()  # A memory map is read whole.
     small_sample = options.flag("small_sample", common.errors.small_sample)
     tol = _default_tol(single, n <= sample_size(p), backend_of(data.y).compiles)
     tol = tol if common.tol is None else options.number("tol", common.tol)
@@ -119,19 +134,25 @@ def estimate(
     with bk.working_on(like):
         clusters: int | None = None
         crossed: tuple[int, ...] = ()
+        data, labels, codes, absorbed = with_factors(data, labels, columns, drop, like)
         if groups is not None:
             data, clusters, crossed = with_clusters(data, groups, drop, like)
+        elif cov in CLUSTERED:
+            data, clusters = clustered_by(data, labels.absorbed[0].name, codes[0], absorbed[0])
         data = normalised(data, like, drop) if by_case else data
         has_missing_rows = drop or data.weights is not None or data.counts is not None
         layout = Layout(intercept, single, has_missing_rows, case_weights=by_case)
         errors = cov, lags, clusters, crossed, small_sample
-        plan = Plan(estimator, layout, storage, drop, tol, max_iter, *errors)
+        plan = Plan(estimator, layout, storage, drop, tol, max_iter, *errors, absorbed)
         key, given = seed_key(seed, like), _given(start, fixed_scale, like, p, batch)
         inspect = None if batch else functools.partial(refuse_bad_values, plan, data, labels)
         with showing(False if bk.compiles else progress, f"{estimator.method.upper()} fit"):
-            outcome = fit_arrays(plan, data, key, given, inspect)
+            if columns:
+                outcome = fit_panel(plan, data, codes, key, given, inspect)
+            else:
+                outcome = fit_arrays(plan, data, key, given, inspect)
             mark = fingerprint(data, storage)
-    fit = Fit(Result(Record(plan, labels, mark), outcome, data, key, given))
+    fit = Fit(Result(Record(plan, labels, mark), outcome, data, key, given, codes))
     cautions = labels.cautions
     if bk.is_traced(outcome.notable):
         return fit

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from robust_xp._inference.comparison import criteria, deviance_statistic
 from robust_xp._inference.hypotheses import TestResult
+from robust_xp._inference.result import refuse_absorbed
 from robust_xp._interface.fit import Fit
 
 if TYPE_CHECKING:
@@ -18,6 +19,8 @@ def deviance_test(full: Fit, reduced: Fit) -> TestResult:
     """
     if not (isinstance(full, Fit) and isinstance(reduced, Fit)):
         raise TypeError("full and reduced must be fits, as fit_m and fit_mm return")
+    for fit in (full, reduced):
+        refuse_absorbed(fit._result, "deviance_test", "use wald_test")
     return deviance_statistic(full._result, reduced._result)
 
 
@@ -35,6 +38,8 @@ def compare(*fits: Fit) -> "pd.DataFrame":
 
     if not fits or not all(isinstance(fit, Fit) for fit in fits):
         raise TypeError("compare takes fits as separate arguments: compare(fit, other, ...)")
+    for fit in fits:
+        refuse_absorbed(fit._result, "compare", "use wald_test")
     found = criteria([fit._result for fit in fits])
     *members, order = map(range, found.rfpe.shape)
     index = pd.Index(order, name="fit")

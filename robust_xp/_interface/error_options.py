@@ -20,8 +20,17 @@ class Errors(NamedTuple):
     small_sample: Any
 
 
-def covariance_options(errors: Errors, inputs: Inputs, counted: bool) -> tuple[str, int | None]:
+def default_lags(n: int) -> int:
+    """Newey and West's rule."""
+    return min(int(4 * (n / 100) ** (2 / 9)), n - 1)
+
+
+def covariance_options(
+    errors: Errors, inputs: Inputs, counted: bool, absorbs: bool
+) -> tuple[str, int | None]:
     cov = options.choice("cov", errors.cov, COVARIANCES)
+    if absorbs and isinstance(errors.cov, options.Default):
+        cov = "cluster"
     for name, value, owners in (
         ("groups", inputs.groups, CLUSTERED),
         ("lags", errors.lags, ("hac",)),
@@ -29,7 +38,7 @@ def covariance_options(errors: Errors, inputs: Inputs, counted: bool) -> tuple[s
         if value is not None and cov not in owners:
             listed = " or ".join(f'"{owner}"' for owner in owners)
             raise ValueError(f'{name} is for cov={listed}, but cov is "{cov}"; pass cov={listed}')
-    if cov in CLUSTERED and inputs.groups is None:
+    if cov in CLUSTERED and inputs.groups is None and not absorbs:
         raise ValueError(f'cov="{cov}" needs groups, one label for each row')
     if cov == "hac" and inputs.labels.shuffled:
         raise ValueError(f'cov="hac" needs the rows in order, but {SHUFFLED}')
@@ -37,11 +46,17 @@ def covariance_options(errors: Errors, inputs: Inputs, counted: bool) -> tuple[s
         return cov, None
     n = inputs.data.y.shape[-1]
     if errors.lags is None:
-        return cov, min(int(4 * (n / 100) ** (2 / 9)), n - 1)  # Newey and West's rule
+        return cov, default_lags(n)
     lags = options.whole("lags", errors.lags, 0)
     if lags >= n and not counted:
         raise ValueError(f"lags must be fewer than the {n} rows; got {lags}")
     return cov, lags
+
+
+def without_unlabelled(data: Rows, codes: Array, like: Array) -> Rows:
+    """A row whose code is −1 is missing, through its y."""
+    xp = backend_of(data.y).xp
+    return data._replace(y=xp.where(codes < 0, float("nan"), xp.astype(data.y, like.dtype)))
 
 
 def with_clusters(
@@ -52,8 +67,7 @@ def with_clusters(
     for labels in groups:
         codes, bound = cluster_codes(labels, data.y, drop=drop)
         if drop and bk.maybe(codes < 0):
-            y = bk.xp.where(codes < 0, float("nan"), bk.xp.astype(data.y, like.dtype))
-            data, codes = data._replace(y=y), bk.at_least(codes, 0)
+            data, codes = without_unlabelled(data, codes, like), bk.at_least(codes, 0)
         ways.append(codes)
         bounds.append(bound)
     if len(ways) == 1:

@@ -12,6 +12,7 @@ from robust_xp._maths.losses import LOSSES, Huber
 
 _BISQUARE_TUNING = 4.684
 """The manual's constant for 95% efficiency."""
+_TYPE1 = options.Default("type1")
 
 
 def fit_mm(
@@ -28,8 +29,9 @@ def fit_mm(
     refine: int = 2,
     compare: int = 4,
     seed: Seed = 0,
+    absorb: Values | None = None,
     intercept: bool = True,
-    cov: str = "type1",
+    cov: str = _TYPE1,
     groups: Values | None = None,
     lags: int | None = None,
     small_sample: bool = False,
@@ -56,6 +58,9 @@ def fit_mm(
         refine: Refinement steps before candidates are compared.
         compare: How many of the best candidates are iterated to convergence.
         seed: A whole number or a JAX key.
+        absorb: Each row's level of a factor, or a list of such factors, whose effects are fitted
+            without dummies. There is then no constant, and errors are by default clustered by the
+            first factor.
         intercept: Add a constant, as the first coefficient.
         cov: "type1", "type2", "type3", "weighted", "sandwich", "cluster", "jackknife" or "hac".
         groups: Each row's cluster, for "cluster" and "jackknife"; two columns for two-way clusters.
@@ -85,7 +90,7 @@ def fit_mm(
     errors = Errors(cov, groups, lags, small_sample)
     per_row = RowWeights(weights, freq_weights, case_weights)
     common = Common(intercept, errors, per_row, missing, tol, max_iter, progress)
-    return estimate(X, y, common, estimator, seed=seed)
+    return estimate(X, y, common, estimator, absorb=absorb, seed=seed)
 
 
 def fit_s(
@@ -100,7 +105,7 @@ def fit_s(
     compare: int = 4,
     seed: Seed = 0,
     intercept: bool = True,
-    cov: str = "type1",
+    cov: str = _TYPE1,
     groups: Values | None = None,
     lags: int | None = None,
     small_sample: bool = False,
@@ -143,8 +148,9 @@ def fit_m(
     scale: str | float | Values = "madzero",
     hmat: bool = False,
     start: Values | None = None,
+    absorb: Values | None = None,
     intercept: bool = True,
-    cov: str = "type1",
+    cov: str = _TYPE1,
     groups: Values | None = None,
     lags: int | None = None,
     small_sample: bool = False,
@@ -185,6 +191,7 @@ def fit_m(
     errors = Errors(cov, groups, lags, small_sample)
     per_row = RowWeights(weights, freq_weights, case_weights)
     common = Common(intercept, errors, per_row, missing, tol, max_iter, progress)
+    held = scale if fixed else None
     return estimate(
-        X, y, common, lambda n, p: estimator, start=start, fixed_scale=scale if fixed else None
+        X, y, common, lambda n, p: estimator, absorb=absorb, start=start, fixed_scale=held
     )

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
 from robust_xp._backends import Array, backend_of, is_array, register_tree, register_trees
 from robust_xp._common import options, stored
-from robust_xp._common.labels import NO_LABELS, SHUFFLED, Labelled
+from robust_xp._common.labels import NO_LABELS, SHUFFLED, Labelled, Labels
 from robust_xp._common.status import Status, warn
 from robust_xp._common.types import Values
 from robust_xp._inference import intervals, per_row
@@ -27,6 +27,7 @@ from robust_xp._inference.result import (
     s_stage,
     standard_errors,
 )
+from robust_xp._interface.absorbing import labelled_effects, new_codes
 from robust_xp._interface.inputs import from_tables, is_plain
 from robust_xp._maths.scales import OUTLIER_CUTOFF
 from robust_xp._rows.arguments import number_kind
@@ -107,6 +108,21 @@ class Fit:
         return _frozen(self._result.outcome.basis.aliased)
 
     @property
+    @_on_device
+    def effects(self) -> dict[str, Any]:
+        """For each absorbed factor, its levels' effects as a pandas Series; a frame for a batch.
+
+        The first factor's hold the constant, and each later factor's first level is zero. Inside
+        a JAX trace they are arrays, in the sorted order of the labels.
+        """
+        return labelled_effects(self._result)
+
+    @property
+    def members(self) -> Any:
+        """The groups of a fit with `by`, as a pandas index in the order of the leading axis."""
+        return None
+
+    @property
     def n_obs(self) -> Array:
         """The rows used, each as often as its frequency weight."""
         return _frozen(self._result.outcome.survey.n_obs)
@@ -175,7 +191,7 @@ class Fit:
 
     @property
     def s_fit(self) -> Fit | None:
-        """The S stage of an MM fit; None for the others."""
+        """The S stage of an MM fit; None for the others, and with absorbed effects."""
         first = s_stage(self._result)
         return None if first is None else Fit(first)
 
@@ -193,10 +209,15 @@ class Fit:
         return confidence_intervals(self._result, level)
 
     @_on_device
-    def predict(self, X: Values) -> Array:
-        """(..., m) predictions for new rows, given as X was: without any added constant."""
-        X, offset = self._new_rows(X)
-        return _with_offset(intervals.predict(self._result, X), offset)
+    def predict(self, X: Values, *, absorb: Values | None = None) -> Array:
+        """(..., m) predictions for new rows, given as X was: without any added constant.
+
+        `absorb` has their labels, for a fit that was given such. A formula reads them from X.
+        """
+        fit, (rows, labels) = self._result, self._new_rows(X)
+        rows = intervals.new_rows(fit, rows)
+        codes = new_codes(fit.labels.absorbed, X, labels, absorb, rows)
+        return _with_offset(intervals.predict(fit, rows, codes), labels.offset)
 
     @_on_device
     def predict_interval(
@@ -211,9 +232,9 @@ class Fit:
             from robust_xp._tables.frames import weights_for  # It loads pandas.
 
             weights = weights_for(X, weights)
-        X, offset = self._new_rows(X)
+        X, labels = self._new_rows(X)
         ends = intervals.predict_interval(self._result, X, kind, level, weights)
-        return _with_offset(ends, None if offset is None else offset[:, None])
+        return _with_offset(ends, None if labels.offset is None else labels.offset[:, None])
 
     @_on_device
     def wald_test(self, R: Any, value: Any = 0) -> TestResult:
@@ -223,9 +244,11 @@ class Fit:
         all its columns; a Series or frame labelled by names; or numbers of shape (q, p) or (p,).
         """
         if not (is_array(R) and number_kind(R) != "other"):
-            from robust_xp._interface.restrictions import by_name  # It loads pandas.
+            from robust_xp._interface.restrictions import Coefficients, by_name  # It loads pandas.
 
-            R, value = by_name(self._result, R, value)
+            fit = self._result
+            known = Coefficients(fit.names, fit.intercept, fit.labels, fit.outcome.basis.aliased)
+            R, value = by_name(known, R, value)
         return wald_test(self._result, R, value)
 
     @_on_device
@@ -244,8 +267,8 @@ class Fit:
             raise ValueError(f"results for each row could not be matched to it: {SHUFFLED}")
         return self._result
 
-    def _new_rows(self, X: Any) -> tuple[Any, Any]:
-        """New rows as an array, encoded as the fit's own were, and their offset."""
+    def _new_rows(self, X: Any) -> tuple[Any, Labels]:
+        """New rows as an array, encoded as the fit's own were, with their offset and levels."""
         if (encode := self._result.labels.encode) is not None:
             X = encode(X)
         elif not is_array(X):
@@ -255,7 +278,7 @@ class Fit:
             raise ValueError(f"predictions could not be matched to their rows: {SHUFFLED}")
         for caution in labels.cautions:
             warn(caution)
-        return X, labels.offset
+        return X, labels
 
 
 def _with_offset(values: Array, offset: Any) -> Array:
@@ -270,7 +293,7 @@ def _frozen(array: Array) -> Array:
 
 
 def _flattened(fit: Result) -> tuple[tuple[Any, ...], Record]:
-    return (fit.outcome, fit.data, fit.key, fit.given), fit.record
+    return (fit.outcome, fit.data, fit.key, fit.given, fit.codes), fit.record
 
 
 register_tree(Fit, lambda fit: _flattened(fit._result), lambda record, a: Fit(Result(record, *a)))

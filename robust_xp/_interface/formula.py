@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,20 +10,20 @@ import numpy as np
 import pandas as pd
 
 from robust_xp._common.labels import GROUP_KEYS, Labelled
-from robust_xp._formula.design import build
+from robust_xp._common.status import warn
 from robust_xp._formula.encoding import columns_in_use
-from robust_xp._formula.factors import refuse_numbers_as_text
 from robust_xp._formula.parsing import parse
 from robust_xp._interface.by_name import choose_estimator
 from robust_xp._interface.fit import Fit
+from robust_xp._interface.grouped_fit import GroupedFit
 from robust_xp._interface.inputs import ways_of
+from robust_xp._interface.packing import fit_groups
+from robust_xp._interface.reading import PER_ROW, named_columns, read, with_groups
 from robust_xp._tables import frames
-from robust_xp._tables.table import Table, Use, as_table, is_dask_table, table_of
-
-_PER_ROW = ("weights", "freq_weights", "case_weights", *GROUP_KEYS)
+from robust_xp._tables.table import Use, is_dask_table, table_of
 
 
-def fit(formula: str, data: Any, *, method: str = "mm", **options: Any) -> Fit:
+def fit(formula: str, data: Any, *, method: str = "mm", by: Any = None, **options: Any) -> Fit:
     """Fit a robust regression given by a formula, such as ``"y ~ x + log(z) + group"``.
 
     A formula runs Python code, so it must come from someone you trust.
@@ -32,11 +32,15 @@ def fit(formula: str, data: Any, *, method: str = "mm", **options: Any) -> Fit:
     ----------
     formula
         In formulaic's grammar, which is close to R's. It has a constant unless it says ``- 1``.
+        The effects of factors after a bar are absorbed, as in ``"y ~ x | firm + year"``.
     data
         A pandas, Polars or Arrow table, or a mapping of names to columns. On a Dask data frame,
         each term must depend on its own row alone.
     method
         ``"m"``, ``"s"`` or ``"mm"``.
+    by
+        A column, several, or the labels themselves: the model is fitted to each group alone. The
+        result has one member for each, in the order of its `members`.
     **options
         Those of `fit_m`, `fit_s` or `fit_mm`. Each kind of weights, and ``groups``, may name a
         column or a level of the index; ``groups`` also two. ``missing`` defaults to ``"drop"``;
@@ -51,76 +55,46 @@ def fit(formula: str, data: Any, *, method: str = "mm", **options: Any) -> Fit:
     caller = frame.f_back if frame else None
     scope = {**caller.f_globals, **caller.f_locals} if caller else {}
     estimator = choose_estimator(method, options)
-    X, y, options = prepare(formula, data, options, scope)
-    labels = replace(X.labels, table=frames.snapshot(data))
-    return estimator(X._replace(labels=labels), y, **options)
+
+    def with_table(X: Labelled, y: Any, **options: Any) -> Fit:
+        labels = replace(X.labels, table=frames.snapshot(data))
+        return estimator(X._replace(labels=labels), y, **options)
+
+    return fit_table(formula, data, with_table if by is None else estimator, options, scope, by=by)
 
 
-def prepare(
+def fit_table(
     formula: str,
     data: Any,
+    estimator: Callable[..., Fit],
     options: Mapping[str, Any],
     scope: Mapping[str, Any],
+    *,
+    by: Any = None,
     labels: str | None = None,
-) -> tuple[Labelled, Any, dict[str, Any]]:
-    """X, y and the options, as an estimator takes them. The column `labels` names the rows."""
+) -> Fit:
+    """The `estimator` gets X, y and the options as arrays. The column `labels` names the rows."""
     if "intercept" in options:
         raise TypeError('the formula decides on the constant: write "y ~ x - 1" to leave it out')
+    if "absorb" in options:
+        raise TypeError('the formula names the absorbed factors: write "y ~ x | firm + year"')
     options = {"missing": "drop", **options}
     ways = ways_of(options.pop("groups", None), "groups", names=True)
     options |= dict(zip(GROUP_KEYS, ways, strict=False))
     if is_dask_table(data):
+        if by is not None:
+            raise TypeError("by needs the table in memory; call .compute() on it first")
         X, y, options = _prepare_lazily(formula, data, options, scope)
-    else:
-        X, y, options = _prepare_in_memory(formula, data, options, scope, labels)
-    groups = tuple(options.pop(key) for key in GROUP_KEYS[: len(ways)])
-    return X, y, options | {"groups": groups or None}
-
-
-def _prepare_in_memory(
-    formula: str, data: Any, options: dict[str, Any], scope: Mapping[str, Any], labels: str | None
-) -> tuple[Labelled, Any, dict[str, Any]]:
-    table = as_table(data)
-    if table is None:
-        raise TypeError(
-            "data must be a pandas, Polars or Arrow table, or a mapping of names to columns, "
-            f"not {type(data).__name__}"
-        )
-    named = _named_columns(table, options)
-    reserved = [*named.values(), *([table.names[table.position(labels)]] if labels else [])]
-    model = parse(formula, table, scope, reserved)
-
-    frames.shared_rows(data=data, **{key: options.get(key) for key in _PER_ROW})
-    given = {key: options.get(key) for key in _PER_ROW}
-    for key, name in named.items():
-        given[key] = table.column(name, Use.LABELS if key in GROUP_KEYS else Use.VALUES).rename(
-            name
-        )
-        if key not in GROUP_KEYS:
-            refuse_numbers_as_text(name, given[key], table)
-    usable = np.ones(table.n_rows, dtype=bool)
-    for key, value in given.items():
-        if value is not None:
-            options[key] = frames.per_row_option(key, value)
-            usable &= frames.usable_rows(key, options[key], table.n_rows)
-
-    drop = str(options["missing"]).lower() == "drop"
-    X, y = build(model, table, usable, drop)
-    for key in GROUP_KEYS:
-        if drop and key in options:
-            # The estimators want a label on every row, so one without is dropped through its y.
-            labelled = frames.usable_rows(key, options[key], table.n_rows)
-            y[~labelled] = np.nan
-            codes, _ = pd.factorize(np.asarray(options[key])[labelled], sort=True)
-            options[key] = np.zeros(table.n_rows, dtype=np.int64)
-            options[key][labelled] = codes
-    return X, y, options | {"intercept": model.intercept}
-
-
-def _named_columns(table: Table, options: Mapping[str, Any]) -> dict[str, str]:
-    """The options that name a column, and that column."""
-    named = {key: options[key] for key in _PER_ROW if isinstance(options.get(key), str)}
-    return {key: table.names[table.position(name)] for key, name in named.items()}
+        return estimator(X, y, **with_groups(options))
+    reading = read(formula, data, options, scope, labels, by)
+    if by is None:
+        (X, y), options = reading.design(), reading.options
+        del data, reading  # A file's table is held nowhere else, and the fit may need its memory.
+        return estimator(X, y, **options)
+    fit = GroupedFit(fit_groups(reading, estimator))
+    for caution in fit.cautions:
+        warn(caution)
+    return fit
 
 
 def _prepare_lazily(
@@ -132,10 +106,12 @@ def _prepare_lazily(
     from robust_xp._tables.partitions import Partitions
 
     header = table_of(data._meta)
-    named = _named_columns(header, options)
+    named = named_columns(header, options)
     model = parse(formula, header, scope, reserved=named.values())
+    if model.absorbed:
+        raise TypeError("absorbed effects need the table in memory; call .compute() on it first")
     given = {
-        key: options[key] for key in _PER_ROW if key not in named and options.get(key) is not None
+        key: options[key] for key in PER_ROW if key not in named and options.get(key) is not None
     }
     lazy = {key: only_column(v, key) for key, v in given.items() if is_dask_table(v)}
     data = columns_in_use(data, model.expressions.values(), *named.values())

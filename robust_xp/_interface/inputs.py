@@ -93,7 +93,7 @@ def _check_shapes(arrays: dict[str, Array], intercept: bool) -> dict[str, Array]
     if n == 0:
         raise ValueError("X and y have no rows; there is nothing to fit")
     if p == 0:
-        raise ValueError("X has no columns and intercept=False; there is nothing to estimate")
+        raise ValueError("X has no columns, and no constant is added; there is nothing to estimate")
     if n <= p and "freq_weights" not in arrays:
         raise ValueError(
             f"X has {n} rows for {p} coefficients; a fit needs more rows than coefficients, "
@@ -149,8 +149,8 @@ def check_inputs(
     return Inputs(data, labels, single, storage, groups, intercept)
 
 
-def ways_of(labels: Any, name: str, *, names: bool = False) -> tuple[Any, ...]:
-    """The columns of labels, of which there may be two. With `names`, text stands for a column."""
+def label_columns(labels: Any, most: int, *, names: bool = False) -> tuple[Any, ...]:
+    """The columns of labels, of which up to `most` are expected. With `names`, text is a column."""
 
     def is_column(item: Any) -> bool:
         return (
@@ -159,20 +159,25 @@ def ways_of(labels: Any, name: str, *, names: bool = False) -> tuple[Any, ...]:
             else getattr(item, "ndim", hasattr(item, "__len__"))
         )
 
+    if isinstance(labels, list | tuple) and labels and is_column(labels[0]):
+        if len(labels) <= most + 1 and all(map(is_column, labels)):
+            return tuple(labels)
+        if all(isinstance(row, list | tuple) and len(row) == len(labels[0]) for row in labels):
+            return tuple(map(list, zip(*labels, strict=True)))
+    elif is_array(labels) and labels.ndim == 2 and labels.shape[1] <= most + 1:
+        return tuple(labels[:, j] for j in range(labels.shape[1]))
+    elif not (is_plain(labels) or isinstance(labels, str)):
+        from robust_xp._tables.frames import columns_of  # It loads pandas.
+
+        return columns_of(labels)
+    return (labels,)
+
+
+def ways_of(labels: Any, name: str, *, names: bool = False) -> tuple[Any, ...]:
+    """The ways of clustering, of which there may be two."""
     if labels is None:
         return ()
-    ways: tuple[Any, ...] = (labels,)
-    if isinstance(labels, list | tuple) and labels and is_column(labels[0]):
-        if len(labels) <= len(GROUP_KEYS) + 1 and all(map(is_column, labels)):
-            ways = tuple(labels)
-        elif all(isinstance(row, list | tuple) and len(row) == len(labels[0]) for row in labels):
-            ways = tuple(map(list, zip(*labels, strict=True)))
-    elif is_array(labels) and labels.ndim == 2 and labels.shape[1] <= len(GROUP_KEYS) + 1:
-        ways = tuple(labels[:, j] for j in range(labels.shape[1]))
-    elif not (is_plain(labels) or isinstance(labels, str)):
-        from robust_xp._tables.frames import label_columns  # It loads pandas.
-
-        ways = label_columns(labels)
+    ways = label_columns(labels, len(GROUP_KEYS), names=names)
     if not 1 <= len(ways) <= len(GROUP_KEYS):
         raise ValueError(f"{name} must be one column of labels or two, but has {len(ways)}")
     return ways

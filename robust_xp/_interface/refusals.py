@@ -67,10 +67,23 @@ def refuse_bad_values(plan: Plan, data: Rows, labels: Labels, survey: Survey) ->
         )
 
 
+def _refuse_saturation(outcome: Outcome) -> None:
+    absorbed, n = outcome.absorbed, _scalar(outcome.survey.n_obs)
+    effects = int((to_host(absorbed.levels) - to_host(absorbed.redundant)).sum())
+    if n <= effects + (slopes := int((~to_host(outcome.basis.aliased)).sum())):
+        raise ValueError(
+            f"only {n:,} rows are left for {effects:,} effects and {slopes} slopes, after leaving "
+            f"out {to_host(absorbed.singletons).sum():,} that are alone in a level; absorb fewer "
+            "factors, or ones with more rows a level"
+        )
+
+
 def refuse_failure(outcome: Outcome) -> None:
     """A single problem that has no fit is an error; in a batch, it is only a status."""
     status = to_host(outcome.stages[-1].status)
     if status.ndim == 0 and status == Status.INVALID:
+        if outcome.absorbed is not None:
+            _refuse_saturation(outcome)
         if outcome.clusters is not None and _scalar(outcome.clusters) < 2:
             raise ValueError("the rows in use are a single cluster; clustered errors need two")
         raise ValueError(

@@ -9,8 +9,9 @@ from robust_xp._common import options
 from robust_xp._common.labels import SHUFFLED
 from robust_xp._common.status import warn
 from robust_xp._inference import per_row
-from robust_xp._inference.result import Result
+from robust_xp._inference.result import Result, refuse_absorbed
 from robust_xp._interface.inputs import cluster_codes, is_plain, ways_of
+from robust_xp._rows.arguments import with_rank
 
 _MOST_ROWS_AT_HAND = 2**24
 """Residuals and strata are drawn from all the rows at once, whose counts float32 must hold."""
@@ -62,6 +63,9 @@ def _clusters(fit: Result, name: str, groups: Any) -> tuple[Array | None, int | 
             'scheme="cluster" resamples one way of clustering, and the fit has two; pass one of '
             "them as groups"
         )
+    if fit.data.extra is None and fit.plan.absorbed:
+        codes = fit.backend.at_least(fit.codes[0], 0)
+        return with_rank(codes, fit.data.y.ndim - 1, 1), fit.plan.absorbed[0]
     if fit.data.extra is None:
         raise ValueError('scheme="cluster" needs groups, one label for each row')
     return fit.data.extra, fit.plan.clusters
@@ -147,12 +151,16 @@ def _scheme(fit: Result, name: str, clusters: int | None, strata: int | None, bl
         )
     # Traced labels leave gaps among the cluster codes.
     complete = not fit.plan.layout.has_missing_rows and (clusters is None or clusters < n)
-    complete = complete and name != "residual"
+    complete = complete and name != "residual" and not fit.plan.absorbed
     return Scheme(name, clusters, _block(fit, name, block, most), draws, counted, complete, strata)
 
 
 def resampling(fit: Result, scheme: Any, groups: Any, strata: Any, block: Any) -> Resampling:
     name = options.choice("scheme", scheme, SCHEMES)
+    if fit.plan.absorbed and isinstance(scheme, options.Default):
+        name = "cluster"
+    if name != "cluster":
+        refuse_absorbed(fit, f'scheme="{name}"', 'use scheme="cluster"')
     codes, clusters = _clusters(fit, name, groups)
     known = None if codes is None else backend_of(codes).at_least(codes, 0)
     if strata is None:

@@ -5,24 +5,33 @@ import difflib
 import itertools
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from robust_xp._backends import to_host
-from robust_xp._inference.result import Result
+from robust_xp._backends import backend_of, to_host
+from robust_xp._common.labels import Labels
 from robust_xp._tables.table import as_frame, listed
 
 _EXAMPLE = '"x1 = x2, x3 = 0"'
 _PLACE = "coefficient_"
 
 
+class Coefficients(NamedTuple):
+    """What a fit knows of them."""
+
+    names: tuple[str, ...]
+    intercept: bool
+    labels: Labels
+    aliased: Any
+
+
 def _squeezed(text: str) -> str:
     return re.sub(r"[\s`]", "", text)
 
 
-def _terms(fit: Result) -> dict[str, list[int]]:
+def _terms(fit: Coefficients) -> dict[str, list[int]]:
     """The coefficients of each term of a formula, under each order of its factors."""
     model = getattr(fit.labels.encode, "model", None)
     found: dict[str, list[int]] = {}
@@ -40,11 +49,11 @@ def _terms(fit: Result) -> dict[str, list[int]]:
 class _Names:
     """What a name may stand for: a coefficient, or all those of a term."""
 
-    def __init__(self, fit: Result) -> None:
-        self.coefficients, aliased = fit.names, fit.outcome.basis.aliased
+    def __init__(self, fit: Coefficients) -> None:
+        self.coefficients, aliased = fit.names, fit.aliased
         self.p = len(fit.names)
         unused = np.zeros(self.p, dtype=bool)
-        if not fit.backend.is_traced(aliased):
+        if not backend_of(aliased).is_traced(aliased):
             unused = to_host(aliased).reshape(-1, self.p).all(axis=0)
         self.places = {"Intercept": [0]} if fit.intercept else {}
         for term, places in _terms(fit).items():
@@ -201,7 +210,7 @@ def _of_frame(frame: pd.DataFrame, names: _Names) -> np.ndarray:
     return R
 
 
-def by_name(fit: Result, R: Any, value: Any) -> tuple[Any, Any]:
+def by_name(fit: Coefficients, R: Any, value: Any) -> tuple[Any, Any]:
     """R and value as numbers, in the order of the coefficients."""
     if isinstance(R, Mapping):
         raise TypeError(

@@ -35,7 +35,10 @@ class Loss:
     @property
     def ceiling(self) -> float:
         """The greatest value of ρ, over which it is χ; one for a loss without bound."""
-        return float(self.rho(NUMPY.xp.asarray([1e100]))[0]) if self.rejects else 1.0
+        return self.rho_at(1e100) if self.rejects else 1.0
+
+    def rho_at(self, u: float) -> float:
+        return float(self.rho(NUMPY.xp.asarray([u]))[0])
 
     @property
     def narrow(self) -> bool:

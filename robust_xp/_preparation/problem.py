@@ -25,10 +25,11 @@ class Size(NamedTuple):
 
 
 @fused
-def _measures(basis: Basis, mass: Array) -> tuple[Array, Array, Rounding]:
+def _measures(basis: Basis, mass: Array, effects: Array | None) -> tuple[Array, Array, Rounding]:
     """(B,): the p and n − p of the formulas; and the rounding."""
     bk = backend_of(mass)
     rank = bk.total(bk.xp.astype(~basis.aliased, mass.dtype))
+    rank = rank if effects is None else rank + effects
     return rank, mass - rank, basis.rounding
 
 
@@ -42,12 +43,15 @@ def _raw_sums_lose_digits(basis: Basis, limit: float) -> Array:
 
 
 class Problem:
-    def __init__(self, source: RowSource, layout: Layout, basis: Basis, mass: Array) -> None:
+    def __init__(
+        self, source: RowSource, layout: Layout, basis: Basis, mass: Array, effects: Array = None
+    ) -> None:
+        """`effects` is the (B,) number of absorbed ones that count as coefficients."""
         self.source, self.layout, self.basis = source, layout, basis
         self.mass = mass
         """(B,): the n of the formulas."""
         self.backend = backend_of(mass)
-        self.rank, self.freedom, self.rounding = _measures(basis, mass)
+        self.rank, self.freedom, self.rounding = _measures(basis, mass, effects)
         self.few_rows = source.n <= sample_size(basis.size.shape[-1])
         """Whether the search's sample is all the rows."""
         self.raw = self._allows_raw_sums()

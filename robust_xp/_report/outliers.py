@@ -52,11 +52,11 @@ def row_names(fit: Result, positions: np.ndarray) -> list[str]:
     rows = fit.labels.rows
     if rows is None:
         return [str(position) for position in positions]
-    return [_name(rows[int(position)]) for position in positions]
+    return [label_text(rows[int(position)]) for position in positions]
 
 
-def _name(label: Any) -> str:
+def label_text(label: Any) -> str:
     if isinstance(label, tuple):
-        return f"({', '.join(map(_name, label))})"
+        return f"({', '.join(map(label_text, label))})"
     text = str(label)
     return text.removesuffix(" 00:00:00") if hasattr(label, "hour") else text

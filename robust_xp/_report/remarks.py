@@ -47,7 +47,7 @@ def describe_trouble(fit: Result) -> list[str]:
     if aliased.any():
         remarks.append(f"Aliased: {', '.join(flagged_names(fit.names, aliased))}.")
     remarks += [f"Caution: {caution}" for caution in cautions_of(fit)]
-    if fit.method == "m" and fit.plan.is_sandwich:
+    if (fit.method == "m" or fit.plan.absorbed) and fit.plan.is_sandwich:
         remarks.append("These standard errors treat the scale as known.")
     notes = leverage_notes(fit, status == Status.CONVERGED, NEGLIGIBLE_UNSEEN, TOLERABLE_UNSEEN)
     return [*remarks, *(f"Note: {note}" for note in notes), *_of_clusters(fit)]

@@ -1,5 +1,6 @@
 """`Fit.summary()`: a fit as text, as HTML, and its coefficients as a data frame."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,7 @@ from robust_xp._inference.goodness import Statistics
 from robust_xp._inference.intervals import confidence_intervals, p_values, z_values
 from robust_xp._inference.result import Result, coefficients, for_small_statistics, standard_errors
 from robust_xp._report.layout import Report, as_html, as_text, fixed, number, p_value
+from robust_xp._report.outliers import label_text
 from robust_xp._report.remarks import describe_outliers, describe_trouble
 from robust_xp._report.wording import describe, span
 
@@ -28,6 +30,8 @@ STATISTICS = {
     "bicr": "Robust BIC",
 }
 """The fields of `Fit.stats`, and their names in print."""
+_MOST_LINES = 40
+_EVERY_FIT = "summary().to_frame() has the table of every fit."
 _OWN_SCALE = (
     "Robust AIC and BIC are at this fit's own scale and do not compare fits; compare() does."
 )
@@ -55,7 +59,7 @@ class Summary(str):
     def to_frame(self) -> pd.DataFrame:
         """The coefficient table: coef, stderr, zvalue, pvalue, and the 95% lower and upper bounds.
 
-        Its index is the names; for a batch, the member's position and then the names.
+        Its index is the names; for a batch, the member's position or group, and then the names.
         """
         return self._frame.copy()
 
@@ -64,34 +68,42 @@ def summarise(fit: Result) -> Summary:
     fit = for_small_statistics(fit)
     with fit.on_device():
         frame = _coefficients(fit)
-        report = _of_batch(fit) if fit.batch else _of_one(fit, frame)
+        report = _of_batch(fit, frame) if fit.batch else _of_one(fit, frame)
     return Summary(report, frame)
 
 
+def _frame(index: pd.Index, estimates: Sequence[Any], bounds: Any) -> pd.DataFrame:
+    """From the coefficients, their errors, z values and p values, and their intervals."""
+    columns = [*map(to_host, estimates), to_host(bounds)[..., 0], to_host(bounds)[..., 1]]
+    names = "coef", "stderr", "zvalue", "pvalue", "lower", "upper"
+    return pd.DataFrame({n: own.ravel() for n, own in zip(names, columns, strict=True)}, index)
+
+
 def _coefficients(fit: Result) -> pd.DataFrame:
-    bounds = to_host(confidence_intervals(fit, 0.95))
-    columns = {
-        "coef": coefficients(fit),
-        "stderr": standard_errors(fit),
-        "zvalue": z_values(fit),
-        "pvalue": p_values(fit),
-        "lower": bounds[..., 0],
-        "upper": bounds[..., 1],
-    }
-    members = [range(size) for size in bounds.shape[:-2]]
+    members = [range(size) for size in fit.batch]
     index = pd.MultiIndex.from_product([*members, fit.names]) if members else pd.Index(fit.names)
-    return pd.DataFrame({key: to_host(value).ravel() for key, value in columns.items()}, index)
+    estimates = [of(fit) for of in (coefficients, standard_errors, z_values, p_values)]
+    return _frame(index, estimates, confidence_intervals(fit, 0.95))
+
+
+def _table(frame: pd.DataFrame, aliased: Any, small_sample: bool) -> list[list[str]]:
+    ratio = "t" if small_sample else "z"
+    table = [["", "Coefficient", "Std. error", ratio, f"P>|{ratio}|", "[0.025", "0.975]"]]
+    for (name, coef, stderr, z, p, *bounds), absent in zip(
+        frame.itertuples(), to_host(aliased).ravel(), strict=True
+    ):
+        name = (
+            f"{', '.join(map(label_text, name[:-1]))}: {name[-1]}"
+            if isinstance(name, tuple)
+            else name
+        )
+        cells = [number(coef), number(stderr), fixed(z, 2), p_value(p), *map(number, bounds)]
+        table.append([name, *(["aliased", *"-----"] if absent else cells)])
+    return table
 
 
 def _of_one(fit: Result, frame: pd.DataFrame) -> Report:
-    ratio = "t" if fit.plan.small_sample else "z"
-    table = [["", "Coefficient", "Std. error", ratio, f"P>|{ratio}|", "[0.025", "0.975]"]]
-    for (name, coef, stderr, z, p, *bounds), aliased in zip(
-        frame.itertuples(), to_host(fit.outcome.basis.aliased), strict=True
-    ):
-        cells = [number(coef), number(stderr), fixed(z, 2), p_value(p), *map(number, bounds)]
-        table.append([name, *(["aliased", *"-----"] if aliased else cells)])
-
+    table = _table(frame, fit.outcome.basis.aliased, fit.plan.small_sample)
     status = Status(int(to_host(fit.stage.status)))
     outcome = status.name.lower().replace("max_iter", "limit reached").replace("_", " ")
     settings = _rows(fit) | describe(fit)
@@ -99,7 +111,7 @@ def _of_one(fit: Result, frame: pd.DataFrame) -> Report:
     if status == Status.INVALID:
         return Report(_title(fit), settings, table, {}, describe_trouble(fit))
     remarks = [describe_outliers(fit), *describe_trouble(fit)]
-    remarks += [_OWN_SCALE] * (fit.method != "s")
+    remarks += [_OWN_SCALE] * (fit.method != "s" and not fit.plan.absorbed)
     return Report(_title(fit), settings, table, _statistics(fit), remarks)
 
 
@@ -116,25 +128,60 @@ def _statistics(fit: Result) -> dict[str, str]:
     return shown
 
 
-def _of_batch(fit: Result) -> Report:
+def _spread(names: tuple[str, ...], frame: pd.DataFrame, status: Any) -> list[list[str]]:
     """How the estimates spread over the members that have any."""
-    status = to_host(fit.stage.status)
     valid = (status != Status.INVALID).ravel()
-    estimates = pd.DataFrame(to_host(coefficients(fit)).reshape(valid.size, len(fit.names))[valid])
-    errors = pd.DataFrame(to_host(standard_errors(fit)).reshape(valid.size, len(fit.names))[valid])
+    estimates, errors = (
+        pd.DataFrame(frame[column].to_numpy().reshape(valid.size, len(names))[valid])
+        for column in ("coef", "stderr")
+    )
     spread = [estimates.min(), *estimates.quantile([0.25, 0.5, 0.75]).to_numpy(), estimates.max()]
     table = [["", "Smallest", "25%", "Median", "75%", "Largest", "Median error"]]
-    for name, *values in zip(fit.names, *spread, errors.median(), strict=True):
+    for name, *values in zip(names, *spread, errors.median(), strict=True):
         table.append([name, *(number(value, 4) for value in values)])
+    return table
 
-    shape = f", in a batch of shape {status.shape}" if status.ndim > 1 else ""
-    settings = {"Fits": f"{status.size:,}{shape}"} | _rows(fit) | describe(fit)
-    statistics = {
-        "Median scale": number(pd.Series(to_host(fit.stage.scale).ravel()[valid]).median()),
+
+def _outcomes(scale: Any, status: Any) -> dict[str, str]:
+    return {
+        "Median scale": number(pd.Series(to_host(scale).ravel()).median()),
         "Converged": f"{(status <= Status.EXACT_FIT).sum():,} of {status.size:,}",
     }
-    remarks = [*describe_trouble(fit), "summary().to_frame() has the table of every fit."]
-    return Report(_title(fit), settings, table, statistics, remarks)
+
+
+def _of_batch(fit: Result, frame: pd.DataFrame) -> Report:
+    status = to_host(fit.stage.status)
+    shape = f", in a batch of shape {status.shape}" if status.ndim > 1 else ""
+    settings = {"Fits": f"{status.size:,}{shape}"} | _rows(fit) | describe(fit)
+    table, statistics = _spread(fit.names, frame, status), _outcomes(fit.stage.scale, status)
+    return Report(_title(fit), settings, table, statistics, [*describe_trouble(fit), _EVERY_FIT])
+
+
+def summarise_groups(fit: Any, stacks: Sequence[Result], in_full: bool) -> Summary:
+    """Of a fit with `by`. Unless `in_full`, it shows only how many groups' estimates spread."""
+    members, names, status = fit.members, fit.names, fit.status
+    keys = [members.get_level_values(j).repeat(len(names)) for j in range(members.nlevels)]
+    index = pd.MultiIndex.from_arrays([*keys, pd.Index(names * len(members), name="coefficient")])
+    frame = _frame(index, (fit.coef, fit.stderr, fit.zvalues, fit.pvalues), fit.conf_int())
+
+    settings = {"Groups": f"{len(members):,}, by {' and '.join(members.names)}"}
+    settings["Observations"] = f"{fit.n_obs.sum():,}; {span(fit.n_obs)} in a group"
+    if fit.n_dropped.any():
+        settings["Rows dropped"] = f"{fit.n_dropped.sum():,} (missing values)"
+    if factors := stacks[0].labels.absorbed:
+        settings["Absorbed effects"] = ", ".join(factor.name for factor in factors)
+    for key, values in pd.DataFrame(list(map(describe, stacks))).items():
+        first = values.iloc[0]
+        settings[str(key)] = first if (values == first).all() else f"by group, such as {first}"
+    remarks = [f"Caution: {caution}" for caution in fit.cautions]
+    if in_full or len(frame) <= _MOST_LINES:
+        aliased = fit.aliased & (status != Status.INVALID)[:, None]
+        table = _table(frame, aliased, stacks[0].plan.small_sample)
+    else:
+        table, remarks = _spread(names, frame, status), [*remarks, _EVERY_FIT]
+    return Summary(
+        Report(_title(stacks[0]), settings, table, _outcomes(fit.scale, status), remarks), frame
+    )
 
 
 def _title(fit: Result) -> str:
@@ -148,4 +195,14 @@ def _rows(fit: Result) -> dict[str, str]:
     rows = {"Observations": span(to_host(fit.outcome.survey.n_obs))}
     if (dropped := to_host(fit.outcome.survey.n_missing)).any():
         rows["Rows dropped"] = f"{span(dropped)} (missing values)"
+    if (absorbed := fit.outcome.absorbed) is not None:
+        levels, redundant = to_host(absorbed.levels), to_host(absorbed.redundant)
+        if (alone := to_host(absorbed.singletons).sum(axis=-1)).any():
+            rows["Singletons dropped"] = span(alone)
+        rows["Absorbed effects"] = ", ".join(
+            f"{factor.name} ({span(levels[..., at])} levels)"
+            for at, factor in enumerate(fit.labels.absorbed)
+        )
+        bound = "at most " * (levels.shape[-1] > 2)
+        rows["Free effects"] = bound + span((levels - redundant).sum(axis=-1))
     return rows

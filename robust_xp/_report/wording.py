@@ -26,6 +26,8 @@ def describe(fit: Result) -> dict[str, str]:
         settings["Scale method"] = _SCALES.get(str(estimator.scale), "fixed")
     else:
         settings["Breakdown"] = f"{breakdown_of(search.loss):.3g} (c = {search.loss.tuning})"
+        if plan.absorbed:
+            settings["Breakdown"] += " of the differences within levels; half that of the rows"
         settings["Search"] = (
             f"{search.trials:,} trials of {search.subsample} rows, "
             f"refine {search.refine}, compare {search.compare}"

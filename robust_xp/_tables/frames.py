@@ -65,13 +65,20 @@ def per_row_option(name: str, value: Any) -> Any:
     return _group_codes(value) if name in GROUP_KEYS else _per_row(value, name)
 
 
-def label_columns(labels: Any) -> tuple[Any, ...]:
+def columns_of(labels: Any) -> tuple[Any, ...]:
     """The columns of a frame; anything else is one."""
     if is_dask_table(labels) and labels.ndim == 2:
         return tuple(labels[name] for name in labels.columns)
     if (table := as_frame(labels)) is None:
         return (labels,)
     return tuple(table.read(at, Use.LABELS) for at in range(len(table.names)))
+
+
+def label_series(labels: Any, name: str) -> pd.Series:
+    if (series := as_series(labels)) is None:
+        advice = "compute it first" if is_dask_table(labels) else "give one label for each row"
+        raise TypeError(f"{name} cannot be a {type(labels).__name__} here; {advice}")
+    return series
 
 
 def snapshot(data: Any) -> Any:

@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 
 from robust_xp._backends import to_host
 from robust_xp._common.labels import NO_LABELS, Labelled
+from robust_xp._inference.result import refuse_absorbed
 from robust_xp._interface.fit import Fit
 from robust_xp.plot._drawing import GUIDE, PLAIN_TEXT, new_figure, scatter, short
 from robust_xp.plot._naming import name_points
@@ -27,6 +28,7 @@ def line(fit: Fit, *, level: float = 0.95, labels: int = 5, ax: Axes | None = No
         The axes to draw on, in place of a new figure from pyplot.
     """
     points = choose_points(fit, labels)
+    refuse_absorbed(fit._result, "a line", "each level has its own, so use diagnostics")
     X = regressors(fit, points.rows)
     varying = np.flatnonzero((X[0] != X).any(axis=0))
     if len(varying) != 1:

@@ -268,7 +268,7 @@ def test_a_stray_word_never_makes_a_category(data, formula):
         ("x + g", ValueError, "a response, a ~ and"),
         ("y ~ x +", ValueError, "cannot parse"),
         ("y ~ I(x +)", ValueError, "cannot parse"),
-        ("y ~ x | g", ValueError, "one set of terms"),
+        ("y ~ x | g | x", ValueError, "one bar"),
         ("y ~ y + x", ValueError, "both sides"),
         ("y ~ 0", ValueError, "no regressor and no constant"),
         ("y ~ x**2", ValueError, r"write I\(x\*\*2\)"),

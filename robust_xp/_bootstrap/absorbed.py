@@ -1,0 +1,72 @@
+"""The cluster bootstrap of a fit with absorbed effects."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from robust_xp._backends import Array, backend_of
+from robust_xp._bootstrap.replicates import Replicates, Resampler, inverse_if_regular
+from robust_xp._descent.descent import Solution
+from robust_xp._estimators.settings import Plan
+from robust_xp._maths import random
+from robust_xp._maths.scales import standardise
+from robust_xp._panel.descent import converge
+from robust_xp._panel.errors import plain_problem, sandwich_factor
+from robust_xp._panel.preparation import Panel, prepare
+from robust_xp._panel.solver import without_effects
+from robust_xp._preparation.design import Design
+from robust_xp._preparation.problem import Problem
+from robust_xp._preparation.survey import survey_rows
+from robust_xp._rows.opening import open_rows
+from robust_xp._rows.source import Rows
+
+
+class AtFit(NamedTuple):
+    """One member's rows, seen from its fit."""
+
+    panel: Panel
+    """Its y is the residuals, so that coefficients are departures from the fit."""
+    problem: Problem
+    """With the effects taken out of X, for the fast method and the counts."""
+    stretch: Array
+    """(1, 1, 1): what the fast method's departures lack, since it holds the effects."""
+
+
+def at_fit(
+    plan: Plan, rows: Rows, codes: tuple, fitted: Array, fit: Solution, seed: Array
+) -> AtFit:
+    """`plan` has the clusters of the bootstrap, which the rows carry."""
+    bk, survey = backend_of(seed), survey_rows(open_rows(rows, plan.storage), plan.layout)
+    prepared = prepare(plan, rows, codes, survey, random.streams(seed))
+    xp, panel, far = bk.xp, prepared.panel, plan.layout.far
+    left = (xp.astype(rows.y, fitted.dtype) - fitted) / panel.basis.y_unit[:, None]
+    left = xp.take(left, prepared.order, axis=-1)[:, None, :]
+    panel = replace(panel, y=xp.where(panel.counts > 0, bk.clip(left, -far, far), 0.0))
+    problem = plain_problem(plan, prepared, fit, panel.rooted(panel.y), rows.extra)
+    stretch = xp.sqrt(sandwich_factor(plan, prepared, rows.extra))
+    return AtFit(panel, problem, stretch[:, None, None])
+
+
+def refitted(
+    plan: Plan, at: AtFit, fit: Solution, resampler: Resampler, replicates: Array
+) -> Replicates:
+    """Each replicate descends from the fit, in slopes, effects and scale."""
+    bk, loss = backend_of(fit.coef), plan.estimator.loss
+    xp, stack = bk.xp, replicates.shape[0]
+    counts = at.problem.rows.map(lambda design: resampler.draw(design, replicates).counts)
+    panel = replace(at.panel, counts=xp.permute_dims(counts, (1, 0, 2)))
+    size = sum(factor.size for factor in panel.factors) + panel.z.shape[1]
+    coef = bk.full((stack, 1, size), 0.0, fit.coef)
+    scale = fit.scale + coef[..., 0]
+    running = xp.isfinite(scale) & ~fit.exact
+    last = converge(plan, panel, loss, (coef, scale), running, coef[..., :1])
+
+    weight = loss.weight(standardise(panel.residuals(last.coef), last.scale)) / loss.peak_weight
+    weight = panel.precise(panel.counts) * (1.0 if loss.convex else weight)
+    z = without_effects(panel.factors, panel.z + xp.zeros_like(weight), weight, weight)
+    gram = xp.permute_dims(Design(z, weight).gram(weight), (1, 0, 2, 3))
+    _, determined = inverse_if_regular(gram, at.problem)
+    return Replicates(
+        fit.coef + xp.permute_dims(panel.split(last.coef)[-1], (1, 0, 2)),
+        bk.transposed(xp.where(last.exact, 0.0, last.scale)),
+        bk.transposed(running & ~last.stopped) & determined,
+    )

@@ -1,0 +1,47 @@
+"""The factors after a formula's bar, and the groups of `by`, as codes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from robust_xp._backends.host import sorted_codes
+from robust_xp._common.labels import LevelCodes
+from robust_xp._formula.expressions import Expression
+from robust_xp._formula.factors import evaluate
+from robust_xp._formula.functions import Category
+from robust_xp._formula.parsing import Model
+from robust_xp._tables.table import Table, Use
+
+
+def crossed(names: Sequence[str], columns: Sequence[Any]) -> tuple[np.ndarray, pd.Index]:
+    """The codes of the combinations that occur, −1 where a label is missing; and those, sorted."""
+    codes, levels = zip(*map(sorted_codes, columns), strict=True)
+    if len(columns) == 1:
+        return codes[0], levels[0].rename(names[0])
+    labelled = np.flatnonzero(np.all([own >= 0 for own in codes], axis=0))
+    cells = np.zeros(len(labelled), dtype=np.int64)
+    for own, known in zip(codes, levels, strict=True):
+        _, first, cells = np.unique(cells * len(known) + own[labelled], True, True)
+    found = np.full(len(codes[0]), -1)
+    found[labelled] = cells
+    return found, pd.MultiIndex(levels, [own[labelled[first]] for own in codes], names=names)
+
+
+def _labels(expression: Expression, table: Table) -> pd.Series:
+    factor = evaluate(expression, table, {}, np.ones(table.n_rows, dtype=bool), Use.LABELS)
+    values = factor.values.data if isinstance(factor.values, Category) else factor.values
+    if isinstance(values, dict) or np.ndim(values) != 1:
+        raise ValueError(f"the absorbed {expression.text} must be one column of labels")
+    labels = pd.Series(values)
+    return labels.mask(factor.missing) if factor.missing.any() else labels
+
+
+def absorbed_codes(model: Model, table: Table) -> tuple[LevelCodes, ...]:
+    found = []
+    for term in model.absorbed:
+        names = [expression.text for expression in term]
+        codes, levels = crossed(names, [_labels(expression, table) for expression in term])
+        found.append(LevelCodes(":".join(names), codes, levels.to_flat_index()))
+    return tuple(found)

@@ -1,0 +1,247 @@
+"""The result of `rxp.fit(..., by=)`: a batch whose members have rows of their own."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from robust_xp._backends import NUMPY, Array, to_host
+from robust_xp._backends.host import matching
+from robust_xp._common import stored
+from robust_xp._common.labels import Labelled, Labels
+from robust_xp._common.status import Status
+from robust_xp._formula.absorbed import crossed
+from robust_xp._inference import goodness
+from robust_xp._inference.hypotheses import TestResult
+from robust_xp._inference.result import Result, s_stage
+from robust_xp._interface.fit import Fit
+from robust_xp._interface.groups import Groups, Pack
+from robust_xp._interface.inputs import is_plain
+from robust_xp._interface.restrictions import Coefficients, by_name
+from robust_xp._maths.scales import OUTLIER_CUTOFF
+from robust_xp._report.summary import Summary, summarise_groups
+from robust_xp._rows.arguments import numeric
+from robust_xp._tables import frames
+from robust_xp._tables.table import Table, Use, as_table, listed
+
+
+def _by_member(name: str, blank: Any = np.nan, axes: tuple[int, ...] = ()) -> Any:
+    def values(self: "GroupedFit") -> Array:
+        found = self._groups.gathered(self._each(lambda fit: getattr(fit, name)), blank, axes)
+        return None if found is None else NUMPY.frozen(found)
+
+    return property(values, doc=getattr(Fit, name).__doc__)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GroupStatistics:
+    """Those of `Statistics`, with a value for each group."""
+
+    _groups: Groups
+
+    def __getattr__(self, name: str) -> Array:
+        if name not in goodness.NAMES:
+            raise AttributeError(f"there is no statistic {name!r}")
+        packs = self._groups.packs
+        return self._groups.gathered([getattr(Fit(pack.fit).stats, name) for pack in packs])
+
+    def __dir__(self) -> list[str]:
+        return list(goodness.NAMES)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return stored.reduced(self)
+
+    __repr__ = goodness.Statistics.__repr__
+
+
+class GroupedFit(Fit):
+    """Values have one entry for each of the `members`, or for each row of the table.
+
+    A coefficient that a group does not have, as for a level that it lacks, is NaN and aliased.
+    """
+
+    _fields = ("_groups",)
+    _groups: Groups
+
+    def __init__(self, _groups: Groups) -> None:
+        object.__setattr__(self, "_groups", _groups)
+
+    @property
+    def _result(self) -> Result:
+        raise ValueError("this is not offered for a fit with by; fit the group by itself")
+
+    def _each(self, value: Callable[[Fit], Any]) -> list[Any]:
+        return self._groups.over_packs(lambda pack: value(Fit(pack.fit)))
+
+    coef = _by_member("coef", axes=(1,))
+    scale = _by_member("scale")
+    cov = _by_member("cov", axes=(1, 2))
+    stderr = _by_member("stderr", axes=(1,))
+    zvalues = _by_member("zvalues", axes=(1,))
+    pvalues = _by_member("pvalues", axes=(1,))
+    df = _by_member("df", 0)
+    aliased = _by_member("aliased", True, (1,))
+    n_obs = _by_member("n_obs", 0)
+    n_dropped = _by_member("n_dropped", 0)
+    status = _by_member("status", Status.INVALID)
+    converged = _by_member("converged", False)
+    n_iter = _by_member("n_iter", 0)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self._groups.names
+
+    @property
+    def members(self) -> pd.Index:
+        return self._groups.index.copy()
+
+    @property
+    def method(self) -> str:
+        return self._groups.packs[0].fit.method
+
+    @property
+    def effects(self) -> dict[str, Any]:
+        """Each Series is indexed by group and level."""
+        packs, index = self._groups.packs, self._groups.index
+        found = self._each(lambda fit: fit.effects)
+        order = sorted(range(len(packs)), key=lambda at: packs[at].members[0])
+        keys = index[[packs[at].members[0] for at in order]]
+        return {
+            name: pd.concat([found[at][name].iloc[0] for at in order], keys=keys).rename("effect")
+            for name in found[0]
+        }
+
+    @property
+    def fitted(self) -> Array:
+        values = self._groups.in_table_order(self._each(lambda fit: fit.fitted))
+        return values if (offset := self._groups.labels.offset) is None else values + offset
+
+    @property
+    def residuals(self) -> Array:
+        return self._groups.in_table_order(self._each(lambda fit: fit.residuals))
+
+    @property
+    def robust_weights(self) -> Array:
+        weights = self._groups.in_table_order(self._each(lambda fit: fit.robust_weights))
+        return np.where(self._groups.codes < 0, 0.0, weights).astype(weights.dtype)
+
+    def outliers(self, cutoff: float = OUTLIER_CUTOFF) -> Array:
+        return self._groups.in_table_order(self._each(lambda fit: fit.outliers(cutoff)), False)
+
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        return self._groups.cautions
+
+    @property
+    def stats(self) -> Any:
+        return GroupStatistics(self._groups)
+
+    @property
+    def s_fit(self) -> Fit | None:
+        stages = [(pack, s_stage(pack.fit)) for pack in self._groups.packs]
+        packs = tuple(pack._replace(fit=stage) for pack, stage in stages if stage is not None)
+        return GroupedFit(replace(self._groups, packs=packs)) if packs else None
+
+    def summary(self) -> Summary:
+        return self._summary(in_full=False)
+
+    def _summary(self, in_full: bool) -> Summary:
+        return summarise_groups(self, [pack.fit for pack in self._groups.packs], in_full)
+
+    def conf_int(self, level: float = 0.95) -> Array:
+        return self._groups.gathered(self._each(lambda fit: fit.conf_int(level)), axes=(1,))
+
+    def predict(self, X: Any, *, absorb: Any = None) -> Array:
+        """(m,), each row by its own group's fit; (groups, m) if X lacks the columns of `by`."""
+        return self._predicted(X, (), lambda fit, rows, _: fit.predict(rows, absorb=absorb))
+
+    def predict_interval(
+        self, X: Any, kind: str = "mean", level: float = 0.95, *, weights: Any = None
+    ) -> Array:
+        if not (is_plain(weights) or isinstance(weights, int | float)):
+            weights = frames.weights_for(X, weights)
+        weights = None if weights is None else numeric("weights", weights)
+        if np.size(weights) > 1 and np.shape(weights) != (self._table(X).n_rows,):
+            raise ValueError("weights must be one number, or one for each of the new rows")
+
+        def ends(fit: Fit, rows: Any, places: np.ndarray) -> Array:
+            own = weights[places] if np.size(weights) > 1 else weights
+            return fit.predict_interval(rows, kind, level, weights=own)
+
+        return self._predicted(X, (2,), ends)
+
+    def wald_test(self, R: Any, value: Any = 0) -> TestResult:
+        first = self._groups.packs[0].fit
+        known = Coefficients(self.names, first.intercept, self._groups.labels, self.aliased)
+        R, value = by_name(known, R, value)
+        R = np.atleast_2d(numeric("R", R))
+        if R.shape[1:] != (len(self.names),) or np.ndim(value) > 1:
+            raise ValueError(
+                f"R must have a column for each of the {len(self.names)} coefficients, and value "
+                f"be the same for all groups; got shapes {R.shape} and {np.shape(value)}"
+            )
+
+        def test(pack: Pack) -> TestResult:
+            columns, blank = self._groups.columns(pack), np.full(len(pack.members), np.nan)
+            if np.delete(R, columns, axis=1).any():
+                return TestResult(blank, np.full(blank.shape, len(R)), blank)
+            return Fit(pack.fit).wald_test(R[:, columns], value)
+
+        return self._test(self._groups.over_packs(test))
+
+    def bias_test(self) -> TestResult:
+        return self._test(self._each(Fit.bias_test))
+
+    def _test(self, tests: list[TestResult]) -> TestResult:
+        parts = zip(zip(*tests, strict=True), (np.nan, 0, np.nan), strict=True)
+        return TestResult(*(self._groups.gathered(list(part), blank) for part, blank in parts))
+
+    def _table(self, X: Any) -> Table:
+        if (table := as_table(X)) is None:
+            raise TypeError(
+                f"a fit with by predicts from a table in memory, not {type(X).__name__}"
+            )
+        return table
+
+    def _rows_of_members(self, table: Table) -> dict[int, np.ndarray] | None:
+        """None if the table does not say which group a row is in."""
+        index = self._groups.index
+        if not any(map(table.find, index.names)):
+            return None
+        codes, labels = crossed(index.names, [table.column(n, Use.LABELS) for n in index.names])
+        places = matching(index.to_flat_index(), labels.to_flat_index())
+        if (places < 0).any():
+            raise ValueError(f"the fit has no group {listed(labels[places < 0])}")
+        found = pd.Series(codes).groupby(codes).indices
+        return {int(places[code]): rows for code, rows in found.items() if code >= 0}
+
+    def _predicted(self, X: Any, core: tuple[int, ...], predict: Callable[..., Array]) -> Array:
+        groups, table = self._groups, self._table(X)
+        wanted, everywhere = self._rows_of_members(table), np.arange(table.n_rows)
+        shape = (table.n_rows,) if wanted is not None else (len(groups.index), table.n_rows)
+        found = np.full((*shape, *core), np.nan, self.scale.dtype)
+        encoded = functools.cache(lambda: groups.labels.encode(table))  # type: ignore[misc]
+
+        def of_pack(pack: Pack) -> None:
+            for at, number in enumerate(pack.members):
+                if (rows := everywhere if wanted is None else wanted.get(number)) is None:
+                    continue
+                new: Any = table.take(rows)
+                if pack.labels[at] is None:
+                    values, labels = encoded()
+                    offset = None if labels.offset is None else labels.offset[rows]
+                    new = Labelled(values[rows], Labels(offset=offset))
+                try:
+                    own = predict(Fit(groups.alone(pack, at)), new, rows)
+                except ValueError as error:
+                    raise ValueError(f"in group {groups.index[number]}: {error}") from error
+                found[number if wanted is None else rows] = to_host(own)
+
+        groups.over_packs(of_pack)
+        return found
+
+    def __repr__(self) -> str:
+        return f"<{self.method.upper()} fit of {len(self.members):,} groups: coef={self.coef!r}>"

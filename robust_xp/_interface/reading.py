@@ -1,0 +1,125 @@
+"""A formula and its options, read against a table in memory."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from robust_xp._common.labels import GROUP_KEYS, Labelled
+from robust_xp._formula.design import build
+from robust_xp._formula.factors import refuse_numbers_as_text
+from robust_xp._formula.parsing import Model, parse
+from robust_xp._interface.inputs import label_columns
+from robust_xp._tables import frames
+from robust_xp._tables.table import Table, Use, as_series, as_table
+
+WEIGHTS = ("weights", "freq_weights", "case_weights")
+PER_ROW = (*WEIGHTS, *GROUP_KEYS)
+_MOST_KEYS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    table: Table
+    model: Model
+    options: dict[str, Any]
+    """As an estimator takes them."""
+    usable: np.ndarray
+    """The rows that no weight or missing cluster removes."""
+    unclustered: np.ndarray
+    """The estimators want a label on every row, so these are dropped through their y."""
+    by: dict[str, Any] | None
+
+    @property
+    def drops(self) -> bool:
+        return str(self.options["missing"]).lower() == "drop"
+
+    def design(self, rows: np.ndarray | None = None) -> tuple[Labelled, np.ndarray]:
+        """X and y; of some `rows` as if they were the whole table."""
+        table, part = self.table, slice(None) if rows is None else rows
+        if rows is not None:
+            table = replace(table.take(rows), place=lambda row: self.table.where(int(rows[row])))
+        X, y = build(self.model, table, self.usable[part], self.drops)
+        y[self.unclustered[part]] = np.nan
+        return X, y
+
+
+def named_columns(table: Table, options: Mapping[str, Any]) -> dict[str, str]:
+    """The options that name a column, and that column."""
+    named = {key: options[key] for key in PER_ROW if isinstance(options.get(key), str)}
+    return {key: table.names[table.position(name)] for key, name in named.items()}
+
+
+def _keys(data: Any, table: Table, by: Any) -> tuple[dict[str, Any], list[str]]:
+    """The columns of `by` under their names, and those of the names that are the table's."""
+    found, named = {}, []
+    keys = label_columns(by, _MOST_KEYS, names=True)
+    for number, key in enumerate(keys, 1):
+        if isinstance(key, str):
+            named.append(name := table.names[table.position(key)])
+            key = table.column(name, Use.LABELS)
+        else:
+            frames.shared_rows(data=data, by=key)
+            series = as_series(key)
+            name = "group" + str(number) * (len(keys) > 1)
+            name, key = (name, key) if series is None else (str(series.name or name), series)
+            if not hasattr(key, "__len__") or len(key) != table.n_rows or np.ndim(key[:1]) != 1:
+                raise ValueError(
+                    f"by must name columns, or hold one label for each of the {table.n_rows:,} rows"
+                )
+        if name in found:
+            raise ValueError(f"by has {name} twice")
+        found[name] = key
+    return found, named
+
+
+def with_groups(options: dict[str, Any]) -> dict[str, Any]:
+    """With the ways of clustering as one option again."""
+    ways = tuple(options[key] for key in GROUP_KEYS if key in options)
+    return {key: v for key, v in options.items() if key not in GROUP_KEYS} | {
+        "groups": ways or None
+    }
+
+
+def read(
+    formula: str,
+    data: Any,
+    options: dict[str, Any],
+    scope: Mapping[str, Any],
+    labels: str | None,
+    by: Any,
+) -> Reading:
+    """`options` has a key for each way of clustering. The column `labels` names the rows."""
+    table = as_table(data)
+    if table is None:
+        raise TypeError(
+            "data must be a pandas, Polars or Arrow table, or a mapping of names to columns, "
+            f"not {type(data).__name__}"
+        )
+    named = named_columns(table, options)
+    keys, reserved = (None, []) if by is None else _keys(data, table, by)
+    reserved += [*named.values(), *([table.names[table.position(labels)]] if labels else [])]
+    model = parse(formula, table, scope, reserved)
+
+    frames.shared_rows(data=data, **{key: options.get(key) for key in PER_ROW})
+    given = {key: options.get(key) for key in PER_ROW}
+    for key, name in named.items():
+        use = Use.LABELS if key in GROUP_KEYS else Use.VALUES
+        given[key] = table.column(name, use).rename(name)
+        if key not in GROUP_KEYS:
+            refuse_numbers_as_text(name, given[key], table)
+    usable, unclustered = np.ones(table.n_rows, dtype=bool), np.zeros(table.n_rows, dtype=bool)
+    for key, value in given.items():
+        if value is None:
+            continue
+        options[key] = frames.per_row_option(key, value)
+        usable &= (labelled := frames.usable_rows(key, options[key], table.n_rows))
+        if key in GROUP_KEYS and table.n_rows and str(options["missing"]).lower() == "drop":
+            unclustered |= ~labelled
+            codes, _ = pd.factorize(np.asarray(options[key])[labelled], sort=True)
+            options[key] = np.zeros(table.n_rows, dtype=np.int64)
+            options[key][labelled] = codes
+    options = with_groups(options) | {"intercept": model.intercept}
+    return Reading(table, model, options, usable, unclustered, keys)

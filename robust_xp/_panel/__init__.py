@@ -1,0 +1,1 @@
+"""M and MM fits with absorbed fixed effects, for which no dummy is ever formed."""

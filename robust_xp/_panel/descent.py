@@ -1,0 +1,208 @@
+"""The descent on slopes and effects together, and the moves that free a level from a poor root."""
+
+import functools
+from typing import Any
+
+from robust_xp._backends import Array, backend_of
+from robust_xp._descent.descent import Descent, Solution, begin, descend
+from robust_xp._descent.scale_rules import EstimatedScale, Move, Scale, ScaleRule
+from robust_xp._descent.verdict import Objective
+from robust_xp._estimators.m import ROOT_RADIUS
+from robust_xp._estimators.settings import Plan
+from robust_xp._maths.linalg import choose, product
+from robust_xp._maths.losses import Loss
+from robust_xp._maths.scales import standardise
+from robust_xp._panel.factors import Factor, ratio, spread_all
+from robust_xp._panel.preparation import Panel
+from robust_xp._panel.scale import PanelRounding, PanelScale
+from robust_xp._panel.solver import Slopes, Solved, fit_series, solve
+
+_REACH = 0.1
+"""How far a level is probed, in tuning constants. Only reweighting may take it further."""
+_SMALL_LEVELS = 50
+"""Levels of fewer rows, on average, may each have a curvature of either sign."""
+_STEP_ACCURACY = 0.01
+"""A step's equations are solved to this share of its length; the next step mends the rest."""
+_PATIENCE, _HELD_AFTER = 15, 50
+"""Steps after which a swinging scale is damped, and after which it is held. A level with two roots
+may jump from one to the other and back as the scale follows it."""
+_FIRST_STEPS = 4
+_MOST_MOVES = 5
+"""Rounds of moving levels to their medians. The scale follows them, so they might never end."""
+_SURE_WEIGHT = 0.75
+"""A level whose rows have this mean weight is at its best root."""
+_CLEAR_GAIN = 0.02
+"""A level moves if that lowers its Σρ by this share of the loss of a residual of two scales."""
+
+
+class _SettlingScale(EstimatedScale):
+    def update(self, scale: Scale, move: Move, measured: tuple) -> tuple[Scale, Array]:
+        found, exact = super().update(scale, move, measured)
+        # One that is on its way to zero goes on.
+        held = (move.n_iter > _HELD_AFTER) & (found.value > 0.9 * scale.value)
+        return choose(held, scale, found), exact
+
+
+def small_factors(panel: Panel) -> list[Factor]:
+    n = panel.y.shape[-1]
+    return [panel.main, *(f for f in panel.factors[1:] if _SMALL_LEVELS * f.size > n)]
+
+
+def _safe_blend(panel: Panel, loss: Loss, factor: Factor, u: Array, rows: tuple) -> Array:
+    """For each row, how far from Newton's curvature towards reweighting's its level must go.
+
+    Among thousands of levels some are near a saddle, where Newton's step is wild and reweighting
+    crawls. So each level's Σψ is also taken a little way downhill, and the step is to the root of
+    the parabola that this gives.
+    """
+    bk = factor.backend
+    xp, (pull, weight, slope) = bk.xp, map(factor.collect, rows)
+    reach = _REACH * loss.corners[0]
+    if panel.root is not None:
+        mass = factor.collect(panel.counts)
+        reach = reach * xp.sqrt(ratio(mass, factor.collect(panel.precise(panel.counts))))
+    probe = xp.where(pull < 0, -1.0, xp.ones_like(pull)) * reach
+    there = u - panel.rooted(factor.spread(probe))
+    there = factor.collect(panel.rooted(panel.counts * loss.weight(there) * there))
+    bending = bk.at_least(ratio((pull - there) * probe, probe * probe) - slope, 0.0)
+    steep = ratio(xp.abs(pull), xp.abs(probe))
+    wanted = xp.maximum(0.5 * (xp.abs(slope) + xp.sqrt(slope * slope + 4 * bending * steep)), steep)
+    return factor.spread(bk.at_most(ratio(wanted - slope, weight - slope), 1.0))
+
+
+def _step(panel: Panel, far: Array, *equations: Any) -> Solved:
+    """`solve`. Where rows with weight lie `far` out in X, their levels' effects may explain that, as
+    for a code in most rows of a level, and the slopes would lose all their digits to those."""
+    bk, guide = backend_of(far), equations[2]
+    if not bk.maybe(far):
+        return solve(panel.terms, *equations)
+    z = bk.xp.broadcast_to(panel.z, (far.shape[0], *panel.z.shape[1:]))
+
+    def swept() -> tuple[Array, tuple[Array, ...]]:
+        effects = fit_series(panel.factors, z, guide).coef
+        return z - spread_all(panel.factors, effects), effects
+
+    none = tuple(bk.full((*z.shape[:2], factor.size), 0.0, z) for factor in panel.factors)
+    within, taken = bk.when(far, swept, (z, none), rare=True)
+    found = solve((*panel.factors, Slopes(within)), *equations)
+    *effects, slopes = found.coef
+    effects = [own - product(slopes, lost) for own, lost in zip(effects, taken, strict=True)]
+    return found._replace(coef=(*effects, slopes))
+
+
+def _propose(panel: Panel, loss: Loss, reach: Array, now: Descent) -> tuple[Array, Move, None]:
+    bk, before, scale = backend_of(now.coef), now.progress, now.scale.value
+    xp, u = bk.xp, standardise(panel.residuals(now.coef), scale)
+    rho, weight, slope = loss.terms(u)
+    counted = panel.counts * weight
+    psi = counted * u
+    pull, guide = panel.rooted(psi), panel.precise(counted)
+    curvature = guide
+    if bk.glance(before.blend < 1):
+        # A trace of reweighting holds still the levels whose loss is flat.
+        blend = bk.at_least(before.blend, bk.eps(u) ** 0.4)[..., None]
+        slope = panel.precise(panel.counts * slope)
+        for factor in small_factors(panel):
+            blend = xp.maximum(blend, _safe_blend(panel, loss, factor, u, (pull, guide, slope)))
+        curvature = slope + blend * (guide - slope)
+
+    mass, psi_u = bk.total(counted), bk.dot(psi, u)
+    far = bk.dot(guide, reach) > bk.eps(u) ** -0.25 * bk.total(guide)
+    size = xp.where(before.running, bk.eps(u) ** 0.4 * psi_u, xp.inf)
+    found = _step(panel, far & before.running, curvature, pull, guide, size, _STEP_ACCURACY)
+    stride = xp.where(found.indefinite & (before.blend < 1), xp.nan, xp.ones_like(scale))
+    size = stride * xp.sqrt(xp.abs(found.explained) / mass)
+    slopes = bk.total(xp.abs(panel.split(now.coef)[-1]))
+    move = Move(
+        size, before.blend, before.n_iter + 1, bk.dot(rho, panel.counts), mass, psi_u, slopes
+    )
+    return now.coef + (stride * scale)[..., None] * xp.concat(found.coef, axis=-1), move, None
+
+
+def median_moves(panel: Panel, factor: Factor, residuals: Array) -> tuple[Array, Array]:
+    """(B, 1, G) each: the changes that take the effects to their low and high medians."""
+    return factor.middle_values(panel.unrooted(residuals), panel.rooted(panel.counts))
+
+
+def to_a_median(panel: Panel, factor: Factor, residuals: Array, effects: Array) -> Array:
+    """The change to that of the two medians which is nearer the other levels' `effects`.
+
+    Midway between them, a level of two distant rows would sit on a peak of its loss.
+    """
+    bk, (low, high) = factor.backend, median_moves(panel, factor, residuals)
+    xp, middle = bk.xp, effects + 0.5 * (low + high)
+    present = xp.astype(factor.collect(panel.counts) > 0, middle.dtype)
+    typical = bk.select(middle, 0.5 * bk.total(present)[..., None], present)
+    return xp.where(middle < typical, high, low)
+
+
+def _better_roots(
+    panel: Panel, loss: Loss, factor: Factor, residuals: Array, scale: Array, effects: Array
+) -> Array:
+    """(B, 1, G): the change to a level's median where that clearly lowers its loss, or zero."""
+    bk, mass = factor.backend, factor.collect(panel.counts)
+    rho, weight, _ = loss.terms(standardise(residuals, scale))
+    doubtful = factor.collect(panel.counts * weight) < _SURE_WEIGHT * mass
+
+    def changes() -> Array:
+        change = to_a_median(panel, factor, residuals, effects)
+        there = standardise(residuals - panel.rooted(factor.spread(change)), scale)
+        gain = factor.collect(panel.counts * (rho - loss.rho(there)))
+        clear = gain * factor.collect(panel.copies) > (_CLEAR_GAIN * loss.rho_at(2.0)) * mass
+        return bk.xp.where(doubtful & clear, change, 0.0)
+
+    return bk.when(doubtful, changes, bk.xp.zeros_like(mass))
+
+
+def _moved(panel: Panel, loss: Loss, fit: Solution, shift: Array) -> tuple[Array, Array]:
+    """The coefficients with levels at better roots, and who has any such."""
+    xp, parts = backend_of(fit.coef).xp, list(panel.split(fit.coef))
+    residuals, moved = panel.residuals(fit.coef), xp.zeros_like(fit.exact)
+    for at, factor in enumerate(panel.factors):
+        effects = parts[at] + shift if factor is panel.main else parts[at]
+        change = _better_roots(panel, loss, factor, residuals, fit.scale, effects)
+        parts[at], residuals = parts[at] + change, residuals - panel.rooted(factor.spread(change))
+        moved = moved | xp.any(change != 0, axis=-1)
+    return xp.concat(parts, axis=-1), moved
+
+
+def scale_of(plan: Plan, panel: Panel, loss: Loss) -> PanelScale | None:
+    """None for a fixed one."""
+    estimator = plan.estimator
+    if estimator.search is not None:
+        return PanelScale(panel, None, estimator.search.loss)
+    return None if estimator.scale == "fixed" else PanelScale(panel, estimator.scale, loss)
+
+
+def converge(
+    plan: Plan, panel: Panel, loss: Loss, start: tuple[Array, Array], wanted: Array, shift: Array
+) -> Solution:
+    """From (coefficients, scale). `shift` is what the main effects lack of the full ones."""
+    bk, rule = backend_of(wanted), ScaleRule()
+    if (method := scale_of(plan, panel, loss)) is not None:
+        rule = _SettlingScale(method, PanelRounding(panel.basis.rounding), _PATIENCE)
+    objective = Objective(loss, rule, ROOT_RADIUS, plan.tol, plan.max_iter)
+    reach = bk.xp.max(bk.xp.abs(panel.z), axis=1, keepdims=True) ** 2
+    step = functools.partial(_propose, panel, loss, reach)
+    first = begin(None, *start, wanted, 1.0)
+    if loss.convex:
+        return descend(None, objective, first, propose=step).solution
+
+    def one_round(state: tuple[Descent, Array]) -> tuple[Descent, Array]:
+        before, rounds = state
+        # Most moves show after a few steps, and the descent need not finish twice for them.
+        until = bk.xp.where(rounds == 0, _FIRST_STEPS, rounds * 0 + plan.max_iter)
+        now = descend(None, objective, before, until, propose=step)
+        coef, moved = _moved(panel, loss, now.solution, shift)
+        n_iter = now.progress.n_iter
+        moved = moved & before.progress.running & ~now.scale.exact & (rounds < _MOST_MOVES)
+        moved = moved & (n_iter < plan.max_iter)
+        again = begin(None, coef, now.scale.value, moved, 1.0)
+        again = again._replace(progress=again.progress._replace(n_iter=n_iter))
+        return choose(moved, again, now), rounds + 1
+
+    def unfinished(state: tuple[Descent, Array]) -> Array:
+        return state[0].progress.running & (state[0].progress.n_iter < plan.max_iter)
+
+    rounds = bk.full((), 0, wanted, bk.index_dtype)
+    return bk.loop(unfinished, one_round, (first, rounds), eagerly=True)[0].solution

@@ -1,0 +1,174 @@
+"""The effects in the user's units, and fitted values and predictions from them."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from robust_xp._backends import Array, backend_of
+from robust_xp._descent.descent import Solution
+from robust_xp._estimators.settings import Plan
+from robust_xp._maths import random
+from robust_xp._maths.linalg import product
+from robust_xp._panel.factors import Factor, spread_all
+from robust_xp._panel.preparation import Prepared, as_given
+from robust_xp._panel.solver import fit_series
+from robust_xp._panel.structure import connected_sets
+
+_UNDETERMINED = 0.3
+"""A `void` sum above this power of the precision's eps is no error of the iterations."""
+
+
+class Linear(NamedTuple):
+    """A function of a row: slopes on the centred regressors, and an effect for each factor."""
+
+    slopes: Array  # (..., p)
+    effects: tuple[Array, ...]  # (..., G), in the user's order
+
+    def at(self, X: Array, codes: Sequence[Array]) -> Array:
+        """(..., m), for centred (..., m, p) rows; NaN where a code is −1."""
+        bk = backend_of(X)
+        xp, total = bk.xp, bk.matmul(self.slopes[..., None, :], bk.transposed(X))[..., 0, :]
+        for effects, own in zip(self.effects, codes, strict=True):
+            total = total + xp.where(
+                own < 0, xp.nan, xp.take(effects, bk.at_least(own, 0), axis=-1)
+            )
+        return total
+
+
+class Predictor(NamedTuple):
+    centre: Array  # (..., p)
+    y_centre: Array  # (...)
+    model: Linear
+    """Its effects are NaN for levels without rows."""
+    void: Linear
+    """A random change of that which leaves every fitted value as it is. A row whose prediction
+    it would change is one that the data do not determine."""
+
+    def predict(self, X: Array, codes: Sequence[Array]) -> Array:
+        bk, X = backend_of(X), X - self.centre[..., None, :]
+        xp = bk.xp
+        size = 1 + xp.sum(xp.abs(X * self.void.slopes[..., None, :]), axis=-1)
+        open_ = xp.abs(self.void.at(X, codes)) > bk.eps(X) ** _UNDETERMINED * size
+        return xp.where(open_, xp.nan, self.y_centre[..., None] + self.model.at(X, codes))
+
+    def effects(self) -> tuple[Array, ...]:
+        """For the regressors as given. The first factor's hold the constant."""
+        bk, (first, *others) = backend_of(self.centre), self.model.effects
+        constant = self.y_centre - bk.dot(self.centre, self.model.slopes)
+        return (first + constant[..., None], *others)
+
+
+def _with_singletons(
+    prepared: Prepared, effects: tuple[Array, ...], values: Callable[[], Array]
+) -> tuple:
+    """Give each singleton's level what the other effects leave of its value, last found first.
+
+    The (B, 1, n) `values` are in the order of the rows as given.
+    """
+    factors, (turn, rounds) = prepared.panel.factors, prepared.singletons
+    bk = backend_of(turn)
+
+    def undo(
+        left: Array, state: tuple[tuple[Array, ...], Array]
+    ) -> tuple[tuple[Array, ...], Array]:
+        found, rounds = list(state[0]), state[1] - 1
+        for at, factor in reversed(list(enumerate(factors))):
+            own = turn == rounds * len(factors) + at + 1
+            gap = bk.xp.where(own, left - spread_all(factors, found), 0.0)
+            found[at] = found[at] + factor.collect(gap)
+        return tuple(found), rounds
+
+    def undone() -> tuple[Array, ...]:
+        step = functools.partial(undo, bk.xp.take(values(), prepared.order, axis=-1))
+        return bk.loop(lambda state: state[1] > 0, step, (effects, rounds))[0]
+
+    return bk.when(turn > 0, undone, effects, rare=True)
+
+
+def _normalised(
+    factors: Sequence[Factor], effects: Sequence[Array], sets: Sequence[Array], used: Array
+) -> tuple[Array, ...]:
+    """With the first level of each later factor at zero, in each connected set."""
+    bk, first = factors[0].backend, effects[0]
+    others = []
+    for factor, own, leader in zip(factors[1:], effects[1:], sets, strict=True):
+        reached = factors[0].least(factor.spread(leader), used, factor.size - 1)
+        first = first + bk.pick(own, reached)
+        others.append(own - bk.pick(own, leader))
+    return (first, *others)
+
+
+def _void(
+    prepared: Prepared, explained: Callable[[Array], Array], key: Array, wanted: Array
+) -> tuple[Array, tuple]:
+    """Slopes of the centred and scaled columns, and effects in the panel's order."""
+    panel, bk = prepared.panel, backend_of(key)
+    xp, basis, word = bk.xp, panel.basis, random.word_of(key, random.Stream.PROBE)
+    sizes = [*(factor.size for factor in panel.factors), panel.z.shape[1]]
+    draw = random.uniform(random.quick_bits(word, bk.arange(sum(sizes), key)), panel.y) + 0.5
+    draw = draw + xp.zeros_like(panel.y[..., :1])
+
+    def unexplained() -> tuple[Array, tuple]:
+        *effects, slopes = panel.split(draw)
+        slopes = xp.where(basis.aliased[:, None, :], slopes, 0.0)
+        series = product(slopes, prepared.columns) + spread_all(panel.factors, effects)
+        *found, working = fit_series(panel.terms, series, prepared.nearness).coef
+        taken = working @ basis.whiten
+        effects = [
+            own - fitted + product(taken, swept)
+            for own, fitted, swept in zip(effects, found, prepared.swept, strict=True)
+        ]
+        slopes = slopes - taken
+        return slopes, _with_singletons(prepared, tuple(effects), lambda: -explained(slopes))
+
+    *effects, slopes = panel.split(xp.zeros_like(draw))
+    return bk.when(wanted, unexplained, (slopes, tuple(effects)), rare=True)
+
+
+def find_predictor(
+    plan: Plan, prepared: Prepared, fit: Solution, X: Array, y: Array, failed: Array, key: Array
+) -> Predictor:
+    """X and y are as given, for the singletons. Members that have `failed` get NaN."""
+    panel, structure, bk = prepared.panel, prepared.structure, backend_of(key)
+    xp, basis, factors = bk.xp, panel.basis, as_given(plan, panel.factors)
+    *effects, working = panel.split(fit.coef)
+    slopes = working @ basis.whiten
+    effects[0] = effects[0] + prepared.y_levels
+    found = tuple(
+        own - product(slopes, swept) for own, swept in zip(effects, prepared.swept, strict=True)
+    )
+
+    def explained(slopes: Array) -> Array:
+        centred = bk.transposed(X - prepared.centre[:, None, :])
+        return product(slopes / basis.spread[:, None, :], centred)
+
+    response = ((y - prepared.y_centre[:, None]) / basis.y_unit[:, None])[:, None, :]
+    found = _with_singletons(prepared, found, lambda: response - explained(slopes))
+
+    alone = prepared.singletons.turn[:, 0, :] > 0
+    used = (panel.counts[:, 0, :] > 0) | alone
+    sets = bk.when(
+        alone,
+        lambda: tuple(connected_sets(factor, factors[0], used) for factor in factors[1:]),
+        structure.sets,
+        rare=True,
+    )
+    unit = basis.y_unit[:, None]
+    found = _normalised(factors, [own[:, 0, :] * unit for own in as_given(plan, found)], sets, used)
+    found = tuple(
+        xp.where((factor.count(used, unit) > 0) & ~failed[:, None], own, xp.nan)
+        for factor, own in zip(factors, found, strict=True)
+    )
+
+    doubtful = xp.any(basis.aliased, axis=-1) | (len(factors) > 2)
+    if len(factors) == 2:
+        doubtful = doubtful | (structure.redundant[:, 1] > 1) | xp.any(alone, axis=-1)
+    void_slopes, void = _void(prepared, explained, key, doubtful)
+    return Predictor(
+        prepared.centre,
+        prepared.y_centre,
+        Linear(slopes[:, 0, :] * (unit / basis.spread), found),
+        Linear(
+            void_slopes[:, 0, :] / basis.spread, tuple(own[:, 0, :] for own in as_given(plan, void))
+        ),
+    )

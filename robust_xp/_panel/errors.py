@@ -1,0 +1,151 @@
+"""Covariances: with the effects taken out of X, those of a plain fit without a constant."""
+
+from dataclasses import replace
+
+from robust_xp._backends import Array, backend_of
+from robust_xp._descent.descent import Solution
+from robust_xp._estimators.covariances import whole_gram
+from robust_xp._estimators.density import belief_of
+from robust_xp._estimators.estimates import Estimates, finish
+from robust_xp._estimators.last_pass import Moments, moments
+from robust_xp._estimators.settings import Estimator, Plan
+from robust_xp._maths.linalg import inverse, product, ridged
+from robust_xp._maths.losses import Loss
+from robust_xp._maths.scales import standardise
+from robust_xp._panel.descent import small_factors
+from robust_xp._panel.factors import ratio, spread_all
+from robust_xp._panel.preparation import Panel, Prepared, as_given
+from robust_xp._panel.solver import without_effects
+from robust_xp._panel.structure import is_nested
+from robust_xp._preparation.design import Design
+from robust_xp._preparation.problem import Problem
+from robust_xp._rows.opening import open_rows
+from robust_xp._rows.source import Rows
+
+_LEAST_CURVATURE = 0.1
+"""A level whose Σψ′ is below this share of its Σw is near a saddle. Centring by ψ′ alone would
+give its rows any leverage, so its weights are moved towards w."""
+
+
+def _centring(panel: Panel, loss: Loss, weight: Array, slope: Array) -> Array:
+    """ψ′, made safe to centre by."""
+    bk = backend_of(slope)
+    blend = bk.eps(slope) ** 0.5
+    for factor in () if loss.convex else small_factors(panel):
+        has, most = factor.collect(slope), factor.collect(weight)
+        needed = ratio(_LEAST_CURVATURE * most - has, most - has)
+        blend = bk.xp.maximum(factor.spread(needed), blend)
+    return slope + blend * (weight - slope)
+
+
+def plain_plan(plan: Plan) -> Plan:
+    """That of the plain fit, whose scale is taken as known."""
+    layout = replace(plan.layout, has_missing_rows=True, has_distant_rows=False)
+    return replace(
+        plan, estimator=Estimator("m", plan.estimator.loss, scale="fixed"), layout=layout
+    )
+
+
+def plain_problem(
+    plan: Plan, prepared: Prepared, fit: Solution, residuals: Array, clusters: Array | None
+) -> Problem:
+    """The rows of which the slopes of the `fit` leave these residuals, and no effect is needed.
+
+    X is centred under the weights of the matrix that the covariance inverts, as the theorem of
+    Frisch, Waugh and Lovell asks. `clusters` are in the order of the rows as given.
+    """
+    panel, loss, bk = prepared.panel, plan.estimator.loss, backend_of(residuals)
+    xp, basis, plain = bk.xp, panel.basis, panel.precise(panel.counts)
+    _, weight, slope = loss.terms(standardise(residuals, fit.scale))
+    weights = guide = plain if plan.cov == "type1" else plain * belief_of(loss, weight)
+    if plan.cov not in ("type1", "weighted") and not loss.narrow:
+        weights = _centring(panel, loss, guide, plain * slope)
+    columns = prepared.columns - spread_all(panel.factors, prepared.swept)
+    columns = xp.where(basis.aliased[..., None], 0.0, columns)
+    columns = without_effects(panel.factors, columns, weights, guide)
+    y = product(fit.coef @ basis.whiten, columns) + panel.unrooted(residuals)
+
+    rows = Rows(
+        bk.transposed(columns) * basis.spread[:, None, :],
+        y[:, 0, :] * basis.y_unit[:, None],
+        None if panel.root is None else panel.root[:, 0, :] ** 2 * basis.weight_unit[:, None],
+        panel.counts[:, 0, :],
+        None if clusters is None else xp.take(clusters, prepared.order, axis=1),
+    )
+    # A sandwich counts the effects in its own way.
+    effects = None if plan.is_sandwich else bk.total(prepared.structure.free)
+    source = open_rows(rows, plan.storage)
+    return Problem(source, plain_plan(plan).layout, basis, prepared.survey.mass, effects)
+
+
+def sandwich_factor(plan: Plan, prepared: Prepared, clusters: Array | None) -> Array:
+    """(B,): how many times too small fitting the effects leaves the variance of the scores.
+
+    An effect that lies within a cluster takes nothing from the sum of that cluster's scores.
+    """
+    panel, structure, bk = prepared.panel, prepared.structure, prepared.panel.main.backend
+    xp, effects, free = bk.xp, bk.total(structure.free), 0.0
+    if clusters is not None:
+        codes, used = xp.take(clusters, prepared.order, axis=1), panel.counts[:, 0, :] > 0
+        ways = (codes[0, :, 0], codes[0, :, 1]) if plan.crossed else (codes[0, :],)
+        bounded = list(zip(ways, plan.groupings, strict=False))
+        nested = xp.stack(
+            [
+                xp.any(xp.stack([is_nested(factor, *way, used) for way in bounded]), axis=0)
+                for factor in as_given(plan, panel.factors)
+            ],
+            axis=-1,
+        )
+        most = xp.max(xp.where(nested, structure.levels, 0.0), axis=-1)
+        free = xp.maximum(bk.total(xp.where(nested, structure.free, 0.0)), most)
+    return 1 + ratio(effects - free, bk.total(panel.copies)[:, 0] - effects)
+
+
+def _moments(prepared: Prepared, loss: Loss, residuals: Array, scale: Array) -> Moments:
+    """Of the fitted values with their effects, as a fit with dummies has them."""
+    panel, u = prepared.panel, standardise(residuals, scale)
+    y = panel.rooted(panel.y + panel.main.spread(prepared.y_levels))
+    weight, fitted = panel.counts * loss.weight(u), standardise(y - residuals, scale)
+    found = moments(Design(u, u, root=panel.root), weight, fitted, u)
+    return Moments(*(total[:, 0] for total in found))
+
+
+def _undetermined(problem: Problem, loss: Loss, fit: Solution) -> Array:
+    """The slopes whose variance the rejection of rows has raised beyond all bounds."""
+    bk, basis = problem.backend, problem.basis
+    if not loss.rejects:
+        return bk.xp.zeros_like(basis.aliased)
+
+    def gram(design: Design) -> Array:
+        return design.gram(
+            design.counted(loss.weight(standardise(design.residuals(fit.coef), fit.scale)))
+        )
+
+    eps, kept = bk.eps(fit.coef), problem.rows.reduce(gram)[:, 0, ...] / problem.mass[:, None, None]
+    variance = inverse(ridged(kept, eps * bk.eye(kept.shape[-1], kept)), basis.aliased)
+    columns = bk.transposed(basis.whiten)
+    raised = bk.dot(columns @ variance, columns) > eps**-0.6 * bk.dot(columns, columns)
+    return raised & ~fit.exact
+
+
+def find_estimates(
+    plan: Plan, prepared: Prepared, fit: Solution, residuals: Array, clusters: Array, valid: Array
+) -> tuple[Estimates, Array]:
+    """With the (B, p) slopes that are left undetermined."""
+    xp, loss = backend_of(valid).xp, plan.estimator.loss
+    fit = fit._replace(coef=prepared.panel.split(fit.coef)[-1])
+    problem = plain_problem(plan, prepared, fit, residuals, clusters)
+    gram = whole_gram(problem, problem.basis.whiten, True) if plan.cov == "type1" else None
+    found = finish(plain_plan(plan), problem, (fit,), valid, None, gram, per_row=False)
+
+    (stage,) = found.stages
+    factor = xp.full_like(stage.scale, xp.nan if loss.narrow else 1.0)
+    if plan.is_sandwich:
+        factor = factor * sandwich_factor(plan, prepared, clusters)
+    stage = stage._replace(
+        cov=stage.cov * factor[:, None, None],
+        shape=stage.shape * factor[:, None, None],
+        stderr=stage.stderr * xp.sqrt(factor)[:, None],
+        totals=stage.totals._replace(moments=_moments(prepared, loss, residuals, fit.scale)),
+    )
+    return found._replace(stages=(stage,)), _undetermined(problem, loss, fit)

@@ -1,0 +1,78 @@
+"""A factor's dummies as two maps, from levels to rows and back; and the medians of its levels.
+
+Shapes: B members, J series, n rows, G levels. The codes are the same for all members.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+from robust_xp._backends import Array, backend_of
+
+_HALF_SLACK = 1e-3
+"""In rows: a running total reaches half of a level only to rounding."""
+
+
+class Factor:
+    def __init__(self, codes: Array, size: int) -> None:
+        self.codes, self.size = codes, size
+        self.backend = backend_of(codes)
+        self.collect = self.backend.segment_adder(codes, size)
+        """From (..., n) values to the (..., G) sums of the levels."""
+
+    def spread(self, values: Array) -> Array:
+        """From (..., G) values to that of each row's level."""
+        return self.backend.xp.take(values, self.codes, axis=-1)
+
+    def count(self, flags: Array, like: Array) -> Array:
+        return self.collect(self.backend.xp.astype(flags, like.dtype))
+
+    def least(self, values: Array, used: Array, ceiling: int) -> Array:
+        """(B, G): the least of (B, n) whole numbers over the rows `used`, or else the `ceiling`."""
+        values = self.backend.xp.where(used, values, ceiling)
+        return least_by_code(values, self.codes[None, :], self.size, ceiling)
+
+    def middle_values(self, values: Array, weights: Array) -> tuple[Array, Array]:
+        """(B, 1, G) each: the low and high weighted medians; zero for a level without weight."""
+        bk = self.backend
+        xp, (members, _, n) = bk.xp, values.shape
+        total = self.collect(weights)
+        rows = self.collect(xp.ones_like(values[:1, ...]))
+        # Each level weighs as much as it has rows, so that none is lost in the running total.
+        weights = weights * self.spread(ratio(rows, total))
+        order = bk.segment_order(values[:, 0, :], self.codes)
+        values, weights = (bk.pick(part[:, 0, :], order) for part in (values, weights))
+        running = bk.running_total(xp.reshape(weights, (-1,)))
+        sizes = xp.astype(rows[0, ...], bk.index_dtype)
+        last = bk.running_total(sizes) - 1 + n * bk.arange(members, sizes)[:, None]
+        first, last = (xp.reshape(ends, (-1,)) for ends in (last - sizes + 1, last))
+        before = xp.where(first > 0, xp.take(running, bk.at_least(first - 1, 0)), 0.0)
+        half = 0.5 * (before + xp.take(running, bk.at_least(last, 0)))
+
+        def reaching(mass: Array) -> Array:
+            place = xp.astype(xp.searchsorted(running, mass), last.dtype)
+            place = bk.at_least(xp.minimum(xp.maximum(place, first), last), 0)
+            found = xp.reshape(xp.take(xp.reshape(values, (-1,)), place), total.shape)
+            return xp.where(total > 0, found, 0.0)
+
+        slack = _HALF_SLACK + 2 * bk.eps(half) * half
+        return reaching(half - slack), reaching(half + slack)
+
+
+def ratio(numerator: Any, denominator: Array) -> Array:
+    """Zero where the denominator is not positive, as for a level without weight."""
+    xp, positive = backend_of(denominator).xp, denominator > 0
+    return xp.where(positive, numerator / xp.where(positive, denominator, 1.0), 0.0)
+
+
+def least_by_code(values: Array, codes: Array, size: int, ceiling: int) -> Array:
+    """(B, size): the least of the (B, m) whole numbers that share one of the (B or 1, m) codes."""
+    bk, members = backend_of(values), values.shape[0]
+    places = bk.xp.reshape(codes + size * bk.arange(members, codes)[:, None], (-1,))
+    found = bk.segment_min(bk.xp.reshape(values, (-1,)), places, members * size, ceiling)
+    return bk.xp.reshape(found, (members, size))
+
+
+def spread_all(terms: Sequence[Any], values: Sequence[Array]) -> Array:
+    """What the terms of a model, with these coefficients, add up to on each row."""
+    first, *others = (term.spread(own) for term, own in zip(terms, values, strict=True))
+    return sum(others, first)

@@ -1,0 +1,211 @@
+"""From the rows as given to a `Panel`: sorted by level, with the effects swept out of X."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from robust_xp._backends import Array, backend_of
+from robust_xp._estimators.settings import Plan
+from robust_xp._maths.linalg import product
+from robust_xp._panel.factors import Factor, ratio, spread_all
+from robust_xp._panel.solver import Slopes, Term, fit_series
+from robust_xp._panel.structure import Singletons, Structure, find_singletons, find_structure
+from robust_xp._preparation.basis import Basis, rank_tolerance
+from robust_xp._preparation.design import Design
+from robust_xp._preparation.layout import centred, usable_rows
+from robust_xp._preparation.precondition import look_at
+from robust_xp._preparation.survey import Survey
+from robust_xp._preparation.whitening import whitening
+from robust_xp._rows.opening import open_rows
+from robust_xp._rows.source import Block, Rows, picked
+
+_NEAR = 4.0
+"""In sweeping, rows further out than so many spreads count less and less."""
+_ABSORBED = 0.55
+"""A column is absorbed if the effects give it to this power of the precision's eps: to 2e-9 of
+its spread, or 2e-4 in float32. Iterations on weakly linked levels reach little more."""
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """Rows in the working units. Per-row arrays are (B, 1, n), and zero on rows not in use."""
+
+    factors: tuple[Factor, ...]
+    """That with the most levels, the *main* one, first. The rows are sorted by it."""
+    z: Array
+    """(B, p, n): the regressors, less some effects and whitened."""
+    y: Array
+    counts: Array
+    copies: Array
+    """How many observations a row is: its count, but one under case weights."""
+    root: Array | None
+    """The square roots of the precision weights, which y and z do not hold."""
+    basis: Basis
+    freedom: Array
+    """(B, 1): the observations less the free effects and slopes."""
+    spent: Array
+    """(B, 1): how many of those are not effects of the main factor."""
+
+    @property
+    def main(self) -> Factor:
+        return self.factors[0]
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return (*self.factors, Slopes(self.z))
+
+    def split(self, coef: Array) -> tuple[Array, ...]:
+        """One (B, 1, ·) vector as the coefficients of each term."""
+        parts, start = [], 0
+        for size in (*(factor.size for factor in self.factors), self.z.shape[1]):
+            parts.append(coef[..., start : start + size])
+            start += size
+        return tuple(parts)
+
+    def rooted(self, values: Array) -> Array:
+        return values if self.root is None else values * self.root
+
+    def unrooted(self, values: Array) -> Array:
+        return values if self.root is None else values / self.root
+
+    def precise(self, values: Array) -> Array:
+        return self.rooted(self.rooted(values))
+
+    def shrinkage(self, outliers: Array | float = 0.0) -> Array:
+        """How many times too small the fit leaves the differences within main levels."""
+        xp = backend_of(self.y).xp
+        return xp.sqrt(1 + ratio(self.spent, xp.maximum(self.freedom - outliers, self.freedom / 2)))
+
+    def residuals(self, coef: Array) -> Array:
+        """Times the roots of the precisions, so that all have one scale."""
+        return self.rooted(self.y - spread_all(self.terms, self.split(coef)))
+
+
+class Prepared(NamedTuple):
+    """A panel, and what leads back from it to the rows as given."""
+
+    panel: Panel
+    order: Array  # (n,): where each of its rows came from
+    survey: Survey  # Without the singletons
+    singletons: Singletons
+    structure: Structure  # With the factors in the user's order
+    centre: Array  # (B, p)
+    y_centre: Array  # (B,)
+    y_levels: Array  # (B, 1, G): the main levels' medians, which were taken from y
+    columns: Array  # (B, p, n): X, centred and scaled
+    swept: tuple[Array, ...]  # For each factor, the (B, p, G) effects that were taken from those
+    nearness: Array  # (B, 1, n): the weights under which they were
+    unfinished: Array  # (B,): whether that failed to converge
+
+    def main_shift(self, coef: Array) -> Array:
+        """What the panel's main effects lack of the full ones. `coef` ends with the slopes."""
+        slopes = coef[..., -self.columns.shape[1] :] @ self.panel.basis.whiten
+        return self.y_levels - product(slopes, self.swept[0])
+
+    def unsorted(self, flags: Array) -> Array:
+        """(B, n) in the order of the rows as given, from (B, 1, n) that are seldom true."""
+        bk, flags = backend_of(flags), flags[:, 0, :]
+        return bk.when(flags, lambda: bk.xp.take(flags, bk.argsort(self.order), axis=-1), flags)
+
+
+def main_first(plan: Plan, values: tuple) -> tuple:
+    """One value for each factor, from the user's order to the panel's."""
+    main = plan.absorbed.index(max(plan.absorbed))
+    return (values[main], *values[:main], *values[main + 1 :])
+
+
+def as_given(plan: Plan, values: tuple) -> tuple:
+    """The inverse of `main_first`."""
+    main = plan.absorbed.index(max(plan.absorbed))
+    return (*values[1 : main + 1], values[0], *values[main + 1 :])
+
+
+def nearness(series: Array, near: float) -> Array:
+    """(B, 1, n): weights under which no row of (B, J, n) series, in spreads, is far out."""
+    bk = backend_of(series)
+    reach = bk.at_least(bk.xp.max(bk.xp.abs(series), axis=1, keepdims=True), near)
+    return (near / reach) ** 2
+
+
+def _without(survey: Survey, alone: Array, counts: Array) -> Survey:
+    bk = backend_of(counts)
+    xp = bk.xp
+    rows = xp.sum(xp.astype(alone, survey.n_rows.dtype), axis=(1, 2))
+    return survey._replace(
+        mass=bk.total(counts)[:, 0], n_obs=survey.n_obs - rows, n_rows=survey.n_rows - rows
+    )
+
+
+def _basis(located: Basis, columns: Array, within: Array, weights: Array) -> Basis:
+    """Without a constant, and whitening what the effects leave `within` the levels."""
+    bk = backend_of(columns)
+    xp, weights = bk.xp, ratio(weights, bk.total(weights)[..., None])
+    size, none = located.size[:, 1:], located.aliased[:, 1:]
+
+    def mean_gram(matrix: Array) -> Array:
+        return Design(matrix @ within, weights).gram(weights)[:, 0, ...]
+
+    first = Design(within, weights).gram(weights)[:, 0, ...]
+    accuracy = bk.eps(columns) ** _ABSORBED / rank_tolerance(columns)
+    doubt = size + accuracy * xp.sqrt(bk.dot(columns * weights, columns))
+    whiten, aliased = whitening(mean_gram, first, none, doubt)
+    return located._replace(
+        centre=xp.zeros_like(size),
+        spread=located.spread[:, 1:],
+        anchored=none[:, 0],
+        y_centre=xp.zeros_like(located.y_centre),
+        size=size,
+        fence=located.fence[:, 1:],
+        aliased=aliased,
+        whiten=whiten,
+    )
+
+
+def prepare(
+    plan: Plan, rows: Rows, codes: tuple[Array, ...], survey: Survey, key: Array
+) -> Prepared:
+    bk, layout = backend_of(key), replace(plan.layout, intercept=True, has_missing_rows=True)
+    xp, source = bk.xp, open_rows(rows, plan.storage)
+    located = look_at(source, layout, survey, key, clip=plan.estimator.search is not None).located
+
+    codes = tuple(bk.at_least(own, 0) for own in main_first(plan, codes))
+    order = bk.argsort(codes[0])
+    sizes = main_first(plan, plan.absorbed)
+    factors = tuple(
+        Factor(xp.take(own, order), size) for own, size in zip(codes, sizes, strict=True)
+    )
+    places = xp.broadcast_to(order, rows.y.shape)
+    rows = usable_rows(Block(picked(rows._replace(extra=None), places), 0), layout)
+    assert rows.counts is not None
+    counts = rows.counts[:, None, :]
+    copies = xp.astype(counts > 0, counts.dtype) if layout.case_weights else counts
+    singletons = find_singletons(factors, copies)
+    alone = singletons.turn > 0
+    counts, copies = xp.where(alone, 0.0, counts), xp.where(alone, 0.0, copies)
+    survey = _without(survey, alone, counts)
+    structure = find_structure(as_given(plan, factors), counts[:, 0, :] > 0, counts)
+
+    def scaled(values: Array, unit: Array) -> Array:
+        return xp.where(counts > 0, bk.clip(values / unit, -layout.far, layout.far), 0.0)
+
+    frame = located.basis
+    columns, y = centred(rows, frame, layout)
+    columns = scaled(columns[:, 1:, :], frame.spread[:, 1:, None])
+    y = scaled(y, frame.y_unit[:, None, None])
+    root = None
+    if rows.weights is not None:
+        root = xp.sqrt(rows.weights / frame.weight_unit[:, None])[:, None, :]
+    # A level far from the others then keeps its digits.
+    y_levels = factors[0].middle_values(y, copies)[0]
+    y = xp.where(counts > 0, y - factors[0].spread(y_levels), 0.0)
+
+    weights = counts * nearness(columns, _NEAR) * (1.0 if root is None else root * root)
+    swept = fit_series(factors, columns, weights)
+    within = xp.where(counts > 0, columns - spread_all(factors, swept.coef), 0.0)
+    basis = _basis(frame, columns, within, weights)
+
+    rank = (bk.total(xp.astype(~basis.aliased, y.dtype)) + bk.total(structure.free))[:, None]
+    main_levels = structure.levels[:, plan.absorbed.index(sizes[0]), None]
+    per_row = product(basis.whiten, within), y, counts, copies, root
+    panel = Panel(factors, *per_row, basis, bk.total(copies) - rank, rank - main_levels)
+    found = order, survey, singletons, structure, frame.centre[:, 1:], frame.y_centre, y_levels
+    return Prepared(panel, *found, columns, swept.coef, weights, xp.any(swept.unfinished, axis=-1))
