@@ -12,7 +12,7 @@ from robust_xp._interface.fit import Fit
 from robust_xp._interface.grouped_fit import GroupedFit
 from robust_xp._report.layout import aligned, number
 from robust_xp._report.outliers import label_text
-from robust_xp._report.summary import STATISTICS
+from robust_xp._report.summary import STATISTICS, member_text
 
 _ESTIMATES = ("coef", "scale", "cov", "stderr", "zvalues", "pvalues", "aliased")
 _OUTCOME = ("n_obs", "n_dropped", "df", "converged", "n_iter")
@@ -23,9 +23,9 @@ def as_text(fit: Fit, draws: Any) -> str:
     summary = as_flags(fit._summary(in_full=True) if isinstance(fit, GroupedFit) else fit.summary())
     if draws is None:
         return summary
-    names = (
-        fit.names if fit.members is None else [f"{g}: {n}" for g in fit.members for n in fit.names]
-    )
+    names = list(fit.names)
+    if fit.members is not None:
+        names = [member_text(*key) for key in fit.summary().to_frame().index]
     bounds = to_host(draws.conf_int()).reshape(-1, 2).T
     columns = to_host(fit.coef).ravel(), to_host(draws.stderr).ravel(), *bounds
     table = [["", "Coefficient", "Std. error", "[0.025", "0.975]"]]

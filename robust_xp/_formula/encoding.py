@@ -39,7 +39,8 @@ class Encoding:
     bound_to_table: tuple[tuple[str, int], ...] = ()
     """The factors that have no meaning for other rows, with a fingerprint of their columns."""
 
-    def __call__(self, new: Any) -> Labelled:
+    def __call__(self, new: Any, strict: bool = True) -> Labelled:
+        """Unless `strict`, a row with a level that the fit does not have is NaN."""
         if isinstance(new, Labelled):
             return new  # encoded already
         if is_dask_table(new) and new.ndim == 2:
@@ -53,7 +54,7 @@ class Encoding:
         for text, mark in self.bound_to_table:
             if fingerprint(self.model.inputs[text], table) != mark:
                 raise _bound(text)
-        factors = self._factors(table, strict=True)
+        factors = self._factors(table, strict)
         X, offset = self.matrix(factors, table.n_rows)[0], self.offset(factors)
         cautions = order_cautions({text: f.shifted_within for text, f in factors.items()}, table)
         absorb = absorbed_codes(self.model, table)

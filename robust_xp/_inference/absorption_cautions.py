@@ -19,6 +19,25 @@ def _rejected_levels(factor: AbsorbedFactor, flags: Any) -> str:
     )
 
 
+def _disconnected(fit: Result, valid: Any) -> list[str]:
+    absorbed, factors, found = fit.outcome.absorbed, fit.labels.absorbed, []
+    sets, levels = to_host(absorbed.redundant) * valid[..., None], to_host(absorbed.levels)
+    for number, factor in enumerate(factors):
+        if not (apart := sets[..., number] > 1).any():
+            continue
+        earlier = factors[0].name if number == 1 else "an earlier factor"
+        nested = (sets[..., number, None] == levels[..., : number + 1]).any(axis=-1)[apart].all()
+        advice = "The slopes are sound, but compare effects only within a set"
+        if nested:
+            advice = "One is nested in the other, so the coarser adds nothing and can be left out"
+        found.append(
+            f"the levels of {earlier} and {factor.name} form {sets[..., number].max():,.0f} "
+            f"disconnected sets{among(apart)}: no row links them, and a prediction across them is "
+            f"NaN. {advice}."
+        )
+    return found
+
+
 def absorption_cautions(fit: Result, valid: Any) -> list[str]:
     absorbed, factors, found = fit.outcome.absorbed, fit.labels.absorbed, []
     if absorbed is None:
@@ -30,15 +49,7 @@ def absorption_cautions(fit: Result, valid: Any) -> list[str]:
             f"left out{among(alone > 0)}: a row that is alone in its level is fitted exactly, says "
             "nothing of the slopes, and is not counted. Drop such rows to silence this."
         )
-    sets = to_host(absorbed.redundant) * valid[..., None]
-    for number, factor in enumerate(factors):
-        if (apart := sets[..., number] > 1).any():
-            earlier = " or ".join(other.name for other in factors[:number])
-            found.append(
-                f"the levels of {earlier} and {factor.name} form {sets[..., number].max():,.0f} "
-                f"disconnected sets{among(apart)}, which no row links. The slopes are sound, but "
-                "compare effects only within a set; a prediction across sets is NaN."
-            )
+    found += _disconnected(fit, valid)
     for factor, flags in zip(factors, absorbed.rejected, strict=True):
         if (flags := to_host(flags) & valid[..., None]).any():
             found.append(_rejected_levels(factor, flags))

@@ -132,7 +132,7 @@ def refuse_what_is_not_offered(
             "the data first"
         )
     if estimator.method == "s":
-        raise ValueError('absorbed effects are for method="mm" or "m"; an S fit is not offered')
+        raise ValueError('absorbed effects need method="mm" or method="m"; an S fit is not offered')
     if estimator.hmat:
         raise ValueError(
             "hmat is not offered with absorbed effects; fit_mm resists leverage points"

@@ -1,6 +1,5 @@
 """The result of `rxp.fit(..., by=)`: a batch whose members have rows of their own."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -204,7 +203,7 @@ class GroupedFit(Fit):
             raise TypeError(
                 f"a fit with by predicts from a table in memory, not {type(X).__name__}"
             )
-        return table
+        return table.cached()
 
     def _rows_of_members(self, table: Table) -> dict[int, np.ndarray] | None:
         """None if the table does not say which group a row is in."""
@@ -223,19 +222,24 @@ class GroupedFit(Fit):
         wanted, everywhere = self._rows_of_members(table), np.arange(table.n_rows)
         shape = (table.n_rows,) if wanted is not None else (len(groups.index), table.n_rows)
         found = np.full((*shape, *core), np.nan, self.scale.dtype)
-        encoded = functools.cache(lambda: groups.labels.encode(table))  # type: ignore[misc]
+        encoding: Any = groups.labels.encode
+        # It refuses levels that no group has. Those that only some lack are NaN.
+        shared = None if encoding.bound_to_table else encoding(table)
+
+        def encoded(own: Any, rows: np.ndarray) -> Labelled:
+            if own is not None or shared is None:
+                return own.encode(table.take(rows), strict=False)
+            offset = shared.labels.offset
+            return Labelled(
+                shared.values[rows], Labels(offset=offset if offset is None else offset[rows])
+            )
 
         def of_pack(pack: Pack) -> None:
             for at, number in enumerate(pack.members):
                 if (rows := everywhere if wanted is None else wanted.get(number)) is None:
                     continue
-                new: Any = table.take(rows)
-                if pack.labels[at] is None:
-                    values, labels = encoded()
-                    offset = None if labels.offset is None else labels.offset[rows]
-                    new = Labelled(values[rows], Labels(offset=offset))
                 try:
-                    own = predict(Fit(groups.alone(pack, at)), new, rows)
+                    own = predict(Fit(groups.alone(pack, at)), encoded(pack.labels[at], rows), rows)
                 except ValueError as error:
                     raise ValueError(f"in group {groups.index[number]}: {error}") from error
                 found[number if wanted is None else rows] = to_host(own)

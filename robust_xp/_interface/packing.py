@@ -1,6 +1,5 @@
 """`by`: a table's groups, packed into a few stacks of members with about as many rows."""
 
-import functools
 import math
 from collections import defaultdict
 from collections.abc import Callable
@@ -141,9 +140,7 @@ def _per_row_weights(options: dict[str, Any]) -> dict[str, Any]:
 
 def fit_groups(reading: Reading, estimator: Callable[..., Fit]) -> Groups:
     keys = reading.by or {}
-    reading = replace(
-        reading, table=replace(reading.table, read=functools.cache(reading.table.read))
-    )
+    reading = replace(reading, table=reading.table.cached())
     table, options = reading.table, _per_row_weights(reading.options)
     codes, index = crossed(list(keys), list(keys.values()))
     if not len(index):

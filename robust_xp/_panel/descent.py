@@ -71,8 +71,10 @@ def _safe_blend(panel: Panel, loss: Loss, factor: Factor, u: Array, rows: tuple)
 
 
 def _step(panel: Panel, far: Array, *equations: Any) -> Solved:
-    """`solve`. Where rows with weight lie `far` out in X, their levels' effects may explain that, as
-    for a code in most rows of a level, and the slopes would lose all their digits to those."""
+    """`solve`, with X swept anew where rows with weight lie `far` out in it.
+
+    Effects may explain that, as for a code in most rows of a level, and would take all the digits.
+    """
     bk, guide = backend_of(far), equations[2]
     if not bk.maybe(far):
         return solve(panel.terms, *equations)
@@ -108,7 +110,7 @@ def _propose(panel: Panel, loss: Loss, reach: Array, now: Descent) -> tuple[Arra
 
     mass, psi_u = bk.total(counted), bk.dot(psi, u)
     far = bk.dot(guide, reach) > bk.eps(u) ** -0.25 * bk.total(guide)
-    size = xp.where(before.running, bk.eps(u) ** 0.4 * psi_u, xp.inf)
+    size = xp.where(before.running, bk.eps(u) ** 0.4 * mass, xp.inf)
     found = _step(panel, far & before.running, curvature, pull, guide, size, _STEP_ACCURACY)
     stride = xp.where(found.indefinite & (before.blend < 1), xp.nan, xp.ones_like(scale))
     size = stride * xp.sqrt(xp.abs(found.explained) / mass)

@@ -94,7 +94,8 @@ def _normalised(
     for factor, own, leader in zip(factors[1:], effects[1:], sets, strict=True):
         reached = factors[0].least(factor.spread(leader), used, factor.size - 1)
         first = first + bk.pick(own, reached)
-        others.append(own - bk.pick(own, leader))
+        is_first = leader == bk.arange(factor.size, leader)
+        others.append(bk.xp.where(is_first, 0.0, own - bk.pick(own, leader)))
     return (first, *others)
 
 

@@ -74,5 +74,7 @@ def least_by_code(values: Array, codes: Array, size: int, ceiling: int) -> Array
 
 def spread_all(terms: Sequence[Any], values: Sequence[Array]) -> Array:
     """What the terms of a model, with these coefficients, add up to on each row."""
-    first, *others = (term.spread(own) for term, own in zip(terms, values, strict=True))
-    return sum(others, first)
+    total = terms[0].spread(values[0])
+    for term, own in zip(terms[1:], values[1:], strict=True):
+        total += term.spread(own)
+    return total

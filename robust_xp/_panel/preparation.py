@@ -168,7 +168,7 @@ def prepare(
     located = look_at(source, layout, survey, key, clip=plan.estimator.search is not None).located
 
     codes = tuple(bk.at_least(own, 0) for own in main_first(plan, codes))
-    order = bk.argsort(codes[0])
+    order = bk.segment_order(bk.arange(source.n, key)[None, :], codes[0])[0, :]
     sizes = main_first(plan, plan.absorbed)
     factors = tuple(
         Factor(xp.take(own, order), size) for own, size in zip(codes, sizes, strict=True)

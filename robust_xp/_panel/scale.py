@@ -11,7 +11,7 @@ from typing import NamedTuple
 from robust_xp._backends import Array, backend_of
 from robust_xp._descent.m_scales import MScale, solved_scale
 from robust_xp._maths.losses import Loss
-from robust_xp._maths.scales import scale_target, standardise
+from robust_xp._maths.scales import standardise
 from robust_xp._panel.preparation import Panel
 from robust_xp._preparation.basis import Rounding
 from robust_xp._preparation.design import Design
@@ -20,9 +20,6 @@ from robust_xp._rows.source import HeldBlocks, RowSource
 _KEPT, _LEFT_OUT = 3.0, 6.0
 """A row counts in full up to the first of these many scales, which leaves normal errors alone, and
 hardly at all from the second."""
-_MOST_RELIEF = 1.5
-"""Leaving the outliers out lowers an MM fit's scale by no more than this factor, so that it is
-zero only if half the residuals are."""
 _MORE_ROUNDING = 4.0
 """Than in a plain fit: the effects and the sweeping add theirs."""
 
@@ -61,19 +58,16 @@ def _rows(values: Array, counts: Array) -> tuple[RowSource, Array]:
     return HeldBlocks([_Residuals(values, values, counts)], values.shape[-1], bk), bk.total(counts)
 
 
-def _m_scale(loss: Loss, values: Array, counts: Array, start: Array, floor: Array) -> Array:
-    rows, mass = _rows(values, counts)
-    return solved_scale(loss, rows, floor[..., None], start, mass, floor)
+def _counted_once(panel: Panel, values: Array, scale: Array) -> Array:
+    """The counts, but half for outliers in a level of two, since one bad row makes both so."""
+    xp, main = backend_of(values).xp, panel.main
+    paired = main.collect(panel.copies) < 2.5
 
+    def halved() -> Array:
+        share = 0.5 + 0.5 * _kept(standardise(values, scale))
+        return panel.counts * xp.where(main.spread(paired), share, 1.0)
 
-def _without_outliers(loss: Loss, values: Array, counts: Array, last: Array, floor: Array) -> Array:
-    """In levels of two rows an outlier spoils both, and 10% of them would add a third."""
-    bk = backend_of(values)
-    found = _m_scale(loss, values, counts * _kept(standardise(values, last)), last, floor)
-    rho = loss.rho(standardise(values, _MOST_RELIEF * found))
-    low = bk.dot(rho, counts) > scale_target(loss, bk.total(counts))
-    whole = bk.when(low, lambda: _m_scale(loss, values, counts, last, floor), found, rare=True)
-    return bk.xp.where(low, whole / _MOST_RELIEF, found)
+    return main.backend.when(paired, halved, panel.counts)
 
 
 class PanelScale(NamedTuple):
@@ -84,12 +78,12 @@ class PanelScale(NamedTuple):
     loss: Loss
 
     def of(self, values: Array, last: Array | None, floor: Array) -> Array:
+        panel, unused = self.panel, floor[..., None]
         if self.name is None:
-            return _without_outliers(self.loss, values, self.panel.counts, last, floor)
-        rows, mass = _rows(values, self.panel.counts)
-        return MScale(self.name, self.loss, mass, mass).estimate(
-            rows, floor[..., None], last, floor
-        )
+            rows, mass = _rows(values, _counted_once(panel, values, last))
+            return solved_scale(self.loss, rows, unused, last, mass, floor)
+        rows, mass = _rows(values, panel.counts)
+        return MScale(self.name, self.loss, mass, mass).estimate(rows, unused, last, floor)
 
     def estimate(self, rows: None, coef: Array, last: Array, floor: Array) -> Array:
         values = deletion_residuals(self.panel, self.panel.residuals(coef), last)

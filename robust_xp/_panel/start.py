@@ -9,7 +9,7 @@ from robust_xp._maths import random
 from robust_xp._maths.linalg import product, swap_leading
 from robust_xp._maths.tuning import NORMAL_MAD
 from robust_xp._panel.descent import median_moves, scale_of, to_a_median
-from robust_xp._panel.factors import ratio, spread_all
+from robust_xp._panel.factors import spread_all
 from robust_xp._panel.preparation import Panel, Prepared, nearness
 from robust_xp._panel.scale import PanelRounding, deletion_residuals
 from robust_xp._panel.solver import fit_series
@@ -19,6 +19,8 @@ from robust_xp._rows.source import Rows
 _START_TOL = 1e-3
 _SWEEPS = 3
 """Rounds in which rows that stand out, once the effects are gone, lose their say in those."""
+_ROWS_FOR_ONE_SWEEP = 5000
+"""In levels of so many rows, what outliers the first round leaves average out."""
 _NEAR_IN_SWEEPS = 1.0
 """In spreads. A small level hides much of an outlier, so few rows keep their full say."""
 _NEAR_PAIRS, _LEAST_SAY = 2.0, 0.1
@@ -76,7 +78,8 @@ def _others_of(prepared: Prepared, series: Array) -> tuple[Array, ...]:
         return tuple(map(xp.add, effects, more)), left - spread_all(panel.factors, more)
 
     none = tuple(bk.full((*series.shape[:2], factor.size), 0.0, series) for factor in panel.factors)
-    return bk.repeat(_SWEEPS, sweep, (none, series))[0][1:]
+    large = series.shape[-1] >= _ROWS_FOR_ONE_SWEEP * max(own.size for own in panel.factors[1:])
+    return bk.repeat(1 if large else _SWEEPS, sweep, (none, series))[0][1:]
 
 
 def _differences(panel: Panel, series: Array, others: tuple[Array, ...], key: Array) -> Rows:
@@ -153,13 +156,15 @@ def m_start(plan: Plan, prepared: Prepared, given: Given) -> tuple[Array, Array]
     """Least squares, or the given slopes."""
     panel, basis = prepared.panel, prepared.panel.basis
     bk, weights = backend_of(panel.y), panel.precise(panel.counts)
-    xp = bk.xp
+    # Effects that began at an absurd size would never have digits again.
+    xp, limit = bk.xp, bk.eps(weights) ** -0.3
+    y = bk.clip(panel.y, -limit, limit)
     if given.start is None:
-        *effects, slopes = fit_series(panel.terms, panel.y, weights).coef
+        *effects, slopes = fit_series(panel.terms, y, weights).coef
     else:
         slopes = basis.working_coef(given.start[:, None, :])
-        effects = list(fit_series(panel.factors, panel.y - product(slopes, panel.z), weights).coef)
-    plain = panel.residuals(xp.concat([*effects, slopes], axis=-1))
+        effects = list(fit_series(panel.factors, y - product(slopes, panel.z), weights).coef)
+    plain = replace(panel, y=y).residuals(xp.concat([*effects, slopes], axis=-1))
     # One gross value takes the mean of its level away from all the rows.
     effects[0] = effects[0] + 0.5 * xp.add(*median_moves(panel, panel.main, plain))
     coef = xp.concat([*effects, slopes], axis=-1)

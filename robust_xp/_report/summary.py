@@ -86,17 +86,18 @@ def _coefficients(fit: Result) -> pd.DataFrame:
     return _frame(index, estimates, confidence_intervals(fit, 0.95))
 
 
+def member_text(*keys: Any) -> str:
+    """From a group's labels and a coefficient's name."""
+    return f"{', '.join(map(label_text, keys[:-1]))}: {keys[-1]}"
+
+
 def _table(frame: pd.DataFrame, aliased: Any, small_sample: bool) -> list[list[str]]:
     ratio = "t" if small_sample else "z"
     table = [["", "Coefficient", "Std. error", ratio, f"P>|{ratio}|", "[0.025", "0.975]"]]
     for (name, coef, stderr, z, p, *bounds), absent in zip(
         frame.itertuples(), to_host(aliased).ravel(), strict=True
     ):
-        name = (
-            f"{', '.join(map(label_text, name[:-1]))}: {name[-1]}"
-            if isinstance(name, tuple)
-            else name
-        )
+        name = member_text(*name) if isinstance(name, tuple) else name
         cells = [number(coef), number(stderr), fixed(z, 2), p_value(p), *map(number, bounds)]
         table.append([name, *(["aliased", *"-----"] if absent else cells)])
     return table

@@ -2,6 +2,7 @@
 
 import difflib
 import enum
+import functools
 import unicodedata
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -52,6 +53,10 @@ class Table:
             return self.read(at, use).iloc[rows]
 
         return replace(self, n_rows=len(rows), read=read, rows=None, place=None)
+
+    def cached(self) -> "Table":
+        """For one that is taken apart, so that each column is converted once."""
+        return replace(self, read=functools.cache(self.read))
 
     def find(self, name: str) -> str | None:
         """The table's own spelling of `name`, or None where it has no such column."""

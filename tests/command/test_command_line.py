@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from panels import panel_table
 
 import robust_xp as rxp
 from robust_xp._command import main
@@ -294,3 +295,42 @@ def test_case_weights_and_an_offset(record, table):
     result = record(path, "salinity ~ discharge + offset(lag)", "--case-weights", "w")
     expected = rxp.fit_mm(data.discharge, data.salinity - data.lag, case_weights=data.w)
     assert_allclose(result["fitted"], expected.fitted + data.lag)
+
+
+@pytest.fixture
+def firms(tmp_path):
+    """A panel whose firms are codes, of which 1 and 01 differ."""
+    data = panel_table(levels=60, rows=5)
+    codes = data.index // 5
+    data = data.assign(firm=["0" * (j % 2) + str(j // 2) for j in codes], half=codes // 30)
+    data.to_csv(tmp_path / "firms.csv", index=False)
+    return tmp_path / "firms.csv", data
+
+
+def test_absorbed_effects(run, record, firms):
+    (path, data), formula = firms, "y ~ a + b | firm + year"
+    fit, result = rxp.fit(formula, data), record(path, formula, "--bootstrap", 20)
+    assert_allclose(result["stderr"], fit.stderr)
+    assert_allclose(result["bootstrap"]["stderr"], rxp.bootstrap(fit, replicates=20).stderr, 1e-6)
+    assert result["effects"]["firm"]["levels"] == fit.effects["firm"].index.tolist()
+    assert_allclose(result["effects"]["year"]["values"], fit.effects["year"])
+    status, out, _ = run("fit", path, formula, "--bootstrap", 20, "--bootstrap-scheme", "cluster")
+    assert status == 0 and "firm (60 levels), year (5 levels)" in out
+    status, _, err = run("fit", path, formula, "--method", "s")
+    assert status != 0 and "--method mm" in err
+
+
+def test_groups(run, record, firms):
+    path, data = firms
+    fit = rxp.fit("y ~ a + b", data, by=["half", "year"])
+    arguments = path, "y ~ a + b", "--by", "half", "--by", "year", "--bootstrap", 10
+    result = record(*arguments)
+    assert result["members"] == [list(member) for member in fit.members]
+    assert result["status"] == ["CONVERGED"] * 10 and result["rows"] == list(range(1, 301))
+    assert_allclose(result["coef"], fit.coef)
+    assert_allclose(result["residuals"], fit.residuals)
+    assert np.shape(result["bootstrap"]["conf_int"]) == (10, 3, 2)
+    status, out, _ = run("fit", *arguments)
+    assert status == 0 and out.count("1, 2004: b") == 2
+    assert run("fit", path, "y ~ a", "--by", "firm")[1].count(": a ") == 60
+    assert "no --plot" in run("fit", *arguments, "--plot", "a.png")[2]

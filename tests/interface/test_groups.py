@@ -88,6 +88,7 @@ def test_absent_levels_are_reported():
     fit = assert_members_are_single_fits("y ~ a + kind", table)
     assert any("(g001): the base level of kind is absent" in text for text in fit.cautions)
     assert np.isnan(fit.wald_test("kind").pvalue).tolist() == [False, True, False]
+    assert np.isnan(fit.predict({"a": [0], "kind": ["u"]}))[:, 0].tolist() == [False, True, False]
     table.loc[table.gene == "g002", "kind"] = "u"
     fit = rxp.fit("y ~ a + kind", table, by="gene")
     assert fit.aliased[2].tolist() == [False, False, True, True] and fit.converged.all()

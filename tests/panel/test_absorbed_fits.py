@@ -117,7 +117,7 @@ def test_mm_withstands_bad_rows(rows, periods, shift, off):
     fit = rxp.fit_mm(X, y + 40 * np.sin(year), absorb=[firm, year])
     assert fit.status == rxp.Status.CONVERGED
     assert (abs(fit.coef - 1) < 3.5 * fit.stderr).all() and (fit.stderr < 0.05).all()
-    assert_close(fit.scale, 1.0, 0.15)
+    assert_close(fit.scale, 1.14, 0.1)  # That of any S fit with a tenth of gross outliers
 
 
 def test_the_equations_hold_for_slopes_and_effects():
@@ -207,6 +207,23 @@ def test_disconnected_sets():
     assert_close(X @ fit.coef + effects, fit.fitted)
     predicted = fit.predict(X[:2], absorb=[[0, 0], [3, 4]])
     assert np.isfinite(predicted[0]) and np.isnan(predicted[1])
+
+
+def test_a_nested_factor_adds_nothing():
+    X, y, firm, _ = panel(50)
+    fit = cautioned(rxp.fit_mm, X, y, absorb=[firm, firm // 10])
+    assert "the coarser adds nothing" in fit.cautions[0]
+    assert_same_fit(fit, rxp.fit_mm(X, y, absorb=firm))
+
+
+@pytest.mark.parametrize("loss", ["bisquare", "huber"])
+def test_the_size_of_a_gross_response_does_not_matter_to_m(loss):
+    X, y, firm, year = panel(100, 5)
+    fits = [
+        rxp.fit_m(X, np.where(np.arange(500) % 19, y, gross), absorb=[firm, year], loss=loss)
+        for gross in (1e3, 1e30)
+    ]
+    assert_same_fit(*fits, 1e-6)
 
 
 def test_levels_linked_in_one_long_chain():
