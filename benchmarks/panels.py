@@ -21,18 +21,28 @@ ROWS = (2, 4, 10)
 
 
 def panels(
-    sets: int, levels: int, rows: int, periods: int, share: float, shift: float = 5, off: float = 15
+    sets: int,
+    levels: int,
+    rows: int,
+    periods: int,
+    share: float,
+    shift: float = 5,
+    off: float = 15,
+    evenly: bool = False,
 ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
     """y = x₁ + x₂ + x₃ + effects + noise, where each x goes with the effects.
 
-    Bad rows are moved by `shift` in x₁, and lie `off` below the plane.
+    Bad rows are moved by `shift` in x₁, and lie `off` below the plane. They are at random rows,
+    or `evenly` over the levels, where they spoil the most differences.
     """
     rng, n = np.random.default_rng([levels, rows, periods]), levels * rows
-    factors = [rng.permutation(n) // rows, *[rng.integers(0, max(periods, 1), n)] * (periods > 0)]
+    places = rng.permutation(n)
+    factors = [places // rows, *[rng.integers(0, max(periods, 1), n)] * (periods > 0)]
     effects = sum(2 * rng.standard_normal((sets, own.max() + 1))[:, own] for own in factors)
     X = rng.standard_normal((sets, n, 3)) + 0.5 * effects[..., None]
     y = X.sum(axis=-1) + effects + rng.standard_normal((sets, n))
-    bad = rng.random((sets, n)).argsort(axis=-1) < share * n
+    luck = rng.random((sets, n)) + evenly * (places % rows)
+    bad = luck <= np.sort(luck)[:, int(share * n) - 1, None] if share else luck < 0
     X[..., 0] += shift * bad
     return X, y + (shift - off) * bad, factors
 
@@ -118,11 +128,11 @@ def _coverage_cell(case: tuple[int, int, float]) -> list[Any]:
     return [rows, factors, f"{share:.0%}", f"{fit.scale.mean():.2f}", *covered]
 
 
-def _breakdown_cell(case: tuple[float, float, float]) -> list[str]:
+def _breakdown_cell(case: tuple[float, float, float, bool]) -> list[str]:
     designs = [(rows, 0) for rows in ROWS] + [(4, 12), (4, 250)]
     fits = (_fit(*panels(100, 1000 // rows, rows, periods, *case)) for rows, periods in designs)
     lost = (f"{np.mean(abs(fit.coef[:, 0] - 1) > 0.5):.0%}" for fit in fits)
-    return ["{:.0%}, {} out and {} off".format(*case), *lost]
+    return ["{:.0%}, {} out and {} off".format(*case) + ", evenly" * case[-1], *lost]
 
 
 def coverage() -> str:
@@ -140,8 +150,9 @@ def coverage() -> str:
 
 
 def breakdown() -> str:
-    cases = [(share, 10, 50) for share in (0.1, 0.2, 0.25, 0.3, 0.4)]
-    cases += [(share, 10, 10) for share in (0.1, 0.15, 0.2)]
+    cases = [(share, 10, 50, False) for share in (0.2, 0.3, 0.4)]
+    cases += [(share, 3, 50, True) for share in (0.15, 0.2, 0.25, 0.3)]
+    cases += [(share, 10, 10, False) for share in (0.1, 0.15, 0.2)]
     header = ["bad rows", "2 rows a level", "4", "10", "4, and 12 periods", "4, in both factors"]
     with ProcessPoolExecutor(2, initializer=quiet_on_one_thread) as pool:
         return table(header, pool.map(_breakdown_cell, cases))

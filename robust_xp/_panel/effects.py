@@ -44,12 +44,17 @@ class Predictor(NamedTuple):
     """A random change of that which leaves every fitted value as it is. A row whose prediction
     it would change is one that the data do not determine."""
 
-    def predict(self, X: Array, codes: Sequence[Array]) -> Array:
+    def predict(self, X: Array, codes: Sequence[Array], known: Array = None) -> Array:
+        """Rows that are `known` took part in the fit."""
         bk, X = backend_of(X), X - self.centre[..., None, :]
         xp = bk.xp
         size = 1 + xp.sum(xp.abs(X * self.void.slopes[..., None, :]), axis=-1)
         open_ = xp.abs(self.void.at(X, codes)) > bk.eps(X) ** _UNDETERMINED * size
-        return xp.where(open_, xp.nan, self.y_centre[..., None] + self.model.at(X, codes))
+        return xp.where(
+            open_ if known is None else open_ & ~known,
+            xp.nan,
+            self.y_centre[..., None] + self.model.at(X, codes),
+        )
 
     def effects(self) -> tuple[Array, ...]:
         """For the regressors as given. The first factor's hold the constant."""

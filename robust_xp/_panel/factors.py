@@ -34,28 +34,33 @@ class Factor:
     def middle_values(self, values: Array, weights: Array) -> tuple[Array, Array]:
         """(B, 1, G) each: the low and high weighted medians; zero for a level without weight."""
         bk = self.backend
-        xp, (members, _, n) = bk.xp, values.shape
-        total = self.collect(weights)
+        xp, total = bk.xp, self.collect(weights)
         rows = self.collect(xp.ones_like(values[:1, ...]))
-        # Each level weighs as much as it has rows, so that none is lost in the running total.
-        weights = weights * self.spread(ratio(rows, total))
+        # Each level's weights are brought to a mean of one, and that is taken off. Their running
+        # total then returns to zero with each level, and keeps its digits however many there are.
+        excess = weights * self.spread(ratio(rows, total)) - self.spread(xp.sign(total))
         order = bk.segment_order(values[:, 0, :], self.codes)
-        values, weights = (bk.pick(part[:, 0, :], order) for part in (values, weights))
-        running = bk.running_total(xp.reshape(weights, (-1,)))
-        sizes = xp.astype(rows[0, ...], bk.index_dtype)
-        last = bk.running_total(sizes) - 1 + n * bk.arange(members, sizes)[:, None]
-        first, last = (xp.reshape(ends, (-1,)) for ends in (last - sizes + 1, last))
-        before = xp.where(first > 0, xp.take(running, bk.at_least(first - 1, 0)), 0.0)
-        half = 0.5 * (before + xp.take(running, bk.at_least(last, 0)))
+        values, excess = (bk.pick(part[:, 0, :], order) for part in (values, excess))
+        level = xp.take(self.codes, order[0, :])
+        sizes = xp.astype(rows[0, 0, :], bk.index_dtype)
+        ends = bk.running_total(sizes)
+        starts = ends - sizes
 
-        def reaching(mass: Array) -> Array:
-            place = xp.astype(xp.searchsorted(running, mass), last.dtype)
-            place = bk.at_least(xp.minimum(xp.maximum(place, first), last), 0)
-            found = xp.reshape(xp.take(xp.reshape(values, (-1,)), place), total.shape)
-            return xp.where(total > 0, found, 0.0)
+        def before(parts: Array) -> Array:
+            return xp.concat([xp.zeros_like(parts[:, :1]), bk.running_total(parts)], axis=-1)
 
-        slack = _HALF_SLACK + 2 * bk.eps(half) * half
-        return reaching(half - slack), reaching(half + slack)
+        running = before(excess)
+        half = xp.take(running, starts, axis=-1) + 0.5 * rows[:, 0, :]
+        place = xp.astype(bk.arange(level.shape[0], level) + 1 - xp.take(starts, level), half.dtype)
+        past = running[:, 1:] + place - xp.take(half, level, axis=-1)
+
+        def reaching(slack: float) -> Array:
+            short = before(xp.astype(past < slack, bk.index_dtype))
+            at = starts + xp.take(short, ends, axis=-1) - xp.take(short, starts, axis=-1)
+            found = bk.pick(values, bk.at_least(xp.minimum(at, ends - 1), 0))
+            return xp.where(total > 0, found[:, None, :], 0.0)
+
+        return reaching(-_HALF_SLACK), reaching(_HALF_SLACK)
 
 
 def ratio(numerator: Any, denominator: Array) -> Array:

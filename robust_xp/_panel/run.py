@@ -15,7 +15,7 @@ from robust_xp._panel.errors import find_estimates
 from robust_xp._panel.preparation import Panel, Prepared, as_given, prepare
 from robust_xp._panel.scale import PanelRounding
 from robust_xp._panel.start import m_start, mm_start
-from robust_xp._preparation.layout import as_floats
+from robust_xp._preparation.layout import as_floats, row_states
 from robust_xp._preparation.survey import survey_rows
 from robust_xp._rows.opening import open_rows
 from robust_xp._rows.source import Rows
@@ -87,14 +87,15 @@ def _fit_members(
     residuals = panel.residuals(fit.coef)
     found, lost = find_estimates(plan, prepared, fit, residuals, rows.extra, valid)
 
-    (stage,), (X, y, *_) = found.stages, as_floats(rows, plan.layout)
+    (stage,), floats = found.stages, as_floats(rows, plan.layout)
+    X, y = floats[:2]
     predictor = find_predictor(plan, prepared, fit, X, y, xp.isnan(stage.scale), key)
     floor = _ON_PLANE * PanelRounding(basis.rounding).floor(fit.coef)[..., None]
     on_plane = (xp.abs(residuals) <= floor) & fit.exact[..., None] & (panel.counts > 0)
     alone, on_plane = (
         prepared.unsorted(flags) for flags in (prepared.singletons.turn > 0, on_plane)
     )
-    fitted = predictor.predict(X, codes)
+    fitted = predictor.predict(X, codes, xp.logical_and(*row_states(floats)))
     stage = stage._replace(fitted=xp.where((alone | on_plane) & ~xp.isnan(fitted), y, fitted))
     rejected = as_given(plan, _rejected_levels(panel, fit, residuals))
     absorbed = Absorbed(predictor, structure.levels, structure.redundant, alone, rejected, lost)
