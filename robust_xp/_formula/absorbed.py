@@ -9,9 +9,10 @@ import pandas as pd
 from robust_xp._backends.host import sorted_codes
 from robust_xp._common.labels import LevelCodes
 from robust_xp._formula.expressions import Expression
-from robust_xp._formula.factors import evaluate
+from robust_xp._formula.factors import Evaluated, evaluate
 from robust_xp._formula.functions import Category
 from robust_xp._formula.parsing import Model
+from robust_xp._formula.row_wise import is_row_wise
 from robust_xp._tables.table import Table, Use
 
 
@@ -29,8 +30,18 @@ def crossed(names: Sequence[str], columns: Sequence[Any]) -> tuple[np.ndarray, p
     return found, pd.MultiIndex(levels, [own[labelled[first]] for own in codes], names=names)
 
 
+def _evaluated(expression: Expression, table: Table) -> Evaluated:
+    return evaluate(expression, table, {}, np.ones(table.n_rows, dtype=bool), Use.LABELS)
+
+
+def bound_to_table(model: Model, table: Table) -> list[Expression]:
+    """The absorbed factors that would mean something else on other rows, as x > x.mean() would."""
+    coded = (own for own in model.absorbed_factors.values() if own.code is not None)
+    return [own for own in coded if not is_row_wise(own, table, {}, _evaluated(own, table))]
+
+
 def _labels(expression: Expression, table: Table) -> pd.Series:
-    factor = evaluate(expression, table, {}, np.ones(table.n_rows, dtype=bool), Use.LABELS)
+    factor = _evaluated(expression, table)
     values = factor.values.data if isinstance(factor.values, Category) else factor.values
     if isinstance(values, dict) or np.ndim(values) != 1:
         raise ValueError(f"the absorbed {expression.text} must be one column of labels")

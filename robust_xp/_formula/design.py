@@ -9,7 +9,7 @@ import pandas as pd
 
 from robust_xp._common.labels import CodedFactor, Labelled, Labels
 from robust_xp._common.options import MOST_COLUMNS
-from robust_xp._formula.absorbed import absorbed_codes
+from robust_xp._formula.absorbed import absorbed_codes, bound_to_table
 from robust_xp._formula.encoding import (
     Encoding,
     column_of,
@@ -64,6 +64,7 @@ def build(
         for text, expression in model.inputs.items()
         if not is_row_wise(expression, table, states[text], factors[text])
     )
+    bound += tuple((own.text, fingerprint(own, table)) for own in bound_to_table(model, table))
     encoding = Encoding(model, states, levels, np.float64, bound)
     X, names, sources = encoding.matrix(factors, table.n_rows)
     y, offset = numbers_of(factors[model.response.text]), encoding.offset(factors)

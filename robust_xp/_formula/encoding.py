@@ -52,7 +52,7 @@ class Encoding:
                 f"not from {type(new).__name__}"
             )
         for text, mark in self.bound_to_table:
-            if fingerprint(self.model.inputs[text], table) != mark:
+            if fingerprint((self.model.absorbed_factors | self.model.inputs)[text], table) != mark:
                 raise _bound(text)
         factors = self._factors(table, strict)
         X, offset = self.matrix(factors, table.n_rows)[0], self.offset(factors)

@@ -43,6 +43,10 @@ class Model:
         return self.factors | {offset.text: offset for offset in self.offsets}
 
     @property
+    def absorbed_factors(self) -> dict[str, Expression]:
+        return {factor.text: factor for term in self.absorbed for factor in term}
+
+    @property
     def expressions(self) -> dict[str, Expression]:
         return self.inputs | {self.response.text: self.response}
 

@@ -46,9 +46,8 @@ def absorbed_columns(X: Any, y: Any, absorb: Any) -> tuple[Any, ...]:
 def _on_host(labels: Any, name: str) -> tuple[Any, Any]:
     """The labels, and the name of their column if they have one."""
     if is_plain(labels):
-        return (
-            to_host(labels) if is_array(labels) and backend_of(labels) is not NUMPY else labels
-        ), None
+        foreign = is_array(labels) and backend_of(labels) is not NUMPY
+        return to_host(labels) if foreign else labels, None
     from robust_xp._tables.frames import label_series  # It loads pandas.
 
     series = label_series(labels, name)

@@ -27,6 +27,7 @@ _PATIENCE, _HELD_AFTER = 15, 50
 """Steps after which a swinging scale is damped, and after which it is held. A level with two roots
 may jump from one to the other and back as the scale follows it."""
 _FIRST_STEPS = 4
+"""Most levels that are to move show it after so many, and the descent need not finish twice."""
 _MOST_MOVES = 5
 """Rounds of moving levels to their medians. The scale follows them, so they might never end."""
 _SURE_WEIGHT = 0.75
@@ -192,8 +193,7 @@ def converge(
 
     def one_round(state: tuple[Descent, Array]) -> tuple[Descent, Array]:
         before, rounds = state
-        # Most moves show after a few steps, and the descent need not finish twice for them.
-        until = bk.xp.where(rounds == 0, _FIRST_STEPS, rounds * 0 + plan.max_iter)
+        until = bk.xp.where(rounds == 0, _FIRST_STEPS, bk.xp.full_like(rounds, plan.max_iter))
         now = descend(None, objective, before, until, propose=step)
         coef, moved = _moved(panel, loss, now.solution, shift)
         n_iter = now.progress.n_iter

@@ -16,7 +16,8 @@ from robust_xp._panel.solver import fit_series
 from robust_xp._preparation.layout import Layout
 from robust_xp._rows.source import Rows
 
-_START_TOL = 1e-3
+_START_TOL, _START_STEPS = 1e-3, 100
+"""Ample for an S fit that is only a start."""
 _SWEEPS = 3
 """Rounds in which rows that stand out, once the effects are gone, lose their say in those."""
 _ROWS_FOR_ONE_SWEEP = 5000
@@ -119,7 +120,7 @@ def _s_fit(plan: Plan, data: Rows, seed: Array) -> tuple[Array, Array]:
         estimator=Estimator("s", search.loss, search),
         layout=layout,
         tol=_START_TOL,
-        max_iter=max(plan.max_iter, 100),
+        max_iter=_START_STEPS,
         absorbed=(),
     )
     stage = run_fit(inner, data, seed, Given()).stages[-1]

@@ -31,6 +31,7 @@ STATISTICS = {
 }
 """The fields of `Fit.stats`, and their names in print."""
 _MOST_LINES = 40
+"""Of coefficients by group: about a screenful."""
 _EVERY_FIT = "summary().to_frame() has the table of every fit."
 _OWN_SCALE = (
     "Robust AIC and BIC are at this fit's own scale and do not compare fits; compare() does."

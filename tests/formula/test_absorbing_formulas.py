@@ -77,6 +77,8 @@ def test_refusals():
     ]:
         with pytest.raises((ValueError, TypeError), match=message):
             rxp.fit(formula, TABLE, **options)
+    with pytest.raises(ValueError, match="depends on the other rows"):
+        rxp.fit("y ~ a | firm + I(b > b.mean())", TABLE).predict(TABLE[:9])
     with pytest.raises(TypeError, match="in memory"):
         rxp.fit("y ~ a | firm", dd.from_pandas(TABLE, 2))
     with pytest.raises(ValueError, match="unseen level 'new'"):

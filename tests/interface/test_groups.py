@@ -164,6 +164,11 @@ def test_one_huge_group_pads_no_other():
     assert "Median error" in fit.summary() and len(fit.summary().to_frame()) == 602
 
 
+def test_every_member_of_a_fit_has_its_form_for_groups():
+    own = vars(type(rxp.fit("y ~ a", grouped((30, 40)), by="gene")))
+    assert [name for name in dir(rxp.Fit) if name[0] != "_" and name not in own] == []
+
+
 def test_refusals():
     table = grouped((30, 40))
     fit = rxp.fit("y ~ a", table, by="gene")
