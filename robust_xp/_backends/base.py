@@ -416,6 +416,13 @@ class Backend:
 
         return add
 
+    def segment_blocks(self, codes: Array, least: int) -> list[tuple[int, int]]:
+        """For sorted codes, the row and code at which each later block of work begins.
+
+        No segment is split, and a block has about `least` rows or more.
+        """
+        return []
+
     def segment_order(self, values: Array, codes: Array) -> Array:
         """(B, m) positions that sort by the (m,) codes, and within each by the (B, m) values."""
         order = self.argsort(values)

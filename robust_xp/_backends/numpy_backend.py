@@ -18,7 +18,7 @@ from robust_xp._backends.threads import in_order, using_cores
 from robust_xp._backends.trees import Array
 
 _SORT_UP_TO = 4096
-_SORTED_AT_ONCE = 2**15
+_BLOCK_OF_SEGMENTS = 2**16
 _FOLD = 64
 _READ_WHOLE = 2**18
 _gauss_legendre = functools.cache(np.polynomial.legendre.leggauss)
@@ -219,17 +219,17 @@ class NumpyBackend(Backend):
 
         return add
 
-    def segment_order(self, values: Array, codes: Array) -> Array:
-        def ordered(part: slice) -> Array:
-            # One sort of plain integers takes a fifth of the time of a stable one of positions.
-            order, m = values[:, part].argsort(axis=-1), part.stop - part.start
-            places = np.sort(codes[part][order] << m.bit_length() | np.arange(m))
-            return self.pick(order, places & ((1 << m.bit_length()) - 1)) + part.start
+    def segment_blocks(self, codes: Array, least: int) -> list[tuple[int, int]]:
+        size = max(_BLOCK_OF_SEGMENTS, least)
+        firsts = np.unique(codes[size : len(codes) - size // 2 : size])
+        firsts = firsts[firsts > codes[0]]
+        return list(zip(codes.searchsorted(firsts).tolist(), firsts.tolist(), strict=True))
 
-        edges = [0, len(codes)]
-        if len(codes) > _SORTED_AT_ONCE and (codes[1:] >= codes[:-1]).all():
-            edges = [*np.unique(codes.searchsorted(codes[::_SORTED_AT_ONCE])).tolist(), len(codes)]
-        return np.concatenate(list(self.each(ordered, map(slice, edges[:-1], edges[1:]))), axis=-1)
+    def segment_order(self, values: Array, codes: Array) -> Array:
+        # One sort of plain integers takes a fifth of the time of a stable one of positions.
+        order, bits = values.argsort(axis=-1), len(codes).bit_length()
+        places = np.sort(codes[order] << bits | np.arange(len(codes)))
+        return self.pick(order, places & ((1 << bits) - 1))
 
     def segment_min(self, values: Array, codes: Array, segments: int, ceiling: int) -> Array:
         least = np.full(segments, ceiling, values.dtype)

@@ -1,6 +1,7 @@
 """The descent on slopes and effects together, and the moves that free a level from a poor root."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 from robust_xp._backends import Array, backend_of
@@ -12,7 +13,7 @@ from robust_xp._estimators.settings import Plan
 from robust_xp._maths.linalg import choose, product
 from robust_xp._maths.losses import Loss
 from robust_xp._maths.scales import standardise
-from robust_xp._panel.factors import Factor, ratio, spread_all
+from robust_xp._panel.factors import Factor, less, ratio
 from robust_xp._panel.preparation import Panel
 from robust_xp._panel.scale import PanelRounding, PanelScale
 from robust_xp._panel.solver import Slopes, Solved, fit_series, solve
@@ -44,9 +45,10 @@ class _SettlingScale(EstimatedScale):
         return choose(held, scale, found), exact
 
 
-def small_factors(panel: Panel) -> list[Factor]:
+def small_factors(panel: Panel) -> list[int]:
+    """The places of the main factor, and of others with small levels."""
     n = panel.y.shape[-1]
-    return [panel.main, *(f for f in panel.factors[1:] if _SMALL_LEVELS * f.size > n)]
+    return [at for at, own in enumerate(panel.factors) if at == 0 or _SMALL_LEVELS * own.size > n]
 
 
 def _safe_blend(panel: Panel, loss: Loss, factor: Factor, u: Array, rows: tuple) -> Array:
@@ -83,7 +85,7 @@ def _step(panel: Panel, far: Array, *equations: Any) -> Solved:
 
     def swept() -> tuple[Array, tuple[Array, ...]]:
         effects = fit_series(panel.factors, z, guide).coef
-        return z - spread_all(panel.factors, effects), effects
+        return less(panel.factors, z, effects), effects
 
     none = tuple(bk.full((*z.shape[:2], factor.size), 0.0, z) for factor in panel.factors)
     within, taken = bk.when(far, swept, (z, none), rare=True)
@@ -93,32 +95,45 @@ def _step(panel: Panel, far: Array, *equations: Any) -> Solved:
     return found._replace(coef=(*effects, slopes))
 
 
-def _propose(panel: Panel, loss: Loss, reach: Array, now: Descent) -> tuple[Array, Move, None]:
-    bk, before, scale = backend_of(now.coef), now.progress, now.scale.value
-    xp, u = bk.xp, standardise(panel.residuals(now.coef), scale)
+def _equations(
+    loss: Loss, now: Descent, small: list[int], panel: Panel, coef: Array, reach: Array
+) -> tuple:
+    """Each row's curvature, pull and robust weight; and the sums that a step is judged by."""
+    bk, blend = backend_of(coef), now.progress.blend
+    u = standardise(panel.residuals(coef), now.scale.value)
     rho, weight, slope = loss.terms(u)
     counted = panel.counts * weight
     psi = counted * u
     pull, guide = panel.rooted(psi), panel.precise(counted)
     curvature = guide
-    if bk.glance(before.blend < 1):
+    if bk.glance(blend < 1):
         # A trace of reweighting holds still the levels whose loss is flat.
-        blend = bk.at_least(before.blend, bk.eps(u) ** 0.4)[..., None]
+        blend = bk.at_least(blend, bk.eps(u) ** 0.4)[..., None]
         slope = panel.precise(panel.counts * slope)
-        for factor in small_factors(panel):
-            blend = xp.maximum(blend, _safe_blend(panel, loss, factor, u, (pull, guide, slope)))
+        for at in small:
+            needed = _safe_blend(panel, loss, panel.factors[at], u, (pull, guide, slope))
+            blend = bk.xp.maximum(blend, needed)
         curvature = slope + blend * (guide - slope)
+    distance = bk.dot(guide, reach) - bk.eps(u) ** -0.25 * bk.total(guide)
+    sums = bk.dot(rho, panel.counts), bk.total(counted), bk.dot(psi, u), distance
+    return (curvature, pull, guide), sums
 
-    mass, psi_u = bk.total(counted), bk.dot(psi, u)
-    far = bk.dot(guide, reach) > bk.eps(u) ** -0.25 * bk.total(guide)
-    size = xp.where(before.running, bk.eps(u) ** 0.4 * mass, xp.inf)
-    found = _step(panel, far & before.running, curvature, pull, guide, size, _STEP_ACCURACY)
+
+def _propose(panel: Panel, loss: Loss, reach: Array, now: Descent) -> tuple[Array, Move, None]:
+    bk, before, scale = backend_of(now.coef), now.progress, now.scale.value
+    xp, small = bk.xp, small_factors(panel)
+    work = functools.partial(_equations, loss, now, small)
+    # The levels of the other factors lie across the blocks.
+    rows, sums = (
+        work(panel, now.coef, reach) if small[1:] else panel.over_blocks(work, now.coef, reach)
+    )
+    rho, mass, psi_u, distance = sums
+    size = xp.where(before.running, bk.eps(mass) ** 0.4 * mass, xp.inf)
+    found = _step(panel, (distance > 0) & before.running, *rows, size, _STEP_ACCURACY)
     stride = xp.where(found.indefinite & (before.blend < 1), xp.nan, xp.ones_like(scale))
     size = stride * xp.sqrt(xp.abs(found.explained) / mass)
     slopes = bk.total(xp.abs(panel.split(now.coef)[-1]))
-    move = Move(
-        size, before.blend, before.n_iter + 1, bk.dot(rho, panel.counts), mass, psi_u, slopes
-    )
+    move = Move(size, before.blend, before.n_iter + 1, rho, mass, psi_u, slopes)
     return now.coef + (stride * scale)[..., None] * xp.concat(found.coef, axis=-1), move, None
 
 
@@ -139,34 +154,53 @@ def to_a_median(panel: Panel, factor: Factor, residuals: Array, effects: Array) 
     return xp.where(middle < typical, high, low)
 
 
-def _better_roots(
-    panel: Panel, loss: Loss, factor: Factor, residuals: Array, scale: Array, effects: Array
-) -> Array:
+def _better_roots(panel: Panel, loss: Loss, at: int, fit: Solution, effects: Array) -> Array:
     """(B, 1, G): the change to a level's median where that clearly lowers its loss, or zero."""
-    bk, mass = factor.backend, factor.collect(panel.counts)
-    rho, weight, _ = loss.terms(standardise(residuals, scale))
-    doubtful = factor.collect(panel.counts * weight) < _SURE_WEIGHT * mass
+    factor, xp = panel.factors[at], backend_of(fit.coef).xp
+
+    def by_level(values: Callable[[Panel, Array], tuple], coef: Array) -> tuple:
+        def sums(part: Panel, coef: Array) -> tuple:
+            u = standardise(part.residuals(coef), fit.scale)
+            found = tuple(map(part.factors[at].collect, values(part, u)))
+            return ((), found) if at else (found, ())
+
+        return panel.over_blocks(sums, coef)[at > 0]
+
+    def weights(part: Panel, u: Array) -> tuple:
+        return part.counts * loss.weight(u), part.counts
+
+    def losses(part: Panel, u: Array) -> tuple:
+        return part.counts * loss.rho(u), part.copies
+
+    weight, mass = by_level(weights, fit.coef)
+    doubtful = weight < _SURE_WEIGHT * mass
 
     def changes() -> Array:
-        change = to_a_median(panel, factor, residuals, effects)
-        there = standardise(residuals - panel.rooted(factor.spread(change)), scale)
-        gain = factor.collect(panel.counts * (rho - loss.rho(there)))
-        clear = gain * factor.collect(panel.copies) > (_CLEAR_GAIN * loss.rho_at(2.0)) * mass
-        return bk.xp.where(doubtful & clear, change, 0.0)
+        change = to_a_median(panel, factor, panel.residuals(fit.coef), effects)
+        here, rows = by_level(losses, fit.coef)
+        there, _ = by_level(losses, _changed(panel, fit.coef, at, change))
+        clear = (here - there) * rows > (_CLEAR_GAIN * loss.rho_at(2.0)) * mass
+        return xp.where(doubtful & clear, change, 0.0)
 
-    return bk.when(doubtful, changes, bk.xp.zeros_like(mass))
+    return factor.backend.when(doubtful, changes, xp.zeros_like(mass))
+
+
+def _changed(panel: Panel, coef: Array, at: int, change: Array) -> Array:
+    parts = list(panel.split(coef))
+    parts[at] = parts[at] + change
+    return backend_of(coef).xp.concat(parts, axis=-1)
 
 
 def _moved(panel: Panel, loss: Loss, fit: Solution, shift: Array) -> tuple[Array, Array]:
     """The coefficients with levels at better roots, and who has any such."""
-    xp, parts = backend_of(fit.coef).xp, list(panel.split(fit.coef))
-    residuals, moved = panel.residuals(fit.coef), xp.zeros_like(fit.exact)
-    for at, factor in enumerate(panel.factors):
-        effects = parts[at] + shift if factor is panel.main else parts[at]
-        change = _better_roots(panel, loss, factor, residuals, fit.scale, effects)
-        parts[at], residuals = parts[at] + change, residuals - panel.rooted(factor.spread(change))
+    xp = backend_of(fit.coef).xp
+    moved = xp.zeros_like(fit.exact)
+    for at in range(len(panel.factors)):
+        effects = panel.split(fit.coef)[at]
+        change = _better_roots(panel, loss, at, fit, effects if at else effects + shift)
+        fit = fit._replace(coef=_changed(panel, fit.coef, at, change))
         moved = moved | xp.any(change != 0, axis=-1)
-    return xp.concat(parts, axis=-1), moved
+    return fit.coef, moved
 
 
 def scale_of(plan: Plan, panel: Panel, loss: Loss) -> PanelScale | None:
@@ -185,7 +219,7 @@ def converge(
     if (method := scale_of(plan, panel, loss)) is not None:
         rule = _SettlingScale(method, PanelRounding(panel.basis.rounding), _PATIENCE)
     objective = Objective(loss, rule, ROOT_RADIUS, plan.tol, plan.max_iter)
-    reach = bk.xp.max(bk.xp.abs(panel.z), axis=1, keepdims=True) ** 2
+    reach = bk.xp.sum(panel.z * panel.z, axis=1, keepdims=True) / panel.z.shape[1]
     step = functools.partial(_propose, panel, loss, reach)
     first = begin(None, *start, wanted, 1.0)
     if loss.convex:

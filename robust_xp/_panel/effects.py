@@ -168,7 +168,10 @@ def find_predictor(
 
     doubtful = xp.any(basis.aliased, axis=-1) | (len(factors) > 2)
     if len(factors) == 2:
-        doubtful = doubtful | (structure.redundant[:, 1] > 1) | xp.any(alone, axis=-1)
+        first = (sets[0] == bk.arange(factors[1].size, sets[0])) & (
+            factors[1].count(used, unit) > 0
+        )
+        doubtful = doubtful | (bk.total(xp.astype(first, unit.dtype)) > 1)
     void_slopes, void = _void(prepared, explained, key, doubtful)
     return Predictor(
         prepared.centre,

@@ -9,11 +9,11 @@ from robust_xp._estimators.density import belief_of
 from robust_xp._estimators.estimates import Estimates, finish
 from robust_xp._estimators.last_pass import Moments, moments
 from robust_xp._estimators.settings import Estimator, Plan
-from robust_xp._maths.linalg import inverse, product, ridged
+from robust_xp._maths.linalg import inverse, invert_lower, product, ridged
 from robust_xp._maths.losses import Loss
 from robust_xp._maths.scales import standardise
 from robust_xp._panel.descent import small_factors
-from robust_xp._panel.factors import ratio, spread_all
+from robust_xp._panel.factors import ratio
 from robust_xp._panel.preparation import Panel, Prepared, as_given
 from robust_xp._panel.solver import without_effects
 from robust_xp._panel.structure import is_nested
@@ -31,7 +31,7 @@ def _centring(panel: Panel, loss: Loss, weight: Array, slope: Array) -> Array:
     """ψ′, made safe to centre by."""
     bk = backend_of(slope)
     blend = bk.eps(slope) ** 0.5
-    for factor in () if loss.convex else small_factors(panel):
+    for factor in () if loss.convex else (panel.factors[at] for at in small_factors(panel)):
         has, most = factor.collect(slope), factor.collect(weight)
         needed = ratio(_LEAST_CURVATURE * most - has, most - has)
         blend = bk.xp.maximum(factor.spread(needed), blend)
@@ -60,8 +60,7 @@ def plain_problem(
     weights = guide = plain if plan.cov == "type1" else plain * belief_of(loss, weight)
     if plan.cov not in ("type1", "weighted") and not loss.narrow:
         weights = _centring(panel, loss, guide, plain * slope)
-    columns = prepared.columns - spread_all(panel.factors, prepared.swept)
-    columns = xp.where(basis.aliased[..., None], 0.0, columns)
+    columns = product(invert_lower(basis.whiten, basis.aliased), panel.z)
     columns = without_effects(panel.factors, columns, weights, guide)
     y = product(fit.coef @ basis.whiten, columns) + panel.unrooted(residuals)
 

@@ -3,13 +3,22 @@
 Shapes: B members, J series, n rows, G levels. The codes are the same for all members.
 """
 
-from collections.abc import Sequence
-from typing import Any
+import functools
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 from robust_xp._backends import Array, backend_of
+from robust_xp._backends.trees import add, tree_map
 
 _HALF_SLACK = 1e-3
 """In rows: a running total reaches half of a level only to rounding."""
+
+
+class Block(NamedTuple):
+    rows: slice
+    levels: slice
+    factor: "Factor"  # Of these alone
 
 
 class Factor:
@@ -18,10 +27,22 @@ class Factor:
         self.backend = backend_of(codes)
         self.collect = self.backend.segment_adder(codes, size)
         """From (..., n) values to the (..., G) sums of the levels."""
+        self.blocks: list[Block] = []
+        """For a large main factor, its rows in runs of whole levels; see `over_blocks`."""
+
+    def divide(self, least_rows: int) -> None:
+        """Make the `blocks`. The codes must be sorted."""
+        if edges := self.backend.segment_blocks(self.codes, least_rows):
+            for (start, first), (stop, last) in pairwise([(0, 0), *edges, (None, self.size)]):
+                own = Factor(self.codes[start:stop] - first, last - first)
+                self.blocks.append(Block(slice(start, stop), slice(first, last), own))
 
     def spread(self, values: Array) -> Array:
         """From (..., G) values to that of each row's level."""
         return self.backend.xp.take(values, self.codes, axis=-1)
+
+    def part(self, rows: slice) -> "Factor":
+        return Factor(self.codes[rows], self.size)
 
     def count(self, flags: Array, like: Array) -> Array:
         return self.collect(self.backend.xp.astype(flags, like.dtype))
@@ -33,6 +54,10 @@ class Factor:
 
     def middle_values(self, values: Array, weights: Array) -> tuple[Array, Array]:
         """(B, 1, G) each: the low and high weighted medians; zero for a level without weight."""
+        if self.blocks:
+            return over_blocks(
+                [self], lambda own, *rows: (own[0].middle_values(*rows), ()), values, weights
+            )[0]
         bk = self.backend
         xp, total = bk.xp, self.collect(weights)
         rows = self.collect(xp.ones_like(values[:1, ...]))
@@ -83,3 +108,48 @@ def spread_all(terms: Sequence[Any], values: Sequence[Array]) -> Array:
     for term, own in zip(terms[1:], values[1:], strict=True):
         total += term.spread(own)
     return total
+
+
+def each_block(main: Factor, work: Callable[[Block], tuple[Any, Any]]) -> tuple[Any, Any]:
+    """`work` gives two trees: one to join on its last axis, of rows or levels, and one to add up."""
+    bk = main.backend
+    joined, summed = zip(*bk.each(work, main.blocks), strict=True)
+    whole = tree_map(lambda *parts: bk.xp.concat(parts, axis=-1), *joined)
+    return whole, functools.reduce(add, summed)
+
+
+def over_blocks(
+    terms: Sequence[Any], work: Callable[..., tuple[Any, Any]], *rows: Array, levels: tuple = ()
+) -> tuple[Any, Any]:
+    """`work(terms, *rows, *levels)`, on runs of whole main levels that fit a cache, and in threads.
+
+    `rows` and `levels` are arrays with such a last axis. The results are as for `each_block`.
+    """
+    main, *others = terms
+    if not main.blocks:
+        return work(terms, *rows, *levels)
+
+    def on_block(block: Block) -> tuple[Any, Any]:
+        own = block.factor, *(term.part(block.rows) for term in others)
+        return work(own, *cut(rows, block.rows), *cut(levels, block.levels))
+
+    return each_block(main, on_block)
+
+
+def cut(arrays: tuple, part: slice) -> tuple:
+    return tree_map(lambda array: array[..., part], arrays)
+
+
+def less(terms: Sequence[Any], series: Array, coef: Sequence[Array]) -> Array:
+    """The series less what the terms, with these coefficients, give."""
+
+    def left(own: Sequence[Any], series: Array, first: Array) -> tuple[Array, tuple]:
+        return series - spread_all(own, (first, *coef[1:])), ()
+
+    return over_blocks(terms, left, series, levels=(coef[0],))[0]
+
+
+def sorting(codes: Array) -> Array:
+    """The positions that sort (n,) codes, with ties in their order."""
+    bk = backend_of(codes)
+    return bk.segment_order(bk.arange(codes.shape[0], codes)[None, :], codes)[0, :]

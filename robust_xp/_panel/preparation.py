@@ -1,22 +1,33 @@
 """From the rows as given to a `Panel`: sorted by level, with the effects swept out of X."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from robust_xp._backends import Array, backend_of
 from robust_xp._estimators.settings import Plan
 from robust_xp._maths.linalg import product
-from robust_xp._panel.factors import Factor, ratio, spread_all
+from robust_xp._panel.factors import (
+    Block,
+    Factor,
+    cut,
+    each_block,
+    less,
+    over_blocks,
+    ratio,
+    sorting,
+)
 from robust_xp._panel.solver import Slopes, Term, fit_series
 from robust_xp._panel.structure import Singletons, Structure, find_singletons, find_structure
 from robust_xp._preparation.basis import Basis, rank_tolerance
 from robust_xp._preparation.design import Design
-from robust_xp._preparation.layout import centred, usable_rows
+from robust_xp._preparation.layout import Layout, as_floats, centred, usable_rows
 from robust_xp._preparation.precondition import look_at
 from robust_xp._preparation.survey import Survey
 from robust_xp._preparation.whitening import whitening
 from robust_xp._rows.opening import open_rows
-from robust_xp._rows.source import Block, Rows, picked
+from robust_xp._rows.source import Rows, picked
 
 _NEAR = 4.0
 """In sweeping, rows further out than so many spreads count less and less."""
@@ -27,7 +38,7 @@ its spread, or 2e-4 in float32. Iterations on weakly linked levels reach little 
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """Rows in the working units. Per-row arrays are (B, 1, n), and zero on rows not in use."""
+    """Rows in the working units. Per-row arrays are (B, 1, n), and finite on rows not in use."""
 
     factors: tuple[Factor, ...]
     """That with the most levels, the *main* one, first. The rows are sorted by it."""
@@ -77,7 +88,28 @@ class Panel:
 
     def residuals(self, coef: Array) -> Array:
         """Times the roots of the precisions, so that all have one scale."""
-        return self.rooted(self.y - spread_all(self.terms, self.split(coef)))
+        return self.rooted(less(self.terms, self.y, self.split(coef)))
+
+    def over_blocks(self, work: Callable[..., tuple], coef: Array | None, *rows: Array) -> tuple:
+        """`work(panel, coef, *rows)` with runs of whole main levels; see `over_blocks`."""
+        main, xp = self.main, self.main.backend.xp
+        if not main.blocks:
+            return work(self, coef, *rows)
+
+        def on_block(block: Block) -> tuple:
+            factors = block.factor, *(factor.part(block.rows) for factor in self.factors[1:])
+            z, y, counts, copies, root = cut(
+                (self.z, self.y, self.counts, self.copies, self.root), block.rows
+            )
+            part = replace(self, factors=factors, z=z, y=y, counts=counts, copies=copies, root=root)
+            own = (
+                None
+                if coef is None
+                else xp.concat([coef[..., block.levels], coef[..., main.size :]], axis=-1)
+            )
+            return work(part, own, *cut(rows, block.rows))
+
+        return each_block(main, on_block)
 
 
 class Prepared(NamedTuple):
@@ -104,7 +136,7 @@ class Prepared(NamedTuple):
     def unsorted(self, flags: Array) -> Array:
         """(B, n) in the order of the rows as given, from (B, 1, n) that are seldom true."""
         bk, flags = backend_of(flags), flags[:, 0, :]
-        return bk.when(flags, lambda: bk.xp.take(flags, bk.argsort(self.order), axis=-1), flags)
+        return bk.when(flags, lambda: bk.xp.take(flags, sorting(self.order), axis=-1), flags)
 
 
 def main_first(plan: Plan, values: tuple) -> tuple:
@@ -135,7 +167,9 @@ def _without(survey: Survey, alone: Array, counts: Array) -> Survey:
     )
 
 
-def _basis(located: Basis, columns: Array, within: Array, weights: Array) -> Basis:
+def _basis(
+    located: Basis, factors: tuple[Factor, ...], columns: Array, within: Array, weights: Array
+) -> Basis:
     """Without a constant, and whitening what the effects leave `within` the levels."""
     bk = backend_of(columns)
     xp, weights = bk.xp, ratio(weights, bk.total(weights)[..., None])
@@ -144,9 +178,14 @@ def _basis(located: Basis, columns: Array, within: Array, weights: Array) -> Bas
     def mean_gram(matrix: Array) -> Array:
         return Design(matrix @ within, weights).gram(weights)[:, 0, ...]
 
-    first = Design(within, weights).gram(weights)[:, 0, ...]
-    accuracy = bk.eps(columns) ** _ABSORBED / rank_tolerance(columns)
-    doubt = size + accuracy * xp.sqrt(bk.dot(columns * weights, columns))
+    def moments(_: Any, columns: Array, within: Array, weights: Array) -> tuple:
+        return (), (
+            Design(within, weights).gram(weights)[:, 0, ...],
+            bk.dot(columns * weights, columns),
+        )
+
+    first, squares = over_blocks(factors, moments, columns, within, weights)[1]
+    doubt = size + bk.eps(columns) ** _ABSORBED / rank_tolerance(columns) * xp.sqrt(squares)
     whiten, aliased = whitening(mean_gram, first, none, doubt)
     return located._replace(
         centre=xp.zeros_like(size),
@@ -160,23 +199,55 @@ def _basis(located: Basis, columns: Array, within: Array, weights: Array) -> Bas
     )
 
 
+def _working_rows(
+    rows: Rows,
+    frame: Basis,
+    layout: Layout,
+    factors: tuple[Factor, ...],
+    order: Array,
+    counts: Array,
+    copies: Array,
+) -> tuple:
+    """Those at the places `order`: X, y, the roots of the precisions, `y_levels` and `nearness`."""
+    bk, main = backend_of(counts), factors[0]
+    xp, places = bk.xp, bk.xp.broadcast_to(order, (counts.shape[0], order.shape[0]))
+    rows = as_floats(picked(rows._replace(counts=None, extra=None), places), layout)
+
+    def scaled(values: Array, unit: Array) -> Array:
+        return xp.where(counts > 0, bk.clip(values / unit, -layout.far, layout.far), 0.0)
+
+    columns, y = centred(rows, frame, layout)
+    columns = scaled(columns[:, 1:, :], frame.spread[:, 1:, None])
+    y, root = scaled(y, frame.y_unit[:, None, None]), None
+    weights = counts * nearness(columns, _NEAR)
+    if rows.weights is not None:
+        precisions = xp.abs(rows.weights / frame.weight_unit[:, None])[:, None, :]
+        root = xp.sqrt(xp.where(counts > 0, precisions, 1.0))
+        weights = weights * root * root
+    # A level far from the others then keeps its digits.
+    y_levels = main.middle_values(y, copies)[0]
+    y = xp.where(counts > 0, y - main.spread(y_levels), 0.0)
+    return (columns, y, root, y_levels, weights), ()
+
+
 def prepare(
     plan: Plan, rows: Rows, codes: tuple[Array, ...], survey: Survey, key: Array
 ) -> Prepared:
     bk, layout = backend_of(key), replace(plan.layout, intercept=True, has_missing_rows=True)
     xp, source = bk.xp, open_rows(rows, plan.storage)
-    located = look_at(source, layout, survey, key, clip=plan.estimator.search is not None).located
+    frame = look_at(
+        source, layout, survey, key, clip=plan.estimator.search is not None
+    ).located.basis
 
     codes = tuple(bk.at_least(own, 0) for own in main_first(plan, codes))
-    order = bk.segment_order(bk.arange(source.n, key)[None, :], codes[0])[0, :]
-    sizes = main_first(plan, plan.absorbed)
+    order, sizes = sorting(codes[0]), main_first(plan, plan.absorbed)
     factors = tuple(
         Factor(xp.take(own, order), size) for own, size in zip(codes, sizes, strict=True)
     )
-    places = xp.broadcast_to(order, rows.y.shape)
-    rows = usable_rows(Block(picked(rows._replace(extra=None), places), 0), layout)
-    assert rows.counts is not None
-    counts = rows.counts[:, None, :]
+    # Each block has a sum for every level of the other factors.
+    factors[0].divide(4 * sum(sizes[1:]))
+    counts = source.map(lambda block: usable_rows(block, layout).counts)
+    counts = xp.take(counts, order, axis=-1)[:, None, :]
     copies = xp.astype(counts > 0, counts.dtype) if layout.case_weights else counts
     singletons = find_singletons(factors, copies)
     alone = singletons.turn > 0
@@ -184,24 +255,11 @@ def prepare(
     survey = _without(survey, alone, counts)
     structure = find_structure(as_given(plan, factors), counts[:, 0, :] > 0, counts)
 
-    def scaled(values: Array, unit: Array) -> Array:
-        return xp.where(counts > 0, bk.clip(values / unit, -layout.far, layout.far), 0.0)
-
-    frame = located.basis
-    columns, y = centred(rows, frame, layout)
-    columns = scaled(columns[:, 1:, :], frame.spread[:, 1:, None])
-    y = scaled(y, frame.y_unit[:, None, None])
-    root = None
-    if rows.weights is not None:
-        root = xp.sqrt(rows.weights / frame.weight_unit[:, None])[:, None, :]
-    # A level far from the others then keeps its digits.
-    y_levels = factors[0].middle_values(y, copies)[0]
-    y = xp.where(counts > 0, y - factors[0].spread(y_levels), 0.0)
-
-    weights = counts * nearness(columns, _NEAR) * (1.0 if root is None else root * root)
+    working = functools.partial(_working_rows, rows, frame, layout)
+    columns, y, root, y_levels, weights = over_blocks(factors, working, order, counts, copies)[0]
     swept = fit_series(factors, columns, weights)
-    within = xp.where(counts > 0, columns - spread_all(factors, swept.coef), 0.0)
-    basis = _basis(frame, columns, within, weights)
+    within = less(factors, columns, swept.coef)
+    basis = _basis(frame, factors, columns, within, weights)
 
     rank = (bk.total(xp.astype(~basis.aliased, y.dtype)) + bk.total(structure.free))[:, None]
     main_levels = structure.levels[:, plan.absorbed.index(sizes[0]), None]

@@ -6,12 +6,14 @@ main level, without the outliers among them, and the gap is divided by its own s
 For normal errors these *deletion residuals* have the errors' scale in levels of any size.
 """
 
+import functools
 from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of
 from robust_xp._descent.m_scales import MScale, solved_scale
 from robust_xp._maths.losses import Loss
 from robust_xp._maths.scales import standardise
+from robust_xp._panel.factors import cut
 from robust_xp._panel.preparation import Panel
 from robust_xp._preparation.basis import Rounding
 from robust_xp._preparation.design import Design
@@ -37,9 +39,10 @@ def _kept(u: Array) -> Array:
     return bk.clip((_LEFT_OUT - bk.xp.abs(u)) * (1 / (_LEFT_OUT - _KEPT)), bk.eps(u) ** 0.25, 1.0)
 
 
-def deletion_residuals(panel: Panel, residuals: Array, scale: Array) -> Array:
-    bk, main = backend_of(residuals), panel.main
-    eps, u = bk.eps(residuals), standardise(residuals, scale)
+def _gaps(panel: Panel, coef: Array, scale: Array) -> tuple[tuple[Array, Array], Array]:
+    """The deletion residuals in scales, and their counts for MM; and the number of outliers."""
+    bk, main = backend_of(coef), panel.main
+    eps, u = bk.eps(coef), standardise(panel.residuals(coef), scale)
     kept = _kept(u)
 
     def of_others(values: Array) -> Array:
@@ -50,24 +53,16 @@ def deletion_residuals(panel: Panel, residuals: Array, scale: Array) -> Array:
     mean = of_others(panel.rooted(kept * bk.clip(u, -_LEFT_OUT, _LEFT_OUT))) * share
     variance = bk.at_least(of_others(weight * kept), 0.0) * share * share
     gaps = (u - panel.rooted(mean)) / bk.xp.sqrt(1 + panel.precise(variance))
-    return gaps * (scale * panel.shrinkage(bk.dot(1 - _kept(gaps), panel.copies)))[..., None]
+    outlying = 1 - _kept(gaps)
+    # In a level of two, one bad row makes both outliers.
+    halves = main.spread(0.5 * bk.xp.astype(main.collect(panel.copies) < 2.5, u.dtype))
+    return (gaps, panel.counts * (1 - halves * outlying)), bk.dot(outlying, panel.copies)
 
 
-def _rows(values: Array, counts: Array) -> tuple[RowSource, Array]:
-    bk = backend_of(values)
-    return HeldBlocks([_Residuals(values, values, counts)], values.shape[-1], bk), bk.total(counts)
-
-
-def _counted_once(panel: Panel, values: Array, scale: Array) -> Array:
-    """The counts, but half for outliers in a level of two, since one bad row makes both so."""
-    xp, main = backend_of(values).xp, panel.main
-    paired = main.collect(panel.copies) < 2.5
-
-    def halved() -> Array:
-        share = 0.5 + 0.5 * _kept(standardise(values, scale))
-        return panel.counts * xp.where(main.spread(paired), share, 1.0)
-
-    return main.backend.when(paired, halved, panel.counts)
+def _rows(panel: Panel, values: Array, counts: Array) -> tuple[RowSource, Array]:
+    bk, parts = backend_of(values), [block.rows for block in panel.main.blocks] or [slice(None)]
+    blocks = [_Residuals(*cut((values, values, counts), part)) for part in parts]
+    return HeldBlocks(blocks, values.shape[-1], bk), bk.total(counts)
 
 
 class PanelScale(NamedTuple):
@@ -78,16 +73,23 @@ class PanelScale(NamedTuple):
     loss: Loss
 
     def of(self, values: Array, last: Array | None, floor: Array) -> Array:
-        panel, unused = self.panel, floor[..., None]
-        if self.name is None:
-            rows, mass = _rows(values, _counted_once(panel, values, last))
-            return solved_scale(self.loss, rows, unused, last, mass, floor)
-        rows, mass = _rows(values, panel.counts)
-        return MScale(self.name, self.loss, mass, mass).estimate(rows, unused, last, floor)
+        """An M fit's."""
+        rows, mass = _rows(self.panel, values, self.panel.counts)
+        return MScale(str(self.name), self.loss, mass, mass).estimate(
+            rows, floor[..., None], last, floor
+        )
 
-    def estimate(self, rows: None, coef: Array, last: Array, floor: Array) -> Array:
-        values = deletion_residuals(self.panel, self.panel.residuals(coef), last)
-        return self.of(values, last, floor)
+    def estimate(self, rows: RowSource | None, coef: Array, last: Array, floor: Array) -> Array:
+        (gaps, counts), outliers = self.panel.over_blocks(
+            functools.partial(_gaps, scale=last), coef
+        )
+        unit = last * self.panel.shrinkage(outliers)
+        if self.name is not None:
+            found = self.of(gaps, last / unit, floor / unit)
+        else:
+            rows, mass = _rows(self.panel, gaps, counts)
+            found = solved_scale(self.loss, rows, coef, last / unit, mass, floor / unit)
+        return backend_of(coef).xp.where(found > floor / unit, found * unit, floor)
 
 
 class PanelRounding(NamedTuple):

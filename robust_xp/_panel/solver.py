@@ -12,7 +12,7 @@ from robust_xp._backends import Array, backend_of
 from robust_xp._backends.trees import tree_map
 from robust_xp._common.progress import tick
 from robust_xp._maths.linalg import product, solve_normal_equations, swap_leading
-from robust_xp._panel.factors import Factor, ratio, spread_all
+from robust_xp._panel.factors import Factor, less, over_blocks, ratio, spread_all
 from robust_xp._preparation.design import Design
 
 _MOST_STEPS = 20_000
@@ -29,6 +29,9 @@ class Slopes(NamedTuple):
 
     def collect(self, values: Array) -> Array:
         return product(values, backend_of(values).transposed(self.z))
+
+    def part(self, rows: slice) -> "Slopes":
+        return Slopes(self.z[..., rows])
 
 
 Term = Factor | Slopes
@@ -52,13 +55,35 @@ class _Search(NamedTuple):
     steps: Array
 
 
-def _alone(term: Term, weights: Array) -> Callable[[Array], Array]:
+def _own_matrix(term: Term, weights: Array) -> Array:
+    """A term's part of A′·weights·A; for a factor, its diagonal."""
+    return (
+        Design(term.z, weights).gram(weights) if isinstance(term, Slopes) else term.collect(weights)
+    )
+
+
+def _alone(term: Term, matrix: Array) -> Callable[[Array], Array]:
     """What solves a term's own equations, were the others held."""
     if isinstance(term, Slopes):
-        gram = Design(term.z, weights).gram(weights)
-        return lambda right: solve_normal_equations(gram, right, trusted=True)
-    inverse = ratio(1.0, term.collect(weights))
+        return lambda right: solve_normal_equations(matrix, right, trusted=True)
+    inverse = ratio(1.0, matrix)
     return lambda right: right * inverse
+
+
+def _within(terms: Sequence[Term], weights: Array, pull: Array, inverse: Array) -> tuple:
+    """The main effects that answer a pull, and what is then left of it for each other term."""
+    main, *others = terms
+    level = main.collect(pull) * inverse
+    left = pull - weights * main.spread(level) if others else pull
+    return level, tuple(term.collect(left) for term in others)
+
+
+def _first_pass(terms: Sequence[Term], weights: Array, pull: Array, guide: Array) -> tuple:
+    mass = terms[0].collect(weights)
+    inverse = ratio(1.0, mass)
+    level, gradient = _within(terms, weights, pull, inverse)
+    matrices = tuple(_own_matrix(term, guide) for term in terms[1:])
+    return (level, inverse), (_inner([level], [level * mass]), gradient, matrices)
 
 
 def _inner(left: Sequence[Array], right: Sequence[Array]) -> Array:
@@ -80,20 +105,14 @@ def solve(
     ends when what is left to explain is this `share` of all that can be, or is rounding beside
     `size`: the (B, J) weighted sums of squares of the series.
     """
-    bk, (main, *others) = backend_of(pull), terms
-    xp, means = bk.xp, _alone(main, weights)
-    no = xp.zeros_like(size) > 0
-
-    def within(pull: Array, sums: Array) -> tuple[Array, tuple[Array, ...]]:
-        own = means(sums)
-        left = pull - weights * main.spread(own) if others else pull
-        return own, tuple(term.collect(left) for term in others)
-
-    level, gradient = within(pull, sums := main.collect(pull))
-    explained = _inner([level], [sums])
+    bk, others = backend_of(pull), terms[1:]
+    xp, no = bk.xp, bk.xp.zeros_like(size) > 0
+    (level, inverse), (explained, gradient, matrices) = over_blocks(
+        terms, _first_pass, weights, pull, guide
+    )
     if not others:
         return Solved((level,), explained[..., 0], no, no)
-    solvers = [_alone(term, guide) for term in others]
+    solvers = list(map(_alone, others, matrices))
 
     def downhill(gradient: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
         found = tuple(solver(own) for solver, own in zip(solvers, gradient, strict=True))
@@ -103,9 +122,11 @@ def solve(
     enough = bk.eps(pull) ** 1.5 * size[..., None] + share**2 * (gain + explained)
 
     def step(now: _Search) -> _Search:
+        def pulled(own: Sequence[Term], weights: Array, inverse: Array) -> tuple:
+            return _within(own, weights, weights * spread_all(own[1:], now.direction), inverse)
+
         tick()
-        pulled = weights * spread_all(others, now.direction)
-        own, change = within(pulled, main.collect(pulled))
+        own, change = over_blocks(terms, pulled, weights, levels=(inverse,))
         curvature = _inner(now.direction, change)
         # Along a direction that changes no fitted value there are only rounding errors.
         running = now.running & (curvature > bk.eps(pull) * now.gain)
@@ -135,9 +156,11 @@ def fit_series(
     bk, guide = backend_of(series), weights if guide is None else guide
 
     def some(part: Array) -> Solved:
-        part = swap_leading(part)
-        found = solve(terms, weights, weights * part, guide, bk.dot(guide * part, part), share)
-        return swap_leading(found)
+        pull, size = over_blocks(terms, weighted, swap_leading(part), weights, guide)
+        return swap_leading(solve(terms, weights, pull, guide, size, share))
+
+    def weighted(_: Sequence[Term], part: Array, weights: Array, guide: Array) -> tuple:
+        return weights * part, bk.dot(guide * part, part)
 
     together = max(bk.chunk_elements(series) // (weights.shape[0] * series.shape[-1]), 1)
     found = bk.map_chunks(some, swap_leading(series), together)
@@ -151,8 +174,13 @@ def without_effects(
     bk = backend_of(series)
 
     def swept(values: Array) -> Array:
-        return values - spread_all(factors, fit_series(factors, values, weights, guide).coef)
+        return less(
+            factors, values, fit_series(factors, values, weights, guide, bk.eps(series) ** 0.5).coef
+        )
+
+    def squares(_: Sequence[Factor], guide: Array, *both: Array) -> tuple:
+        return (), tuple(bk.dot(guide * values, values) for values in both)
 
     left = swept(series)
-    before, after = (bk.dot(guide * values, values) for values in (series, left))
-    return bk.when(after < bk.eps(left) ** 0.5 * before, lambda: swept(left), left, rare=True)
+    before, after = over_blocks(factors, squares, guide, series, left)[1]
+    return bk.when(after < bk.eps(left) ** 0.25 * before, lambda: swept(left), left, rare=True)

@@ -1,6 +1,7 @@
 """The starts. No subsample reaches thousands of levels, so MM searches differences of rows."""
 
 from dataclasses import replace
+from typing import Any
 
 from robust_xp._backends import Array, backend_of
 from robust_xp._estimators.run import run_fit
@@ -9,9 +10,9 @@ from robust_xp._maths import random
 from robust_xp._maths.linalg import product, swap_leading
 from robust_xp._maths.tuning import NORMAL_MAD
 from robust_xp._panel.descent import median_moves, scale_of, to_a_median
-from robust_xp._panel.factors import spread_all
+from robust_xp._panel.factors import less, over_blocks
 from robust_xp._panel.preparation import Panel, Prepared, nearness
-from robust_xp._panel.scale import PanelRounding, deletion_residuals
+from robust_xp._panel.scale import PanelRounding
 from robust_xp._panel.solver import fit_series
 from robust_xp._preparation.layout import Layout
 from robust_xp._rows.source import Rows
@@ -33,12 +34,11 @@ _TRACE = 0.05
 _ROWS_FOR_SPREAD = 20_000
 
 
-def _in_cycles(panel: Panel, key: Array) -> tuple[Array, Array]:
+def _in_cycles(panel: Panel, luck: Array) -> tuple[Array, Array]:
     """(B, n) each: the rows, those in use first, and for each the next of its main level."""
-    bk, main = backend_of(key), panel.main
+    bk, main = backend_of(luck), panel.main
     xp, used = bk.xp, panel.counts[:, 0, :] > 0
-    place = bk.arange(used.shape[-1], key)
-    luck = random.quick_bits(random.word_of(key, random.Stream.SHUFFLE), place)
+    place = bk.arange(used.shape[-1], luck)
     shuffled = bk.segment_order(luck[None, :], main.codes)
     idle = xp.astype(~xp.take(used, shuffled[0, :], axis=-1), xp.int8)
     rows = bk.pick(shuffled, bk.argsort(idle))
@@ -63,51 +63,67 @@ def _spreads(series: Array, counts: Array, varying: Array | None = None) -> Arra
     return xp.where((found > 0) & (spreads > 0), spreads, 1.0)
 
 
-def _others_of(prepared: Prepared, series: Array) -> tuple[Array, ...]:
-    """The effects of all but the main factor in each series, by one robustly weighted fit.
+def _swept(panel: Panel, series: Array) -> tuple[tuple[Array, ...], Array]:
+    """The effects in each series, by one robustly weighted fit, and what they leave of it.
 
     The weights are the same for all, so y − Xβ has the same sum of their effects for every β.
     """
-    panel, bk = prepared.panel, backend_of(series)
-    xp, plain = bk.xp, panel.precise(panel.counts)
+    bk = backend_of(series)
 
     def sweep(turn: int, state: tuple[tuple[Array, ...], Array]) -> tuple[tuple[Array, ...], Array]:
         effects, left = state
-        rooted = panel.rooted(left)
-        weights = plain * nearness(rooted / _spreads(rooted, plain), _NEAR_IN_SWEEPS)
+        spreads = _spreads(panel.rooted(left), panel.counts)
+
+        def say(part: Panel, _: None, left: Array) -> tuple:
+            return part.precise(part.counts) * nearness(
+                part.rooted(left) / spreads, _NEAR_IN_SWEEPS
+            ), ()
+
+        weights = panel.over_blocks(say, None, left)[0]
         more = fit_series(panel.factors, left, weights, share=_SWEEP_ACCURACY).coef
-        return tuple(map(xp.add, effects, more)), left - spread_all(panel.factors, more)
+        return tuple(map(bk.xp.add, effects, more)), less(panel.factors, left, more)
 
     none = tuple(bk.full((*series.shape[:2], factor.size), 0.0, series) for factor in panel.factors)
     large = series.shape[-1] >= _ROWS_FOR_ONE_SWEEP * max(own.size for own in panel.factors[1:])
-    return bk.repeat(1 if large else _SWEEPS, sweep, (none, series))[0][1:]
+    return bk.repeat(1 if large else _SWEEPS, sweep, (none, series))
 
 
-def _differences(panel: Panel, series: Array, others: tuple[Array, ...], key: Array) -> Rows:
-    """Of (B, p + 1, n) series, of which y is the last, less the effects of the other factors."""
-    bk, (rows, partners) = backend_of(key), _in_cycles(panel, key)
-    xp = bk.xp
+def _paired(panel: Panel, _: None, luck: Array, series: Array, left: Array | None) -> tuple:
+    """The differences in `left`, or else in the series; whether X itself varies in each pair; their
+    counts; and their standard deviations."""
+    bk, (rows, partners) = backend_of(luck), _in_cycles(panel, luck)
+    xp, offset = bk.xp, rows.shape[1] * bk.arange(rows.shape[0], rows)[:, None]
 
-    def paired(values: Array) -> tuple[Array, Array]:
-        flat = xp.reshape(xp.permute_dims(values, (1, 0, 2)), (values.shape[1], -1))
-        offset = rows.shape[1] * bk.arange(rows.shape[0], rows)[:, None]
+    def both(values: Array) -> list[Array]:
+        flat = xp.reshape(swap_leading(values), (values.shape[1], -1))
         taken = (xp.take(flat, xp.reshape(own + offset, (-1,)), axis=1) for own in (rows, partners))
-        first, second = (swap_leading(xp.reshape(own, (-1, *rows.shape))) for own in taken)
-        return first, second
+        return [swap_leading(xp.reshape(own, (-1, *rows.shape))) for own in taken]
 
-    counts, found = bk.pick(panel.counts[:, 0, :], rows)[:, None, :], xp.subtract(*paired(series))
-    varying = found[:, :-1, :] != 0
-    if others:
-        found = found - xp.subtract(*paired(spread_all(panel.factors[1:], others)))
-    X, y = found[:, :-1, :], found[:, -1:, :]
-    spreads = _spreads(X, counts, varying)
-    if others:
-        # A search would fit noise with what the sweeps leave on the zeros of a rare dummy.
-        X = xp.where(varying | (xp.abs(X) > _TRACE * spreads), X, 0.0)
-    near = nearness(X / spreads, _NEAR_PAIRS)
-    counts = counts * bk.at_least(near * near, _LEAST_SAY)
-    unit = 2**0.5 if panel.root is None else xp.sqrt(xp.add(*paired(panel.root**-2)))
-    return Rows(bk.transposed(X / unit), (y / unit)[:, 0, :], None, counts[:, 0, :])
+    raw, counts = xp.subtract(*both(series)), bk.pick(panel.counts[:, 0, :], rows)[:, None, :]
+    unit = None if panel.root is None else xp.sqrt(xp.add(*both(panel.root**-2)))
+    found = raw if left is None else xp.subtract(*both(left))
+    return (found, raw[:, :-1, :] != 0, counts, unit), ()
+
+
+def _differences(panel: Panel, series: Array, left: Array | None, key: Array) -> Rows:
+    """Of (B, p + 1, n) series, of which y is the last, or of what sweeps have `left` of them."""
+    bk = backend_of(key)
+    xp, place = bk.xp, bk.arange(series.shape[-1], key)
+    luck = random.quick_bits(random.word_of(key, random.Stream.SHUFFLE), place)
+    found, varying, counts, unit = panel.over_blocks(_paired, None, luck, series, left)[0]
+    spreads = _spreads(found[:, :-1, :], counts, varying)
+
+    def weighed(_: Any, found: Array, varying: Array, counts: Array, unit: Array | None) -> tuple:
+        X, unit = found[:, :-1, :], 2**0.5 if unit is None else unit
+        distance = X / spreads
+        if left is not None:
+            # A search would fit noise with what the sweeps leave on the zeros of a rare dummy.
+            X = xp.where(varying | (xp.abs(distance) > _TRACE), X, 0.0)
+        say = bk.at_least(nearness(distance, _NEAR_PAIRS) ** 2, _LEAST_SAY)
+        return (X / unit, found[:, -1:, :] / unit, counts * say), ()
+
+    X, y, counts = over_blocks(panel.factors, weighed, found, varying, counts, unit)[0]
+    return Rows(bk.transposed(X), y[:, 0, :], None, counts[:, 0, :])
 
 
 def _s_fit(plan: Plan, data: Rows, seed: Array) -> tuple[Array, Array]:
@@ -140,12 +156,12 @@ def mm_start(plan: Plan, prepared: Prepared, seed: Array) -> tuple[Array, Array]
     panel, bk = prepared.panel, backend_of(seed)
     xp, basis = bk.xp, panel.basis
     series = xp.concat([xp.where(basis.aliased[..., None], 0.0, prepared.columns), panel.y], axis=1)
-    others = _others_of(prepared, series) if len(panel.factors) > 1 else ()
-    slopes, scale = _s_fit(plan, _differences(panel, series, others, random.streams(seed)), seed)
+    effects, left = _swept(panel, series) if len(panel.factors) > 1 else ((), None)
+    slopes, scale = _s_fit(plan, _differences(panel, series, left, random.streams(seed)), seed)
     # The panel's X has lost some effects already, which those of y − Xβ must make up for.
     others = tuple(
         own[:, -1:, :] - product(slopes, own[:, :-1, :] - swept)
-        for own, swept in zip(others, prepared.swept[1:], strict=True)
+        for own, swept in zip(effects[1:], prepared.swept[1:], strict=True)
     )
     slopes = basis.working_coef(slopes * (basis.y_unit[:, None] / basis.spread)[:, None, :])
     coef = _at_medians(panel, slopes, others, prepared.main_shift(slopes))
@@ -174,5 +190,4 @@ def m_start(plan: Plan, prepared: Prepared, given: Given) -> tuple[Array, Array]
         return coef, (given.scale / basis.scale_unit)[:, None]
     floor = PanelRounding(basis.rounding).floor(coef)
     rough = xp.maximum(method.of(plain, None, floor), floor)
-    values = deletion_residuals(panel, panel.residuals(coef), rough)
-    return coef, xp.maximum(method.of(values, None, floor), floor)
+    return coef, method.estimate(None, coef, rough, floor)
