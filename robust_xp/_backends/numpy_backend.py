@@ -18,7 +18,7 @@ from robust_xp._backends.threads import in_order, using_cores
 from robust_xp._backends.trees import Array
 
 _SORT_UP_TO = 4096
-_BLOCK_OF_SEGMENTS = 2**16
+_BLOCK_OF_SEGMENTS = 3 * 2**15
 _FOLD = 64
 _READ_WHOLE = 2**18
 _gauss_legendre = functools.cache(np.polynomial.legendre.leggauss)
@@ -211,10 +211,19 @@ class NumpyBackend(Backend):
         return sums.reshape(*values.shape[:-1], segments).astype(values.dtype, copy=False)
 
     def segment_adder(self, codes: Array, segments: int) -> Callable[[Array], Array]:
+        @functools.cache
+        def of_one() -> Callable[[Array], Array]:
+            if len(codes) < _BLOCK_OF_SEGMENTS // 2 or (codes[1:] < codes[:-1]).any():
+                return functools.partial(np.bincount, codes, minlength=segments)
+            from scipy.sparse import csr_array  # On sorted codes it takes half the time.
+
+            parts = np.arange(len(codes)), codes.searchsorted(np.arange(segments + 1))
+            return csr_array((np.ones(len(codes)), *parts), (segments, len(codes))).dot
+
         def add(values: Array) -> Array:
             if values.size > codes.size:
                 return self.segment_sum(values, codes, segments)
-            sums = np.bincount(codes, values.ravel(), segments)
+            sums = of_one()(values.ravel())
             return sums.reshape(*values.shape[:-1], segments).astype(values.dtype, copy=False)
 
         return add

@@ -11,7 +11,8 @@ from robust_xp._maths import random
 from robust_xp._maths.scales import standardise
 from robust_xp._panel.descent import converge
 from robust_xp._panel.errors import plain_problem, sandwich_factor
-from robust_xp._panel.preparation import Panel, prepare
+from robust_xp._panel.panel import Panel
+from robust_xp._panel.preparation import prepare
 from robust_xp._panel.solver import without_effects
 from robust_xp._preparation.design import Design
 from robust_xp._preparation.problem import Problem

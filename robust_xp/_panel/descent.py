@@ -1,7 +1,6 @@
-"""The descent on slopes and effects together, and the moves that free a level from a poor root."""
+"""The descent on slopes and effects together."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 from robust_xp._backends import Array, backend_of
@@ -14,7 +13,8 @@ from robust_xp._maths.linalg import choose, product
 from robust_xp._maths.losses import Loss
 from robust_xp._maths.scales import standardise
 from robust_xp._panel.factors import Factor, less, ratio
-from robust_xp._panel.preparation import Panel
+from robust_xp._panel.moves import moved_levels
+from robust_xp._panel.panel import Panel
 from robust_xp._panel.scale import PanelRounding, PanelScale
 from robust_xp._panel.solver import Slopes, Solved, fit_series, solve
 
@@ -31,10 +31,6 @@ _FIRST_STEPS = 4
 """Most levels that are to move show it after so many, and the descent need not finish twice."""
 _MOST_MOVES = 5
 """Rounds of moving levels to their medians. The scale follows them, so they might never end."""
-_SURE_WEIGHT = 0.75
-"""A level whose rows have this mean weight is at its best root."""
-_CLEAR_GAIN = 0.02
-"""A level moves if that lowers its Σρ by this share of the loss of a residual of two scales."""
 
 
 class _SettlingScale(EstimatedScale):
@@ -137,72 +133,6 @@ def _propose(panel: Panel, loss: Loss, reach: Array, now: Descent) -> tuple[Arra
     return now.coef + (stride * scale)[..., None] * xp.concat(found.coef, axis=-1), move, None
 
 
-def median_moves(panel: Panel, factor: Factor, residuals: Array) -> tuple[Array, Array]:
-    """(B, 1, G) each: the changes that take the effects to their low and high medians."""
-    return factor.middle_values(panel.unrooted(residuals), panel.rooted(panel.counts))
-
-
-def to_a_median(panel: Panel, factor: Factor, residuals: Array, effects: Array) -> Array:
-    """The change to that of the two medians which is nearer the other levels' `effects`.
-
-    Midway between them, a level of two distant rows would sit on a peak of its loss.
-    """
-    bk, (low, high) = factor.backend, median_moves(panel, factor, residuals)
-    xp, middle = bk.xp, effects + 0.5 * (low + high)
-    present = xp.astype(factor.collect(panel.counts) > 0, middle.dtype)
-    typical = bk.select(middle, 0.5 * bk.total(present)[..., None], present)
-    return xp.where(middle < typical, high, low)
-
-
-def _better_roots(panel: Panel, loss: Loss, at: int, fit: Solution, effects: Array) -> Array:
-    """(B, 1, G): the change to a level's median where that clearly lowers its loss, or zero."""
-    factor, xp = panel.factors[at], backend_of(fit.coef).xp
-
-    def by_level(values: Callable[[Panel, Array], tuple], coef: Array) -> tuple:
-        def sums(part: Panel, coef: Array) -> tuple:
-            u = standardise(part.residuals(coef), fit.scale)
-            found = tuple(map(part.factors[at].collect, values(part, u)))
-            return ((), found) if at else (found, ())
-
-        return panel.over_blocks(sums, coef)[at > 0]
-
-    def weights(part: Panel, u: Array) -> tuple:
-        return part.counts * loss.weight(u), part.counts
-
-    def losses(part: Panel, u: Array) -> tuple:
-        return part.counts * loss.rho(u), part.copies
-
-    weight, mass = by_level(weights, fit.coef)
-    doubtful = weight < _SURE_WEIGHT * mass
-
-    def changes() -> Array:
-        change = to_a_median(panel, factor, panel.residuals(fit.coef), effects)
-        here, rows = by_level(losses, fit.coef)
-        there, _ = by_level(losses, _changed(panel, fit.coef, at, change))
-        clear = (here - there) * rows > (_CLEAR_GAIN * loss.rho_at(2.0)) * mass
-        return xp.where(doubtful & clear, change, 0.0)
-
-    return factor.backend.when(doubtful, changes, xp.zeros_like(mass))
-
-
-def _changed(panel: Panel, coef: Array, at: int, change: Array) -> Array:
-    parts = list(panel.split(coef))
-    parts[at] = parts[at] + change
-    return backend_of(coef).xp.concat(parts, axis=-1)
-
-
-def _moved(panel: Panel, loss: Loss, fit: Solution, shift: Array) -> tuple[Array, Array]:
-    """The coefficients with levels at better roots, and who has any such."""
-    xp = backend_of(fit.coef).xp
-    moved = xp.zeros_like(fit.exact)
-    for at in range(len(panel.factors)):
-        effects = panel.split(fit.coef)[at]
-        change = _better_roots(panel, loss, at, fit, effects if at else effects + shift)
-        fit = fit._replace(coef=_changed(panel, fit.coef, at, change))
-        moved = moved | xp.any(change != 0, axis=-1)
-    return fit.coef, moved
-
-
 def scale_of(plan: Plan, panel: Panel, loss: Loss) -> PanelScale | None:
     """None for a fixed one."""
     estimator = plan.estimator
@@ -229,7 +159,7 @@ def converge(
         before, rounds = state
         until = bk.xp.where(rounds == 0, _FIRST_STEPS, bk.xp.full_like(rounds, plan.max_iter))
         now = descend(None, objective, before, until, propose=step)
-        coef, moved = _moved(panel, loss, now.solution, shift)
+        coef, moved = moved_levels(panel, loss, now.solution, shift)
         n_iter = now.progress.n_iter
         moved = moved & before.progress.running & ~now.scale.exact & (rounds < _MOST_MOVES)
         moved = moved & (n_iter < plan.max_iter)

@@ -117,7 +117,7 @@ def _void(
     def unexplained() -> tuple[Array, tuple]:
         *effects, slopes = panel.split(draw)
         slopes = xp.where(basis.aliased[:, None, :], slopes, 0.0)
-        series = product(slopes, prepared.columns) + spread_all(panel.factors, effects)
+        series = product(slopes, prepared.series[:, :-1, :]) + spread_all(panel.factors, effects)
         *found, working = fit_series(panel.terms, series, prepared.nearness).coef
         taken = working @ basis.whiten
         effects = [

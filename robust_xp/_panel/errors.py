@@ -14,7 +14,8 @@ from robust_xp._maths.losses import Loss
 from robust_xp._maths.scales import standardise
 from robust_xp._panel.descent import small_factors
 from robust_xp._panel.factors import ratio
-from robust_xp._panel.preparation import Panel, Prepared, as_given
+from robust_xp._panel.panel import Panel
+from robust_xp._panel.preparation import Prepared, as_given
 from robust_xp._panel.solver import without_effects
 from robust_xp._panel.structure import is_nested
 from robust_xp._preparation.design import Design
@@ -60,12 +61,12 @@ def plain_problem(
     weights = guide = plain if plan.cov == "type1" else plain * belief_of(loss, weight)
     if plan.cov not in ("type1", "weighted") and not loss.narrow:
         weights = _centring(panel, loss, guide, plain * slope)
-    columns = product(invert_lower(basis.whiten, basis.aliased), panel.z)
-    columns = without_effects(panel.factors, columns, weights, guide)
-    y = product(fit.coef @ basis.whiten, columns) + panel.unrooted(residuals)
+    z = without_effects(panel.factors, panel.z, weights, guide)
+    y = product(fit.coef, z) + panel.unrooted(residuals)
+    unwhiten = bk.transposed(invert_lower(basis.whiten, basis.aliased)) * basis.spread[:, None, :]
 
     rows = Rows(
-        bk.transposed(columns) * basis.spread[:, None, :],
+        bk.matmul(bk.transposed(z), unwhiten),
         y[:, 0, :] * basis.y_unit[:, None],
         None if panel.root is None else panel.root[:, 0, :] ** 2 * basis.weight_unit[:, None],
         panel.counts[:, 0, :],

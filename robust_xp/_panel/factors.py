@@ -29,6 +29,7 @@ class Factor:
         """From (..., n) values to the (..., G) sums of the levels."""
         self.blocks: list[Block] = []
         """For a large main factor, its rows in runs of whole levels; see `over_blocks`."""
+        self._parts: dict[int, Factor] = {}
 
     def divide(self, least_rows: int) -> None:
         """Make the `blocks`. The codes must be sorted."""
@@ -42,7 +43,9 @@ class Factor:
         return self.backend.xp.take(values, self.codes, axis=-1)
 
     def part(self, rows: slice) -> "Factor":
-        return Factor(self.codes[rows], self.size)
+        if rows.start not in self._parts:
+            self._parts[rows.start] = Factor(self.codes[rows], self.size)
+        return self._parts[rows.start]
 
     def count(self, flags: Array, like: Array) -> Array:
         return self.collect(self.backend.xp.astype(flags, like.dtype))
@@ -111,7 +114,7 @@ def spread_all(terms: Sequence[Any], values: Sequence[Array]) -> Array:
 
 
 def each_block(main: Factor, work: Callable[[Block], tuple[Any, Any]]) -> tuple[Any, Any]:
-    """`work` gives two trees: one to join on its last axis, of rows or levels, and one to add up."""
+    """`work` gives two trees: one to join along its rows or levels, and one to add up."""
     bk = main.backend
     joined, summed = zip(*bk.each(work, main.blocks), strict=True)
     whole = tree_map(lambda *parts: bk.xp.concat(parts, axis=-1), *joined)

@@ -1,28 +1,25 @@
 """From the rows as given to a `Panel`: sorted by level, with the effects swept out of X."""
 
 import functools
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from robust_xp._backends import Array, backend_of
 from robust_xp._estimators.settings import Plan
 from robust_xp._maths.linalg import product
 from robust_xp._panel.factors import (
-    Block,
     Factor,
-    cut,
-    each_block,
     less,
     over_blocks,
     ratio,
     sorting,
 )
-from robust_xp._panel.solver import Slopes, Term, fit_series
+from robust_xp._panel.panel import Panel
+from robust_xp._panel.solver import Slopes, fit_series
 from robust_xp._panel.structure import Singletons, Structure, find_singletons, find_structure
 from robust_xp._preparation.basis import Basis, rank_tolerance
 from robust_xp._preparation.design import Design
-from robust_xp._preparation.layout import Layout, as_floats, centred, usable_rows
+from robust_xp._preparation.layout import Layout, as_floats, centred, row_states
 from robust_xp._preparation.precondition import look_at
 from robust_xp._preparation.survey import Survey
 from robust_xp._preparation.whitening import whitening
@@ -36,82 +33,6 @@ _ABSORBED = 0.55
 its spread, or 2e-4 in float32. Iterations on weakly linked levels reach little more."""
 
 
-@dataclass(frozen=True, eq=False)
-class Panel:
-    """Rows in the working units. Per-row arrays are (B, 1, n), and finite on rows not in use."""
-
-    factors: tuple[Factor, ...]
-    """That with the most levels, the *main* one, first. The rows are sorted by it."""
-    z: Array
-    """(B, p, n): the regressors, less some effects and whitened."""
-    y: Array
-    counts: Array
-    copies: Array
-    """How many observations a row is: its count, but one under case weights."""
-    root: Array | None
-    """The square roots of the precision weights, which y and z do not hold."""
-    basis: Basis
-    freedom: Array
-    """(B, 1): the observations less the free effects and slopes."""
-    spent: Array
-    """(B, 1): how many of those are not effects of the main factor."""
-
-    @property
-    def main(self) -> Factor:
-        return self.factors[0]
-
-    @property
-    def terms(self) -> tuple[Term, ...]:
-        return (*self.factors, Slopes(self.z))
-
-    def split(self, coef: Array) -> tuple[Array, ...]:
-        """One (B, 1, ·) vector as the coefficients of each term."""
-        parts, start = [], 0
-        for size in (*(factor.size for factor in self.factors), self.z.shape[1]):
-            parts.append(coef[..., start : start + size])
-            start += size
-        return tuple(parts)
-
-    def rooted(self, values: Array) -> Array:
-        return values if self.root is None else values * self.root
-
-    def unrooted(self, values: Array) -> Array:
-        return values if self.root is None else values / self.root
-
-    def precise(self, values: Array) -> Array:
-        return self.rooted(self.rooted(values))
-
-    def shrinkage(self, outliers: Array | float = 0.0) -> Array:
-        """How many times too small the fit leaves the differences within main levels."""
-        xp = backend_of(self.y).xp
-        return xp.sqrt(1 + ratio(self.spent, xp.maximum(self.freedom - outliers, self.freedom / 2)))
-
-    def residuals(self, coef: Array) -> Array:
-        """Times the roots of the precisions, so that all have one scale."""
-        return self.rooted(less(self.terms, self.y, self.split(coef)))
-
-    def over_blocks(self, work: Callable[..., tuple], coef: Array | None, *rows: Array) -> tuple:
-        """`work(panel, coef, *rows)` with runs of whole main levels; see `over_blocks`."""
-        main, xp = self.main, self.main.backend.xp
-        if not main.blocks:
-            return work(self, coef, *rows)
-
-        def on_block(block: Block) -> tuple:
-            factors = block.factor, *(factor.part(block.rows) for factor in self.factors[1:])
-            z, y, counts, copies, root = cut(
-                (self.z, self.y, self.counts, self.copies, self.root), block.rows
-            )
-            part = replace(self, factors=factors, z=z, y=y, counts=counts, copies=copies, root=root)
-            own = (
-                None
-                if coef is None
-                else xp.concat([coef[..., block.levels], coef[..., main.size :]], axis=-1)
-            )
-            return work(part, own, *cut(rows, block.rows))
-
-        return each_block(main, on_block)
-
-
 class Prepared(NamedTuple):
     """A panel, and what leads back from it to the rows as given."""
 
@@ -123,14 +44,14 @@ class Prepared(NamedTuple):
     centre: Array  # (B, p)
     y_centre: Array  # (B,)
     y_levels: Array  # (B, 1, G): the main levels' medians, which were taken from y
-    columns: Array  # (B, p, n): X, centred and scaled
+    series: Array  # (B, p + 1, n): X, centred and scaled, and then the panel's y
     swept: tuple[Array, ...]  # For each factor, the (B, p, G) effects that were taken from those
     nearness: Array  # (B, 1, n): the weights under which they were
     unfinished: Array  # (B,): whether that failed to converge
 
     def main_shift(self, coef: Array) -> Array:
         """What the panel's main effects lack of the full ones. `coef` ends with the slopes."""
-        slopes = coef[..., -self.columns.shape[1] :] @ self.panel.basis.whiten
+        slopes = coef[..., -self.centre.shape[1] :] @ self.panel.basis.whiten
         return self.y_levels - product(slopes, self.swept[0])
 
     def unsorted(self, flags: Array) -> Array:
@@ -199,6 +120,17 @@ def _basis(
     )
 
 
+def _counts(rows: Rows) -> Array:
+    """Zero for the rows that take no part."""
+    xp = backend_of(rows.y).xp
+    used = xp.logical_and(*row_states(rows))
+    return (
+        xp.astype(used, rows.y.dtype)
+        if rows.counts is None
+        else xp.where(used, xp.abs(rows.counts), 0.0)
+    )
+
+
 def _working_rows(
     rows: Rows,
     frame: Basis,
@@ -208,7 +140,7 @@ def _working_rows(
     counts: Array,
     copies: Array,
 ) -> tuple:
-    """Those at the places `order`: X, y, the roots of the precisions, `y_levels` and `nearness`."""
+    """The `series`, `root`, `y_levels` and `nearness` of the rows at the places `order`."""
     bk, main = backend_of(counts), factors[0]
     xp, places = bk.xp, bk.xp.broadcast_to(order, (counts.shape[0], order.shape[0]))
     rows = as_floats(picked(rows._replace(counts=None, extra=None), places), layout)
@@ -227,7 +159,7 @@ def _working_rows(
     # A level far from the others then keeps its digits.
     y_levels = main.middle_values(y, copies)[0]
     y = xp.where(counts > 0, y - main.spread(y_levels), 0.0)
-    return (columns, y, root, y_levels, weights), ()
+    return (xp.concat([columns, y], axis=1), root, y_levels, weights), ()
 
 
 def prepare(
@@ -246,7 +178,7 @@ def prepare(
     )
     # Each block has a sum for every level of the other factors.
     factors[0].divide(4 * sum(sizes[1:]))
-    counts = source.map(lambda block: usable_rows(block, layout).counts)
+    counts = source.map(lambda block: _counts(as_floats(block.rows, layout)))
     counts = xp.take(counts, order, axis=-1)[:, None, :]
     copies = xp.astype(counts > 0, counts.dtype) if layout.case_weights else counts
     singletons = find_singletons(factors, copies)
@@ -256,14 +188,15 @@ def prepare(
     structure = find_structure(as_given(plan, factors), counts[:, 0, :] > 0, counts)
 
     working = functools.partial(_working_rows, rows, frame, layout)
-    columns, y, root, y_levels, weights = over_blocks(factors, working, order, counts, copies)[0]
+    series, root, y_levels, weights = over_blocks(factors, working, order, counts, copies)[0]
+    columns, y = series[:, :-1, :], series[:, -1:, :]
     swept = fit_series(factors, columns, weights)
     within = less(factors, columns, swept.coef)
     basis = _basis(frame, factors, columns, within, weights)
 
     rank = (bk.total(xp.astype(~basis.aliased, y.dtype)) + bk.total(structure.free))[:, None]
     main_levels = structure.levels[:, plan.absorbed.index(sizes[0]), None]
-    per_row = product(basis.whiten, within), y, counts, copies, root
+    per_row = Slopes(product(basis.whiten, within)), y, counts, copies, root
     panel = Panel(factors, *per_row, basis, bk.total(copies) - rank, rank - main_levels)
     found = order, survey, singletons, structure, frame.centre[:, 1:], frame.y_centre, y_levels
-    return Prepared(panel, *found, columns, swept.coef, weights, xp.any(swept.unfinished, axis=-1))
+    return Prepared(panel, *found, series, swept.coef, weights, xp.any(swept.unfinished, axis=-1))

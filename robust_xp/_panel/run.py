@@ -12,13 +12,14 @@ from robust_xp._maths.scales import OUTLIER_CUTOFF, standardise
 from robust_xp._panel.descent import converge
 from robust_xp._panel.effects import Predictor, find_predictor
 from robust_xp._panel.errors import find_estimates
-from robust_xp._panel.preparation import Panel, Prepared, as_given, prepare
+from robust_xp._panel.panel import Panel
+from robust_xp._panel.preparation import Prepared, as_given, prepare
 from robust_xp._panel.scale import PanelRounding
 from robust_xp._panel.start import m_start, mm_start
 from robust_xp._preparation.layout import as_floats, row_states
 from robust_xp._preparation.survey import survey_rows
 from robust_xp._rows.opening import open_rows
-from robust_xp._rows.source import Rows
+from robust_xp._rows.source import Block, Rows
 
 _GROSS = 6.5
 """Normal errors put the two rows of a level so many scales apart four times in a million."""
@@ -71,6 +72,18 @@ def _solution(plan: Plan, prepared: Prepared, valid: Array, seed: Array, given: 
     return fit._replace(n_iter=n_iter, stopped=fit.stopped | prepared.unfinished[:, None])
 
 
+def _predictions(plan: Plan, predictor: Predictor, rows: Rows, codes: tuple) -> Array:
+    xp = backend_of(rows.y).xp
+
+    def of_block(block: Block) -> Array:
+        levels: Array = block.rows.extra
+        used = xp.logical_and(*row_states(block.rows))
+        return predictor.predict(block.rows.X, xp.unstack(levels[0, ...], axis=-1), used)
+
+    coded = rows._replace(extra=xp.stack(codes, axis=-1)[None, ...])
+    return open_rows(coded, plan.storage).map(of_block)
+
+
 def _fit_members(
     plan: Plan, rows: Rows, codes: tuple, seed: Array, given: Given, inspect: Inspect | None
 ) -> Outcome:
@@ -95,7 +108,7 @@ def _fit_members(
     alone, on_plane = (
         prepared.unsorted(flags) for flags in (prepared.singletons.turn > 0, on_plane)
     )
-    fitted = predictor.predict(X, codes, xp.logical_and(*row_states(floats)))
+    fitted = _predictions(plan, predictor, floats, codes)
     stage = stage._replace(fitted=xp.where((alone | on_plane) & ~xp.isnan(fitted), y, fitted))
     rejected = as_given(plan, _rejected_levels(panel, fit, residuals))
     absorbed = Absorbed(predictor, structure.levels, structure.redundant, alone, rejected, lost)

@@ -14,7 +14,7 @@ from robust_xp._descent.m_scales import MScale, solved_scale
 from robust_xp._maths.losses import Loss
 from robust_xp._maths.scales import standardise
 from robust_xp._panel.factors import cut
-from robust_xp._panel.preparation import Panel
+from robust_xp._panel.panel import Panel
 from robust_xp._preparation.basis import Rounding
 from robust_xp._preparation.design import Design
 from robust_xp._rows.source import HeldBlocks, RowSource

@@ -19,10 +19,12 @@ _MOST_STEPS = 20_000
 """Levels that are linked in one long chain take about a step for each link."""
 
 
-class Slopes(NamedTuple):
-    """The regressors, as a term like a factor."""
+class Slopes:
+    """The (B or 1, p, n) regressors, as a term like a factor."""
 
-    z: Array  # (B or 1, p, n)
+    def __init__(self, z: Array) -> None:
+        self.z = z
+        self._parts: dict[int, Slopes] = {}
 
     def spread(self, values: Array) -> Array:
         return product(values, self.z)
@@ -31,7 +33,10 @@ class Slopes(NamedTuple):
         return product(values, backend_of(values).transposed(self.z))
 
     def part(self, rows: slice) -> "Slopes":
-        return Slopes(self.z[..., rows])
+        # Kept as a copy, since products with a slice take ten times as long.
+        if rows.start not in self._parts:
+            self._parts[rows.start] = Slopes(backend_of(self.z).copy(self.z[..., rows]))
+        return self._parts[rows.start]
 
 
 Term = Factor | Slopes

@@ -1,7 +1,7 @@
 """The starts. No subsample reaches thousands of levels, so MM searches differences of rows."""
 
+import functools
 from dataclasses import replace
-from typing import Any
 
 from robust_xp._backends import Array, backend_of
 from robust_xp._estimators.run import run_fit
@@ -9,9 +9,11 @@ from robust_xp._estimators.settings import Estimator, Given, Plan
 from robust_xp._maths import random
 from robust_xp._maths.linalg import product, swap_leading
 from robust_xp._maths.tuning import NORMAL_MAD
-from robust_xp._panel.descent import median_moves, scale_of, to_a_median
-from robust_xp._panel.factors import less, over_blocks
-from robust_xp._panel.preparation import Panel, Prepared, nearness
+from robust_xp._panel.descent import scale_of
+from robust_xp._panel.factors import less, spread_all
+from robust_xp._panel.moves import median_moves, to_a_median
+from robust_xp._panel.panel import Panel
+from robust_xp._panel.preparation import Prepared, nearness
 from robust_xp._panel.scale import PanelRounding
 from robust_xp._panel.solver import fit_series
 from robust_xp._preparation.layout import Layout
@@ -63,34 +65,38 @@ def _spreads(series: Array, counts: Array, varying: Array | None = None) -> Arra
     return xp.where((found > 0) & (spreads > 0), spreads, 1.0)
 
 
-def _swept(panel: Panel, series: Array) -> tuple[tuple[Array, ...], Array]:
-    """The effects in each series, by one robustly weighted fit, and what they leave of it.
+def _robust_effects(panel: Panel, series: Array) -> tuple[Array, ...]:
+    """Those of each series, by one robustly weighted fit.
 
     The weights are the same for all, so y − Xβ has the same sum of their effects for every β.
     """
-    bk = backend_of(series)
+    bk, aliased = backend_of(series), panel.basis.aliased
+    absent = bk.xp.concat([aliased, bk.xp.zeros_like(aliased[:, :1])], axis=-1)[..., None]
 
-    def sweep(turn: int, state: tuple[tuple[Array, ...], Array]) -> tuple[tuple[Array, ...], Array]:
-        effects, left = state
-        spreads = _spreads(panel.rooted(left), panel.counts)
+    def say(part: Panel, _: None, left: Array) -> tuple:
+        left = bk.xp.where(absent, 0.0, part.rooted(left))
+        near = nearness(left / _spreads(left, part.counts), _NEAR_IN_SWEEPS)
+        return part.precise(part.counts) * near, ()
 
-        def say(part: Panel, _: None, left: Array) -> tuple:
-            return part.precise(part.counts) * nearness(
-                part.rooted(left) / spreads, _NEAR_IN_SWEEPS
-            ), ()
-
+    def effects_in(left: Array, accuracy: float) -> tuple[Array, ...]:
         weights = panel.over_blocks(say, None, left)[0]
-        more = fit_series(panel.factors, left, weights, share=_SWEEP_ACCURACY).coef
-        return tuple(map(bk.xp.add, effects, more)), less(panel.factors, left, more)
+        return fit_series(panel.factors, left, weights, share=accuracy).coef
+
+    if series.shape[-1] >= _ROWS_FOR_ONE_SWEEP * max(own.size for own in panel.factors[1:]):
+        return effects_in(series, _SWEEP_ACCURACY**2)
+
+    def sweep(turn: int, effects: tuple[Array, ...]) -> tuple[Array, ...]:
+        more = effects_in(less(panel.factors, series, effects), _SWEEP_ACCURACY)
+        return tuple(map(bk.xp.add, effects, more))
 
     none = tuple(bk.full((*series.shape[:2], factor.size), 0.0, series) for factor in panel.factors)
-    large = series.shape[-1] >= _ROWS_FOR_ONE_SWEEP * max(own.size for own in panel.factors[1:])
-    return bk.repeat(1 if large else _SWEEPS, sweep, (none, series))
+    return bk.repeat(_SWEEPS, sweep, none)
 
 
-def _paired(panel: Panel, _: None, luck: Array, series: Array, left: Array | None) -> tuple:
-    """The differences in `left`, or else in the series; whether X itself varies in each pair; their
-    counts; and their standard deviations."""
+def _differences(
+    others: tuple[Array, ...], panel: Panel, _: None, luck: Array, series: Array
+) -> tuple:
+    """X, y and the counts of the pairs, without the effects of the `others` factors."""
     bk, (rows, partners) = backend_of(luck), _in_cycles(panel, luck)
     xp, offset = bk.xp, rows.shape[1] * bk.arange(rows.shape[0], rows)[:, None]
 
@@ -99,31 +105,21 @@ def _paired(panel: Panel, _: None, luck: Array, series: Array, left: Array | Non
         taken = (xp.take(flat, xp.reshape(own + offset, (-1,)), axis=1) for own in (rows, partners))
         return [swap_leading(xp.reshape(own, (-1, *rows.shape))) for own in taken]
 
-    raw, counts = xp.subtract(*both(series)), bk.pick(panel.counts[:, 0, :], rows)[:, None, :]
-    unit = None if panel.root is None else xp.sqrt(xp.add(*both(panel.root**-2)))
-    found = raw if left is None else xp.subtract(*both(left))
-    return (found, raw[:, :-1, :] != 0, counts, unit), ()
-
-
-def _differences(panel: Panel, series: Array, left: Array | None, key: Array) -> Rows:
-    """Of (B, p + 1, n) series, of which y is the last, or of what sweeps have `left` of them."""
-    bk = backend_of(key)
-    xp, place = bk.xp, bk.arange(series.shape[-1], key)
-    luck = random.quick_bits(random.word_of(key, random.Stream.SHUFFLE), place)
-    found, varying, counts, unit = panel.over_blocks(_paired, None, luck, series, left)[0]
-    spreads = _spreads(found[:, :-1, :], counts, varying)
-
-    def weighed(_: Any, found: Array, varying: Array, counts: Array, unit: Array | None) -> tuple:
-        X, unit = found[:, :-1, :], 2**0.5 if unit is None else unit
-        distance = X / spreads
-        if left is not None:
-            # A search would fit noise with what the sweeps leave on the zeros of a rare dummy.
-            X = xp.where(varying | (xp.abs(distance) > _TRACE), X, 0.0)
-        say = bk.at_least(nearness(distance, _NEAR_PAIRS) ** 2, _LEAST_SAY)
-        return (X / unit, found[:, -1:, :] / unit, counts * say), ()
-
-    X, y, counts = over_blocks(panel.factors, weighed, found, varying, counts, unit)[0]
-    return Rows(bk.transposed(X), y[:, 0, :], None, counts[:, 0, :])
+    found, counts = (
+        xp.subtract(*both(bk.copy(series))),
+        bk.pick(panel.counts[:, 0, :], rows)[:, None, :],
+    )
+    varying = found[:, :-1, :] != 0
+    if others:
+        found = found - xp.subtract(*both(spread_all(panel.factors[1:], others)))
+    X, y = xp.where(panel.basis.aliased[..., None], 0.0, found[:, :-1, :]), found[:, -1:, :]
+    distance = X / _spreads(X, counts, varying)
+    if others:
+        # A search would fit noise with what the sweeps leave on the zeros of a rare dummy.
+        X = xp.where(varying | (xp.abs(distance) > _TRACE), X, 0.0)
+    say = bk.at_least(nearness(distance, _NEAR_PAIRS) ** 2, _LEAST_SAY)
+    unit = 2**0.5 if panel.root is None else xp.sqrt(xp.add(*both(panel.root**-2)))
+    return (X / unit, y / unit, counts * say), ()
 
 
 def _s_fit(plan: Plan, data: Rows, seed: Array) -> tuple[Array, Array]:
@@ -155,13 +151,16 @@ def _at_medians(panel: Panel, slopes: Array, others: tuple[Array, ...], shift: A
 def mm_start(plan: Plan, prepared: Prepared, seed: Array) -> tuple[Array, Array]:
     panel, bk = prepared.panel, backend_of(seed)
     xp, basis = bk.xp, panel.basis
-    series = xp.concat([xp.where(basis.aliased[..., None], 0.0, prepared.columns), panel.y], axis=1)
-    effects, left = _swept(panel, series) if len(panel.factors) > 1 else ((), None)
-    slopes, scale = _s_fit(plan, _differences(panel, series, left, random.streams(seed)), seed)
+    others = _robust_effects(panel, prepared.series)[1:] if len(panel.factors) > 1 else ()
+    word = random.word_of(random.streams(seed), random.Stream.SHUFFLE)
+    luck = random.quick_bits(word, bk.arange(panel.y.shape[-1], seed))
+    pairs = functools.partial(_differences, others)
+    X, y, counts = panel.over_blocks(pairs, None, luck, prepared.series)[0]
+    slopes, scale = _s_fit(plan, Rows(bk.transposed(X), y[:, 0, :], None, counts[:, 0, :]), seed)
     # The panel's X has lost some effects already, which those of y − Xβ must make up for.
     others = tuple(
         own[:, -1:, :] - product(slopes, own[:, :-1, :] - swept)
-        for own, swept in zip(effects[1:], prepared.swept[1:], strict=True)
+        for own, swept in zip(others, prepared.swept[1:], strict=True)
     )
     slopes = basis.working_coef(slopes * (basis.y_unit[:, None] / basis.spread)[:, None, :])
     coef = _at_medians(panel, slopes, others, prepared.main_shift(slopes))

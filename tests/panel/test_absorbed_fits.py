@@ -12,6 +12,8 @@ from panels import panel, with_dummies
 from support import assert_close, assert_same_fit, cautioned, host, with_peak_memory
 
 import robust_xp as rxp
+from robust_xp._backends import numpy_backend
+from robust_xp._panel import start
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(wholly rejected|singleton)")
 FAIR = {"loss": "fair", "scale": 1.2}
@@ -339,6 +341,23 @@ def test_inside_jit_with_traced_labels_and_no_derivative():
     assert_close(jax.jit(slopes)(y, 3 * firm), rxp.fit_m(X, y, absorb=firm, **FAIR).coef)
     with pytest.raises(NotImplementedError, match="absorbed effects has no derivative"):
         jax.make_jaxpr(jax.grad(lambda y: slopes(y, firm)[0]))(y)
+
+
+@pytest.mark.parametrize("estimator", [rxp.fit_m, rxp.fit_mm])
+@pytest.mark.parametrize("periods", [5, 60])
+def test_blocks_of_levels_change_nothing(estimator, periods, monkeypatch):
+    X, y, firm, year = panel(200, 7, 3, 0.05, periods, shift=0)
+    y[firm == 5], firm[:3] = np.nan, [200, 201, 202]
+    options = {"absorb": [firm, year], "weights": 1 + year % 3, "missing": "drop"}
+    whole = estimator(X, np.stack([y, y + X[:, 0]]), **options)
+    draws = rxp.bootstrap(whole, replicates=3)
+    monkeypatch.setattr(numpy_backend, "_BLOCK_OF_SEGMENTS", 100)
+    monkeypatch.setattr(start, "_ROWS_FOR_ONE_SWEEP", 100)
+    fit = estimator(X, np.stack([y, y + X[:, 0]]), **options)
+    assert_same_fit(fit, whole, 1e-6)
+    assert_close(fit.fitted, whole.fitted, 1e-6, 1e-6)
+    assert_close(rxp.bootstrap(fit, replicates=3).coef, draws.coef, 1e-5)
+    assert_close(estimator(X, y, **options).cov, whole.cov[0], 1e-6)
 
 
 def test_memory_is_linear_in_the_rows():
