@@ -271,6 +271,10 @@ class JaxBackend(Backend):
     def segment_adder(self, codes: Array, segments: int) -> Callable[[Array], Array]:
         return functools.partial(self.segment_sum, codes=codes, segments=segments)
 
+    def segment_order(self, values: Array, codes: Array) -> Array:
+        parts = jnp.broadcast_arrays(codes, values, self.arange(codes.shape[0], codes))
+        return lax.sort(parts, num_keys=2)[-1]
+
     def segment_min(self, values: Array, codes: Array, segments: int, ceiling: int) -> Array:
         return jnp.full(segments, ceiling, values.dtype).at[codes].min(values)
 

@@ -58,10 +58,9 @@ def _lacking_levels(labels: Labels, codes: np.ndarray, count: int, used: np.ndar
 
 
 def _members(
-    reading: Reading, X: Labelled, y: np.ndarray, codes: np.ndarray, count: int
+    reading: Reading, X: Labelled, y: np.ndarray, codes: np.ndarray, count: int, alike: bool
 ) -> tuple[list[_Member], dict[int, str]]:
     """With the design that each group would have alone; and why some have none."""
-    alike = _is_alike_in_all_groups(X.labels.encode, reading.table)  # type: ignore[arg-type]
     used = reading.usable & (codes >= 0) & np.isfinite(y) & np.isfinite(X.values).all(axis=1)
     own = _lacking_levels(X.labels, codes, count, used) | (not alike)
     order = np.argsort(codes, kind="stable")
@@ -151,7 +150,8 @@ def fit_groups(reading: Reading, estimator: Callable[..., Fit]) -> Groups:
             'every row a group, or pass missing="drop"'
         )
     X, y = replace(reading, usable=reading.usable & (codes >= 0)).design()
-    members, failures = _members(reading, X, y, codes, len(index))
+    alike = _is_alike_in_all_groups(X.labels.encode, table)  # type: ignore[arg-type]
+    members, failures = _members(reading, X, y, codes, len(index), alike)
     stacks = defaultdict(list)
     for member in members:
         stacks[_kind(member, X.labels, options)].append(member)
@@ -171,6 +171,6 @@ def fit_groups(reading: Reading, estimator: Callable[..., Fit]) -> Groups:
     for member in members if offset is not None else ():
         if member.labels is not None:
             offset[member.rows] = member.labels.offset  # type: ignore[index]
-    labels = replace(X.labels, offset=offset, absorb=None)
+    labels = replace(X.labels, offset=offset, absorb=None, cautions=X.labels.cautions * alike)
     weighted = "weights" in options
     return Groups(tuple(packs), index, codes, labels, tuple(failures.items()), weighted)

@@ -82,6 +82,12 @@ def test_what_a_formula_learns_it_learns_from_the_group(formula):
     assert_members_are_single_fits(formula, table)
 
 
+def test_a_lag_by_groups_needs_no_caution_about_panels():
+    table = panel_table(levels=3, rows=40).set_index(["firm", "year"])
+    assert rxp.fit("y ~ lag(a)", table).cautions
+    assert cautioned(rxp.fit, "y ~ lag(a)", table, by="firm").cautions == ()
+
+
 def test_absent_levels_are_reported():
     table = grouped((30, 33, 50))
     table.loc[(table.gene == "g001") & (table.kind == "u"), "kind"] = "w"

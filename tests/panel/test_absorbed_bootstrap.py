@@ -36,6 +36,16 @@ def test_its_errors_are_near_the_clustered_ones(method, rows):
     assert_close(draws.conf_int(kind="bca"), fit.conf_int(), 0.06)
 
 
+def test_it_gives_the_median_loss_its_errors():
+    X, y, *factors = panel(100, 5)
+    with pytest.warns(rxp.FitWarning, match="Use the bootstrap"):
+        fit = rxp.fit_m(X, y, absorb=factors, loss="median")
+    sets = [panel(100, 5, seed)[:2] for seed in range(100)]
+    with pytest.warns(rxp.FitWarning):
+        others = rxp.fit_m(*map(np.stack, zip(*sets, strict=True)), absorb=factors, loss="median")
+    assert_close(rxp.bootstrap(fit, replicates=100).stderr, others.coef.std(axis=0), 0.35)
+
+
 def test_other_clusters_strata_and_batches():
     X, y, firm, year = panel(120, 4)
     fit = rxp.fit_mm(X, np.stack([y, 2 * y]), absorb=[firm, year], cov="weighted")
