@@ -68,10 +68,14 @@ def sorted_codes(labels: Any) -> tuple[Array, Any]:
     levels = pd.Index(
         np.asarray(levels) if levels.dtype == "category" else levels, tupleize_cols=False
     )
-    levels = levels.infer_objects()
+    return codes.reshape(labels.shape), whole_if_possible(levels.infer_objects())
+
+
+def whole_if_possible(levels: Any) -> Any:
+    """A gap turns years into floats; as levels they stay whole."""
     if levels.dtype.kind == "f" and ((levels == np.floor(levels)) & (abs(levels) <= 2**53)).all():
-        levels = levels.astype(np.int64)  # A gap turns years into floats.
-    return codes.reshape(labels.shape), levels
+        return levels.astype(np.int64)
+    return levels
 
 
 def matching(levels: Any, labels: Any) -> Array:

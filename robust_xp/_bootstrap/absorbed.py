@@ -8,6 +8,7 @@ from robust_xp._bootstrap.replicates import Replicates, Resampler, inverse_if_re
 from robust_xp._descent.descent import Solution
 from robust_xp._estimators.settings import Plan
 from robust_xp._maths import random
+from robust_xp._maths.linalg import swap_leading
 from robust_xp._maths.scales import standardise
 from robust_xp._panel.descent import converge
 from robust_xp._panel.errors import plain_problem, sandwich_factor
@@ -54,20 +55,21 @@ def refitted(
     bk, loss = backend_of(fit.coef), plan.estimator.loss
     xp, stack = bk.xp, replicates.shape[0]
     counts = at.problem.rows.map(lambda design: resampler.draw(design, replicates).counts)
-    panel = replace(at.panel, counts=xp.permute_dims(counts, (1, 0, 2)))
-    size = sum(factor.size for factor in panel.factors) + panel.z.shape[1]
-    coef = bk.full((stack, 1, size), 0.0, fit.coef)
+    panel = replace(at.panel, counts=swap_leading(counts))
+    coef = bk.full((stack, 1, sum(panel.sizes)), 0.0, fit.coef)
     scale = fit.scale + coef[..., 0]
     running = xp.isfinite(scale) & ~fit.exact
     last = converge(plan, panel, loss, (coef, scale), running, coef[..., :1])
 
-    weight = loss.weight(standardise(panel.residuals(last.coef), last.scale)) / loss.peak_weight
-    weight = panel.precise(panel.counts) * (1.0 if loss.convex else weight)
+    weight = panel.precise(panel.counts)
+    if not loss.convex:
+        u = standardise(panel.residuals(last.coef), last.scale)
+        weight = weight * (loss.weight(u) / loss.peak_weight)
     z = without_effects(panel.factors, panel.z + xp.zeros_like(weight), weight, weight)
-    gram = xp.permute_dims(Design(z, weight).gram(weight), (1, 0, 2, 3))
+    gram = swap_leading(Design(z, weight).gram(weight))
     _, determined = inverse_if_regular(gram, at.problem)
     return Replicates(
-        fit.coef + xp.permute_dims(panel.split(last.coef)[-1], (1, 0, 2)),
+        fit.coef + swap_leading(panel.split(last.coef)[-1]),
         bk.transposed(xp.where(last.exact, 0.0, last.scale)),
         bk.transposed(running & ~last.stopped) & determined,
     )

@@ -20,12 +20,13 @@ _PER_ROW = ("fitted", "residuals", "robust_weights")
 
 
 def as_text(fit: Fit, draws: Any) -> str:
-    summary = as_flags(fit._summary(in_full=True) if isinstance(fit, GroupedFit) else fit.summary())
+    whole = fit._summary(in_full=True) if isinstance(fit, GroupedFit) else fit.summary()
+    summary = as_flags(whole)
     if draws is None:
         return summary
     names = list(fit.names)
     if fit.members is not None:
-        names = [member_text(*key) for key in fit.summary().to_frame().index]
+        names = [member_text(*key) for key in whole.to_frame().index]
     bounds = to_host(draws.conf_int()).reshape(-1, 2).T
     columns = to_host(fit.coef).ravel(), to_host(draws.stderr).ravel(), *bounds
     table = [["", "Coefficient", "Std. error", "[0.025", "0.975]"]]

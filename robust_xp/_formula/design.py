@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from robust_xp._backends.host import whole_if_possible
 from robust_xp._common.labels import CodedFactor, Labelled, Labels
 from robust_xp._common.options import MOST_COLUMNS
 from robust_xp._formula.absorbed import absorbed_codes, bound_to_table
@@ -109,8 +110,7 @@ def _levels(text: str, factor: Evaluated, kept: np.ndarray, table: Table) -> pd.
         refuse_other_levels(text, factor, given, table, "levels= has", kept)
         seen = set(levels)
         levels = given[[level in seen for level in given]]
-    if levels.dtype.kind == "f" and all(x.is_integer() and abs(x) <= 2**53 for x in levels):
-        levels = levels.astype(np.int64)  # a gap turns years into floats; their names stay whole
+    levels = whole_if_possible(levels)
     if len(levels) < 2:
         raise ValueError(
             f"{text} has the one level {listed(levels)} on the rows in use, so it has no effect "

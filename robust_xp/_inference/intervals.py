@@ -78,11 +78,11 @@ def _mean(fit: Result, X: Array) -> Array:
     return if_determined(mean, X, basis, aliasing.relations, fit.intercept)
 
 
-def predict(fit: Result, X: Any, codes: tuple[Array, ...] = ()) -> Array:
-    """`codes` are the rows' levels of each absorbed factor."""
+def predict(fit: Result, X: Array, codes: tuple[Array, ...]) -> Array:
+    """Of `new_rows`, whose `codes` are their levels of each absorbed factor."""
     if fit.outcome.absorbed is not None:
-        return fit.outcome.absorbed.predictor.predict(new_rows(fit, X), codes)
-    return _mean(fit, new_rows(fit, X))
+        return fit.outcome.absorbed.predictor.predict(X, codes)
+    return _mean(fit, X)
 
 
 @fused

@@ -104,12 +104,11 @@ class GroupedFit(Fit):
     @property
     def effects(self) -> dict[str, Any]:
         """Each Series is indexed by group and level."""
-        packs, index = self._groups.packs, self._groups.index
+        # With absorbed effects each pack is one group, and they are in order.
+        keys = self._groups.index[[pack.members[0] for pack in self._groups.packs]]
         found = self._each(lambda fit: fit.effects)
-        order = sorted(range(len(packs)), key=lambda at: packs[at].members[0])
-        keys = index[[packs[at].members[0] for at in order]]
         return {
-            name: pd.concat([found[at][name].iloc[0] for at in order], keys=keys).rename("effect")
+            name: pd.concat([own[name].iloc[0] for own in found], keys=keys).rename("effect")
             for name in found[0]
         }
 

@@ -110,8 +110,7 @@ def _void(
     """Slopes of the centred and scaled columns, and effects in the panel's order."""
     panel, bk = prepared.panel, backend_of(key)
     xp, basis, word = bk.xp, panel.basis, random.word_of(key, random.Stream.PROBE)
-    sizes = [*(factor.size for factor in panel.factors), panel.z.shape[1]]
-    draw = random.uniform(random.quick_bits(word, bk.arange(sum(sizes), key)), panel.y) + 0.5
+    draw = random.uniform(random.quick_bits(word, bk.arange(sum(panel.sizes), key)), panel.y) + 0.5
     draw = draw + xp.zeros_like(panel.y[..., :1])
 
     def unexplained() -> tuple[Array, tuple]:

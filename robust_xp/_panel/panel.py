@@ -48,10 +48,15 @@ class Panel:
     def terms(self) -> tuple[Term, ...]:
         return (*self.factors, self.slopes)
 
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """How many coefficients each term has."""
+        return (*(factor.size for factor in self.factors), self.z.shape[1])
+
     def split(self, coef: Array) -> tuple[Array, ...]:
         """One (B, 1, ·) vector as the coefficients of each term."""
         parts, start = [], 0
-        for size in (*(factor.size for factor in self.factors), self.z.shape[1]):
+        for size in self.sizes:
             parts.append(coef[..., start : start + size])
             start += size
         return tuple(parts)

@@ -60,15 +60,19 @@ class Prepared(NamedTuple):
         return bk.when(flags, lambda: bk.xp.take(flags, sorting(self.order), axis=-1), flags)
 
 
+def _main_place(plan: Plan) -> int:
+    return plan.absorbed.index(max(plan.absorbed))
+
+
 def main_first(plan: Plan, values: tuple) -> tuple:
     """One value for each factor, from the user's order to the panel's."""
-    main = plan.absorbed.index(max(plan.absorbed))
+    main = _main_place(plan)
     return (values[main], *values[:main], *values[main + 1 :])
 
 
 def as_given(plan: Plan, values: tuple) -> tuple:
     """The inverse of `main_first`."""
-    main = plan.absorbed.index(max(plan.absorbed))
+    main = _main_place(plan)
     return (*values[1 : main + 1], values[0], *values[main + 1 :])
 
 
@@ -195,7 +199,7 @@ def prepare(
     basis = _basis(frame, factors, columns, within, weights)
 
     rank = (bk.total(xp.astype(~basis.aliased, y.dtype)) + bk.total(structure.free))[:, None]
-    main_levels = structure.levels[:, plan.absorbed.index(sizes[0]), None]
+    main_levels = structure.levels[:, _main_place(plan), None]
     per_row = Slopes(product(basis.whiten, within)), y, counts, copies, root
     panel = Panel(factors, *per_row, basis, bk.total(copies) - rank, rank - main_levels)
     found = order, survey, singletons, structure, frame.centre[:, 1:], frame.y_centre, y_levels

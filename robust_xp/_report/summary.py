@@ -75,7 +75,8 @@ def summarise(fit: Result) -> Summary:
 
 def _frame(index: pd.Index, estimates: Sequence[Any], bounds: Any) -> pd.DataFrame:
     """From the coefficients, their errors, z values and p values, and their intervals."""
-    columns = [*map(to_host, estimates), to_host(bounds)[..., 0], to_host(bounds)[..., 1]]
+    bounds = to_host(bounds)
+    columns = [*map(to_host, estimates), bounds[..., 0], bounds[..., 1]]
     names = "coef", "stderr", "zvalue", "pvalue", "lower", "upper"
     return pd.DataFrame({n: own.ravel() for n, own in zip(names, columns, strict=True)}, index)
 
