@@ -18,6 +18,8 @@ class PeerFit(NamedTuple):
     seconds: float
     scale: np.ndarray
     coef: np.ndarray
+    more: np.ndarray | None = None
+    """KS2014's standard errors, or ltsReg's raw coefficients."""
 
 
 def _rscript(*arguments: object, threads: int = 1) -> str:
@@ -46,7 +48,7 @@ def r_versions() -> str:
 def each_in_r(
     peer: str, problems: list[tuple[np.ndarray, np.ndarray]], repeats: int, threads: int = 1
 ) -> list[PeerFit]:
-    """`lmrob.fit` or `rlm` on each (X, y), with the least of its times."""
+    """One of the fits of peers.R on each (X, y), with the least of its times."""
     with tempfile.TemporaryDirectory() as folder:
         data, output = Path(folder, "data"), Path(folder, "results")
         with data.open("wb") as file:
@@ -54,9 +56,9 @@ def each_in_r(
                 np.concatenate([[len(y), X.shape[1] + 1], y, X.T.ravel()]).tofile(file)
         script = Path(__file__).with_suffix(".R")
         _rscript(script, peer, data, len(problems), repeats, output, threads=threads)
-        ends = np.cumsum([X.shape[1] + 3 for X, _ in problems])
+        ends = np.cumsum([2 * X.shape[1] + 4 for X, _ in problems])
         results = np.split(np.fromfile(output), ends[:-1])
-    return [PeerFit(result[0], result[1], result[2:]) for result in results]
+    return [PeerFit(result[0], result[1], *np.split(result[2:], 2)) for result in results]
 
 
 def in_r(
@@ -66,9 +68,10 @@ def in_r(
     n, k = X.shape[-2:]
     problems = list(zip(X.reshape(-1, n, k), y.reshape(-1, n), strict=True))
     runs = [zip(*each_in_r(peer, problems, repeats, count), strict=True) for count in threads]
-    seconds, scale, coef = min(map(list, runs), key=lambda run: sum(run[0]))
+    seconds, scale, *vectors = min(map(list, runs), key=lambda run: sum(run[0]))
     shape = y.shape[:-1]
-    return PeerFit(sum(seconds), np.reshape(scale, shape), np.reshape(coef, (*shape, k + 1)))
+    coef, more = (np.reshape(values, (*shape, k + 1)) for values in vectors)
+    return PeerFit(sum(seconds), np.reshape(scale, shape), coef, more)
 
 
 def in_statsmodels(X: np.ndarray, y: np.ndarray, repeats: int) -> PeerFit:

@@ -1,4 +1,4 @@
-"""Robust linear regression (M, S and MM) on NumPy, JAX, CuPy and PyTorch arrays."""
+"""Robust linear regression (M, S, MM, SMDM, LTS) on NumPy, JAX, CuPy and PyTorch arrays."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -8,7 +8,7 @@ from robust_xp._common.stored import _restore  # noqa: F401 (pickles name it her
 from robust_xp._interface import format_1 as _format_1
 from robust_xp._interface.bootstrapping import bootstrap
 from robust_xp._interface.comparing import compare, deviance_test
-from robust_xp._interface.estimators import fit_m, fit_mm, fit_s
+from robust_xp._interface.estimators import fit_lts, fit_m, fit_mm, fit_s, fit_smdm
 from robust_xp._interface.fit import Fit
 
 if TYPE_CHECKING:
@@ -26,9 +26,11 @@ __all__ = [
     "datasets",
     "deviance_test",
     "fit",
+    "fit_lts",
     "fit_m",
     "fit_mm",
     "fit_s",
+    "fit_smdm",
 ]
 
 Status.__module__ = FitWarning.__module__ = __name__  # So that pickles name them here.

@@ -16,7 +16,6 @@ from robust_xp._descent.m_scales import middle_values
 from robust_xp._estimators.density import Window, density_window, error_terms
 from robust_xp._estimators.settings import Estimator
 from robust_xp._maths.linalg import apply, inverse, ridged, swap_leading
-from robust_xp._maths.losses import Loss
 from robust_xp._maths.scales import HUBER_SCALE_LOSS, standardise
 from robust_xp._maths.tuning import NORMAL_MAD
 from robust_xp._preparation.basis import uncentring
@@ -69,13 +68,14 @@ def _row_terms(design: Design, estimator: Estimator, point: _Point) -> _Rows:
         chi = xp.astype(beyond > on, u.dtype) - point.tilt * xp.astype(v > on, u.dtype)
         chi = chi * float(estimator.scale != "fixed")
         return _Rows(u, weight * u, belief, slope, chi, xp.copysign(near, v), v)
-    v = u
-    loss: Loss = HUBER_SCALE_LOSS
-    if estimator.search is not None:
-        v, loss = (
-            standardise(design.residuals(point.scale_coef), point.scale),
-            estimator.search.loss,
-        )
+    if estimator.search is not None and not estimator.has_s_scale:  # Its scale is taken as known.
+        return _Rows(u, weight * u, belief, slope, xp.zeros_like(u), xp.zeros_like(u), u)
+    v = (
+        u
+        if estimator.search is None
+        else standardise(design.residuals(point.scale_coef), point.scale)
+    )
+    loss = estimator.s_loss or HUBER_SCALE_LOSS
     chi, chi_weight, _ = loss.terms(v)
     return _Rows(u, weight * u, belief, slope, chi, chi_weight * v, v)
 

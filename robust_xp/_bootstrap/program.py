@@ -129,7 +129,7 @@ def _members(
         pool = None
         if estimator.search is not None:
             pool = starts.start_pool(
-                problem, estimator.search.loss, fit.stages, fit.optima, random.streams(seed)
+                problem, estimator.search, fit.stages, fit.optima, random.streams(seed)
             )
         method = functools.partial(refit.warm_replicates, looser, problem, fit.stages, pool)
 

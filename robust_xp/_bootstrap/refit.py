@@ -9,11 +9,13 @@ from robust_xp._bootstrap.replicates import Draw, Replicates, Resampler, inverse
 from robust_xp._bootstrap.starts import best_starts
 from robust_xp._common.status import Status
 from robust_xp._descent.descent import Solution, begin, descend
+from robust_xp._estimators.lts import lts_objective, reweighted_stage
 from robust_xp._estimators.m import m_objective, scale_method
 from robust_xp._estimators.mm import m_stage
 from robust_xp._estimators.run import run_fit
 from robust_xp._estimators.s import s_objective
 from robust_xp._estimators.settings import Given, Plan
+from robust_xp._estimators.smdm import adapted_stage
 from robust_xp._maths.losses import row_terms
 from robust_xp._maths.scales import standardise
 from robust_xp._preparation.design import Design
@@ -45,7 +47,8 @@ def warm_replicates(
     mass = rows.reduce(lambda design: design.total(design.ones()))
     mass = xp.broadcast_to(mass, (fit.coef.shape[0], stack))
     freedom = mass - problem.rank[:, None]
-    running = (freedom > 0) & ~fit.exact & xp.isfinite(fit.scale)
+    enough = mass > estimator.least_rows(problem.rank[:, None]) - 0.5
+    running = enough & ~fit.exact & xp.isfinite(fit.scale)
 
     if estimator.search is None:
         method = scale_method(plan, estimator.loss, mass, freedom)
@@ -58,12 +61,19 @@ def warm_replicates(
             )
         last = descend(rows, objective, begin(rows, coef, scale, running, 1.0)).solution
     else:
-        loss = estimator.search.loss
-        start = best_starts(problem, rows, loss, stages[0], pool, mass, resampler.scheme.keeps_rows)
-        objective = s_objective(plan, loss, freedom, problem.rounding)
-        last = descend(rows, objective, begin(rows, *start, running, _WARM_BLEND)).solution
-        if estimator.method == "mm":
+        trims, search = estimator.method == "lts", estimator.search
+        objective = (lts_objective if trims else s_objective)(plan, problem, mass)
+        start = best_starts(
+            problem, rows, search, stages[0], pool, mass, resampler.scheme.keeps_rows
+        )
+        first = begin(rows, *start, running, objective.first_blend(_WARM_BLEND))
+        last = descend(rows, objective, first).solution
+        if estimator.method in ("mm", "smdm"):
             last = m_stage(plan, rows, last, running)
+        if estimator.method == "smdm":
+            last = adapted_stage(plan, problem, rows, last, running)
+        if estimator.reweighted:
+            last = reweighted_stage(plan, problem, rows, last, mass)[0]
 
     def weighted_gram(design: Design) -> Array:
         u = standardise(design.residuals(last.coef), last.scale)

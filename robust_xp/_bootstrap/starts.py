@@ -1,4 +1,4 @@
-"""Starts for the S stage of each replicate, chosen from one pool that all share."""
+"""Starts for the first stage of each replicate, chosen from one pool that all share."""
 
 from dataclasses import replace
 
@@ -6,14 +6,13 @@ from robust_xp._backends import Array, backend_of
 from robust_xp._backends.trees import tree_map
 from robust_xp._descent.descent import Solution
 from robust_xp._maths.linalg import product
-from robust_xp._maths.losses import Bisquare
 from robust_xp._maths.scales import standardise
-from robust_xp._maths.tuning import breakdown_of
 from robust_xp._preparation.design import Design
 from robust_xp._preparation.problem import Problem
 from robust_xp._preparation.sampling import draw_sample
 from robust_xp._rows.source import RowSource
-from robust_xp._search.candidates import Candidates, Trial, best, pool_of
+from robust_xp._search.candidates import Candidates, best, pool_of, trial_of
+from robust_xp._search.fast_s import Search
 from robust_xp._search.subsamples import fit_subsamples, plain_draws, points_of
 
 _POOL = 500
@@ -22,7 +21,7 @@ _STEPS = 3
 
 
 def start_pool(
-    problem: Problem, loss: Bisquare, stages: tuple[Solution, ...], optima: Array, key: Array
+    problem: Problem, search: Search, stages: tuple[Solution, ...], optima: Array, key: Array
 ) -> Array:
     """(B, K, p) starts for all replicates: the fit, its rival optima and subsample fits."""
     bk, basis = problem.backend, problem.basis
@@ -32,10 +31,12 @@ def start_pool(
         rows = draw_sample(problem.source, problem.layout, problem.mass, n, key)
         design = problem.design_of(rows)
         drawn = bk.total(xp.astype(design.counted(design.ones()) > 0, problem.mass.dtype))
-        sample = pool_of(problem, design, drawn, drawn[:, 0], loss)
+        sample = pool_of(
+            problem, design, drawn, drawn[:, 0], search.allowance(*problem.size)[:, None]
+        )
         # From the fit's residuals, so that a level which a subsample lacks stays where it is.
         sample = sample._replace(y=sample.design.residuals(stages[0].coef))
-        points, trial = points_of(sample), sample.trial(sample.design.tabulated(), loss)
+        points, trial = points_of(sample), sample.trial(sample.design.tabulated(), search.ranking)
         picks = plain_draws(points, key, bk.arange(_POOL, key), basis.size.shape[-1])
         moves = trial.refine(trial.start(fit_subsamples(points, picks)), 1).coef
         pool.append(stages[0].coef + moves)
@@ -68,14 +69,14 @@ def _whole(rows: RowSource) -> Design:
 def best_starts(
     problem: Problem,
     rows: RowSource,
-    loss: Bisquare,
+    search: Search,
     s: Solution,
     pool: Array,
     mass: Array,
     keeps_rows: bool,
 ) -> Candidates:
     """For each replicate, the best start that the pool leads to."""
-    bk = problem.backend
+    bk, loss = problem.backend, search.ranking
     xp, (members, stack), size = bk.xp, mass.shape, pool.shape[1]
 
     def losses(design: Design) -> Array:
@@ -96,9 +97,8 @@ def best_starts(
     times = others + 1
     coef = bk.pick(pool, xp.reshape(chosen, (members, stack * times)))
     thick_mass = xp.reshape(mass[..., None] + bk.full((times,), 0.0, mass), coef.shape[:2])
-    share = breakdown_of(loss) * (1 - problem.rank[:, None] / thick_mass)
-    design = _thicker(_whole(rows), times)
-    trial = Trial(design, loss, thick_mass * (1 - share))
+    kept = 1 - search.allowance(thick_mass, problem.rank[:, None]) / thick_mass
+    trial = trial_of(_thicker(_whole(rows), times), loss, thick_mass, thick_mass, kept, True)
     field = Candidates(coef, s.scale + xp.zeros_like(thick_mass))
     field = trial.solve_scales(trial.refine(trial.solve_scales(field, 1), _STEPS), 2)
     grouped = tree_map(lambda a: xp.reshape(a, (members * stack, times, *a.shape[2:])), field)

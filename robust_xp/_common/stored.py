@@ -10,7 +10,7 @@ from typing import Any
 
 FORMAT = 2
 
-_LOSSES = "Andrews Bisquare Cauchy Fair Hampel Huber Logistic Median Talworth Welsch"
+_LOSSES = "Andrews Bisquare Cauchy Fair Hampel Huber Logistic Lqq Median Optimal Talworth Welsch"
 KINDS = {
     "result": "_inference.result.Result",
     "record": "_inference.result.Record",

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from robust_xp._backends import Array, backend_of, fused
+from robust_xp._descent.concentration import TrimmedScale
 from robust_xp._descent.scale_rules import Move, Scale
 from robust_xp._descent.verdict import Objective, Progress, judge
 from robust_xp._maths.linalg import choose, solve_normal_equations
@@ -172,10 +173,12 @@ def descend(
     def step(state: tuple[_Turn, Array, Any]) -> tuple[_Turn, Array, Any]:
         turn, _, stale = state
         now, fresh = turn.now, True if stale is None else stale
-        if propose is not None:
+        if rows is None:
+            assert propose is not None
             proposed = propose(now)
+        elif isinstance(objective.rule, TrimmedScale):
+            proposed = objective.rule.step(rows, now)
         else:
-            assert rows is not None
             kernel = functools.partial(_sums, loss=objective.loss, now=now, fresh=fresh)
             proposed = _proposed(now, rows.reduce(kernel))
         measured = objective.rule.measure(rows, now.coef, proposed[0], now.scale.value)

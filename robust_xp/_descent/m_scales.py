@@ -15,7 +15,7 @@ _MOST_SCALE_STEPS, _MOST_RISE = 100, 100.0
 
 
 @fused
-def _deviations(design: Design, coef: Array, centre: Array | None, signed: bool) -> tuple:
+def deviations(design: Design, coef: Array, centre: Array | None, signed: bool) -> tuple:
     residuals = design.residuals(coef)
     if centre is not None:
         residuals = residuals - centre[..., None]
@@ -34,7 +34,7 @@ def middle_values(
     rows: RowSource, coef: Array, mass: Array, centre: Array | None = None, *, signed: bool = False
 ) -> Array:
     """(B, T, 2): the two middle residuals, or absolute residuals, whose mean is the median."""
-    kernel = functools.partial(_deviations, coef=coef, centre=centre, signed=signed)
+    kernel = functools.partial(deviations, coef=coef, centre=centre, signed=signed)
     return rows.select(kernel, middle_ranks(mass))
 
 
@@ -44,14 +44,14 @@ def moving_values(
     """(B, 1, R): the absolute residuals of these ranks, with the derivatives of their rows."""
     bk = backend_of(coef)
     still, offset, ranks = bk.constant((coef, centre, ranks))
-    kernel = functools.partial(_deviations, coef=still, centre=offset, signed=signed)
+    kernel = functools.partial(deviations, coef=still, centre=offset, signed=signed)
     found = rows.select(kernel, ranks)
     if not bk.compiles:
         return found
     slack = 8 * bk.eps(coef) * (bk.xp.abs(found) + bk.total(bk.xp.abs(still))[..., None])
 
     def sums(design: Design) -> tuple[Array, Array]:
-        values, _ = _deviations(design, coef, centre, signed)
+        values, _ = deviations(design, coef, centre, signed)
         there = bk.xp.abs(values - found[:, 0, :, None]) <= slack[:, 0, :, None]
         there = design.counted(bk.xp.astype(there, values.dtype))
         return bk.dot(there, values), bk.total(there)

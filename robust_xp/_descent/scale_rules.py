@@ -63,14 +63,29 @@ class ScaleRule:
 
 
 @dataclass(frozen=True, eq=False)
-class SolvedScale(ScaleRule):
-    """One Newton step on Σρ = target."""
+class LeastScale(ScaleRule):
+    """The scale is itself what is minimised."""
 
-    target: Array  # (B, 1 or T)
     rounding: Rounding
+    tie: float = 0.0
+    """Two scales are equal if they differ by a smaller share than this over n."""
     to_beat: Array = None
     """(B, 1). If given, only a member's least scale matters, and descents that cannot win stop."""
     moves = True
+
+    def survivors(self, scale: Scale, running: Array) -> Array:
+        if self.to_beat is None:
+            return running
+        xp = backend_of(running).xp
+        best = xp.minimum(xp.min(scale.value + scale.doubt, axis=-1, keepdims=True), self.to_beat)
+        return running & ~(scale.value - scale.doubt > best)
+
+
+@dataclass(frozen=True, eq=False)
+class SolvedScale(LeastScale):
+    """One Newton step on Σρ = target."""
+
+    target: Array = None  # (B, 1 or T)
 
     def measure(self, rows: RowSource | None, before: Array, after: Array, scale: Array) -> tuple:
         return self.target, self.rounding.floor(before)
@@ -92,13 +107,6 @@ class SolvedScale(ScaleRule):
             doubt = xp.where(move.blend < _NEWTON, doubt, _SLOWER * doubt)
             doubt = xp.where(move.size > 0, doubt, UNKNOWN * value)
         return Scale(value, exact, flat, doubt, scale.swing, scale.brake), exact | flat
-
-    def survivors(self, scale: Scale, running: Array) -> Array:
-        if self.to_beat is None:
-            return running
-        xp = backend_of(running).xp
-        best = xp.minimum(xp.min(scale.value + scale.doubt, axis=-1, keepdims=True), self.to_beat)
-        return running & ~(scale.value - scale.doubt > best)
 
 
 @dataclass(frozen=True, eq=False)

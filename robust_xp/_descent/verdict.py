@@ -33,6 +33,10 @@ class Objective:
     tol: float
     max_iter: int
 
+    def first_blend(self, usual: float) -> float:
+        """Without a radius, no step is more than reweighting."""
+        return usual if self.radius else 1.0
+
 
 class Progress(NamedTuple):
     running: Array  # (B, T)

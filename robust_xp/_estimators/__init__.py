@@ -1,1 +1,1 @@
-"""M, S and MM, each as one function of arrays."""
+"""The estimators, each as one function of arrays."""

@@ -14,6 +14,11 @@ from robust_xp._preparation.sampling import sample_size
 from robust_xp._rows.batches import batch_shape
 from robust_xp._rows.source import Rows
 
+_NO_DERIVATIVE = (
+    "an LTS fit has no useful derivative: it jumps as rows enter and leave its subset. "
+    "Differentiate fit_mm or fit_smdm instead, or hold the data constant with jax.lax.stop_gradient"
+)
+
 
 def _compiled_fit(
     plan: Plan, data: Rows, key: Array, given: Given, inspect: Inspect | None
@@ -53,4 +58,7 @@ def fit_arrays(
 
         return bk.under_vmap(plan.storage, stored_as, *arrays)
 
+    if plan.estimator.method == "lts":
+        outcome = solve(plan, *bk.constant((data, key, given)))
+        return bk.without_derivative(outcome, data, _NO_DERIVATIVE)
     return bk.derived(solve, restated, plan, data, key, given)

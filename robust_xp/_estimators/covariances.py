@@ -19,7 +19,9 @@ TOLERABLE_DISTORTION = 2.0
 
 
 def _huber_factor(plan: Plan, loss: Loss, totals: Totals, n: Array, p: Array) -> Array:
-    """The scalar of Type I, II or III."""
+    """The scalar of Type I, II or III, or of least squares on the rows that LTS keeps."""
+    if plan.cov == "lts":
+        return totals.psi_squared / (totals.weight - p)
     m = totals.slope / n
     # Huber's K allows for a ψ′ that is the loss's own, and not for an estimate of a density.
     correction = 1 if loss.narrow else 1 + (p / n) * (totals.slope_squared / (n * m * m) - 1)
@@ -81,7 +83,10 @@ def covariance_shapes(
     gram: WholeGram | None,
     jackknives: tuple[tuple[Array, Array], ...],
 ) -> tuple[Array, Array]:
-    """(B, stages, p, p) shapes, and how many times too small outliers make Type I errors."""
+    """(B, stages, p, p) shapes, and how many times too small outliers make Type I errors.
+
+    `exact` is (B, stages).
+    """
     bk = backend_of(exact)
     xp, n, p = bk.xp, size.mass[:, None], size.rank[:, None]
     unwhiten, distortion = bk.transposed(basis.whiten), xp.ones_like(size.mass)
@@ -89,7 +94,9 @@ def covariance_shapes(
         (plain, type1), to_user = _inverse_grams(basis, size, gram), uncentring(basis)
         kept = congruence(unwhiten, _inverse_sum(basis, size, sums.gram))
         kept, whole = (bk.dot(to_user @ shape, to_user) for shape in (kept, plain))
-        ratio = xp.where(basis.aliased | exact, 1.0, bk.constant(kept / whole * (sums.n_kept / n)))
+        ratio = xp.where(
+            basis.aliased | exact[:, -1:], 1.0, bk.constant(kept / whole * (sums.n_kept / n))
+        )
         distortion = xp.sqrt(xp.max(ratio, axis=-1))
 
     def huber_matrix(stage: StageSums) -> Array:
@@ -109,12 +116,16 @@ def covariance_shapes(
 
     def shape(index: int, loss: Loss) -> Array:
         stage = sums.stages[index]
+        if index == 0 and plan.estimator.method == "lts":  # No formula holds for the raw fit.
+            return bk.full(basis.whiten.shape, xp.nan, n)
+        if index == 1 and sums.adapted is not None:
+            return (sums.adapted * stage.totals.weight / n)[..., None] * huber_matrix(stage)
         if not plan.is_sandwich:
             return _huber_factor(plan, loss, stage.totals, n, p)[..., None] * huber_matrix(stage)
         bread = _inverse_sum(basis, size, stage.curvature)
         if stage.scale_effect is not None:
             # The meat's last row and column are for χ(u₀) − mean χ, which moves the scale.
-            effect = stage.scale_effect[:, 0, :] / xp.where(exact, 1.0, sums.chi_slope)
+            effect = stage.scale_effect[:, 0, :] / xp.where(exact[:, :1], 1.0, sums.chi_slope)
             bread = xp.concat([bread, -(bread @ effect[..., None])], axis=-1)
         sandwich = congruence(unwhiten @ bread, meat(index))
         if not jackknives:

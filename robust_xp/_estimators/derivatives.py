@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of
 from robust_xp._common.status import Status
+from robust_xp._descent.descent import Solution
+from robust_xp._descent.design_scale import adaptation_of, scale_equation
 from robust_xp._descent.exact import plane_tolerance
 from robust_xp._descent.m_scales import middle_ranks, moving_values
 from robust_xp._estimators.covariances import whole_gram
@@ -68,7 +70,7 @@ def _scale_equation(plan: Plan, problem: Problem, data: _Data, coef: Array, scal
     if estimator.scale in ("madzero", "madmed"):
         centre = _median(problem, coef, None, True) if estimator.scale == "madmed" else None
         return scale - _median(problem, coef, centre, False) / NORMAL_MAD
-    loss = HUBER_SCALE_LOSS if estimator.search is None else estimator.search.loss
+    loss = estimator.s_loss or HUBER_SCALE_LOSS
     total = problem.rows.reduce(
         lambda design: design.total(loss.rho(standardise(design.residuals(coef), scale)))
     )
@@ -91,20 +93,49 @@ def _equations(plan: Plan, root: Array, data: _Data) -> Array:
     return xp.concat(parts, axis=-1)
 
 
+def _adapted(plan: Plan, data: _Data, mm: Solution, final: Solution) -> Solution:
+    """SMDM's scale follows the MM fit, and its coefficients follow that scale."""
+    bk, loss = backend_of(mm.scale), plan.estimator.loss
+
+    def of_scale(scale: Array, known: tuple[_Data, Solution]) -> Array:
+        data, mm = known
+        problem = _live_problem(plan, data.rows, data.basis, data.mass)
+        fit = adaptation_of(problem, problem.rows, loss, mm)
+        equation = scale_equation(problem.rows, fit, bk.xp.where(data.exact, 1.0, scale))
+        return bk.xp.where(data.exact, scale, equation)
+
+    def of_coef(coef: Array, known: tuple[_Data, Array]) -> Array:
+        data, scale = known
+        problem = _live_problem(plan, data.rows, data.basis, data.mass)
+        safe = bk.xp.where(data.exact, 1.0, scale)
+        return score_sums(problem, loss, coef[:, None, :], safe, data.exact)[:, 0, :]
+
+    data = data._replace(exact=final.exact)
+    scale = bk.implicit(of_scale, final.scale, (data, mm))
+    coef = bk.implicit(of_coef, final.coef[:, 0, :], (data, scale))
+    return final._replace(coef=coef[:, None, :], scale=scale)
+
+
 def _restated_members(plan: Plan, rows: Rows, known: tuple[Given, Outcome], key: Array) -> Outcome:
     bk, (given, outcome) = backend_of(key), known
     basis, mass, stages = outcome.basis, outcome.survey.mass, [s.solution for s in outcome.stages]
-    root = bk.xp.concat([stages[0].scale, *(stage.coef[:, 0, :] for stage in stages)], axis=-1)
-    data = _Data(rows, given.scale, basis, mass, stages[0].exact)
+    joint = stages if outcome.interim is None else [stages[0], outcome.interim]
+    root = bk.xp.concat([joint[0].scale, *(stage.coef[:, 0, :] for stage in joint)], axis=-1)
+    data = _Data(rows, given.scale, basis, mass, joint[0].exact)
     root = bk.implicit(functools.partial(_equations, plan), root, data)
     scale, coefs = _unpack(root, basis.size.shape[-1])
-    moved = (s._replace(coef=coef, scale=scale) for s, coef in zip(stages, coefs, strict=True))
+    moved = [s._replace(coef=coef, scale=scale) for s, coef in zip(joint, coefs, strict=True)]
+    interim = None
+    if outcome.interim is not None:
+        interim, moved[-1] = moved[-1], _adapted(plan, data, moved[-1], stages[-1])
     problem, gram = _live_problem(plan, rows, basis, mass), None
     if plan.cov == "type1":
         still = Problem(open_rows(bk.constant(rows), plan.storage), plan.layout, basis, mass)
         gram = whole_gram(problem, whiten_all_rows(still), differentiable=True)
     valid = outcome.stages[-1].status != int(Status.INVALID)
-    found = finish(plan, problem, tuple(moved), valid, outcome.aliasing, gram, restating=True)
+    found = finish(
+        plan, problem, tuple(moved), valid, outcome.aliasing, gram, interim, restating=True
+    )
     survey = outcome.survey._replace(mass=problem.mass)
     return outcome._replace(stages=found.stages, survey=survey, damping=damping_of(plan, problem))
 

@@ -36,6 +36,7 @@ class Solved(NamedTuple):
     no_levels: Array  # (B,): whether that is known to be in vain
     optima: Array = None  # (B, T, p): an S search's finalists
     coded: Array = None  # (B, p): the columns whose distant values were set aside as codes
+    interim: Solution | None = None  # The MM fit within an SMDM fit
 
 
 class _Kept(NamedTuple):

@@ -24,8 +24,10 @@ def checked(plan: Plan, basis: Basis, size: Size, stages: Solution, sums: Sums) 
     allowed = slack[..., None] + (_MARGIN * rank_tolerance(n) * n * basis.size)[:, None, :]
     scores = xp.abs(sums.raw_scores)
     holds = xp.all(scores <= max(estimator.loss.peak_weight, 1.0) * allowed, axis=-1)
-    if estimator.search is not None:
-        target = scale_target(estimator.search.loss, size.mass - size.rank)[:, None]
+    if estimator.method == "lts":  # The raw fit's subset is known only to its descent.
+        holds = holds[:, -1:] | estimator.is_raw
+    if estimator.s_loss is not None:
+        target = scale_target(estimator.s_loss, size.mass - size.rank)[:, None]
         solved = xp.abs(sums.stages[0].totals.rho - target) <= slack[:, :1]
         holds = holds & holds[:, :1] & solved
     return stages._replace(stopped=stages.stopped | ~(holds | stages.exact))

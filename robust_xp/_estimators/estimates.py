@@ -8,6 +8,7 @@ from robust_xp._backends.trees import tree_map
 from robust_xp._common.progress import announce
 from robust_xp._common.status import Status
 from robust_xp._descent.descent import Solution
+from robust_xp._descent.design_scale import adaptation_of, variance_factor
 from robust_xp._estimators.blind_spots import BlindSpots, find_blind_spots
 from robust_xp._estimators.clusters import jackknife
 from robust_xp._estimators.covariances import WholeGram, covariance_shapes
@@ -96,7 +97,7 @@ def _estimates(
             clusters = xp.stack([way.count for way in sums.ways[:2]], axis=-1)
             valid = valid & xp.all(clusters > 1, axis=-1)
         stages = checked(plan, basis, size, stages, sums)
-        exact = solutions[0].exact
+        exact = stages.exact
         shapes, distortion = covariance_shapes(plan, basis, size, sums, exact, gram, jackknives)
         cov, stderr = _errors(basis, shapes, stages.scale, valid)
         totals = [tree_map(lambda total: total[:, 0], stage.totals) for stage in sums.stages]
@@ -121,6 +122,7 @@ def finish(
     valid: Array,
     aliasing: Aliasing | None,
     gram: WholeGram | None,
+    interim: Solution | None = None,
     *,
     restating: bool = False,
     per_row: bool = True,
@@ -130,9 +132,14 @@ def finish(
     if plan.cov is None:
         return _estimates(plan, basis, size, solutions, valid, None, None)[0]
     announce("covariance")
-    exact = problem.backend.maybe(solutions[0].exact, Rare.EXACT_FIT)
+    exact = problem.backend.maybe(solutions[-1].exact, Rare.EXACT_FIT)
     fit = resting(plan, problem, solutions, exact)
     sums = final_sums(plan, problem, fit)
+    if plan.cov == "smdm":
+        assert interim is not None
+        adaptation = adaptation_of(problem, problem.rows, plan.estimator.loss, interim)
+        factor = variance_factor(problem.rows, adaptation, solutions[-1], size.mass[:, None])
+        sums = sums._replace(adapted=factor)
     jackknives = tuple(
         jackknife(
             plan, problem, stage.curvature, functools.partial(fit.slopes, stage=j), sums.ways, j
@@ -141,7 +148,7 @@ def finish(
     )
     found, coef, centred = _estimates(plan, basis, size, solutions, valid, sums, gram, jackknives)
     if sums.reach is not None and not restating:
-        wanted = valid & ~solutions[0].exact[:, 0]
+        wanted = valid & ~solutions[-1].exact[:, 0]
         if jackknives:  # Where it exists, it makes up for leverage.
             wanted = wanted & ~jackknives[-1][1]
         found = found._replace(
@@ -149,7 +156,7 @@ def finish(
         )
     if plan.storage.streams or not per_row:
         return found
-    rows, raw = (problem.source, problem.layout, basis, solutions[0]), problem.raw
+    rows, raw = (problem.source, problem.layout, basis, solutions), problem.raw
     relations = aliasing and aliasing.relations
     fitted = fitted_rows(*rows, coef if raw else centred, relations, exact, raw=raw)
     stages = (stage._replace(fitted=fitted[:, j, :]) for j, stage in enumerate(found.stages))

@@ -37,7 +37,7 @@ def fitted_rows(
     source: RowSource,
     layout: Layout,
     basis: Basis,
-    first: Solution,
+    stages: tuple[Solution, ...],
     coef: Array,
     relations: Array | None,
     snapping: bool,
@@ -46,10 +46,10 @@ def fitted_rows(
 ) -> Array:
     """(B, stages, n), from coefficients of the centred columns, or of the `raw` ones.
 
-    With `snapping` they equal y on the plane of an exact `first` stage, so residuals there are 0.
+    With `snapping` they equal y on the plane of an exact stage, so residuals there are 0.
     """
-    bk = backend_of(basis.centre)
-    tolerance = plane_tolerance(basis.rounding, first.coef) if snapping else None
+    bk, last = backend_of(basis.centre), stages[-1]
+    tolerance = plane_tolerance(basis.rounding, last.coef) if snapping else None
     predicting = relations is not None and layout.has_missing_rows
     predicting = predicting and bk.maybe(basis.aliased, Rare.ALIASED)
 
@@ -67,12 +67,13 @@ def fitted_rows(
         y = as_floats(block.rows, layout).y[:, None, :]
 
         def on_plane() -> Array:
-            still, frame, coef, limit = here.constant((block, basis, first.coef, tolerance))
+            still, frame, coef, limit = here.constant((block, basis, last.coef, tolerance))
             design = make_design(still._replace(live=None), frame._replace(hat=None), layout)
             return design.on_plane(coef, limit) & (design.counted(design.ones()) > 0)
 
         nowhere = here.xp.zeros_like(y, dtype=here.xp.bool)
-        snap = first.exact[..., None] & here.when(first.exact, on_plane, nowhere)
+        exact = here.xp.concat([stage.exact for stage in stages], axis=1)
+        snap = exact[..., None] & here.when(last.exact, on_plane, nowhere)
         return here.xp.where(snap, here.constant(y) + (fitted - here.constant(fitted)), fitted)
 
     return source.map(kernel)

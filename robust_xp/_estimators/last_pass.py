@@ -11,7 +11,7 @@ from robust_xp._descent.exact import plane_tolerance
 from robust_xp._estimators.blind_spots import Reach, row_lengths
 from robust_xp._estimators.clusters import ClusterTotals, by_cluster
 from robust_xp._estimators.density import ErrorTerms, Window, density_window, error_terms
-from robust_xp._estimators.settings import Plan
+from robust_xp._estimators.settings import WEIGHTED, Plan
 from robust_xp._maths.autocovariance import join_stretches, stretch_of
 from robust_xp._maths.linalg import product
 from robust_xp._maths.losses import Loss
@@ -66,6 +66,7 @@ class Sums(NamedTuple):
     reach: Reach | None
     meats: tuple[Array, ...] = ()  # Of each stage's sandwich, without clusters
     ways: tuple[ClusterTotals, ...] = ()  # For each way of grouping the rows
+    adapted: Array | None = None  # (B, 1): the scalar of SMDM's covariance
 
 
 class Resting(NamedTuple):
@@ -91,7 +92,7 @@ class Resting(NamedTuple):
 
 def resting(plan: Plan, problem: Problem, stages: tuple[Solution, ...], exact: bool) -> Resting:
     """`exact` is whether any fit may be exact."""
-    tolerance = plane_tolerance(problem.rounding, stages[0].coef) if exact else None
+    tolerance = plane_tolerance(problem.rounding, stages[-1].coef) if exact else None
     window = density_window(problem, plan.estimator.loss, stages[-1].coef, stages[-1].scale)
     return Resting(plan.estimator.stage_losses, stages, tolerance, window)
 
@@ -162,13 +163,13 @@ def _block_sums(
     z = design.z if plan.is_sandwich else None
     found, meats = [], []
     pulls = []
-    chi_slope = chi = None
+    chi_slope = chi = kept_before = None
     for index in range(len(fit.stages)):
         fitted, u, (rho, weight, slope, belief) = fit.terms(design, index)
         psi = weight * u
         counted, counted_slope = design.counted(weight), design.counted(slope)
         counted_psi = design.counted(psi)
-        is_s = index == 0 and estimator.search is not None
+        is_s = index == 0 and estimator.s_loss is not None
         totals = Totals(
             design.total(rho),
             bk.dot(counted_psi, psi),
@@ -182,14 +183,17 @@ def _block_sums(
             if is_s:
                 chi, chi_slope = design.observed(rho - mean_rho[..., None]), bk.dot(counted_psi, u)
             scores = psi * z
-            if chi is not None:
+            if is_s or estimator.has_s_scale:
                 scores, effect = xp.concat([scores, chi], axis=1), design.project(counted_slope * u)
             meats.append(_meat(plan, design, scores))
-        pulls.append(counted_psi if design.root is None else counted_psi * design.root)
-        bending = design.counted(belief) if plan.cov == "weighted" else counted_slope
+        # A reweighted fit solves its equations on the rows that the raw one keeps.
+        pull = kept_before * u if index and estimator.reweighted else counted_psi
+        pulls.append(pull if design.root is None else pull * design.root)
+        kept_before = counted
+        bending = design.counted(belief) if plan.cov in WEIGHTED else counted_slope
         curvature = None if plan.cov == "type1" else design.gram(bending)
         filling = None
-        if plan.layout.case_weights and plan.cov in ("type2", "type3", "weighted"):
+        if plan.layout.case_weights and plan.cov in ("type2", "type3", *WEIGHTED):
             filling = design.gram(design.counted(design.counts if plan.cov == "type3" else bending))
         found.append(StageSums(totals, curvature, effect, filling))
 
@@ -211,9 +215,9 @@ def _join_in_order(a: tuple, b: tuple, lags: int) -> tuple:
 
 
 def final_sums(plan: Plan, problem: Problem, fit: Resting) -> Sums:
-    search, mean_rho = plan.estimator.search, None
-    if search is not None and plan.is_sandwich:
-        mean_rho = (scale_target(search.loss, problem.freedom) / problem.mass)[:, None]
+    s_loss, mean_rho = plan.estimator.s_loss, None
+    if s_loss is not None and plan.is_sandwich:
+        mean_rho = (scale_target(s_loss, problem.freedom) / problem.mass)[:, None]
     kernel = functools.partial(
         _block_sums, plan=plan, basis=problem.basis, fit=fit, n=problem.mass, mean_rho=mean_rho
     )

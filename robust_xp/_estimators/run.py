@@ -8,15 +8,18 @@ from robust_xp._backends import Array, backend_of, fused
 from robust_xp._backends.trees import tree_map
 from robust_xp._common.progress import announce
 from robust_xp._common.status import Status
+from robust_xp._descent.descent import Solution
 from robust_xp._estimators.blind_spots import TOLERABLE_UNSEEN, BlindSpots
 from robust_xp._estimators.covariances import TOLERABLE_DISTORTION, whole_gram
 from robust_xp._estimators.estimates import Estimates, Stage, finish
 from robust_xp._estimators.findings import Aliasing, BrokenLevels, find_aliasing, find_broken_levels
+from robust_xp._estimators.lts import estimate_lts
 from robust_xp._estimators.m import estimate_m
 from robust_xp._estimators.mm import estimate_mm
 from robust_xp._estimators.s import estimate_s
 from robust_xp._estimators.settings import Given, Plan
 from robust_xp._estimators.shortages import Shortages, find_shortages
+from robust_xp._estimators.smdm import estimate_smdm
 from robust_xp._maths import random
 from robust_xp._maths.linalg import diagonal_matrix
 from robust_xp._preparation.basis import Basis
@@ -27,7 +30,13 @@ from robust_xp._rows.batches import batch_shape, flat_rows, flattened, members_a
 from robust_xp._rows.opening import open_rows
 from robust_xp._rows.source import Rows, RowSource
 
-_ESTIMATORS = {"m": estimate_m, "s": estimate_s, "mm": estimate_mm}
+_ESTIMATORS = {
+    "m": estimate_m,
+    "s": estimate_s,
+    "mm": estimate_mm,
+    "smdm": estimate_smdm,
+    "lts": estimate_lts,
+}
 
 Inspect = Callable[[Survey], None]
 
@@ -54,13 +63,16 @@ class Outcome(NamedTuple):
     blind_spots: BlindSpots | None = None
     two_ways: TwoWays | None = None
     absorbed: Any = None  # `Absorbed`, for a fit with such effects
+    interim: Solution | None = None  # The MM fit within an SMDM fit
 
 
 @fused
 def validity(plan: Plan, survey: Survey, scale: Array | None, n: int) -> tuple[Array, Array]:
     """(B,): the members that can be fitted, and those that cannot or that leave rows out."""
     p = survey.low.shape[-1] - 1 + plan.layout.intercept
-    valid = (survey.first_bad_weight == NOWHERE) & (survey.mass > p + 0.5)
+    valid = (survey.first_bad_weight == NOWHERE) & (
+        survey.mass > plan.estimator.least_rows(p) - 0.5
+    )
     if not plan.drop:
         valid = valid & (survey.n_missing == 0)
     if scale is not None:
@@ -148,9 +160,10 @@ def _fit_members(
         broken = find_broken_levels(solved, valid, key)
     if plan.cov == "type1":
         gram = whole_gram(problem, whiten_all_rows(problem), differentiable=False)
-    found = finish(plan, problem, solved.stages, valid, aliasing, gram)
+    found = finish(plan, problem, solved.stages, valid, aliasing, gram, solved.interim)
     findings = damping_of(plan, problem), aliasing, broken, solved.coded
-    return outcome_of(plan, survey, problem.basis, solved.optima, found, findings)
+    outcome = outcome_of(plan, survey, problem.basis, solved.optima, found, findings)
+    return outcome._replace(interim=solved.interim)
 
 
 def with_per_row(outcome: Outcome, fitted: tuple, damping: Array | None) -> Outcome:

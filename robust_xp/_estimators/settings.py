@@ -12,6 +12,10 @@ from robust_xp._search.fast_s import Search
 CLUSTERED = ("cluster", "jackknife")
 SANDWICHES = ("sandwich", *CLUSTERED, "hac")
 COVARIANCES = ("type1", "type2", "type3", "weighted", *SANDWICHES)
+OWN_COVARIANCES = ("smdm", "lts")
+"""Each is for the method of that name alone."""
+WEIGHTED = ("weighted", *OWN_COVARIANCES)
+"""Those that invert X′X under the robust weights."""
 
 
 @dataclass(frozen=True)
@@ -20,18 +24,47 @@ class Estimator:
     loss: Loss
     """The loss of the last stage."""
     search: Search | None = None
-    """For S and MM."""
+    """For all but M."""
     scale: str | None = None
     """For M: a scale method, or "fixed"."""
     first_loss: Loss | None = None
     """For M: a loss to converge with before `loss`."""
     hmat: bool = False
+    reweighted: bool = False
+    """For LTS: whether least squares follows the raw fit."""
 
     @property
     def stage_losses(self) -> tuple[Loss, ...]:
-        if self.search is not None and self.method == "mm":
+        if self.method == "lts":
+            return (self.loss,) * (1 + self.reweighted)
+        if self.search is not None and self.method in ("mm", "smdm"):
             return self.search.loss, self.loss
         return (self.loss,)
+
+    @property
+    def s_loss(self) -> Loss | None:
+        """That of the first stage, where this is an S fit."""
+        return None if self.search is None or self.method == "lts" else self.search.loss
+
+    @property
+    def has_s_scale(self) -> bool:
+        """Whether the last stage has the scale of that S fit."""
+        return self.search is not None and self.method in ("s", "mm")
+
+    @property
+    def keep(self) -> float:
+        """For LTS."""
+        assert self.search is not None
+        assert self.search.keep is not None
+        return self.search.keep
+
+    @property
+    def is_raw(self) -> bool:
+        return self.method == "lts" and not self.reweighted
+
+    def least_rows(self, p: Array) -> Array:
+        """The factors of LTS's scale grow without bound on fewer."""
+        return 2 * p + 1 if self.method == "lts" else p + 1
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of
 from robust_xp._estimators.settings import Estimator, Plan
-from robust_xp._maths.tuning import breakdown_of
 
 FEWEST_DF = 15
 """With fewer degrees of freedom, a 5% test by the normal rejects over 7% under Student's t."""
@@ -42,7 +41,7 @@ def too_few_for_joint_test(plan: Plan, restrictions: Array, units: Array) -> Arr
 
 def _rejects_readily(estimator: Estimator) -> bool:
     if estimator.search is not None:
-        return breakdown_of(estimator.search.loss) > _MILD_BREAKDOWN
+        return estimator.method != "smdm" and estimator.search.breakdown > _MILD_BREAKDOWN
     return estimator.loss.rejects and estimator.scale != "fixed"
 
 

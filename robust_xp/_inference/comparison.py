@@ -70,8 +70,10 @@ def _check_same_rows(first: Result, other: Result, both: str) -> None:
 
 
 def _check_nested(full: Result, reduced: Result) -> None:
-    if "s" in (full.method, reduced.method):
-        raise ValueError("the deviance test compares M or MM fits; use wald_test for an S fit")
+    if {"s", "lts"} & {full.method, reduced.method}:
+        raise ValueError(
+            "the deviance test compares M or MM fits, or SMDM; use wald_test for an S fit or LTS"
+        )
     if full.plan.layout.case_weights or reduced.plan.layout.case_weights:
         raise ValueError("under case_weights the deviance is not χ²; use wald_test")
     check_comparable({"full": full, "reduced": reduced})
@@ -201,6 +203,8 @@ def criteria(fits: Sequence[Result]) -> Criteria:
     """At the scale of each member's largest model; of several as large, the least scale."""
     if any(fit.method == "s" for fit in fits):
         raise ValueError("compare takes M or MM fits; of S fits, the smaller scale is the better")
+    if any(fit.method == "lts" for fit in fits):
+        raise ValueError("compare takes M, MM or SMDM fits; the criteria do not apply to LTS")
     if fits[0].backend.is_traced(*map(coefficients, fits)):
         raise TypeError("compare makes a data frame, so call it outside a JAX transformation")
     check_comparable({f"fit {j}": fit for j, fit in enumerate(fits)})

@@ -32,12 +32,12 @@ NAMES = (
 )
 
 
-def _statistic(*, for_s: bool) -> Callable[[Callable[[Statistics], Array]], Any]:
+def _statistic(*, not_for: tuple[str, ...] = ()) -> Callable[[Callable[[Statistics], Array]], Any]:
     def declare(formula: Callable[[Statistics], Array]) -> property:
         @functools.wraps(formula)
         def value(self: Statistics) -> Array | None:
             fit = self._fit
-            if fit.method == "s" and not for_s:
+            if fit.method in not_for:
                 return None
             if (on_host := for_small_statistics(fit)) is not fit:
                 return fit.backend.placed(value(Statistics(on_host)), fit.stage.scale)
@@ -142,7 +142,7 @@ class Statistics:
             m.uu - share * m.cu * m.cu,
         )
 
-    @_statistic(for_s=True)
+    @_statistic()
     def r2(self) -> Array:
         """The share of the constant-only model's loss (for S, squared scale) that is removed."""
         fit = self._fit
@@ -153,21 +153,21 @@ class Statistics:
             return 1 - (self._n - self._p) / self._null_freedom * ratio * ratio
         return 1 - self._totals.rho / per_row.total_loss(fit, y, null.coef[..., 0])
 
-    @_statistic(for_s=True)
+    @_statistic()
     def adj_r2(self) -> Array:
         return self._adjusted(self.r2)
 
-    @_statistic(for_s=False)
+    @_statistic(not_for=("s",))
     def rw2(self) -> Array:
         """The squared correlation of y and the fitted values, under the robust weights."""
         ff, fu, uu = self._centred_moments()
         return (ff + fu) / self._xp.where(ff == 0, 1.0, ff) * ((ff + fu) / (ff + 2 * fu + uu))
 
-    @_statistic(for_s=False)
+    @_statistic(not_for=("s",))
     def adj_rw2(self) -> Array:
         return self._adjusted(self.rw2)
 
-    @_statistic(for_s=False)
+    @_statistic(not_for=("s", "lts"))
     def rw2_consistent(self) -> Array:
         """Renaud and Victoria-Feser's R², which lmrob reports."""
         normal = at_normal(self._fit.plan.estimator.loss)
@@ -179,27 +179,27 @@ class Statistics:
         slopes = fit.stage.centred_coef * (basis.spread / basis.y_unit[..., None])
         return wald_statistic(fit, slopes, lambda same: same, basis.aliased | fit.outcome.constant)
 
-    @_statistic(for_s=True)
+    @_statistic()
     def rn2(self) -> Array:
         """The Wald statistic that all coefficients but the constant are zero."""
         return self._all_slopes().statistic
 
-    @_statistic(for_s=True)
+    @_statistic()
     def rn2_pvalue(self) -> Array:
         return self._all_slopes().pvalue
 
-    @_statistic(for_s=True)
+    @_statistic(not_for=("lts",))
     def deviance(self) -> Array:
         scale = self._fit.stage.scale
         return scale * scale * (1.0 if self._fit.method == "s" else 2 * self._totals.rho)
 
-    @_statistic(for_s=False)
+    @_statistic(not_for=("s", "lts"))
     def aicr(self) -> Array:
         """At the fit's own scale, so it does not compare fits; `compare` does."""
         totals = self._totals
         return robust_aic(totals.rho, totals.psi_squared, totals.slope, self._p)
 
-    @_statistic(for_s=False)
+    @_statistic(not_for=("s", "lts"))
     def bicr(self) -> Array:
         """Likewise."""
         return robust_bic(self._totals.rho, self._n, self._p)

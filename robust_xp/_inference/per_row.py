@@ -29,10 +29,10 @@ def fitted(fit: Result) -> Array:
         return fit.stage.fitted
     source = open_rows(flat_rows(unchanged_rows(fit), ()), fit.plan.storage)
     outcome = fit.outcome
-    parts = outcome.basis, outcome.stages[0].solution, fit.stage.centred_coef, outcome.aliasing
-    basis, first, coef, aliasing = flat_parts(fit, parts)
+    parts = outcome.basis, fit.stage.solution, fit.stage.centred_coef, outcome.aliasing
+    basis, own, coef, aliasing = flat_parts(fit, parts)
     relations = aliasing and aliasing.relations
-    rows, exact = (source, fit.plan.layout, basis, first), fit.backend.maybe(first.exact)
+    rows, exact = (source, fit.plan.layout, basis, (own,)), fit.backend.maybe(own.exact)
     return fitted_rows(*rows, coef[:, None, :], relations, exact)[0, 0, :]
 
 

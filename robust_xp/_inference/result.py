@@ -156,14 +156,26 @@ def degrees_of_freedom(fit: Result) -> Array | None:
     )
 
 
+def _first_stage(fit: Result, plan: Plan) -> Result:
+    outcome = fit.outcome._replace(stages=fit.outcome.stages[:1], interim=None)
+    return replace(fit, record=replace(fit.record, plan=plan), outcome=outcome)
+
+
 def s_stage(fit: Result) -> Result | None:
-    """The S stage of an MM fit. With absorbed effects it is only a start, and is not kept."""
-    estimator = fit.plan.estimator
-    if estimator.method != "mm" or estimator.search is None or fit.plan.absorbed:
+    """That of an MM or SMDM fit. With absorbed effects it is only a start, and is not kept."""
+    plan, estimator = fit.plan, fit.plan.estimator
+    if estimator.s_loss is None or estimator.method == "s" or plan.absorbed:
         return None
-    estimator = replace(estimator, method="s", loss=estimator.search.loss)
-    record = replace(fit.record, plan=replace(fit.plan, estimator=estimator))
-    return replace(fit, record=record, outcome=fit.outcome._replace(stages=fit.outcome.stages[:1]))
+    estimator = replace(estimator, method="s", loss=estimator.s_loss)
+    cov = "weighted" if plan.cov == "smdm" else plan.cov
+    return _first_stage(fit, replace(plan, estimator=estimator, cov=cov))
+
+
+def raw_stage(fit: Result) -> Result | None:
+    """That of an LTS fit."""
+    if not (estimator := fit.plan.estimator).reweighted:
+        return None
+    return _first_stage(fit, replace(fit.plan, estimator=replace(estimator, reweighted=False)))
 
 
 def fingerprint(data: Rows, storage: Storage) -> int | None:

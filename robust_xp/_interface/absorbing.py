@@ -130,8 +130,11 @@ def refuse_what_is_not_offered(
             "absorbed effects need all the rows in the memory of one device; compute or gather "
             "the data first"
         )
-    if estimator.method == "s":
-        raise ValueError('absorbed effects need method="mm" or method="m"; an S fit is not offered')
+    if estimator.method not in ("m", "mm"):
+        raise ValueError(
+            f'absorbed effects need method="mm" or method="m"; an {estimator.method.upper()} fit '
+            "is not offered"
+        )
     if estimator.hmat:
         raise ValueError(
             "hmat is not offered with absorbed effects; fit_mm resists leverage points"

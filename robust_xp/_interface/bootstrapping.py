@@ -80,13 +80,13 @@ def bootstrap(
     seed: Seed = 0,
     progress: bool | None = None,
 ) -> Bootstrap:
-    """Bootstrap an M, S or MM fit, with all replicates in one stack.
+    """Bootstrap a fit, with all replicates in one stack.
 
     Args:
         fit: The fit, with any leading axes.
         replicates: How many resamples.
         method: "refit" solves each resample's equations; "fast" is the fast and robust
-            bootstrap, one corrected weighted least-squares step.
+            bootstrap, one corrected weighted least-squares step, for M, S and MM.
         scheme: "pairs", "residual", "wild" (random signs), "cluster" or "block" (moving blocks).
             With absorbed effects it is "cluster", also by default.
         groups: Each row's cluster, for "cluster" (by default the fit's own) or "wild".
@@ -99,7 +99,7 @@ def bootstrap(
     """
     if not isinstance(fit, Fit):
         raise TypeError(
-            f"fit must be the result of fit_m, fit_s or fit_mm; got {type(fit).__name__}"
+            f"fit must be the result of an estimator, such as fit_mm; got {type(fit).__name__}"
         )
     replicates = options.whole("replicates", replicates, 2, MOST_REPLICATES)
     members = math.prod(fit._result.batch) if fit.members is None else len(fit.members)
@@ -121,13 +121,18 @@ def bootstrap(
             raise ValueError('full_search is for method="refit"; the fast method does not search')
         refuse_absorbed(result, "full_search", "each replicate descends from the fit")
         method = "search"
+    if method == "fast" and result.method in ("smdm", "lts"):
+        raise ValueError(
+            f"the fast bootstrap is for M, S and MM fits, and this is an {result.method.upper()} "
+            'fit; use method="refit"'
+        )
     if method == "fast" and result.plan.estimator.loss.narrow:
         refuse_absorbed(result, "the fast bootstrap of the median loss", 'use method="refit"')
     plan, bk = result.plan, result.backend
     if plan.storage.streams and method != "fast":
         raise ValueError(
             "refitting every replicate would read data on disk or on a cluster thousands of "
-            'times; use method="fast", which reads it a few times'
+            'times; use method="fast" on an M, S or MM fit, which reads it a few times'
         )
 
     with bk.working_on(result.key):

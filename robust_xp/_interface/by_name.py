@@ -3,10 +3,16 @@
 import inspect
 from collections.abc import Callable, Iterable
 
-from robust_xp._interface.estimators import fit_m, fit_mm, fit_s
+from robust_xp._interface.estimators import fit_lts, fit_m, fit_mm, fit_s, fit_smdm
 from robust_xp._interface.fit import Fit
 
-ESTIMATORS: dict[str, Callable[..., Fit]] = {"m": fit_m, "s": fit_s, "mm": fit_mm}
+ESTIMATORS: dict[str, Callable[..., Fit]] = {
+    "m": fit_m,
+    "s": fit_s,
+    "mm": fit_mm,
+    "smdm": fit_smdm,
+    "lts": fit_lts,
+}
 OPTIONS = {name: list(inspect.signature(f).parameters)[2:] for name, f in ESTIMATORS.items()}
 
 

@@ -1,4 +1,4 @@
-"""What the three estimators share: check once, run the program, build the `Fit`."""
+"""What the estimators share: check once, run the program, build the `Fit`."""
 
 import functools
 from collections.abc import Callable
@@ -23,7 +23,7 @@ from robust_xp._interface.case_weights import normalised
 from robust_xp._interface.error_options import Errors, covariance_options, with_clusters
 from robust_xp._interface.fit import Fit
 from robust_xp._interface.inputs import check_inputs, seed_key
-from robust_xp._interface.refusals import refuse_bad_values, refuse_failure
+from robust_xp._interface.refusals import refuse_bad_values, refuse_failure, refuse_too_few_rows
 from robust_xp._panel.run import fit_panel
 from robust_xp._preparation.layout import Layout
 from robust_xp._preparation.sampling import sample_size
@@ -116,8 +116,10 @@ def estimate(
     n, k = data.X.shape[-2:]
     p = k + intercept
     estimator = choose_estimator(n, p)
+    if data.counts is None or by_case:
+        refuse_too_few_rows(estimator, n, p, f"there are only {n} rows for {p} coefficients")
     cov, lags = covariance_options(
-        common.errors, inputs, common.weights.counts is not None, bool(columns)
+        common.errors, estimator.method, inputs, common.weights.counts is not None, bool(columns)
     )
     if columns:
         refuse_what_is_not_offered(data, storage, estimator, cov)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from robust_xp._backends import Array, backend_of
 from robust_xp._common import options
 from robust_xp._common.labels import SHUFFLED
-from robust_xp._estimators.settings import CLUSTERED, COVARIANCES
+from robust_xp._estimators.settings import CLUSTERED, COVARIANCES, OWN_COVARIANCES
 from robust_xp._interface.inputs import Inputs, cluster_codes
 from robust_xp._rows.arguments import with_rank
 from robust_xp._rows.source import Rows
@@ -26,9 +26,11 @@ def default_lags(n: int) -> int:
 
 
 def covariance_options(
-    errors: Errors, inputs: Inputs, counted: bool, absorbs: bool
+    errors: Errors, method: str, inputs: Inputs, counted: bool, absorbs: bool
 ) -> tuple[str, int | None]:
-    cov = options.choice("cov", errors.cov, COVARIANCES)
+    cov = options.choice("cov", errors.cov, (*COVARIANCES, *OWN_COVARIANCES))
+    if cov in OWN_COVARIANCES and cov != method:
+        raise ValueError(f'cov="{cov}" is for method="{cov}" alone; the nearest is cov="weighted"')
     if absorbs and isinstance(errors.cov, options.Default):
         cov = "cluster"
     for name, value, owners in (

@@ -7,8 +7,17 @@ from robust_xp._estimators.settings import Estimator
 from robust_xp._interface.call import Common, RowWeights, estimate
 from robust_xp._interface.error_options import Errors
 from robust_xp._interface.fit import Fit
-from robust_xp._interface.tuning_options import efficient_loss, s_loss, search_options, tuned_loss
+from robust_xp._interface.tuning_options import (
+    kept_share,
+    last_loss,
+    s_loss,
+    search_options,
+    smoothly_rejecting,
+    tuned_loss,
+)
+from robust_xp._maths.design_factors import SMDM_BISQUARE
 from robust_xp._maths.losses import LOSSES, Huber
+from robust_xp._maths.trimming import FLAGGING, trimming_loss
 
 _BISQUARE_TUNING = 4.684
 """The manual's constant for 95% efficiency."""
@@ -74,13 +83,7 @@ def fit_mm(
         max_iter: The iteration limit of each stage; by default 500.
         progress: Show a progress bar; by default only for long fits, on a terminal or notebook.
     """
-    name = options.choice("loss", loss, LOSSES)
-    options.at_most_one(tuning=tuning, efficiency=efficiency)
-    if efficiency is not None:
-        final = efficient_loss(name, efficiency)
-    else:
-        default = _BISQUARE_TUNING if name == "bisquare" else None
-        final = tuned_loss(name, default if tuning is None else tuning)
+    final = last_loss(options.choice("loss", loss, LOSSES), tuning, efficiency, _BISQUARE_TUNING)
     first = s_loss(breakdown, s_tuning, "s_tuning")
 
     def estimator(n: int, p: int) -> Estimator:
@@ -91,6 +94,111 @@ def fit_mm(
     per_row = RowWeights(weights, freq_weights, case_weights)
     common = Common(intercept, errors, per_row, missing, tol, max_iter, progress)
     return estimate(X, y, common, estimator, absorb=absorb, seed=seed)
+
+
+def fit_smdm(
+    X: Values,
+    y: Values,
+    *,
+    loss: str = "lqq",
+    tuning: float | tuple[float, float, float] | None = None,
+    efficiency: float | None = None,
+    breakdown: float | None = None,
+    trials: int | None = None,
+    subsample: int | None = None,
+    refine: int = 2,
+    compare: int = 4,
+    seed: Seed = 0,
+    intercept: bool = True,
+    cov: str = "smdm",
+    groups: Values | None = None,
+    lags: int | None = None,
+    small_sample: bool = True,
+    weights: Values | None = None,
+    freq_weights: Values | None = None,
+    case_weights: Values | None = None,
+    missing: str = "raise",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Fit by SMDM, which keeps its efficiency and its coverage with few rows a coefficient.
+
+    An MM fit is followed by a scale that allows for each row's leverage, and an M fit at that
+    scale. The defaults are those of R's `lmrob(setting="KS2014")`.
+
+    Args:
+        X: Regressors, (..., n, k). Leading axes are independent problems.
+        y: Response, (..., n).
+        loss: Of all the stages: "lqq", "andrews", "bisquare", "hampel", "optimal" or "welsch".
+        cov: "smdm", which allows for leverage too, or any of `fit_mm`'s.
+        small_sample: Use Student's t and F, as this fit does by default.
+
+    The other arguments are those of `fit_mm`.
+    """
+    name = smoothly_rejecting(loss)
+    final = last_loss(name, tuning, efficiency, SMDM_BISQUARE.c)
+    first = s_loss(breakdown, None, "s_tuning", name)
+
+    def estimator(n: int, p: int) -> Estimator:
+        search = search_options(first, n, p, trials, subsample, refine, compare)
+        return Estimator("smdm", final, search)
+
+    errors = Errors(cov, groups, lags, small_sample)
+    per_row = RowWeights(weights, freq_weights, case_weights)
+    common = Common(intercept, errors, per_row, missing, tol, max_iter, progress)
+    return estimate(X, y, common, estimator, seed=seed)
+
+
+def fit_lts(
+    X: Values,
+    y: Values,
+    *,
+    keep: float = 0.5,
+    trials: int | None = None,
+    subsample: int | None = None,
+    refine: int = 2,
+    compare: int = 10,
+    seed: Seed = 0,
+    intercept: bool = True,
+    cov: str = "lts",
+    groups: Values | None = None,
+    lags: int | None = None,
+    small_sample: bool = False,
+    weights: Values | None = None,
+    freq_weights: Values | None = None,
+    case_weights: Values | None = None,
+    missing: str = "raise",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Fit by least trimmed squares, and then by least squares on the rows that it keeps.
+
+    The result is the reweighted fit, as in R's `ltsReg`, and its `raw_fit` is the first. Its
+    standard errors ignore the choice of rows and are too small: take intervals from `bootstrap`.
+
+    Args:
+        X: Regressors, (..., n, k), with more than twice as many rows as coefficients.
+        y: Response, (..., n).
+        keep: About the share of the rows whose squares are summed, from 0.5 to below 1. It is
+            `ltsReg`'s alpha, and the breakdown value is 1 − keep.
+        cov: "lts" for least squares on the rows that are kept, or any of `fit_mm`'s.
+
+    The other arguments are those of `fit_mm`.
+    """
+    share = kept_share(keep)
+
+    def estimator(n: int, p: int) -> Estimator:
+        search = search_options(
+            trimming_loss(share), n, p, trials, subsample, refine, compare, share
+        )
+        return Estimator("lts", FLAGGING, search, reweighted=True)
+
+    errors = Errors(cov, groups, lags, small_sample)
+    per_row = RowWeights(weights, freq_weights, case_weights)
+    common = Common(intercept, errors, per_row, missing, tol, max_iter, progress)
+    return estimate(X, y, common, estimator, seed=seed)
 
 
 def fit_s(
@@ -168,7 +276,7 @@ def fit_m(
         X: Regressors, (..., n, k). Leading axes are independent problems.
         y: Response, (..., n).
         loss: "andrews", "bisquare", "cauchy", "fair", "hampel", "huber", "huber_bisquare",
-            "logistic", "median", "talworth" or "welsch".
+            "logistic", "lqq", "median", "optimal", "talworth" or "welsch".
         tuning: The loss's constant (three for "hampel"); by default, for 95% efficiency.
         scale: "madzero", "madmed", "huber", or a number to hold fixed.
         hmat: Down-weight rows of high leverage.

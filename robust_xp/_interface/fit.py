@@ -24,6 +24,7 @@ from robust_xp._inference.result import (
     coefficients,
     covariance,
     degrees_of_freedom,
+    raw_stage,
     s_stage,
     standard_errors,
 )
@@ -52,7 +53,7 @@ def _on_device(
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """An M, S or MM fit. Values are arrays of the input's library, with its leading axes."""
+    """A robust fit. Values are arrays of the input's library, with its leading axes."""
 
     _result: Result
 
@@ -134,7 +135,7 @@ class Fit:
 
     @property
     def method(self) -> str:
-        """Which estimator this is: "m", "s" or "mm"."""
+        """Which estimator this is: "m", "s", "mm", "smdm" or "lts"."""
         return self._result.method
 
     # Per row. Rows that took no part keep their place, with weight zero.
@@ -191,8 +192,14 @@ class Fit:
 
     @property
     def s_fit(self) -> Fit | None:
-        """The S stage of an MM fit; None for the others, and with absorbed effects."""
+        """The S stage of an MM or SMDM fit; None for the others, and with absorbed effects."""
         first = s_stage(self._result)
+        return None if first is None else Fit(first)
+
+    @property
+    def raw_fit(self) -> Fit | None:
+        """An LTS fit before reweighting, which has no standard errors; None for the others."""
+        first = raw_stage(self._result)
         return None if first is None else Fit(first)
 
     # Inference

@@ -15,7 +15,7 @@ from robust_xp._common.status import Status
 from robust_xp._formula.absorbed import crossed
 from robust_xp._inference import goodness
 from robust_xp._inference.hypotheses import TestResult
-from robust_xp._inference.result import Result, s_stage
+from robust_xp._inference.result import Result, raw_stage, s_stage
 from robust_xp._interface.fit import Fit
 from robust_xp._interface.groups import Groups, Pack
 from robust_xp._interface.inputs import is_plain
@@ -139,7 +139,14 @@ class GroupedFit(Fit):
 
     @property
     def s_fit(self) -> Fit | None:
-        stages = [(pack, s_stage(pack.fit)) for pack in self._groups.packs]
+        return self._stage(s_stage)
+
+    @property
+    def raw_fit(self) -> Fit | None:
+        return self._stage(raw_stage)
+
+    def _stage(self, of: Callable[[Result], Result | None]) -> Fit | None:
+        stages = [(pack, of(pack.fit)) for pack in self._groups.packs]
         packs = tuple(pack._replace(fit=stage) for pack, stage in stages if stage is not None)
         return GroupedFit(replace(self._groups, packs=packs)) if packs else None
 

@@ -106,7 +106,9 @@ def _fit_stack(
     first, sizes = members[0], np.array([len(member.rows) for member in members])
     length = sizes.max()
     if not options.get("groups") and not shared.absorb:
-        length = max(length, first.X.shape[1] + 2)  # Too few rows are then a status, and no error.
+        length = max(
+            length, 2 * first.X.shape[1] + 3
+        )  # Too few rows are then a status, and no error.
     live = np.arange(length) < sizes[:, None]
 
     def padded(parts: list[np.ndarray], blank: float = 0) -> np.ndarray:

@@ -7,7 +7,7 @@ from robust_xp._backends import to_host
 from robust_xp._common.labels import Labels
 from robust_xp._common.status import Status
 from robust_xp._estimators.run import Outcome
-from robust_xp._estimators.settings import Plan
+from robust_xp._estimators.settings import Estimator, Plan
 from robust_xp._preparation.survey import NOWHERE, Survey
 from robust_xp._rows.source import Rows
 
@@ -51,6 +51,16 @@ def _refuse_missing(
     )
 
 
+def refuse_too_few_rows(estimator: Estimator, n: int, p: int, found: str) -> None:
+    if n <= p:
+        raise ValueError(f"{found}; a fit needs more rows than coefficients")
+    if n < estimator.least_rows(p):
+        raise ValueError(
+            f"{found}; LTS needs more than twice as many rows as coefficients, so use "
+            'method="smdm" or fewer columns'
+        )
+
+
 def refuse_bad_values(plan: Plan, data: Rows, labels: Labels, survey: Survey) -> None:
     """For a single problem."""
     weights = {"weights": data.weights, plan.layout.name_of_counts: data.counts}
@@ -60,11 +70,12 @@ def refuse_bad_values(plan: Plan, data: Rows, labels: Labels, survey: Survey) ->
     if missing and not plan.drop:
         _refuse_missing(data, weights, labels, _scalar(survey.first_missing), missing)
     p = data.X.shape[-1] + plan.layout.intercept
-    if (n := round(to_host(survey.mass).item())) <= p:
-        raise ValueError(
-            f"only {n} rows are left for {p} coefficients, after leaving out {missing} with "
-            "missing values and any with zero weights; a fit needs more rows than coefficients"
-        )
+    n = round(to_host(survey.mass).item())
+    found = (
+        f"only {n} rows are left for {p} coefficients, after leaving out {missing} with "
+        "missing values and any with zero weights"
+    )
+    refuse_too_few_rows(plan.estimator, n, p, found)
 
 
 def _refuse_saturation(outcome: Outcome) -> None:

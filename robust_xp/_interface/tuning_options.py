@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
-from robust_xp._common.options import at_most_one, number, whole
-from robust_xp._maths.losses import LOSSES, Bisquare, Hampel, Loss, stretched
+from robust_xp._common.options import at_most_one, choice, number, whole
+from robust_xp._maths.losses import LOSSES, Bisquare, Hampel, Loss, Talworth, stretched
 from robust_xp._maths.tuning import at_normal, breakdown_of, with_breakdown, with_efficiency
 from robust_xp._search.fast_s import Search, default_trials
 
@@ -26,7 +26,7 @@ def tuned_loss(name: str, tuning: Any) -> Loss:
     return Hampel(c, a, b)
 
 
-def efficient_loss(name: str, efficiency: Any) -> Loss:
+def _efficient_loss(name: str, efficiency: Any) -> Loss:
     wanted = number("efficiency", efficiency, below=1.0)
     loss = with_efficiency(name, wanted)
     if abs(at_normal(loss).efficiency - wanted) > 1e-6:
@@ -37,13 +37,39 @@ def efficient_loss(name: str, efficiency: Any) -> Loss:
     return loss
 
 
-def s_loss(breakdown: Any, tuning: Any, tuning_name: str) -> Bisquare:
+def last_loss(name: str, tuning: Any, efficiency: Any, bisquare_tuning: float) -> Loss:
+    """That of an M stage. The bisquare's default differs in its last digits between sources."""
+    at_most_one(tuning=tuning, efficiency=efficiency)
+    if efficiency is not None:
+        return _efficient_loss(name, efficiency)
+    return tuned_loss(name, bisquare_tuning if tuning is None and name == "bisquare" else tuning)
+
+
+def smoothly_rejecting(loss: Any) -> str:
+    name = choice("loss", loss, LOSSES)
+    suited = [known for known, kind in LOSSES.items() if kind.rejects and kind is not Talworth]
+    if name not in suited:
+        raise ValueError(
+            f"SMDM needs a loss whose weights fall smoothly to zero, and {name}'s do not; choose "
+            f"one of {', '.join(map(repr, suited))}"
+        )
+    return name
+
+
+def kept_share(keep: Any) -> float:
+    share = number("keep", keep, -math.inf)
+    if not 0.5 <= share < 1:
+        raise ValueError(f"keep is a share of the rows, at least 0.5 and below 1; got {keep!r}")
+    return share
+
+
+def s_loss(breakdown: Any, tuning: Any, tuning_name: str, name: str = Bisquare.name) -> Loss:
     at_most_one(**{"breakdown": breakdown, tuning_name: tuning})
     if tuning is None:
         share = 0.5 if breakdown is None else number("breakdown", breakdown, -math.inf)
         if not 1e-6 <= share <= 0.5:
             raise ValueError(f"breakdown must be above 0 and at most 0.5; got {breakdown!r}")
-        return with_breakdown(share)
+        return with_breakdown(share, name)
     loss = Bisquare(number(tuning_name, tuning, below=1e6))
     # The slack admits the constant as manuals print it, 1.547 or 1.5476.
     if breakdown_of(loss) > 0.5005:
@@ -55,7 +81,14 @@ def s_loss(breakdown: Any, tuning: Any, tuning_name: str) -> Bisquare:
 
 
 def search_options(
-    loss: Bisquare, n: int, p: int, trials: Any, subsample: Any, refine: Any, compare: Any
+    loss: Loss,
+    n: int,
+    p: int,
+    trials: Any,
+    subsample: Any,
+    refine: Any,
+    compare: Any,
+    keep: float | None = None,
 ) -> Search:
     trials = default_trials(n, p) if trials is None else whole("trials", trials, 1, MOST_TRIALS)
     size = p if subsample is None else whole("subsample", subsample, 1)
@@ -64,4 +97,4 @@ def search_options(
             f"subsample must lie between the {p} coefficients and the {n} rows; got {size}"
         )
     compare = min(whole("compare", compare, 1, MOST_COMPARED), trials)
-    return Search(loss, trials, size, whole("refine", refine, 0, 1000), compare)
+    return Search(loss, trials, size, whole("refine", refine, 0, 1000), compare, keep)

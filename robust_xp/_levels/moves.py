@@ -1,4 +1,4 @@
-"""Improve an S fit by moving whole levels.
+"""Improve a fit of least scale by moving whole levels.
 
 A subsample puts a rare level on one of its rows, good or bad, and no descent leaves that row. With
 many levels no subsample is right about them all. But each level is a problem in one unknown, whose
@@ -8,7 +8,7 @@ best position can be found by trying its rows.
 from robust_xp._backends import Array, backend_of, fused
 from robust_xp._descent.descent import Solution
 from robust_xp._levels.finding import Levels, best_disjoint, find_levels, rejections_of
-from robust_xp._maths.losses import Bisquare
+from robust_xp._maths.losses import Loss
 from robust_xp._maths.scales import OUTLIER_CUTOFF
 from robust_xp._preparation.design import Design
 from robust_xp._preparation.problem import Problem
@@ -24,7 +24,7 @@ _RECOVERABLE = 1.0
 
 
 @fused
-def _best_shift(levels: Levels, values: Array, u: Array, loss: Bisquare) -> Array:
+def _best_shift(levels: Levels, values: Array, u: Array, loss: Loss) -> Array:
     """(B, J): each level's best position but the present one, in scales from it."""
     bk = backend_of(u)
     xp, m = bk.xp, u.shape[-1]
@@ -60,7 +60,7 @@ def moved_levels(
     problem: Problem,
     sample: Design,
     fit: Solution,
-    loss: Bisquare,
+    loss: Loss,
     wanted: Array,
     rare: Array,
     key: Array,
@@ -72,7 +72,7 @@ def moved_levels(
     """
     bk, xp = problem.backend, problem.backend.xp
     # Where rare levels are known to exist, any of them may have a better position.
-    cutoff = xp.where(rare[:, None, None], loss.c, bk.full((), OUTLIER_CUTOFF, fit.scale))
+    cutoff = xp.where(rare[:, None, None], loss.corners[-1], bk.full((), OUTLIER_CUTOFF, fit.scale))
     rejections = rejections_of(problem, sample, fit, cutoff)
     design, scale, u = rejections.design, rejections.scale, rejections.u
     wanted = wanted & (rejections.crowded | rare)

@@ -173,6 +173,31 @@ class Logistic(Loss):
         return self.c**2 * (xp.log1p(2 * half * half) + (size - core)), tanh / z, 1 - tanh * tanh
 
 
+class Lqq(Loss):
+    """Koller and Stahel's: ψ is linear to c, and then quadratic to 2.5c and again to zero at 8c."""
+
+    rejects = True
+    name, default = "lqq", 0.9822707
+
+    @property
+    def ceiling(self) -> float:
+        return 61 / 12 * self.c**2
+
+    def terms(self, u: Array) -> tuple[Array, Array, Array]:
+        bk = backend_of(u)
+        z = bk.xp.abs(u) * (1 / self.c)
+        core, beyond = bk.at_most(z, 1.0), bk.at_least(z, 1.0)
+        bend, left = bk.at_most(beyond, 2.5) - 1, (8 - bk.clip(z, 2.5, 8.0)) / 5.5
+        square = left * left
+        rho = 0.5 * core * core + bend * (1 + bend * (0.5 - bend * (1 / 6)))
+        rho = self.c**2 * (rho + 121 / 48 * (1 - square * left))
+        return rho, (1 + bend * (1 - 0.5 * bend)) * square / beyond, (1 - bend) * left
+
+    @property
+    def corners(self) -> tuple[float, ...]:
+        return self.c, 2.5 * self.c, 8 * self.c
+
+
 class Median(Huber):
     """Least absolute deviations, rounded off within ±c."""
 
@@ -185,6 +210,32 @@ class Median(Huber):
     @property
     def peak_weight(self) -> float:
         return 1 / self.c
+
+
+class Optimal(Loss):
+    """Yohai and Zamar's, in robustbase's form: ψ is linear to 2c, then falls to zero at 3c."""
+
+    rejects = True
+    name, default = "optimal", 1.060158
+
+    @property
+    def ceiling(self) -> float:
+        return 3.25 * self.c**2
+
+    def terms(self, u: Array) -> tuple[Array, Array, Array]:
+        bk = backend_of(u)
+        z = bk.clip(u * (1 / self.c), -3.0, 3.0)
+        t = z * z
+        # In powers of 9 − z², the weight is exactly one and zero at the two ends.
+        left = 9 - bk.at_least(t, 4.0)
+        square = left * left
+        weight = square * (7.5 - left) / 62.5
+        rho = 0.5 * bk.at_most(t, 4.0) + 0.002 * (625 - square * left * (10 - left))
+        return self.c**2 * rho, weight, weight - 0.096 * t * left * (5 - left)
+
+    @property
+    def corners(self) -> tuple[float, ...]:
+        return 2 * self.c, 3 * self.c
 
 
 class Talworth(Loss):
@@ -241,7 +292,20 @@ class Hampel(Loss):
 
 LOSSES: dict[str, type[Loss]] = {
     loss.name: loss
-    for loss in (Andrews, Bisquare, Cauchy, Fair, Hampel, Huber, Logistic, Median, Talworth, Welsch)
+    for loss in (
+        Andrews,
+        Bisquare,
+        Cauchy,
+        Fair,
+        Hampel,
+        Huber,
+        Logistic,
+        Lqq,
+        Median,
+        Optimal,
+        Talworth,
+        Welsch,
+    )
 }
 
 

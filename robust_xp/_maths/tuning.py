@@ -40,7 +40,7 @@ def at_normal(loss: Loss) -> AtNormal:
     return AtNormal(*(float(xp.sum(density * f)) for f in (rho, weight, u * psi, psi * psi)))
 
 
-def breakdown_of(loss: Bisquare) -> float:
+def breakdown_of(loss: Loss) -> float:
     return at_normal(loss).rho / loss.ceiling
 
 
@@ -53,8 +53,9 @@ def _rising_root(excess: Callable[[float], float]) -> float:
 
 
 @functools.lru_cache(maxsize=256)
-def with_breakdown(breakdown: float) -> Bisquare:
-    return Bisquare(_rising_root(lambda c: breakdown - breakdown_of(Bisquare(c))))
+def with_breakdown(breakdown: float, name: str = Bisquare.name) -> Loss:
+    kind = LOSSES[name]
+    return stretched(kind, _rising_root(lambda c: breakdown - breakdown_of(stretched(kind, c))))
 
 
 @functools.lru_cache(maxsize=256)

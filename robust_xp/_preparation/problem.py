@@ -84,14 +84,31 @@ class Problem:
         layout = replace(self.layout, has_missing_rows=sample.counts is not None)
         return make_design(Block(sample, 0), self.basis, layout)
 
-    def weighted_fit(self, coef: Array, weights: Callable[[Design], Array]) -> Array:
+    @functools.cached_property
+    def spans_a_constant(self) -> Array:
+        """(B,): whether some combination of the columns, with their weights, is one on all rows."""
+        bk = self.backend
+        if self.layout.intercept and not self.source.weighted:
+            return bk.xp.ones_like(self.basis.anchored)
+
+        def sums(design: Design) -> tuple[Array, Array, Array]:
+            inside = design.counted(design.ones() if design.near is None else design.near)
+            return bk.total(inside), design.project(inside), design.gram(inside)
+
+        n, total, gram = self.rows.reduce(sums)
+        explained = bk.dot(solve_normal_equations(gram, total, trusted=True), total)
+        return (explained > n * (1 - bk.eps(n) ** 0.5))[:, 0]
+
+    def weighted_fit(
+        self, coef: Array, weights: Callable[[Design], Array], rows: RowSource | None = None
+    ) -> Array:
         """One pass of weighted least squares. What the weights leave open stays at `coef`."""
 
         def sums(design: Design) -> tuple[Array, Array]:
             counted = design.counted(weights(design))
             return design.gram(counted), design.project(counted * design.residuals(coef))
 
-        step = solve_normal_equations(*self.rows.reduce(sums))
+        step = solve_normal_equations(*(rows or self.rows).reduce(sums))
         return coef + self.backend.xp.where(self.backend.xp.isfinite(step), step, 0.0)
 
     def mean_gram(self) -> Array:

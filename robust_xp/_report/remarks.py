@@ -20,6 +20,11 @@ _OUTCOMES = {
         "are no estimates."
     ),
 }
+_RAW_ERRORS = "The raw fit has no standard errors; the bootstrap gives some."
+_TRIMMED_ERRORS = (
+    "These standard errors ignore that the rows were chosen by their residuals, and 95% intervals "
+    "cover under 90%. For inference use the bootstrap, or an MM or SMDM fit."
+)
 
 
 def describe_outliers(fit: Result) -> str:
@@ -47,7 +52,9 @@ def describe_trouble(fit: Result) -> list[str]:
     if aliased.any():
         remarks.append(f"Aliased: {', '.join(flagged_names(fit.names, aliased))}.")
     remarks += [f"Caution: {caution}" for caution in cautions_of(fit)]
-    if (fit.method == "m" or fit.plan.absorbed) and fit.plan.is_sandwich:
+    if fit.method == "lts":
+        remarks.append(_RAW_ERRORS if fit.plan.estimator.is_raw else _TRIMMED_ERRORS)
+    elif (not fit.plan.estimator.has_s_scale or fit.plan.absorbed) and fit.plan.is_sandwich:
         remarks.append("These standard errors treat the scale as known.")
     notes = leverage_notes(fit, status == Status.CONVERGED, NEGLIGIBLE_UNSEEN, TOLERABLE_UNSEEN)
     return [*remarks, *(f"Note: {note}" for note in notes), *_of_clusters(fit)]

@@ -114,7 +114,7 @@ def _of_one(fit: Result, frame: pd.DataFrame) -> Report:
     if status == Status.INVALID:
         return Report(_title(fit), settings, table, {}, describe_trouble(fit))
     remarks = [describe_outliers(fit), *describe_trouble(fit)]
-    remarks += [_OWN_SCALE] * (fit.method != "s" and not fit.plan.absorbed)
+    remarks += [_OWN_SCALE] * (fit.method not in ("s", "lts") and not fit.plan.absorbed)
     return Report(_title(fit), settings, table, _statistics(fit), remarks)
 
 
@@ -189,9 +189,10 @@ def summarise_groups(fit: Any, stacks: Sequence[Result], in_full: bool) -> Summa
 
 def _title(fit: Result) -> str:
     response = fit.labels.response
-    return (
-        f"Robust regression{f' of {response}' if response else ''}: {fit.method.upper()}-estimation"
-    )
+    method = f"{fit.method.upper()}-estimation"
+    if fit.method == "lts":
+        method = f"LTS, {'raw' if fit.plan.estimator.is_raw else 'reweighted'}"
+    return f"Robust regression{f' of {response}' if response else ''}: {method}"
 
 
 def _rows(fit: Result) -> dict[str, str]:

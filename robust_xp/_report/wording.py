@@ -3,8 +3,9 @@
 from typing import Any
 
 from robust_xp._backends import to_host
-from robust_xp._inference.result import Result, degrees_of_freedom
-from robust_xp._maths.tuning import at_normal, breakdown_of
+from robust_xp._inference.result import Result, degrees_of_freedom, rank
+from robust_xp._maths.trimming import subset_size
+from robust_xp._maths.tuning import at_normal
 
 _COVARIANCES = {
     "type1": "Huber type I",
@@ -12,6 +13,8 @@ _COVARIANCES = {
     "type3": "Huber type III",
     "weighted": "Huber type I, weighted",
     "sandwich": "sandwich",
+    "smdm": "design-adaptive",
+    "lts": "least squares on the rows kept",
 }
 _SCALES = {"madzero": "MAD about zero", "madmed": "MAD about the median", "huber": "Huber"}
 
@@ -25,7 +28,10 @@ def describe(fit: Result) -> dict[str, str]:
     if search is None:
         settings["Scale method"] = _SCALES.get(str(estimator.scale), "fixed")
     else:
-        settings["Breakdown"] = f"{breakdown_of(search.loss):.3g} (c = {search.loss.tuning})"
+        if search.keep is None:
+            settings["Breakdown"] = f"{search.breakdown:.3g} (c = {search.loss.tuning})"
+        else:
+            settings = _trimming(fit) | {"Breakdown": f"{search.breakdown:.3g}"}
         if plan.absorbed:
             settings["Breakdown"] += " of the differences within levels; half that of the rows"
         settings["Search"] = (
@@ -34,6 +40,8 @@ def describe(fit: Result) -> dict[str, str]:
         )
     if estimator.hmat:
         settings["Leverage"] = "down-weighted (hmat)"
+    if estimator.is_raw:
+        return settings
     if plan.groupings:
         settings["Covariance"] = _clustered(fit)
     elif plan.cov == "hac":
@@ -45,6 +53,13 @@ def describe(fit: Result) -> dict[str, str]:
     if (df := degrees_of_freedom(fit)) is not None:
         settings["Degrees of freedom"] = f"{span(to_host(df))} (Student's t and F)"
     return settings
+
+
+def _trimming(fit: Result) -> dict[str, str]:
+    estimator, n = fit.plan.estimator, to_host(fit.outcome.survey.mass)
+    size = subset_size(n[..., None], to_host(rank(fit))[..., None], estimator.keep)
+    kept = f"rows within {estimator.loss.c:.3g} raw scales" if estimator.reweighted else "none"
+    return {"Squares summed": f"{span(size)} (keep = {estimator.keep:g})", "Reweighting": kept}
 
 
 def _clustered(fit: Result) -> str:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of, fused
 from robust_xp._maths.linalg import in_chunks, solve_normal_equations
-from robust_xp._maths.losses import Bisquare
+from robust_xp._maths.losses import Bisquare, Loss
 from robust_xp._maths.scales import newton_factor
-from robust_xp._maths.tuning import NORMAL_MAD, breakdown_of
+from robust_xp._maths.tuning import NORMAL_MAD, at_normal
 from robust_xp._preparation.design import Design
 from robust_xp._preparation.problem import Problem
 from robust_xp._rows.source import picked
@@ -73,7 +73,7 @@ class Trial:
     """Rows to try candidates on."""
 
     design: Design
-    loss: Bisquare
+    loss: Loss
     held: Array  # (B, 1 or T): the scale equation's target for Σ(1 − χ)
     rank: Array = None  # (B, 1, 1): that of the largest residual which a scale cannot reject
     shares: Array = None  # (B, 1, m): unequal counts, as so many rows
@@ -95,15 +95,18 @@ class Trial:
         right = design.project(weights * residuals)
         return in_chunks(solved, (weights, right), design.z.shape[1] ** 2)
 
+    def deciding_residual(self, coef: Array) -> Array:
+        """(B, T): the size of the largest that a scale cannot reject, about the median."""
+        return self.ranked(backend_of(coef).xp.abs(self.design.residuals(coef)), self.rank)[..., 0]
+
     @fused
     def start(self, coef: Array) -> Candidates:
-        """Each scale from about the median of its absolute residuals."""
-        bk = backend_of(coef)
-        median = self.ranked(bk.xp.abs(self.design.residuals(coef)), self.rank)[..., 0]
-        return Candidates(coef, median / NORMAL_MAD + bk.eps(coef))
+        scale = self.deciding_residual(coef) / NORMAL_MAD
+        return Candidates(coef, scale + backend_of(coef).eps(coef))
 
     def _rescaled(self, square: Array, scale: Array) -> tuple[Array, Array]:
         """One Newton step on the scale equation, and the counted weights before it."""
+        assert isinstance(self.loss, Bisquare)
         bk = backend_of(scale)
         a = self.loss.closeness(square, scale)
         weights = self.design.counted(a * a)
@@ -130,6 +133,36 @@ class Trial:
         return Candidates(candidates.coef, bk.xp.where(bk.xp.isnan(scale), bk.xp.inf, scale))
 
 
+@dataclass(frozen=True, eq=False)
+class TrimmedTrial(Trial):
+    """For least trimmed squares: `held` is h, and a step is a concentration step."""
+
+    def start(self, coef: Array) -> Candidates:
+        return self.solve_scales(Candidates(coef, coef[..., 0]), 1)
+
+    def _rescaled(self, square: Array, scale: Array) -> tuple[Array, Array]:
+        bk, normal = backend_of(square), at_normal(self.loss)
+        cut = self.ranked(square, self.rank)
+        weights = self.design.counted(bk.xp.astype(square <= cut, square.dtype))
+        total = bk.dot(weights, square) - (bk.total(weights) - self.held) * cut[..., 0]
+        variance = bk.at_least(total, 0.0) / self.held * (normal.weight / normal.psi_squared)
+        return bk.xp.sqrt(variance) + bk.eps(square), weights
+
+    def solve_scales(self, candidates: Candidates, steps: int) -> Candidates:
+        return super().solve_scales(candidates, 1)
+
+
+def trial_of(
+    design: Design, loss: Loss, mass: Array, rows: Array, kept: Array, uneven: bool
+) -> Trial:
+    """On so many `rows` of that `mass`, of which a scale cannot reject the share `kept`."""
+    shares = design.counted((rows / mass)[..., None]) if uneven else None
+    # An exact fit has so many rows on its plane. The hundredth stops rounding from adding one.
+    rank = (rows * kept - 0.01)[..., None]
+    kind = Trial if isinstance(loss, Bisquare) else TrimmedTrial
+    return kind(design, loss, mass * kept, rank, shares)
+
+
 def sampling_margin(rows: Array, n_rows: Array) -> Array:
     """How far the share of outliers among `rows` random rows may exceed that among all."""
     bk = backend_of(rows)
@@ -145,7 +178,7 @@ class Pool(NamedTuple):
     aliased: Array  # (B, p)
     drawn: Array  # (B, 1): the first so many rows are random ones in use
     n_rows: Array  # (B, 1): rows in use in the whole data
-    share: Array  # (B, 1): the scale equation's target for the mean of χ, (n − p)B/n
+    share: Array  # (B, 1): the share of the rows that a scale may reject
     lots: Array = None  # (B, m): for unequal counts, each row about as often as its share of them
 
     @property
@@ -153,15 +186,13 @@ class Pool(NamedTuple):
         return Design(self.z, self.y, self.counts)
 
     @fused
-    def trial(self, design: Design, loss: Bisquare) -> Trial:
+    def trial(self, design: Design, loss: Loss) -> Trial:
         """On the pool's first rows, which may hold more than their share of outliers."""
         bk = design.backend
         rows = bk.at_most(self.drawn, float(design.y.shape[-1]))
         kept = 1 - self.share - sampling_margin(rows, self.n_rows)
         mass = rows if design.counts is None else bk.total(design.counts)
-        shares = None if self.lots is None else design.counted((rows / mass)[..., None])
-        # An exact fit has so many rows on its plane. The hundredth stops rounding from adding one.
-        return Trial(design, loss, mass * kept, (rows * kept - 0.01)[..., None], shares)
+        return trial_of(design, loss, mass, rows, kept, self.lots is not None)
 
 
 def _lots(counts: Array, drawn: Array) -> Array:
@@ -176,11 +207,13 @@ def _lots(counts: Array, drawn: Array) -> Array:
     return bk.at_most(xp.astype(lots, bk.index_dtype), m - 1)
 
 
-def pool_of(problem: Problem, design: Design, drawn: Array, n_rows: Array, loss: Bisquare) -> Pool:
+def pool_of(
+    problem: Problem, design: Design, drawn: Array, n_rows: Array, allowance: Array
+) -> Pool:
     xp, y = problem.backend.xp, design.y
     if design.near is not None:
         y = xp.where(design.near > 0, y, problem.layout.far)
-    share = (breakdown_of(loss) * problem.freedom / problem.mass)[:, None]
+    share = allowance / problem.mass[:, None]
     z, aliased = design.inside_fences().z, problem.basis.aliased
     lots = None
     if problem.source.counted:

@@ -5,8 +5,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from robust_xp._backends import Array, backend_of
+from robust_xp._descent.concentration import STRETCH
 from robust_xp._maths.linalg import choose
-from robust_xp._maths.losses import Bisquare
+from robust_xp._maths.losses import Bisquare, Loss
+from robust_xp._maths.trimming import subset_size
+from robust_xp._maths.tuning import breakdown_of, with_breakdown
 from robust_xp._search.candidates import Candidates, Pool, Trial, best, best_distinct, joined
 from robust_xp._search.half_samples import half_sample_fits
 from robust_xp._search.precision import in_single_if_safe
@@ -37,18 +40,32 @@ _MOST_REFINED, _MOST_KEPT = 4000, 400
 _CHUNKS = 4
 """Trials have few temporaries, mostly float32, and so may take this many usual chunks."""
 _LAST_STEPS = 4
-_STRETCH = 1.9
-"""Reweighting minimises a quadratic that lies above the objective, so any step short of twice its
-length still descends. Near an optimum that almost doubles its pace."""
 
 
 @dataclass(frozen=True)
 class Search:
-    loss: Bisquare
+    loss: Loss
     trials: int
     subsample: int
     refine: int
     compare: int
+    keep: float | None = None
+    """For least trimmed squares, whose `loss` trims as much at the normal."""
+
+    @property
+    def breakdown(self) -> float:
+        return breakdown_of(self.loss) if self.keep is None else 1 - self.keep
+
+    def allowance(self, n: Array, p: Array) -> Array:
+        """How many rows may be anywhere while the scale stays bounded."""
+        return self.breakdown * (n - p) if self.keep is None else n - subset_size(n, p, self.keep)
+
+    @property
+    def ranking(self) -> Loss:
+        """The loss that starts are ranked by. The bisquare stands in for dearer smooth ones."""
+        if self.keep is not None or isinstance(self.loss, Bisquare):
+            return self.loss
+        return with_breakdown(self.breakdown)
 
 
 def default_trials(n: int, p: int) -> int:
@@ -122,14 +139,14 @@ def _subsample_starts(
 
 
 def _advanced(trial: Trial, field: Candidates, steps: int) -> Candidates:
-    return trial.solve_scales(trial.refine(field, steps, _STRETCH), 1)
+    return trial.solve_scales(trial.refine(field, steps, STRETCH), 1)
 
 
 def _search(pool: Pool, points: Points, singular: Array, search: Search, key: Array) -> Candidates:
     bk, (_, p, m) = backend_of(key), pool.z.shape
-    whole = pool.trial(pool.design.tabulated(), search.loss)
+    whole = pool.trial(pool.design.tabulated(), search.ranking)
     first, second = (
-        whole if rows > 0.75 * m else pool.trial(whole.design.first(rows), search.loss)
+        whole if rows > 0.75 * m else pool.trial(whole.design.first(rows), search.ranking)
         for rows in (_first_rows(p), 3 * _first_rows(p))
     )
     field = _subsample_starts(first, points, singular, search, key)

@@ -8,19 +8,16 @@ from robust_xp._backends import Array, backend_of, fused
 from robust_xp._backends.trees import tree_map
 from robust_xp._descent.descent import Descent, Solution, begin, descend
 from robust_xp._descent.exact import visible_scale
-from robust_xp._descent.scale_rules import SolvedScale
+from robust_xp._descent.scale_rules import LeastScale
 from robust_xp._descent.verdict import Objective
-from robust_xp._levels.moves import TIE
 from robust_xp._maths.linalg import choose
-from robust_xp._maths.losses import Bisquare
+from robust_xp._maths.losses import Loss
 from robust_xp._preparation.basis import Rounding
 from robust_xp._preparation.design import Design
 from robust_xp._preparation.problem import Problem
 from robust_xp._rows.source import picked
-from robust_xp._search.candidates import Candidates, Pool, Trial, joined, sampling_margin
+from robust_xp._search.candidates import Candidates, Pool, joined, sampling_margin, trial_of
 
-S_RADIUS = 0.3
-"""Any optimum of the S objective will do, so Newton's method may take over early."""
 _FIRST_BLEND = 0.05
 """Finalists are refined already, and start with nearly Newton's method."""
 _MOST_CHALLENGES = 8
@@ -32,7 +29,7 @@ _APART, _FEW = 2.0, 0.005
 
 
 @fused
-def _worth_a_descent(pool: Pool, finalists: Candidates, loss: Bisquare) -> tuple[Candidates, Array]:
+def _worth_a_descent(pool: Pool, finalists: Candidates, loss: Loss) -> tuple[Candidates, Array]:
     """The finalists with those first that a sample cannot rule out, and flags for those.
 
     One is ruled out when it fits the sample like a better one, or when its scale is the larger
@@ -43,7 +40,7 @@ def _worth_a_descent(pool: Pool, finalists: Candidates, loss: Bisquare) -> tuple
     margin = sampling_margin(pool.drawn, pool.n_rows)
     shares = [pool.share + side * margin + xp.zeros_like(finalists.scale) for side in (1, 0, -1)]
     share = xp.maximum(xp.concat(shares, axis=1), 0.5 * pool.share)
-    trial = Trial(design, loss, mass * (1 - share))
+    trial = trial_of(design, loss, mass, pool.drawn, 1 - share, design.counts is not None)
     scales = trial.solve_scales(joined(*[finalists] * 3), 5).scale
     order = bk.argsort(scales[:, :stack])
     coef = bk.pick(finalists.coef, order)
@@ -85,6 +82,7 @@ class _Rules(NamedTuple):
     mass: Array  # (B,)
     rounding: Rounding
     tol: float
+    tie: float
 
 
 @fused
@@ -104,7 +102,7 @@ def _first_scales(now: _Contest, rules: _Rules) -> tuple[Array, Array, Array]:
     limit = pace = old.scale
     if bk.glance(challenged := (now.challenges > 0)[:, None]):
         # A challenger wins a tie, since it is with a level's majority.
-        tie = bk.at_least(3 * TIE / rules.mass[:, None], 10 * rules.tol)
+        tie = bk.at_least(rules.tie / rules.mass[:, None], 10 * rules.tol)
         limit = bk.xp.where(challenged, limit * (1 + tie) + floor(old.coef), limit)
         # Near rounding, a scale that is still above the winner's may be on its way to zero.
         pace = bk.xp.where(
@@ -158,12 +156,12 @@ def best_on_all_rows(
     starts: Candidates,
     wanted: Array,
     objective: Objective,
+    ranking: Loss,
     challenge: Challenge,
 ) -> Winner:
     """Few rows take all starts at once. On many, each descent is dear and is made by itself."""
-    bk, loss, rule = problem.backend, objective.loss, objective.rule
-    assert isinstance(loss, Bisquare)
-    assert isinstance(rule, SolvedScale)
+    bk, rule, blend = problem.backend, objective.rule, objective.first_blend(_FIRST_BLEND)
+    assert isinstance(rule, LeastScale)
     if starts.scale.shape[-1] == 1:
         starts = joined(starts, starts)
     together, rows = 1, problem.rows
@@ -172,14 +170,14 @@ def best_on_all_rows(
         if starts.coef.shape[-1] <= 4 * together > 4:  # Else the table costs more than it saves.
             rows = rows.view(Design.tabulated)
     else:
-        starts, waiting = _worth_a_descent(pool, starts, loss)
-    rules = _Rules(together, problem.mass, problem.rounding, objective.tol)
+        starts, waiting = _worth_a_descent(pool, starts, ranking)
+    rules = _Rules(together, problem.mass, problem.rounding, objective.tol, rule.tie)
 
     def step(now: _Contest) -> _Contest:
         coef, running = now.starts.coef[:, :together, :], now.waiting[:, :together]
         scale, limit, pace = _first_scales(now, rules)
         racing = replace(objective, rule=replace(rule, to_beat=pace))
-        descent = descend(rows, racing, begin(rows, coef, scale, running, _FIRST_BLEND))
+        descent = descend(rows, racing, begin(rows, coef, scale, running, blend))
         now, due = _after(now, descent, limit, rules)
         return bk.when(
             due, lambda: _challenged(now, due, *challenge(now.winner.solution, due)), now
