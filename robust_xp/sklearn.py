@@ -8,6 +8,7 @@ from robust_xp._common.extras import require
 from robust_xp._common.labels import Labelled, Labels
 from robust_xp._common.options import MOST_COLUMNS
 from robust_xp._common.status import warn
+from robust_xp._estimators.settings import least_rows
 from robust_xp._interface.by_name import choose_estimator
 from robust_xp._interface.fit import Fit
 
@@ -26,17 +27,17 @@ _MOST_REPEATS = 2**53
 
 
 class RobustRegressor(RegressorMixin, BaseEstimator):
-    """Linear regression by M-, S- or MM-estimation.
+    """Linear regression by MM-, S- or M-estimation, SMDM or least trimmed squares.
 
     Parameters
     ----------
-    method : {"mm", "s", "m"}, default="mm"
-    loss, tuning, scale, efficiency, breakdown, trials, cov, small_sample, tol, max_iter
-        As in `fit_m`, `fit_s` and `fit_mm`. Each defaults to None, the method's own default,
+    method : {"mm", "s", "m", "smdm", "lts"}, default="mm"
+    loss, tuning, scale, efficiency, breakdown, keep, trials, cov, small_sample, tol, max_iter
+        As in `fit_mm` and its kin. Each defaults to None, the method's own default,
         and an option that the method lacks must stay so.
     fit_intercept : bool, default=True
     random_state : int, RandomState or None, default=0
-        Seeds the subsamples of S and MM.
+        Seeds the subsamples of all methods but M.
 
     Attributes
     ----------
@@ -49,13 +50,15 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
     n_iter_ : int
     result_ : Fit or None
         The whole fit, with standard errors and `summary()`. None where there were no more
-        samples than coefficients.
+        samples than coefficients, or for LTS than twice as many.
     n_features_in_, feature_names_in_
         As in every scikit-learn estimator.
     """
 
     result_: Fit | None
-    small_sample: bool | None = None  # For one that was stored without it
+    # For one that was stored without them:
+    small_sample: bool | None = None
+    keep: float | None = None
 
     def __init__(
         self,
@@ -66,6 +69,7 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         scale: str | float | None = None,
         efficiency: float | None = None,
         breakdown: float | None = None,
+        keep: float | None = None,
         trials: int | None = None,
         cov: str | None = None,
         small_sample: bool | None = None,
@@ -80,6 +84,7 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         self.scale = scale
         self.efficiency = efficiency
         self.breakdown = breakdown
+        self.keep = keep
         self.trials = trials
         self.cov = cov
         self.small_sample = small_sample
@@ -107,8 +112,9 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
             whole = (weights % 1 == 0).all() and weights.sum() < _MOST_REPEATS
             options["freq_weights" if whole else "case_weights"] = weights
             n_obs = int(weights.sum() if whole else np.count_nonzero(weights))
-        if n_obs <= X.shape[1] + self.fit_intercept:
-            return self._interpolate(X, y, weights)
+        p = X.shape[1] + self.fit_intercept
+        if n_obs < least_rows(self.method.lower(), p):
+            return self._interpolate(X, y, weights, "" if n_obs <= p else "twice the ")
 
         names = tuple(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
         self.result_ = result = estimator(
@@ -151,11 +157,13 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
             return int(self.random_state)
         return int(check_random_state(self.random_state).randint(2**31 - 1))
 
-    def _interpolate(self, X: np.ndarray, y: np.ndarray, weights: np.ndarray | None) -> Self:
+    def _interpolate(
+        self, X: np.ndarray, y: np.ndarray, weights: np.ndarray | None, twice: str
+    ) -> Self:
         """scikit-learn requires a fit of too few samples, where the estimators refuse."""
         warn(
-            "there are no more samples than coefficients, so none can be told for an outlier; "
-            "this is the least squares solution of smallest norm, which is not robust"
+            f"there are no more samples than {twice}coefficients, so none can be told for an "
+            "outlier; this is the least squares solution of smallest norm, which is not robust"
         )
         plain = LinearRegression(fit_intercept=self.fit_intercept).fit(X, y, weights)
         self.coef_, self.intercept_ = plain.coef_, float(plain.intercept_)

@@ -14,7 +14,7 @@ from robust_xp._estimators.m import m_objective, scale_method
 from robust_xp._estimators.mm import m_stage
 from robust_xp._estimators.run import run_fit
 from robust_xp._estimators.s import s_objective
-from robust_xp._estimators.settings import Given, Plan
+from robust_xp._estimators.settings import Given, Plan, least_rows
 from robust_xp._estimators.smdm import adapted_stage
 from robust_xp._maths.losses import row_terms
 from robust_xp._maths.scales import standardise
@@ -47,7 +47,7 @@ def warm_replicates(
     mass = rows.reduce(lambda design: design.total(design.ones()))
     mass = xp.broadcast_to(mass, (fit.coef.shape[0], stack))
     freedom = mass - problem.rank[:, None]
-    enough = mass > estimator.least_rows(problem.rank[:, None]) - 0.5
+    enough = mass > least_rows(estimator.method, problem.rank[:, None]) - 0.5
     running = enough & ~fit.exact & xp.isfinite(fit.scale)
 
     if estimator.search is None:

@@ -18,7 +18,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def make_parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="robust-xp", description="Robust linear regression: M, S and MM.")
+    parser = _Parser(prog="robust-xp", description="Robust linear regression.")
     parser.add_argument("--version", action="version", version=f"robust-xp {version('robust-xp')}")
     commands = parser.add_subparsers(dest="command", required=True)
     fit = commands.add_parser(
@@ -48,20 +48,22 @@ def make_parser() -> argparse.ArgumentParser:
 
 def _add_estimator(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument_group("estimator").add_argument
-    add("--method", type=str.lower, choices=["m", "s", "mm"], default="mm", help="default: mm")
+    methods = ["m", "s", "mm", "smdm", "lts"]
+    add("--method", type=str.lower, choices=methods, default="mm", help="default: mm")
     add("--by", action="append", metavar="COLUMN", help="fit each group alone; may be repeated")
-    add("--loss", metavar="NAME", help="M, MM: bisquare (default), huber, hampel, cauchy, ...")
+    add("--loss", metavar="NAME", help="M, MM: bisquare (default), huber, ...; SMDM: lqq")
     add("--tuning", type=_tuning, metavar="C", help="the loss's constant; for hampel, A,B,C")
     add("--scale", type=_scale, help="M: madzero (default), madmed, huber, or a number to hold")
     add("--hmat", action="store_true", default=None, help="M: down-weight high leverage")
     add("--start", type=_numbers, metavar="B0,B1,...", help="M: starting coefficients")
-    add("--efficiency", type=float, metavar="E", help="MM: at the normal (default: 0.95)")
-    add("--breakdown", type=float, metavar="B", help="S, MM: breakdown value (default: 0.5)")
+    add("--efficiency", type=float, metavar="E", help="MM, SMDM: at the normal (default: 0.95)")
+    add("--breakdown", type=float, metavar="B", help="S, MM, SMDM (default: 0.5)")
+    add("--keep", type=float, metavar="SHARE", help="LTS: of the rows to sum (default: 0.5)")
     add("--s-tuning", type=float, metavar="C", help="MM: the constant of the S stage")
-    add("--trials", type=int, metavar="N", help="S, MM: subsamples to draw")
-    add("--subsample", type=int, metavar="N", help="S, MM: rows in each subsample")
-    add("--refine", type=int, metavar="N", help="S, MM: steps from each subsample (default: 2)")
-    add("--compare", type=int, metavar="N", help="S, MM: candidates to finish (default: 4)")
+    add("--trials", type=int, metavar="N", help="all but M: subsamples to draw")
+    add("--subsample", type=int, metavar="N", help="all but M: rows in each subsample")
+    add("--refine", type=int, metavar="N", help="all but M: steps from each subsample")
+    add("--compare", type=int, metavar="N", help="all but M: candidates to finish")
     add("--seed", type=int, metavar="N", help="of the subsamples and the bootstrap (default: 0)")
     add("--weights", metavar="COLUMN", help="precisions")
     add("--freq-weights", metavar="COLUMN", help="counts of each row")
@@ -76,10 +78,14 @@ def _add_estimator(fit: argparse.ArgumentParser) -> None:
 def _add_inference(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument_group("standard errors").add_argument
     kinds = "type1 (default), type2, type3, weighted, sandwich, cluster, jackknife or hac"
-    add("--cov", metavar="TYPE", help=kinds)
+    add("--cov", metavar="TYPE", help=f"{kinds}; SMDM and LTS have their own by default")
     clusters = "clusters, for --cov cluster or jackknife or the bootstrap; twice for two ways"
     add("--groups", action="append", metavar="COLUMN", help=clusters)
-    add("--small-sample", action="store_true", default=None, help="use Student's t, F and CR1")
+    add(
+        "--small-sample",
+        action=argparse.BooleanOptionalAction,
+        help="Student's t, F and CR1 (SMDM's default)",
+    )
     add("--lags", type=int, metavar="N", help="for --cov hac")
     add("--bootstrap", type=int, metavar="N", help="add intervals from N replicates")
     add("--bootstrap-method", type=str.lower, choices=["refit", "fast"], help="default: refit")

@@ -19,8 +19,8 @@ def run() -> int:
     data = datasets.load("salinity")
     X, y = data.drop(columns="salinity"), data["salinity"]
     results = {"Least squares": _least_squares(X.to_numpy(), y.to_numpy())}
-    for method, estimator in ESTIMATORS.items():
-        fit = estimator(X, y)
+    for method in ("m", "s", "mm"):
+        fit = ESTIMATORS[method](X, y)
         results[method.upper()] = fit.coef, fit.stderr, float(fit.scale), fit.outliers()
     coefs, errors, scales, rejected = zip(*results.values(), strict=True)
 

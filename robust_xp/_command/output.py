@@ -50,8 +50,9 @@ def as_json(fit: Fit, draws: Any) -> str:
     record["cautions"] = [as_flags(caution) for caution in fit.cautions]
     record["conf_int"] = _plain(fit.conf_int())
     record["stats"] = {name: _plain(getattr(fit.stats, name)) for name in STATISTICS}
-    if fit.s_fit is not None:
-        record["s_fit"] = _estimates(fit.s_fit)
+    for name in ("s_fit", "raw_fit"):
+        if (stage := getattr(fit, name)) is not None:
+            record[name] = _estimates(stage)
     if draws is not None:
         record["bootstrap"] = {
             "replicates": draws.coef.shape[-2],

@@ -4,6 +4,7 @@ import re
 
 
 def as_flags(text: str) -> str:
+    text = text.replace("fit_smdm, or ", "")
     text = re.sub(r'\b(missing|cov|method|scale|loss)="(\w+)"', r"--\1 \2", text)
     text = re.sub(r'\bscheme="(\w+)"', r"--bootstrap-scheme \1", text)
     text = text.replace("small_sample=True", "--small-sample").replace("breakdown=", "--breakdown ")

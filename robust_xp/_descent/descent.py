@@ -20,7 +20,7 @@ from robust_xp._maths.scales import standardise
 from robust_xp._preparation.design import Design
 from robust_xp._rows.source import RowSource
 
-_REUSE_FROM_ROWS = 5000
+REUSE_FROM_ROWS = 5000
 _REUSE_BELOW = 0.02
 """On many rows the Gram matrix is most of a pass, so Newton steps shorter than this share one."""
 _REUSE_RATE = 0.2
@@ -47,6 +47,12 @@ class Descent(NamedTuple):
     curvature: Array  # (B, T, p, p), on many rows; NaN where it is not to be used again
 
     @property
+    def kept(self) -> Array:
+        """On many rows, whether each descent has a curvature to use again."""
+        xp = backend_of(self.coef).xp
+        return None if self.curvature is None else ~xp.isnan(self.curvature[..., 0, 0])
+
+    @property
     @fused
     def solution(self) -> Solution:
         running, scale = self.progress.running, self.scale
@@ -58,7 +64,7 @@ class Descent(NamedTuple):
 def begin(
     rows: RowSource | None, coef: Array, scale: Array, running: Array, blend: float
 ) -> Descent:
-    return _begin(coef, scale, running, blend, rows is not None and rows.n > _REUSE_FROM_ROWS)
+    return _begin(coef, scale, running, blend, rows is not None and rows.n > REUSE_FROM_ROWS)
 
 
 @fused
@@ -91,18 +97,12 @@ def _sums(design: Design, loss: Loss, now: Descent, fresh: Any) -> tuple[Array, 
     return *totals, design.project(psi), bk.when(fresh, curvature, now.curvature)
 
 
-def _kept(now: Descent) -> Array:
-    """On many rows, whether each descent has a curvature to use again."""
-    xp = backend_of(now.coef).xp
-    return None if now.curvature is None else ~xp.isnan(now.curvature[..., 0, 0])
-
-
 @fused
 def _proposed(now: Descent, sums: tuple[Array, ...]) -> tuple[Array, Move, Array]:
     """The next coefficients, the move to them, and the curvature that it was found with."""
     bk, before = backend_of(now.coef), now.progress
     rho, weight, psi_u, gradient, curvature = sums
-    if (kept := _kept(now)) is not None:
+    if (kept := now.kept) is not None:
         curvature = choose(kept, now.curvature, curvature)
     step = solve_normal_equations(curvature, gradient)
     size = bk.xp.sqrt(bk.dot(step, gradient) / weight)
@@ -110,9 +110,10 @@ def _proposed(now: Descent, sums: tuple[Array, ...]) -> tuple[Array, Move, Array
     return now.coef + now.scale.value[..., None] * step, move, curvature
 
 
-def _for_reuse(curvature: Array, kept: Array, before: Progress, after: Progress) -> Array:
+def _for_reuse(curvature: Array, kept: Array | None, before: Progress, after: Progress) -> Array:
     good = (after.change < _REUSE_BELOW) & (before.blend < 3 * _REUSE_BELOW) & ~after.failed
-    good = good & (~kept | (after.change < _REUSE_RATE * before.change))
+    if kept is not None:
+        good = good & (~kept | (after.change < _REUSE_RATE * before.change))
     return backend_of(good).xp.where(good[..., None, None], curvature, math.nan)
 
 
@@ -124,7 +125,7 @@ class _Turn(NamedTuple):
 
 @fused
 def _turn(objective: Objective, now: Descent, until: Array | None) -> _Turn:
-    bk, kept = backend_of(now.coef), _kept(now)
+    bk, kept = backend_of(now.coef), now.kept
     limit = objective.max_iter if until is None else bk.at_most(until, objective.max_iter)
     live = now.progress.running & (now.progress.n_iter < limit)
     return _Turn(now, live, None if kept is None else live & ~kept)
@@ -147,7 +148,11 @@ def _judged(
         held = choose(live, (after[:2], rescaled[:2]), (before[:2], scale[:2]))
         after, rescaled = Progress(*held[0], *after[2:]), Scale(*held[1], *rescaled[2:])
     after = Progress(rule.survivors(rescaled, after.running), *after[1:])
-    curvature = None if now.curvature is None else _for_reuse(curvature, _kept(now), before, after)
+    curvature = (
+        None
+        if now.curvature is None
+        else _for_reuse(curvature, None if rule.creeps else now.kept, before, after)
+    )
     return _turn(objective, Descent(coef, now.coef, rescaled, after, curvature), until)
 
 
@@ -177,7 +182,7 @@ def descend(
             assert propose is not None
             proposed = propose(now)
         elif isinstance(objective.rule, TrimmedScale):
-            proposed = objective.rule.step(rows, now)
+            proposed = objective.rule.step(rows, now, fresh)
         else:
             kernel = functools.partial(_sums, loss=objective.loss, now=now, fresh=fresh)
             proposed = _proposed(now, rows.reduce(kernel))

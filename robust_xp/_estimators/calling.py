@@ -10,7 +10,7 @@ from robust_xp._backends.placement import Storage
 from robust_xp._estimators.derivatives import restated
 from robust_xp._estimators.run import Inspect, Outcome, run_fit, split_per_row, with_per_row
 from robust_xp._estimators.settings import Given, Plan
-from robust_xp._preparation.sampling import sample_size
+from robust_xp._preparation.sampling import sample_size_for
 from robust_xp._rows.batches import batch_shape
 from robust_xp._rows.source import Rows
 
@@ -32,7 +32,7 @@ def _compiled_fit(
     else:
         size = bk.padded_length(n, math.prod(batch_shape(data, given, rank=rank)))
         # Rows that the sample holds whole stay so.
-        sample = sample_size(k + plan.layout.intercept)
+        sample = sample_size_for(plan.layout, n, k + plan.layout.intercept)
         padded = bk.with_rows(data, min(size, sample) if n <= sample else size, rank)
         outcome, per_row = split_per_row(
             fit(padded, key, given, bk.asarray(n, key, bk.index_dtype))

@@ -1,9 +1,11 @@
 """Least trimmed squares: the least sum of the h least squared residuals, and then reweighting."""
 
+import math
+
 from robust_xp._backends import Array
 from robust_xp._common.progress import announce
 from robust_xp._descent.concentration import TrimmedScale
-from robust_xp._descent.descent import Solution
+from robust_xp._descent.descent import REUSE_FROM_ROWS, Solution
 from robust_xp._descent.exact import confirm_exact
 from robust_xp._descent.verdict import Objective
 from robust_xp._estimators.distant import Solved
@@ -30,7 +32,8 @@ def lts_objective(plan: Plan, problem: Problem, n: Array) -> Objective:
     size = subset_size(n, problem.rank[:, None], plan.estimator.keep)
     factor = _factor(plan, problem, n, size, reweighted=False)
     rule = TrimmedScale(problem.rounding, size=size, factor=factor)
-    return Objective(plan.estimator.search.loss, rule, 0.0, plan.tol, plan.max_iter)
+    radius = math.inf if problem.source.n > REUSE_FROM_ROWS else 0.0
+    return Objective(plan.estimator.search.loss, rule, radius, plan.tol, plan.max_iter)
 
 
 def reweighted_stage(

@@ -17,7 +17,7 @@ from robust_xp._estimators.lts import estimate_lts
 from robust_xp._estimators.m import estimate_m
 from robust_xp._estimators.mm import estimate_mm
 from robust_xp._estimators.s import estimate_s
-from robust_xp._estimators.settings import Given, Plan
+from robust_xp._estimators.settings import Given, Plan, least_rows
 from robust_xp._estimators.shortages import Shortages, find_shortages
 from robust_xp._estimators.smdm import estimate_smdm
 from robust_xp._maths import random
@@ -71,7 +71,7 @@ def validity(plan: Plan, survey: Survey, scale: Array | None, n: int) -> tuple[A
     """(B,): the members that can be fitted, and those that cannot or that leave rows out."""
     p = survey.low.shape[-1] - 1 + plan.layout.intercept
     valid = (survey.first_bad_weight == NOWHERE) & (
-        survey.mass > plan.estimator.least_rows(p) - 0.5
+        survey.mass > least_rows(plan.estimator.method, p) - 0.5
     )
     if not plan.drop:
         valid = valid & (survey.n_missing == 0)

@@ -48,7 +48,7 @@ def _attempt(
 
     announce("search")
     pool = pool_of(problem, sample.design, sample.drawn, data.survey.n_rows, allowance)
-    finalists, rare = find_finalists(pool, sample.lacking, search, key)
+    finalists, rare = find_finalists(pool, sample.lacking, search, key, all_rows=problem.few_rows)
 
     def challenge(winner: Solution, due: Array) -> tuple[Array, Array, Array]:
         """The winner with its levels moved, or least squares if that has the smaller scale."""

@@ -62,9 +62,10 @@ class Estimator:
     def is_raw(self) -> bool:
         return self.method == "lts" and not self.reweighted
 
-    def least_rows(self, p: Array) -> Array:
-        """The factors of LTS's scale grow without bound on fewer."""
-        return 2 * p + 1 if self.method == "lts" else p + 1
+
+def least_rows(method: str, p: Array) -> Array:
+    """On fewer, the small-sample factors of LTS are not known."""
+    return 2 * p + 1 if method == "lts" else p + 1
 
 
 @dataclass(frozen=True)

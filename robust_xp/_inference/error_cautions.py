@@ -26,6 +26,21 @@ def joint_test_caution(fit: Result, restrictions: str) -> str:
     )
 
 
+def _crowding(fit: Result) -> str:
+    smdm = 'SMDM (fit_smdm, or method="smdm"), which is made for this'
+    if fit.method == "lts":
+        return (
+            f"LTS is then erratic, and its intervals far too narrow. Use fewer columns, or {smdm}"
+        )
+    milder = "breakdown=0.25" + " in an MM fit" * (fit.method == "m")
+    milder += " and small_sample=True" * (not fit.plan.small_sample)
+    first = "" if fit.plan.absorbed else f"{smdm}; or "
+    return (
+        "the scale comes out too small, so efficiency is lost, intervals are too narrow and tests "
+        f"reject too often. Use {first}fewer columns, or {milder}"
+    )
+
+
 def _shortages(fit: Result, measured: Any) -> list[str]:
     if fit.outcome.shortages is None:
         return []
@@ -43,12 +58,7 @@ def _shortages(fit: Result, measured: Any) -> list[str]:
             f"are too small. Use {_jackknife(fit)}."
         )
     if rows.any():
-        advice = "breakdown=0.25" + " in an MM fit" * (fit.method == "m")
-        advice += " and small_sample=True" * (not fit.plan.small_sample)
-        found.append(
-            f"few rows for each coefficient{among(rows)}: the scale comes out too small, so "
-            f"intervals are too narrow and tests reject too often. Use fewer columns, or {advice}."
-        )
+        found.append(f"few rows for each coefficient{among(rows)}: {_crowding(fit)}.")
     if joint.any():
         found.append(joint_test_caution(fit, f"all the slopes (Rn-squared){among(joint)}"))
     return found

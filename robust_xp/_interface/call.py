@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from robust_xp._backends import Array, backend_of, to_host
@@ -29,6 +29,7 @@ from robust_xp._preparation.layout import Layout
 from robust_xp._preparation.sampling import sample_size
 from robust_xp._rows.arguments import common_rank, numeric, with_rank
 from robust_xp._rows.batches import batch_shape
+from robust_xp._search.shaking import SHAKEN_UP_TO
 
 DEFAULT_MAX_ITER = 500
 
@@ -144,6 +145,8 @@ def estimate(
         data = normalised(data, like, drop) if by_case else data
         has_missing_rows = drop or data.weights is not None or data.counts is not None
         layout = Layout(intercept, single, has_missing_rows, case_weights=by_case)
+        if estimator.method == "lts":
+            layout = replace(layout, searched_whole_up_to=SHAKEN_UP_TO)
         errors = cov, lags, clusters, crossed, small_sample
         plan = Plan(estimator, layout, storage, drop, tol, max_iter, *errors, absorbed)
         key, given = seed_key(seed, like), _given(start, fixed_scale, like, p, batch)

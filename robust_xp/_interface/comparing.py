@@ -15,7 +15,7 @@ def deviance_test(full: Fit, reduced: Fit) -> TestResult:
     """Test that the columns which `reduced` lacks have no effect: a robust likelihood ratio.
 
     Both losses are summed at the full model's scale, at which the reduced fit descends first. The
-    models must be nested, and fitted to the same rows by the same M or MM estimator.
+    models must be nested, and fitted to the same rows by the same M, MM or SMDM estimator.
     """
     if not (isinstance(full, Fit) and isinstance(reduced, Fit)):
         raise TypeError("full and reduced must be fits, as fit_m and fit_mm return")
@@ -25,7 +25,7 @@ def deviance_test(full: Fit, reduced: Fit) -> TestResult:
 
 
 def compare(*fits: Fit) -> "pd.DataFrame":
-    """Criteria for choosing among M or MM fits of the same rows. The smallest is the best.
+    """Criteria for choosing among M, MM or SMDM fits of the same rows. The smallest is the best.
 
     All are scored at one scale, that of the model with the most coefficients. The models need
     not be nested.

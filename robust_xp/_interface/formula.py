@@ -37,12 +37,12 @@ def fit(formula: str, data: Any, *, method: str = "mm", by: Any = None, **option
         A pandas, Polars or Arrow table, or a mapping of names to columns. On a Dask data frame,
         each term must depend on its own row alone.
     method
-        ``"m"``, ``"s"`` or ``"mm"``.
+        ``"m"``, ``"s"``, ``"mm"``, ``"smdm"`` or ``"lts"``.
     by
         A column, several, or the labels themselves: the model is fitted to each group alone. The
         result has one member for each, in the order of its `members`.
     **options
-        Those of `fit_m`, `fit_s` or `fit_mm`. Each kind of weights, and ``groups``, may name a
+        Those of `fit_mm` or its kin. Each kind of weights, and ``groups``, may name a
         column or a level of the index; ``groups`` also two. ``missing`` defaults to ``"drop"``;
         ``n_dropped`` counts the rows.
 

@@ -7,7 +7,7 @@ from robust_xp._backends import to_host
 from robust_xp._common.labels import Labels
 from robust_xp._common.status import Status
 from robust_xp._estimators.run import Outcome
-from robust_xp._estimators.settings import Estimator, Plan
+from robust_xp._estimators.settings import Estimator, Plan, least_rows
 from robust_xp._preparation.survey import NOWHERE, Survey
 from robust_xp._rows.source import Rows
 
@@ -54,7 +54,7 @@ def _refuse_missing(
 def refuse_too_few_rows(estimator: Estimator, n: int, p: int, found: str) -> None:
     if n <= p:
         raise ValueError(f"{found}; a fit needs more rows than coefficients")
-    if n < estimator.least_rows(p):
+    if n < least_rows(estimator.method, p):
         raise ValueError(
             f"{found}; LTS needs more than twice as many rows as coefficients, so use "
             'method="smdm" or fewer columns'

@@ -24,6 +24,8 @@ class Layout:
     """Whether counts only weigh the rows, each of which is one observation."""
     keeps_idle_rows: bool = False
     """Whether rows of weight zero keep their values, on which the derivative by it depends."""
+    searched_whole_up_to: int = 0
+    """So many rows are their own sample, even where the usual one is smaller."""
 
     @property
     def name_of_counts(self) -> str:

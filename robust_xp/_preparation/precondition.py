@@ -14,7 +14,7 @@ from robust_xp._preparation.design import scaled_design
 from robust_xp._preparation.layout import Layout, centred, near_rows, usable_rows
 from robust_xp._preparation.location import Located, locate
 from robust_xp._preparation.problem import Problem
-from robust_xp._preparation.sampling import draw_sample, sample_size
+from robust_xp._preparation.sampling import draw_sample, sample_size_for
 from robust_xp._preparation.survey import Survey
 from robust_xp._preparation.whitening import whitening
 from robust_xp._rows.source import Block, Rows, RowSource
@@ -51,7 +51,7 @@ def _reaches_far(fence: Array, y_reach: Array, far: float) -> Array:
 def look_at(source: RowSource, layout: Layout, survey: Survey, key: Array, *, clip: bool) -> Data:
     """`clip` is for a high-breakdown fit, to which absurdly distant responses are all alike."""
     p = survey.low.shape[-1] - 1 + layout.intercept
-    drawn = draw_sample(source, layout, survey.mass, sample_size(p), key)
+    drawn = draw_sample(source, layout, survey.mass, sample_size_for(layout, source.n, p), key)
     central = drawn if clip else drawn.first(_ROWS_TO_LOCATE)
     located = locate(central, survey, layout, clip, source.n > drawn.y.shape[-1])
     return Data(source, layout, survey, drawn, located, key)

@@ -10,7 +10,7 @@ from robust_xp._maths.linalg import apply, diagonal_matrix, solve_normal_equatio
 from robust_xp._preparation.basis import Basis, Rounding
 from robust_xp._preparation.design import Design, affine_parts, make_design, make_raw
 from robust_xp._preparation.layout import Layout
-from robust_xp._preparation.sampling import sample_size
+from robust_xp._preparation.sampling import sample_size_for
 from robust_xp._rows.source import Block, Rows, RowSource
 
 _RAW_FROM_ROWS = 50_000
@@ -52,7 +52,7 @@ class Problem:
         """(B,): the n of the formulas."""
         self.backend = backend_of(mass)
         self.rank, self.freedom, self.rounding = _measures(basis, mass, effects)
-        self.few_rows = source.n <= sample_size(basis.size.shape[-1])
+        self.few_rows = source.n <= sample_size_for(layout, source.n, basis.size.shape[-1])
         """Whether the search's sample is all the rows."""
         self.raw = self._allows_raw_sums()
         make: Callable[[Block], Design]

@@ -15,6 +15,11 @@ def sample_size(p: int) -> int:
     return min(max(2000, 40 * p), 16384)
 
 
+def sample_size_for(layout: Layout, n: int, p: int) -> int:
+    usual = sample_size(p)
+    return layout.searched_whole_up_to if usual < n <= layout.searched_whole_up_to else usual
+
+
 class _Leaders(NamedTuple):
     cost: Array  # (B, J), rising; infinite where no row was found
     position: Array  # (B, J)

@@ -104,6 +104,10 @@ class Trial:
         scale = self.deciding_residual(coef) / NORMAL_MAD
         return Candidates(coef, scale + backend_of(coef).eps(coef))
 
+    def resume(self, coef: Array) -> Candidates:
+        """As `start`, for candidates that take a step before they are compared."""
+        return self.start(coef)
+
     def _rescaled(self, square: Array, scale: Array) -> tuple[Array, Array]:
         """One Newton step on the scale equation, and the counted weights before it."""
         assert isinstance(self.loss, Bisquare)
@@ -138,7 +142,11 @@ class TrimmedTrial(Trial):
     """For least trimmed squares: `held` is h, and a step is a concentration step."""
 
     def start(self, coef: Array) -> Candidates:
-        return self.solve_scales(Candidates(coef, coef[..., 0]), 1)
+        return self.solve_scales(self.resume(coef), 1)
+
+    def resume(self, coef: Array) -> Candidates:
+        """A step needs no scale."""
+        return Candidates(coef, backend_of(coef).xp.ones_like(coef[..., 0]))
 
     def _rescaled(self, square: Array, scale: Array) -> tuple[Array, Array]:
         bk, normal = backend_of(square), at_normal(self.loss)

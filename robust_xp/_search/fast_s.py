@@ -10,9 +10,11 @@ from robust_xp._maths.linalg import choose
 from robust_xp._maths.losses import Bisquare, Loss
 from robust_xp._maths.trimming import subset_size
 from robust_xp._maths.tuning import breakdown_of, with_breakdown
+from robust_xp._preparation.sampling import sample_size
 from robust_xp._search.candidates import Candidates, Pool, Trial, best, best_distinct, joined
 from robust_xp._search.half_samples import half_sample_fits
 from robust_xp._search.precision import in_single_if_safe
+from robust_xp._search.shaking import shake
 from robust_xp._search.subsamples import (
     Points,
     fit_subsamples,
@@ -40,6 +42,8 @@ _MOST_REFINED, _MOST_KEPT = 4000, 400
 _CHUNKS = 4
 """Trials have few temporaries, mostly float32, and so may take this many usual chunks."""
 _LAST_STEPS = 4
+_SHAKES = 4
+"""Rounds for least trimmed squares. On more rows than the usual sample, half as many."""
 
 
 @dataclass(frozen=True)
@@ -142,7 +146,9 @@ def _advanced(trial: Trial, field: Candidates, steps: int) -> Candidates:
     return trial.solve_scales(trial.refine(field, steps, STRETCH), 1)
 
 
-def _search(pool: Pool, points: Points, singular: Array, search: Search, key: Array) -> Candidates:
+def _search(
+    pool: Pool, points: Points, singular: Array, search: Search, shakes: int, key: Array
+) -> Candidates:
     bk, (_, p, m) = backend_of(key), pool.z.shape
     whole = pool.trial(pool.design.tabulated(), search.ranking)
     first, second = (
@@ -150,31 +156,40 @@ def _search(pool: Pool, points: Points, singular: Array, search: Search, key: Ar
         for rows in (_first_rows(p), 3 * _first_rows(p))
     )
     field = _subsample_starts(first, points, singular, search, key)
-    last, steps = max(4 * search.compare, field.scale.shape[-1] // 8), search.refine + 1
+    spare = 4 if search.keep is None else 2  # Least trimmed squares compares more by default.
+    last, steps = max(spare * search.compare, field.scale.shape[-1] // 8), search.refine + 1
     if min(search.trials, _USUAL_TRIALS) * 0.5**search.subsample < _CLEAN_DRAWS:
-        field = second.start(bk.xp.concat([field.coef, half_sample_fits(second)], axis=1))
+        field = second.resume(bk.xp.concat([field.coef, half_sample_fits(second)], axis=1))
         field, steps = _advanced(second, field, 1), search.refine
         field = best_distinct(field, max(2 * field.scale.shape[-1] // 5, last))
     elif second is not first:
-        field = second.start(field.coef)
+        field = second.resume(field.coef)
     field = best_distinct(_advanced(second, field, steps), last)
-    field = field if second is whole else whole.start(field.coef)
-    return best_distinct(_advanced(whole, field, _LAST_STEPS), search.compare, mark=True)
+    field = field if second is whole else whole.resume(field.coef)
+    field = best_distinct(_advanced(whole, field, _LAST_STEPS), search.compare, mark=True)
+    return shake(whole, field, key, shakes) if shakes else field
 
 
-def _finalists(pool: Pool, lacking: Array, search: Search, key: Array) -> tuple[Candidates, Array]:
+def _finalists(
+    pool: Pool, lacking: Array, search: Search, shakes: int, key: Array
+) -> tuple[Candidates, Array]:
     bk, (_, p, m) = backend_of(key), pool.z.shape
     points = points_of(pool)
     singular = singular_share(points, key)
     parts = pool, points, lacking | (singular > _MOSTLY_SINGULAR)
     per_member = search.trials * min(m, _first_rows(p))
     together = max(_CHUNKS * bk.chunk_elements(key) // per_member, 1)
-    finalists = bk.map_chunks(lambda a: _search(a[0], a[1], a[2], search, key), parts, together)
+    finalists = bk.map_chunks(
+        lambda a: _search(a[0], a[1], a[2], search, shakes, key), parts, together
+    )
     return finalists, lacking | (singular > _MOSTLY_SINGULAR / 3)
 
 
 def find_finalists(
-    pool: Pool, lacking: Array, search: Search, key: Array
+    pool: Pool, lacking: Array, search: Search, key: Array, *, all_rows: bool
 ) -> tuple[Candidates, Array]:
     """The best `compare` starts, in rising order of scale, and whether there are rare levels."""
-    return in_single_if_safe(pool, lambda rows: _finalists(rows, lacking, search, key))
+    (_, p, m), shakes = pool.z.shape, 0
+    if all_rows and search.keep is not None:
+        shakes = _SHAKES if m <= sample_size(p) else _SHAKES // 2
+    return in_single_if_safe(pool, lambda rows: _finalists(rows, lacking, search, shakes, key))

@@ -11,7 +11,8 @@ from robust_xp._descent.exact import visible_scale
 from robust_xp._descent.scale_rules import LeastScale
 from robust_xp._descent.verdict import Objective
 from robust_xp._maths.linalg import choose
-from robust_xp._maths.losses import Loss
+from robust_xp._maths.losses import Bisquare, Loss
+from robust_xp._maths.tuning import at_normal
 from robust_xp._preparation.basis import Rounding
 from robust_xp._preparation.design import Design
 from robust_xp._preparation.problem import Problem
@@ -26,6 +27,15 @@ _SAME = 0.1
 """Fits are the same if all their fitted values together differ by less than so many scales."""
 _APART, _FEW = 2.0, 0.005
 """Two fits are alike if this few of their residuals are so many scales apart."""
+_NOISES = 4.5
+"""Trimming has distinct optima closer than that, and they are told apart from so many times the
+sampling error of the fitted values."""
+
+
+def _apart(loss: Loss, p: int, m: int) -> float:
+    if isinstance(loss, Bisquare):
+        return _APART
+    return min(_NOISES * (p / (m * at_normal(loss).efficiency)) ** 0.5, _APART)
 
 
 @fused
@@ -49,7 +59,9 @@ def _worth_a_descent(pool: Pool, finalists: Candidates, loss: Loss) -> tuple[Can
     )
 
     u = bk.clip(design.residuals(coef) / flattered[:, :1, None], -3 * _APART, 3 * _APART)
-    apart = xp.astype(xp.abs(u[:, :, None, :] - u[:, None, :, :]) > _APART, u.dtype)
+    apart = xp.astype(
+        xp.abs(u[:, :, None, :] - u[:, None, :, :]) > _apart(loss, *pool.z.shape[1:]), u.dtype
+    )
     differing = design.total(xp.reshape(apart, (u.shape[0], stack * stack, u.shape[-1])))
     alike, place = xp.reshape(differing < _FEW * mass, (-1, stack, stack)), bk.arange(stack, u)
     out = xp.any(alike & (place[None, :] < place[:, None]), axis=-1)
