@@ -14,14 +14,39 @@ DEFAULTS = {
     "hampel": (2, 4, 8),
     "huber": 1.345,
     "logistic": 1.205,
+    "lqq": 0.9822707,
     "median": 0.01,
+    "optimal": 1.060158,
     "talworth": 2.796,
     "welsch": 2.985,
 }
 
 
+def lqq(size, c):
+    """ρ and ψ."""
+    a, b, m = 5.5 * c, 1.5 * c, 1.5
+    t1, t2, t3 = np.minimum(size, c), np.clip(size - c, 0, b), np.clip(size - b - c, 0, a)
+    rho = t1**2 / 2 + c * t2 + t2**2 / 2 - m * t2**3 / (6 * b)
+    rho = rho + (m - 1) * (a * t3 / 2 - t3**2 / 2 + t3**3 / (6 * a))
+    psi = t1 + t2 - m * t2**2 / (2 * b) - (m - 1) * t3 * (1 - t3 / (2 * a))
+    return rho, psi * (size < 8 * c)
+
+
+def optimal(size, c):
+    z = size / c
+    rho = 1.792 - 0.972 * z**2 + 0.432 * z**4 - 0.052 * z**6 + 0.002 * z**8
+    psi = -1.944 * z + 1.728 * z**3 - 0.312 * z**5 + 0.016 * z**7
+    pieces = [z <= 2, z < 3]
+    return c**2 * np.select(pieces, [z**2 / 2, rho], 3.25), c * np.select(pieces, [z, psi], 0)
+
+
+PIECEWISE = {"lqq": lqq, "optimal": optimal}
+
+
 def rho(name, u, c):
     size = np.abs(u)
+    if name in PIECEWISE:
+        return PIECEWISE[name](size, c)[0]
     if name == "hampel":
         a, b, c = c
         top = a * b - a * a / 2 + a * (c - b) / 2
@@ -43,6 +68,8 @@ def rho(name, u, c):
 
 def psi(name, u, c):
     size = np.abs(u)
+    if name in PIECEWISE:
+        return np.sign(u) * PIECEWISE[name](size, c)[1]
     if name == "hampel":
         a, b, c = c
         return np.sign(u) * np.select(
@@ -137,6 +164,23 @@ def reweight(X, y, name, c, scale, start=None, damping=1.0, limit=20_000):
 
 def descend_s(X, y, start):
     return reweight(X, y, "bisquare", S_TUNING, lambda r: s_scale(r, X.shape[1]), start)
+
+
+def smdm(X, y, name, c, s_coef, s_scale, kappa, f, g):
+    """The coefficients, scale and covariance, from the S fit."""
+    mm = reweight(X, y, name, c, s_scale, s_coef)[0]
+    r = y - X @ mm
+    w = weight(name, r / s_scale, c)
+    h = np.minimum(w * np.sum(X @ np.linalg.inv((X.T * w) @ X) * X, axis=1), 1)
+    tau = np.sqrt(1 - f * h) * (1 + g * h)
+    for _ in range(500):
+        s = np.sqrt(w @ r**2 / (kappa * w @ tau**2))
+        w = weight(name, r / (tau * s), c)
+    coef = reweight(X, y, name, c, s, mm)[0]
+    u = (y - X @ coef) / s
+    w, v = weight(name, u, c), u / tau
+    factor = np.mean((tau * psi(name, v, c)) ** 2) / np.mean(tau**2) / slope(name, v, c).mean() ** 2
+    return coef, s, s**2 * factor * w.mean() * np.linalg.inv((X.T * w) @ X)
 
 
 def huber_covariance(kind, X, u, s, name, c, damping=1.0):

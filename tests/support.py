@@ -14,6 +14,7 @@ from robust_xp._backends import to_host as host
 
 DATA = Path(__file__).parent / "data"
 ESTIMATORS = [rxp.fit_m, rxp.fit_s, rxp.fit_mm]
+ALL_ESTIMATORS = [*ESTIMATORS, rxp.fit_smdm, rxp.fit_lts]
 HIGH_BREAKDOWN = [rxp.fit_s, rxp.fit_mm]
 
 

@@ -21,7 +21,7 @@ def hbk():
 
 # The checks fit constant responses and repeated columns, of which the estimators rightly warn.
 @pytest.mark.filterwarnings("ignore::robust_xp.FitWarning")
-@pytest.mark.parametrize("method", ["mm", "m", "s"])
+@pytest.mark.parametrize("method", ["mm", "m", "s", "smdm", "lts"])
 def test_the_checks_of_scikit_learn(method):
     results = check_estimator(RobustRegressor(method), on_skip=None)
     assert sum(result["status"] == "passed" for result in results) > 50
@@ -55,7 +55,7 @@ def test_options_and_names_reach_the_fit(hbk):
     assert_allclose(model.coef_, fit.coef)
     assert model.intercept_ == 0
     assert model.result_.summary().to_frame().equals(fit.summary().to_frame())
-    with pytest.raises(TypeError, match="efficiency is an option of method mm, not of m"):
+    with pytest.raises(TypeError, match="efficiency is an option of method mm and smdm, not of m"):
         RobustRegressor("m", efficiency=0.85).fit(X, y)
 
 

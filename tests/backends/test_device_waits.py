@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from cuda_emulator import recording
-from support import ESTIMATORS, HIGH_BREAKDOWN, assert_close, contaminated
+from support import ALL_ESTIMATORS, HIGH_BREAKDOWN, assert_close, contaminated
 from support import on_gpu as put
 
 import robust_xp as rxp
@@ -54,7 +54,7 @@ def fitting(estimator, *names, **options):
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.parametrize("estimator", ALL_ESTIMATORS)
 def test_a_fit_and_all_its_results_stay_on_the_device(gpu, estimator, dtype):
     X, y = (a.astype(dtype) for a in contaminated(N, K))
     assert_stays_on_device(gpu, fitting(estimator), X, y)
@@ -210,7 +210,7 @@ def test_waits_do_not_grow_with_replicates(gpu, method):
     assert costs_the_same(few, many)
 
 
-@pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.parametrize("estimator", ALL_ESTIMATORS)
 def test_a_batch_of_equal_problems_waits_no_more_than_one(gpu, estimator):
     X, y = contaminated(N, K)
     few, many = (

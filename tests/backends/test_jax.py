@@ -45,6 +45,7 @@ def jacobian_of(estimator, mode):
     [
         (rxp.fit_mm, jax.jacrev),
         (rxp.fit_s, jax.jacfwd),
+        (rxp.fit_smdm, jax.jacrev),
         (rxp.fit_m, jax.jacrev),
         (
             functools.partial(rxp.fit_m, loss="huber", scale="madmed", hmat=True, cov="type3"),

@@ -7,14 +7,22 @@ import plain
 import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
-from support import ESTIMATORS, assert_close, contaminated, examples, host, with_constant
+from support import (
+    ALL_ESTIMATORS,
+    ESTIMATORS,
+    assert_close,
+    contaminated,
+    examples,
+    host,
+    with_constant,
+)
 
 import robust_xp as rxp
 from benchmarks.real_models import recodings
 
 seeds = st.integers(0, 2**32 - 1)
 powers = st.floats(-8, 8)
-every_estimator = pytest.mark.parametrize("estimator", ESTIMATORS)
+every_estimator = pytest.mark.parametrize("estimator", ALL_ESTIMATORS)
 
 
 @every_estimator
@@ -95,11 +103,15 @@ def check_equations(fit, X, y):
         assert scale == 0
         size = np.abs(y).max() + np.abs(with_constant(X) * coef).sum(axis=1).max()
         assert np.sum(np.abs(y - with_constant(X) @ coef) <= 1e-12 * size) >= n / 2
+    elif status == rxp.Status.CONVERGED and fit.method == "lts":
+        kept, residuals = host(fit.raw_fit.robust_weights), host(fit.residuals)
+        slack = 1e-7 * scale + 1e-14 * np.abs(y).max()
+        assert (np.abs((kept * residuals) @ design) <= slack * np.abs(design).sum(axis=0)).all()
     elif status == rxp.Status.CONVERGED:
         u = host(fit.residuals) / scale
         slack = 1e-7 + 1e-14 * np.abs(y).max() / scale
-        c = {"m": 4.685, "s": plain.S_TUNING, "mm": 4.684}[fit.method]
-        score = plain.psi("bisquare", u, c) @ design
+        c = {"m": 4.685, "s": plain.S_TUNING, "mm": 4.684, "smdm": 0.9822707}[fit.method]
+        score = plain.psi("lqq" if fit.method == "smdm" else "bisquare", u, c) @ design
         assert (np.abs(score) <= slack * np.abs(design).sum(axis=0)).all()
         if fit.method == "s":
             assert plain.chi(u).sum() == pytest.approx((n - p) / 2, rel=slack)
@@ -115,7 +127,7 @@ def assert_solved_or_explained(fit_it, X, y):
     assert tuple(str(warning.message) for warning in caught) == fit.cautions
     troubled = host(fit.aliased).any() or host(fit.status) != rxp.Status.CONVERGED
     assert fit.cautions or not troubled
-    for stage in filter(None, (fit, fit.s_fit)):
+    for stage in filter(None, (fit, fit.method == "mm" and fit.s_fit)):
         check_equations(stage, X, y)
 
 
@@ -134,7 +146,7 @@ def assert_solved_or_explained(fit_it, X, y):
 # Just the allowed number of rows lie off a plane.
 @example(28025, ["heavy"], 60, "ties")
 def test_awkward_designs_solve_their_equations_or_say_why_not(estimator, seed, kinds, spare, noise):
-    X, y = awkward(seed, kinds, spare, noise)
+    X, y = awkward(seed, kinds, spare + (len(kinds) + 1) * (estimator is rxp.fit_lts), noise)
     assert_solved_or_explained(lambda: estimator(X, y), X, y)
 
 
@@ -164,7 +176,7 @@ def uneven(seed, kinds):
     return X, 1 + 3 * X.sum(axis=1) + 0.5 * rng.normal(size=240)
 
 
-@every_estimator
+@pytest.mark.parametrize("estimator", ESTIMATORS)
 @examples(25)
 @given(seeds, uneven_kinds)
 # By chance, y follows the first column's noise of 1e-12 with a z of 4.1.

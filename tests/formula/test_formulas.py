@@ -298,7 +298,7 @@ def test_a_bad_formula_names_the_cause(data, formula, error, message):
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [
-        ({"method": "lts"}, ValueError, "m, s, mm"),
+        ({"method": "lms"}, ValueError, "m, s, mm, smdm, lts"),
         ({"hmat": True}, TypeError, "option of method m, not of mm"),
         ({"trails": 9}, TypeError, "unknown option 'trails'"),
         ({"intercept": False}, TypeError, "x - 1"),

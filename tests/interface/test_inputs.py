@@ -8,7 +8,7 @@ import sys
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import ESTIMATORS, assert_close, assert_same_fit, contaminated, host, load
+from support import ALL_ESTIMATORS, assert_close, assert_same_fit, contaminated, host, load
 
 import robust_xp as rxp
 
@@ -59,7 +59,7 @@ BAD_DATA = [
 ]
 
 
-@pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.parametrize("estimator", ALL_ESTIMATORS)
 @pytest.mark.parametrize(("data", "options", "error", "message"), BAD_DATA)
 def test_bad_input_is_refused_with_its_cause(estimator, data, options, error, message):
     with pytest.raises(error, match=message):
@@ -94,7 +94,7 @@ def test_bad_options_are_refused(estimator, options, message):
         estimator(X, Y, **options)
 
 
-@pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.parametrize("estimator", ALL_ESTIMATORS)
 def test_other_forms_of_an_array_give_the_same_fit(estimator):
     whole_X, whole_y = load("stackloss")
     expected = estimator(whole_X, whole_y)
@@ -114,7 +114,7 @@ def test_other_forms_of_an_array_give_the_same_fit(estimator):
     assert_same_fit(estimator(X > 0, Y), estimator(1.0 * (X > 0), Y), 0)
 
 
-@pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.parametrize("estimator", ALL_ESTIMATORS)
 def test_missing_and_masked_rows_are_dropped_and_counted(estimator):
     kept = np.delete(np.arange(60), [10, 20])
     expected = estimator(X[kept], Y[kept])
@@ -177,7 +177,7 @@ def test_a_call_repeats_exactly_and_leaves_global_state_alone():
 
 
 def test_the_iteration_limit_is_never_silent(eager_xp):
-    for estimator in ESTIMATORS:
+    for estimator in ALL_ESTIMATORS:
         with pytest.warns(rxp.FitWarning, match="max_iter=1") as caught:
             fit = eager_xp.fit(estimator, X, Y, max_iter=1)
         assert host(fit.status) == rxp.Status.MAX_ITER
@@ -189,7 +189,7 @@ def test_the_iteration_limit_is_never_silent(eager_xp):
 def test_public_names():
     assert sorted(rxp.__all__) == [
         *("Fit", "FitWarning", "Status", "bootstrap", "compare", "datasets", "deviance_test"),
-        *("fit", "fit_m", "fit_mm", "fit_s"),
+        *("fit", "fit_lts", "fit_m", "fit_mm", "fit_s", "fit_smdm"),
     ]
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import plain
 import pytest
-from support import assert_close, contaminated, host
+from support import assert_close, contaminated, host, reference
 
 import robust_xp as rxp
 from robust_xp._interface.tuning_options import tuned_loss
@@ -28,6 +28,22 @@ def test_terms_stay_finite_and_single_far_out(xp, name):
     for term in tuned_loss(name, None).terms(xp.asarray([-1e18, 0, 1e18], np.float32)):
         assert np.isfinite(host(term)).all()
         assert host(term).dtype == np.float32
+
+
+@pytest.mark.parametrize("name", ["lqq", "optimal"])
+def test_terms_against_robustbase(name):
+    known, loss = reference("robustbase")["losses"][name], tuned_loss(name, None)
+    rho, weight, slope = loss.terms(u := np.array(known["u"]))
+    for ours, key in ((rho / loss.ceiling, "chi"), (weight * u, "psi"), (slope, "slope")):
+        assert_close(ours, known[key], 0, atol=1e-6)
+    assert (weight[-1], slope[-1], loss.weight(np.zeros(1))[0]) == (0, 0, 1)
+
+
+def test_the_constants_of_lqq():
+    for efficiency, c in ((0.95, 0.98229278), (0.9, 0.80913990), (0.85, 0.70548615)):
+        assert tuning.with_efficiency("lqq", efficiency).c == pytest.approx(c, abs=1e-7)
+    for breakdown, c in ((0.5, 0.26772461), (0.25, 0.52855618)):
+        assert tuning.with_breakdown(breakdown, "lqq").c == pytest.approx(c, abs=1e-7)
 
 
 @pytest.mark.parametrize("name", sorted(set(plain.DEFAULTS) - {"median", "hampel"}))

@@ -1,6 +1,16 @@
+import itertools
+
 import numpy as np
 import pytest
-from support import ESTIMATORS, assert_close, assert_same_fit, contaminated, host, with_constant
+from support import (
+    ALL_ESTIMATORS,
+    ESTIMATORS,
+    assert_close,
+    assert_same_fit,
+    contaminated,
+    host,
+    with_constant,
+)
 
 import robust_xp as rxp
 
@@ -8,8 +18,14 @@ RNG = np.random.default_rng(3)
 WEIGHTS, COUNTS = RNG.uniform(0.2, 5, size=60), RNG.integers(0, 4, size=60)
 
 
-@pytest.mark.parametrize("estimator", ESTIMATORS)
-@pytest.mark.parametrize("cov", ["type1", "type3", "sandwich"])
+@pytest.mark.parametrize(
+    ("estimator", "cov"),
+    [
+        *itertools.product(ESTIMATORS, ["type1", "type3", "sandwich"]),
+        (rxp.fit_smdm, "smdm"),
+        (rxp.fit_lts, "lts"),
+    ],
+)
 def test_precision_weights_transform_the_rows(eager_xp, estimator, cov):
     X, y = contaminated()
     root = np.sqrt(WEIGHTS)
@@ -23,7 +39,7 @@ def test_precision_weights_transform_the_rows(eager_xp, estimator, cov):
 @pytest.mark.parametrize(
     ("estimator", "options"),
     [
-        *((estimator, {}) for estimator in ESTIMATORS),
+        *((estimator, {}) for estimator in ALL_ESTIMATORS),
         (rxp.fit_m, {"scale": "madmed", "hmat": True, "cov": "type2"}),
         (rxp.fit_m, {"scale": "huber", "loss": "huber", "cov": "sandwich"}),
         (rxp.fit_mm, {"cov": "hac", "lags": 4}),
@@ -40,7 +56,7 @@ def test_frequency_weights_repeat_the_rows(eager_xp, estimator, options):
     assert_same_fit(fit, expected)
     assert host(fit.n_obs) == len(rows)
     for name in ("r2", "adj_r2", "rn2", "deviance", "rw2", "aicr", "bicr")[
-        : 4 if fit.method == "s" else 7
+        : {"s": 4, "lts": 3}.get(fit.method, 7)
     ]:
         assert_close(getattr(fit.stats, name), getattr(expected.stats, name), 1e-6)
 
@@ -59,7 +75,7 @@ def test_zero_weights_remove_rows_whatever_they_hold(xp, estimator):
     assert not host(fit.outliers())[20:23].any()
 
 
-@pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.parametrize("estimator", ALL_ESTIMATORS)
 def test_few_rows_in_use_among_many(estimator):
     X, y = contaminated(50_000, leverage=8, share=0.2)
     counts = (np.arange(50_000) % 499 == 0) * 2

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from support import ESTIMATORS, assert_close, assert_same_fit, contaminated, host
+from support import ALL_ESTIMATORS, assert_close, assert_same_fit, contaminated, host
 
 import robust_xp as rxp
 
@@ -32,7 +32,7 @@ def test_each_member_equals_its_own_fit_and_fails_alone(xp, estimator):
         assert_close(host(fit.predict_interval(X[0, :3]))[at], alone.predict_interval(X[0, :3]))
 
 
-@pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.parametrize("estimator", ALL_ESTIMATORS)
 def test_leading_axes_broadcast(eager_xp, estimator):
     X, y = stacked(3)
     weights = np.random.default_rng(0).uniform(1, 2, size=(2, 1, 1, 40))
