@@ -14,6 +14,8 @@ FEWEST_CLUSTERS = 40
 """With fewer, intervals from the plain clustered covariance cover under 93%."""
 FEWEST_ROWS_A_COEFFICIENT = 4
 """With fewer, an estimator that rejects rows readily has far too small a scale."""
+_FEWEST_FOR_SMDM = 2
+"""SMDM makes up for that with more than so many."""
 _MILD_BREAKDOWN = 0.3
 """An S scale of up to this breakdown value holds even then."""
 FEWEST_ROWS_FOR_LOSS_TESTS = 7
@@ -41,7 +43,7 @@ def too_few_for_joint_test(plan: Plan, restrictions: Array, units: Array) -> Arr
 
 def _rejects_readily(estimator: Estimator) -> bool:
     if estimator.search is not None:
-        return estimator.method != "smdm" and estimator.search.breakdown > _MILD_BREAKDOWN
+        return estimator.search.breakdown > _MILD_BREAKDOWN
     return estimator.loss.rejects and estimator.scale != "fixed"
 
 
@@ -49,7 +51,12 @@ def find_shortages(plan: Plan, n: Array, p: Array, slopes: Array, clusters: Arra
     no = backend_of(n).xp.zeros_like(n) > 0
     few_df = (n - p if clusters is None else clusters - 1) < FEWEST_DF
     few_clusters = clusters < FEWEST_CLUSTERS if plan.cov == "cluster" else no
-    crowded = (n < FEWEST_ROWS_A_COEFFICIENT * p) & (p > 2)
+    fewest = (
+        _FEWEST_FOR_SMDM * p + 0.5
+        if plan.estimator.method == "smdm"
+        else FEWEST_ROWS_A_COEFFICIENT * p
+    )
+    crowded = (n < fewest) & (p > 2)
     return Shortages(
         no if plan.small_sample else few_df & ~few_clusters,
         no if plan.small_sample else few_clusters,

@@ -34,7 +34,7 @@ def _crowding(fit: Result) -> str:
         )
     milder = "breakdown=0.25" + " in an MM fit" * (fit.method == "m")
     milder += " and small_sample=True" * (not fit.plan.small_sample)
-    first = "" if fit.plan.absorbed else f"{smdm}; or "
+    first = "" if fit.plan.absorbed or fit.method == "smdm" else f"{smdm}; or "
     return (
         "the scale comes out too small, so efficiency is lost, intervals are too narrow and tests "
         f"reject too often. Use {first}fewer columns, or {milder}"

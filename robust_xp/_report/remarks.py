@@ -23,7 +23,7 @@ _OUTCOMES = {
 _RAW_ERRORS = "The raw fit has no standard errors; the bootstrap gives some."
 _TRIMMED_ERRORS = (
     "These standard errors ignore that the rows were chosen by their residuals, and 95% intervals "
-    "cover under 90%. For inference use the bootstrap, or an MM or SMDM fit."
+    "cover only 70 to 90%. For inference use the bootstrap, or an MM or SMDM fit."
 )
 
 

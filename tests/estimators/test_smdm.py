@@ -108,6 +108,14 @@ def test_with_few_rows_it_keeps_what_mm_loses_and_mm_says_so():
     assert np.mean(mm.pvalues > 0.05) < 0.91 < 0.93 < np.mean(smdm.pvalues > 0.05)
 
 
+def test_up_to_two_rows_a_coefficient_it_is_cautioned_too():
+    X, y = contaminated(21, 9, share=0)
+    (caution,) = cautioned(rxp.fit_smdm, X[:20], y[:20]).cautions
+    assert caution.endswith("Use fewer columns, or breakdown=0.25.")
+    assert cautioned(rxp.fit_smdm, X, y).cautions == ()
+    assert cautioned(rxp.fit_smdm, X[:20], y[:20], breakdown=0.25).cautions == ()
+
+
 def test_a_scale_that_falls_to_zero_after_the_s_fit_is_an_exact_fit():
     # Just too few ties for the S scale, and nothing else near them
     y = np.r_[np.zeros(20), np.arange(100, 111), -np.arange(100, 111)]
