@@ -91,10 +91,7 @@ def real() -> str:
             speed = f"**{theirs / ours:.1f}×**"
             rows.append([name, label, len(times), duration(theirs), duration(ours), speed])
         gaps = found[:, 3]
-        answers = (
-            f"the coefficients agree to 0.02 standard errors in {np.sum(gaps < 0.02)}, and "
-            f"{np.isnan(gaps).sum()} are exact fits"
-        )
+        answers = f"the coefficients agree to 0.02 standard errors in {np.sum(gaps < 0.02)}"
         if rival == "ltsReg":
             answers = (
                 f"our objective is the smaller in {np.sum(gaps < 1 - 1e-8)} (by over 1% in "

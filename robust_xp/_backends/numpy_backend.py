@@ -283,6 +283,8 @@ class NumpyBackend(Backend):
         if counts is not None or (ranks.size > first.size and self.maybe(ranks != first)):
             return super().select(values, ranks, counts)
         places = [math.ceil(min(rank, m)) - 1 if rank > 0 else 0 for rank in first.tolist()]
+        if len(places) == 1:
+            return np.partition(values, places[0], axis=-1)[..., places]
         if m <= _SORT_UP_TO or values.size > m:
             return self.sort(values)[..., places]
         return _select_neighbours(values.ravel(), places).reshape(*values.shape[:-1], -1)

@@ -14,7 +14,7 @@ from robust_xp._rows.source import RowSource
 STRETCH = 1.9
 """Reweighting minimises a quadratic that lies above the objective, so any step short of twice its
 length still descends. Near an optimum that almost doubles its pace."""
-_STEPS_A_GRAM, _LANDED = 10, 0.1
+_STEPS_A_GRAM, _LANDED = 8, 0.1
 """On many rows the subset changes little, so a Gram matrix serves for so many steps, or until one
 is this share of the last, which shows that the subset has stopped changing."""
 _YET_TO_FALL = 3.0

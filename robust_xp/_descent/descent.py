@@ -110,10 +110,12 @@ def _proposed(now: Descent, sums: tuple[Array, ...]) -> tuple[Array, Move, Array
     return now.coef + now.scale.value[..., None] * step, move, curvature
 
 
-def _for_reuse(curvature: Array, kept: Array | None, before: Progress, after: Progress) -> Array:
-    good = (after.change < _REUSE_BELOW) & (before.blend < 3 * _REUSE_BELOW) & ~after.failed
-    if kept is not None:
-        good = good & (~kept | (after.change < _REUSE_RATE * before.change))
+def _for_reuse(curvature: Array, creeps: bool, now: Descent, after: Progress) -> Array:
+    before = now.progress
+    good = (before.blend < 3 * _REUSE_BELOW) & ~after.failed
+    if not creeps:
+        good = good & (after.change < _REUSE_BELOW)
+        good = good & (~now.kept | (after.change < _REUSE_RATE * before.change))
     return backend_of(good).xp.where(good[..., None, None], curvature, math.nan)
 
 
@@ -148,11 +150,7 @@ def _judged(
         held = choose(live, (after[:2], rescaled[:2]), (before[:2], scale[:2]))
         after, rescaled = Progress(*held[0], *after[2:]), Scale(*held[1], *rescaled[2:])
     after = Progress(rule.survivors(rescaled, after.running), *after[1:])
-    curvature = (
-        None
-        if now.curvature is None
-        else _for_reuse(curvature, None if rule.creeps else now.kept, before, after)
-    )
+    curvature = None if now.curvature is None else _for_reuse(curvature, rule.creeps, now, after)
     return _turn(objective, Descent(coef, now.coef, rescaled, after, curvature), until)
 
 

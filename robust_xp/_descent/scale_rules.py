@@ -49,7 +49,7 @@ class ScaleRule:
     lags: ClassVar[bool] = False
     """Whether it follows a step behind the coefficients, so that both converge only steadily."""
     creeps: ClassVar[bool] = False
-    """Whether its steps shrink slowly even with a fresh curvature."""
+    """Whether its steps shrink slowly even with a fresh curvature, which it renews by itself."""
 
     def measure(self, rows: RowSource | None, before: Array, after: Array, scale: Array) -> tuple:
         """What `update` needs to know of the coefficients before and after a move."""

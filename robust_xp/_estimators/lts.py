@@ -11,7 +11,7 @@ from robust_xp._descent.verdict import Objective
 from robust_xp._estimators.distant import Solved
 from robust_xp._estimators.searching import least_scale
 from robust_xp._estimators.settings import Given, Plan
-from robust_xp._maths.linalg import choose
+from robust_xp._maths.linalg import choose, solve_normal_equations
 from robust_xp._maths.scales import standardise
 from robust_xp._maths.trimming import FLAGGING, consistency, small_sample_factor, subset_size
 from robust_xp._preparation.design import Design
@@ -45,16 +45,24 @@ def reweighted_stage(
     def kept(design: Design) -> Array:
         return FLAGGING.weight(standardise(design.residuals(raw.coef), raw.scale))
 
-    # The later steps mend the rounding of the first.
-    steps = 4 if problem.layout.single else 2
-    coef = bk.repeat(steps, lambda _, now: problem.weighted_fit(now, kept, rows), raw.coef)
-
-    def sums(design: Design) -> tuple[Array, ...]:
+    def sizes(design: Design) -> tuple[Array, ...]:
         weight = kept(design)
-        residuals = weight * design.residuals(coef)
-        return design.total(residuals * residuals), design.total(weight), design.total(1 - weight)
+        return design.gram(design.counted(weight)), design.total(weight), design.total(1 - weight)
 
-    square, count, left_out = rows.reduce(sums)
+    gram, count, left_out = rows.reduce(sizes)
+
+    def step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        """The coefficients after it, and the sum of squares before."""
+
+        def sums(design: Design) -> tuple[Array, Array]:
+            residuals = kept(design) * design.residuals(state[0])
+            return design.project(design.counted(residuals)), design.total(residuals * residuals)
+
+        gradient, square = rows.reduce(sums)
+        return state[0] + solve_normal_equations(gram, gradient, trusted=True), square
+
+    # The later steps mend the rounding of the first.
+    coef, square = bk.repeat(4 if problem.layout.single else 3, step, (raw.coef, count))
     spread, floor = xp.sqrt(square / bk.at_least(count - 1, 1.0)), problem.rounding.floor(coef)
     factor = xp.where(left_out > 0, _factor(plan, problem, n, count, reweighted=True), 1.0)
     exact = spread <= floor

@@ -99,16 +99,14 @@ class Problem:
         explained = bk.dot(solve_normal_equations(gram, total, trusted=True), total)
         return (explained > n * (1 - bk.eps(n) ** 0.5))[:, 0]
 
-    def weighted_fit(
-        self, coef: Array, weights: Callable[[Design], Array], rows: RowSource | None = None
-    ) -> Array:
+    def weighted_fit(self, coef: Array, weights: Callable[[Design], Array]) -> Array:
         """One pass of weighted least squares. What the weights leave open stays at `coef`."""
 
         def sums(design: Design) -> tuple[Array, Array]:
             counted = design.counted(weights(design))
             return design.gram(counted), design.project(counted * design.residuals(coef))
 
-        step = solve_normal_equations(*(rows or self.rows).reduce(sums))
+        step = solve_normal_equations(*self.rows.reduce(sums))
         return coef + self.backend.xp.where(self.backend.xp.isfinite(step), step, 0.0)
 
     def mean_gram(self) -> Array:

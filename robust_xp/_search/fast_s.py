@@ -166,7 +166,9 @@ def _search(
         field = second.resume(field.coef)
     field = best_distinct(_advanced(second, field, steps), last)
     field = field if second is whole else whole.resume(field.coef)
-    field = best_distinct(_advanced(whole, field, _LAST_STEPS), search.compare, mark=True)
+    # A sample's own trimmed optimum is too noisy to be worth reaching.
+    steps = _LAST_STEPS if search.keep is None or shakes else _LAST_STEPS // 2
+    field = best_distinct(_advanced(whole, field, steps), search.compare, mark=True)
     return shake(whole, field, key, shakes) if shakes else field
 
 
