@@ -22,7 +22,7 @@ from robust_xp._rows.source import RowSource
 
 def _factor(plan: Plan, problem: Problem, n: Array, rows: Array, *, reweighted: bool) -> Array:
     """For a scale from so many of the n rows."""
-    keep, p, constant = plan.estimator.keep, problem.rank[:, None], problem.spans_a_constant
+    keep, p, constant = plan.estimator.keep, problem.rank[:, None], problem.spans_a_constant()
     few = small_sample_factor(n, p, constant[:, None], keep, reweighted=reweighted)
     return consistency(rows / n) * few
 
@@ -32,6 +32,7 @@ def lts_objective(plan: Plan, problem: Problem, n: Array) -> Objective:
     size = subset_size(n, problem.rank[:, None], plan.estimator.keep)
     factor = _factor(plan, problem, n, size, reweighted=False)
     rule = TrimmedScale(problem.rounding, size=size, factor=factor)
+    # Steps that reuse a Gram matrix are bold at any length, and so are checked.
     radius = math.inf if problem.source.n > REUSE_FROM_ROWS else 0.0
     return Objective(plan.estimator.search.loss, rule, radius, plan.tol, plan.max_iter)
 

@@ -51,15 +51,12 @@ def find_shortages(plan: Plan, n: Array, p: Array, slopes: Array, clusters: Arra
     no = backend_of(n).xp.zeros_like(n) > 0
     few_df = (n - p if clusters is None else clusters - 1) < FEWEST_DF
     few_clusters = clusters < FEWEST_CLUSTERS if plan.cov == "cluster" else no
-    fewest = (
-        _FEWEST_FOR_SMDM * p + 0.5
-        if plan.estimator.method == "smdm"
-        else FEWEST_ROWS_A_COEFFICIENT * p
-    )
-    crowded = (n < fewest) & (p > 2)
+    crowded = n < FEWEST_ROWS_A_COEFFICIENT * p
+    if plan.estimator.method == "smdm":
+        crowded = n < _FEWEST_FOR_SMDM * p + 0.5
     return Shortages(
         no if plan.small_sample else few_df & ~few_clusters,
         no if plan.small_sample else few_clusters,
-        crowded if _rejects_readily(plan.estimator) else no,
+        crowded & (p > 2) if _rejects_readily(plan.estimator) else no,
         too_few_for_joint_test(plan, slopes, n) if plan.is_sandwich and clusters is None else no,
     )

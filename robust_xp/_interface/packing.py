@@ -11,6 +11,7 @@ import pandas as pd
 
 from robust_xp._common.labels import Labelled, Labels
 from robust_xp._common.status import collecting
+from robust_xp._estimators.settings import least_rows
 from robust_xp._formula.absorbed import crossed
 from robust_xp._formula.encoding import Encoding
 from robust_xp._formula.factors import evaluate
@@ -106,9 +107,8 @@ def _fit_stack(
     first, sizes = members[0], np.array([len(member.rows) for member in members])
     length = sizes.max()
     if not options.get("groups") and not shared.absorb:
-        length = max(
-            length, 2 * first.X.shape[1] + 3
-        )  # Too few rows are then a status, and no error.
+        # Too few rows are then a status, and no error.
+        length = max(length, least_rows("lts", first.X.shape[1] + 1))
     live = np.arange(length) < sizes[:, None]
 
     def padded(parts: list[np.ndarray], blank: float = 0) -> np.ndarray:

@@ -84,7 +84,6 @@ class Problem:
         layout = replace(self.layout, has_missing_rows=sample.counts is not None)
         return make_design(Block(sample, 0), self.basis, layout)
 
-    @functools.cached_property
     def spans_a_constant(self) -> Array:
         """(B,): whether some combination of the columns, with their weights, is one on all rows."""
         bk = self.backend

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from support import DATA, assert_close, assert_same_fit, contaminated
+from support import DATA, assert_close, assert_same_fit, contaminated, with_constant
 
 import robust_xp as rxp
 from robust_xp._command import main
@@ -79,6 +79,14 @@ def test_a_refit_is_mostly_the_fit_of_its_resample(method, scheme):
     # The others are at another local optimum, of which LTS has many.
     assert same.mean() > (0.9 if method == "smdm" else 0.7)
     assert np.isfinite(warm.conf_int(kind="bca")).all()
+
+
+@pytest.mark.parametrize("options", [{"trials": 1}, {"compare": 1, "refine": 0}, {"compare": 200}])
+def test_any_search_ends_in_a_fit_of_its_own_subset(options):
+    X, y = contaminated()
+    raw = rxp.fit_lts(X, y, **options).raw_fit
+    subset = np.argsort(np.abs(raw.residuals))[:32]
+    assert_close(raw.coef, np.linalg.lstsq(with_constant(X)[subset], y[subset])[0])
 
 
 def test_a_jitted_lts_fit_is_the_same_and_has_no_derivative():
