@@ -12,6 +12,7 @@ import numpy as np
 
 from robust_xp._backends import host, numpy_solve
 from robust_xp._backends.base import Backend, product_in_two_dimensions, triangle_indices
+from robust_xp._backends.numpy_scalar import ScalarArray
 from robust_xp._backends.placement import Storage
 from robust_xp._backends.rare import Rare
 from robust_xp._backends.threads import in_order, using_cores
@@ -89,7 +90,7 @@ class NumpyBackend(Backend):
         return np.array(array, order="C")
 
     def frozen(self, array: Array) -> Array:
-        view = np.asarray(array).view()
+        view = np.asarray(array).view(np.ndarray if np.ndim(array) else ScalarArray)
         view.flags.writeable = False
         return view
 

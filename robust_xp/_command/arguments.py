@@ -98,6 +98,7 @@ def _add_inference(fit: argparse.ArgumentParser) -> None:
 def _add_output(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print JSON in place of the summary")
+    add("--no-rows", action="store_true", help="leave the entries for each row out of the JSON")
     add("--plot", metavar="FILE", help="save the diagnostic plots as .png, .pdf or .svg")
     add("--labels", metavar="COLUMN", help="name rows by this column, not by counting from 1")
 

@@ -33,11 +33,16 @@ def run(arguments: Namespace) -> int:
         raise UsageError(
             "with --by there is no --plot, and the bootstrap takes no --strata or --groups"
         )
+    if arguments.no_rows and not arguments.json:
+        raise UsageError("--no-rows needs --json")
     figure = None if arguments.plot is None else _blank_figure(Path(arguments.plot))
     with double_precision(arguments.backend):
         fit, labels = _fit(arguments, options)
         draws = None if resampling is None else bootstrap(fit, **(resampling | labels))
-        text = output.as_json(fit, draws) if arguments.json else output.as_text(fit, draws)
+        if arguments.json:
+            text = output.as_json(fit, draws, with_rows=not arguments.no_rows)
+        else:
+            text = output.as_text(fit, draws)
         if figure is not None:
             from robust_xp.plot import diagnostics  # It loads matplotlib.
 

@@ -38,7 +38,7 @@ def as_text(fit: Fit, draws: Any) -> str:
     return "\n".join([summary, "", heading, *aligned(table)])
 
 
-def as_json(fit: Fit, draws: Any) -> str:
+def as_json(fit: Fit, draws: Any, with_rows: bool) -> str:
     record = {"method": fit.method, "names": list(fit.names), **_estimates(fit)}
     if fit.members is not None:
         record |= {"by": list(fit.members.names), "members": _labels(fit.members)}
@@ -61,10 +61,11 @@ def as_json(fit: Fit, draws: Any) -> str:
             "cov": _plain(draws.cov),
             "conf_int": _plain(draws.conf_int()),
         }
-    labels = fit._groups.labels if isinstance(fit, GroupedFit) else fit._result.labels
-    record["rows"] = _labels(labels.rows)
-    record |= {name: _plain(getattr(fit, name)) for name in _PER_ROW}
-    record["outliers"] = _plain(fit.outliers())
+    if with_rows:
+        labels = fit._groups.labels if isinstance(fit, GroupedFit) else fit._result.labels
+        record["rows"] = _labels(labels.rows)
+        record |= {name: _plain(getattr(fit, name)) for name in _PER_ROW}
+        record["outliers"] = _plain(fit.outliers())
     # One key a line: readable, without a line for each of a million numbers.
     lines = [f'  "{key}": {json.dumps(value, allow_nan=False)}' for key, value in record.items()]
     return "{\n" + ",\n".join(lines) + "\n}"

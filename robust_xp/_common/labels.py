@@ -8,6 +8,7 @@ SHUFFLED = (
     "this Dask frame is shuffled (by sort_values, set_index, shuffle or merge), so its rows may "
     "come in another order each time that it is computed; call persist() on it first"
 )
+WEIGHTS = ("weights", "freq_weights", "case_weights")
 GROUP_KEYS = ("groups", "the second column of groups")
 """Each way of clustering is read as an argument of its own, under these names."""
 
@@ -63,6 +64,10 @@ class Labels:
     absorbed: tuple[AbsorbedFactor, ...] = ()
     absorb: tuple[LevelCodes, ...] | None = field(default=None, metadata={"stored": False})
     """The factors after a formula's bar, on their way to an estimator or a prediction."""
+    members: Any = None
+    """The columns of a frame of responses or of weights, which is a batch."""
+    lazy_rows: Any = None
+    """The index of a Dask frame."""
 
     def row_name(self, row: int) -> str:
         return f"row {row}" if self.rows is None else f"row {row} (label {self.rows[row]})"

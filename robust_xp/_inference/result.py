@@ -88,6 +88,12 @@ class Result:
         return self.backend.working_on(self.key)
 
 
+def batch_labels(fit: Result) -> Any:
+    """Those of the last leading axis, if it came from the columns of a frame."""
+    named = fit.labels.members
+    return named if named is not None and fit.batch[-1:] == (len(named),) else None
+
+
 def for_small_statistics(fit: Result) -> Result:
     """The fit on the host and without X, where computing them in place would wait to compile."""
     arrays = fit.outcome, fit.data._replace(X=None), fit.key, fit.given

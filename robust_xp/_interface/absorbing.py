@@ -201,6 +201,8 @@ def labelled_effects(fit: Result) -> dict[str, Any]:
         return {}
     import pandas as pd
 
+    from robust_xp._report.frames import member_index
+
     found = {}
     for (name, levels), values in zip(
         fit.labels.absorbed, fit.outcome.absorbed.predictor.effects(), strict=True
@@ -210,8 +212,6 @@ def labelled_effects(fit: Result) -> dict[str, Any]:
         elif not fit.batch:
             found[name] = pd.Series(to_host(values), levels.rename(name), name="effect", copy=True)
         else:
-            members = pd.MultiIndex.from_product(list(map(range, fit.batch)))
-            members = members if len(fit.batch) > 1 else members.levels[0]
-            table = to_host(values).reshape(len(members), -1)
-            found[name] = pd.DataFrame(table, members, levels.rename(name), copy=True)
+            table = to_host(values).reshape(-1, len(levels))
+            found[name] = pd.DataFrame(table, member_index(fit), levels.rename(name), copy=True)
     return found

@@ -36,13 +36,15 @@ def compare(*fits: Fit) -> "pd.DataFrame":
     """
     import pandas as pd
 
+    from robust_xp._report.frames import product
+
     if not fits or not all(isinstance(fit, Fit) for fit in fits):
         raise TypeError("compare takes fits as separate arguments: compare(fit, other, ...)")
     for fit in fits:
         refuse_absorbed(fit._result, "compare", "use wald_test")
     found = criteria([fit._result for fit in fits])
-    *members, order = map(range, found.rfpe.shape)
-    index = pd.Index(order, name="fit")
-    if members:
-        index = pd.MultiIndex.from_product([*members, order], names=[*[None] * len(members), "fit"])
+    *members, order = map(pd.RangeIndex, found.rfpe.shape)
+    if (named := fits[0].members) is not None:
+        members[-1] = named
+    index = product([*members, order.rename("fit")])
     return pd.DataFrame({name: values.ravel() for name, values in found._asdict().items()}, index)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
+from types import ModuleType
 from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
 from robust_xp._backends import Array, backend_of, is_array, register_tree, register_trees
@@ -21,6 +22,7 @@ from robust_xp._inference.intervals import confidence_intervals, p_values, z_val
 from robust_xp._inference.result import (
     Record,
     Result,
+    batch_labels,
     coefficients,
     covariance,
     degrees_of_freedom,
@@ -30,10 +32,13 @@ from robust_xp._inference.result import (
 )
 from robust_xp._interface.absorbing import labelled_effects, new_codes
 from robust_xp._interface.inputs import from_tables, is_plain
+from robust_xp._interface.tabulating import Tabulated, hide_from_maketables
 from robust_xp._maths.scales import OUTLIER_CUTOFF
 from robust_xp._rows.arguments import number_kind
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from robust_xp._report.summary import Summary
 
 Arguments = ParamSpec("Arguments")
@@ -52,7 +57,7 @@ def _on_device(
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Tabulated):
     """A robust fit. Values are arrays of the input's library, with its leading axes."""
 
     _result: Result
@@ -120,8 +125,12 @@ class Fit:
 
     @property
     def members(self) -> Any:
-        """The groups of a fit with `by`, as a pandas index in the order of the leading axis."""
-        return None
+        """The names of a batch's fits as a pandas index, or None where they have none.
+
+        They are the groups of `by`, or the columns of a frame of responses.
+        """
+        named = batch_labels(self._result)
+        return None if named is None else named.copy()
 
     @property
     def n_obs(self) -> Array:
@@ -161,6 +170,37 @@ class Fit:
     def outliers(self, cutoff: float = OUTLIER_CUTOFF) -> Array:
         """A mask of the rows whose residual is more than `cutoff` scales."""
         return abs(per_row.standardised(self._in_order())) > options.number("cutoff", cutoff)
+
+    # Labelled
+
+    @property
+    def params(self) -> pd.Series | pd.DataFrame:
+        """`coef` as a pandas Series by name. For a batch it is a frame, with a row for each fit."""
+        hide_from_maketables("params")
+        return _frames().by_coefficient(self.coef, self.names, self._index(), "params", "coef")
+
+    @property
+    def bse(self) -> pd.Series | pd.DataFrame:
+        """`stderr`, labelled as `params` is."""
+        return _frames().by_coefficient(self.stderr, self.names, self._index(), "bse", "stderr")
+
+    def to_frame(self) -> pd.DataFrame:
+        """Each row's `fitted`, `residual`, `robust_weight` and `outlier`, on the table's own index.
+
+        For a batch, each of the four has a column for each fit.
+        """
+        return _frames().by_row(self._per_row(), self._result.labels, self._index())
+
+    def _index(self) -> pd.Index | None:
+        return _frames().member_index(self._result)
+
+    def _per_row(self) -> dict[str, Array]:
+        return {
+            "fitted": self.fitted,
+            "residual": self.residuals,
+            "robust_weight": self.robust_weights,
+            "outlier": self.outliers(),
+        }
 
     # Outcome
 
@@ -286,6 +326,12 @@ class Fit:
         for caution in labels.cautions:
             warn(caution)
         return X, labels
+
+
+def _frames() -> ModuleType:
+    from robust_xp._report import frames  # It loads pandas.
+
+    return frames
 
 
 def _with_offset(values: Array, offset: Any) -> Array:

@@ -56,9 +56,14 @@ def fit(formula: str, data: Any, *, method: str = "mm", by: Any = None, **option
     scope = {**caller.f_globals, **caller.f_locals} if caller else {}
     estimator = choose_estimator(method, options)
 
-    def with_table(X: Labelled, y: Any, **options: Any) -> Fit:
-        labels = replace(X.labels, table=frames.snapshot(data))
-        return estimator(X._replace(labels=labels), y, **options)
+    def with_table(X: Labelled, y: Any, **as_arrays: Any) -> Fit:
+        labels = replace(
+            X.labels,
+            table=frames.snapshot(data),
+            members=frames.members_of(options),
+            lazy_rows=data.index if is_dask_table(data) else None,
+        )
+        return estimator(X._replace(labels=labels), y, **as_arrays)
 
     return fit_table(formula, data, with_table if by is None else estimator, options, scope, by=by)
 

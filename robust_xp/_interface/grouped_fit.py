@@ -21,6 +21,7 @@ from robust_xp._interface.groups import Groups, Pack
 from robust_xp._interface.inputs import is_plain
 from robust_xp._interface.restrictions import Coefficients, by_name
 from robust_xp._maths.scales import OUTLIER_CUTOFF
+from robust_xp._report.frames import by_row
 from robust_xp._report.summary import Summary, summarise_groups
 from robust_xp._rows.arguments import numeric
 from robust_xp._tables import frames
@@ -128,6 +129,12 @@ class GroupedFit(Fit):
 
     def outliers(self, cutoff: float = OUTLIER_CUTOFF) -> Array:
         return self._groups.in_table_order(self._each(lambda fit: fit.outliers(cutoff)), False)
+
+    def to_frame(self) -> pd.DataFrame:
+        return by_row(self._per_row(), self._groups.labels, None)
+
+    def _index(self) -> pd.Index:
+        return self.members
 
     @property
     def cautions(self) -> tuple[str, ...]:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from robust_xp._common.labels import Labelled, Labels
+from robust_xp._common.labels import WEIGHTS, Labelled, Labels
 from robust_xp._common.status import collecting
 from robust_xp._estimators.settings import least_rows
 from robust_xp._formula.absorbed import crossed
@@ -19,7 +19,7 @@ from robust_xp._formula.row_wise import is_row_wise
 from robust_xp._interface.error_options import default_lags
 from robust_xp._interface.fit import Fit
 from robust_xp._interface.groups import Groups, Pack
-from robust_xp._interface.reading import WEIGHTS, Reading
+from robust_xp._interface.reading import Reading
 from robust_xp._preparation.sampling import sample_size
 from robust_xp._rows.arguments import numeric
 from robust_xp._search.fast_s import default_trials

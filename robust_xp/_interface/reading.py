@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from robust_xp._common.labels import GROUP_KEYS, Labelled
+from robust_xp._common.labels import GROUP_KEYS, WEIGHTS, Labelled
 from robust_xp._formula.design import build
 from robust_xp._formula.factors import refuse_numbers_as_text
 from robust_xp._formula.parsing import Model, parse
@@ -15,7 +15,6 @@ from robust_xp._interface.inputs import label_columns
 from robust_xp._tables import frames
 from robust_xp._tables.table import Table, Use, as_series, as_table
 
-WEIGHTS = ("weights", "freq_weights", "case_weights")
 PER_ROW = (*WEIGHTS, *GROUP_KEYS)
 _MOST_KEYS = 8
 

@@ -8,10 +8,18 @@ import pandas as pd
 
 from robust_xp._backends import to_host
 from robust_xp._common import stored
+from robust_xp._common.labels import named
 from robust_xp._common.status import Status
 from robust_xp._inference.goodness import Statistics
 from robust_xp._inference.intervals import confidence_intervals, p_values, z_values
-from robust_xp._inference.result import Result, coefficients, for_small_statistics, standard_errors
+from robust_xp._inference.result import (
+    Result,
+    batch_labels,
+    coefficients,
+    for_small_statistics,
+    standard_errors,
+)
+from robust_xp._report.frames import member_index, product
 from robust_xp._report.layout import Report, as_html, as_text, fixed, number, p_value
 from robust_xp._report.outliers import label_text
 from robust_xp._report.remarks import describe_outliers, describe_trouble
@@ -31,7 +39,7 @@ STATISTICS = {
 }
 """The fields of `Fit.stats`, and their names in print."""
 _MOST_LINES = 40
-"""Of coefficients by group: about a screenful."""
+"""Of coefficients by group or response: about a screenful."""
 _EVERY_FIT = "summary().to_frame() has the table of every fit."
 _OWN_SCALE = (
     "Robust AIC and BIC are at this fit's own scale and do not compare fits; compare() does."
@@ -156,8 +164,16 @@ def _of_batch(fit: Result, frame: pd.DataFrame) -> Report:
     status = to_host(fit.stage.status)
     shape = f", in a batch of shape {status.shape}" if status.ndim > 1 else ""
     settings = {"Fits": f"{status.size:,}{shape}"} | _rows(fit) | describe(fit)
-    table, statistics = _spread(fit.names, frame, status), _outcomes(fit.stage.scale, status)
-    return Report(_title(fit), settings, table, statistics, [*describe_trouble(fit), _EVERY_FIT])
+    remarks = describe_trouble(fit)
+    if (members := batch_labels(fit)) is not None:
+        settings["Fits"] += f": {named(map(label_text, members))}"
+    if members is not None and len(frame) <= _MOST_LINES:
+        aliased = to_host(fit.outcome.basis.aliased) & (status != Status.INVALID)[..., None]
+        index = product([member_index(fit), pd.Index(fit.names)])
+        table = _table(frame.set_axis(index), aliased, fit.plan.small_sample)
+    else:
+        table, remarks = _spread(fit.names, frame, status), [*remarks, _EVERY_FIT]
+    return Report(_title(fit), settings, table, _outcomes(fit.stage.scale, status), remarks)
 
 
 def summarise_groups(fit: Any, stacks: Sequence[Result], in_full: bool) -> Summary:

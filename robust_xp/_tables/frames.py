@@ -1,13 +1,14 @@
 """Data frames and series given in place of arrays: their numbers, and the labels to keep."""
 
 import copy
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from robust_xp._common.labels import GROUP_KEYS, NO_LABELS, Labelled, Labels
+from robust_xp._common.labels import GROUP_KEYS, NO_LABELS, WEIGHTS, Labelled, Labels
 from robust_xp._tables.by_name import labels_by_name
 from robust_xp._tables.columns import CONSTANT, is_ones, matrix_of, tidy
 from robust_xp._tables.table import (
@@ -39,9 +40,24 @@ def unpack(**arguments: Any) -> dict[str, Any]:
         labels["rows"] = rows
     if own.response is None and (response := _name_of(arguments.get("y"))) is not None:
         labels["response"] = response
+    if own.members is None and (members := members_of(arguments)) is not None:
+        labels["members"] = members
+    if own.lazy_rows is None and lazy:
+        labels["lazy_rows"] = next(iter(lazy.values())).index
     unpacked = {name: per_row_option(name, value) for name, value in unpacked.items()}
     own = replace(own, **labels) if labels else own
     return {"X": X if own is NO_LABELS else Labelled(X, own)} | unpacked
+
+
+def members_of(arguments: Mapping[str, Any]) -> pd.Index | None:
+    """The columns of the first frame that `_per_row` makes a batch of."""
+    for name in ("y", *WEIGHTS):
+        value = arguments.get(name)
+        if not is_dask_table(value) and (table := as_frame(value)) and len(table.names) > 1:
+            return (
+                value.columns.copy() if isinstance(value, pd.DataFrame) else pd.Index(table.names)
+            )
+    return None
 
 
 def usable_rows(key: str, value: Any, n_rows: int) -> Any:

@@ -196,7 +196,7 @@ def _with_index_levels(table: Table, index: pd.Index) -> Table:
 def row_labels(index: pd.Index) -> pd.Index | None:
     """The index, unless it only repeats the positions."""
     plain = isinstance(index, pd.RangeIndex) and index.equals(pd.RangeIndex(len(index)))
-    return None if plain else index.copy(deep=True)
+    return None if plain and index.name is None else index.copy(deep=True)
 
 
 def _from_narwhals(column: Any) -> pd.Series:

@@ -61,6 +61,15 @@ def test_json_against_lmrob(record):
     assert {key for key in result if not hasattr(fit, key)} == {"rows"}
 
 
+def test_json_without_the_rows(record, run):
+    whole, short = record(SALINITY, FORMULA), record(SALINITY, FORMULA, "--no-rows")
+    for key in "rows", "fitted", "residuals", "robust_weights", "outliers":
+        del whole[key]
+    assert short == whole
+    status, _, error = run("fit", SALINITY, FORMULA, "--no-rows")
+    assert status == 2 and "--no-rows needs --json" in error
+
+
 def test_jax_gives_the_same_numbers(record, run):
     arguments = SALINITY, FORMULA, "--method", "m", "--loss", "huber"
     assert_allclose(record(*arguments, "--backend", "jax")["cov"], record(*arguments)["cov"], 1e-6)

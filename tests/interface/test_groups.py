@@ -172,7 +172,8 @@ def test_one_huge_group_pads_no_other():
 
 def test_every_member_of_a_fit_has_its_form_for_groups():
     own = vars(type(rxp.fit("y ~ a", grouped((30, 40)), by="gene")))
-    assert [name for name in dir(rxp.Fit) if name[0] != "_" and name not in own] == []
+    inherited = [name for name in dir(rxp.Fit) if name[0] != "_" and name not in own]
+    assert inherited == ["bse", "params"]  # They only label other members.
 
 
 def test_refusals():
