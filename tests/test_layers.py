@@ -74,9 +74,9 @@ def test_the_core_names_no_array_library():
 
 
 def test_the_members_of_a_fit_and_the_options_of_the_estimators():
-    members = """aliased bias_test bse cautions coef conf_int converged cov df effects fitted members
-        method n_dropped n_iter n_obs names outliers params predict predict_interval pvalues raw_fit
-        residuals robust_weights s_fit scale stats status stderr summary to_frame wald_test
+    members = """aliased bias_test bse cautions coef conf_int converged cov df effects fitted
+        members method n_dropped n_iter n_obs names outliers params predict predict_interval pvalues
+        raw_fit residuals robust_weights s_fit scale stats status stderr summary to_frame wald_test
         zvalues"""
     assert [name for name in dir(rxp.Fit) if not name.startswith("_")] == members.split()
     common = """intercept cov groups lags small_sample weights freq_weights case_weights missing tol

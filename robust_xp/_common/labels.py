@@ -68,6 +68,8 @@ class Labels:
     """The columns of a frame of responses or of weights, which is a batch."""
     lazy_rows: Any = None
     """The index of a Dask frame."""
+    variables: tuple[Any, ...] | None = None
+    """What a formula expanded into X: for each variable its column there, or else its values."""
 
     def row_name(self, row: int) -> str:
         return f"row {row}" if self.rows is None else f"row {row} (label {self.rows[row]})"

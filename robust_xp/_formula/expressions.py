@@ -77,7 +77,7 @@ def resolve(text: str, code: str | None, table: Table, scope: Mapping[str, Any])
     tree = ast.parse(quoted.strip(), mode="eval")
     nodes = list(ast.walk(tree))
     methods = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
-    calls = methods | {_called(node) for node in nodes}
+    calls = methods | {called(node) for node in nodes}
     # Comparing with a string is handling text too, and so is grouping.
     compared = [part for n in nodes if isinstance(n, ast.Compare) for part in n.comparators]
     with_text = any(isinstance(getattr(part, "value", None), str) for part in compared)
@@ -94,7 +94,7 @@ def resolve(text: str, code: str | None, table: Table, scope: Mapping[str, Any])
     return expression
 
 
-def _called(node: ast.AST) -> str | None:
+def called(node: ast.AST) -> str | None:
     function = getattr(node, "func", None)
     return getattr(function, "id", None) or getattr(function, "attr", None)
 
@@ -132,7 +132,7 @@ class _Resolver(ast.NodeTransformer):
         return node
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
-        function, name = node.func, _called(node)
+        function, name = node.func, called(node)
         if name == "Q" and (quoted := column_name(node)) is not None:
             return self._column(quoted, node)
         watching, shifts = self.watching, name in _SHIFTS
@@ -151,7 +151,7 @@ class _Resolver(ast.NodeTransformer):
         return node if name in _LENGTHS or name in FUNCTION_NAMES else self._kept(node)
 
     def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
-        length = getattr(node.value, "attr", _called(node.value)) in _LENGTHS
+        length = getattr(node.value, "attr", called(node.value)) in _LENGTHS
         self.generic_visit(node)
         return node if length else self._kept(node)
 

@@ -11,6 +11,7 @@ from robust_xp._common.labels import GROUP_KEYS, WEIGHTS, Labelled
 from robust_xp._formula.design import build
 from robust_xp._formula.factors import refuse_numbers_as_text
 from robust_xp._formula.parsing import Model, parse
+from robust_xp._formula.variables import with_variables
 from robust_xp._interface.inputs import label_columns
 from robust_xp._tables import frames
 from robust_xp._tables.table import Table, Use, as_series, as_table
@@ -42,6 +43,8 @@ class Reading:
             table = replace(table.take(rows), place=lambda row: self.table.where(int(rows[row])))
         X, y = build(self.model, table, self.usable[part], self.drops)
         y[self.unclustered[part]] = np.nan
+        if self.by is None:  # Fits by groups have no plots.
+            X = X._replace(labels=with_variables(X.labels, table, self.usable))
         return X, y
 
 

@@ -10,8 +10,15 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from robust_xp._backends import to_host
-from robust_xp._tables.table import listed
-from robust_xp.plot._drawing import GUIDE, OUTLYING, PLAIN_TEXT, REGULAR, new_figure, short
+from robust_xp.plot._drawing import (
+    GUIDE,
+    OUTLYING,
+    PLAIN_TEXT,
+    REGULAR,
+    chosen_names,
+    new_figure,
+    short,
+)
 
 _MOST_PANELS = 24
 
@@ -25,27 +32,23 @@ def bootstrap(
 ) -> Figure:
     """Draw a histogram of each coefficient's replicates, with its estimate and interval.
 
-    Parameters
-    ----------
-    draws
-        The result of `robust_xp.bootstrap`, for one fit.
-    names
-        The coefficients to show; all of them, up to 24, unless given.
-    level
-        The confidence level of the percentile intervals.
-    figure
-        An empty figure to draw on, in place of a new one from pyplot.
+    Args:
+        draws: The result of `robust_xp.bootstrap`, for one fit.
+        names: The coefficients to show; all of them, up to 24, unless given.
+        level: The confidence level of the percentile intervals.
+        figure: An empty figure to draw on, in place of a new one from pyplot.
+
+    Examples:
+        >>> import robust_xp as rxp
+        >>> fit = rxp.fit("y ~ x1 + x2 + x3", rxp.datasets.load("hbk"))
+        >>> rxp.plot.bootstrap(rxp.bootstrap(fit, method="fast")).savefig("bootstrap.png")
     """
     if not hasattr(draws, "estimate"):
         raise TypeError(f"expected the result of robust_xp.bootstrap, not {type(draws).__name__}")
     if draws.coef.ndim != 2:
         raise ValueError("a plot shows the bootstrap of one fit, not of a batch")
     known = list(draws.names)
-    chosen = known if names is None else [names] if isinstance(names, str) else list(names)
-    if unknown := [name for name in chosen if name not in known]:
-        raise ValueError(f"no coefficient is named {listed(unknown)}; they are {listed(known)}")
-    if not 0 < len(chosen) <= _MOST_PANELS:
-        raise ValueError(f"choose 1 to {_MOST_PANELS} of the {len(known)} coefficients with names=")
+    chosen = chosen_names(known if names is None else names, known, _MOST_PANELS)
     coef, estimate = to_host(draws.coef), to_host(draws.estimate)
     bounds = to_host(draws.conf_int(level))
 

@@ -9,10 +9,10 @@ from scipy import special
 from robust_xp._backends import to_host
 from robust_xp._interface.fit import Fit
 from robust_xp._maths.scales import OUTLIER_CUTOFF
-from robust_xp.plot._distances import continuous_columns, robust_distances
+from robust_xp.plot._distances import robust_distances
 from robust_xp.plot._drawing import GUIDE, PLAIN_TEXT, guide, new_figure, scatter, short
 from robust_xp.plot._naming import name_points
-from robust_xp.plot._points import Points, choose_points, regressors, take_rows
+from robust_xp.plot._points import Points, choose_points, take_rows, variables
 from robust_xp.plot._tails import compress_gross_values, compress_tails
 
 _LINEAR_SCALES = 5.0
@@ -21,17 +21,18 @@ _LINEAR_SCALES = 5.0
 def diagnostics(fit: Fit, *, labels: int = 5, figure: Figure | None = None) -> Figure:
     """Draw residuals against fitted values, a normal Q-Q plot, the weights and the outlier map.
 
-    The outlier map sets each standardised residual against the robust distance of its row of X,
-    so that bad leverage points lie to the right, outside the horizontal lines.
+    The outlier map sets each standardised residual against the robust distance of its row's
+    regressors, so that bad leverage points lie to the right, outside the horizontal lines.
 
-    Parameters
-    ----------
-    fit
-        One fit, on any backend.
-    labels
-        How many of the worst outliers to name.
-    figure
-        An empty figure to draw on, in place of a new one from pyplot.
+    Args:
+        fit: One fit, on any backend.
+        labels: How many of the worst outliers to name.
+        figure: An empty figure to draw on, in place of a new one from pyplot.
+
+    Examples:
+        >>> import robust_xp as rxp
+        >>> fit = rxp.fit("y ~ x1 + x2 + x3", rxp.datasets.load("hbk"))
+        >>> rxp.plot.diagnostics(fit).savefig("diagnostics.png")
     """
     points = choose_points(fit, labels)
     exact = float(to_host(fit.scale)) == 0
@@ -96,12 +97,10 @@ def _normal_quantiles(shown: np.ndarray, population: np.ndarray) -> np.ndarray:
 
 def _distances(fit: Fit, points: Points) -> tuple[np.ndarray | None, float]:
     """The robust distances, and the one that 2.5% of normal rows exceed."""
-    X = regressors(fit, points.rows)
-    estimated = ~to_host(fit.aliased)[int(fit._result.intercept) :]
-    X = X[:, estimated & continuous_columns(X[points.sampled])]
-    if not X.shape[1]:
+    if (found := robust_distances(variables(fit, points.rows), points.sampled)) is None:
         return None, np.nan
-    return robust_distances(X, points.sampled), float(np.sqrt(special.chdtri(X.shape[1], 0.025)))
+    distances, freedom = found
+    return distances, float(np.sqrt(special.chdtri(freedom, 0.025)))
 
 
 def _row_numbers(fit: Fit, points: Points, ax: Axes) -> np.ndarray:

@@ -1,28 +1,64 @@
-"""How far each row of X lies from the bulk, by the minimum covariance determinant."""
+"""How far each row's regressors lie from the bulk, by the minimum covariance determinant."""
 
 import warnings
 
 import numpy as np
 
 from robust_xp._common.extras import require
+from robust_xp.plot._tails import GROSS_MADS
 
 _FITTED_ROWS = 1500
 _FAR = 1e6
+_ROWS_FOR_EXPANSIONS = range(8, 201)
+"""A relation has four coefficients, so fewer rows might obey one by chance."""
+_EXACT = 1e-5
+"""Of a column's size. It allows for powers that were computed in float32."""
 
 
-def continuous_columns(X: np.ndarray) -> np.ndarray:
+def _continuous(X: np.ndarray) -> np.ndarray:
     """A mask without dummies and their interactions, whose ties make the MCD singular."""
     counts = [np.unique(column, return_counts=True)[1] for column in X.T]
     return np.array([len(c) > 2 and c.max() < 0.5 * len(X) for c in counts], dtype=bool)
 
 
-def robust_distances(X: np.ndarray, sampled: np.ndarray) -> np.ndarray | None:
-    """Distances of all rows from an MCD of some `sampled` ones; None where it is singular."""
+def _expands_earlier(Z: np.ndarray) -> np.ndarray:
+    """Whether each column is a + bu + cv + duv, for some earlier columns u and v."""
+    Z = Z - Z.mean(axis=0)
+    found, squares = np.zeros(Z.shape[1], dtype=bool), (Z * Z).sum(axis=0)
+    for j in range(1, Z.shape[1]):
+        u, v = np.broadcast_arrays(Z[:, :j].T, Z[:, j - 1])
+        bases = np.linalg.qr(np.stack([np.ones_like(u), u, u * v, v], axis=-1)).Q
+        explained = ((bases.mT @ Z[:, j:]) ** 2).sum(axis=1).max(axis=0)
+        found[j:] |= squares[j:] - explained < _EXACT**2 * squares[j:]
+    return found
+
+
+def _without_expansions(standard: np.ndarray, dummies: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Without powers and products of other columns, which lie on a curve and in no ellipse."""
+    rows = rows[(np.abs(standard[rows]) < GROSS_MADS).all(axis=1)][: _ROWS_FOR_EXPANSIONS[-1]]
+    if len(rows) in _ROWS_FOR_EXPANSIONS:
+        for _ in ("rising powers", "falling powers"):
+            found = _expands_earlier(np.column_stack([dummies[rows], standard[rows]]))
+            standard = standard[:, ~found[dummies.shape[1] :]][:, ::-1]
+    return standard
+
+
+def robust_distances(X: np.ndarray, sampled: np.ndarray) -> tuple[np.ndarray, int] | None:
+    """Distances of all rows from an MCD of some `sampled` ones, and the number of its columns.
+
+    None where no column is continuous, or the MCD is singular.
+    """
+    X = X[:, np.isfinite(X).all(axis=0)]
+    if not (continuous := _continuous(X[sampled])).any():
+        return None
+    # The product with a dummy that is mostly zero has ties itself, and is gone already.
+    dummies, X = X[:, ~continuous & ((X[sampled] == 0).mean(axis=0) < 0.5)], X[:, continuous]
     covariance = require("sklearn.covariance", "plot", "the outlier map")
     rows = np.random.default_rng(0).permutation(np.flatnonzero(sampled))[:_FITTED_ROWS]
     # The distances do not depend on units, but scikit-learn's tolerances do.
     centred = X - np.median(X[sampled], axis=0)
     standard = centred / np.median(np.abs(centred[sampled]), axis=0)
+    standard = _without_expansions(standard, np.sign(dummies), rows)
     with warnings.catch_warnings():
         # It warns of singular subsets on the way; only the outcome matters, and is tested below.
         warnings.simplefilter("ignore")
@@ -34,4 +70,4 @@ def robust_distances(X: np.ndarray, sampled: np.ndarray) -> np.ndarray | None:
     if not spreads[0] > 1e-12 * spreads[-1]:
         return None
     whitened = (standard - mcd.location_) @ directions / np.sqrt(spreads)
-    return np.hypot.reduce(np.abs(whitened), axis=1)
+    return np.hypot.reduce(np.abs(whitened), axis=1), standard.shape[1]

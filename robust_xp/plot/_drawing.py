@@ -1,5 +1,6 @@
 """What the plots share: colours, figures and points."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
 from robust_xp._report.layout import printable
+from robust_xp._tables.table import listed
 from robust_xp.plot._points import Points
 
 # Told apart with every common kind of colour blindness.
@@ -30,6 +32,15 @@ def short(name: str, longest: int = _LONGEST_NAME) -> str:
     return name if len(name) <= longest else name[: longest - 1] + "…"
 
 
+def chosen_names(names: str | Sequence[str], known: list[str], most: int) -> list[str]:
+    chosen = [names] if isinstance(names, str) else list(names)
+    if unknown := [name for name in chosen if name not in known]:
+        raise ValueError(f"no coefficient is named {listed(unknown)}; they are {listed(known)}")
+    if not 0 < len(chosen) <= most:
+        raise ValueError(f"choose 1 to {most} of the {len(known)} coefficients with names=")
+    return chosen
+
+
 def guide(line: Any, *at: float) -> None:
     """Dashed lines at these values; `line` is an axes' axhline or axvline."""
     for value in at:
@@ -38,7 +49,7 @@ def guide(line: Any, *at: float) -> None:
 
 def scatter(ax: Axes, x: np.ndarray, y: np.ndarray, points: Points) -> None:
     # The extremes, and a few outliers among many rows, must stay visible.
-    prominent = points.outlying & (~points.sampled | (points.outlying.sum() < 200))
+    prominent = ~points.sampled | (points.outlying & (points.outlying.sum() < 200))
     prominent[list(points.names)] = True
     size = np.maximum(np.clip(160 / np.sqrt(len(x)), 2, 22), 14 * prominent)
     opacity = np.where(prominent | (len(x) <= _CROWD), 0.8, 0.35)

@@ -7,25 +7,39 @@ from robust_xp._backends import to_host
 from robust_xp._common.labels import NO_LABELS, Labelled
 from robust_xp._inference.result import refuse_absorbed
 from robust_xp._interface.fit import Fit
-from robust_xp.plot._drawing import GUIDE, PLAIN_TEXT, new_figure, scatter, short
+from robust_xp.plot._drawing import (
+    GUIDE,
+    OUTLYING,
+    PLAIN_TEXT,
+    REGULAR,
+    new_figure,
+    scatter,
+    short,
+)
 from robust_xp.plot._naming import name_points
-from robust_xp.plot._points import choose_points, regressors, take_rows
-from robust_xp.plot._tails import compress_gross_values
+from robust_xp.plot._points import Points, choose_points, regressors, take_rows
+from robust_xp.plot._tails import GROSS_MADS
+
+_MOST_SPANS = 8.0
+"""Points so many times its width from the bulk leave it a tenth of the axis."""
+_MARGIN = 0.03
 
 
 def line(fit: Fit, *, level: float = 0.95, labels: int = 5, ax: Axes | None = None) -> Axes:
     """Draw the data, the fitted line and its confidence band, for a fit with one regressor.
 
-    Parameters
-    ----------
-    fit
-        One fit, on any backend.
-    level
-        The confidence level of the band, which holds for the mean at each point by itself.
-    labels
-        How many of the worst outliers to name.
-    ax
-        The axes to draw on, in place of a new figure from pyplot.
+    Rows so far out that they would squash the rest are drawn as triangles on the edge.
+
+    Args:
+        fit: One fit, on any backend.
+        level: The confidence level of the band, which holds for the mean at each point by itself.
+        labels: How many of the worst outliers to name.
+        ax: The axes to draw on, in place of a new figure from pyplot.
+
+    Examples:
+        >>> import robust_xp as rxp
+        >>> fit = rxp.fit("salinity ~ discharge", rxp.datasets.load("salinity"))
+        >>> rxp.plot.line(fit).figure.savefig("line.png")
     """
     points = choose_points(fit, labels)
     refuse_absorbed(fit._result, "a line", "each level has its own, so use diagnostics")
@@ -37,21 +51,19 @@ def line(fit: Fit, *, level: float = 0.95, labels: int = 5, ax: Axes | None = No
             "robust_xp.plot.diagnostics takes any number"
         )
     column = int(varying[0])
-    x, y = X[:, column], take_rows(fit._result.data.y, points.rows)
+    true_x, true_y = X[:, column], take_rows(fit._result.data.y, points.rows)
+    x, y = _within_frame(true_x, points), _within_frame(true_y, points)
 
     ax = ax or new_figure(6.4, 4.4).subplots()
     ax.set_xlabel(short(fit.names[column + fit._result.intercept]), **PLAIN_TEXT)
     less = "" if fit._result.labels.offset is None else " less the offset"
     ax.set_ylabel(short(fit._result.labels.response or "y") + less, **PLAIN_TEXT)
-    compress_gross_values(ax, "x", x)
-    compress_gross_values(ax, "y", y)
-    scatter(ax, x, y, points)
-    if "function" in (ax.get_xscale(), ax.get_yscale()):
-        ax.set_ylim(ax.get_ylim())  # the line, out at a gross x, must not set the range
+    beyond = (x != true_x) | (y != true_y)
+    scatter(ax, np.where(beyond, np.nan, x), y, points)
+    if beyond.any():
+        _draw_on_edge(ax, x, y, np.sign(true_x - x), np.sign(true_y - y), points)
 
-    to_axis = ax.xaxis.get_transform()  # even steps on the page, should the axis be compressed
-    left, right = to_axis.transform(np.array([x.min(), x.max()]))
-    across = to_axis.inverted().transform(np.linspace(left, right, 200))
+    across = np.linspace(x.min(), x.max(), 200)
     grid = Labelled(np.tile(X[0], (len(across), 1)), NO_LABELS)
     grid.values[:, column] = across
     mean, band = to_host(fit.predict(grid)), to_host(fit.predict_interval(grid, level=level))
@@ -59,7 +71,36 @@ def line(fit: Fit, *, level: float = 0.95, labels: int = 5, ax: Axes | None = No
     label = f"{100 * level:g}% confidence band"
     ax.fill_between(across, *band.T, color=GUIDE, alpha=0.3, linewidth=0, label=label)
     ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=3)
-    if caption := points.caption():
-        ax.text(1, 0.01, caption, transform=ax.transAxes, ha="right", size="small", color=GUIDE)
+    notes = [points.caption(), "Triangles on the edge are rows beyond it" * bool(beyond.any())]
+    if caption := "\n".join(filter(None, notes)):
+        under_label = (0.5, 0), (0, -4), ax.xaxis.label, "offset points"
+        ax.annotate(caption, *under_label, ha="center", va="top", size="small", color=GUIDE)
     name_points(ax, x, y, points.names)
     return ax
+
+
+def _within_frame(values: np.ndarray, points: Points) -> np.ndarray:
+    """With the far ones moved in. The axes stay linear, since any other would bend the line."""
+    bulk = values[points.sampled & ~points.outlying]
+    if not len(bulk):
+        return values
+    apart = np.abs(bulk - np.median(bulk))
+    if mad := np.median(apart):
+        bulk = bulk[apart <= GROSS_MADS * mad]
+    low, high, span = bulk.min(), bulk.max(), np.ptp(bulk)
+    if not span or max(low - values.min(), values.max() - high) <= _MOST_SPANS * span:
+        return values
+    return np.clip(values, low - span, high + span)
+
+
+def _draw_on_edge(
+    ax: Axes, x: np.ndarray, y: np.ndarray, right: np.ndarray, up: np.ndarray, points: Points
+) -> None:
+    level = up == 0
+    sides = {"^": up > 0, "v": up < 0, ">": level & (right > 0), "<": level & (right < 0)}
+    for marker, rows in sides.items():
+        colours = np.where(points.outlying[rows], OUTLYING, REGULAR)
+        ax.scatter(x[rows], y[rows], s=30, c=colours, marker=marker, alpha=0.8, linewidths=0)
+    for limit, values in (ax.set_xlim, x), (ax.set_ylim, y):
+        if margin := _MARGIN * np.ptp(values):
+            limit(values.min() - margin, values.max() + margin)

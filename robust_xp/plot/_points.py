@@ -47,7 +47,7 @@ def choose_points(fit: Fit, labels: int) -> Points:
     if not isinstance(fit, Fit):
         raise TypeError(f"expected a Fit, not {type(fit).__name__}")
     if fit.coef.ndim > 1:
-        raise ValueError("a plot shows one fit, not a batch; fit the member to plot by itself")
+        raise ValueError("a plot shows one fit, not a batch; fit that response or group by itself")
     if not isinstance(labels, int | np.integer) or labels < 0:
         raise ValueError(f"labels is the number of rows to name, 0 or more, not {labels!r}")
     standardised, fitted = to_host(per_row.standardised(fit._result)), to_host(fit.fitted)
@@ -82,3 +82,13 @@ def regressors(fit: Fit, rows: np.ndarray) -> np.ndarray:
     """These rows of X, without the constant that the fit added."""
     X = take_rows(unchanged_rows(fit._result).X, rows)
     return X[:, None] if X.ndim == 1 else X
+
+
+def variables(fit: Fit, rows: np.ndarray) -> np.ndarray:
+    """These rows of the estimated regressors, as they were before a formula expanded them."""
+    X, own = regressors(fit, rows), fit._result.labels.variables
+    estimated = ~to_host(fit.aliased)[int(fit._result.intercept) :]
+    if own is None:
+        return X[:, estimated]
+    places = [at for at in own if isinstance(at, int) and estimated[at]]
+    return np.column_stack([X[:, places], *(v[rows] for v in own if not isinstance(v, int))])

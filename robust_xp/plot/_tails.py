@@ -4,6 +4,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator
 
+GROSS_MADS = 100.0
+"""So far from the median, a value would outweigh all the others."""
 _MOST_TICKS = {"x": 9, "y": 13}
 
 
@@ -38,7 +40,8 @@ def compress_tails(
 def compress_gross_values(ax: Axes, axis: str, values: np.ndarray) -> None:
     """The same about the values' own middle, and only for the likes of a missing-value code."""
     centre = float(np.median(values))
-    compress_tails(ax, axis, values, centre, 4 * float(np.median(np.abs(values - centre))), 25.0)
+    width = 4 * float(np.median(np.abs(values - centre)))
+    compress_tails(ax, axis, values, centre, width, GROSS_MADS / 4)
 
 
 def _tick_text(value: float) -> str:
