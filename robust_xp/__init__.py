@@ -1,4 +1,13 @@
-"""Robust linear regression (M, S, MM, SMDM, LTS) on NumPy, JAX, CuPy and PyTorch arrays."""
+"""Robust linear regression (M, S, MM, SMDM, LTS) on NumPy, JAX, CuPy and PyTorch arrays.
+
+`fit` takes a formula and a table; `fit_mm` and its kin take arrays. All return a `Fit`.
+
+Examples:
+    >>> import robust_xp as rxp
+    >>> fit = rxp.fit("salinity ~ lag + discharge", rxp.datasets.load("salinity"))
+    >>> fit.params.round(2).to_dict()
+    {'const': 15.82, 'lag': 0.72, 'discharge': -0.54}
+"""
 
 import importlib
 from typing import TYPE_CHECKING, Any

@@ -1,4 +1,12 @@
-"""A scikit-learn regressor. It needs the extra: pip install "robust-xp[sklearn]"."""
+"""A scikit-learn regressor. It needs the extra: pip install "robust-xp[sklearn]".
+
+Examples:
+    >>> import robust_xp as rxp
+    >>> data = rxp.datasets.load("salinity")
+    >>> X, y = data[["lag", "discharge"]], data["salinity"]
+    >>> rxp.sklearn.RobustRegressor().fit(X, y).coef_.round(2)
+    array([ 0.72, -0.54])
+"""
 
 from typing import Any, Self
 
@@ -29,30 +37,29 @@ _MOST_REPEATS = 2**53
 class RobustRegressor(RegressorMixin, BaseEstimator):
     """Linear regression by MM-, S- or M-estimation, SMDM or least trimmed squares.
 
-    Parameters
-    ----------
-    method : {"mm", "s", "m", "smdm", "lts"}, default="mm"
-    loss, tuning, scale, efficiency, breakdown, keep, trials, cov, small_sample, tol, max_iter
-        As in `fit_mm` and its kin. Each defaults to None, the method's own default,
-        and an option that the method lacks must stay so.
-    fit_intercept : bool, default=True
-    random_state : int, RandomState or None, default=0
-        Seeds the subsamples of all methods but M.
+    Args:
+        method: "mm", "s", "m", "smdm" or "lts".
+        fit_intercept: Add a constant.
+        random_state: An integer, a RandomState or None. It seeds the subsamples of all but M.
 
-    Attributes
-    ----------
-    coef_ : ndarray of shape (n_features,)
-    intercept_ : float
-    scale_ : float
-        The robust scale of the residuals.
-    outliers_ : ndarray of shape (n_samples,)
-        True where a residual exceeds 2.5 scales.
-    n_iter_ : int
-    result_ : Fit or None
-        The whole fit, with standard errors and `summary()`. None where there were no more
-        samples than coefficients, or for LTS than twice as many.
-    n_features_in_, feature_names_in_
-        As in every scikit-learn estimator.
+    The other arguments are those of `fit_mm` and its kin. None is the method's own default, and an
+    option that the method lacks must stay so.
+
+    Attributes:
+        coef_ (ndarray): One for each feature.
+        intercept_ (float): The constant.
+        scale_ (float): The robust scale of the residuals.
+        outliers_ (ndarray): True for each sample whose residual exceeds 2.5 times the scale.
+        n_iter_ (int): The iterations of the last stage.
+        result_ (Fit | None): The whole fit, with standard errors and `summary()`. None where there
+            were no more samples than coefficients, or for LTS than twice as many.
+
+    Examples:
+        >>> import robust_xp as rxp
+        >>> data = rxp.datasets.load("salinity")
+        >>> X, y = data[["lag", "discharge"]], data["salinity"]
+        >>> rxp.sklearn.RobustRegressor().fit(X, y).coef_.round(2)
+        array([ 0.72, -0.54])
     """
 
     result_: Fit | None

@@ -1,5 +1,8 @@
-"""The examples in the docs run, and the links between pages lead somewhere."""
+"""The examples in the docs and docstrings run, and the links between pages lead somewhere."""
 
+import doctest
+import inspect
+import pkgutil
 import re
 import subprocess
 import sys
@@ -9,24 +12,84 @@ import jax
 import matplotlib.pyplot as plt
 import pytest
 
+import robust_xp as rxp
+from robust_xp._inference.goodness import Statistics
+from robust_xp._inference.hypotheses import TestResult
+from robust_xp._interface.draws import Bootstrap
+from robust_xp._report.summary import Summary
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def examples(page):
-    """Blocks fenced as `py`, not `python`, need hardware or libraries that may be absent."""
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+    """Each block's code, and the output that the page shows for it, if any.
+
+    Blocks fenced as `py`, not `python`, need hardware or libraries that may be absent.
+    """
+    block = r"^```python\n(.*?)^```(?:\n\n```text\n(.*?)^```)?"
+    return re.findall(block, page.read_text(encoding="utf-8"), re.S | re.M)
+
+
+@pytest.fixture(autouse=True)
+def own_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    plt.switch_backend("Agg")
+    yield
+    plt.close("all")
+
+
+def printed(capsys):
+    return [line.rstrip() for line in capsys.readouterr().out.splitlines()]
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
-def test_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    plt.switch_backend("Agg")
+def test_examples_run_and_print_what_is_shown(page, capsys):
     names = {"__name__": "example"}
     with jax.enable_x64(False):
-        for example in examples(page):
+        for example, shown in examples(page):
             exec(compile(example, page.name, "exec"), names)
-    plt.close("all")
+            assert printed(capsys) == shown.splitlines() or not shown
+
+
+def test_the_bootstrap_study_on_cupy(gpu, capsys):
+    ((example, _),) = examples(ROOT / "docs" / "devices.md")
+    small = example.replace("sets, n = 200", "sets, n = 8")  # Emulation is slow.
+    exec(small, {})
+    expected = printed(capsys)
+    exec(small.replace("import numpy as xp", "import cupy as xp"), names := {})
+    assert printed(capsys) == expected
+    assert type(names["draws"].coef).__module__ == "cupy"
+
+
+def public():
+    """Functions, classes and modules, by name."""
+    found = {name: getattr(rxp, name) for name in (*rxp.__all__, "plot", "sklearn")}
+    for module in "datasets", "plot", "sklearn":
+        found |= {f"{module}.{own}": getattr(found[module], own) for own in found[module].__all__}
+    return found
+
+
+RESULTS = {own.__name__: own for own in (Bootstrap, Statistics, Summary, TestResult)}
+METHODS = {
+    f"Fit.{name}": own
+    for name, own in vars(rxp.Fit).items()
+    if name in ("params", "bse") or (inspect.isfunction(own) and name[0] != "_")
+}
+WITH_HELP = {"robust_xp": rxp} | public() | RESULTS | METHODS
+
+
+@pytest.mark.parametrize("name", WITH_HELP)
+def test_help_has_an_example_that_runs_by_itself(name):
+    test = doctest.DocTestParser().get_doctest(WITH_HELP[name].__doc__, {}, name, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(test)
+    assert attempted and not failed
+
+
+def test_the_reference_has_every_public_name():
+    page = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    listed = set(map(pkgutil.resolve_name, re.findall(r"^::: (.*)", page, re.M)))
+    assert listed == {own for own in (public() | RESULTS).values() if not inspect.ismodule(own)}
 
 
 CACHED_FIT = """

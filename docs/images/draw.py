@@ -43,7 +43,12 @@ def least_squares_against_mm() -> plt.Figure:
 if __name__ == "__main__":
     hbk = rxp.fit("y ~ x1 + x2 + x3", rxp.datasets.load("hbk"))
     one = rxp.fit_mm(*data_with_bad_leverage(), cov="sandwich")
+    salinity = rxp.datasets.load("salinity")
+    options = {"cov": "weighted", "small_sample": True}
+    fits = [rxp.fit("salinity ~ .", salinity, method=own, **options) for own in ("m", "mm", "smdm")]
     figures = {
+        "salinity": rxp.plot.diagnostics(fits[1]),
+        "coefficients": rxp.plot.coefficients(fits),
         "fit": least_squares_against_mm(),
         "diagnostics": rxp.plot.diagnostics(hbk),
         "line": rxp.plot.line(one).figure,

@@ -11,7 +11,14 @@ from typing import Any
 
 
 class Status(enum.IntEnum):
-    """The values of `Fit.status`."""
+    """The values of `Fit.status`.
+
+    Examples:
+        >>> import robust_xp as rxp
+        >>> fit = rxp.fit("salinity ~ lag + discharge", rxp.datasets.load("salinity"))
+        >>> rxp.Status(int(fit.status)).name
+        'CONVERGED'
+    """
 
     CONVERGED = 0
     """The estimating equations hold to the tolerance."""
@@ -24,7 +31,17 @@ class Status(enum.IntEnum):
 
 
 class FitWarning(UserWarning):
-    """A fit was returned, but something about it needs attention."""
+    """A fit was returned, but something about it needs attention. `Fit.cautions` keeps the text.
+
+    Examples:
+        >>> import robust_xp as rxp
+        >>> import warnings
+        >>> data = rxp.datasets.load("salinity")
+        >>> with warnings.catch_warnings(action="ignore", category=rxp.FitWarning):
+        ...     fit = rxp.fit("salinity ~ lag + I(2 * lag)", data)
+        >>> fit.cautions[0].split(":")[0]
+        'aliased column I(2 * lag)'
+    """
 
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep

@@ -103,7 +103,27 @@ def _null_fit(fit: Result, y: Array) -> Stage:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Statistics:
-    """A fit's robust statistics. One that its method does not have is None."""
+    """A fit's robust statistics. One that its method does not have is None.
+
+    Attributes:
+        r2 (Array): The share of the constant-only model's loss that the fit removes. It runs a
+            second fit when first asked for.
+        adj_r2 (Array): The same, adjusted for the number of coefficients.
+        rw2 (Array): The squared correlation of y and the fitted values, under the robust weights.
+        adj_rw2 (Array): The same, adjusted.
+        rw2_consistent (Array): Renaud and Victoria-Feser's R², which R's lmrob reports.
+        rn2 (Array): The Wald statistic that all coefficients but the constant are zero.
+        rn2_pvalue (Array): Its p value.
+        deviance (Array): The robust counterpart of the residual sum of squares.
+        aicr (Array): A robust AIC. It is at the fit's own scale, so use `compare` to choose a fit.
+        bicr (Array): Likewise a robust BIC.
+
+    Examples:
+        >>> import robust_xp as rxp
+        >>> fit = rxp.fit("salinity ~ lag + discharge", rxp.datasets.load("salinity"))
+        >>> round(fit.stats.r2, 2)
+        0.72
+    """
 
     _fit: Result
 
@@ -144,7 +164,6 @@ class Statistics:
 
     @_statistic()
     def r2(self) -> Array:
-        """The share of the constant-only model's loss (for S, squared scale) that is removed."""
         fit = self._fit
         y = _response(fit)
         null = _null_fit(fit, y)
@@ -159,7 +178,6 @@ class Statistics:
 
     @_statistic(not_for=("s",))
     def rw2(self) -> Array:
-        """The squared correlation of y and the fitted values, under the robust weights."""
         ff, fu, uu = self._centred_moments()
         return (ff + fu) / self._xp.where(ff == 0, 1.0, ff) * ((ff + fu) / (ff + 2 * fu + uu))
 
@@ -169,7 +187,6 @@ class Statistics:
 
     @_statistic(not_for=("s", "lts"))
     def rw2_consistent(self) -> Array:
-        """Renaud and Victoria-Feser's R², which lmrob reports."""
         normal = at_normal(self._fit.plan.estimator.loss)
         explained = self._centred_moments()[0]
         return explained / (explained + normal.weight / normal.slope * self._totals.moments.uu)
@@ -181,7 +198,6 @@ class Statistics:
 
     @_statistic()
     def rn2(self) -> Array:
-        """The Wald statistic that all coefficients but the constant are zero."""
         return self._all_slopes().statistic
 
     @_statistic()
@@ -195,13 +211,11 @@ class Statistics:
 
     @_statistic(not_for=("s", "lts"))
     def aicr(self) -> Array:
-        """At the fit's own scale, so it does not compare fits; `compare` does."""
         totals = self._totals
         return robust_aic(totals.rho, totals.psi_squared, totals.slope, self._p)
 
     @_statistic(not_for=("s", "lts"))
     def bicr(self) -> Array:
-        """Likewise."""
         return robust_bic(self._totals.rho, self._n, self._p)
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -16,9 +16,16 @@ from robust_xp._preparation.basis import uncentring
 
 
 class TestResult(NamedTuple):
-    """A statistic, and the degrees of freedom and upper tail of its χ² distribution.
+    """A `statistic`, and the degrees of freedom `df` and the `pvalue` of its χ² distribution.
 
-    With `small_sample=True` the tail is F's, at the statistic over its degrees of freedom.
+    With `small_sample=True` the p value is F's, at the statistic over its degrees of freedom.
+
+    Examples:
+        >>> import robust_xp as rxp
+        >>> fit = rxp.fit("salinity ~ lag + discharge", rxp.datasets.load("salinity"))
+        >>> statistic, df, pvalue = fit.wald_test("lag = 1")
+        >>> round(statistic, 1), int(df)
+        (15.0, 1)
     """
 
     statistic: Array

@@ -80,10 +80,10 @@ def bootstrap(
     seed: Seed = 0,
     progress: bool | None = None,
 ) -> Bootstrap:
-    """Bootstrap a fit, with all replicates in one stack.
+    """Bootstrap a fit, with all replicates solved at once.
 
     Args:
-        fit: The fit, with any leading axes.
+        fit: One fit, or a batch.
         replicates: How many resamples.
         method: "refit" solves each resample's equations; "fast" is the fast and robust
             bootstrap, one corrected weighted least-squares step, for M, S and MM.
@@ -96,19 +96,28 @@ def bootstrap(
         full_search: Refit each resample from scratch, rather than from the fit's own optima.
         seed: A whole number or a JAX key.
         progress: Show a progress bar; by default only for long runs, on a terminal or notebook.
+
+    Examples:
+        >>> import robust_xp as rxp
+        >>> fit = rxp.fit("salinity ~ lag + discharge", rxp.datasets.load("salinity"))
+        >>> draws = rxp.bootstrap(fit, method="fast")
+        >>> draws.conf_int().round(2)
+        array([[10.91, 26.4 ],
+               [ 0.57,  0.84],
+               [-0.96, -0.36]])
     """
     if not isinstance(fit, Fit):
         raise TypeError(
             f"fit must be the result of an estimator, such as fit_mm; got {type(fit).__name__}"
         )
     replicates = options.whole("replicates", replicates, 2, MOST_REPLICATES)
-    members = math.prod(fit._result.batch) if fit.members is None else len(fit.members)
+    members = math.prod(fit.scale.shape)
     if replicates * members * len(fit.names) > MOST_VALUES:
         raise ValueError(
             f"{replicates:,} replicates of {members * len(fit.names):,} coefficients are more "
             f"than the limit of {MOST_VALUES:,} values; run fewer at a time, with other seeds"
         )
-    if fit.members is not None:
+    if hasattr(fit, "_groups"):
         if groups is not None or strata is not None:
             raise ValueError("the bootstrap of a fit with by takes no groups or strata of its own")
         chosen = {"method": method, "scheme": scheme, "block": block, "full_search": full_search}

@@ -16,6 +16,14 @@ def deviance_test(full: Fit, reduced: Fit) -> TestResult:
 
     Both losses are summed at the full model's scale, at which the reduced fit descends first. The
     models must be nested, and fitted to the same rows by the same M, MM or SMDM estimator.
+
+    Examples:
+        >>> import robust_xp as rxp
+        >>> data = rxp.datasets.load("salinity")
+        >>> full = rxp.fit("salinity ~ lag + trend + discharge", data)
+        >>> reduced = rxp.fit("salinity ~ lag + discharge", data)
+        >>> round(rxp.deviance_test(full, reduced).pvalue, 2)
+        0.16
     """
     if not (isinstance(full, Fit) and isinstance(reduced, Fit)):
         raise TypeError("full and reduced must be fits, as fit_m and fit_mm return")
@@ -32,7 +40,15 @@ def compare(*fits: Fit) -> "pd.DataFrame":
 
     Returns:
         A row for each fit, in order, with the robust final prediction error `rfpe`, and `aicr`
-        and `bicr`. For batches the index is the member's position, and then the fit's.
+            and `bicr`. For batches, the index starts with the place in the batch.
+
+    Examples:
+        >>> import robust_xp as rxp
+        >>> data = rxp.datasets.load("salinity")
+        >>> full = rxp.fit("salinity ~ lag + trend + discharge", data)
+        >>> reduced = rxp.fit("salinity ~ lag + discharge", data)
+        >>> rxp.compare(full, reduced)["aicr"].round(2).tolist()
+        [35.62, 35.95]
     """
     import pandas as pd
 

@@ -12,13 +12,22 @@ from robust_xp._inference.intervals import confidence_level
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Bootstrap:
-    """Bootstrap replicates. Those that failed are NaN, and are left out of every summary."""
+    """Bootstrap replicates. Those that failed are NaN, and are left out of every summary.
+
+    Examples:
+        >>> import robust_xp as rxp
+        >>> fit = rxp.fit("salinity ~ lag + discharge", rxp.datasets.load("salinity"))
+        >>> draws = rxp.bootstrap(fit, replicates=500, method="fast")
+        >>> draws.coef.shape
+        (500, 3)
+    """
 
     _replicates: Replicates
     _estimate: Array
     _aliased: Array
     _acceleration: Array
     names: tuple[str, ...]
+    """Those of the coefficients."""
 
     @property
     def _backend(self) -> Backend:
@@ -31,10 +40,12 @@ class Bootstrap:
 
     @property
     def scale(self) -> Array:
+        """(..., replicates)."""
         return self._backend.frozen(self._replicates.scale)
 
     @property
     def converged(self) -> Array:
+        """(..., replicates): false for those that failed."""
         return self._backend.frozen(self._replicates.converged)
 
     @property
@@ -44,6 +55,7 @@ class Bootstrap:
 
     @property
     def n_failed(self) -> Array:
+        """How many did not converge, or left a coefficient undetermined."""
         bk = self._backend
         with bk.working_on(self._estimate):
             return bk.frozen(bk.xp.sum(bk.xp.astype(~self.converged, bk.index_dtype), axis=-1))
@@ -71,12 +83,14 @@ class Bootstrap:
 
     @property
     def cov(self) -> Array:
+        """(..., p, p): the covariance of the replicates."""
         with self._backend.working_on(self._estimate):
             matrix, unit = self._spread()
             return matrix * (unit[..., :, None] * unit[..., None, :])
 
     @property
     def stderr(self) -> Array:
+        """(..., p): their standard deviations."""
         bk = self._backend
         with bk.working_on(self._estimate):
             matrix, unit = self._spread()

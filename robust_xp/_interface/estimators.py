@@ -55,9 +55,10 @@ def fit_mm(
     """Fit by MM-estimation: an S fit for robustness, then an M step at its scale for efficiency.
 
     Args:
-        X: Regressors, (..., n, k). Leading axes are independent problems.
-        y: Response, (..., n).
-        loss: The M step's loss. Only a bounded one keeps the S fit's breakdown value.
+        X: Regressors, (n, k), or (n,) for one. Further leading axes make a batch of separate fits.
+        y: Response, (n,) or (n, 1). Leading axes, or the columns of a frame, make a batch.
+        loss: The M step's loss, from those of `fit_m` but "huber_bisquare". Only a bounded one
+            keeps the S fit's breakdown value.
         tuning: That loss's constant; by default, for 95% efficiency at the normal.
         efficiency: The efficiency to tune for, in place of `tuning`.
         breakdown: The share of outliers to withstand, at most 0.5, which is the default.
@@ -66,22 +67,35 @@ def fit_mm(
         subsample: Rows in each; by default as many as there are coefficients.
         refine: Refinement steps before candidates are compared.
         compare: How many of the best candidates are iterated to convergence.
-        seed: A whole number or a JAX key.
+        seed: A whole number or a JAX key. It draws the same subsamples on every backend.
         absorb: Each row's level of a factor, or a list of such factors, whose effects are fitted
             without dummies. There is then no constant, and errors are by default clustered by the
             first factor.
-        intercept: Add a constant, as the first coefficient.
+        intercept: Add a constant, as the first coefficient. Without it, a constant column of X
+            counts as the constant.
         cov: "type1", "type2", "type3", "weighted", "sandwich", "cluster", "jackknife" or "hac".
-        groups: Each row's cluster, for "cluster" and "jackknife"; two columns for two-way clusters.
-        lags: The last lag with Bartlett weight, for "hac"; by default Newey and West's rule.
+        groups: Each row's cluster, for "cluster" and "jackknife". For two-way clusters, a list of
+            two such columns, a frame, or an (n, 2) array.
+        lags: The last lag with Bartlett weight, for "hac"; by default ⌊4(n/100)^(2/9)⌋.
         small_sample: Use Student's t and F in place of the normal and χ², and CR1 for "cluster".
-        weights: Precisions: the fit is that of √weight·y on √weight·X.
+        weights: Precisions: the fit is that of √weight·y on √weight·X. A weight of zero, of any
+            kind, removes its row whatever that holds.
         freq_weights: Counts: the fit is that of the rows repeated so often.
         case_weights: Survey weights, which multiply each row's loss. Their unit does not matter.
-        missing: "raise" or "drop", for rows that hold NaN or inf.
-        tol: The error allowed in the fitted values, in units of the scale.
+            They do not go with `freq_weights`.
+        missing: "raise" or "drop", for rows that hold NaN, inf or masked entries.
+        tol: The error allowed in the fitted values, as a share of the residual scale. By default
+            1e-10 (1e-13 on JAX), 1e-8 beyond about 2,000 rows, and 1e-5 in float32.
         max_iter: The iteration limit of each stage; by default 500.
-        progress: Show a progress bar; by default only for long fits, on a terminal or notebook.
+        progress: Show a progress bar; by default after two seconds, on a terminal or notebook.
+            JAX shows none.
+
+    Examples:
+        >>> import robust_xp as rxp
+        >>> data = rxp.datasets.load("salinity")
+        >>> X, y = data[["lag", "discharge"]], data["salinity"]
+        >>> rxp.fit_mm(X, y).coef.round(2)
+        array([15.82,  0.72, -0.54])
     """
     final = last_loss(options.choice("loss", loss, LOSSES), tuning, efficiency, _BISQUARE_TUNING)
     first = s_loss(breakdown, s_tuning, "s_tuning")
@@ -128,13 +142,18 @@ def fit_smdm(
     scale. The defaults are those of R's `lmrob(setting="KS2014")`.
 
     Args:
-        X: Regressors, (..., n, k). Leading axes are independent problems.
-        y: Response, (..., n).
         loss: Of all the stages: "lqq", "andrews", "bisquare", "hampel", "optimal" or "welsch".
         cov: "smdm", which allows for leverage too, or any of `fit_mm`'s.
         small_sample: Use Student's t and F, as this fit does by default.
 
     The other arguments are those of `fit_mm`.
+
+    Examples:
+        >>> import robust_xp as rxp
+        >>> data = rxp.datasets.load("salinity")
+        >>> X, y = data[["lag", "discharge"]], data["salinity"]
+        >>> rxp.fit_smdm(X, y).bse.round(2).to_dict()
+        {'const': 2.82, 'lag': 0.08, 'discharge': 0.1}
     """
     name = smoothly_rejecting(loss)
     final = last_loss(name, tuning, efficiency, SMDM_BISQUARE.c)
@@ -179,13 +198,20 @@ def fit_lts(
     standard errors ignore the choice of rows and are too small: take intervals from `bootstrap`.
 
     Args:
-        X: Regressors, (..., n, k), with more than twice as many rows as coefficients.
-        y: Response, (..., n).
+        X: Regressors, with more than twice as many rows as coefficients.
         keep: About the share of the rows whose squares are summed, from 0.5 to below 1. It is
             `ltsReg`'s alpha, and the breakdown value is 1 − keep.
         cov: "lts" for least squares on the rows that are kept, or any of `fit_mm`'s.
 
     The other arguments are those of `fit_mm`.
+
+    Examples:
+        >>> import robust_xp as rxp
+        >>> data = rxp.datasets.load("salinity")
+        >>> X, y = data[["lag", "discharge"]], data["salinity"]
+        >>> fit = rxp.fit_lts(X, y, keep=0.75)
+        >>> data.index[fit.robust_weights == 0].tolist()
+        [15]
     """
     share = kept_share(keep)
 
@@ -228,12 +254,17 @@ def fit_s(
     """Fit by S-estimation: the coefficients whose residuals have the least robust scale.
 
     Args:
-        X: Regressors, (..., n, k). Leading axes are independent problems.
-        y: Response, (..., n).
         breakdown: The share of outliers to withstand, at most 0.5, which is the default.
         tuning: The bisquare's constant, in place of `breakdown`.
 
     The other arguments are those of `fit_mm`.
+
+    Examples:
+        >>> import robust_xp as rxp
+        >>> data = rxp.datasets.load("salinity")
+        >>> X, y = data[["lag", "discharge"]], data["salinity"]
+        >>> round(rxp.fit_s(X, y).scale, 2)
+        0.96
     """
     loss = s_loss(breakdown, tuning, "tuning")
 
@@ -273,16 +304,21 @@ def fit_m(
     """Fit by M-estimation, which resists outliers in y but not bad leverage points.
 
     Args:
-        X: Regressors, (..., n, k). Leading axes are independent problems.
-        y: Response, (..., n).
         loss: "andrews", "bisquare", "cauchy", "fair", "hampel", "huber", "huber_bisquare",
             "logistic", "lqq", "median", "optimal", "talworth" or "welsch".
         tuning: The loss's constant (three for "hampel"); by default, for 95% efficiency.
-        scale: "madzero", "madmed", "huber", or a number to hold fixed.
+        scale: "madzero", "madmed", "huber", or a number to hold fixed; in a batch also one a fit.
         hmat: Down-weight rows of high leverage.
         start: Coefficients to start from, any added constant first; by default least squares.
 
     The other arguments are those of `fit_mm`.
+
+    Examples:
+        >>> import robust_xp as rxp
+        >>> data = rxp.datasets.load("salinity")
+        >>> X, y = data[["lag", "discharge"]], data["salinity"]
+        >>> rxp.fit_m(X, y, loss="huber").coef.round(2)
+        array([11.97,  0.76, -0.39])
     """
     name = options.choice("loss", loss, sorted([*LOSSES, "huber_bisquare"]))
     two_step = name == "huber_bisquare"

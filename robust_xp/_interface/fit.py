@@ -58,7 +58,22 @@ def _on_device(
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Tabulated):
-    """A robust fit. Values are arrays of the input's library, with its leading axes."""
+    """A robust fit, which cannot be changed.
+
+    Values are arrays of the input's library, on its device. In their shapes, p is the number of
+    coefficients, n that of the rows, and ... the leading axes of a batch. `params`, `bse` and
+    `to_frame()` give them with labels. `maketables.ETable` takes a list of fits.
+
+    Examples:
+        >>> import robust_xp as rxp
+        >>> fit = rxp.fit("salinity ~ lag + discharge", rxp.datasets.load("salinity"))
+        >>> fit.coef.round(2)
+        array([15.82,  0.72, -0.54])
+        >>> print(fit.params["lag"].round(2), fit.bse["lag"].round(2), round(fit.scale, 2))
+        0.72 0.07 0.96
+        >>> int(fit.n_obs), bool(fit.converged), fit.cautions
+        (28, True, ())
+    """
 
     _result: Result
 
@@ -69,27 +84,29 @@ class Fit(Tabulated):
 
     @property
     def coef(self) -> Array:
-        """(..., p), any added constant first."""
+        """(..., p): the coefficients, any added constant first."""
         return _frozen(coefficients(self._result))
 
     @property
     def scale(self) -> Array:
+        """The robust counterpart of the residuals' standard deviation."""
         return _frozen(self._result.stage.scale)
 
     @property
     @_on_device
     def cov(self) -> Array:
-        """(..., p, p), of the kind that `cov=` asked for."""
+        """(..., p, p): their covariance, of the kind that `cov=` asked for."""
         return _frozen(covariance(self._result))
 
     @property
     def stderr(self) -> Array:
+        """(..., p): the standard errors."""
         return _frozen(standard_errors(self._result))
 
     @property
     @_on_device
     def zvalues(self) -> Array:
-        """NaN for an exact fit, which has no sampling error to measure them by."""
+        """`coef` over `stderr`. NaN for an exact fit, which has no sampling error."""
         return z_values(self._result)
 
     @property
@@ -101,11 +118,12 @@ class Fit(Tabulated):
     @property
     @_on_device
     def df(self) -> Array | None:
-        """Those of t and F: n − p, or one fewer than the clusters. None without `small_sample`."""
+        """Degrees of freedom: n − p, or the clusters less one. None without `small_sample`."""
         return degrees_of_freedom(self._result)
 
     @property
     def names(self) -> tuple[str, ...]:
+        """Those of the coefficients."""
         return self._result.names
 
     @property
@@ -152,42 +170,75 @@ class Fit(Tabulated):
     @property
     @_on_device
     def fitted(self) -> Array:
+        """(..., n): one for each row given, as are `residuals` and `robust_weights`."""
         fit = self._in_order()
         return _frozen(_with_offset(per_row.fitted(fit), fit.labels.offset))
 
     @property
     @_on_device
     def residuals(self) -> Array:
+        """y less `fitted`, not scaled by any weights. NaN for a row with a missing value."""
         return per_row.residuals(self._in_order())
 
     @property
     @_on_device
     def robust_weights(self) -> Array:
-        """From 0 for a rejected row to 1."""
+        """From 0, for a row that is rejected or took no part, to 1."""
         return per_row.robust_weights(self._in_order())
 
     @_on_device
     def outliers(self, cutoff: float = OUTLIER_CUTOFF) -> Array:
-        """A mask of the rows whose residual is more than `cutoff` scales."""
+        """A mask of the rows whose |residual|, times √weight, is over `cutoff` times the scale.
+
+        Examples:
+            >>> import robust_xp as rxp
+            >>> fit = rxp.fit("salinity ~ lag + discharge", rxp.datasets.load("salinity"))
+            >>> fit.outliers().nonzero()
+            (array([15]),)
+        """
         return abs(per_row.standardised(self._in_order())) > options.number("cutoff", cutoff)
 
     # Labelled
 
     @property
     def params(self) -> pd.Series | pd.DataFrame:
-        """`coef` as a pandas Series by name. For a batch it is a frame, with a row for each fit."""
+        """`coef` as a pandas Series by name. For a batch it is a frame, with a row for each fit.
+
+        Examples:
+            >>> import robust_xp as rxp
+            >>> fit = rxp.fit("salinity ~ lag + discharge", rxp.datasets.load("salinity"))
+            >>> fit.params.round(2)
+            const        15.82
+            lag           0.72
+            discharge    -0.54
+            dtype: float64
+        """
         hide_from_maketables("params")
         return _frames().by_coefficient(self.coef, self.names, self._index(), "params", "coef")
 
     @property
     def bse(self) -> pd.Series | pd.DataFrame:
-        """`stderr`, labelled as `params` is."""
+        """`stderr`, labelled as `params` is.
+
+        Examples:
+            >>> import robust_xp as rxp
+            >>> fit = rxp.fit("salinity ~ lag + discharge", rxp.datasets.load("salinity"))
+            >>> fit.bse.round(2).to_dict()
+            {'const': 2.22, 'lag': 0.07, 'discharge': 0.08}
+        """
         return _frames().by_coefficient(self.stderr, self.names, self._index(), "bse", "stderr")
 
     def to_frame(self) -> pd.DataFrame:
         """Each row's `fitted`, `residual`, `robust_weight` and `outlier`, on the table's own index.
 
         For a batch, each of the four has a column for each fit.
+
+        Examples:
+            >>> import robust_xp as rxp
+            >>> fit = rxp.fit("salinity ~ lag + discharge", rxp.datasets.load("salinity"))
+            >>> fit.to_frame().query("outlier").round(2)
+                fitted  residual  robust_weight  outlier
+            15    5.21      5.29            0.0     True
         """
         return _frames().by_row(self._per_row(), self._result.labels, self._index())
 
@@ -212,6 +263,7 @@ class Fit(Tabulated):
     @property
     @_on_device
     def converged(self) -> Array:
+        """Whether the status is `CONVERGED` or `EXACT_FIT`."""
         return _frozen(self.status <= int(Status.EXACT_FIT))
 
     @property
@@ -222,7 +274,7 @@ class Fit(Tabulated):
 
     @property
     def n_iter(self) -> Array:
-        """Iterations of the last stage."""
+        """Iterations of the last stage; for SMDM of the last three, and for LTS of the raw fit."""
         return _frozen(self._result.stage.n_iter)
 
     @property
@@ -245,14 +297,30 @@ class Fit(Tabulated):
     # Inference
 
     def summary(self) -> Summary:
-        """The fit as a table: text that also shows as HTML, and has `to_frame()`."""
+        """The fit as a table: text that also shows as HTML, and has `to_frame()`.
+
+        Examples:
+            >>> import robust_xp as rxp
+            >>> fit = rxp.fit("salinity ~ lag + discharge", rxp.datasets.load("salinity"))
+            >>> fit.summary().splitlines()[0]
+            'Robust regression of salinity: MM-estimation'
+        """
         from robust_xp._report.summary import summarise  # It loads pandas.
 
         return summarise(self._result)
 
     @_on_device
     def conf_int(self, level: float = 0.95) -> Array:
-        """(..., p, 2): confidence intervals, from the normal or Student's t as `pvalues` are."""
+        """(..., p, 2): confidence intervals, from the normal or Student's t as `pvalues` are.
+
+        Examples:
+            >>> import robust_xp as rxp
+            >>> fit = rxp.fit("salinity ~ lag + discharge", rxp.datasets.load("salinity"))
+            >>> fit.conf_int(0.9).round(2)
+            array([[12.17, 19.46],
+                   [ 0.6 ,  0.84],
+                   [-0.67, -0.41]])
+        """
         return confidence_intervals(self._result, level)
 
     @_on_device
@@ -260,6 +328,14 @@ class Fit(Tabulated):
         """(..., m) predictions for new rows, given as X was: without any added constant.
 
         `absorb` has their labels, for a fit that was given such. A formula reads them from X.
+        A prediction that the data do not determine is NaN.
+
+        Examples:
+            >>> import robust_xp as rxp
+            >>> fit = rxp.fit("salinity ~ lag + discharge", rxp.datasets.load("salinity"))
+            >>> new = {"lag": [8.0, 12.0], "discharge": [23.0, 25.0]}
+            >>> fit.predict(new).round(1)
+            array([ 9.1, 10.9])
         """
         fit, (rows, labels) = self._result, self._new_rows(X)
         rows = intervals.new_rows(fit, rows)
@@ -274,6 +350,14 @@ class Fit(Tabulated):
 
         `weights` are the precisions of new observations: one number, one for each row, or the
         name of a column of X.
+
+        Examples:
+            >>> import robust_xp as rxp
+            >>> fit = rxp.fit("salinity ~ lag + discharge", rxp.datasets.load("salinity"))
+            >>> new = {"lag": [8.0, 12.0], "discharge": [23.0, 25.0]}
+            >>> fit.predict_interval(new, kind="observation").round(1)
+            array([[ 7.2, 11.1],
+                   [ 9. , 12.9]])
         """
         if not (is_plain(weights) or isinstance(weights, int | float)):
             from robust_xp._tables.frames import weights_for  # It loads pandas.
@@ -289,6 +373,12 @@ class Fit(Tabulated):
 
         R may be text, as in "x1 = x2, x3 = 0"; a list of names, where a formula's term stands for
         all its columns; a Series or frame labelled by names; or numbers of shape (q, p) or (p,).
+
+        Examples:
+            >>> import robust_xp as rxp
+            >>> fit = rxp.fit("salinity ~ lag + discharge", rxp.datasets.load("salinity"))
+            >>> round(fit.wald_test("lag = 0.8").pvalue, 2)
+            0.27
         """
         if not (is_array(R) and number_kind(R) != "other"):
             from robust_xp._interface.restrictions import Coefficients, by_name  # It loads pandas.
@@ -300,7 +390,14 @@ class Fit(Tabulated):
 
     @_on_device
     def bias_test(self) -> TestResult:
-        """Test that least squares has the slopes of this MM fit, so that no outlier biases it."""
+        """Test that least squares has the slopes of this MM fit, so that no outlier biases it.
+
+        Examples:
+            >>> import robust_xp as rxp
+            >>> fit = rxp.fit("salinity ~ lag + discharge", rxp.datasets.load("salinity"))
+            >>> round(fit.bias_test().pvalue, 3)
+            0.003
+        """
         return bias_test(self._result)
 
     def __repr__(self) -> str:

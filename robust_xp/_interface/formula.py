@@ -24,32 +24,28 @@ from robust_xp._tables.table import Use, is_dask_table, table_of
 
 
 def fit(formula: str, data: Any, *, method: str = "mm", by: Any = None, **options: Any) -> Fit:
-    """Fit a robust regression given by a formula, such as ``"y ~ x + log(z) + group"``.
+    """Fit a robust regression given by a formula, such as `"y ~ x + log(z) + group"`.
 
     A formula runs Python code, so it must come from someone you trust.
 
-    Parameters
-    ----------
-    formula
-        In formulaic's grammar, which is close to R's. It has a constant unless it says ``- 1``.
-        The effects of factors after a bar are absorbed, as in ``"y ~ x | firm + year"``.
-    data
-        A pandas, Polars or Arrow table, or a mapping of names to columns. On a Dask data frame,
-        each term must depend on its own row alone.
-    method
-        ``"m"``, ``"s"``, ``"mm"``, ``"smdm"`` or ``"lts"``.
-    by
-        A column, several, or the labels themselves: the model is fitted to each group alone. The
-        result has one member for each, in the order of its `members`.
-    **options
-        Those of `fit_mm` or its kin. Each kind of weights, and ``groups``, may name a
-        column or a level of the index; ``groups`` also two. ``missing`` defaults to ``"drop"``;
-        ``n_dropped`` counts the rows.
+    Args:
+        formula: In formulaic's grammar, which is close to R's. It has a constant unless it says
+            `- 1`. The effects of factors after a bar are absorbed, as in `"y ~ x | firm + year"`.
+        data: A pandas, Polars or Arrow table, or a mapping of names to columns. On a Dask data
+            frame, each term must depend on its own row alone.
+        method: "m", "s", "mm", "smdm" or "lts".
+        by: A column, several, or the labels themselves: the model is fitted to each group alone.
+            The result is a batch, in the order of its `members`.
+        **options: Those of `fit_mm` or its kin. Each kind of weights, and `groups`, may name a
+            column or a level of the index; `groups` also two. `missing` defaults to "drop", and
+            `n_dropped` counts the rows.
 
-    Returns
-    -------
-    Fit
-        Its `predict` takes a table, and encodes it as `data` was.
+    Examples:
+        >>> import robust_xp as rxp
+        >>> data = rxp.datasets.load("salinity")
+        >>> fit = rxp.fit("salinity ~ lag + log(discharge)", data)
+        >>> fit.params.round(2).to_dict()
+        {'const': 45.5, 'lag': 0.72, 'log(discharge)': -13.43}
     """
     frame = inspect.currentframe()
     caller = frame.f_back if frame else None

@@ -48,7 +48,17 @@ _OWN_SCALE = (
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Summary(str):
-    """The text of a summary, which a notebook shows as a table."""
+    """The text of a summary, which a notebook shows as a table.
+
+    Examples:
+        >>> import robust_xp as rxp
+        >>> fit = rxp.fit("salinity ~ lag + discharge", rxp.datasets.load("salinity"))
+        >>> fit.summary().to_frame().round(2)
+                    coef  stderr  zvalue  pvalue  lower  upper
+        const      15.82    2.22    7.13     0.0  11.47  20.16
+        lag         0.72    0.07   10.00     0.0   0.58   0.86
+        discharge  -0.54    0.08   -6.79     0.0  -0.70  -0.39
+    """
 
     _report: Report
     _frame: pd.DataFrame
@@ -68,7 +78,7 @@ class Summary(str):
     def to_frame(self) -> pd.DataFrame:
         """The coefficient table: coef, stderr, zvalue, pvalue, and the 95% lower and upper bounds.
 
-        Its index is the names; for a batch, the member's position or group, and then the names.
+        Its index is the names. For a batch it starts with the position in it, or the group of `by`.
         """
         return self._frame.copy()
 

@@ -111,6 +111,8 @@ def test_a_frame_of_responses_keeps_their_names(data, kind):
         assert_frame_equal(batch.to_frame().xs(name, axis=1, level=1), alone.to_frame())
         assert f"{name}: a " in batch.summary()
         assert_allclose(rxp.compare(batch).loc[name], rxp.compare(alone))
+        replicates = [rxp.bootstrap(own, replicates=50, method="fast") for own in (batch, alone)]
+        assert_allclose(replicates[0].stderr["zy".index(name)], replicates[1].stderr)
     # Programs read this one by position.
     assert_array_equal(batch.summary().to_frame().loc[1, "coef"], batch.coef[1])
 
