@@ -1,11 +1,10 @@
 """A scikit-learn regressor. It needs the extra: pip install "robust-xp[sklearn]".
 
 Examples:
-    >>> import robust_xp as rxp
-    >>> data = rxp.datasets.load("salinity")
-    >>> X, y = data[["lag", "discharge"]], data["salinity"]
-    >>> rxp.sklearn.RobustRegressor().fit(X, y).coef_.round(2)
-    array([ 0.72, -0.54])
+    >>> from sklearn.pipeline import make_pipeline
+    >>> from sklearn.preprocessing import StandardScaler
+    >>> from robust_xp.sklearn import RobustRegressor
+    >>> model = make_pipeline(StandardScaler(), RobustRegressor())
 """
 
 from typing import Any, Self

@@ -35,12 +35,12 @@ class Bootstrap:
 
     @property
     def coef(self) -> Array:
-        """(..., replicates, p)."""
+        """(..., replicates, p): the coefficients of each resample."""
         return self._backend.frozen(self._replicates.coef)
 
     @property
     def scale(self) -> Array:
-        """(..., replicates)."""
+        """(..., replicates): the scale of each resample."""
         return self._backend.frozen(self._replicates.scale)
 
     @property

@@ -305,8 +305,10 @@ def fit_m(
 
     Args:
         loss: "andrews", "bisquare", "cauchy", "fair", "hampel", "huber", "huber_bisquare",
-            "logistic", "lqq", "median", "optimal", "talworth" or "welsch".
-        tuning: The loss's constant (three for "hampel"); by default, for 95% efficiency.
+            "logistic", "lqq", "median", "optimal", "talworth" or "welsch". The short forms
+            "tal" and "huberbi" are taken too.
+        tuning: The loss's constant (three for "hampel"). The default gives 95% efficiency,
+            except for "median" and "hampel".
         scale: "madzero", "madmed", "huber", or a number to hold fixed; in a batch also one a fit.
         hmat: Down-weight rows of high leverage.
         start: Coefficients to start from, any added constant first; by default least squares.
