@@ -59,8 +59,6 @@ def compare(*fits: Fit) -> "pd.DataFrame":
     for fit in fits:
         refuse_absorbed(fit._result, "compare", "use wald_test")
     found = criteria([fit._result for fit in fits])
-    *members, order = map(pd.RangeIndex, found.rfpe.shape)
-    if (named := fits[0].members) is not None:
-        members[-1] = named
-    index = product([*members, order.rename("fit")])
+    members, order = fits[0]._index(), pd.RangeIndex(len(fits), name="fit")
+    index = order if members is None else product([members, order])
     return pd.DataFrame({name: values.ravel() for name, values in found._asdict().items()}, index)

@@ -189,8 +189,7 @@ def _of_batch(fit: Result, frame: pd.DataFrame) -> Report:
 def summarise_groups(fit: Any, stacks: Sequence[Result], in_full: bool) -> Summary:
     """Of a fit with `by`. Unless `in_full`, it shows only how many groups' estimates spread."""
     members, names, status = fit.members, fit.names, fit.status
-    keys = [members.get_level_values(j).repeat(len(names)) for j in range(members.nlevels)]
-    index = pd.MultiIndex.from_arrays([*keys, pd.Index(names * len(members), name="coefficient")])
+    index = product([members, pd.Index(names, name="coefficient")])
     frame = _frame(index, (fit.coef, fit.stderr, fit.zvalues, fit.pvalues), fit.conf_int())
 
     settings = {"Groups": f"{len(members):,}, by {' and '.join(members.names)}"}
