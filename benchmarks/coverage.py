@@ -97,7 +97,7 @@ def intervals(errors: str, n: int) -> Cell:
     chosen = {f'`cov="{cov}"`': {"cov": cov} for cov in kinds} | {
         '`cov="cluster"`': {"cov": "cluster", "groups": groups},
         "weighted, t": {"cov": "weighted"} | T,
-        "jackknife of rows, t": JACKKNIFE | {"groups": np.arange(n)},
+        "jackknife of rows, t": JACKKNIFE,
         "jackknife of clusters, t": JACKKNIFE | {"groups": groups},
     }
     found = {name: covers(fit(X, y, **options).conf_int()) for name, options in chosen.items()}
@@ -113,15 +113,15 @@ def intervals(errors: str, n: int) -> Cell:
 
 def few_rows(errors: str, n: int, k: int) -> Cell:
     X, y = simulate(errors, n, k)
-    weighted, rows, mild = {"cov": "weighted"}, {"groups": np.arange(n)}, {"breakdown": 0.25}
+    weighted, mild = {"cov": "weighted"}, {"breakdown": 0.25}
     chosen = {
         "the defaults": {},
         "weighted": weighted,
         "weighted, t": weighted | T,
         "weighted, t, breakdown 0.25": weighted | T | mild,
         "sandwich": {"cov": "sandwich"},
-        "jackknife of rows, t": JACKKNIFE | rows,
-        "jackknife of rows, t, breakdown 0.25": JACKKNIFE | rows | mild,
+        "jackknife of rows, t": JACKKNIFE,
+        "jackknife of rows, t, breakdown 0.25": JACKKNIFE | mild,
     }
     found = {name: covers_and_rejects(fit(X, y, **options)) for name, options in chosen.items()}
     return found | {f"fast, {s}": resampled(X, y, scheme=s)[0] for s in ("pairs", "residual")}

@@ -11,10 +11,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from robust_xp._common.cautions import warn
 from robust_xp._common.extras import require
 from robust_xp._common.labels import Labelled, Labels
 from robust_xp._common.options import MOST_COLUMNS
-from robust_xp._common.status import warn
 from robust_xp._estimators.settings import least_rows
 from robust_xp._interface.by_name import choose_estimator
 from robust_xp._interface.fit import Fit
@@ -63,7 +63,7 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
 
     result_: Fit | None
     # For one that was stored without them:
-    small_sample: bool | None = None
+    small_sample: bool | str | None = None
     keep: float | None = None
 
     def __init__(
@@ -78,7 +78,7 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         keep: float | None = None,
         trials: int | None = None,
         cov: str | None = None,
-        small_sample: bool | None = None,
+        small_sample: bool | str | None = None,
         tol: float | None = None,
         max_iter: int | None = None,
         fit_intercept: bool = True,

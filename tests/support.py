@@ -54,9 +54,14 @@ def cautioned(function, *args, **options):
         fit = function(*args, **options)
     assert tuple(str(warning.message) for warning in caught) == fit.cautions
     assert {warning.category for warning in caught} <= {rxp.FitWarning}
+    assert [warning.message.args[0].kind for warning in caught] == kinds(fit)
     summary = " ".join(fit.summary().split())
     assert all(caution in summary for caution in fit.cautions)
     return fit
+
+
+def kinds(fit):
+    return [caution.kind for caution in fit.cautions]
 
 
 def on_gpu(values, device=1):

@@ -10,10 +10,11 @@ from typing import NamedTuple
 from robust_xp._backends import Array, backend_of
 from robust_xp._bootstrap.replicates import Draw, Replicates, Resampler, inverse_if_regular
 from robust_xp._bootstrap.residuals import of_block
-from robust_xp._bootstrap.schemes import Scheme
+from robust_xp._bootstrap.schemes import histogram
 from robust_xp._descent.descent import Solution
 from robust_xp._descent.m_scales import middle_values
 from robust_xp._estimators.density import Window, density_window, error_terms
+from robust_xp._estimators.flat_directions import MOST_FLAT_SHARE, find_flatness
 from robust_xp._estimators.settings import Estimator
 from robust_xp._maths.linalg import apply, inverse, ridged, swap_leading
 from robust_xp._maths.scales import HUBER_SCALE_LOSS, standardise
@@ -53,6 +54,7 @@ class Linearisation(NamedTuple):
     drift: Array  # (B, p): the fall of the coefficients as the scale rises
     feedback: Array  # (B, p): the fall of Σχ as the coefficients rise
     stiffness: Array  # (B, 1): the fall of Σχ as the scale rises, and the coefficients follow
+    flat: Array  # (B, p): the coefficients along which the loss does not curve
 
 
 def _row_terms(design: Design, estimator: Estimator, point: _Point) -> _Rows:
@@ -118,17 +120,30 @@ def linearise(
             design.project(chi_slope),
             design.total(rows.chi),
             design.total(rows.chi_slope * rows.chi_u),
+            design.total(slope),
+            design.total(rows.weight),
         )
 
-    curvature, gram, effect, feedback, chi, stiffness = problem.rows.reduce(sums)
+    curvature, gram, effect, feedback, chi, stiffness, slope, weight = problem.rows.reduce(sums)
+    curvature, gram, measured = curvature[:, 0, ...], gram[:, 0, ...], ~stages[-1].exact[:, 0]
+    flatness = find_flatness(problem.basis, curvature, gram, (slope / weight)[:, 0], measured)
     floor = bk.eps(n) ** 2 * n[..., None] * bk.eye(coef.shape[-1], n)
-    bread = inverse(ridged(curvature[:, 0, ...], floor), problem.basis.aliased)
+    bread = inverse(ridged(curvature + flatness.filling, floor), problem.basis.aliased)
     drift = apply(bread, effect[:, 0, :])
     # An S scale is stationary in its coefficients, and a MAD about the median nearly so.
     feedback = feedback[:, 0, :] * float(estimator.scale in ("madzero", "huber"))
     stiffness = stiffness - bk.dot(feedback, drift)[:, None]
     stiffness = xp.where(stiffness > 0, stiffness, xp.inf)
-    return Linearisation(point, bread, gram[:, 0, ...], chi / n, drift, feedback, stiffness)
+    return Linearisation(
+        point=point,
+        bread=bread,
+        gram=gram,
+        mean_chi=chi / n,
+        drift=drift,
+        feedback=feedback,
+        stiffness=stiffness,
+        flat=flatness.lost.share > MOST_FLAT_SHARE,
+    )
 
 
 def _response(line: Linearisation, score: Array, chi: Array) -> tuple[Array, Array]:
@@ -211,16 +226,17 @@ def fast_replicates(
 
 
 def acceleration(
-    estimator: Estimator, problem: Problem, line: Linearisation, scheme: Scheme
+    estimator: Estimator, problem: Problem, line: Linearisation, resampler: Resampler
 ) -> Array:
     """(B, p): a sixth of the skewness of each coefficient's influence values, with no refit."""
-    bk, basis = problem.backend, problem.basis
+    bk, basis, scheme, block = problem.backend, problem.basis, resampler.scheme, resampler.block
     xp = bk.xp
     if scheme.name == "wild":
         return xp.zeros_like(basis.size)  # Random signs are symmetric.
     to_user = basis.whiten @ bk.transposed(uncentring(basis))
     mass = problem.mass[:, None, None]
-    groups = scheme.clusters or (scheme.block and -(-problem.source.n // scheme.block))
+    shortest = scheme.shortest_block or scheme.block
+    groups = scheme.clusters or (-(-problem.source.n // shortest) if shortest else 0)
 
     def influence(design: Design) -> tuple[Array, ...]:
         here = backend_of(design.y)
@@ -232,12 +248,13 @@ def acceleration(
             # A case weight enlarges its row's influence, where a count repeats it.
             larger = values if scheme.counted else design.counted(values)
             return design.total(values * larger), design.total(values * larger * larger)
-        codes = design.codes
-        if scheme.block is not None:
-            codes = (here.arange(values.shape[-1], values) + design.start) // scheme.block
-        return (here.segment_sum(design.counted(values), codes, groups),)
+        values = design.counted(values)
+        if block is None:
+            return (here.segment_sum(values, design.codes, groups),)
+        codes = (here.arange(values.shape[-1], values) + design.start) // block
+        return (histogram(here.xp.broadcast_to(codes, values.shape), values, groups),)
 
-    sums = problem.rows.reduce(influence, min_rows=groups or 0)
+    sums = problem.rows.reduce(influence, min_rows=groups)
     if groups:
         sums = bk.dot(sums[0], sums[0]), bk.dot(sums[0] * sums[0], sums[0])
     square, cube = sums

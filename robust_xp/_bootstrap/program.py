@@ -9,7 +9,7 @@ from robust_xp._backends.trees import tree_map
 from robust_xp._bootstrap import absorbed, linear, refit, starts
 from robust_xp._bootstrap.replicates import Replicates, Resampler
 from robust_xp._bootstrap.residuals import donors_of
-from robust_xp._bootstrap.schemes import Scheme, copies_of
+from robust_xp._bootstrap.schemes import Scheme, block_lengths, copies_of
 from robust_xp._bootstrap.strata import strata_of
 from robust_xp._common.progress import advance
 from robust_xp._common.status import Status
@@ -45,6 +45,7 @@ class Resamples(NamedTuple):
     replicates: Replicates
     acceleration: Array  # (B, p): BCa's
     unseen: Array  # (B, p): the share of each variance that the scheme cannot see
+    flat: Array  # (B, p): the coefficients that the fast method has no replicates for
 
 
 class Shared(NamedTuple):
@@ -80,7 +81,8 @@ def _chunk_size(study: Study, rows: Rows, key: Array) -> int:
 
 def _resampler(study: Study, problem: Problem, fit: Solution, shared: Shared) -> Resampler:
     bk, scheme, n = problem.backend, study.scheme, problem.source.n
-    plain, strata = Resampler(scheme, random.streams(shared.key), n), shared.strata
+    block, strata = block_lengths(scheme, problem.mass), shared.strata
+    plain = Resampler(scheme=scheme, key=random.streams(shared.key), n=n, own_blocks=block)
     if scheme.name == "residual":
         strata = bk.full((n,), 0, shared.key, bk.index_dtype) if strata is None else strata
         donors = donors_of(problem, study.plan.estimator.loss, fit, strata, scheme.strata or 1)
@@ -159,9 +161,12 @@ def _members(
     found = Replicates(
         xp.where(converged[..., None], coef, xp.nan), xp.where(converged, scale, xp.nan), converged
     )
-    acceleration = linear.acceleration(estimator, problem, line, study.scheme)
+    acceleration = linear.acceleration(estimator, problem, line, resampler)
     return Resamples(
-        found, *(xp.where(exact, 0.0, a) for a in (acceleration, _unseen(study, problem, line)))
+        replicates=found,
+        acceleration=xp.where(exact | line.flat, 0.0, acceleration),
+        unseen=xp.where(exact, 0.0, _unseen(study, problem, line)),
+        flat=line.flat & (study.method == "fast"),
     )
 
 

@@ -46,6 +46,16 @@ class Resampler:
     strata: Strata | None = None
     stratified: tuple[Array, Array] | None = None
     """The number of a replicate, and the (B, T, U) counts of those from it on."""
+    own_blocks: Array | None = None
+    """See `block_lengths`."""
+
+    @property
+    def block(self) -> Array | None:
+        """(B or 1, 1, 1): the rows in a moving block."""
+        if self.own_blocks is not None or self.scheme.block is None:
+            return self.own_blocks
+        bk = backend_of(self.key)
+        return bk.full((1, 1, 1), self.scheme.block, self.key, bk.index_dtype)
 
     def _words(self, replicates: Array) -> Array:
         return random.words_of(self.key, random.Stream.REPLICATE, replicates)[:, None]
@@ -72,9 +82,9 @@ class Resampler:
         if self.donors is not None:
             return Draw(residuals=drawn_residuals(self.donors, words, place))
         if scheme.draws is None:
-            return Draw(poisson_counts(scheme, design, words, place, self.n))
+            return Draw(poisson_counts(scheme, design, self.block, words, place, self.n))
         if self.stratified is None:
-            counts = exact_counts(scheme, self.units, words, design.y)
+            counts = exact_counts(scheme, self.units, self.block, words, design.y)
         else:
             first, counts = self.stratified
             if counts.shape[1] > replicates.shape[0]:

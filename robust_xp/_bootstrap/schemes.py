@@ -23,6 +23,7 @@ class Scheme:
     clusters: int | None
     """A bound on the cluster codes, where there are groups."""
     block: int | None
+    """The rows in a moving block; where members differ, the most."""
     draws: int | None
     """A bound on the draws of an exact resample; None for Poisson counts."""
     counted: bool
@@ -31,11 +32,29 @@ class Scheme:
     """Whether every unit is in use once, so that all members share one draw."""
     strata: int | None = None
     """A bound on their codes."""
+    shortest_block: int | None = None
+    """Where each member's block follows from its own number of rows, a bound from below."""
 
     @property
     def keeps_rows(self) -> bool:
         """Whether the replicates differ in y, and not in their counts."""
         return self.name in ("wild", "residual")
+
+
+def cube_root_rule(n: Array) -> Array:
+    """⌈n^⅓⌉, the default length of a block for n rows in use."""
+    bk = backend_of(n)
+    # The factor keeps a whole number whole, whichever way the power is rounded.
+    return -bk.xp.floor(-0.9999995 * bk.at_least(bk.xp.floor(n + 0.5), 1.0) ** (1 / 3))
+
+
+def block_lengths(scheme: Scheme, n: Array) -> Array | None:
+    """(B, 1, 1), for members with n rows in use; None where all have the scheme's `block`."""
+    if scheme.block is None or scheme.shortest_block is None:
+        return None
+    bk = backend_of(n)
+    lengths = bk.clip(cube_root_rule(n), float(scheme.shortest_block), float(scheme.block))
+    return bk.xp.astype(lengths, bk.index_dtype)[:, None, None]
 
 
 def copies_of(scheme: Scheme, rows: RowSource) -> Array:
@@ -88,18 +107,18 @@ def counts_of(position: Array, units: Array | None, like: Array) -> Array:
     return reached[..., 1:] - reached[..., :-1]
 
 
-def exact_counts(scheme: Scheme, units: Array | None, words: Array, like: Array) -> Array:
+def exact_counts(
+    scheme: Scheme, units: Array | None, block: Array | None, words: Array, like: Array
+) -> Array:
     """(B, T, U), without strata."""
     bk, draws = backend_of(words), scheme.draws or 0
     draw = bk.arange(draws, words)
     total = bk.full((1, 1, 1), draws, draw) if units is None else units[:, -1:, None]
-    if scheme.block is None:
+    if block is None:
         position = random.below(random.bits(words, draw), bk.at_least(total, 1))
     else:
-        starts = bk.at_least(total - (scheme.block - 1), 1)
-        position = (
-            random.below(random.bits(words, draw // scheme.block), starts) + draw % scheme.block
-        )
+        starts = bk.at_least(total - (block - 1), 1)
+        position = random.below(random.bits(words, draw // block), starts) + draw % block
     return counts_of(position, units, like)
 
 
@@ -133,17 +152,28 @@ def _poisson_of_counts(uniform: Array, mean: Array) -> Array:
     return xp.where(mean > _INVERT_UP_TO, normal, inverted)
 
 
-def poisson_counts(scheme: Scheme, design: Design, words: Array, place: Array, n: int) -> Array:
-    bk = backend_of(words)
-    xp, like = bk.xp, design.y
-    if scheme.block is not None:
-        length, m = scheme.block, place.shape[0]
-        start = bk.arange(m + length, words) + (design.start - length)
-        begun = _poisson(
-            random.uniform(random.bits(words, start), like), n / (length * (n - length + 1))
-        )
-        begun = bk.running_total(xp.where((start >= 0) & (start <= n - length), begun, 0.0))
-        return design.counted((begun[:, length:] - begun[:, :m])[None, ...])
+def _poisson_blocks(scheme: Scheme, design: Design, block: Array, words: Array, n: int) -> Array:
+    """(B or 1, T, m): how many blocks cover each row, where each may begin at any of the n."""
+    assert scheme.block is not None
+    bk, like, m, longest = backend_of(words), design.y, design.y.shape[-1], scheme.block
+    xp, length = bk.xp, bk.xp.astype(block, like.dtype)
+    start = bk.arange(m + longest, words) + (design.start - longest)
+    uniform = random.uniform(random.bits(words, start), like)[None, ...]
+    if scheme.shortest_block is None:
+        begun = _poisson(uniform, n / (longest * (n - longest + 1)))
+    else:
+        begun = _poisson_of_counts(uniform, n / (length * (n - length + 1)))
+    begun = bk.running_total(xp.where((start >= 0) & (start <= n - block), begun, 0.0))
+    earlier = xp.broadcast_to(bk.arange(m, words) + (longest - block), (*begun.shape[:-1], m))
+    return begun[..., longest:] - xp.take_along_axis(begun, earlier, axis=-1)
+
+
+def poisson_counts(
+    scheme: Scheme, design: Design, block: Array | None, words: Array, place: Array, n: int
+) -> Array:
+    like = design.y
+    if block is not None:
+        return design.counted(_poisson_blocks(scheme, design, block, words, n))
     uniform = random.uniform(random.bits(words, place), like)[None, ...]
     if scheme.counted and scheme.clusters is None:
         return _poisson_of_counts(uniform, design.counts)

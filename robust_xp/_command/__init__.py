@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
-from robust_xp._command.arguments import UsageError, make_parser
+from robust_xp._command.arguments import UsageError, parse
 from robust_xp._command.wording import as_flags
 
 
@@ -39,7 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(argv: Sequence[str] | None) -> int:
-    arguments = make_parser().parse_args(argv)
+    arguments = parse(sys.argv[1:] if argv is None else argv)
     # Each command loads its own libraries, so that --help answers at once.
     if arguments.command == "fit":
         return import_module("robust_xp._command.fit_file").run(arguments)

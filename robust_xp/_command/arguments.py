@@ -1,11 +1,14 @@
 """The commands and their options."""
 
 import argparse
+from collections.abc import Sequence
 from importlib.metadata import version
 from typing import NoReturn
 
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _DECIMAL_NAMES = {"point": ".", "comma": ",", ".": ".", ",": ","}
+_EFFECTIVE = "--small-sample=effective"
+"""A flag of its own, since an optional value would take the word after a plain --small-sample."""
 
 
 class UsageError(ValueError):
@@ -15,6 +18,16 @@ class UsageError(ValueError):
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise UsageError(f"{message} (see {self.prog} --help)")
+
+
+def parse(words: Sequence[str]) -> argparse.Namespace:
+    joined: list[str] = []
+    for word in words:
+        if joined and f"{joined[-1]}={word}" == _EFFECTIVE:
+            joined[-1] = _EFFECTIVE
+        else:
+            joined.append(word)
+    return make_parser().parse_args(joined)
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -79,18 +92,26 @@ def _add_inference(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument_group("standard errors").add_argument
     kinds = "type1 (default), type2, type3, weighted, sandwich, cluster, jackknife or hac"
     add("--cov", metavar="TYPE", help=f"{kinds}; SMDM and LTS have their own by default")
-    clusters = "clusters, for --cov cluster or jackknife or the bootstrap; twice for two ways"
+    clusters = "clusters, for the errors and the bootstrap; twice for two ways"
     add("--groups", action="append", metavar="COLUMN", help=clusters)
     add(
         "--small-sample",
         action=argparse.BooleanOptionalAction,
         help="Student's t, F and CR1 (SMDM's default)",
     )
+    add(
+        _EFFECTIVE,
+        dest="small_sample",
+        action="store_const",
+        const="effective",
+        help="the same, with each coefficient's own degrees of freedom",
+    )
     add("--lags", type=int, metavar="N", help="for --cov hac")
     add("--bootstrap", type=int, metavar="N", help="add intervals from N replicates")
     add("--bootstrap-method", type=str.lower, choices=["refit", "fast"], help="default: refit")
     schemes = ["pairs", "residual", "wild", "cluster", "block"]
-    add("--bootstrap-scheme", type=str.lower, choices=schemes, help="default: pairs")
+    usual = "default: the fit's clusters, blocks after --cov hac, and else pairs"
+    add("--bootstrap-scheme", type=str.lower, choices=schemes, help=usual)
     add("--strata", metavar="COLUMN", help="resample within the levels of this column")
     add("--block", type=int, metavar="N", help="rows in a block of the block bootstrap")
 

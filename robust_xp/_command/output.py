@@ -33,6 +33,7 @@ def as_text(fit: Fit, draws: Any) -> str:
     table += [[name, *map(number, row)] for name, *row in zip(names, *columns, strict=True)]
     converged = to_host(draws.converged)
     heading = f"Bootstrap: {converged.shape[-1]:,} replicates, percentile intervals"
+    heading += f"; {draws._described()}"
     if not converged.all():
         heading += f"; {(~converged).sum():,} did not converge"
     return "\n".join([summary, "", heading, *aligned(table)])
@@ -56,6 +57,7 @@ def as_json(fit: Fit, draws: Any, with_rows: bool) -> str:
     if draws is not None:
         record["bootstrap"] = {
             "replicates": draws.coef.shape[-2],
+            "scheme": draws.scheme,
             "n_converged": _plain(to_host(draws.converged).sum(axis=-1)),
             "stderr": _plain(draws.stderr),
             "cov": _plain(draws.cov),

@@ -8,4 +8,8 @@ def as_flags(text: str) -> str:
     text = re.sub(r'\b(missing|cov|method|scale|loss)="(\w+)"', r"--\1 \2", text)
     text = re.sub(r'\bscheme="(\w+)"', r"--bootstrap-scheme \1", text)
     text = text.replace("small_sample=True", "--small-sample").replace("breakdown=", "--breakdown ")
+    text = text.replace('small_sample="effective"', "--small-sample=effective")
+    text = text.replace("try efficiency=", "try --efficiency ").replace(
+        "with groups=", "with --groups"
+    )
     return text.replace("Raise max_iter", "Raise --max-iter")

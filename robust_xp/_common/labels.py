@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from robust_xp._common.cautions import Caution
+
 SHUFFLED = (
     "this Dask frame is shuffled (by sort_values, set_index, shuffle or merge), so its rows may "
     "come in another order each time that it is computed; call persist() on it first"
@@ -53,7 +55,7 @@ class Labels:
     factors: tuple[CodedFactor, ...] = ()
     offset: Any = None
     """The part of each row's fitted value that has no coefficient, and was taken from y."""
-    cautions: tuple[str, ...] = ()
+    cautions: tuple[Caution, ...] = ()
     """What was doubtful in making the columns."""
     has_constant: bool = False
     """Whether X has a column of ones named const, as statsmodels' `add_constant` makes."""

@@ -1,13 +1,6 @@
 """How a fit ended."""
 
-import contextlib
 import enum
-import inspect
-import os
-import warnings
-from collections.abc import Iterator
-from contextvars import ContextVar
-from typing import Any
 
 
 class Status(enum.IntEnum):
@@ -39,37 +32,6 @@ class FitWarning(UserWarning):
         >>> data = rxp.datasets.load("salinity")
         >>> with warnings.catch_warnings(action="ignore", category=rxp.FitWarning):
         ...     fit = rxp.fit("salinity ~ lag + I(2 * lag)", data)
-        >>> fit.cautions[0].split(":")[0]
-        'aliased column I(2 * lag)'
+        >>> fit.cautions[0].kind, fit.cautions[0].split(":")[0]
+        ('aliased column', 'aliased column I(2 * lag)')
     """
-
-
-_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
-_collected: ContextVar[list[str] | None] = ContextVar("cautions", default=None)
-
-
-def among(members: Any) -> str:
-    """From a flag on the host for each member, the words that say how many of a batch are meant."""
-    return f" in {members.sum():,} of {members.size:,} fits" if members.ndim else ""
-
-
-@contextlib.contextmanager
-def collecting() -> Iterator[list[str]]:
-    """Inside it, `warn` adds to a list. Unlike a filter of warnings, this is one thread's own."""
-    found: list[str] = []
-    token = _collected.set(found)
-    try:
-        yield found
-    finally:
-        _collected.reset(token)
-
-
-def warn(message: str) -> None:
-    """Warn at the caller's own line, however deep in the package this is."""
-    if (collected := _collected.get()) is not None:
-        collected.append(message)
-        return
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, FitWarning, stacklevel=level)

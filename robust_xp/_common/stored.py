@@ -8,7 +8,9 @@ import dataclasses
 import importlib
 from typing import Any
 
-FORMAT = 2
+from robust_xp._common.format_2 import to_format_3
+
+FORMAT = 3
 
 _LOSSES = "Andrews Bisquare Cauchy Fair Hampel Huber Logistic Lqq Median Optimal Talworth Welsch"
 KINDS = {
@@ -29,8 +31,7 @@ KINDS = {
     "moments": "_estimators.last_pass.Moments",
     "aliasing": "_estimators.findings.Aliasing",
     "broken levels": "_estimators.findings.BrokenLevels",
-    "blind spots": "_estimators.blind_spots.BlindSpots",
-    "shortages": "_estimators.shortages.Shortages",
+    "blind spots": "_estimators.influence.LostVariance",
     "two ways": "_estimators.run.TwoWays",
     "absorbed": "_panel.run.Absorbed",
     "predictor": "_panel.effects.Predictor",
@@ -38,6 +39,7 @@ KINDS = {
     "absorbed factor": "_common.labels.AbsorbedFactor",
     "basis": "_preparation.basis.Basis",
     "survey": "_preparation.survey.Survey",
+    "caution": "_common.cautions.Caution",
     "labels": "_common.labels.Labels",
     "coded factor": "_common.labels.CodedFactor",
     "columns by name": "_tables.by_name.ColumnsByName",
@@ -105,7 +107,7 @@ def _restore(version: int, state: Any) -> Any:
             f"this was stored in format {version}, by a later release of robust_xp than this one, "
             f"which reads up to format {FORMAT}; upgrade the package"
         )
-    return _built(state)
+    return _built(to_format_3(state) if version < 3 else state)
 
 
 # Pickles find it in the package itself, wherever this file is.

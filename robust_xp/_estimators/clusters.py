@@ -1,12 +1,10 @@
-"""Sums by cluster: the clustered covariances, one-way and two-way, and the jackknife."""
+"""Sums by cluster: the clustered covariances, one-way and two-way."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from robust_xp._backends import Array, backend_of
 from robust_xp._backends.trees import tree_map
-from robust_xp._estimators.settings import Plan
-from robust_xp._maths.linalg import apply, congruence, diagonal_matrix, ridged
 from robust_xp._preparation.design import Design
 from robust_xp._preparation.problem import Problem
 
@@ -46,12 +44,6 @@ def clustered_meat(ways: tuple[ClusterTotals, ...], stage: int, adjustment: Arra
     return meat
 
 
-def unit_root(gram: Array, aliased: Array) -> Array:
-    """The T for which T·gram·T′ is the identity but for aliased columns; NaN if there is none."""
-    bk = backend_of(gram)
-    return bk.inverse_root(ridged(gram, diagonal_matrix(aliased, gram)))
-
-
 def over_cluster_grams(
     problem: Problem,
     way: int,
@@ -80,43 +72,3 @@ def over_cluster_grams(
 
     parts = bk.map_chunks(chunk, size * bk.arange(chunks, root), 1)
     return tree_map(lambda a: bk.xp.sum(a, axis=0), parts)
-
-
-def jackknife(
-    plan: Plan,
-    problem: Problem,
-    curvature: Array,
-    slopes: Callable[[Design], Array],
-    ways: tuple[ClusterTotals, ...],
-    stage: int,
-) -> tuple[Array, Array]:
-    """The (B, p, p) covariance of z's coefficients for a scale of one, and whether it exists.
-
-    It does not if the `curvature` W, less some cluster's part, is not positive definite.
-    """
-    bk, aliased = problem.backend, problem.basis.aliased
-    xp, p, curvature = bk.xp, curvature.shape[-1], curvature[:, 0, ...]
-    eye = bk.eye(p, curvature)
-    definite = xp.all(xp.isfinite(unit_root(bk.constant(curvature), aliased)), axis=(-2, -1))
-    root = unit_root(xp.where(definite[:, None, None], curvature, eye), aliased)
-    total, failures = 0.0, xp.astype(~definite, root.dtype)
-    for way, (sign, bound, own) in enumerate(zip(SIGNS, plan.groupings, ways, strict=False)):
-        scores = bk.transposed(root @ own.scores[stage][:, :p, :])
-
-        def without_each(grams: Array, numbers: Array, scores: Array = scores) -> tuple:
-            rest = eye - grams
-            inverted = bk.inverse_root(bk.constant(rest))
-            regular = xp.max(xp.abs(inverted), axis=(-2, -1)) < bk.eps(rest) ** -0.25
-            last = scores.shape[1] - 1
-            score = xp.take(scores, bk.at_most(numbers, last), axis=1)
-            score = xp.where((regular & (numbers <= last))[..., None], score, 0.0)
-            if bk.compiles:  # The derivative must not pass through a factor that failed.
-                inverted = bk.inverse_root(xp.where(regular[..., None, None], rest, eye))
-            inverted = xp.where(regular[..., None, None], inverted, 0.0)
-            moves = apply(bk.transposed(inverted), apply(inverted, score))
-            return bk.transposed(moves) @ moves, bk.total(xp.astype(~regular, moves.dtype))
-
-        squares, failed = over_cluster_grams(problem, way, bound, root, slopes, without_each)
-        total = total + (sign * (own.count - 1) / own.count)[:, None, None] * squares
-        failures = failures + failed
-    return congruence(bk.transposed(root), total), failures == 0

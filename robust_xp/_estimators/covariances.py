@@ -7,15 +7,13 @@ from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of
 from robust_xp._estimators.clusters import clustered_meat
+from robust_xp._estimators.jackknife import Jackknife
 from robust_xp._estimators.last_pass import StageSums, Sums, Totals
 from robust_xp._estimators.settings import Plan
 from robust_xp._maths.linalg import congruence, inverse, ridged
 from robust_xp._maths.losses import Loss
 from robust_xp._preparation.basis import Basis, uncentring
 from robust_xp._preparation.problem import Problem, Size
-
-TOLERABLE_DISTORTION = 2.0
-"""Type I errors that are more times too small than this get a caution."""
 
 
 def _huber_factor(plan: Plan, loss: Loss, totals: Totals, n: Array, p: Array) -> Array:
@@ -74,6 +72,31 @@ def _inverse_grams(basis: Basis, size: Size, gram: WholeGram) -> tuple[Array, Ar
     return plain, congruence(unwhiten, congruence(core, gram.squared)) / n
 
 
+def type1_distortion(
+    basis: Basis, size: Size, gram: WholeGram, kept: Array, n_kept: Array, exact: Array
+) -> Array:
+    """(B,): how many times too small outliers make Type I errors, from the `kept_sums`."""
+    bk, to_user = backend_of(exact), uncentring(basis)
+    without = congruence(bk.transposed(basis.whiten), _inverse_sum(basis, size, kept))
+    without, whole = (
+        bk.dot(to_user @ shape, to_user)
+        for shape in (without, _inverse_grams(basis, size, gram)[0])
+    )
+    ratio = bk.constant(without / whole * (n_kept / size.mass[:, None]))
+    return bk.xp.sqrt(bk.xp.max(bk.xp.where(basis.aliased | exact, 1.0, ratio), axis=-1))
+
+
+def sandwich_bread(
+    basis: Basis, size: Size, curvature: Array, scale_effect: Array | None, chi_slope: Array
+) -> Array:
+    """W⁻¹. With a `scale_effect` it has one more column, for the meat's χ(u₀) − mean χ."""
+    bread = _inverse_sum(basis, size, curvature)
+    if scale_effect is None:
+        return bread
+    effect = scale_effect[:, 0, :] / chi_slope
+    return backend_of(bread).xp.concat([bread, -(bread @ effect[..., None])], axis=-1)
+
+
 def covariance_shapes(
     plan: Plan,
     basis: Basis,
@@ -81,23 +104,13 @@ def covariance_shapes(
     sums: Sums,
     exact: Array,
     gram: WholeGram | None,
-    jackknives: tuple[tuple[Array, Array], ...],
-) -> tuple[Array, Array]:
-    """(B, stages, p, p) shapes, and how many times too small outliers make Type I errors.
-
-    `exact` is (B, stages).
-    """
+    jackknives: tuple[Jackknife, ...],
+) -> Array:
+    """(B, stages, p, p). `exact` is (B, stages)."""
     bk = backend_of(exact)
     xp, n, p = bk.xp, size.mass[:, None], size.rank[:, None]
-    unwhiten, distortion = bk.transposed(basis.whiten), xp.ones_like(size.mass)
-    if gram is not None:
-        (plain, type1), to_user = _inverse_grams(basis, size, gram), uncentring(basis)
-        kept = congruence(unwhiten, _inverse_sum(basis, size, sums.gram))
-        kept, whole = (bk.dot(to_user @ shape, to_user) for shape in (kept, plain))
-        ratio = xp.where(
-            basis.aliased | exact[:, -1:], 1.0, bk.constant(kept / whole * (sums.n_kept / n))
-        )
-        distortion = xp.sqrt(xp.max(ratio, axis=-1))
+    unwhiten = bk.transposed(basis.whiten)
+    type1 = None if gram is None else _inverse_grams(basis, size, gram)[1]
 
     def huber_matrix(stage: StageSums) -> Array:
         if plan.cov == "type1":
@@ -109,8 +122,8 @@ def covariance_shapes(
         )
 
     def meat(index: int) -> Array:
-        if not sums.ways:
-            return sums.meats[index]
+        if not sums.ways:  # Where rows have no jackknife, this is CR1 with a cluster for each.
+            return sums.meats[index] * ((n / (n - p))[..., None] if jackknives else 1.0)
         adjusted = plan.small_sample or plan.cov == "jackknife"
         return clustered_meat(sums.ways, index, ((n - 1) / (n - p))[:, 0] if adjusted else None)
 
@@ -122,11 +135,8 @@ def covariance_shapes(
             return (sums.adapted * stage.totals.weight / n)[..., None] * huber_matrix(stage)
         if not plan.is_sandwich:
             return _huber_factor(plan, loss, stage.totals, n, p)[..., None] * huber_matrix(stage)
-        bread = _inverse_sum(basis, size, stage.curvature)
-        if stage.scale_effect is not None:
-            # The meat's last row and column are for χ(u₀) − mean χ, which moves the scale.
-            effect = stage.scale_effect[:, 0, :] / xp.where(exact[:, :1], 1.0, sums.chi_slope)
-            bread = xp.concat([bread, -(bread @ effect[..., None])], axis=-1)
+        chi_slope = None if sums.chi_slope is None else xp.where(exact[:, :1], 1.0, sums.chi_slope)
+        bread = sandwich_bread(basis, size, stage.curvature, stage.scale_effect, chi_slope)
         sandwich = congruence(unwhiten @ bread, meat(index))
         if not jackknives:
             return sandwich
@@ -135,4 +145,4 @@ def covariance_shapes(
 
     stages = enumerate(plan.estimator.stage_losses)
     shapes = xp.concat([shape(*stage)[:, None, ...] for stage in stages], axis=1)
-    return xp.where(exact[..., None, None], 0.0, shapes), distortion
+    return xp.where(exact[..., None, None], 0.0, shapes)

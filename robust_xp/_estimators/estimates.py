@@ -1,6 +1,5 @@
 """From solutions in working coordinates to estimates, covariances and fitted values."""
 
-import functools
 from typing import Any, NamedTuple
 
 from robust_xp._backends import Array, Rare, backend_of, fused
@@ -9,14 +8,17 @@ from robust_xp._common.progress import announce
 from robust_xp._common.status import Status
 from robust_xp._descent.descent import Solution
 from robust_xp._descent.design_scale import adaptation_of, variance_factor
-from robust_xp._estimators.blind_spots import BlindSpots, find_blind_spots
-from robust_xp._estimators.clusters import jackknife
-from robust_xp._estimators.covariances import WholeGram, covariance_shapes
+from robust_xp._estimators.blind_spots import NEGLIGIBLE_UNSEEN, find_blind_spots, leverage_bound
+from robust_xp._estimators.covariances import WholeGram, covariance_shapes, type1_distortion
+from robust_xp._estimators.effective_clusters import effective_clusters
 from robust_xp._estimators.equations import checked
 from robust_xp._estimators.findings import Aliasing
 from robust_xp._estimators.fitted import fitted_rows
-from robust_xp._estimators.last_pass import Sums, final_sums, resting
-from robust_xp._estimators.settings import Plan
+from robust_xp._estimators.flat_directions import find_flatness
+from robust_xp._estimators.influence import LostVariance
+from robust_xp._estimators.jackknife import Jackknife, jackknife
+from robust_xp._estimators.last_pass import Resting, Sums, final_sums, resting
+from robust_xp._estimators.settings import CLUSTERED, Plan
 from robust_xp._maths.linalg import congruence, safe_sqrt
 from robust_xp._preparation.basis import Basis, uncentring
 from robust_xp._preparation.problem import Problem, Size
@@ -71,7 +73,10 @@ class Estimates(NamedTuple):
     stages: tuple[Stage, ...]
     distortion: Array  # (B,): how many times too small outliers make Type I errors
     clusters: Array | None  # (B, ways): those with rows in use
-    blind_spots: BlindSpots | None = None
+    blind_spots: LostVariance | None = None
+    flat: LostVariance | None = None
+    effective_clusters: Array | None = None  # (B, p)
+    variance_factor: Array | None = None  # (B, p): see `variance_factors`
 
 
 @fused
@@ -83,7 +88,7 @@ def _estimates(
     valid: Array,
     sums: Sums | None,
     gram: WholeGram | None,
-    jackknives: tuple[tuple[Array, Array], ...] = (),
+    jackknives: tuple[Jackknife, ...] = (),
 ) -> tuple[Estimates, Array, Array]:
     """With the (B, stages, p) coefficients, and those of the centred columns."""
     xp = backend_of(valid).xp
@@ -98,7 +103,10 @@ def _estimates(
             valid = valid & xp.all(clusters > 1, axis=-1)
         stages = checked(plan, basis, size, stages, sums)
         exact = stages.exact
-        shapes, distortion = covariance_shapes(plan, basis, size, sums, exact, gram, jackknives)
+        shapes = covariance_shapes(plan, basis, size, sums, exact, gram, jackknives)
+        distortion = xp.ones_like(size.mass)
+        if gram is not None:
+            distortion = type1_distortion(basis, size, gram, sums.gram, sums.n_kept, exact[:, -1:])
         cov, stderr = _errors(basis, shapes, stages.scale, valid)
         totals = [tree_map(lambda total: total[:, 0], stage.totals) for stage in sums.stages]
     coef, scale, status, centred = _in_user_units(basis, stages, valid)
@@ -109,10 +117,58 @@ def _estimates(
 
         public = own(coef), own(scale), own(status), own(stages.n_iter)
         errors = own(cov), own(stderr), own(shapes)
-        jackknifed = jackknives[j][1] if jackknives else None
+        jackknifed = jackknives[j].exists if jackknives else None
         return Stage(*public, solutions[j], own(centred), *errors, totals[j], None, jackknifed)
 
     return Estimates(tuple(map(stage, range(len(totals)))), distortion, clusters), coef, centred
+
+
+def _with_flat_directions_filled(
+    basis: Basis, sums: Sums, wanted: Array
+) -> tuple[Sums, LostVariance]:
+    last = sums.stages[-1]
+    mean_slope = (last.totals.slope / last.totals.weight)[:, 0]
+    curvature, gram = last.curvature[:, 0, ...], sums.weighted_gram[:, 0, ...]
+    flatness = find_flatness(basis, curvature, gram, mean_slope, wanted)
+    last = last._replace(curvature=last.curvature + flatness.filling[:, None, ...])
+    return sums._replace(stages=(*sums.stages[:-1], last)), flatness.lost
+
+
+def _jackknives(
+    plan: Plan, problem: Problem, fit: Resting, sums: Sums, lone: Array | None
+) -> tuple[Jackknife, ...]:
+    """One for each stage, where the plan asks for them."""
+    if plan.cov != "jackknife":
+        return ()
+    found = tuple(jackknife(plan, problem, fit, sums, j) for j in range(len(sums.stages)))
+    if lone is None:
+        return found
+    bk = problem.backend
+    dimensions = bk.xp.sum(bk.diagonal(lone), axis=(1, 2))
+    return tuple(own._replace(exists=own.exists & (dimensions < 0.5)) for own in found)
+
+
+def _with_leverage_checks(
+    plan: Plan,
+    problem: Problem,
+    fit: Resting,
+    sums: Sums,
+    found: Estimates,
+    wanted: Array,
+    lone: Array | None,
+) -> Estimates:
+    """What a sandwich cannot see, and how many clusters each coefficient rests on."""
+    aliased, n = problem.basis.aliased, problem.mass
+    root, bound = leverage_bound(plan, sums.weighted_gram, sums.lengths, aliased, n)
+    if plan.cov in CLUSTERED or plan.effective_df:
+        effective = effective_clusters(plan, problem, root, fit.beliefs, bound, wanted)
+        found = found._replace(effective_clusters=effective)
+    if (jackknifed := found.stages[-1].jackknifed) is not None:
+        wanted = wanted & ~jackknifed  # Where it exists, it makes up for leverage.
+    needed = wanted[:, None] & (bound > NEGLIGIBLE_UNSEEN)
+    return found._replace(
+        blind_spots=find_blind_spots(plan, problem, root, fit.beliefs, needed, lone)
+    )
 
 
 def finish(
@@ -126,8 +182,12 @@ def finish(
     *,
     restating: bool = False,
     per_row: bool = True,
+    lone: Array | None = None,
 ) -> Estimates:
-    """`restating` it for its derivatives leaves out what has none."""
+    """`restating` it for its derivatives leaves out what has none.
+
+    With absorbed effects, `lone` has the directions that rest on a single cluster.
+    """
     basis, size = problem.basis, problem.size
     if plan.cov is None:
         return _estimates(plan, basis, size, solutions, valid, None, None)[0]
@@ -140,20 +200,14 @@ def finish(
         adaptation = adaptation_of(problem, problem.rows, plan.estimator.loss, interim)
         factor = variance_factor(problem.rows, adaptation, solutions[-1], size.mass[:, None])
         sums = sums._replace(adapted=factor)
-    jackknives = tuple(
-        jackknife(
-            plan, problem, stage.curvature, functools.partial(fit.slopes, stage=j), sums.ways, j
-        )
-        for j, stage in enumerate(sums.stages * (plan.cov == "jackknife"))
-    )
+    measured, flat = valid & ~solutions[-1].exact[:, 0], None
+    if plan.inverts_curvature:
+        sums, flat = _with_flat_directions_filled(basis, sums, measured)
+    jackknives = _jackknives(plan, problem, fit, sums, lone)
     found, coef, centred = _estimates(plan, basis, size, solutions, valid, sums, gram, jackknives)
-    if sums.reach is not None and not restating:
-        wanted = valid & ~solutions[-1].exact[:, 0]
-        if jackknives:  # Where it exists, it makes up for leverage.
-            wanted = wanted & ~jackknives[-1][1]
-        found = found._replace(
-            blind_spots=find_blind_spots(plan, problem, sums.reach, fit.beliefs, wanted)
-        )
+    found = found._replace(flat=flat)
+    if plan.is_sandwich and not restating:
+        found = _with_leverage_checks(plan, problem, fit, sums, found, measured, lone)
     if plan.storage.streams or not per_row:
         return found
     rows, raw = (problem.source, problem.layout, basis, solutions), problem.raw

@@ -8,11 +8,11 @@ from robust_xp._backends import Array, backend_of, fused
 from robust_xp._backends.trees import add
 from robust_xp._descent.descent import Solution
 from robust_xp._descent.exact import plane_tolerance
-from robust_xp._estimators.blind_spots import Reach, row_lengths
+from robust_xp._estimators.blind_spots import row_lengths
 from robust_xp._estimators.clusters import ClusterTotals, by_cluster
 from robust_xp._estimators.density import ErrorTerms, Window, density_window, error_terms
 from robust_xp._estimators.settings import WEIGHTED, Plan
-from robust_xp._maths.autocovariance import join_stretches, stretch_of
+from robust_xp._maths.autocovariance import Bartlett, join_stretches, newey_west_lags, stretch_of
 from robust_xp._maths.linalg import product
 from robust_xp._maths.losses import Loss
 from robust_xp._maths.scales import OUTLIER_CUTOFF, scale_target, standardise
@@ -46,11 +46,13 @@ class Totals(NamedTuple):
     slope_squared: Array
     weight: Array
     moments: Moments | None
+    above: Array | None = None  # For the last stage: the outliers above the fit
+    below: Array | None = None
 
 
 class StageSums(NamedTuple):
     totals: Totals
-    curvature: Array | None  # W; for the weighted Type I, X′X under the robust weights
+    curvature: Array  # W; for the weighted Type I, X′X under the robust weights; None for Type I
     scale_effect: Array | None  # Σψ′(u)u·z
     filling: Array | None  # Under case weights: that matrix, or Type III's X′X, with their squares
 
@@ -63,7 +65,8 @@ class Sums(NamedTuple):
     gram: Array  # X′X for Type III; without the outliers for Type I
     n_kept: Array
     raw_scores: Array  # (B, stages, p): Σψ(u)·x, over the columns as given, centred and scaled
-    reach: Reach | None
+    weighted_gram: Array  # M, where W is inverted
+    lengths: tuple[Array, ...]  # For a sandwich: see `leverage_bound`
     meats: tuple[Array, ...] = ()  # Of each stage's sandwich, without clusters
     ways: tuple[ClusterTotals, ...] = ()  # For each way of grouping the rows
     adapted: Array | None = None  # (B, 1): the scalar of SMDM's covariance
@@ -119,14 +122,36 @@ def moments(design: Design, weight: Array, fitted: Array, u: Array) -> Moments:
     return Moments(*firsts, bk.dot(wf, fitted), bk.dot(wf, u), bk.dot(wu, u))
 
 
-def _meat(plan: Plan, design: Design, scores: Array) -> Any:
+def scale_scores(
+    design: Design, u: Array, terms: ErrorTerms, mean_rho: Array
+) -> tuple[Array, Array]:
+    """Of an S stage: each row's χ(u₀) − mean χ, which moves the scale; and Σχ′(u₀)u₀."""
+    chi = design.observed(terms.rho - mean_rho[..., None])
+    return chi, design.total(terms.weight * u * u)
+
+
+def mean_s_loss(plan: Plan, problem: Problem) -> Array | None:
+    """(B, 1), where a sandwich carries the error of an S scale."""
+    if (s_loss := plan.estimator.s_loss) is None or not plan.is_sandwich:
+        return None
+    return (scale_target(s_loss, problem.freedom) / problem.mass)[:, None]
+
+
+def kept_sums(design: Design, u: Array) -> tuple[Array, Array]:
+    """X′X of the rows that are no outliers, and their number."""
+    bk = design.backend
+    kept = design.counted(bk.xp.astype(bk.xp.abs(u) <= OUTLIER_CUTOFF, u.dtype))
+    return design.gram(kept), bk.total(kept)
+
+
+def sandwich_meat(plan: Plan, design: Design, scores: Array, window: Bartlett | None = None) -> Any:
     bk = backend_of(scores)
     if plan.layout.case_weights:
         # A row is one observation with a larger score, and not several with the same.
         present = bk.xp.astype(design.counted(design.ones()) > 0, scores.dtype)
         design, scores = replace(design, counts=present), design.counted(scores)
-    if plan.cov == "hac":
-        return stretch_of(scores, design.counts, plan.lags or 0)
+    if window is not None:
+        return stretch_of(scores, design.counts, window)
     if plan.groupings:
         # A first series of ones tells which clusters have rows in use.
         series = design.counted(bk.xp.concat([design.ones(), scores], axis=1))
@@ -134,13 +159,12 @@ def _meat(plan: Plan, design: Design, scores: Array) -> Any:
     return bk.matmul(design.counted(scores), bk.transposed(scores))
 
 
-def _reach(plan: Plan, design: Design, z: Array, belief: Array, n: Array) -> Reach:
+def _lengths(plan: Plan, design: Design, z: Array, belief: Array, n: Array) -> tuple[Array, ...]:
     bk = backend_of(z)
-    lengths = belief * bk.xp.sum(z * z, axis=1, keepdims=True) / n[:, None, None]
-    gram, lengths = bk.constant((Design(z, design.y).gram(design.counted(belief)), lengths))
+    lengths = bk.constant(belief * bk.xp.sum(z * z, axis=1, keepdims=True) / n[:, None, None])
     if plan.groupings:
-        return Reach(gram, by_cluster(plan.groupings[:2], design, design.counted(lengths)))
-    return Reach(gram, (row_lengths(plan, design, lengths),))
+        return by_cluster(plan.groupings[:2], design, design.counted(lengths))
+    return (row_lengths(plan, design, lengths),)
 
 
 def _raw_scores(design: Design, basis: Basis, layout: Layout, pulls: Array) -> Array:
@@ -156,7 +180,13 @@ def _raw_scores(design: Design, basis: Basis, layout: Layout, pulls: Array) -> A
 
 @fused
 def _block_sums(
-    design: Design, plan: Plan, basis: Basis, fit: Resting, n: Array, mean_rho: Array
+    design: Design,
+    plan: Plan,
+    basis: Basis,
+    fit: Resting,
+    n: Array,
+    mean_rho: Array,
+    window: Bartlett | None,
 ) -> tuple[Sums, tuple]:
     bk = backend_of(design.y)
     xp, estimator = bk.xp, plan.estimator
@@ -165,7 +195,8 @@ def _block_sums(
     pulls = []
     chi_slope = chi = kept_before = None
     for index in range(len(fit.stages)):
-        fitted, u, (rho, weight, slope, belief) = fit.terms(design, index)
+        fitted, u, terms = fit.terms(design, index)
+        rho, weight, slope, belief = terms
         psi = weight * u
         counted, counted_slope = design.counted(weight), design.counted(slope)
         counted_psi = design.counted(psi)
@@ -178,14 +209,19 @@ def _block_sums(
             bk.total(design.observed(counted if belief is weight else design.counted(belief))),
             None if is_s else moments(design, counted, fitted, u),
         )
+        if index == len(fit.stages) - 1:
+            totals = totals._replace(
+                above=design.total(xp.astype(u > OUTLIER_CUTOFF, u.dtype)),
+                below=design.total(xp.astype(u < -OUTLIER_CUTOFF, u.dtype)),
+            )
         effect = None
         if plan.is_sandwich:
             if is_s:
-                chi, chi_slope = design.observed(rho - mean_rho[..., None]), bk.dot(counted_psi, u)
+                chi, chi_slope = scale_scores(design, u, terms, mean_rho)
             scores = psi * z
             if is_s or estimator.has_s_scale:
                 scores, effect = xp.concat([scores, chi], axis=1), design.project(counted_slope * u)
-            meats.append(_meat(plan, design, scores))
+            meats.append(sandwich_meat(plan, design, scores, window))
         # A reweighted fit solves its equations on the rows that the raw one keeps.
         pull = kept_before * u if index and estimator.reweighted else counted_psi
         pulls.append(pull if design.root is None else pull * design.root)
@@ -199,31 +235,54 @@ def _block_sums(
 
     gram = n_kept = None
     if plan.cov == "type1":
-        kept = design.counted(xp.astype(xp.abs(u) <= OUTLIER_CUTOFF, u.dtype))
-        gram, n_kept = design.gram(kept), bk.total(kept)
+        gram, n_kept = kept_sums(design, u)
     elif plan.cov == "type3" and not plan.layout.case_weights:
         gram = design.plain_gram()
     scores = _raw_scores(design, basis, plan.layout, bk.constant(xp.concat(pulls, axis=1)))
-    reach = _reach(plan, design, z, belief, n) if plan.is_sandwich else None
-    return Sums(tuple(found), chi_slope, gram, n_kept, scores, reach), tuple(meats)
+    weighted = bk.constant(design.gram(design.counted(belief))) if plan.inverts_curvature else None
+    sums = Sums(
+        stages=tuple(found),
+        chi_slope=chi_slope,
+        gram=gram,
+        n_kept=n_kept,
+        raw_scores=scores,
+        weighted_gram=weighted,
+        lengths=_lengths(plan, design, z, belief, n) if plan.is_sandwich else (),
+    )
+    return sums, tuple(meats)
 
 
-def _join_in_order(a: tuple, b: tuple, lags: int) -> tuple:
+def last_lags(plan: Plan, n: Array) -> Array:
+    """For "hac", of members with n rows in use."""
+    bk, lags = backend_of(n), float(plan.lags or 0)
+    if plan.lags_by_rule:
+        return bk.at_most(newey_west_lags(bk.constant(n)), lags)
+    return bk.xp.full_like(n, lags)
+
+
+def _join_in_order(a: tuple, b: tuple, window: Bartlett) -> tuple:
     return add(a[0], b[0]), tuple(
-        join_stretches(*pair, lags) for pair in zip(a[1], b[1], strict=True)
+        join_stretches(*pair, window) for pair in zip(a[1], b[1], strict=True)
     )
 
 
 def final_sums(plan: Plan, problem: Problem, fit: Resting) -> Sums:
-    s_loss, mean_rho = plan.estimator.s_loss, None
-    if s_loss is not None and plan.is_sandwich:
-        mean_rho = (scale_target(s_loss, problem.freedom) / problem.mass)[:, None]
-    kernel = functools.partial(
-        _block_sums, plan=plan, basis=problem.basis, fit=fit, n=problem.mass, mean_rho=mean_rho
-    )
+    n, window = problem.mass, None
     if plan.cov == "hac":
-        join = functools.partial(_join_in_order, lags=plan.lags or 0)
-        sums, stretches = problem.rows.reduce(kernel, join, min_rows=8 * (plan.lags or 0))
+        width = last_lags(plan, n)[:, None, None] + 1
+        window = Bartlett(width=width, reach=min(plan.lags or 0, problem.source.n))
+    kernel = functools.partial(
+        _block_sums,
+        plan=plan,
+        basis=problem.basis,
+        fit=fit,
+        n=n,
+        mean_rho=mean_s_loss(plan, problem),
+        window=window,
+    )
+    if window is not None:
+        join = functools.partial(_join_in_order, window=window)
+        sums, stretches = problem.rows.reduce(kernel, join, min_rows=8 * window.reach)
         return sums._replace(meats=tuple(stretch.meat for stretch in stretches))
     sums, meats = problem.rows.reduce(kernel, min_rows=max(plan.groupings, default=0))
     if not plan.groupings:

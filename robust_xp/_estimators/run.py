@@ -7,19 +7,18 @@ from typing import Any, NamedTuple
 from robust_xp._backends import Array, backend_of, fused
 from robust_xp._backends.trees import tree_map
 from robust_xp._common.progress import announce
-from robust_xp._common.status import Status
 from robust_xp._descent.descent import Solution
-from robust_xp._estimators.blind_spots import TOLERABLE_UNSEEN, BlindSpots
-from robust_xp._estimators.covariances import TOLERABLE_DISTORTION, whole_gram
+from robust_xp._estimators.covariances import whole_gram
 from robust_xp._estimators.estimates import Estimates, Stage, finish
 from robust_xp._estimators.findings import Aliasing, BrokenLevels, find_aliasing, find_broken_levels
+from robust_xp._estimators.influence import LostVariance
 from robust_xp._estimators.lts import estimate_lts
 from robust_xp._estimators.m import estimate_m
 from robust_xp._estimators.mm import estimate_mm
 from robust_xp._estimators.s import estimate_s
 from robust_xp._estimators.settings import Given, Plan, least_rows
-from robust_xp._estimators.shortages import Shortages, find_shortages
 from robust_xp._estimators.smdm import estimate_smdm
+from robust_xp._estimators.unequal_variance import variance_factors
 from robust_xp._maths import random
 from robust_xp._maths.linalg import diagonal_matrix
 from robust_xp._preparation.basis import Basis
@@ -58,12 +57,14 @@ class Outcome(NamedTuple):
     aliasing: Aliasing | None = None
     broken_levels: BrokenLevels | None = None
     coded: Array | None = None  # (B, p): columns whose distant values were set aside
-    notable: Array | None = None  # (B,): false where there is surely nothing to refuse or caution
-    shortages: Shortages | None = None
-    blind_spots: BlindSpots | None = None
+    blind_spots: LostVariance | None = None
     two_ways: TwoWays | None = None
     absorbed: Any = None  # `Absorbed`, for a fit with such effects
     interim: Solution | None = None  # The MM fit within an SMDM fit
+    flat: LostVariance | None = None
+    effective_clusters: Array | None = None  # (B, p)
+    variance_factor: Array | None = None  # (B, p): how many times too small unequal variance
+    # makes each error; one where there is no evidence of it
 
 
 @fused
@@ -96,40 +97,26 @@ def _two_ways(found: Estimates, aliased: Array) -> TwoWays:
     return TwoWays(found.clusters, ~bk.is_definite(raised) & (stage.scale > 0))
 
 
-def _notable(outcome: Outcome) -> Array:
-    """Whether any of the findings that `_inference/cautions.py` puts into words holds."""
-    xp = backend_of(outcome.constant).xp
-    flags = [outcome.basis.aliased | outcome.coded]
-    flags += [stage.status != int(Status.CONVERGED) for stage in outcome.stages]
-    if outcome.broken_levels is not None:
-        flags += [outcome.broken_levels.size > 0, outcome.distortion > TOLERABLE_DISTORTION]
-    flags += outcome.shortages or ()
-    if outcome.blind_spots is not None:
-        flags.append(outcome.blind_spots.share > TOLERABLE_UNSEEN)
-    flags += [~stage.jackknifed for stage in outcome.stages if stage.jackknifed is not None]
-    if outcome.two_ways is not None:
-        flags.append(outcome.two_ways.indefinite)
-    return xp.any(xp.concat([f if f.ndim > 1 else f[:, None] for f in flags], axis=-1), axis=-1)
-
-
 @fused
 def outcome_of(
-    plan: Plan, survey: Survey, basis: Basis, optima: Array, found: Estimates, findings: tuple
+    plan: Plan, survey: Survey, basis: Basis, optima: Array | None, found: Estimates
 ) -> Outcome:
-    bk, constant = backend_of(survey.mass), _constant_columns(plan, survey)
-    xp, n = bk.xp, survey.mass
-    clusters = None if found.clusters is None else xp.min(found.clusters, axis=-1)
-    p, slopes = (
-        bk.total(xp.astype(~no, n.dtype)) for no in (basis.aliased, basis.aliased | constant)
-    )
-    optima = None if optima is None else basis.user_coef(optima)
-    known = basis, survey, constant, found.distortion, clusters, optima
-    outcome = Outcome(found.stages, *known, *findings)._replace(
-        shortages=None if plan.cov is None else find_shortages(plan, n, p, slopes, clusters),
+    xp = backend_of(survey.mass).xp
+    return Outcome(
+        stages=found.stages,
+        basis=basis,
+        survey=survey,
+        constant=_constant_columns(plan, survey),
+        distortion=found.distortion,
+        clusters=None if found.clusters is None else xp.min(found.clusters, axis=-1),
+        optima=None if optima is None else basis.user_coef(optima),
+        damping=None,
         blind_spots=found.blind_spots,
         two_ways=_two_ways(found, basis.aliased) if plan.crossed else None,
+        flat=found.flat,
+        effective_clusters=found.effective_clusters,
+        variance_factor=found.variance_factor,
     )
-    return outcome._replace(notable=_notable(outcome))
 
 
 def damping_of(plan: Plan, problem: Problem) -> Array | None:
@@ -161,9 +148,17 @@ def _fit_members(
     if plan.cov == "type1":
         gram = whole_gram(problem, whiten_all_rows(problem), differentiable=False)
     found = finish(plan, problem, solved.stages, valid, aliasing, gram, solved.interim)
-    findings = damping_of(plan, problem), aliasing, broken, solved.coded
-    outcome = outcome_of(plan, survey, problem.basis, solved.optima, found, findings)
-    return outcome._replace(interim=solved.interim)
+    if plan.cov is not None and not plan.is_sandwich:
+        shape = found.stages[-1].shape
+        factors = variance_factors(plan, problem, solved.stages, shape, valid, data)
+        found = found._replace(variance_factor=factors)
+    return outcome_of(plan, survey, problem.basis, solved.optima, found)._replace(
+        damping=damping_of(plan, problem),
+        aliasing=aliasing,
+        broken_levels=broken,
+        coded=solved.coded,
+        interim=solved.interim,
+    )
 
 
 def with_per_row(outcome: Outcome, fitted: tuple, damping: Array | None) -> Outcome:

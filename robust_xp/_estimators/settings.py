@@ -81,6 +81,7 @@ class Plan:
     cov: str | None
     """None for an inner fit, which needs only its estimates."""
     lags: int | None = None
+    """For "hac": the last lag; with `lags_by_rule`, a bound on it."""
     clusters: int | None = None
     """A bound on the cluster codes."""
     crossed: tuple[int, ...] = ()
@@ -88,6 +89,10 @@ class Plan:
     small_sample: bool = False
     absorbed: tuple[int, ...] = ()
     """For each absorbed factor, a bound on its codes."""
+    lags_by_rule: bool = False
+    """Whether each member's last lag follows from the number of its rows in use."""
+    effective_df: bool = False
+    """With `small_sample`: whether each coefficient has degrees of freedom of its own."""
 
     @property
     def groupings(self) -> tuple[int, ...]:
@@ -97,9 +102,23 @@ class Plan:
     def is_sandwich(self) -> bool:
         return self.cov in SANDWICHES
 
+    @property
+    def inverts_curvature(self) -> bool:
+        """Whether the covariance needs the inverse of W = Σψ′·xx′."""
+        return self.is_sandwich or self.cov in ("type2", "type3")
+
     def without_errors(self) -> "Plan":
         """For an inner fit."""
-        return replace(self, cov=None, lags=None, clusters=None, crossed=(), small_sample=False)
+        return replace(
+            self,
+            cov=None,
+            lags=None,
+            lags_by_rule=False,
+            clusters=None,
+            crossed=(),
+            small_sample=False,
+            effective_df=False,
+        )
 
 
 class Given(NamedTuple):

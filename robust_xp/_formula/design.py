@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from robust_xp._backends.host import whole_if_possible
+from robust_xp._common.cautions import Caution
 from robust_xp._common.labels import CodedFactor, Labelled, Labels
 from robust_xp._common.options import MOST_COLUMNS
 from robust_xp._formula.absorbed import absorbed_codes, bound_to_table
@@ -161,13 +162,14 @@ def _why_no_rows(factors: dict[str, Evaluated]) -> str:
     return f"no row is left to fit: {gaps or 'every weight is zero or missing'}"
 
 
-def undefined_caution(text: str, count: int, first: str = "") -> str:
-    return f"{text} is not a finite number on {count:,} of the rows{first}, which are dropped"
+def undefined_caution(text: str, count: int, first: str = "") -> Caution:
+    words = f"{text} is not a finite number on {count:,} of the rows{first}, which are dropped"
+    return Caution(words, "undefined term", (text,))
 
 
 def _cautions(
     model: Model, factors: dict[str, Evaluated], table: Table, dropping: np.ndarray
-) -> tuple[str, ...]:
+) -> tuple[Caution, ...]:
     found = [*model.cautions, *(text for e in model.expressions.values() for text in e.cautions)]
     for text, factor in factors.items():
         if len(rows := np.flatnonzero(factor.undefined & dropping)):

@@ -11,6 +11,7 @@ from importlib import import_module
 from types import ModuleType
 from typing import Any
 
+from robust_xp._common.cautions import Caution
 from robust_xp._formula.functions import COUNT, DEFERRING_NAMES, FUNCTION_NAMES, KEEP, WATCH
 from robust_xp._formula.uses import column_name, iso_dates, mark_uses
 from robust_xp._tables.table import Table, Use
@@ -53,7 +54,7 @@ class Expression:
     """Whether it reads neighbouring rows on purpose."""
     shifts_by_method: bool = False
     """Whether it does so by a method of pandas, and without groups."""
-    cautions: tuple[str, ...] = ()
+    cautions: tuple[Caution, ...] = ()
 
     def read(self, table: Table, whole_use: Use = Use.TERM) -> dict[str, Any]:
         """Its columns by their names in `code`; `whole_use` is for a factor that is just one."""
@@ -178,10 +179,11 @@ class _Resolver(ast.NodeTransformer):
             and self.uses.get(node) is not Use.LABELS
         )
         if hides:
-            self.expression.cautions += (
+            words = (
                 f"in {self.expression.text}, {node.id} is your variable, and not the level of the "
-                f"index. For the level write Q({node.id!r}).",
+                f"index. For the level write Q({node.id!r})."
             )
+            self.expression.cautions += (Caution(words, "hidden index level", (node.id,)),)
         return hides
 
     def _column(self, name: str, node: ast.AST) -> ast.AST:

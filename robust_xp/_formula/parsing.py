@@ -13,6 +13,7 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Factor, Term, Token
 
+from robust_xp._common.cautions import Caution
 from robust_xp._common.options import MOST_COLUMNS
 from robust_xp._formula.expressions import Expression, resolve
 from robust_xp._formula.terms import expanded, too_many
@@ -33,7 +34,7 @@ class Model:
     """Each term as the texts of its factors, without the constant."""
     intercept: bool
     offsets: tuple[Expression, ...] = ()
-    cautions: tuple[str, ...] = ()
+    cautions: tuple[Caution, ...] = ()
     absorbed: tuple[tuple[Expression, ...], ...] = ()
     """The terms after the bar: each a factor, or the crossing of several."""
 
@@ -229,10 +230,14 @@ def _refuse_idle_powers(tokens: list[Token]) -> None:
             )
 
 
-def _idle_products(tokens: list[Token]) -> tuple[str, ...]:
+def _idle_products(tokens: list[Token]) -> tuple[Caution, ...]:
     return tuple(
-        f"{a.token}{operator.token}{b.token} is just {a.token} in a formula. For its square write "
-        f"I({a.token}**2)."
+        Caution(
+            f"{a.token}{operator.token}{b.token} is just {a.token} in a formula. For its square "
+            f"write I({a.token}**2).",
+            "idle product",
+            (a.token,),
+        )
         for a, operator, b in zip(tokens, tokens[1:], tokens[2:], strict=False)
         if operator.token in ("*", ":") and a.kind in _FACTORS and a.token == b.token
     )

@@ -1,8 +1,11 @@
-"""The test of bias: whether least squares and an MM fit estimate the same coefficients."""
+"""The tests of bias: whether an MM fit has the slopes of least squares, or of its S stage."""
+
+from typing import Any
 
 from robust_xp._backends import Array, backend_of
+from robust_xp._common import options
 from robust_xp._descent.descent import Solution
-from robust_xp._estimators.density import belief_of
+from robust_xp._estimators.density import belief_of, density_window, error_terms
 from robust_xp._estimators.settings import Plan
 from robust_xp._inference.hypotheses import (
     TestResult,
@@ -12,15 +15,22 @@ from robust_xp._inference.hypotheses import (
 )
 from robust_xp._inference.passes import over_own_rows
 from robust_xp._inference.result import Result, refuse_absorbed
-from robust_xp._maths.linalg import congruence, inverse, ridged
+from robust_xp._maths.linalg import congruence, inverse, invert_lower, ridged
 from robust_xp._maths.losses import row_terms
 from robust_xp._maths.scales import standardise
+from robust_xp._maths.tuning import at_normal
 from robust_xp._preparation.basis import Basis
 from robust_xp._preparation.design import Design, make_design
 from robust_xp._preparation.precondition import whiten_all_rows
 from robust_xp._preparation.problem import Problem
 from robust_xp._rows.opening import open_rows
 from robust_xp._rows.source import Block, Rows
+
+_ROWS_AT_THE_NORMAL = 50.0
+"""The mean of the S loss's ψ′ is erratic on few rows, so it is averaged with so many at its value
+for normal errors. In simulations from 20 rows a coefficient, that keeps the size within 3 to 7%."""
+_LEAST_SLOPE = 0.25
+"""Of that value. Errors with one peak give more."""
 
 
 def _difference(
@@ -52,19 +62,81 @@ def _difference(
     return (plain @ whole.whiten - fit.coef @ basis.whiten)[:, 0, :] / fit.scale, shape
 
 
-def bias_test(fit: Result) -> TestResult:
+def _against_least_squares(fit: Result, absent: Array) -> Array:
+    mean_slope = fit.stage.totals.slope / fit.outcome.survey.mass
+    distance, shape = over_own_rows(fit, _difference, fit.stage.solution, mean_slope)
+    return quadratic_form(distance, shape, absent)
+
+
+def _rise_of_s_loss(
+    plan: Plan, rows: Rows, basis: Basis, mass: Array, s: Solution, mm: Solution, constant: Array
+) -> Array:
+    """Hausman's statistic, with the S loss itself as the measure of the slopes' difference.
+
+    Near its minimum, Σρ₀ rises by ½·m₀·D′X′X·D for a difference D, whose variance is X′X⁻¹ times
+    that of ψ₀/m₀ − ψ/m; the m are means of ψ′. The quadratic in D itself would reject far too
+    often, since the S loss has many shallow minima. `constant` is (B, p), and flags that column.
+    """
+    bk, (s_loss, loss) = backend_of(mass), plan.estimator.stage_losses
+    xp, layout = bk.xp, plan.layout
+    problem = Problem(open_rows(rows, plan.storage), layout, basis, mass)
+    own_column = xp.astype(constant, mass.dtype)[:, None, :]
+    level = own_column @ invert_lower(basis.whiten, basis.aliased)
+
+    def offset(design: Design) -> tuple[Array, Array]:
+        u, ones = standardise(design.residuals(mm.coef), mm.scale), design.fitted(level)
+        weighted = belief_of(loss, loss.weight(u)) * ones
+        return design.total(weighted * design.fitted(s.coef - mm.coef)), design.total(
+            weighted * ones
+        )
+
+    # Under skewed errors the two have different constants, so the MM slopes take that of S.
+    shift, size = problem.rows.reduce(offset)
+    coef = mm.coef + (shift / xp.where(size > 0, size, 1.0))[..., None] * level
+    window = density_window(problem, loss, mm.coef, mm.scale)
+
+    def sums(design: Design) -> tuple[Array, ...]:
+        at_s, moved, u = (
+            standardise(design.residuals(b), s.scale) for b in (s.coef, coef, mm.coef)
+        )
+        rho, weight, slope = s_loss.terms(moved)
+        own = error_terms(loss, u, None, window)
+        first, last = weight * moved, own.weight * u
+        parts = rho - s_loss.rho(at_s), slope, own.slope, first * first, first * last, last * last
+        return tuple(design.total(part)[:, 0] for part in parts)
+
+    rise, s_slope, slope, first, both, last = problem.rows.reduce(sums)
+    m_s = (s_slope + _ROWS_AT_THE_NORMAL * at_normal(s_loss).slope) / (mass + _ROWS_AT_THE_NORMAL)
+    ratio = m_s / (slope / mass)
+    variance = (first - ratio * (2 * both - ratio * last)) / mass
+    # A mean ψ₀′ that is small or negative would hide a rise, however large.
+    return (
+        2
+        * bk.at_least(rise, 0.0)
+        * bk.at_least(m_s, _LEAST_SLOPE * at_normal(s_loss).slope)
+        / variance
+    )
+
+
+def _against_s_stage(fit: Result) -> Array:
+    s, mm = (stage.solution for stage in fit.outcome.stages)
+    constant = fit.outcome.constant & ~fit.outcome.basis.aliased
+    return over_own_rows(fit, _rise_of_s_loss, s, mm, constant)
+
+
+def bias_test(fit: Result, against: Any) -> TestResult:
+    against = options.choice("against", against, ("ols", "s"))
     if fit.method != "mm":
         raise ValueError(
-            f"bias_test compares least squares with an MM fit, and this is an {fit.method.upper()} "
-            "fit; use fit_mm"
+            f"bias_test compares an MM fit with least squares or with its S stage, and this is an "
+            f"{fit.method.upper()} fit; use fit_mm"
         )
     refuse_absorbed(fit, "bias_test", "give the levels as dummies")
     if fit.plan.layout.case_weights:
         raise ValueError("under case_weights the statistic of bias_test is not χ²")
     bk, stage, outcome = fit.backend, fit.stage, fit.outcome
     warn_of_assumptions(fit, "the test of bias")
-    mean_slope = stage.totals.slope / outcome.survey.mass
-    distance, shape = over_own_rows(fit, _difference, stage.solution, mean_slope)
     absent = outcome.basis.aliased | outcome.constant
-    statistic = bk.xp.where(stage.scale > 0, quadratic_form(distance, shape, absent), bk.xp.nan)
+    statistic = _against_s_stage(fit) if against == "s" else _against_least_squares(fit, absent)
+    statistic = bk.xp.where(stage.scale > 0, statistic, bk.xp.nan)
     return test_result(statistic, bk.xp.sum(bk.xp.astype(~absent, bk.index_dtype), axis=-1))

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from robust_xp._backends import NUMPY, Array, backend_of, to_host
-from robust_xp._common.status import among, warn
+from robust_xp._common.cautions import warn_of_members
 from robust_xp._descent.descent import Solution
 from robust_xp._estimators.density import density_window, error_terms
 from robust_xp._estimators.derivatives import score_sums
@@ -167,6 +167,15 @@ def _least_loss(
     return _problem(plan, *data).rows.reduce(total)[:, 0]
 
 
+def _negative_deviance_words(among: str) -> str:
+    return (
+        f"the deviance statistic is negative{among}, and has no p value: the reduced fit has a "
+        "smaller loss than the full one, which is thus not at its best optimum. Compare the rows "
+        "that each rejects, and refit the full model with more trials, or by fit_m from the "
+        "reduced coefficients; or use wald_test."
+    )
+
+
 def deviance_statistic(full: Result, reduced: Result) -> TestResult:
     bk, scale, totals = full.backend, full.stage.scale, full.stage.totals
     xp = bk.xp
@@ -181,13 +190,8 @@ def deviance_statistic(full: Result, reduced: Result) -> TestResult:
         lower = comparable & (gain < -_ROUNDING * bk.eps(gain) * (totals.rho + totals.slope))
         gain = xp.where(lower, gain, bk.at_least(gain, 0.0))
         statistic = xp.where(comparable, 2 * gain * totals.slope / totals.psi_squared, xp.nan)
-        if not bk.is_traced(lower) and (members := to_host(lower)).any():
-            warn(
-                f"the deviance statistic is negative{among(members)}, and has no p value: the "
-                "reduced fit has a smaller loss than the full one, which is thus not at its best "
-                "optimum. Compare the rows that each rejects, and refit the full model with more "
-                "trials, or by fit_m from the reduced coefficients; or use wald_test."
-            )
+        if not bk.is_traced(lower):
+            warn_of_members(to_host(lower), _negative_deviance_words)
         return test_result(statistic, df, n - rank(full) if full.plan.small_sample else None)
 
 

@@ -194,7 +194,8 @@ class Statistics:
     def _all_slopes(self) -> TestResult:
         fit, basis = self._fit, self._fit.outcome.basis
         slopes = fit.stage.centred_coef * (basis.spread / basis.y_unit[..., None])
-        return wald_statistic(fit, slopes, lambda same: same, basis.aliased | fit.outcome.constant)
+        absent = basis.aliased | fit.outcome.constant
+        return wald_statistic(fit, slopes, lambda same: same, absent, involved=~absent)
 
     @_statistic()
     def rn2(self) -> Array:

@@ -1,16 +1,27 @@
 """Wald tests, and the result of any test."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from robust_xp._backends import Array, backend_of, to_host
 from robust_xp._common import stored
-from robust_xp._common.status import among, warn
-from robust_xp._estimators.settings import CLUSTERED
-from robust_xp._estimators.shortages import FEWEST_ROWS_FOR_LOSS_TESTS, too_few_for_joint_test
-from robust_xp._inference.error_cautions import IF_ALIKE, joint_test_caution
+from robust_xp._common.cautions import warn, warn_of_members
+from robust_xp._inference.cautions.of_errors import IF_ALIKE, unit_of
+from robust_xp._inference.cautions.shortages import (
+    FEWEST_ROWS_FOR_LOSS_TESTS,
+    joint_test_words,
+    too_few_for_joint_test,
+)
 from robust_xp._inference.intervals import beside
-from robust_xp._inference.result import Result, coefficients, degrees_of_freedom, rank
+from robust_xp._inference.result import (
+    Result,
+    coefficients,
+    error_margins,
+    independent_units,
+    joint_df,
+    rank,
+)
 from robust_xp._maths.linalg import apply, congruence, diagonal_matrix, inverse, ridged
 from robust_xp._preparation.basis import uncentring
 
@@ -55,15 +66,17 @@ def test_result(statistic: Array, df: Array, residual_df: Array | None = None) -
 
 def warn_of_assumptions(fit: Result, test: str, advice: str = "") -> None:
     """For the tests that do not use the fit's covariance."""
-    if fit.plan.cov in (*CLUSTERED, "hac"):
+    if fit.plan.groupings or fit.plan.cov == "hac":
         warn(f'{test} assumes independent errors, whatever cov="{fit.plan.cov}" allows.{advice}')
     n, p = fit.outcome.survey.n_obs, rank(fit)
     if fit.backend.is_traced(n, p):
         return
-    if (few := to_host(n) < FEWEST_ROWS_FOR_LOSS_TESTS * to_host(p)).any():
-        warn(
-            f"too few rows for {test}{among(few)}: it rejects a true hypothesis too often.{advice}"
-        )
+    warn_of_members(
+        to_host(n) < FEWEST_ROWS_FOR_LOSS_TESTS * to_host(p),
+        lambda among: (
+            f"too few rows for {test}{among}: it rejects a true hypothesis too often.{advice}"
+        ),
+    )
 
 
 def quadratic_form(distance: Array, shape: Array, absent: Array) -> Array:
@@ -74,9 +87,16 @@ def quadratic_form(distance: Array, shape: Array, absent: Array) -> Array:
 
 
 def wald_statistic(
-    fit: Result, distance: Array, restricted: Callable[[Array], Array], absent: Array
+    fit: Result,
+    distance: Array,
+    restricted: Callable[[Array], Array],
+    absent: Array,
+    involved: Array,
 ) -> TestResult:
-    """`restricted` makes the covariance of the `distance` from one of the centred coefficients."""
+    """`restricted` makes the covariance of the `distance` from one of the centred coefficients.
+
+    `absent` flags entries of the distance to leave out, and `involved` the coefficients in it.
+    """
     bk, outcome = backend_of(distance), fit.outcome
     xp, exact, shape = bk.xp, fit.stage.scale == 0, restricted(fit.stage.shape)
     df = xp.sum(xp.astype(~absent, bk.index_dtype), axis=-1)
@@ -86,31 +106,34 @@ def wald_statistic(
     if outcome.clusters is not None:
         # The cluster sums add up to zero, so they span one direction fewer than their number.
         known = known & (xp.astype(df, outcome.clusters.dtype) < outcome.clusters)
-    if outcome.blind_spots is not None:
-        margins, pairs = outcome.blind_spots.margin, absent[..., :, None] | absent[..., None, :]
-        for way in range(margins.shape[-3]):
-            margin = xp.where(pairs, 0.0, restricted(margins[..., way, :, :]))
-            known = known & bk.is_definite(ridged(margin, diagonal_matrix(absent, margin)))
-    return test_result(xp.where(known, statistic, xp.nan), df, degrees_of_freedom(fit))
+    for margin in error_margins(outcome):
+        margin = xp.where(absent[..., :, None] | absent[..., None, :], 0.0, restricted(margin))
+        known = known & bk.is_definite(ridged(margin, diagonal_matrix(absent, margin)))
+    return test_result(xp.where(known, statistic, xp.nan), df, joint_df(fit, involved))
 
 
 def _warn_of_sandwich(fit: Result, q: int, distance: Array, test: TestResult) -> None:
-    bk, outcome = fit.backend, fit.outcome
-    if not fit.plan.is_sandwich or bk.is_traced(test.statistic):
+    bk = fit.backend
+    if not fit.plan.inverts_curvature or bk.is_traced(test.statistic):
         return
     xp, measured = bk.xp, fit.stage.scale > 0
     lost = xp.isnan(test.statistic) & measured & ~xp.any(xp.isnan(distance), axis=-1)
-    if (members := to_host(lost)).any():
-        warn(
-            f'cov="{fit.plan.cov}" cannot estimate the variance of these restrictions'
-            f"{among(members)}, so the test is NaN: some combination of them rests on one or two "
-            f"{'rows' if outcome.clusters is None else 'clusters'}, or they are too many. Test "
-            f"fewer, or use {IF_ALIKE}."
+    cause = "the loss is flat along some combination of them"
+    if fit.plan.is_sandwich:
+        cause += f", or one rests on one or two {unit_of(fit)}s, or they are too many"
+    warn_of_members(
+        to_host(lost),
+        lambda among: (
+            f'cov="{fit.plan.cov}" cannot estimate the variance of these restrictions{among}, so '
+            f"the test is NaN: {cause}. Test fewer, or use {IF_ALIKE}."
+        ),
+    )
+    if fit.plan.is_sandwich:
+        few = too_few_for_joint_test(fit.plan, q, to_host(independent_units(fit.outcome)))
+        warn_of_members(
+            few & ~to_host(xp.isnan(test.statistic)),
+            lambda among: joint_test_words(fit, f"{q} restrictions{among}"),
         )
-    units = to_host(outcome.survey.mass if outcome.clusters is None else outcome.clusters)
-    few = too_few_for_joint_test(fit.plan, q, units) & ~to_host(xp.isnan(test.statistic))
-    if few.any():
-        warn(joint_test_caution(fit, f"{q} restrictions{among(few)}"))
 
 
 def _check_restrictions(fit: Result, R: Array) -> None:
@@ -152,6 +175,7 @@ def wald_test(fit: Result, R: Any, value: Any) -> TestResult:
     )
     distance = xp.where(blind[..., None], xp.nan, distance / size)
     absent = xp.zeros_like(distance, dtype=xp.bool)
-    test = wald_statistic(fit, distance, lambda shape: congruence(contrasts, shape), absent)
+    restricted, involved = functools.partial(congruence, contrasts), xp.any(R != 0, axis=0)
+    test = wald_statistic(fit, distance, restricted, absent, involved)
     _warn_of_sandwich(fit, R.shape[0], distance, test)
     return test

@@ -6,11 +6,13 @@ from typing import Any
 
 from robust_xp._backends import NUMPY, Array, backend_of, fused
 from robust_xp._common import options
-from robust_xp._common.status import warn
+from robust_xp._common.cautions import warn
 from robust_xp._inference.result import (
     Result,
+    coefficient_df,
     coefficients,
-    degrees_of_freedom,
+    error_margins,
+    joint_df,
     refuse_absorbed,
     standard_errors,
 )
@@ -30,13 +32,13 @@ def confidence_level(level: Any) -> float:
     return level
 
 
-def around(fit: Result, centre: Array, stderr: Array, level: Any) -> Array:
+def _around(fit: Result, centre: Array, stderr: Array, df: Array | None, level: Any) -> Array:
     probability = 0.5 + confidence_level(level) / 2
-    if (df := degrees_of_freedom(fit)) is None:
+    if df is None:
         half = statistics.NormalDist().inv_cdf(probability) * stderr
     else:
         df = fit.backend.xp.astype(df, fit.stage.scale.dtype)
-        half = stderr * fit.backend.t_quantile(probability, df)[..., None]
+        half = stderr * fit.backend.t_quantile(probability, df)
     # Not by stacking, which Dask cannot do where it has not counted the rows.
     sides = backend_of(half).asarray([-1, 1], half, half.dtype)
     return centre[..., None] + sides * half[..., None]
@@ -124,16 +126,16 @@ def predict_interval(fit: Result, X: Any, kind: Any, level: Any, weights: Any) -
     )
     kind = options.choice("kind", kind, ("mean", "observation"))
     X = new_rows(fit, X)
-    stage, basis, blind = fit.stage, fit.outcome.basis, fit.outcome.blind_spots
+    stage, basis = fit.stage, fit.outcome.basis
     variance = _variance_of_mean(X, basis, stage.shape, fit.intercept)
     xp = backend_of(variance).xp
-    if blind is not None:
-        for way in range(blind.margin.shape[-3]):
-            margin = _variance_of_mean(X, basis, blind.margin[..., way, :, :], fit.intercept)
-            variance = xp.where((margin < 0) | (variance < 0), float("nan"), variance)
+    for margin in error_margins(fit.outcome):
+        lost = _variance_of_mean(X, basis, margin, fit.intercept) < 0
+        variance = xp.where(lost | (variance < 0), float("nan"), variance)
     if kind == "observation":
         variance = variance + 1 / _precisions(fit, weights, X.shape[-2])
-    return around(fit, _mean(fit, X), stage.scale[..., None] * safe_sqrt(variance), level)
+    stderr, df = stage.scale[..., None] * safe_sqrt(variance), joint_df(fit, ~basis.aliased)
+    return _around(fit, _mean(fit, X), stderr, None if df is None else df[..., None], level)
 
 
 def z_values(fit: Result) -> Array:
@@ -144,10 +146,10 @@ def z_values(fit: Result) -> Array:
 
 def p_values(fit: Result) -> Array:
     bk, z = fit.backend, z_values(fit)
-    if (df := degrees_of_freedom(fit)) is None:
+    if (df := coefficient_df(fit)) is None:
         return 2 * bk.normal_cdf(-bk.xp.abs(z))
-    return bk.f_tail(z * z, bk.xp.ones_like(z), bk.xp.astype(df, z.dtype)[..., None])
+    return bk.f_tail(z * z, bk.xp.ones_like(z), bk.xp.astype(df, z.dtype))
 
 
 def confidence_intervals(fit: Result, level: Any) -> Array:
-    return around(fit, coefficients(fit), standard_errors(fit), level)
+    return _around(fit, coefficients(fit), standard_errors(fit), coefficient_df(fit), level)

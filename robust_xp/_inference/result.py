@@ -13,6 +13,7 @@ from robust_xp._common.labels import Labels
 from robust_xp._common.progress import count_pass, tick
 from robust_xp._estimators.blind_spots import MOST_UNSEEN
 from robust_xp._estimators.estimates import Stage
+from robust_xp._estimators.flat_directions import MOST_FLAT_SHARE
 from robust_xp._estimators.run import Outcome
 from robust_xp._estimators.settings import Given, Plan
 from robust_xp._rows.batches import batch_shape, flat_rows
@@ -120,13 +121,26 @@ def coefficients(fit: Result) -> Array:
     return where_determined(fit, fit.stage.coef)
 
 
+def lacks_error(outcome: Outcome) -> Array:
+    """Flags the coefficients that a sandwich cannot see, or that lie in a flat direction."""
+    flags = backend_of(outcome.constant).xp.zeros_like(outcome.constant)
+    for lost, most in ((outcome.blind_spots, MOST_UNSEEN), (outcome.flat, MOST_FLAT_SHARE)):
+        flags = flags if lost is None else flags | (lost.share > most)
+    return flags
+
+
+def error_margins(outcome: Outcome) -> list[Array]:
+    """The same for any combination c′β: it has an error if each c′·margin·c is positive."""
+    margins = [lost.margin for lost in (outcome.blind_spots, outcome.flat) if lost is not None]
+    return [own[..., j, :, :] for own in margins for j in range(own.shape[-3])]
+
+
 def _where_estimable(fit: Result, values: Array) -> Array:
-    """With NaN, too, for the coefficients whose variance a sandwich cannot see."""
     values = where_determined(fit, values)
-    if (blind := fit.outcome.blind_spots) is None:
+    if not fit.plan.inverts_curvature:
         return values
     with fit.on_device():
-        return backend_of(values).xp.where(blind.share > MOST_UNSEEN, float("nan"), values)
+        return backend_of(values).xp.where(lacks_error(fit.outcome), float("nan"), values)
 
 
 def standard_errors(fit: Result) -> Array:
@@ -151,19 +165,49 @@ def refuse_absorbed(fit: Result, what: str, advice: str) -> None:
         raise ValueError(f"{what} is not offered for a fit with absorbed effects; {advice}")
 
 
+def independent_units(outcome: Outcome) -> Array:
+    """The number of clusters, or else of rows."""
+    return outcome.survey.mass if outcome.clusters is None else outcome.clusters
+
+
 def degrees_of_freedom(fit: Result) -> Array | None:
-    """Those of Student's t; None where the normal is used."""
+    """Those of Student's t, with a last axis only if each coefficient has its own.
+
+    None where the normal is used.
+    """
     if not fit.plan.small_sample:
         return None
-    n, clusters = fit.outcome.survey.n_obs, fit.outcome.clusters
-    xp = fit.backend.xp
-    return (
-        n - xp.astype(rank(fit), n.dtype) if clusters is None else xp.astype(clusters, n.dtype) - 1
-    )
+    bk, outcome = fit.backend, fit.outcome
+    xp, n = bk.xp, outcome.survey.n_obs
+    if fit.plan.effective_df:
+        assert outcome.effective_clusters is not None
+        df = bk.at_least(bk.constant(outcome.effective_clusters) - 1, 1.0)
+        return xp.where(outcome.basis.aliased | xp.isnan(fit.stage.coef), xp.nan, df)
+    if outcome.clusters is not None:
+        return xp.astype(outcome.clusters, n.dtype) - 1
+    return n - 1 if fit.plan.cov == "jackknife" else n - xp.astype(rank(fit), n.dtype)
+
+
+def coefficient_df(fit: Result) -> Array | None:
+    """The same, with a last axis that broadcasts against the coefficients."""
+    df = degrees_of_freedom(fit)
+    return df if df is None or fit.plan.effective_df else df[..., None]
+
+
+def joint_df(fit: Result, involved: Array) -> Array | None:
+    """For a test or interval of several coefficients: the fewest of those that are `involved`."""
+    df = degrees_of_freedom(fit)
+    if df is None or not fit.plan.effective_df:
+        return df
+    xp = backend_of(involved).xp
+    return xp.min(xp.where(involved & ~fit.outcome.basis.aliased, df, xp.inf), axis=-1)
 
 
 def _first_stage(fit: Result, plan: Plan) -> Result:
-    outcome = fit.outcome._replace(stages=fit.outcome.stages[:1], interim=None)
+    """What was found of the last stage's errors alone is left out."""
+    outcome = fit.outcome._replace(
+        stages=fit.outcome.stages[:1], interim=None, flat=None, variance_factor=None
+    )
     return replace(fit, record=replace(fit.record, plan=plan), outcome=outcome)
 
 

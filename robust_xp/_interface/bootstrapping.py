@@ -5,14 +5,16 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from robust_xp._backends import Array, backend_of, to_host
+from robust_xp._backends import backend_of, to_host
 from robust_xp._backends.placement import Storage
 from robust_xp._bootstrap.program import Resamples, Shared, Study, run_bootstrap
 from robust_xp._bootstrap.replicates import Replicates
+from robust_xp._bootstrap.schemes import Scheme
 from robust_xp._common import options
+from robust_xp._common.cautions import among, is_withholding, warn, warn_of_members
 from robust_xp._common.labels import flagged_names, named
 from robust_xp._common.progress import showing
-from robust_xp._common.status import among, warn
+from robust_xp._common.status import Status
 from robust_xp._common.types import Seed, Values
 from robust_xp._estimators.blind_spots import MOST_UNSEEN
 from robust_xp._inference.result import coefficients, refuse_absorbed, unchanged_rows
@@ -35,36 +37,70 @@ def _run(study: Study, storage: Storage, *arrays: Any) -> Resamples:
     return backend_of(arrays[-1].key).compiled(run_bootstrap)(study, *arrays)
 
 
-def _warn_of_trouble(draws: Bootstrap, unseen: Array, study: Study) -> None:
-    bk = backend_of(unseen)
-    if bk.is_traced(draws.converged, unseen):
-        return
-    if (blind := to_host(unseen > MOST_UNSEEN)).any():
-        unit, advice = "row", 'Use scheme="residual"'
-        if study.scheme.clusters is not None:
-            unit, advice = "cluster", "Draw no inference on such coefficients"
+def _unit_of(scheme: Scheme) -> str:
+    if scheme.block is not None:
+        return f"blocks of {'up to ' * bool(scheme.shortest_block)}{scheme.block} rows"
+    unit = "row" if scheme.clusters is None else "cluster"
+    return f"a sign for each {unit}" if scheme.name == "wild" else f"{unit}s"
+
+
+def _warn_of_coefficients(draws: Bootstrap, made: Resamples, scheme: Scheme) -> None:
+    def names(flags: Any) -> str:
+        return named(flagged_names(draws.names, flags))
+
+    flat = to_host(made.flat)
+    blind = (to_host(made.unseen) > MOST_UNSEEN) & ~flat
+    unit, advice = "row", 'Use scheme="residual"'
+    if scheme.clusters is not None:
+        unit, advice = "cluster", "Draw no inference on such coefficients"
+    warn_of_members(
+        blind.any(axis=-1),
+        lambda among: (
+            f"the replicates of {names(blind)}{among} vary far too little: resampling cannot see "
+            f"the error of a {unit} that determines a coefficient alone, as with a dummy of its "
+            f"own. {advice}."
+        ),
+    )
+    warn_of_members(
+        flat.any(axis=-1),
+        lambda among: (
+            f"flat direction{among}: the loss does not curve along {names(flat)}, so the fast "
+            'method has no step to take there, and those replicates are NaN. Use method="refit".'
+        ),
+    )
+
+
+def _warn_of_failures(draws: Bootstrap, fit: Fit) -> None:
+    """Members without a fit have no replicates, and their status says so."""
+    failed = to_host(draws.n_failed) * (to_host(fit.status) != Status.INVALID)
+    if failed.any() and not is_withholding():  # Groups count theirs together.
         warn(
-            f"the replicates of {named(flagged_names(draws.names, blind))}"
-            f"{among(blind.any(axis=-1))} vary far too little: resampling cannot see the error of "
-            f"a {unit} that determines a coefficient alone, as with a dummy of its own. {advice}."
-        )
-    if blind.ndim == 1 and (failed := int(draws.n_failed)):
-        warn(
-            f"{failed} of {study.replicates} replicates failed and are left out: a resample left a "
-            "coefficient undetermined (a rare dummy's rows were not drawn), or did not converge"
+            f"{'up to ' * bool(failed.ndim)}{failed.max()} of {draws.converged.shape[-1]} "
+            f"replicates failed{among(failed > 0)} and are left out: a resample left a coefficient "
+            "undetermined (a rare dummy's rows were not drawn), or did not converge"
         )
 
 
 def _of_groups(fit: Any, **chosen: Any) -> Bootstrap:
     groups = fit._groups
-    draws = groups.over_packs(lambda pack: bootstrap(Fit(pack.fit), **chosen))
+    parts = groups.over_packs(lambda pack: bootstrap(Fit(pack.fit), **chosen))
     found = Replicates(
-        groups.gathered([own.coef for own in draws], axes=(2,)),
-        groups.gathered([own.scale for own in draws]),
-        groups.gathered([own.converged for own in draws], False),
+        coef=groups.gathered([own.coef for own in parts], axes=(2,)),
+        scale=groups.gathered([own.scale for own in parts]),
+        converged=groups.gathered([own.converged for own in parts], False),
     )
-    acceleration = groups.gathered([own._acceleration for own in draws], 0.0, (1,))
-    return Bootstrap(found, fit.coef, fit.aliased, acceleration, fit.names)
+    units = {own._unit for own in parts}
+    draws = Bootstrap(
+        _replicates=found,
+        _estimate=fit.coef,
+        _aliased=fit.aliased,
+        _acceleration=groups.gathered([own._acceleration for own in parts], 0.0, (1,)),
+        names=fit.names,
+        scheme=parts[0].scheme,
+        _unit=units.pop() if len(units) == 1 else "blocks of each group's own length",
+    )
+    _warn_of_failures(draws, fit)
+    return draws
 
 
 def bootstrap(
@@ -88,11 +124,13 @@ def bootstrap(
         method: "refit" solves each resample's equations; "fast" is the fast and robust
             bootstrap, one corrected weighted least-squares step, for M, S and MM.
         scheme: "pairs", "residual", "wild" (random signs), "cluster" or "block" (moving blocks).
-            With absorbed effects it is "cluster", also by default.
-        groups: Each row's cluster, for "cluster" (by default the fit's own) or "wild".
+            The default follows the fit: "cluster" if it has clusters or absorbed effects, "block"
+            after `cov="hac"`, and else "pairs". The result's `scheme` says which.
+        groups: Each row's cluster, for "cluster" or "wild"; by default the fit's own.
         strata: Each row's stratum, within which "pairs", "residual" and "cluster" draw. For a
             formula fit, this and `groups` may name a column of its table.
-        block: The length of a moving block; by default the cube root of the number of rows.
+        block: The length of a moving block; by default the cube root of the number of rows in use,
+            or one more than the fit's `lags` if those were given and that is more.
         full_search: Refit each resample from scratch, rather than from the fit's own optima.
         seed: A whole number or a JAX key.
         progress: Show a progress bar; by default only for long runs, on a terminal or notebook.
@@ -152,13 +190,19 @@ def bootstrap(
         with showing(False if bk.compiles else progress, "Bootstrap", replicates * members):
             arrays = data, result.outcome, result.given, shared
             made = bk.under_vmap(plan.storage, functools.partial(_run, study), *arrays)
-        found, acceleration, unseen = bk.without_derivative(
-            made, (data, result.given), _NO_DERIVATIVE
+        made = bk.without_derivative(made, (data, result.given), _NO_DERIVATIVE)
+        estimate, found = coefficients(result), made.replicates
+        blank = (bk.xp.isnan(estimate) | made.flat)[..., None, :]
+        draws = Bootstrap(
+            _replicates=found._replace(coef=bk.xp.where(blank, bk.xp.nan, found.coef)),
+            _estimate=estimate,
+            _aliased=result.outcome.basis.aliased,
+            _acceleration=made.acceleration,
+            names=result.names,
+            scheme=drawn.scheme.name,
+            _unit=_unit_of(drawn.scheme),
         )
-        estimate = coefficients(result)
-        found = found._replace(
-            coef=bk.xp.where(bk.xp.isnan(estimate)[..., None, :], bk.xp.nan, found.coef)
-        )
-        draws = Bootstrap(found, estimate, result.outcome.basis.aliased, acceleration, result.names)
-        _warn_of_trouble(draws, unseen, study)
+        if not bk.is_traced(draws.converged, made.unseen):
+            _warn_of_coefficients(draws, made, drawn.scheme)
+            _warn_of_failures(draws, fit)
     return draws

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 from robust_xp._backends import Array, backend_of, to_host
 from robust_xp._backends.placement import Storage
 from robust_xp._common import options
+from robust_xp._common.cautions import is_withholding, warn
+from robust_xp._common.labels import Labelled
 from robust_xp._common.progress import showing
-from robust_xp._common.status import warn
 from robust_xp._estimators.calling import fit_arrays
 from robust_xp._estimators.settings import CLUSTERED, Estimator, Given, Plan
 from robust_xp._inference.result import Record, Result, fingerprint
@@ -20,7 +21,12 @@ from robust_xp._interface.absorbing import (
     with_factors,
 )
 from robust_xp._interface.case_weights import normalised
-from robust_xp._interface.error_options import Errors, covariance_options, with_clusters
+from robust_xp._interface.error_options import (
+    Errors,
+    covariance_options,
+    with_clusters,
+    with_order_checked,
+)
 from robust_xp._interface.fit import Fit
 from robust_xp._interface.inputs import check_inputs, seed_key
 from robust_xp._interface.refusals import refuse_bad_values, refuse_failure, refuse_too_few_rows
@@ -119,13 +125,14 @@ def estimate(
     estimator = choose_estimator(n, p)
     if data.counts is None or by_case:
         refuse_too_few_rows(estimator, n, p, f"there are only {n} rows for {p} coefficients")
-    cov, lags = covariance_options(
+    errors = covariance_options(
         common.errors, estimator.method, inputs, common.weights.counts is not None, bool(columns)
     )
+    if errors.cov == "hac" and not isinstance(X, Labelled):  # A formula has checked its table.
+        labels = with_order_checked(labels, data)
     if columns:
-        refuse_what_is_not_offered(data, storage, estimator, cov)
+        refuse_what_is_not_offered(data, storage, estimator, errors.cov)
         storage = Storage()  # A memory map is read whole.
-    small_sample = options.flag("small_sample", common.errors.small_sample)
     tol = _default_tol(single, n <= sample_size(p), backend_of(data.y).compiles)
     tol = tol if common.tol is None else options.number("tol", common.tol)
     max_iter = DEFAULT_MAX_ITER if common.max_iter is None else common.max_iter
@@ -140,15 +147,25 @@ def estimate(
         data, labels, codes, absorbed = with_factors(data, labels, columns, drop, like)
         if groups is not None:
             data, clusters, crossed = with_clusters(data, groups, drop, like)
-        elif cov in CLUSTERED:
+        elif columns and errors.cov in CLUSTERED:
             data, clusters = clustered_by(data, labels.absorbed[0].name, codes[0], absorbed[0])
         data = normalised(data, like, drop) if by_case else data
         has_missing_rows = drop or data.weights is not None or data.counts is not None
         layout = Layout(intercept, single, has_missing_rows, case_weights=by_case)
         if estimator.method == "lts":
             layout = replace(layout, searched_whole_up_to=SHAKEN_UP_TO)
-        errors = cov, lags, clusters, crossed, small_sample
-        plan = Plan(estimator, layout, storage, drop, tol, max_iter, *errors, absorbed)
+        plan = Plan(
+            estimator=estimator,
+            layout=layout,
+            storage=storage,
+            drop=drop,
+            tol=tol,
+            max_iter=max_iter,
+            clusters=clusters,
+            crossed=crossed,
+            absorbed=absorbed,
+            **errors._asdict(),
+        )
         key, given = seed_key(seed, like), _given(start, fixed_scale, like, p, batch)
         inspect = None if batch else functools.partial(refuse_bad_values, plan, data, labels)
         with showing(False if bk.compiles else progress, f"{estimator.method.upper()} fit"):
@@ -157,13 +174,10 @@ def estimate(
             else:
                 outcome = fit_arrays(plan, data, key, given, inspect)
             mark = fingerprint(data, storage)
-    fit = Fit(Result(Record(plan, labels, mark), outcome, data, key, given, codes))
-    cautions = labels.cautions
-    if bk.is_traced(outcome.notable):
-        return fit
-    if to_host(outcome.notable).any():
-        refuse_failure(outcome)
-        cautions = fit.cautions
-    for caution in cautions:
-        warn(caution)
+        fit = Fit(Result(Record(plan, labels, mark), outcome, data, key, given, codes))
+        if not bk.is_traced(fit._result.stage.status):
+            refuse_failure(outcome)
+        if not is_withholding():  # Groups word their own.
+            for caution in fit.cautions:
+                warn(caution)
     return fit

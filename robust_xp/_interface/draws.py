@@ -28,6 +28,13 @@ class Bootstrap:
     _acceleration: Array
     names: tuple[str, ...]
     """Those of the coefficients."""
+    scheme: str | None = None
+    """One of "pairs", "residual", "wild", "cluster" or "block"; None if stored by release 0.1.0."""
+    _unit: str = ""
+    """What one draw of the scheme takes, in words."""
+
+    def _described(self) -> str:
+        return f'scheme "{self.scheme}" ({self._unit})' if self.scheme else "an unknown scheme"
 
     @property
     def _backend(self) -> Backend:
@@ -141,12 +148,16 @@ class Bootstrap:
     def __repr__(self) -> str:
         replicates = self.converged.shape[-1]
         return (
-            f"<Bootstrap: {replicates} replicates, {self.n_failed} failed, stderr={self.stderr!r}>"
+            f"<Bootstrap: {replicates} replicates, {self.n_failed} failed, {self._described()}, "
+            f"stderr={self.stderr!r}>"
         )
 
 
 register_tree(
     Bootstrap,
-    lambda b: ((b._replicates, b._estimate, b._aliased, b._acceleration), b.names),
-    lambda names, arrays: Bootstrap(*(*arrays, names)),
+    lambda b: (
+        (b._replicates, b._estimate, b._aliased, b._acceleration),
+        (b.names, b.scheme, b._unit),
+    ),
+    lambda words, arrays: Bootstrap(*arrays, *words),
 )

@@ -1,12 +1,15 @@
 """The options that choose a fit's standard errors."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import NUMPY, Array, backend_of, to_host
 from robust_xp._common import options
-from robust_xp._common.labels import SHUFFLED
+from robust_xp._common.labels import SHUFFLED, Labels
 from robust_xp._estimators.settings import CLUSTERED, COVARIANCES, OWN_COVARIANCES
 from robust_xp._interface.inputs import Inputs, cluster_codes
+from robust_xp._maths.autocovariance import newey_west_lags
+from robust_xp._preparation.layout import row_states
 from robust_xp._rows.arguments import with_rank
 from robust_xp._rows.source import Rows
 
@@ -20,18 +23,66 @@ class Errors(NamedTuple):
     small_sample: Any
 
 
-def default_lags(n: int) -> int:
-    """Newey and West's rule."""
-    return min(int(4 * (n / 100) ** (2 / 9)), n - 1)
+class Covariance(NamedTuple):
+    """The fields of a `Plan` that they settle."""
+
+    cov: str
+    lags: int | None
+    lags_by_rule: bool
+    small_sample: bool
+    effective_df: bool
+
+
+_WITH_EFFECTIVE_DF = ("sandwich", *CLUSTERED)
+_MOST_COUNTED = 2.0**31
+"""Stands for the sum of counts that JAX traces, and so bounds the default lags."""
+
+
+def _most_observations(data: Rows, counted: bool) -> float:
+    """A bound on the rows in use of any member, each as often as its count."""
+    if not counted:
+        return data.y.shape[-1]
+    bk = backend_of(data.counts)
+    if bk.is_traced(data.counts) or (bk.compiles and not bk.waits_to_compile(data.counts)):
+        return _MOST_COUNTED
+    with bk.working_on(data.counts):
+        counts = bk.xp.astype(data.counts, bk.default_float(data.counts))
+        counts = bk.xp.where(bk.xp.isfinite(counts) & (counts > 0), counts, 0.0)
+        return float(to_host(bk.xp.sum(counts, axis=-1)).max())
+
+
+def _last_lag(given: Any, inputs: Inputs, counted: bool) -> int:
+    if inputs.labels.shuffled:
+        raise ValueError(f'cov="hac" needs the rows in order, but {SHUFFLED}')
+    n = _most_observations(inputs.data, counted)
+    if given is None:
+        return int(newey_west_lags(NUMPY.xp.asarray([float(n)]))[0])
+    if (lags := options.whole("lags", given, 0)) >= n:
+        repeated = ", each as often as its count" * counted
+        raise ValueError(f"lags must be fewer than the {n:.0f} rows{repeated}; got {lags}")
+    return lags
+
+
+def _asks_for_effective_df(small_sample: Any, cov: str) -> bool:
+    if not isinstance(small_sample, str):
+        return False
+    if small_sample.strip().lower() != "effective":
+        raise TypeError(f'small_sample must be True or False, or "effective"; got {small_sample!r}')
+    if cov not in _WITH_EFFECTIVE_DF:
+        raise ValueError(
+            'small_sample="effective" counts the rows or clusters behind each error of '
+            f'cov="jackknife", "cluster" or "sandwich", but cov is "{cov}"; pass small_sample=True'
+        )
+    return True
 
 
 def covariance_options(
     errors: Errors, method: str, inputs: Inputs, counted: bool, absorbs: bool
-) -> tuple[str, int | None]:
+) -> Covariance:
     cov = options.choice("cov", errors.cov, (*COVARIANCES, *OWN_COVARIANCES))
     if cov in OWN_COVARIANCES and cov != method:
         raise ValueError(f'cov="{cov}" is for method="{cov}" alone; the nearest is cov="weighted"')
-    if absorbs and isinstance(errors.cov, options.Default):
+    if isinstance(errors.cov, options.Default) and (absorbs or inputs.groups is not None):
         cov = "cluster"
     for name, value, owners in (
         ("groups", inputs.groups, CLUSTERED),
@@ -40,19 +91,28 @@ def covariance_options(
         if value is not None and cov not in owners:
             listed = " or ".join(f'"{owner}"' for owner in owners)
             raise ValueError(f'{name} is for cov={listed}, but cov is "{cov}"; pass cov={listed}')
-    if cov in CLUSTERED and inputs.groups is None and not absorbs:
-        raise ValueError(f'cov="{cov}" needs groups, one label for each row')
-    if cov == "hac" and inputs.labels.shuffled:
-        raise ValueError(f'cov="hac" needs the rows in order, but {SHUFFLED}')
-    if cov != "hac":
-        return cov, None
-    n = inputs.data.y.shape[-1]
-    if errors.lags is None:
-        return cov, default_lags(n)
-    lags = options.whole("lags", errors.lags, 0)
-    if lags >= n and not counted:
-        raise ValueError(f"lags must be fewer than the {n} rows; got {lags}")
-    return cov, lags
+    if cov == "cluster" and inputs.groups is None and not absorbs:
+        raise ValueError('cov="cluster" needs groups, one label for each row')
+    effective_df = _asks_for_effective_df(errors.small_sample, cov)
+    return Covariance(
+        cov=cov,
+        lags=_last_lag(errors.lags, inputs, counted) if cov == "hac" else None,
+        lags_by_rule=cov == "hac" and errors.lags is None,
+        small_sample=effective_df or options.flag("small_sample", errors.small_sample),
+        effective_df=effective_df,
+    )
+
+
+def with_order_checked(labels: Labels, data: Rows) -> Labels:
+    """For cov="hac" on frames and series, whose index may tell the time."""
+    if labels.rows is None or backend_of(data.y) is not NUMPY:
+        return labels
+    from robust_xp._tables.table import index_alone  # These load pandas.
+    from robust_xp._tables.time_order import series_cautions
+
+    used = NUMPY.xp.logical_and(*row_states(data)).reshape(-1, len(labels.rows)).any(axis=0)
+    found = series_cautions('cov="hac"', index_alone(labels.rows), used)
+    return replace(labels, cautions=(*labels.cautions, *found))
 
 
 def without_unlabelled(data: Rows, codes: Array, like: Array) -> Rows:

@@ -21,7 +21,7 @@ from robust_xp._maths.trimming import FLAGGING, trimming_loss
 
 _BISQUARE_TUNING = 4.684
 """The manual's constant for 95% efficiency."""
-_TYPE1 = options.Default("type1")
+_TYPE1, _SMDM, _LTS = map(options.Default, ("type1", "smdm", "lts"))
 
 
 def fit_mm(
@@ -43,7 +43,7 @@ def fit_mm(
     cov: str = _TYPE1,
     groups: Values | None = None,
     lags: int | None = None,
-    small_sample: bool = False,
+    small_sample: bool | str = False,
     weights: Values | None = None,
     freq_weights: Values | None = None,
     case_weights: Values | None = None,
@@ -74,10 +74,14 @@ def fit_mm(
         intercept: Add a constant, as the first coefficient. Without it, a constant column of X
             counts as the constant.
         cov: "type1", "type2", "type3", "weighted", "sandwich", "cluster", "jackknife" or "hac".
-        groups: Each row's cluster, for "cluster" and "jackknife". For two-way clusters, a list of
-            two such columns, a frame, or an (n, 2) array.
-        lags: The last lag with Bartlett weight, for "hac"; by default ⌊4(n/100)^(2/9)⌋.
+            The jackknife leaves out one cluster at a time, or where there are none, one row.
+        groups: Each row's cluster, which makes "cluster" the default `cov`. For two-way clusters,
+            a list of two such columns, a frame, or an (n, 2) array.
+        lags: The last lag with Bartlett weight, for "hac"; by default ⌊4(n/100)^(2/9)⌋ for the
+            n rows in use.
         small_sample: Use Student's t and F in place of the normal and χ², and CR1 for "cluster".
+            With "effective", each coefficient has the degrees of freedom of the clusters or rows
+            that it rests on; that is for "jackknife", "cluster" and "sandwich".
         weights: Precisions: the fit is that of √weight·y on √weight·X. A weight of zero, of any
             kind, removes its row whatever that holds.
         freq_weights: Counts: the fit is that of the rows repeated so often.
@@ -124,10 +128,10 @@ def fit_smdm(
     compare: int = 4,
     seed: Seed = 0,
     intercept: bool = True,
-    cov: str = "smdm",
+    cov: str = _SMDM,
     groups: Values | None = None,
     lags: int | None = None,
-    small_sample: bool = True,
+    small_sample: bool | str = True,
     weights: Values | None = None,
     freq_weights: Values | None = None,
     case_weights: Values | None = None,
@@ -180,10 +184,10 @@ def fit_lts(
     compare: int = 10,
     seed: Seed = 0,
     intercept: bool = True,
-    cov: str = "lts",
+    cov: str = _LTS,
     groups: Values | None = None,
     lags: int | None = None,
-    small_sample: bool = False,
+    small_sample: bool | str = False,
     weights: Values | None = None,
     freq_weights: Values | None = None,
     case_weights: Values | None = None,
@@ -242,7 +246,7 @@ def fit_s(
     cov: str = _TYPE1,
     groups: Values | None = None,
     lags: int | None = None,
-    small_sample: bool = False,
+    small_sample: bool | str = False,
     weights: Values | None = None,
     freq_weights: Values | None = None,
     case_weights: Values | None = None,
@@ -292,7 +296,7 @@ def fit_m(
     cov: str = _TYPE1,
     groups: Values | None = None,
     lags: int | None = None,
-    small_sample: bool = False,
+    small_sample: bool | str = False,
     weights: Values | None = None,
     freq_weights: Values | None = None,
     case_weights: Values | None = None,

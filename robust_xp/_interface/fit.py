@@ -10,12 +10,13 @@ from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
 from robust_xp._backends import Array, backend_of, is_array, register_tree, register_trees
 from robust_xp._common import options, stored
+from robust_xp._common.cautions import Caution, warn
 from robust_xp._common.labels import NO_LABELS, SHUFFLED, Labelled, Labels
-from robust_xp._common.status import Status, warn
+from robust_xp._common.status import Status
 from robust_xp._common.types import Values
 from robust_xp._inference import intervals, per_row
 from robust_xp._inference.bias import bias_test
-from robust_xp._inference.cautions import cautions_of
+from robust_xp._inference.cautions.table import cautions_of
 from robust_xp._inference.goodness import Statistics
 from robust_xp._inference.hypotheses import TestResult, wald_test
 from robust_xp._inference.intervals import confidence_intervals, p_values, z_values
@@ -118,7 +119,10 @@ class Fit(Tabulated):
     @property
     @_on_device
     def df(self) -> Array | None:
-        """Degrees of freedom: n − p, or the clusters less one. None without `small_sample`."""
+        """Degrees of freedom: n − p, or the clusters less one. None without `small_sample`.
+
+        With `small_sample="effective"` they are (..., p), each coefficient's own.
+        """
         return degrees_of_freedom(self._result)
 
     @property
@@ -268,8 +272,11 @@ class Fit(Tabulated):
 
     @property
     @_on_device
-    def cautions(self) -> tuple[str, ...]:
-        """What was found that needs attention, and what to do. Inside a JAX trace, nothing."""
+    def cautions(self) -> tuple[Caution, ...]:
+        """What was found that needs attention, and what to do. Inside a JAX trace, nothing.
+
+        Each is a string, whose `kind` names it for programs, such as "unequal variance".
+        """
         return cautions_of(self._result)
 
     @property
@@ -389,8 +396,12 @@ class Fit(Tabulated):
         return wald_test(self._result, R, value)
 
     @_on_device
-    def bias_test(self) -> TestResult:
-        """Test that least squares has the slopes of this MM fit, so that no outlier biases it.
+    def bias_test(self, against: str = "ols") -> TestResult:
+        """Test that another estimator has the slopes of this MM fit.
+
+        Args:
+            against: "ols" asks whether outliers have moved least squares. "s" asks whether they
+                have moved this fit from its S stage, which resists them better.
 
         Examples:
             >>> import robust_xp as rxp
@@ -398,7 +409,7 @@ class Fit(Tabulated):
             >>> round(fit.bias_test().pvalue, 3)
             0.003
         """
-        return bias_test(self._result)
+        return bias_test(self._result, against)
 
     def __repr__(self) -> str:
         return f"<{self.method.upper()} fit: coef={self.coef!r}, scale={self.scale!r}>"

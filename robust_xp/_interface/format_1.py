@@ -13,6 +13,7 @@ from dataclasses import replace
 from typing import Any
 
 from robust_xp._backends import backend_of
+from robust_xp._common.cautions import Caution
 from robust_xp._common.status import FitWarning, Status
 from robust_xp._common.stored import class_of
 from robust_xp._descent.descent import Solution
@@ -77,9 +78,10 @@ def _layout(state: dict[str, Any]) -> dict[str, Any]:
 
 def _fit(record: Record, arrays: tuple[Any, ...]) -> Fit:
     if record.plan.estimator.loss.narrow:
-        caution = (
+        caution = Caution(
             "this fit was stored by release 0.1.0, whose standard errors for the median loss are "
-            "far too small. Fit it again."
+            "far too small. Fit it again.",
+            "old release",
         )
         record = replace(record, labels=replace(record.labels, cautions=(caution,)))
     return Fit(Result(record, *arrays))

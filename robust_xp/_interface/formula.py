@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from robust_xp._common.cautions import warn
 from robust_xp._common.labels import GROUP_KEYS, Labelled
-from robust_xp._common.status import warn
 from robust_xp._formula.encoding import columns_in_use
 from robust_xp._formula.parsing import parse
 from robust_xp._interface.by_name import choose_estimator

@@ -1,5 +1,6 @@
 """The result of `rxp.fit(..., by=)`: a batch whose members have rows of their own."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,6 +11,7 @@ import pandas as pd
 from robust_xp._backends import NUMPY, Array, to_host
 from robust_xp._backends.host import matching
 from robust_xp._common import stored
+from robust_xp._common.cautions import Caution
 from robust_xp._common.labels import Labelled, Labels
 from robust_xp._common.status import Status
 from robust_xp._formula.absorbed import crossed
@@ -17,6 +19,7 @@ from robust_xp._inference import goodness
 from robust_xp._inference.hypotheses import TestResult
 from robust_xp._inference.result import Result, raw_stage, s_stage
 from robust_xp._interface.fit import Fit
+from robust_xp._interface.group_cautions import group_cautions, group_notes
 from robust_xp._interface.groups import Groups, Pack
 from robust_xp._interface.inputs import is_plain
 from robust_xp._interface.restrictions import Coefficients, by_name
@@ -82,13 +85,19 @@ class GroupedFit(Fit):
     stderr = _by_member("stderr", axes=(1,))
     zvalues = _by_member("zvalues", axes=(1,))
     pvalues = _by_member("pvalues", axes=(1,))
-    df = _by_member("df", 0)
     aliased = _by_member("aliased", True, (1,))
     n_obs = _by_member("n_obs", 0)
     n_dropped = _by_member("n_dropped", 0)
     status = _by_member("status", Status.INVALID)
     converged = _by_member("converged", False)
     n_iter = _by_member("n_iter", 0)
+
+    @property
+    def df(self) -> Array | None:
+        own = self._groups.packs[0].fit.plan.effective_df
+        values = self._each(lambda fit: fit.df)
+        found = self._groups.gathered(values, np.nan if own else 0, (1,) * own)
+        return None if found is None else NUMPY.frozen(found)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -137,8 +146,12 @@ class GroupedFit(Fit):
         return self.members
 
     @property
-    def cautions(self) -> tuple[str, ...]:
-        return self._groups.cautions
+    def cautions(self) -> tuple[Caution, ...]:
+        return self._cautions
+
+    @functools.cached_property
+    def _cautions(self) -> tuple[Caution, ...]:
+        return group_cautions(self._groups)
 
     @property
     def stats(self) -> Any:
@@ -161,7 +174,8 @@ class GroupedFit(Fit):
         return self._summary(in_full=False)
 
     def _summary(self, in_full: bool) -> Summary:
-        return summarise_groups(self, [pack.fit for pack in self._groups.packs], in_full)
+        stacks = [pack.fit for pack in self._groups.packs]
+        return summarise_groups(self, stacks, group_notes(self._groups), in_full)
 
     def conf_int(self, level: float = 0.95) -> Array:
         return self._groups.gathered(self._each(lambda fit: fit.conf_int(level)), axes=(1,))
@@ -204,8 +218,8 @@ class GroupedFit(Fit):
 
         return self._test(self._groups.over_packs(test))
 
-    def bias_test(self) -> TestResult:
-        return self._test(self._each(Fit.bias_test))
+    def bias_test(self, against: str = "ols") -> TestResult:
+        return self._test(self._each(lambda fit: fit.bias_test(against)))
 
     def _test(self, tests: list[TestResult]) -> TestResult:
         parts = zip(zip(*tests, strict=True), (np.nan, 0, np.nan), strict=True)

@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from robust_xp._common.cautions import withholding
 from robust_xp._common.labels import WEIGHTS, Labelled, Labels
-from robust_xp._common.status import collecting
 from robust_xp._estimators.settings import least_rows
 from robust_xp._formula.absorbed import crossed
 from robust_xp._formula.encoding import Encoding
 from robust_xp._formula.factors import evaluate
 from robust_xp._formula.row_wise import is_row_wise
-from robust_xp._interface.error_options import default_lags
 from robust_xp._interface.fit import Fit
+from robust_xp._interface.group_cautions import no_fit
 from robust_xp._interface.groups import Groups, Pack
 from robust_xp._interface.reading import Reading
 from robust_xp._preparation.sampling import sample_size
@@ -60,7 +60,7 @@ def _lacking_levels(labels: Labels, codes: np.ndarray, count: int, used: np.ndar
 
 def _members(
     reading: Reading, X: Labelled, y: np.ndarray, codes: np.ndarray, count: int, alike: bool
-) -> tuple[list[_Member], dict[int, str]]:
+) -> tuple[list[_Member], dict[int, ValueError]]:
     """With the design that each group would have alone; and why some have none."""
     used = reading.usable & (codes >= 0) & np.isfinite(y) & np.isfinite(X.values).all(axis=1)
     own = _lacking_levels(X.labels, codes, count, used) | (not alike)
@@ -77,7 +77,7 @@ def _members(
             except ValueError as error:
                 # A category with one level in this group is aliased in the table's design.
                 if not alike:
-                    failures[number] = str(error)
+                    failures[number] = error
                     continue
         members.append(member)
     return members, failures
@@ -91,9 +91,8 @@ def _kind(member: _Member, shared: Labels, options: dict[str, Any]) -> tuple[Any
     p = k + options["intercept"]
     # Longer data are searched on a sample, which padding would change.
     length = int(math.log(n, _MOST_PADDING)) if n <= sample_size(p) else -n
-    lags = default_lags(n) if str(options.get("cov")).lower() == "hac" else None
     clusters = tuple(way.tobytes() for way in _clusters(member, options) or ())
-    return labels.columns, member.X.dtype, length, default_trials(n, p), lags, clusters
+    return labels.columns, member.X.dtype, length, default_trials(n, p), clusters
 
 
 def _clusters(member: _Member, options: dict[str, Any]) -> tuple[np.ndarray, ...] | None:
@@ -161,18 +160,24 @@ def fit_groups(reading: Reading, estimator: Callable[..., Fit]) -> Groups:
     packs, offset = [], None if X.labels.offset is None else X.labels.offset.copy()
     for stack in stacks.values():
         try:
-            with collecting():  # The cautions are given by group.
+            with withholding():  # The cautions are given by group.
                 fit, rows = _fit_stack(stack, X.labels, options, estimator)
         except ValueError as error:
-            failures |= dict.fromkeys((member.number for member in stack), str(error))
+            failures |= dict.fromkeys((member.number for member in stack), error)
             continue
         numbers, own = (tuple(getattr(m, part) for m in stack) for part in ("number", "labels"))
         packs.append(Pack(fit._result, np.array(numbers), rows, own))
     if not packs:
-        raise ValueError(next(iter(failures.values())))
+        raise next(iter(failures.values()))
     for member in members if offset is not None else ():
         if member.labels is not None:
             offset[member.rows] = member.labels.offset  # type: ignore[index]
-    labels = replace(X.labels, offset=offset, absorb=None, cautions=X.labels.cautions * alike)
-    weighted = "weights" in options
-    return Groups(tuple(packs), index, codes, labels, tuple(failures.items()), weighted)
+    cautions = X.labels.cautions * alike + reading.series_cautions(X, y, codes)
+    return Groups(
+        packs=tuple(packs),
+        index=index,
+        codes=codes,
+        labels=replace(X.labels, offset=offset, absorb=None, cautions=cautions),
+        failures=tuple((number, no_fit(error)) for number, error in failures.items()),
+        weighted="weights" in options,
+    )

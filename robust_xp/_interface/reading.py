@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from robust_xp._common.cautions import Caution
 from robust_xp._common.labels import GROUP_KEYS, WEIGHTS, Labelled
 from robust_xp._formula.design import build
 from robust_xp._formula.factors import refuse_numbers_as_text
@@ -15,6 +16,7 @@ from robust_xp._formula.variables import with_variables
 from robust_xp._interface.inputs import label_columns
 from robust_xp._tables import frames
 from robust_xp._tables.table import Table, Use, as_series, as_table
+from robust_xp._tables.time_order import series_cautions
 
 PER_ROW = (*WEIGHTS, *GROUP_KEYS)
 _MOST_KEYS = 8
@@ -44,8 +46,20 @@ class Reading:
         X, y = build(self.model, table, self.usable[part], self.drops)
         y[self.unclustered[part]] = np.nan
         if self.by is None:  # Fits by groups have no plots.
-            X = X._replace(labels=with_variables(X.labels, table, self.usable))
+            labels = with_variables(X.labels, table, self.usable)
+            cautions = labels.cautions + self.series_cautions(X, y)
+            X = X._replace(labels=replace(labels, cautions=cautions))
         return X, y
+
+    def series_cautions(
+        self, X: Labelled, y: np.ndarray, groups: np.ndarray | None = None
+    ) -> tuple[Caution, ...]:
+        """Where cov="hac" is asked for, of rows that are no time series within the `groups`."""
+        if str(self.options.get("cov")).strip().lower() != "hac":
+            return ()
+        used = self.usable & np.isfinite(y) & np.isfinite(X.values).all(axis=1)
+        used = used if groups is None else used & (groups >= 0)
+        return series_cautions('cov="hac"', self.table, used, groups)
 
 
 def named_columns(table: Table, options: Mapping[str, Any]) -> dict[str, str]:

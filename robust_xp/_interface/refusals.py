@@ -12,6 +12,18 @@ from robust_xp._preparation.survey import NOWHERE, Survey
 from robust_xp._rows.source import Rows
 
 
+class NoFit(ValueError):
+    """The values allow no fit. Groups that fail for the same `cause` share one caution."""
+
+    cause = ""
+
+
+def _no_fit(cause: str, message: str) -> NoFit:
+    error = NoFit(message)
+    error.cause = cause
+    return error
+
+
 def _scalar(array: Any) -> int:
     return int(to_host(array).reshape(()))
 
@@ -20,13 +32,15 @@ def _refuse_bad_weight(weights: dict[str, Any], labels: Labels, row: int) -> Non
     for name, values in weights.items():
         if values is not None and (value := float(to_host(values[row]))) < 0:
             shown = "" if name == "case_weights" else f" ({value:g})"  # Those have been rescaled.
-            raise ValueError(
+            raise _no_fit(
+                "negative weight",
                 f"{name} is negative{shown} at {labels.row_name(row)}; "
-                "weights must be positive, or zero to leave a row out"
+                "weights must be positive, or zero to leave a row out",
             )
-    raise ValueError(
+    raise _no_fit(
+        "count",
         f"freq_weights is {value:g} at {labels.row_name(row)}; these are counts and must be "
-        "whole numbers, so pass survey weights as case_weights=, and precisions as weights="
+        "whole numbers, so pass survey weights as case_weights=, and precisions as weights=",
     )
 
 
@@ -44,20 +58,22 @@ def _refuse_missing(
     where, value = next((place for place in places if not math.isfinite(place[1])), places[-1])
     found = "NaN (or masked)" if math.isnan(value) else f"{value}"
     name, _, column = where.partition(", ")
-    raise ValueError(
+    raise _no_fit(
+        "missing value",
         f"{name} holds {found} at {labels.row_name(row)}{column and ', ' + column}; "
         f"{count} row{'s have' if count > 1 else ' has'} missing or infinite values. "
-        'Mend them, or pass missing="drop" to fit without them'
+        'Mend them, or pass missing="drop" to fit without them',
     )
 
 
 def refuse_too_few_rows(estimator: Estimator, n: int, p: int, found: str) -> None:
     if n <= p:
-        raise ValueError(f"{found}; a fit needs more rows than coefficients")
+        raise _no_fit("too few rows", f"{found}; a fit needs more rows than coefficients")
     if n < least_rows(estimator.method, p):
-        raise ValueError(
+        raise _no_fit(
+            "too few rows for LTS",
             f"{found}; LTS needs more than twice as many rows as coefficients, so use "
-            'method="smdm" or fewer columns'
+            'method="smdm" or fewer columns',
         )
 
 
@@ -82,22 +98,26 @@ def _refuse_saturation(outcome: Outcome) -> None:
     absorbed, n = outcome.absorbed, _scalar(outcome.survey.n_obs)
     effects = int((to_host(absorbed.levels) - to_host(absorbed.redundant)).sum())
     if n <= effects + (slopes := int((~to_host(outcome.basis.aliased)).sum())):
-        raise ValueError(
+        raise _no_fit(
+            "too many effects",
             f"only {n:,} rows are left for {effects:,} effects and {slopes} slopes, after leaving "
             f"out {to_host(absorbed.singletons).sum():,} that are alone in a level; absorb fewer "
-            "factors, or ones with more rows a level"
+            "factors, or ones with more rows a level",
         )
 
 
 def refuse_failure(outcome: Outcome) -> None:
     """A single problem that has no fit is an error; in a batch, it is only a status."""
-    status = to_host(outcome.stages[-1].status)
-    if status.ndim == 0 and status == Status.INVALID:
+    status = outcome.stages[-1].status
+    if status.ndim == 0 and to_host(status) == Status.INVALID:
         if outcome.absorbed is not None:
             _refuse_saturation(outcome)
         if outcome.clusters is not None and _scalar(outcome.clusters) < 2:
-            raise ValueError("the rows in use are a single cluster; clustered errors need two")
-        raise ValueError(
+            raise _no_fit(
+                "single cluster", "the rows in use are a single cluster; clustered errors need two"
+            )
+        raise _no_fit(
+            "rejected",
             "no fit was found: every row was rejected, or the arithmetic overflowed. A fixed scale "
-            "may be far too small, or start far from the data; float64 has more range than float32"
+            "may be far too small, or start far from the data; float64 has more range than float32",
         )

@@ -4,10 +4,10 @@ import math
 from typing import Any, NamedTuple
 
 from robust_xp._backends import NUMPY, Array, backend_of, to_host
-from robust_xp._bootstrap.schemes import EXACT_UNITS, SCHEMES, Scheme
+from robust_xp._bootstrap.schemes import EXACT_UNITS, SCHEMES, Scheme, cube_root_rule
 from robust_xp._common import options
+from robust_xp._common.cautions import warn
 from robust_xp._common.labels import SHUFFLED
-from robust_xp._common.status import warn
 from robust_xp._inference import per_row
 from robust_xp._inference.result import Result, refuse_absorbed
 from robust_xp._interface.inputs import cluster_codes, is_plain, ways_of
@@ -51,22 +51,36 @@ def _codes(fit: Result, name: str, labels: Any) -> tuple[Array, int]:
     return codes, bound
 
 
-def _clusters(fit: Result, name: str, groups: Any) -> tuple[Array | None, int | None]:
-    if groups is not None:
-        if name not in ("cluster", "wild"):
-            raise ValueError(f'groups is for scheme="cluster" or "wild", but scheme is "{name}"')
-        return _codes(fit, "groups", groups)
-    if name != "cluster":
-        return None, None
-    if fit.plan.crossed:
+def _coarser_way(fit: Result, name: str, chosen: bool) -> tuple[Array, int]:
+    if chosen and name == "cluster":
         raise ValueError(
             'scheme="cluster" resamples one way of clustering, and the fit has two; pass one of '
             "them as groups"
         )
+    way = int(fit.plan.groupings[1] < fit.plan.groupings[0])
+    warn(
+        f"the fit has two ways of clustering, and the bootstrap takes only the "
+        f"{('first', 'second')[way]}, which has the fewer clusters, so its intervals may be too "
+        "narrow. Prefer the fit's own, or choose the way with groups=."
+    )
+    assert fit.data.extra is not None
+    return fit.data.extra[..., way], fit.plan.groupings[way]
+
+
+def _clusters(fit: Result, name: str, groups: Any, chosen: bool) -> tuple[Array | None, int | None]:
+    """`chosen` is whether the user named the scheme."""
+    if groups is not None:
+        if name not in ("cluster", "wild"):
+            raise ValueError(f'groups is for scheme="cluster" or "wild", but scheme is "{name}"')
+        return _codes(fit, "groups", groups)
+    if name not in ("cluster", "wild"):
+        return None, None
+    if fit.plan.crossed:
+        return _coarser_way(fit, name, chosen)
     if fit.data.extra is None and fit.plan.absorbed:
         codes = fit.backend.at_least(fit.codes[0], 0)
         return with_rank(codes, fit.data.y.ndim - 1, 1), fit.plan.absorbed[0]
-    if fit.data.extra is None:
+    if fit.data.extra is None and name == "cluster":
         raise ValueError('scheme="cluster" needs groups, one label for each row')
     return fit.data.extra, fit.plan.clusters
 
@@ -113,19 +127,47 @@ def _warn_of_small_strata(strata: Array, unit: str) -> None:
         )
 
 
-def _block(fit: Result, name: str, block: Any, most: int) -> int | None:
+def _warn_of_disorder(fit: Result) -> None:
+    """A fit with cov="hac" has a caution for this already."""
+    labels = fit.labels
+    if fit.plan.cov == "hac" or (labels.rows is None and labels.table is None):
+        return
+    from robust_xp._tables.table import as_table, index_alone  # These load pandas.
+    from robust_xp._tables.time_order import series_cautions
+
+    if labels.lazy_rows is not None or fit.backend.is_traced(fit.stage.scale):
+        return
+    table = as_table(labels.table) or index_alone(labels.rows)
+    used = ~NUMPY.xp.isnan(to_host(per_row.standardised(fit))).reshape(-1, table.n_rows).all(axis=0)
+    for caution in series_cautions("the block bootstrap", table, used):
+        warn(caution)
+
+
+def _blocks(fit: Result, name: str, block: Any) -> tuple[int | None, int | None]:
+    """The `block` and `shortest_block` of a `Scheme`."""
     if name != "block":
         if block is not None:
             raise ValueError(f'block is for scheme="block", but scheme is "{name}"')
-        return None
+        return None, None
     if fit.labels.shuffled:
         raise ValueError(f'scheme="block" needs the rows in order, but {SHUFFLED}')
-    n_obs = fit.outcome.survey.n_obs
-    used = fit.data.y.shape[-1] if fit.backend.is_traced(n_obs) else int(to_host(n_obs).max())
-    block = math.ceil(most ** (1 / 3)) if block is None else options.whole("block", block, 1)
-    if block >= used:
-        raise ValueError(f"block must be shorter than the {used} rows; got {block}")
-    return block
+    _warn_of_disorder(fit)
+    n_obs, plan = fit.outcome.survey.n_obs, fit.plan
+    if fit.backend.is_traced(n_obs):
+        n = fit.data.y.shape[-1]
+        fewest, most = 1 if plan.layout.has_missing_rows else n, n
+    else:
+        fewest, most = int(to_host(n_obs).min()), int(to_host(n_obs).max())
+    if block is not None:
+        least = longest = options.whole("block", block, 1)
+    else:
+        # Blocks of this length weigh the lags as Bartlett's kernel does.
+        chosen = 0 if plan.lags is None or plan.lags_by_rule else min(plan.lags + 1, most // 2)
+        by_rule = cube_root_rule(NUMPY.xp.asarray([fewest, most], dtype=float))
+        least, longest = (max(int(length), chosen) for length in by_rule)
+    if longest >= most:
+        raise ValueError(f"block must be shorter than the {most} rows; got {longest}")
+    return longest, least if least < longest else None
 
 
 def _scheme(fit: Result, name: str, clusters: int | None, strata: int | None, block: Any) -> Scheme:
@@ -152,22 +194,39 @@ def _scheme(fit: Result, name: str, clusters: int | None, strata: int | None, bl
     # Traced labels leave gaps among the cluster codes.
     complete = not fit.plan.layout.has_missing_rows and (clusters is None or clusters < n)
     complete = complete and name != "residual" and not fit.plan.absorbed
-    return Scheme(name, clusters, _block(fit, name, block, most), draws, counted, complete, strata)
+    block, shortest_block = _blocks(fit, name, block)
+    return Scheme(
+        name=name,
+        clusters=clusters,
+        block=block,
+        draws=draws,
+        counted=counted,
+        complete=complete,
+        strata=strata,
+        shortest_block=shortest_block,
+    )
+
+
+def _default_scheme(fit: Result) -> str:
+    """It keeps together the rows that the fit takes to be dependent."""
+    if fit.plan.absorbed or fit.plan.groupings:
+        return "cluster"
+    return "block" if fit.plan.cov == "hac" else "pairs"
 
 
 def resampling(fit: Result, scheme: Any, groups: Any, strata: Any, block: Any) -> Resampling:
-    name = options.choice("scheme", scheme, SCHEMES)
-    if fit.plan.absorbed and isinstance(scheme, options.Default):
-        name = "cluster"
+    chosen = not isinstance(scheme, options.Default)
+    name = options.choice("scheme", scheme, SCHEMES) if chosen else _default_scheme(fit)
     if name != "cluster":
         refuse_absorbed(fit, f'scheme="{name}"', 'use scheme="cluster"')
-    codes, clusters = _clusters(fit, name, groups)
+    codes, clusters = _clusters(fit, name, groups, chosen)
     known = None if codes is None else backend_of(codes).at_least(codes, 0)
     if strata is None:
         return Resampling(_scheme(fit, name, clusters, None, block), known, None)
     if name in ("wild", "block"):
         raise ValueError(
             f'strata is for scheme="pairs", "cluster" or "residual", but scheme is "{name}"'
+            + ', as by default after cov="hac"' * (not chosen)
         )
     strata, bound = _codes(fit, "strata", strata)
     found = _scheme(fit, name, clusters, bound, block)

@@ -9,6 +9,21 @@ from typing import NamedTuple
 from robust_xp._backends import Array, backend_of
 
 
+class Bartlett(NamedTuple):
+    """The weights 1 − lag/width."""
+
+    width: Array  # (B, 1, 1): one more than each member's last lag
+    reach: int  # A bound on the rows that a lag spans
+
+
+def newey_west_lags(n: Array) -> Array:
+    """Their rule ⌊4(n/100)^(2/9)⌋, but fewer than the n rows."""
+    bk = backend_of(n)
+    n = bk.at_least(bk.xp.floor(n + 0.5), 1.0)
+    # The factor keeps a whole number whole, whichever way the power is rounded.
+    return bk.xp.minimum(bk.xp.floor(4.000001 * (n / 100) ** (2 / 9)), n - 1)
+
+
 class Series(NamedTuple):
     scores: Array  # (B, q, m), the rows in use first
     counts: Array  # (B, 1, m)
@@ -54,10 +69,10 @@ def _first(series: Series, lags: int) -> Series:
     return _each(cut, series)
 
 
-def _meat(series: Series, lags: int) -> Array:
+def _meat(series: Series, window: Bartlett) -> Array:
     scores, counts = series
     bk = backend_of(scores)
-    xp, m, width = bk.xp, scores.shape[-1], lags + 1.0
+    xp, m, width = bk.xp, scores.shape[-1], window.width
     position = bk.arange(m, scores)
 
     def between(gap: Array, left: Array, right: Array) -> Array:
@@ -83,21 +98,21 @@ def _meat(series: Series, lags: int) -> Array:
     room = bk.at_least(width - counts, 0.0)
     own = width * counts - (width * (width**2 - 1) - room * (room * room - 1)) / (3 * width)
     first = (0.5 * xp.where(counts == 1, 1.0, own) * scores, xp.zeros_like(counts))
-    half = scores @ bk.transposed(bk.repeat(min(lags, m - 1), add_lag, first)[0])
+    half = scores @ bk.transposed(bk.repeat(min(window.reach, m - 1), add_lag, first)[0])
     return half + bk.transposed(half)
 
 
-def stretch_of(scores: Array, counts: Array | None, lags: int) -> Stretch:
+def stretch_of(scores: Array, counts: Array | None, window: Bartlett) -> Stretch:
     xp = backend_of(scores).xp
     ones = xp.ones_like(scores[:, :1, :])
     series = _compact(Series(scores, ones if counts is None else ones * counts))
-    ends = max(lags, 1)
-    return Stretch(_meat(series, lags), _first(series, ends), _first(_reversed(series), ends))
+    ends = max(window.reach, 1)
+    return Stretch(_meat(series, window), _first(series, ends), _first(_reversed(series), ends))
 
 
-def join_stretches(a: Stretch, b: Stretch, lags: int) -> Stretch:
+def join_stretches(a: Stretch, b: Stretch, window: Bartlett) -> Stretch:
     """`a` followed by `b`."""
-    before, ends = _reversed(a.tail), max(lags, 1)
-    across = _meat(_joined(before, b.head), lags) - _meat(before, lags) - _meat(b.head, lags)
+    before, ends = _reversed(a.tail), max(window.reach, 1)
+    across = _meat(_joined(before, b.head), window) - _meat(before, window) - _meat(b.head, window)
     head, tail = _first(_joined(a.head, b.head), ends), _first(_joined(b.tail, a.tail), ends)
     return Stretch(a.meat + b.meat + across, head, tail)

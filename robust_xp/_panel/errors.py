@@ -4,16 +4,18 @@ from dataclasses import replace
 
 from robust_xp._backends import Array, backend_of
 from robust_xp._descent.descent import Solution
-from robust_xp._estimators.covariances import whole_gram
+from robust_xp._estimators.covariances import WholeGram, type1_distortion, whole_gram
 from robust_xp._estimators.density import belief_of
 from robust_xp._estimators.estimates import Estimates, finish
-from robust_xp._estimators.last_pass import Moments, moments
+from robust_xp._estimators.last_pass import Moments, kept_sums, moments, resting
 from robust_xp._estimators.settings import Estimator, Plan
+from robust_xp._estimators.unequal_variance import variance_factors
 from robust_xp._maths.linalg import inverse, invert_lower, product, ridged
 from robust_xp._maths.losses import Loss
 from robust_xp._maths.scales import standardise
 from robust_xp._panel.descent import small_factors
 from robust_xp._panel.factors import ratio
+from robust_xp._panel.lone_clusters import find_lone_directions
 from robust_xp._panel.panel import Panel
 from robust_xp._panel.preparation import Prepared, as_given
 from robust_xp._panel.solver import without_effects
@@ -78,6 +80,12 @@ def plain_problem(
     return Problem(source, plain_plan(plan).layout, basis, prepared.survey.mass, effects)
 
 
+def _sorted_ways(plan: Plan, prepared: Prepared, clusters: Array) -> tuple[Array, ...]:
+    """For each way of clustering, the (n,) codes of the panel's rows."""
+    codes = backend_of(clusters).xp.take(clusters, prepared.order, axis=1)
+    return (codes[0, :, 0], codes[0, :, 1]) if plan.crossed else (codes[0, :],)
+
+
 def sandwich_factor(plan: Plan, prepared: Prepared, clusters: Array | None) -> Array:
     """(B,): how many times too small fitting the effects leaves the variance of the scores.
 
@@ -86,9 +94,8 @@ def sandwich_factor(plan: Plan, prepared: Prepared, clusters: Array | None) -> A
     panel, structure, bk = prepared.panel, prepared.structure, prepared.panel.main.backend
     xp, effects, free = bk.xp, bk.total(structure.free), 0.0
     if clusters is not None:
-        codes, used = xp.take(clusters, prepared.order, axis=1), panel.counts[:, 0, :] > 0
-        ways = (codes[0, :, 0], codes[0, :, 1]) if plan.crossed else (codes[0, :],)
-        bounded = list(zip(ways, plan.groupings, strict=False))
+        used = panel.counts[:, 0, :] > 0
+        bounded = list(zip(_sorted_ways(plan, prepared, clusters), plan.groupings, strict=False))
         nested = xp.stack(
             [
                 xp.any(xp.stack([is_nested(factor, *way, used) for way in bounded]), axis=0)
@@ -128,20 +135,56 @@ def _undetermined(problem: Problem, loss: Loss, fit: Solution) -> Array:
     return raised & ~fit.exact
 
 
+def _lone_directions(
+    plan: Plan, prepared: Prepared, problem: Problem, fit: Solution, clusters: Array, wanted: Array
+) -> Array:
+    bk = problem.backend
+    if clusters is None:
+        codes: tuple = (bk.arange(problem.source.n, prepared.order),)
+    else:
+        codes = _sorted_ways(plan, prepared, clusters)
+    weights = resting(plain_plan(plan), problem, (fit,), exact=False).beliefs
+    return find_lone_directions(plan, prepared.panel, problem, weights, codes, wanted)
+
+
+def _distortion(problem: Problem, weighted: Problem, gram: WholeGram, fit: Solution) -> Array:
+    """The rows that are kept must be centred as in `weighted`, where outliers have no say."""
+
+    def kept(design: Design) -> tuple[Array, Array]:
+        return kept_sums(design, standardise(design.residuals(fit.coef), fit.scale))
+
+    kept_gram, n_kept = weighted.rows.reduce(kept)
+    return type1_distortion(problem.basis, problem.size, gram, kept_gram, n_kept, fit.exact)
+
+
 def find_estimates(
     plan: Plan, prepared: Prepared, fit: Solution, residuals: Array, clusters: Array, valid: Array
 ) -> tuple[Estimates, Array]:
     """With the (B, p) slopes that are left undetermined."""
-    xp, loss = backend_of(valid).xp, plan.estimator.loss
+    xp, loss, plain = backend_of(valid).xp, plan.estimator.loss, plain_plan(plan)
     fit = fit._replace(coef=prepared.panel.split(fit.coef)[-1])
-    problem = plain_problem(plan, prepared, fit, residuals, clusters)
+
+    def centred_for(cov: str | None) -> Problem:
+        return plain_problem(replace(plan, cov=cov), prepared, fit, residuals, clusters)
+
+    problem, inflation = centred_for(plan.cov), sandwich_factor(plan, prepared, clusters)
     gram = whole_gram(problem, problem.basis.whiten, True) if plan.cov == "type1" else None
-    found = finish(plain_plan(plan), problem, (fit,), valid, None, gram, per_row=False)
+    lone = None
+    if plan.is_sandwich and not loss.narrow:
+        # Effects that lie within clusters inflate nothing, and go with their own cluster.
+        crossing = valid & ~fit.exact[:, 0] & (inflation > 1)
+        lone = _lone_directions(plan, prepared, problem, fit, clusters, crossing)
+    found = finish(plain, problem, (fit,), valid, None, gram, per_row=False, lone=lone)
 
     (stage,) = found.stages
+    if gram is not None:
+        found = found._replace(distortion=_distortion(problem, centred_for("weighted"), gram, fit))
+    if not (plan.is_sandwich or loss.narrow):
+        shape = stage.shape / inflation[:, None, None]
+        factors = variance_factors(plain, centred_for("sandwich"), (fit,), shape, valid)
+        found = found._replace(variance_factor=factors)
     factor = xp.full_like(stage.scale, xp.nan if loss.narrow else 1.0)
-    if plan.is_sandwich:
-        factor = factor * sandwich_factor(plan, prepared, clusters)
+    factor = factor * inflation if plan.is_sandwich else factor
     stage = stage._replace(
         cov=stage.cov * factor[:, None, None],
         shape=stage.shape * factor[:, None, None],

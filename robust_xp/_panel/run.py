@@ -113,16 +113,9 @@ def _fit_members(
     rejected = as_given(plan, _rejected_levels(panel, fit, residuals))
     absorbed = Absorbed(predictor, structure.levels, structure.redundant, alone, rejected, lost)
 
-    # The cautions about too few rows count those that the effects leave. No column is a constant.
-    none = xp.zeros_like(survey.low)
-    left = survey._replace(
-        mass=prepared.survey.mass - bk.total(structure.free), low=none, high=none
-    )
-    findings = None, None, None, xp.zeros_like(basis.aliased)
-    outcome = outcome_of(plan, left, basis, None, found._replace(stages=(stage,)), findings)
-    notable = xp.any(xp.concat([alone, lost, structure.redundant > 1, *rejected], axis=-1), axis=-1)
-    notable = notable | outcome.notable | plan.estimator.loss.narrow
-    return outcome._replace(survey=prepared.survey, absorbed=absorbed, notable=notable)
+    outcome = outcome_of(plan, prepared.survey, basis, None, found._replace(stages=(stage,)))
+    # A constant column is absorbed, and so is not the model's constant.
+    return outcome._replace(constant=xp.zeros_like(basis.aliased), absorbed=absorbed)
 
 
 def run_panel(

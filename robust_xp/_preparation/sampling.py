@@ -102,10 +102,17 @@ def rows_at(source: RowSource, layout: Layout, position: Array) -> Rows:
     return usable_rows(Block(rows, 0), layout)._replace(extra=position)
 
 
+def even_sample(source: RowSource, layout: Layout, members: int, size: int, key: Array) -> Rows:
+    """One row from each of `size` equal stretches of the data, with its own count."""
+    n = source.n if source.length is None else source.length
+    position = _stratified(n, size, random.word_of(key, Stream.SAMPLE))
+    return rows_at(source, layout, backend_of(key).xp.broadcast_to(position, (members, size)))
+
+
 def draw_sample(source: RowSource, layout: Layout, mass: Array, size: int, key: Array) -> Rows:
     """Up to `size` rows, with counts in proportion to the rows that they stand for."""
     bk = backend_of(key)
-    xp, word = bk.xp, random.word_of(key, Stream.SAMPLE)
+    xp = bk.xp
 
     def taken(position: Array) -> Rows:
         shape = mass.shape[0], position.shape[-1]
@@ -120,7 +127,7 @@ def draw_sample(source: RowSource, layout: Layout, mass: Array, size: int, key: 
             rows = rows._replace(counts=xp.where(position < source.length, counts, 0.0))
         return _shuffled(rows, key)
     n = source.n if source.length is None else source.length
-    even = taken(_stratified(n, size, word))
+    even = even_sample(source, layout, mass.shape[0], size, key)
     if even.counts is None:
         return _shuffled(even, key)
 

@@ -11,8 +11,8 @@ from robust_xp._inference.intervals import confidence_intervals, p_values, z_val
 from robust_xp._inference.result import (
     Result,
     coefficients,
-    degrees_of_freedom,
     for_small_statistics,
+    joint_df,
     standard_errors,
 )
 from robust_xp._report.latex import keep_as_text
@@ -111,7 +111,7 @@ def statistic(fit: Result, key: str) -> Any:
         if key in goodness.NAMES:
             value = getattr(goodness.Statistics(fit), key)
         elif key == "df_resid":
-            value = degrees_of_freedom(fit)
+            value = joint_df(fit, ~fit.outcome.basis.aliased)
         else:
             known = {"N": fit.outcome.survey.n_obs, "n_clusters": fit.outcome.clusters}
             value = (known | {"scale": fit.stage.scale}).get(key)

@@ -1,12 +1,11 @@
 """What a summary says in words: the outliers, and any trouble."""
 
 from robust_xp._backends import to_host
+from robust_xp._common.cautions import among
 from robust_xp._common.labels import flagged_names
-from robust_xp._common.status import Status, among
-from robust_xp._estimators.blind_spots import NEGLIGIBLE_UNSEEN, TOLERABLE_UNSEEN
-from robust_xp._estimators.shortages import FEWEST_CLUSTERS, too_few_for_joint_test
-from robust_xp._inference.cautions import cautions_of
-from robust_xp._inference.error_cautions import leverage_notes
+from robust_xp._common.status import Status
+from robust_xp._inference.cautions.shortages import FEWEST_CLUSTERS, too_few_for_joint_test
+from robust_xp._inference.cautions.table import NOTES, cautions_of, worded
 from robust_xp._inference.result import Result
 from robust_xp._maths.scales import OUTLIER_CUTOFF
 from robust_xp._report.outliers import find_outliers, row_names
@@ -56,7 +55,7 @@ def describe_trouble(fit: Result) -> list[str]:
         remarks.append(_RAW_ERRORS if fit.plan.estimator.is_raw else _TRIMMED_ERRORS)
     elif (not fit.plan.estimator.has_s_scale or fit.plan.absorbed) and fit.plan.is_sandwich:
         remarks.append("These standard errors treat the scale as known.")
-    notes = leverage_notes(fit, status == Status.CONVERGED, NEGLIGIBLE_UNSEEN, TOLERABLE_UNSEEN)
+    notes = worded(NOTES, fit)
     return [*remarks, *(f"Note: {note}" for note in notes), *_of_clusters(fit)]
 
 

@@ -186,7 +186,9 @@ def _of_batch(fit: Result, frame: pd.DataFrame) -> Report:
     return Report(_title(fit), settings, table, _outcomes(fit.stage.scale, status), remarks)
 
 
-def summarise_groups(fit: Any, stacks: Sequence[Result], in_full: bool) -> Summary:
+def summarise_groups(
+    fit: Any, stacks: Sequence[Result], notes: Sequence[str], in_full: bool
+) -> Summary:
     """Of a fit with `by`. Unless `in_full`, it shows only how many groups' estimates spread."""
     members, names, status = fit.members, fit.names, fit.status
     index = product([members, pd.Index(names, name="coefficient")])
@@ -202,6 +204,7 @@ def summarise_groups(fit: Any, stacks: Sequence[Result], in_full: bool) -> Summa
         first = values.iloc[0]
         settings[str(key)] = first if (values == first).all() else f"by group, such as {first}"
     remarks = [f"Caution: {caution}" for caution in fit.cautions]
+    remarks += [f"Note: {note}" for note in notes]
     if in_full or len(frame) <= _MOST_LINES:
         aliased = fit.aliased & (status != Status.INVALID)[:, None]
         table = _table(frame, aliased, stacks[0].plan.small_sample)

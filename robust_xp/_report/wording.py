@@ -3,6 +3,7 @@
 from typing import Any
 
 from robust_xp._backends import to_host
+from robust_xp._estimators.last_pass import last_lags
 from robust_xp._inference.result import Result, degrees_of_freedom, rank
 from robust_xp._maths.trimming import subset_size
 from robust_xp._maths.tuning import at_normal
@@ -45,13 +46,19 @@ def describe(fit: Result) -> dict[str, str]:
     if plan.groupings:
         settings["Covariance"] = _clustered(fit)
     elif plan.cov == "hac":
-        settings["Covariance"] = f"HAC, Bartlett weights to lag {plan.lags}"
+        lags = last_lags(plan, to_host(fit.outcome.survey.n_obs).astype(float).reshape(-1))
+        settings["Covariance"] = f"HAC, Bartlett weights to lag {span(lags)}"
+    elif fit.stage.jackknifed is not None:
+        exists = to_host(fit.stage.jackknifed).any()
+        settings["Covariance"] = "jackknife of rows" if exists else "sandwich (HC1)"
     else:
         settings["Covariance"] = _COVARIANCES[str(plan.cov)]
     if loss.narrow:
         settings["Covariance"] += ", from the density of the errors"
     if (df := degrees_of_freedom(fit)) is not None:
-        settings["Degrees of freedom"] = f"{span(to_host(df))} (Student's t and F)"
+        df, own = to_host(df), "effective, for each coefficient; " * plan.effective_df
+        shown = span(df[df == df].astype(float).round(1))
+        settings["Degrees of freedom"] = f"{shown} ({own}Student's t and F)"
     return settings
 
 

@@ -180,6 +180,10 @@ def table_of(frame: pd.DataFrame) -> Table:
     return _with_index_levels(table, frame.index)
 
 
+def index_alone(rows: pd.Index) -> Table:
+    return table_of(pd.DataFrame(index=rows))
+
+
 def _with_index_levels(table: Table, index: pd.Index) -> Table:
     named = {str(name): j for j, name in enumerate(index.names) if name is not None}
     levels = {name: j for name, j in named.items() if name not in table.names}

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from robust_xp._backends import to_host
-from robust_xp._common.status import collecting
+from robust_xp._common.cautions import withholding
 from robust_xp._inference.intervals import confidence_level
 from robust_xp._interface.draws import Bootstrap
 from robust_xp._interface.fit import Fit
@@ -67,7 +67,7 @@ def coefficients(
         >>> rxp.plot.coefficients(fits).savefig("coefficients.png")
     """
     level = confidence_level(level)
-    with collecting():  # That has warned of an odd level once.
+    with withholding():  # That has warned of an odd level once.
         found = _labelled(fits, level)
     if not 0 < len(found) <= len(_COLOURS):
         raise ValueError(f"the plot shows 1 to {len(_COLOURS)} fits, and not {len(found):,}")

@@ -1,8 +1,10 @@
 """Each caution is a warning, a line of the summary and an entry of the JSON."""
 
 import json
+import pickle
 import re
 import warnings
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -12,6 +14,7 @@ from support import ESTIMATORS, assert_close, cautioned, contaminated, host, loa
 
 import robust_xp as rxp
 from robust_xp._command import main
+from robust_xp._inference.cautions.table import CAUTIONS
 
 every_estimator = pytest.mark.parametrize("estimator", ESTIMATORS)
 
@@ -198,3 +201,45 @@ def test_the_json_lists_them(tmp_path, capsys):
     (caution,) = json.loads(output.out)["cautions"]
     assert caution.startswith("local breakdown")
     assert caution in output.err
+
+
+def test_a_stored_caution_keeps_its_kind():
+    fit = cautioned(rxp.fit, "y ~ x*x + I(2 * x)", dict(zip("xy", noisier_group(), strict=True)))
+    for cautions in (
+        pickle.loads(pickle.dumps(fit)).cautions,
+        pickle.loads(pickle.dumps(fit.cautions)),
+    ):
+        assert cautions == fit.cautions
+        assert [own.kind for own in cautions][:2] == ["idle product", "aliased column"]
+
+
+def test_the_manual_lists_every_kind():
+    page = (Path(__file__).parents[2] / "docs" / "trouble.md").read_text(encoding="utf-8")
+    listed = set(re.findall(r'`"([a-z ]+)"`', page.partition("## Cautions")[2]))
+    assert {kind.name for kind in CAUTIONS} <= listed
+
+
+def test_groups_name_their_own_columns():
+    columns = [f"x{j}" for j in range(7)]
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(1600, 8)), columns=[*columns, "y"])
+    table["g"] = np.arange(1600) // 200
+    for group in range(8):
+        table.loc[table.g == group, columns[group % 7]] = 0
+    found = cautioned(rxp.fit, "y ~ .", table, by="g", method="m").cautions
+    assert [own.partition(": zero")[0] for own in found] == [
+        "in 2 of 8 groups (0, 7), as in the first: aliased column x0",
+        *(f"in 1 of 8 groups ({j}): aliased column x{j}" for j in (1, 2, 3)),
+        "in 3 of 8 groups (4, 5, 6), each in its own way, as in the first: aliased column x4",
+    ]
+    assert {own.kind for own in found} == {"aliased column"}
+
+
+def test_rejected_leverage_points_with_absorbed_effects():
+    x, noise = np.random.default_rng(0).normal(size=(2, 600))
+    x, y, level = np.where(np.arange(600) % 20, x, 60), x + noise, np.arange(600) // 10
+    fit, weighted = (
+        cautioned(rxp.fit_mm, x, y, absorb=level, cov=c) for c in ("type1", "weighted")
+    )
+    (caution,) = fit.cautions
+    factor = float(re.search(r"up to ([\d.]+) times", caution)[1])
+    assert_close(factor, weighted.stderr[0] / fit.stderr[0], 0.05)

@@ -162,10 +162,11 @@ def test_bad_groups_are_refused():
         ({"groups": np.stack([FIRM, YEAR])}, "one label for each of the 240 rows"),
         ({"groups": [FIRM, YEAR[1:]]}, "one label for each of the 240 rows"),
         ({"groups": [FIRM, 0 * YEAR]}, "single cluster"),
-        ({}, 'cov="jackknife" needs groups'),
     ]:
         with pytest.raises(ValueError, match=message):
             rxp.fit_mm(X, Y, cov="jackknife", **options)
+    with pytest.raises(ValueError, match='cov="cluster" needs groups'):
+        rxp.fit_mm(X, Y, cov="cluster")
     with pytest.raises(ValueError, match="different indexes"):
         rxp.fit("y ~ a", TABLE, cov="cluster", groups=["firm", TABLE.year.sort_values()])
     with pytest.raises(ValueError, match="the fit has two"):

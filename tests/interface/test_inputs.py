@@ -47,7 +47,7 @@ BAD_DATA = [
     ((np.broadcast_to(1.0, (5000, 1500)), np.ones(5000)), {}, ValueError, "limit is 1,000"),
     ((X, Y), {"cov": "hc3"}, ValueError, "unknown cov 'hc3'.*'type1'.*'hac'"),
     ((X, Y), {"cov": "cluster"}, ValueError, "needs groups"),
-    ((X, Y), {"groups": np.arange(60)}, ValueError, 'groups is for cov="cluster"'),
+    ((X, Y), {"groups": np.arange(60), "cov": "type1"}, ValueError, 'groups is for cov="cluster"'),
     ((X, Y), {"cov": "cluster", "groups": np.ones(60)}, ValueError, "single cluster"),
     ((X, Y), {"cov": "cluster", "groups": [1, 2]}, ValueError, "each of the 60 rows"),
     ((X, Y), {"cov": "cluster", "groups": holed(range(60), 3)}, ValueError, "missing label.*row 3"),

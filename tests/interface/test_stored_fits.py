@@ -8,8 +8,9 @@ import sys
 
 import joblib
 import numpy as np
+import pandas as pd
 import pytest
-from support import DATA, assert_close
+from support import DATA, assert_close, kinds
 
 import robust_xp as rxp
 
@@ -74,6 +75,44 @@ def test_format_1_opens_as_the_first_thing_that_a_program_does():
     command = [sys.executable, "-c", program, FOLDER / "bootstrap.pkl"]
     printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     assert_close(float(printed), EXPECTED["bootstrap"]["stderr"][0], 1e-14)
+
+
+SECOND = DATA / "pickles-format-2"
+EXPECTED_OF_SECOND = json.loads((SECOND / "expected.json").read_text())
+
+
+def readings(name, thing):
+    new = pd.read_csv(SECOND / "table.csv").dropna().head(4)
+    if name == "summary":
+        return {"frame": thing.to_frame()}
+    if name == "bootstrap":
+        return {"coef": thing.coef, "bca": thing.conf_int(kind="bca")}
+    if name == "regressor":
+        return {"predict": thing.predict(new[["a", "b"]])}
+    if name in ("test", "statistics"):
+        return {key: getattr(thing, key) for key in EXPECTED_OF_SECOND[name]}
+    arrays = "coef", "scale", "stderr", "pvalues", "residuals", "robust_weights"
+    return {key: getattr(thing, key) for key in arrays} | {
+        "predict": thing.predict(new[["a", "b"]].to_numpy() if name == "m_arrays" else new),
+        "r2": thing.stats.r2,
+        "works": [len(thing.summary()) > 0, rxp.bootstrap(thing, replicates=5).coef.size > 0],
+    }
+
+
+@pytest.mark.filterwarnings("ignore::robust_xp.FitWarning")
+@pytest.mark.parametrize("name", EXPECTED_OF_SECOND)
+@pytest.mark.parametrize("stored_again", [False, True])
+def test_format_2_gives_what_it_gave(name, stored_again):
+    thing = pickle.loads((SECOND / f"{name}.pkl").read_bytes())
+    found = readings(name, pickle.loads(pickle.dumps(thing)) if stored_again else thing)
+    for key, expected in EXPECTED_OF_SECOND[name].items():
+        assert_close(np.asarray(found[key], float).ravel(), np.array(expected, float), atol=1e-12)
+
+
+def test_the_cautions_of_format_2_get_their_kinds():
+    fit = pickle.loads((SECOND / "cautioned.pkl").read_bytes())
+    assert kinds(fit) == ["idle product", "undefined term", "time order"]
+    assert pickle.loads((SECOND / "bootstrap.pkl").read_bytes()).scheme is None
 
 
 def everything_that_users_store():

@@ -1,0 +1,96 @@
+"""How much each row adds to each coefficient, by M = Σw·xx′: X′X under the robust weights.
+
+Row i adds cᵢⱼ = (M⁻¹xᵢ)ⱼ times its error to coefficient j. The checks of the standard errors work
+with a *root* T for which T·M·T′ is the identity, so that they do not depend on the coding.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from robust_xp._backends import Array, backend_of, fused
+from robust_xp._estimators.settings import Plan
+from robust_xp._maths.linalg import congruence, diagonal_matrix, ridged
+from robust_xp._preparation.basis import Basis, uncentring
+from robust_xp._preparation.design import Design
+
+Weights = Callable[[Design], Array]
+"""The (B, 1, m) robust weights of a block."""
+
+NEARLY_SINGULAR = 1e-3
+"""A matrix has lost a direction if it keeps less than this share of M there. Float32 resolves
+that, and an error from what is left would be thirty times the usual one, or more."""
+_SHARPENING_STEPS = 24
+"""Enough to sort an eigenvalue that is 1% from that limit to its side of it."""
+
+
+def unit_root(gram: Array, aliased: Array) -> Array:
+    """The T for which T·gram·T′ is the identity but for aliased columns; NaN if there is none."""
+    bk = backend_of(gram)
+    return bk.inverse_root(ridged(gram, diagonal_matrix(aliased, gram)))
+
+
+@fused
+def weighted_root(gram: Array, aliased: Array) -> Array:
+    """From the (B, p, p) M. The rows of aliased columns are zero."""
+    return backend_of(gram).xp.where(aliased[..., None], 0.0, unit_root(gram, aliased))
+
+
+def enlarged(plan: Plan, design: Design, values: Array) -> Array:
+    """The values of one observation. A case weight enlarges its row; a count repeats it."""
+    return design.counted(values) if plan.layout.case_weights else values
+
+
+def _coefficient_directions(basis: Basis, root: Array) -> Array:
+    """(B, p, p): for each of the user's coefficients, a unit vector in the root's coordinates."""
+    bk = backend_of(root)
+    rows = uncentring(basis) @ bk.transposed(root @ basis.whiten)
+    length = bk.xp.sqrt(bk.dot(rows, rows))[..., None]
+    return rows / bk.xp.where(length > 0, length, 1.0)
+
+
+@fused
+def influence_map(basis: Basis, root: Array) -> Array:
+    """(B, p, p): it takes a row z to its c, in units in which each coefficient's Σw·c² is one."""
+    return _coefficient_directions(basis, root) @ root
+
+
+class LostVariance(NamedTuple):
+    """How much of each variance lies in directions that a covariance cannot measure."""
+
+    share: Array  # (B, p): of each coefficient's variance
+    margin: Array
+    """(B, J, p, p), for centred and scaled columns: c′β has an error if each c′·margin·c > 0."""
+
+
+@fused
+def lost_variance(basis: Basis, root: Array, lost: Array, most: float) -> LostVariance:
+    """`lost` is (B, J, p, p), in the root's coordinates. An error may lose the share `most`."""
+    bk = backend_of(root)
+    xp, eye = bk.xp, bk.eye(root.shape[-1], root)
+    directions = _coefficient_directions(basis, root)[:, None, ...]
+    share = xp.max(bk.dot(directions @ lost, directions), axis=1)
+    margin = congruence(bk.transposed(root @ basis.whiten)[:, None, ...], most * eye - lost)
+    return LostVariance(
+        share=xp.where(share > 0, share, 0.0), margin=xp.where(xp.isnan(margin), eye, margin)
+    )
+
+
+def lost_directions(kept: Array) -> Array:
+    """The projection on the eigenvectors of `kept` whose eigenvalues are `NEARLY_SINGULAR`.
+
+    It is zero if the matrix is indefinite. The first inverse has eigenvalues above a half on
+    those, and below on the others; McWeeny's steps drive them to one and zero. So stacked
+    products do the work, which every backend has.
+    """
+    bk = backend_of(kept)
+    root = bk.inverse_root(kept / NEARLY_SINGULAR + bk.eye(kept.shape[-1], kept))
+    first = bk.transposed(root) @ root
+    # Rounding may take an eigenvalue of `kept` just below zero, but no further.
+    bounded = bk.xp.max(bk.xp.abs(first), axis=(-2, -1), keepdims=True) < 1.2
+
+    def sharpened(_: Array, matrix: Array) -> Array:
+        square = matrix @ matrix
+        return 3 * square - 2 * square @ matrix
+
+    found = bk.repeat(_SHARPENING_STEPS, sharpened, bk.xp.where(bounded, first, 0.0))
+    return bk.xp.where(bk.xp.isfinite(found), found, 0.0)

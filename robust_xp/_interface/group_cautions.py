@@ -1,0 +1,111 @@
+"""The cautions and notes of a fit by groups: each once, with the groups that have it."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from robust_xp._backends import to_host
+from robust_xp._common.cautions import Caution
+from robust_xp._common.labels import named
+from robust_xp._common.status import Status
+from robust_xp._inference.cautions.kind import Kind
+from robust_xp._inference.cautions.table import (
+    CAUTIONS,
+    NOTES,
+    flagged_kinds,
+    with_findings_on_host,
+    worded,
+)
+from robust_xp._interface.groups import Groups, Pack
+from robust_xp._interface.refusals import refuse_bad_values, refuse_failure
+
+_MOST_SUBJECTS = 4
+"""A kind is worded for so many sets of columns. Groups with yet others are named together."""
+
+
+class _Shared(NamedTuple):
+    """Groups with the same kind of caution about the same subject."""
+
+    numbers: list[int]
+    caution: Caution  # In the words of the first of them
+
+
+def no_fit(reason: Exception | str) -> Caution:
+    cause = getattr(reason, "cause", None) or str(reason)
+    return Caution(f"no fit: {reason}.", "no fit", (cause,))
+
+
+def _from_table(kinds: tuple[Kind, ...], groups: Groups, pack: Pack) -> Iterator[_Shared]:
+    """Only the first of the members that have the same flags is put into words."""
+    for kind, flags in flagged_kinds(kinds, with_findings_on_host(pack.fit)):
+        places = np.flatnonzero(flags.any(axis=-1))
+        patterns = np.unique(flags[places], axis=0, return_inverse=True)[1].ravel()
+        order = np.argsort(patterns, kind="stable")
+        for alike in np.split(places[order], np.flatnonzero(np.diff(patterns[order])) + 1):
+            for caution in worded((kind,), groups.alone(pack, alike[0])):
+                yield _Shared(pack.members[alike].tolist(), caution)
+
+
+def _of_one_group(groups: Groups, pack: Pack, at: int, valid: bool) -> Iterator[Caution]:
+    """Why it has no fit; or what was doubtful in making its own columns."""
+    if not valid:
+        fit = groups.alone(pack, at)
+        try:
+            refuse_bad_values(fit.plan, fit.data, fit.labels, fit.outcome.survey)
+            refuse_failure(fit.outcome)
+        except ValueError as error:
+            yield no_fit(error)
+    elif (own := pack.labels[at]) is not None:
+        shared = {(caution.kind, caution.subject) for caution in groups.labels.cautions}
+        yield from (c for c in own.cautions if (c.kind, c.subject) not in shared)
+        bases = {factor.name: factor.levels[0] for factor in groups.labels.factors}
+        for name, levels, *_ in own.factors:
+            if name in bases and levels[0] != bases[name]:
+                words = (
+                    f"the base level of {name} is absent: its coefficients are then differences "
+                    f"from {levels[0]} and not from {bases[name]}. Choose a base that all have."
+                )
+                yield Caution(words, "absent level", (name,))
+
+
+def _found(groups: Groups) -> Iterator[_Shared]:
+    for number, reason in groups.failures:
+        yield _Shared([number], reason if isinstance(reason, Caution) else no_fit(reason))
+    for pack in groups.packs:
+        valid = to_host(pack.fit.stage.status) != Status.INVALID
+        for at, number in enumerate(pack.members.tolist()):
+            yield from (_Shared([number], c) for c in _of_one_group(groups, pack, at, valid[at]))
+        yield from _from_table(CAUTIONS, groups, pack)
+
+
+def _each_once(groups: Groups, found: Iterator[_Shared]) -> list[Caution]:
+    merged: dict[tuple[str, tuple[str, ...] | None], _Shared] = {}
+    subjects: dict[str, int] = {}
+    for numbers, caution in sorted(found, key=lambda shared: shared.numbers[0]):
+        subject: tuple[str, ...] | None = caution.subject
+        if (caution.kind, subject) not in merged:
+            subjects[caution.kind] = subjects.get(caution.kind, 0) + 1
+            subject = subject if subjects[caution.kind] <= _MOST_SUBJECTS else None
+        merged.setdefault((caution.kind, subject), _Shared([], caution)).numbers.extend(numbers)
+    cautions = []
+    for (kind, subject), (numbers, caution) in merged.items():
+        labels = groups.index[sorted(set(numbers))]
+        where = f"in {len(labels):,} of {len(groups.index):,} groups ({named(map(str, labels))})"
+        if len(labels) > 1:
+            where += ", each in its own way" * (subject is None) + ", as in the first"
+        cautions.append(Caution(f"{where}: {caution}", kind, subject or ()))
+    return cautions
+
+
+def group_cautions(groups: Groups) -> tuple[Caution, ...]:
+    found = list(groups.labels.cautions)
+    if lost := int((groups.codes < 0).sum()):
+        words = f"{lost:,} row{'s' * (lost > 1)} without a group left out; give them a label."
+        found.append(Caution(words, "rows without a group"))
+    return (*found, *_each_once(groups, _found(groups)))
+
+
+def group_notes(groups: Groups) -> list[Caution]:
+    found = (shared for pack in groups.packs for shared in _from_table(NOTES, groups, pack))
+    return _each_once(groups, found)

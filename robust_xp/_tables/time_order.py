@@ -1,0 +1,149 @@
+"""What a table shows of whether the row above is the period before."""
+
+import enum
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from robust_xp._common.cautions import Caution
+from robust_xp._tables.table import Table
+
+KIND = "time order"
+_TIME_WORD = re.compile(
+    r"t|_?(date|datetime|time|timestamp|period|year|yr|quarter|month|week|day|hour|wave)_?", re.I
+)
+_WHOLE_CLOCK = re.compile(r"_?(date|datetime|timestamp|year)_?", re.I)
+_YEARS = (1500, 2500)
+_UNEVEN = 1.5
+"""A step of this many usual ones is a gap. Months of 28 and 31 days are not."""
+_LONGEST_HOLIDAY = 3
+"""Where there are no weekends, a step of so many working days is no gap either."""
+
+
+class Fault(enum.Enum):
+    OTHER_UNIT = enum.auto()
+    REPEATED = enum.auto()
+    BACKWARDS = enum.auto()
+    GAP = enum.auto()
+
+
+class Disorder(NamedTuple):
+    fault: Fault
+    finding: str
+    unit: str = ""
+    """The name of the panel's units, where the index has one."""
+
+
+def _is_time(values: pd.Index) -> bool:
+    if isinstance(values, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
+        return True
+    if values.dtype.kind not in "iuf":
+        return values.inferred_type == "date"
+    years = values.min() >= _YEARS[0] and values.max() <= _YEARS[1] and not _names_a_unit(values)
+    return years or bool(_TIME_WORD.fullmatch(str(values.name)))
+
+
+def _names_a_unit(values: pd.Index) -> bool:
+    return bool(re.search(r"id$|firm|code|key", str(values.name), re.I))
+
+
+def _time_column(table: Table) -> list[pd.Index]:
+    """Where the index tells no time, a column that alone can."""
+    names = [name for name in table.columns if _TIME_WORD.fullmatch(name)]
+    if len(names) != 1 or not _WHOLE_CLOCK.fullmatch(names[0]):
+        return []
+    try:
+        values = pd.Index(table.column(names[0]), name=names[0])
+    except ValueError:  # The formula does not use it, so it need not be readable.
+        return []
+    return [values] if _is_time(values) else []
+
+
+def _clock(table: Table) -> tuple[list[pd.Index], list[pd.Index]]:
+    """What tells the time of each row, and what tells its unit."""
+    index = table.rows
+    levels = [] if index is None else [index.get_level_values(j) for j in range(index.nlevels)]
+    times = [level for level in levels if _is_time(level)]
+    # Tables that were stacked each count from the start, and time is usually the inner level.
+    stacked = len(levels) == 1 and levels[0].name is None and levels[0].has_duplicates
+    if not times and (stacked or len(levels) > 1) and levels[-1].dtype.kind in "iuf":
+        times = levels[-1:]
+    units = [a for a in levels if a.has_duplicates and not any(a is time for time in times)]
+    return times or _time_column(table), units
+
+
+def _as_numbers(times: list[pd.Index]) -> tuple[np.ndarray, float | None]:
+    """Each row's time, and the longest step that is no gap, if the calendar says."""
+    if len(times) > 1:  # Such as years and months, of which only the order is known
+        return pd.Series(0, pd.MultiIndex.from_arrays(times)).groupby(
+            times
+        ).ngroup().to_numpy(), np.inf
+    (time,) = times
+    time = pd.DatetimeIndex(time) if time.inferred_type == "date" else time
+    if isinstance(time, pd.DatetimeIndex):
+        time = time.tz_localize(None) if (time == time.normalize()).all() else time
+        days = time.to_numpy("datetime64[D]")
+        if time.tz is None and (time == time.normalize()).all() and np.is_busday(days).all():
+            working = np.busday_count(days.min(), days)
+            if (np.abs(np.diff(np.unique(working))) == 1).sum() > len(np.unique(working)) / 2:
+                return working, _LONGEST_HOLIDAY
+    if hasattr(time, "asi8"):
+        return np.where(time.isna(), np.nan, time.asi8 - time.dropna().asi8[:1].sum()), None
+    return time.to_numpy(dtype=float, na_value=np.nan), None
+
+
+def find_disorder(
+    table: Table, groups: np.ndarray | None, used: np.ndarray | None = None, reverse: bool = False
+) -> Disorder | None:
+    """Why the row above, among those `used` of the same group, may not be the period before.
+
+    With `reverse`, a table whose time runs backwards throughout is judged as if it were turned.
+    """
+    times, units = _clock(table)
+    kept = np.arange(table.n_rows) if used is None else np.flatnonzero(used)
+    group = np.zeros(table.n_rows, dtype=int) if groups is None else groups
+    above = pd.Series(kept, kept).groupby(group[kept]).shift().dropna()
+    rows, above = above.index.to_numpy(), above.to_numpy(dtype=int)
+
+    def where(flags: np.ndarray) -> str:
+        return f"on {flags.sum():,} of the rows (first on {table.where(int(rows[flags][0]))})"
+
+    for unit in units if groups is None or times else ():
+        codes = pd.factorize(unit)[0]
+        if (crossing := codes[rows] != codes[above]).any():
+            name = str(unit.name or "unit")
+            finding = f"the index shows a panel: that row is of another {name} {where(crossing)}"
+            return Disorder(Fault.OTHER_UNIT, finding, name)
+    if not times or not len(rows):
+        return None
+    time, longest = _as_numbers(times)
+    if pd.DataFrame({"group": group[kept], "time": time[kept]}).dropna().duplicated().any():
+        finding = "the table looks like a panel, since the same time comes more than once"
+        return Disorder(Fault.REPEATED, finding)
+    step = time[rows] - time[above]
+    step = -step if reverse and not (step > 0).any() else step
+    if (backwards := step < 0).any():
+        return Disorder(Fault.BACKWARDS, f"time runs backwards {where(backwards)}")
+    if longest is None and (step > 0).any():
+        longest = _UNEVEN * np.quantile(step[step > 0], 0.25, method="lower")
+    # A row that is in the table but not in use leaves no gap.
+    place = pd.Series(group).groupby(group).cumcount().to_numpy()
+    if longest is not None and (gaps := step > longest * (place[rows] - place[above])).any():
+        return Disorder(Fault.GAP, f"there is a gap in time {where(gaps)}")
+    return None
+
+
+def series_cautions(
+    what: str, table: Table, used: np.ndarray | None, groups: np.ndarray | None = None
+) -> tuple[Caution, ...]:
+    """For `what` takes the rows in use for one time series, in which either direction serves."""
+    if (disorder := find_disorder(table, groups, used, reverse=True)) is None:
+        return ()
+    remedy = {
+        Fault.BACKWARDS: "Sort the table by time",
+        Fault.GAP: "The rows beside a gap count as neighbours, which matters if gaps are many",
+    }.get(disorder.fault, f"Cluster by the {disorder.unit or 'unit'} instead, with groups=")
+    words = f"{what} takes the row above for the period before, but {disorder.finding}. {remedy}."
+    return (Caution(words, KIND, (what, disorder.fault.name)),)
