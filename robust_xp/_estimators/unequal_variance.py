@@ -35,6 +35,9 @@ from robust_xp._rows.opening import open_rows
 
 _LEAST_Z = 3.0
 """With independent t₅ errors, under 0.5% of fits then get the caution by chance."""
+_FEW_ROWS, _LEAST_Z_ON_FEW_ROWS = 8.0, 4.0
+"""Where a coefficient rests on so few rows, z has a long tail. With a limit of 3, dummies on two
+rows each would bring the caution to 3% of fits to normal data."""
 _WHOLE_UP_TO_SAMPLES = 4
 """So many times the rows of the sample cost little beside the search, and are all taken."""
 _ROWS_FOR_EACH_DRAWN, _LARGEST_SAMPLE = 20, 2**17
@@ -98,8 +101,10 @@ def _z_test(basis: Basis, totals: Array, products: Array, squares: Array, fourth
     deviation = xp.sqrt(bk.at_least(e_squared / weight * scatter, 0.0))
     constant = basis.anchored[:, None] & (bk.arange(fourths.shape[-1], fourths) == 0)
     slope = ~(constant | basis.aliased)
+    few_rows = squares[..., 0] * squares[..., 0] < _FEW_ROWS * fourths
+    limit = xp.where(few_rows, _LEAST_Z_ON_FEW_ROWS * deviation, _LEAST_Z * deviation)
     return _Test(
-        significant=slope & (squares[..., 1] - expected > _LEAST_Z * deviation),
+        significant=slope & (squares[..., 1] - expected > limit),
         noise=xp.where(slope, deviation / xp.abs(expected), 0.0),
     )
 

@@ -100,6 +100,7 @@ def test_jax_gives_the_same_numbers(record, run):
         ),
     ],
 )
+@pytest.mark.filterwarnings("ignore:cov=.hac. takes the row above")  # The years repeat.
 def test_options_are_those_of_the_estimators(record, table, arguments, options):
     path, data = table
     result = record(path, "salinity ~ lag", *arguments.split())

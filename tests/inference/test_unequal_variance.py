@@ -130,3 +130,10 @@ def test_clean_data_seldom_get_any_caution(n, k, options):
     table |= {f"x{j}": X[:, j] for j in range(k)}
     fit = cautioned(rxp.fit, "y ~ .", table, by="g", trials=50, **options)
     assert sum(int(caution.split()[1]) for caution in fit.cautions) < 0.02 * 600
+
+
+def test_dummies_on_two_rows_seldom_bring_it_by_chance():
+    rng = np.random.default_rng(0)
+    X = np.c_[rng.normal(size=200), np.arange(200)[:, None] // 2 == np.arange(4)]
+    fit = cautioned(rxp.fit_mm, X, rng.normal(size=(500, 200)), trials=100)
+    assert sum(int(own.split()[3]) for own in fit.cautions if own.kind == "unequal variance") < 5
