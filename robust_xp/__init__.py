@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from robust_xp import datasets, plot, sklearn  # noqa: F401
     from robust_xp._interface.formula import fit
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Fit",

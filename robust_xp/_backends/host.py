@@ -45,11 +45,16 @@ def label_codes(labels: Any) -> tuple[Array, int]:
     import pandas as pd
 
     labels = _label_array(labels)
-    codes, distinct = pd.factorize(labels.ravel())
+    codes, distinct = pd.factorize(labels if labels.ndim == 1 else labels.ravel())
     return codes.reshape(labels.shape), len(distinct)
 
 
 def _label_array(labels: Any) -> Array:
+    """Never by way of floats, which is how NumPy takes whole numbers with gaps."""
+    import pandas as pd
+
+    if isinstance(labels, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
+        return pd.Series(labels)
     if is_masked(labels):
         labels = labels.astype(object).filled(np.nan)
     return np.asarray(labels, dtype=object if isinstance(labels, list | tuple) else None)
@@ -59,7 +64,7 @@ def sorted_codes(labels: Any) -> tuple[Array, Any]:
     """Each label's position, or −1, among the distinct ones; and those as a sorted pandas index."""
     import pandas as pd
 
-    labels = labels if isinstance(labels, pd.Series) else _label_array(labels)
+    labels = _label_array(labels)
     flat = labels if labels.ndim == 1 else labels.ravel()
     try:
         codes, levels = pd.factorize(flat, sort=True)
@@ -72,7 +77,9 @@ def sorted_codes(labels: Any) -> tuple[Array, Any]:
 
 
 def whole_if_possible(levels: Any) -> Any:
-    """A gap turns years into floats; as levels they stay whole."""
+    """A gap turns years into floats; as levels they stay whole, in a dtype of NumPy."""
+    if levels.dtype.kind in "iu" and not isinstance(levels.dtype, np.dtype):
+        return levels.astype(levels.dtype.numpy_dtype)
     if levels.dtype.kind == "f" and ((levels == np.floor(levels)) & (abs(levels) <= 2**53)).all():
         return levels.astype(np.int64)
     return levels

@@ -34,11 +34,11 @@ class AtFit(NamedTuple):
 
 
 def at_fit(
-    plan: Plan, rows: Rows, codes: tuple, fitted: Array, fit: Solution, seed: Array
+    plan: Plan, rows: Rows, codes: tuple, fitted: Array, fit: Solution, seed: Array, rounding: Array
 ) -> AtFit:
     """`plan` has the clusters of the bootstrap, which the rows carry."""
     bk, survey = backend_of(seed), survey_rows(open_rows(rows, plan.storage), plan.layout)
-    prepared = prepare(plan, rows, codes, survey, random.streams(seed))
+    prepared = prepare(plan, rows, codes, survey, random.streams(seed), rounding)
     xp, panel, far = bk.xp, prepared.panel, plan.layout.far
     left = (xp.astype(rows.y, fitted.dtype) - fitted) / panel.basis.y_unit[:, None]
     left = xp.take(left, prepared.order, axis=-1)[:, None, :]

@@ -112,7 +112,9 @@ def _members(
     bk, basis = backend_of(key), fit.basis
     if plan.absorbed:
         plan = replace(plan.without_errors(), cov="cluster", clusters=study.scheme.clusters)
-        at = absorbed.at_fit(plan, rows, shared.codes, fitted, fit.stages[-1], seed)
+        at = absorbed.at_fit(
+            plan, rows, shared.codes, fitted, fit.stages[-1], seed, fit.given.rounding
+        )
         problem, study = at.problem, replace(study, plan=plain_plan(plan))
     else:
         problem = Problem(open_rows(rows, plan.storage), plan.layout, basis, fit.mass)

@@ -4,12 +4,14 @@ import json
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from robust_xp._backends import to_host
 from robust_xp._command.wording import as_flags
 from robust_xp._common.status import Status
 from robust_xp._interface.fit import Fit
 from robust_xp._interface.grouped_fit import GroupedFit
+from robust_xp._report.frames import product
 from robust_xp._report.layout import aligned, number
 from robust_xp._report.outliers import label_text
 from robust_xp._report.summary import STATISTICS, member_text
@@ -26,7 +28,7 @@ def as_text(fit: Fit, draws: Any) -> str:
         return summary
     names = list(fit.names)
     if fit.members is not None:
-        names = [member_text(*key) for key in whole.to_frame().index]
+        names = [member_text(*key) for key in product([fit.members, pd.Index(fit.names)])]
     bounds = to_host(draws.conf_int()).reshape(-1, 2).T
     columns = to_host(fit.coef).ravel(), to_host(draws.stderr).ravel(), *bounds
     table = [["", "Coefficient", "Std. error", "[0.025", "0.975]"]]
@@ -74,7 +76,11 @@ def as_json(fit: Fit, draws: Any, with_rows: bool) -> str:
 
 
 def _estimates(fit: Fit) -> dict[str, Any]:
-    record = {name: _plain(getattr(fit, name)) for name in (*_ESTIMATES, *_OUTCOME)}
+    too_large = ("cov",) if isinstance(fit, GroupedFit) and fit._groups.is_sparse else ()
+    record = {
+        name: None if name in too_large else _plain(getattr(fit, name))
+        for name in (*_ESTIMATES, *_OUTCOME)
+    }
     names = np.array([status.name for status in Status])
     return record | {"status": names[to_host(fit.status)].tolist()}
 

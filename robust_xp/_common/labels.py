@@ -24,12 +24,16 @@ class CodedFactor(NamedTuple):
     """Each row's position among the levels."""
     columns: tuple[int, ...]
     """The columns of X that depend on it."""
+    base: int | None = 0
+    """The position of the level that the others are compared with; None for other contrasts."""
 
 
 class AbsorbedFactor(NamedTuple):
     name: str
     levels: Any
     """A pandas index; None for labels that JAX traced."""
+    may_be_computed: bool = False
+    """Whether they came as a lone series of numbers, whose name may be that of another column."""
 
 
 class LevelCodes(NamedTuple):
@@ -72,6 +76,8 @@ class Labels:
     """The index of a Dask frame."""
     variables: tuple[Any, ...] | None = None
     """What a formula expanded into X: for each variable its column there, or else its values."""
+    rounding: Any = field(default=None, metadata={"stored": False})
+    """Typical errors of X, where columns were stored in float32, on their way to an estimator."""
 
     def row_name(self, row: int) -> str:
         return f"row {row}" if self.rows is None else f"row {row} (label {self.rows[row]})"

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 MOST_COLUMNS = 1000
+MOST_FACTORS = 8
 
 _SPELLINGS = {"tal": "talworth", "huberbi": "huber_bisquare"}
 

@@ -35,3 +35,15 @@ class FitWarning(UserWarning):
         >>> fit.cautions[0].kind, fit.cautions[0].split(":")[0]
         ('aliased column', 'aliased column I(2 * lag)')
     """
+
+
+class NoFit(ValueError):
+    """The values allow no fit. Groups that fail for the same `cause` share one caution."""
+
+    cause = ""
+
+
+def no_fit_error(cause: str, message: str) -> NoFit:
+    error = NoFit(message)
+    error.cause = cause
+    return error

@@ -22,6 +22,9 @@ def checked(plan: Plan, basis: Basis, size: Size, stages: Solution, sums: Sums) 
     slack = (_MARGIN * n) * (plan.tol + basis.rounding.floor(stages.coef) / stages.scale)
     # An aliased column may differ from its relation by the tolerance of rank.
     allowed = slack[..., None] + (_MARGIN * rank_tolerance(n) * n * basis.size)[:, None, :]
+    if basis.stored_rounding is not None:
+        noise = xp.sum(basis.stored_noise(backend_of(n).eye(basis.size.shape[-1], n)), axis=-1)
+        allowed = allowed + xp.where(basis.aliased, _MARGIN * n * noise[:, None], 0.0)[:, None, :]
     scores = xp.abs(sums.raw_scores)
     holds = xp.all(scores <= max(estimator.loss.peak_weight, 1.0) * allowed, axis=-1)
     if estimator.method == "lts":  # The raw fit's subset is known only to its descent.

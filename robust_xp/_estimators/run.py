@@ -139,7 +139,7 @@ def _fit_members(
 
     clip = plan.estimator.search is not None
     key = random.streams(seed)
-    data = look_at(source, plan.layout, survey, key, clip=clip)
+    data = look_at(source, plan.layout, survey, key, clip=clip, rounding=given.rounding)
     solved = _ESTIMATORS[plan.estimator.method](plan, data, valid, given)
     problem, aliasing, broken, gram = solved.problem, None, None, None
     if plan.cov is not None:

@@ -122,7 +122,8 @@ class Plan:
 
 
 class Given(NamedTuple):
-    """The options of an M fit that are arrays, in the user's units."""
+    """What a fit is given for each member beside its rows, in the user's units."""
 
     start: Array = None  # (B, p)
     scale: Array = None  # (B,)
+    rounding: Array = None  # (B, k, k): the mean products of the rounding errors in X as stored

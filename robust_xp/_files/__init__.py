@@ -5,7 +5,6 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cache
 
-import numpy as np
 import pandas as pd
 
 from robust_xp._files import binary, bulk, text
@@ -89,7 +88,14 @@ def _from_grid(grid: Grid, spelling: Spelling, options: FileOptions) -> Table:
     n_rows = len(grid.lines)
     read, rows = cache(cells.column), pd.RangeIndex(1, n_rows + 1)
     table = Table(
-        grid.names, n_rows, read, rows, grid.place, ignore_case=True, spell_date=cells.spell_date
+        names=grid.names,
+        n_rows=n_rows,
+        read=read,
+        rows=rows,
+        place=grid.place,
+        ignore_case=True,
+        spell_date=cells.spell_date,
+        looks_like_dates=cells.looks_like_dates,
     )
     if options.labels is None:
         return table
@@ -112,12 +118,11 @@ def _from_frame(frame: pd.DataFrame, labelled: dict[str, pd.Series], options: Fi
         )
 
     def read(position: int, use: Use) -> pd.Series:
-        column = masked(tidy(frame.iloc[:, position]))
+        column = masked(tidy(frame.iloc[:, position], as_labels=True))
         if names[position] in labelled:
             labels = masked(labelled[names[position]])
             column = column.mask(labels.isna()) if use is Use.VALUES else labels.mask(column.isna())
-        # Stata stores float32 by default, which is no wish for a fit in single precision.
-        return column.astype(np.float64) if column.dtype == np.float32 else column
+        return column
 
     def spell_date(date: str, position: int) -> str:
         return in_iso(date, options.spelling().day_first)

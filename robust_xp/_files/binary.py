@@ -13,6 +13,7 @@ import pandas as pd
 
 from robust_xp._common.extras import require
 from robust_xp._files.grid import HEAD_ROWS, Record, filled, find_header, note
+from robust_xp._tables.columns import from_arrow
 from robust_xp._tables.table import listed
 
 
@@ -73,9 +74,9 @@ def _unmerged(records: list[Record], merged: list[tuple[range, range]]) -> list[
 
 
 def read_parquet(content: bytes) -> pd.DataFrame:
-    require("pyarrow", "files", "reading a Parquet file")
+    parquet = require("pyarrow.parquet", "files", "reading a Parquet file")
     with _reading("a Parquet file"):
-        return pd.read_parquet(io.BytesIO(content))
+        return from_arrow(parquet.read_table(io.BytesIO(content)))
 
 
 def read_stata(content: bytes) -> tuple[pd.DataFrame, dict[str, pd.Series]]:

@@ -12,7 +12,7 @@ from robust_xp._files import numbers
 from robust_xp._files.dates import FIRST_SHORT_YEAR, ISO_DATE, Dates, in_iso
 from robust_xp._files.grid import Grid, note
 from robust_xp._files.numbers import MISSING_NUMBER, MISSING_TEXT
-from robust_xp._tables.columns import is_scattered
+from robust_xp._tables.columns import EXACT_WHOLES, is_scattered
 from robust_xp._tables.table import Use, listed
 
 _ASK_ORDER = "name the order with --date-order dmy or --date-order mdy"
@@ -92,6 +92,8 @@ class Cells:
             alike = words[values.duplicated(keep=False)].sort_values()
             note(f"read column {name!r} as text, to keep apart the codes {listed(alike, 4)}")
             return column.by_row(words)
+        if values is not None and use is Use.LABELS and (values.abs() >= EXACT_WHOLES).any():
+            return column.by_row(words)  # As floats, long codes would lose their last digits.
         if values is None and words.str.casefold().isin(("true", "false")).all():
             values = words.str.casefold() == "true"
         if values is None and words.str.fullmatch(ISO_DATE).all():
@@ -112,6 +114,11 @@ class Cells:
         return in_iso(
             text, self._day_first.get(self.grid.names[position]) if given is None else given
         )
+
+    def looks_like_dates(self, position: int) -> bool:
+        """By its first cells, so that no note is made of a column that is not wanted."""
+        first = numbers.normalised(pd.unique(self.grid.sample[:50, position].astype(object)))
+        return Dates.among(first[~self.spelling.gaps(first)]) is not None
 
     def lenient_numbers(self, position: int) -> np.ndarray | None:
         """A column's numbers, with NaN for other cells; None unless it begins mostly with such."""

@@ -1,7 +1,7 @@
 """The design matrix of a formula: which rows it keeps, and what it learns from them."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,11 +9,13 @@ import pandas as pd
 
 from robust_xp._backends.host import whole_if_possible
 from robust_xp._common.cautions import Caution
-from robust_xp._common.labels import CodedFactor, Labelled, Labels
+from robust_xp._common.labels import CodedFactor, Labelled, Labels, LevelCodes
 from robust_xp._common.options import MOST_COLUMNS
+from robust_xp._common.status import no_fit_error
 from robust_xp._formula.absorbed import absorbed_codes, bound_to_table
 from robust_xp._formula.encoding import (
     Encoding,
+    base_position,
     column_of,
     numbers_of,
     positions,
@@ -22,70 +24,123 @@ from robust_xp._formula.encoding import (
 from robust_xp._formula.factors import Evaluated, as_category, evaluate, require_numbers
 from robust_xp._formula.functions import Category
 from robust_xp._formula.parsing import Model
-from robust_xp._formula.precision import needs_double
+from robust_xp._formula.precision import rounding_of_design
 from robust_xp._formula.row_wise import fingerprint, is_row_wise
 from robust_xp._formula.shifts import order_cautions
 from robust_xp._formula.terms import too_many
-from robust_xp._tables.columns import float_type
 from robust_xp._tables.table import Table, Use, listed
 
 
-def build(
-    model: Model, table: Table, usable: np.ndarray, drop: bool
-) -> tuple[Labelled, np.ndarray]:
-    """X, and y less any offset, at the table's full length, with NaN where a value is missing.
+@dataclass(frozen=True, eq=False)
+class Learnt:
+    """A formula on a table, with all that comes before its columns."""
 
-    Levels, means and knots come from the rows that the fit will use: those that are `usable`
-    and, under `drop`, complete. So the fit equals that of a table without the other rows.
+    table: Table
+    encoding: Encoding
+    factors: dict[str, Evaluated]
+    complete: np.ndarray
+    """The rows that the fit can use."""
+    absorb: tuple[LevelCodes, ...]
+    cautions: tuple[Caution, ...]
+
+    def response(self) -> np.ndarray:
+        """y, less any offset."""
+        y = numbers_of(self.factors[self.encoding.model.response.text])
+        return y if (offset := self.encoding.offset(self.factors)) is None else y - offset
+
+    def labels(self, names: tuple[str, ...], sources: list[set[str]]) -> Labels:
+        categories = tuple(
+            CodedFactor(
+                name=text,
+                levels=levels,
+                codes=positions(self.factors[text], levels).astype(
+                    np.min_scalar_type(-len(levels))
+                ),
+                columns=tuple(j for j, source in enumerate(sources) if text in source),
+                base=base_position(self.factors[text], levels),
+            )
+            for text, levels in self.encoding.levels.items()
+        )
+        return Labels(
+            columns=names,
+            response=self.encoding.model.response.text,
+            rows=self.table.rows,
+            encode=self.encoding,
+            factors=categories,
+            offset=self.encoding.offset(self.factors),
+            cautions=self.cautions,
+            absorb=self.absorb,
+        )
+
+    def columns(self, rows: np.ndarray | None = None) -> Labelled:
+        """X, with NaN where a value is missing. Its labels are those of all the rows."""
+        encoding, factors, table = self.encoding, self.factors, self.table
+        _refuse_vast_designs(encoding.model, factors, encoding.levels)
+        if rows is not None:
+            factors, table = (
+                {text: own.take(rows) for text, own in factors.items()},
+                table.take(rows),
+            )
+        X, names, sources = encoding.matrix(factors, table.n_rows)
+        rounding = rounding_of_design(encoding, table, X) if len(X) else None
+        return Labelled(X, replace(self.labels(names, sources), rounding=rounding))
+
+
+def learn(
+    model: Model, table: Table, usable: np.ndarray, drop: bool, of_group: bool = False
+) -> Learnt:
+    """Levels, means and knots come from the rows that the fit will use.
+
+    Those are `usable` and, under `drop`, complete. So the fit equals that of a table without the
+    other rows.
     """
     if not table.n_rows:
         raise ValueError("the table has no rows")
     absorb = absorbed_codes(model, table)
-    if drop and absorb:
-        usable = usable & np.all([own.codes >= 0 for own in absorb], axis=0)
+    gaps = {f"the absorbed {own.name}": own.codes < 0 for own in absorb}
+    labelled = usable & ~np.any(list(gaps.values()), axis=0)
+    if not labelled.any():
+        raise _no_rows(gaps)
+    usable = labelled if drop else usable
     states: dict[str, dict[str, Any]] = {text: {} for text in model.expressions}
     factors = {text: _factor(model, text, table, states[text], usable) for text in states}
-    kept = usable & ~np.any([factor.missing for factor in factors.values()], axis=0)
-    if not kept.any():
-        raise ValueError(_why_no_rows(factors))
+    complete = labelled & ~np.any([factor.missing for factor in factors.values()], axis=0)
+    if not complete.any():
+        raise _no_rows(gaps | {text: factor.missing for text, factor in factors.items()})
     cautions = _cautions(model, factors, table, usable & drop)
-    kept = kept if drop else usable
+    kept = complete if drop else usable
     if (kept != usable).any():
         for text in [text for text, state in states.items() if state]:
             states[text] = {}
             factors[text] = _factor(model, text, table, states[text], kept)
 
     levels = {
-        text: _levels(text, factor, kept, table)
+        text: _levels(text, factor, kept, table, of_group)
         for text, factor in factors.items()
         if isinstance(factor.values, Category)
     }
-    _refuse_vast_designs(model, factors, levels)
     bound = tuple(
         (text, fingerprint(expression, table))
         for text, expression in model.inputs.items()
         if not is_row_wise(expression, table, states[text], factors[text])
     )
     bound += tuple((own.text, fingerprint(own, table)) for own in bound_to_table(model, table))
-    encoding = Encoding(model, states, levels, np.float64, bound)
-    X, names, sources = encoding.matrix(factors, table.n_rows)
-    y, offset = numbers_of(factors[model.response.text]), encoding.offset(factors)
-    y = y if offset is None else y - offset
-    if _suits_single(model, factors, X, sources, kept):
-        encoding = replace(encoding, dtype=np.float32)
-        X, y, offset = X.astype(np.float32), y.astype(np.float32), encoding.offset(factors)
-
-    categories = tuple(
-        CodedFactor(
-            text,
-            found,
-            positions(factors[text], found).astype(np.int16),
-            tuple(j for j, source in enumerate(sources) if text in source),
-        )
-        for text, found in levels.items()
+    encoding = Encoding(
+        model=model,
+        states=states,
+        levels=levels,
+        dtype=np.float64,
+        bound_to_table=bound,
+        of_group=of_group,
     )
-    labels = Labels(names, model.response.text, table.rows, encoding, categories, offset, cautions)
-    return Labelled(X, replace(labels, absorb=absorb)), y
+    return Learnt(
+        table=table,
+        encoding=encoding,
+        factors=factors,
+        complete=complete,
+        absorb=absorb,
+        cautions=cautions,
+    )
 
 
 def _factor(
@@ -102,7 +157,9 @@ def _factor(
     return factor
 
 
-def _levels(text: str, factor: Evaluated, kept: np.ndarray, table: Table) -> pd.Index:
+def _levels(
+    text: str, factor: Evaluated, kept: np.ndarray, table: Table, of_group: bool
+) -> pd.Index:
     """The levels on the kept rows: in the order given, or the column's own, or sorted."""
     present = column_of(factor)[kept & ~factor.missing]
     levels = pd.Categorical(present.drop_duplicates()).remove_unused_categories().categories
@@ -112,7 +169,7 @@ def _levels(text: str, factor: Evaluated, kept: np.ndarray, table: Table) -> pd.
         seen = set(levels)
         levels = given[[level in seen for level in given]]
     levels = whole_if_possible(levels)
-    if len(levels) < 2:
+    if len(levels) < 2 and not of_group:
         raise ValueError(
             f"{text} has the one level {listed(levels)} on the rows in use, so it has no effect "
             "to estimate; leave it out of the formula"
@@ -136,30 +193,22 @@ def _refuse_vast_designs(
     for term in model.terms:
         width = math.prod(len(levels[text]) for text in term if text in levels)
         if width > MOST_COLUMNS:
-            raise ValueError(
+            raise no_fit_error(
+                "too many columns",
                 f"{':'.join(term)} has {width:,} levels, and the limit is {MOST_COLUMNS:,}; "
-                f'merge levels, or absorb it as in "y ~ x | {":".join(term)}"'
+                f'merge levels, or absorb it as in "y ~ x | {":".join(term)}"',
             )
     width = model.intercept + sum(math.prod(map(fewest_columns, term)) for term in model.terms)
     if width > MOST_COLUMNS:
         raise too_many(f"{width:,} or more")
 
 
-def _suits_single(
-    model: Model, factors: dict[str, Evaluated], X: np.ndarray, sources: list, kept: np.ndarray
-) -> bool:
-    """Whether the table is stored in float32, and that loses no column."""
-    numbers = [factor for factor in factors.values() if not isinstance(factor.values, Category)]
-    if float_type(dtype for factor in numbers for dtype in factor.dtypes) is np.float64:
-        return False
-    stored = [len(texts) == 1 and model.factors[min(texts)].code is None for texts in sources]
-    return not needs_double(X if kept.all() else X[kept], stored, model.intercept)
-
-
-def _why_no_rows(factors: dict[str, Evaluated]) -> str:
-    counts = {text: int(factor.missing.sum()) for text, factor in factors.items()}
+def _no_rows(missing: dict[str, np.ndarray]) -> ValueError:
+    counts = {text: int(flags.sum()) for text, flags in missing.items()}
     gaps = ", ".join(f"{text} is missing on {n:,} rows" for text, n in counts.items() if n)
-    return f"no row is left to fit: {gaps or 'every weight is zero or missing'}"
+    return no_fit_error(
+        "no rows", f"no row is left to fit: {gaps or 'every weight is zero or missing'}"
+    )
 
 
 def undefined_caution(text: str, count: int, first: str = "") -> Caution:

@@ -11,6 +11,7 @@ from formulaic import FactorValues, ModelSpec, SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 from formulaic.transforms import C
+from formulaic.transforms.contrasts import UNSET, SASContrasts, TreatmentContrasts
 
 from robust_xp._common.labels import Labelled, Labels
 from robust_xp._formula.absorbed import absorbed_codes
@@ -36,8 +37,11 @@ class Encoding:
     """The means, knots and the like of each factor's transforms."""
     levels: dict[str, pd.Index]
     dtype: type[np.floating]
+    """float64; float32 only in a fit that release 0.1.0 stored."""
     bound_to_table: tuple[tuple[str, int], ...] = ()
     """The factors that have no meaning for other rows, with a fingerprint of their columns."""
+    of_group: bool = False
+    """Whether it is that of one group of `by`, which may lack a base level, or all but one."""
 
     def __call__(self, new: Any, strict: bool = True) -> Labelled:
         """Unless `strict`, a row with a level that the fit does not have is NaN."""
@@ -51,14 +55,22 @@ class Encoding:
                 f"a formula fit predicts from a table with the columns {listed(needed)}, "
                 f"not from {type(new).__name__}"
             )
-        for text, mark in self.bound_to_table:
-            if fingerprint((self.model.absorbed_factors | self.model.inputs)[text], table) != mark:
-                raise _bound(text)
-        factors = self._factors(table, strict)
+        factors = self.checked_factors(table, strict)
         X, offset = self.matrix(factors, table.n_rows)[0], self.offset(factors)
         cautions = order_cautions({text: f.shifted_within for text, f in factors.items()}, table)
         absorb = absorbed_codes(self.model, table)
         return Labelled(X, Labels(offset=offset, cautions=cautions, absorb=absorb))
+
+    def checked_factors(self, table: Table, strict: bool = True) -> dict[str, Evaluated]:
+        """Those of new rows, which are refused if the formula has no meaning for them."""
+        for text, mark in self.bound_to_table:
+            if fingerprint((self.model.absorbed_factors | self.model.inputs)[text], table) != mark:
+                raise _bound(text)
+        return self._factors(table, strict)
+
+    def columns(self, table: Table) -> np.ndarray:
+        """X alone."""
+        return self.matrix(self._factors(table, strict=False), table.n_rows)[0]
 
     def _evaluated(self, expression: Expression, table: Table, use: Use = Use.TERM) -> Evaluated:
         state = copy.deepcopy(self.states[expression.text])
@@ -76,6 +88,9 @@ class Encoding:
 
     def offset(self, factors: dict[str, Evaluated]) -> np.ndarray | None:
         parts = [numbers_of(factors[offset.text]) for offset in self.model.offsets]
+        for text in (text for text, levels in self.levels.items() if len(levels) == 1):
+            # Such a category has no column in which another level, or a gap, could be NaN.
+            parts.append(np.where(positions(factors[text], self.levels[text]) < 0, np.nan, 0.0))
         return np.sum(parts, axis=0).astype(self.dtype) if parts else None
 
     def response(self, table: Table) -> np.ndarray:
@@ -89,7 +104,10 @@ class Encoding:
         self, factors: dict[str, Evaluated], n_rows: int
     ) -> tuple[np.ndarray, tuple[str, ...], list[set[str]]]:
         """The columns but the constant, NaN where a factor is missing; their names and factors."""
-        ready = {text: _ready(factors[text], self.levels.get(text)) for text in self.model.factors}
+        ready = {
+            text: _ready(factors[text], self.levels.get(text), self.of_group)
+            for text in self.model.factors
+        }
         crossed = {text for term in self.model.terms if len(term) > 1 for text in term}
         # Numbers that stand alone need no encoding, which would copy them several times.
         plain = {(t,) for t, (values, _) in ready.items() if t not in crossed and _is_plain(values)}
@@ -202,6 +220,21 @@ def refuse_other_levels(
         )
 
 
+def _given_base(contrasts: Any) -> Any:
+    return contrasts.base if isinstance(contrasts, TreatmentContrasts) else UNSET
+
+
+def base_position(factor: Evaluated, levels: pd.Index) -> int | None:
+    """Of the level that the others are compared with; None for other contrasts than those."""
+    contrasts = factor.values.contrasts
+    contrasts = contrasts() if isinstance(contrasts, type) else contrasts
+    if contrasts is not None and not isinstance(contrasts, TreatmentContrasts):
+        return None
+    if (base := _given_base(contrasts)) is UNSET:
+        return len(levels) - 1 if isinstance(contrasts, SASContrasts) else 0
+    return list(levels).index(base) if base in list(levels) else 0
+
+
 def _is_plain(values: Any) -> bool:
     return type(values) is np.ndarray and values.ndim == 1
 
@@ -212,15 +245,20 @@ def _in_double(values: Any) -> Any:
     return values.astype(np.float64, copy=False) if plain else values
 
 
-def _ready(factor: Evaluated, levels: pd.Index | None) -> tuple[Any, np.ndarray]:
+def _ready(factor: Evaluated, levels: pd.Index | None, of_group: bool) -> tuple[Any, np.ndarray]:
     """A factor as formulaic takes it, and the rows on which its columns are to be NaN."""
     values = factor.values
     if levels is None:
         return values, factor.missing
-    codes = positions(factor, levels)
+    codes, asked = (
+        positions(factor, levels),
+        values if isinstance(values, Category) else Category(values),
+    )
+    contrasts = asked.contrasts
+    if of_group and (len(levels) == 1 or _given_base(contrasts) not in (UNSET, *levels)):
+        contrasts = None
     if any(isinstance(level, str) and level.startswith("__") for level in levels):
         levels = levels.map(lambda x: _SHIELD + x if str(x).startswith("__") else x)
     column = pd.Series(pd.Categorical.from_codes(np.maximum(codes, 0), levels))
-    asked = values if isinstance(values, Category) else Category(values)
-    encoded = C(column, asked.contrasts, spans_intercept=asked.spans_intercept)
+    encoded = C(column, contrasts, spans_intercept=asked.spans_intercept)
     return encoded, factor.missing | (codes < 0)

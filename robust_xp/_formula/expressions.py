@@ -12,6 +12,7 @@ from types import ModuleType
 from typing import Any
 
 from robust_xp._common.cautions import Caution
+from robust_xp._common.parsing import parse_expression
 from robust_xp._formula.functions import COUNT, DEFERRING_NAMES, FUNCTION_NAMES, KEEP, WATCH
 from robust_xp._formula.uses import column_name, iso_dates, mark_uses
 from robust_xp._tables.table import Table, Use
@@ -58,8 +59,10 @@ class Expression:
 
     def read(self, table: Table, whole_use: Use = Use.TERM) -> dict[str, Any]:
         """Its columns by their names in `code`; `whole_use` is for a factor that is just one."""
+        if self.code is None:
+            return {alias: table.column(name, whole_use) for alias, name in self.columns.items()}
         return {
-            alias: table.column(name, whole_use if self.code is None else Use(alias.split("_")[1]))
+            alias: table.for_code(name, Use(alias.split("_")[1]))
             for alias, name in self.columns.items()
         }
 
@@ -75,7 +78,7 @@ def resolve(text: str, code: str | None, table: Table, scope: Mapping[str, Any])
     if code is None:
         return Expression(text, columns={text: table.names[table.position(text)]})
     quoted = _STRING_OR_QUOTED_NAME.sub(lambda m: m[0] if m[1] is None else f"Q({m[1]!r})", code)
-    tree = ast.parse(quoted.strip(), mode="eval")
+    tree = parse_expression(quoted.strip())
     nodes = list(ast.walk(tree))
     methods = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
     calls = methods | {called(node) for node in nodes}

@@ -9,10 +9,11 @@ import pandas as pd
 from formulaic import FactorValues
 from formulaic.utils.stateful_transforms import stateful_eval
 
+from robust_xp._common.parsing import PARSING
 from robust_xp._formula.expressions import Expression
 from robust_xp._formula.functions import KEEP, WATCH, Category, functions
 from robust_xp._formula.shifts import Shifts
-from robust_xp._tables.columns import CURRENCY, is_numeric, is_scattered, kind_of, tidy
+from robust_xp._tables.columns import CURRENCY, is_numeric, is_scattered, kind_of, series_of, tidy
 from robust_xp._tables.table import Table, Use
 
 # A number, perhaps with a sign, a currency, separators or a short unit.
@@ -29,10 +30,23 @@ class Evaluated:
     missing: np.ndarray
     undefined: np.ndarray
     """The missing rows whose inputs were all there, as for the logarithm of zero."""
-    dtypes: tuple[Any, ...]
-    """Those of the numeric columns that it read."""
     shifted_within: tuple[np.ndarray | None, ...] = ()
     """For each lag in it, the groups; None for the whole table."""
+
+    def take(self, rows: np.ndarray) -> "Evaluated":
+        return Evaluated(_taken(self.values, rows), self.missing[rows], self.undefined[rows])
+
+
+def _taken(values: Any, rows: np.ndarray) -> Any:
+    if isinstance(values, Category):
+        return replace(values, data=values.data.iloc[rows].reset_index(drop=True))
+    if isinstance(values, FactorValues):
+        return FactorValues(
+            _taken(values.__wrapped__, rows), metadata=values.__formulaic_metadata__
+        )
+    if isinstance(values, dict):
+        return {key: column[rows] for key, column in values.items()}
+    return values[rows]
 
 
 def evaluate(
@@ -66,17 +80,16 @@ def evaluate(
         names = functions(kept, shifts, expression.borrowed_values()) | {WATCH: watch, KEEP: keep}
         names |= {alias: _safe_for_arithmetic(column) for alias, column in columns.items()}
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), PARSING:
                 values = stateful_eval(expression.code, names, None, state, None)
         except Exception as error:
             raise ValueError(f"cannot evaluate {expression.text}: {error}") from error
 
-    values = _one_value_a_row(values, expression.text, table.n_rows)
+    values = _one_value_a_row(values, expression.text, table.n_rows, use is Use.LABELS)
     missing = _is_missing(values.data if isinstance(values, Category) else values)
     undefined = missing & ~absent & (not expression.expects_gaps)
-    dtypes = tuple(column.dtype for column in columns.values() if is_numeric(column))
     within = (*shifts.groups, *[None] * expression.shifts_by_method)
-    return Evaluated(values, missing | absent, undefined, dtypes, within)
+    return Evaluated(values, missing | absent, undefined, within)
 
 
 def _is_summary(value: Any, n_rows: int) -> bool:
@@ -157,20 +170,18 @@ def _quoted(name: str) -> str:
 
 
 def _safe_for_arithmetic(column: pd.Series) -> pd.Series:
-    """In float64, whose powers neither wrap round nor lose digits; unless that would merge ids."""
-    if is_numeric(column) and column.dtype.kind == "f":
-        return column.astype(np.float64)
-    if is_numeric(column) and column.dtype.kind in "iu":
-        floats = column.astype(np.float64)
-        return column if (floats.abs() > 2**53).any() else floats
-    return column
+    """In float64, whose powers neither wrap round nor lose digits.
+
+    Codes that it would merge come in a dtype of pandas, and stay in it.
+    """
+    return column.astype(np.float64) if is_numeric(column) and column.dtype.kind != "b" else column
 
 
-def _one_value_a_row(values: Any, text: str, n_rows: int) -> Any:
+def _one_value_a_row(values: Any, text: str, n_rows: int, as_labels: bool = False) -> Any:
     """Numbers as arrays, with formulaic's notes on their columns; other columns as series."""
     if isinstance(values, Category):
         _check_length(values.data, text, n_rows)
-        return replace(values, data=tidy(pd.Series(values.data)))
+        return replace(values, data=tidy(series_of(values.data), as_labels=True))
     if isinstance(values, FactorValues):
         plain = _one_value_a_row(values.__wrapped__, text, n_rows)
         return FactorValues(plain, metadata=values.__formulaic_metadata__)
@@ -181,7 +192,7 @@ def _one_value_a_row(values: Any, text: str, n_rows: int) -> Any:
     _check_length(values, text, n_rows)
     if np.ndim(values) > 1:
         return np.asarray(values, dtype=np.float64)
-    column = tidy(pd.Series(values))
+    column = tidy(series_of(values), as_labels=as_labels)
     return column.to_numpy() if is_numeric(column) else column
 
 

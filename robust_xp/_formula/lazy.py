@@ -11,7 +11,7 @@ from dask.dataframe.dispatch import concat
 
 from robust_xp._common.labels import Labelled, Labels
 from robust_xp._common.options import MOST_COLUMNS
-from robust_xp._formula.design import build, undefined_caution
+from robust_xp._formula.design import learn, undefined_caution
 from robust_xp._formula.encoding import Encoding, column_of
 from robust_xp._formula.factors import evaluate, refuse_scattered_text
 from robust_xp._formula.functions import Category
@@ -75,7 +75,7 @@ def _response(encoding: Encoding, part: pd.DataFrame) -> np.ndarray:
 def build_lazily(
     model: Model, partitions: Partitions, named: Mapping[str, str], others: Any, drop: bool
 ) -> tuple[Labelled, Any]:
-    """As `build`, for the table "data". The `named` options are columns of it."""
+    """X and y of the table "data". The `named` options are columns of it."""
     count = max(_SAMPLE_ROWS // partitions.count("data"), 2)
     seen = partitions.survey(others, functools.partial(_look, model, named, drop, count))
     if not (n_kept := sum(part.n_kept for part in seen)):
@@ -83,8 +83,8 @@ def build_lazily(
     model = model.without_const() if all(part.has_constant for part in seen) else model
     # Twice over, so that a level which was picked once does not look like an identifier.
     sample = table_of(concat([part.rows for part in seen if part.n_kept] * 2))
-    encoding = build(model, sample, np.ones(sample.n_rows, dtype=bool), drop)[0].labels.encode
-    assert isinstance(encoding, Encoding)
+    learnt = learn(model, sample, np.ones(sample.n_rows, dtype=bool), drop)
+    encoding, rounding = learnt.encoding, learnt.columns().labels.rounding
     if encoding.bound_to_table:
         text, _ = encoding.bound_to_table[0]
         raise _refuse_other_rows(text)
@@ -96,5 +96,7 @@ def build_lazily(
     cautions = [undefined_caution(text, count) for text, count in lost.items() if count and drop]
     X, names, offset = encoding.lazily(partitions, "data", strict=False)
     y = partitions.array("data", functools.partial(_response, encoding), encoding.dtype)
-    labels = Labels(names, model.response.text, encode=encoding, shuffled=partitions.shuffled)
+    labels = Labels(
+        names, model.response.text, encode=encoding, shuffled=partitions.shuffled, rounding=rounding
+    )
     return Labelled(X, replace(labels, offset=offset, cautions=(*model.cautions, *cautions))), y

@@ -14,7 +14,8 @@ from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Factor, Term, Token
 
 from robust_xp._common.cautions import Caution
-from robust_xp._common.options import MOST_COLUMNS
+from robust_xp._common.options import MOST_COLUMNS, MOST_FACTORS
+from robust_xp._common.parsing import PARSING
 from robust_xp._formula.expressions import Expression, resolve
 from robust_xp._formula.terms import expanded, too_many
 from robust_xp._tables.columns import is_ones
@@ -65,7 +66,7 @@ def parse(formula: str, table: Table, scope: Mapping[str, Any], reserved: Collec
     """Parse a formula, in which `.` stands for all columns but the response and the `reserved`."""
     if not isinstance(formula, str):
         raise TypeError(f"formula must be text such as {_EXAMPLE}, not {type(formula).__name__}")
-    with _parsing(formula):
+    with PARSING, _parsing(formula):
         left, right = _sides(formula)
         response = _response(left, table, scope)
         right, absorbed = _without_absorbed(formula, right, table, scope)
@@ -173,6 +174,11 @@ def _without_absorbed(
     )
     if not terms:
         raise ValueError(f"the bar must be followed by the names of factors; got {formula!r}")
+    if len(terms) > MOST_FACTORS:
+        raise ValueError(
+            f"the formula absorbs {len(terms)} factors, and the limit is {MOST_FACTORS}; write "
+            "those with few levels before the bar, in C()"
+        )
     return right, tuple(tuple(_resolve(f, table, scope) for f in term.factors) for term in terms)
 
 

@@ -1,30 +1,55 @@
-"""Whether a design, built in float64 from float32 columns, can be fitted in float32."""
+"""How the rounding of float32 columns reaches a formula's X, which is built in float64.
+
+The columns are moved by errors of that size, and X is built again. So log(a), log(b) and log(a/b)
+are known to be dependent, while x, x² and x³ are not: they move together.
+"""
+
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
-_MOST_GROWTH = 1e4
-"""Cancellation by more than this leaves a float32 column fewer than three digits of its own."""
-_ROWS_ASKED = 20_000
-_EXACT_WHOLES = 2**24
+from robust_xp._formula.encoding import Encoding
+from robust_xp._tables.rounding import is_rounded, rounding_errors
+from robust_xp._tables.table import Table, Use
+
+_SMOOTH = 0.1
+"""Half the error must give half the change, to this share. A jump, as of x > 0.5, does not."""
 
 
-def needs_double(X: np.ndarray, stored: list[bool], intercept: bool) -> bool:
-    """Whether float32 would lose a column, or most of its digits.
+def _moved_by(table: Table, errors: dict[int, np.ndarray], share: float) -> Table:
+    def read(at: int, use: Use) -> pd.Series:
+        if at not in errors or use in (Use.TEXT, Use.LABELS):
+            return table.read(at, use)
+        # The extremes stay, since a spline refuses a value beyond its last knot.
+        values = table.column(table.names[at], use).astype(np.float64)
+        moved = values + share * errors[at]
+        return moved.where((values > values.min()) & (values < values.max()), values)
 
-    A column that is `stored` with fractions has no further digits to save. What sets it apart from
-    the others may be its rounding, which float64 would take for a signal.
-    """
-    X = X[:: max(len(X) // _ROWS_ASKED, 1)]
-    X = X[np.isfinite(X).all(axis=1)]
-    if not X.size:
-        return False
-    size = np.abs(X).max(axis=0)
-    if (size > np.finfo(np.float32).max).any():
-        return True
-    rounded = np.array(stored) & ((X % 1 != 0).any(axis=0) | (size > _EXACT_WHOLES))
-    X = np.column_stack([np.ones(len(X)), X[:, size > 0]])[:, 0 if intercept else 1 :]
-    X = X / np.linalg.norm(X, axis=0)
-    # Row j of R⁻¹′ has the multiples of earlier columns that cancel in column j's own part.
-    triangle = np.linalg.qr(np.vstack([X, 1e-13 * np.eye(X.shape[1])]), mode="r")
-    growth = np.abs(np.linalg.inv(triangle)).sum(axis=0)[int(intercept) :]
-    return bool(((growth > _MOST_GROWTH) & ~rounded[size > 0]).any())
+    return replace(table, read=read)
+
+
+def rounding_of_design(encoding: Encoding, table: Table, X: np.ndarray) -> np.ndarray | None:
+    """Typical errors of the table's X, of its shape; None if its columns are exact."""
+    numeric = [own for text, own in encoding.model.factors.items() if text not in encoding.levels]
+    read = {
+        table.position(own.columns[alias]): column
+        for own in numeric
+        for alias, column in own.read(table).items()
+    }
+    errors = {at: rounding_errors(column, at) for at, column in read.items() if is_rounded(column)}
+    if not errors:
+        return None
+
+    def change(share: float) -> np.ndarray:
+        try:
+            moved = encoding.columns(_moved_by(table, errors, share))
+        except ValueError:  # The user's code takes these values and no others.
+            return np.zeros(X.shape, np.float32)
+        moved -= X
+        return moved.astype(np.float32)
+
+    with np.errstate(all="ignore"):
+        whole = change(1.0)
+        half = whole / 2 if all(own.code is None for own in numeric) else change(0.5)
+        return np.where(np.abs(whole - 2 * half) <= _SMOOTH * np.abs(whole), whole, 0.0)

@@ -1,7 +1,6 @@
 """Find the terms whose value for a row depends on the other rows, and that new rows cannot get."""
 
 import copy
-import warnings
 from typing import Any
 
 import numpy as np
@@ -38,14 +37,13 @@ def _parts(expression: Expression, table: Table) -> list[np.ndarray]:
 def _agree(part: pd.DataFrame, whole: pd.DataFrame, known: np.ndarray) -> bool:
     if list(part.columns) != list(whole.columns):
         return False
-    ours, theirs = part.to_numpy()[known], whole.to_numpy()[known]
+    ours, theirs = part[known].to_numpy(), whole[known].to_numpy()
     if ours.dtype.kind in "biuf" and theirs.dtype.kind in "biuf":
         ours, theirs = ours.astype(float), theirs.astype(float)
-        size = np.nanmedian(np.abs(theirs)) if theirs.size else 0.0
+        size = np.nanmedian(np.abs(theirs)) if np.isfinite(theirs).any() else 0.0
         return np.allclose(ours, theirs, rtol=1e-9, atol=1e-9 * size, equal_nan=True)
-    return bool(
-        np.all(pd.isna(ours) == pd.isna(theirs)) and np.all((ours == theirs)[pd.notna(ours)])
-    )
+    present = pd.notna(ours)
+    return bool(np.all(present == pd.notna(theirs)) and np.all(ours[present] == theirs[present]))
 
 
 def is_row_wise(expression: Expression, table: Table, state: Any, whole: Evaluated) -> bool:
@@ -54,13 +52,13 @@ def is_row_wise(expression: Expression, table: Table, state: Any, whole: Evaluat
         return True
     expected = _columns(whole)
     for rows in _parts(expression, table):
-        with warnings.catch_warnings(action="ignore"):
-            try:
-                kept = np.ones(len(rows), dtype=bool)
-                part = evaluate(expression, table.take(rows), copy.deepcopy(state), kept)
-            except ValueError:
-                return False
-            known = ~whole.missing[rows] & ~(part.missing & expression.shifts)
+        try:
+            kept = np.ones(len(rows), dtype=bool)
+            part = evaluate(expression, table.take(rows), copy.deepcopy(state), kept)
+        except ValueError:
+            return False
+        known = ~whole.missing[rows] & ~(part.missing & expression.shifts)
+        with np.errstate(all="ignore"):
             if not _agree(_columns(part), expected.iloc[rows], known):
                 return False
     return True

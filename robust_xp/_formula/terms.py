@@ -8,15 +8,17 @@ from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
 from formulaic.parser.types import Operator, OrderedSet, Term
 
 from robust_xp._common.options import MOST_COLUMNS
+from robust_xp._common.status import no_fit_error
 
 _MOST_TERMS = 2 * MOST_COLUMNS
 """On the way there may be more terms than at the end, since `-` removes some."""
 
 
 def too_many(count: str) -> ValueError:
-    return ValueError(
+    return no_fit_error(
+        "too many columns",
         f"the formula asks for {count} coefficients, and the limit is {MOST_COLUMNS:,}; "
-        "use fewer terms, or interactions of a lower order"
+        "use fewer terms, or interactions of a lower order",
     )
 
 

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from robust_xp._common.labels import Labels
+from robust_xp._common.parsing import parse_expression
 from robust_xp._formula.encoding import Encoding
 from robust_xp._formula.expressions import Expression, called
 from robust_xp._formula.factors import evaluate
@@ -66,7 +67,7 @@ def _forms(encoding: Encoding, names: tuple[str, ...], table: Table) -> dict[str
             continue
         place = names.index(text) if text in names else None
         if factor.code is not None:
-            whole = _unwrapped(ast.parse(factor.code, mode="eval").body)
+            whole = _unwrapped(parse_expression(factor.code).body)
             core = _core(whole)
             place = place if core is whole else None
             bare = core.args[0] if called(core) == WATCH else core
@@ -75,7 +76,9 @@ def _forms(encoding: Encoding, names: tuple[str, ...], table: Table) -> dict[str
             else:
                 factor = replace(factor, code=ast.unparse(core))
         read = factor.read(table, Use.TERM)
-        reads = frozenset(factor.columns[alias] for alias in read if is_numeric(read[alias]))
+        reads = frozenset(
+            factor.columns[alias] for alias in read if read[alias].dtype.kind in "biuf"
+        )
         key = factor.code or next(iter(factor.columns.values()))
         if key not in found or place is not None:
             found[key] = _Form(factor, encoding.states[text], reads, place)

@@ -1,5 +1,6 @@
 """Fits of the same rows against each other: the deviance test, and criteria of model choice."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -56,17 +57,26 @@ def _check_same_rows(first: Result, other: Result, both: str) -> None:
         )
         if not same:
             raise ValueError(f"{both} were fitted to different {name}")
-    if first.batch:
-        return
-    used = int(first.outcome.survey.n_obs), int(other.outcome.survey.n_obs)
-    if used[0] != used[1] or (
-        int(first.outcome.survey.n_missing)
-        and bk.seen(bk.xp.isnan(per_row.residuals(first)) != bk.xp.isnan(per_row.residuals(other)))
-    ):
+    if not first.batch and not first.backend.seen(_same_rows(first, other)):
+        used = int(first.outcome.survey.n_obs), int(other.outcome.survey.n_obs)
         raise ValueError(
             f"{both} use different rows ({used[0]} and {used[1]}); "
             "drop rows with missing values before fitting either"
         )
+
+
+def _same_rows(first: Result, other: Result) -> Array:
+    """For each member, whether the two fits left out the same rows."""
+    bk, (one, two) = first.backend, (fit.outcome.survey for fit in (first, other))
+    same = one.n_obs == two.n_obs
+    if not (first.plan.drop and other.plan.drop and bk.maybe(one.n_missing > 0)):
+        return same
+    left_out = [per_row.standardised(fit) for fit in (first, other)]
+    xp = backend_of(left_out[0]).xp
+    differ = xp.any(xp.isnan(left_out[0]) != xp.isnan(left_out[1]), axis=-1)
+    differ = differ if backend_of(differ) is bk else bk.asarray(to_host(differ), same)
+    # A member without a fit has no residuals to tell by, and no criteria either.
+    return same & (~differ | bk.xp.isnan(first.stage.scale + other.stage.scale))
 
 
 def _check_nested(full: Result, reduced: Result) -> None:
@@ -185,7 +195,7 @@ def deviance_statistic(full: Result, reduced: Result) -> TestResult:
         start, damping = reduced.stage.solution, per_row.damping(full)
         gain = over_own_rows(reduced, _least_loss, start, scale, extra=damping) - totals.rho
         n, df = full.outcome.survey.n_obs, rank(full) - rank(reduced)
-        comparable = (df > 0) & (n == reduced.outcome.survey.n_obs) & (scale > 0)
+        comparable = (df > 0) & _same_rows(full, reduced) & (scale > 0)
         comparable = comparable & (totals.slope > 0) & ~xp.isnan(reduced.stage.scale)
         lower = comparable & (gain < -_ROUNDING * bk.eps(gain) * (totals.rho + totals.slope))
         gain = xp.where(lower, gain, bk.at_least(gain, 0.0))
@@ -236,7 +246,11 @@ def criteria(fits: Sequence[Result]) -> Criteria:
             for fit in fits
         ]
     rho, psi_squared, slope = map(side_by_side, zip(*found, strict=True))
-    same_rows = xp.all(~valid | (abs(n - xp.max(n, axis=-1, keepdims=True)) < 0.5), axis=-1)
+    same_rows = xp.ones(first.batch, dtype=bool)
+    with first.on_device():  # Single fits of other rows have been refused.
+        for j, k in itertools.combinations(range(len(fits)) if first.batch else (), 2):
+            both = valid[..., j] & valid[..., k]
+            same_rows &= ~both | to_host(_same_rows(fits[j], fits[k]))
     rho = xp.where(valid & (same_rows & (scale > 0))[..., None], rho, xp.nan)
     with NUMPY.working_on(rho):
         # For a model that misses most rows mean ψ′ falls to zero, and the penalty has no bound.

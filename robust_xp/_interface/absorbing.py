@@ -1,4 +1,4 @@
-"""The option `absorb`: its factors as codes, for a fit and for its predictions."""
+"""The option `absorb`: its factors as codes, and their effects under their labels."""
 
 from dataclasses import replace
 from typing import Any
@@ -6,14 +6,13 @@ from typing import Any
 from robust_xp._backends import NUMPY, Array, backend_of, host, is_array, to_host
 from robust_xp._backends.placement import Storage
 from robust_xp._common.labels import AbsorbedFactor, Labelled, Labels, LevelCodes
+from robust_xp._common.options import MOST_FACTORS
 from robust_xp._estimators.settings import Estimator
 from robust_xp._inference.result import Result
 from robust_xp._interface.error_options import without_unlabelled
 from robust_xp._interface.inputs import is_plain, label_columns
 from robust_xp._rows.arguments import with_rank
 from robust_xp._rows.source import Rows
-
-MOST_FACTORS = 8
 
 
 def factors_of(absorb: Any) -> tuple[Any, ...]:
@@ -43,7 +42,7 @@ def absorbed_columns(X: Any, y: Any, absorb: Any) -> tuple[Any, ...]:
     return columns
 
 
-def _on_host(labels: Any, name: str) -> tuple[Any, Any]:
+def on_host(labels: Any, name: str) -> tuple[Any, Any]:
     """The labels, and the name of their column if they have one."""
     if is_plain(labels):
         foreign = is_array(labels) and backend_of(labels) is not NUMPY
@@ -54,11 +53,11 @@ def _on_host(labels: Any, name: str) -> tuple[Any, Any]:
     return series, series.name
 
 
-def _is_traced(labels: Any) -> bool:
+def are_traced(labels: Any) -> bool:
     return is_array(labels) and backend_of(labels).is_traced(labels)
 
 
-def _check_length(codes: Array, n: int, name: str) -> None:
+def check_length(codes: Array, n: int, name: str) -> None:
     if tuple(codes.shape) != (n,):
         raise ValueError(
             f"absorb must have one label for each of the {n} rows; "
@@ -67,25 +66,28 @@ def _check_length(codes: Array, n: int, name: str) -> None:
 
 
 def _coded(
-    columns: tuple[Any, ...], y: Array, drop: bool
+    columns: tuple[Any, ...], y: Array, drop: bool, in_frame: bool
 ) -> list[tuple[AbsorbedFactor, Array, int]]:
     """Each factor with its (n,) codes, −1 for a missing label, and a bound on those."""
     bk, found = backend_of(y), []
     for number, labels in enumerate(columns, 1):
         name = f"factor{number}"
-        if _is_traced(labels):
+        if are_traced(labels):
             if not bk.compiles:
                 raise TypeError("absorb is traced by JAX, so X or y must be a JAX array")
             codes, bound = bk.cluster_codes(labels, y)
-            _check_length(codes, y.shape[-1], name)
+            check_length(codes, y.shape[-1], name)
             codes = bk.xp.where(labels != labels, -1, codes)
             found.append((AbsorbedFactor(name, None), codes, bound))
             continue
+        loose = not (in_frame or isinstance(labels, LevelCodes))
         if not isinstance(labels, LevelCodes):
-            labels, own = _on_host(labels, name)
+            labels, own = on_host(labels, name)
             taken = own is None or str(own) in [factor.name for factor, _, _ in found]
             labels = LevelCodes(name if taken else str(own), *host.sorted_codes(labels))
-        _check_length(labels.codes, y.shape[-1], labels.name)
+        check_length(labels.codes, y.shape[-1], labels.name)
+        if not len(labels.levels):
+            raise ValueError(f"the absorbed {labels.name} has no label on any row")
         if not drop and (labels.codes < 0).any():
             raise ValueError(
                 f"the absorbed {labels.name} has a missing label, first at row "
@@ -93,19 +95,22 @@ def _coded(
                 'or pass missing="drop"'
             )
         codes = bk.asarray(labels.codes, y, bk.index_dtype)
-        found.append(
-            (AbsorbedFactor(labels.name, labels.levels), codes, max(len(labels.levels), 1))
-        )
+        loose = loose and labels.levels.inferred_type != "string"
+        factor = AbsorbedFactor(name=labels.name, levels=labels.levels, may_be_computed=loose)
+        found.append((factor, codes, len(labels.levels)))
     return found
 
 
 def with_factors(
-    data: Rows, labels: Labels, columns: tuple[Any, ...], drop: bool, like: Array
+    data: Rows, labels: Labels, columns: tuple[Any, ...], drop: bool, like: Array, in_frame: bool
 ) -> tuple[Rows, Labels, tuple[Array, ...], tuple[int, ...]]:
-    """With each factor's codes, and the bound `absorbed` of a `Plan`."""
+    """With each factor's codes, and the bound `absorbed` of a `Plan`.
+
+    `in_frame` is whether the columns came in a table.
+    """
     if not columns:
         return data, labels, (), ()
-    factors, codes, bounds = zip(*_coded(columns, data.y, drop), strict=True)
+    factors, codes, bounds = zip(*_coded(columns, data.y, drop, in_frame), strict=True)
     for own in codes:
         if backend_of(own).maybe(own < 0):
             data = without_unlabelled(data, own, like)
@@ -122,14 +127,15 @@ def clustered_by(data: Rows, name: str, codes: Array, bound: int) -> tuple[Rows,
     return data._replace(extra=clusters), bound
 
 
-def refuse_what_is_not_offered(
-    data: Rows, storage: Storage, estimator: Estimator, cov: str
-) -> None:
+def refuse_rows_elsewhere(data: Rows, storage: Storage) -> None:
     if backend_of(data.y).name == "dask" or storage.mesh is not None:
         raise ValueError(
             "absorbed effects need all the rows in the memory of one device; compute or gather "
             "the data first"
         )
+
+
+def refuse_what_is_not_offered(estimator: Estimator, cov: str) -> None:
     if estimator.method not in ("m", "mm"):
         raise ValueError(
             f'absorbed effects need method="mm" or method="m"; an {estimator.method.upper()} fit '
@@ -146,56 +152,6 @@ def refuse_what_is_not_offered(
         )
 
 
-def _named_columns(factors: tuple[AbsorbedFactor, ...], X: Any) -> tuple[Any, ...]:
-    """The factors' own columns, if X is a table that has them all."""
-    if is_plain(X):
-        return ()
-    from robust_xp._tables.table import Use, as_table  # It loads pandas.
-
-    if (table := as_table(X)) is None or not all(table.find(factor.name) for factor in factors):
-        return ()
-    return tuple(table.column(factor.name, Use.LABELS) for factor in factors)
-
-
-def new_codes(
-    factors: tuple[AbsorbedFactor, ...], X: Any, encoded: Labels, absorb: Any, like: Array
-) -> tuple[Array, ...]:
-    """The codes of the new rows X, which are `like` as an (..., m, k) array."""
-    if absorb is not None and (encoded.absorb or not factors):
-        reason = "reads the levels from the table" if factors else "has no absorbed effects"
-        raise TypeError(f"this fit {reason}, so predict takes no absorb")
-    if not factors:
-        return ()
-    if backend_of(like).name == "dask":
-        raise TypeError("a fit with absorbed effects predicts from data in memory; compute X first")
-    columns = encoded.absorb or absorbed_columns(X, None, absorb) or _named_columns(factors, X)
-    if len(columns) != len(factors):
-        raise ValueError(
-            f"this fit has absorbed the effects of {', '.join(f.name for f in factors)}, so a "
-            f"prediction needs the rows' labels: pass absorb= with {len(factors)} "
-            f"column{'s' * (len(factors) > 1)}"
-        )
-    if any(factor.levels is None for factor in factors) or any(map(_is_traced, columns)):
-        raise TypeError(
-            "labels that JAX traces cannot be matched to the fit's; make them constants"
-        )
-    bk, found = backend_of(like), []
-    for factor, labels in zip(factors, columns, strict=True):
-        if not isinstance(labels, LevelCodes):
-            labels = LevelCodes(factor.name, *host.sorted_codes(_on_host(labels, factor.name)[0]))
-        _check_length(labels.codes, like.shape[-2], factor.name)
-        places = host.matching(factor.levels, labels.levels)
-        if len(unseen := labels.levels[places < 0]):
-            more = f" and {len(unseen) - 1:,} more" * (len(unseen) > 1)
-            raise ValueError(
-                f"{factor.name} has the unseen level {unseen.tolist()[0]!r}{more}, whose "
-                "effect the fit does not know; leave out such rows"
-            )
-        codes = NUMPY.xp.concat([places, [-1]])[labels.codes]
-        found.append(bk.asarray(codes, like, bk.index_dtype))
-    return tuple(found)
-
-
 def labelled_effects(fit: Result) -> dict[str, Any]:
     if fit.outcome.absorbed is None:
         return {}
@@ -204,7 +160,7 @@ def labelled_effects(fit: Result) -> dict[str, Any]:
     from robust_xp._report.frames import member_index
 
     found = {}
-    for (name, levels), values in zip(
+    for (name, levels, _), values in zip(
         fit.labels.absorbed, fit.outcome.absorbed.predictor.effects(), strict=True
     ):
         if levels is None or fit.backend.is_traced(values):

@@ -17,6 +17,7 @@ from robust_xp._inference.result import Record, Result, fingerprint
 from robust_xp._interface.absorbing import (
     absorbed_columns,
     clustered_by,
+    refuse_rows_elsewhere,
     refuse_what_is_not_offered,
     with_factors,
 )
@@ -25,11 +26,13 @@ from robust_xp._interface.error_options import (
     Errors,
     covariance_options,
     with_clusters,
+    with_last_lag,
     with_order_checked,
 )
 from robust_xp._interface.fit import Fit
 from robust_xp._interface.inputs import check_inputs, seed_key
 from robust_xp._interface.refusals import refuse_bad_values, refuse_failure, refuse_too_few_rows
+from robust_xp._interface.stored_rounding import mean_square_rounding
 from robust_xp._panel.run import fit_panel
 from robust_xp._preparation.layout import Layout
 from robust_xp._preparation.sampling import sample_size
@@ -38,6 +41,7 @@ from robust_xp._rows.batches import batch_shape
 from robust_xp._search.shaking import SHAKEN_UP_TO
 
 DEFAULT_MAX_ITER = 500
+_ANY_ROWS = 2**31 - 1
 
 
 class RowWeights(NamedTuple):
@@ -117,6 +121,15 @@ def estimate(
     drop = options.choice("missing", common.missing, ("raise", "drop")) == "drop"
     progress = None if common.progress is None else options.flag("progress", common.progress)
     columns = absorbed_columns(X, y, absorb)
+    # The options are checked before the data, as far as they can be without knowing their size.
+    any_size = choose_estimator(_ANY_ROWS, 1)
+    errors = covariance_options(common.errors, any_size.method, bool(columns))
+    if columns:
+        refuse_what_is_not_offered(any_size, errors.cov)
+    tol = None if common.tol is None else options.number("tol", common.tol)
+    max_iter = DEFAULT_MAX_ITER if common.max_iter is None else common.max_iter
+    max_iter = options.whole("max_iter", max_iter, 1)
+
     inputs = check_inputs(X, y, *common.weights, common.errors.groups, intercept and not columns)
     data, labels, single, storage, groups, intercept = inputs
     by_case = common.weights.cases is not None
@@ -125,18 +138,14 @@ def estimate(
     estimator = choose_estimator(n, p)
     if data.counts is None or by_case:
         refuse_too_few_rows(estimator, n, p, f"there are only {n} rows for {p} coefficients")
-    errors = covariance_options(
-        common.errors, estimator.method, inputs, common.weights.counts is not None, bool(columns)
-    )
-    if errors.cov == "hac" and not isinstance(X, Labelled):  # A formula has checked its table.
-        labels = with_order_checked(labels, data)
+    if errors.cov == "hac":
+        errors = with_last_lag(errors, inputs, common.weights.counts is not None)
+        if not isinstance(X, Labelled):  # A formula has checked its table.
+            labels = with_order_checked(labels, data)
     if columns:
-        refuse_what_is_not_offered(data, storage, estimator, errors.cov)
+        refuse_rows_elsewhere(data, storage)
         storage = Storage()  # A memory map is read whole.
-    tol = _default_tol(single, n <= sample_size(p), backend_of(data.y).compiles)
-    tol = tol if common.tol is None else options.number("tol", common.tol)
-    max_iter = DEFAULT_MAX_ITER if common.max_iter is None else common.max_iter
-    max_iter = options.whole("max_iter", max_iter, 1)
+    tol = tol or _default_tol(single, n <= sample_size(p), backend_of(data.y).compiles)
 
     like = backend_of(data.y).prototype(data.y, single)
     bk = backend_of(like)
@@ -144,7 +153,9 @@ def estimate(
     with bk.working_on(like):
         clusters: int | None = None
         crossed: tuple[int, ...] = ()
-        data, labels, codes, absorbed = with_factors(data, labels, columns, drop, like)
+        data, labels, codes, absorbed = with_factors(
+            data, labels, columns, drop, like, in_frame=hasattr(absorb, "columns")
+        )
         if groups is not None:
             data, clusters, crossed = with_clusters(data, groups, drop, like)
         elif columns and errors.cov in CLUSTERED:
@@ -167,6 +178,11 @@ def estimate(
             **errors._asdict(),
         )
         key, given = seed_key(seed, like), _given(start, fixed_scale, like, p, batch)
+        if labels.rounding is not None and not single:
+            rounding = mean_square_rounding(labels.rounding, data, absorbs=bool(columns))
+            rounding = with_rank(bk.asarray(rounding, like, like.dtype), len(batch), 2)
+            given = given._replace(rounding=rounding)
+        labels = labels if labels.rounding is None else replace(labels, rounding=None)
         inspect = None if batch else functools.partial(refuse_bad_values, plan, data, labels)
         with showing(False if bk.compiles else progress, f"{estimator.method.upper()} fit"):
             if columns:

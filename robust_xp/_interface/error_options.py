@@ -51,16 +51,17 @@ def _most_observations(data: Rows, counted: bool) -> float:
         return float(to_host(bk.xp.sum(counts, axis=-1)).max())
 
 
-def _last_lag(given: Any, inputs: Inputs, counted: bool) -> int:
+def with_last_lag(errors: Covariance, inputs: Inputs, counted: bool) -> Covariance:
+    """For cov="hac": a bound on the default lags, or a check of those that are given."""
     if inputs.labels.shuffled:
         raise ValueError(f'cov="hac" needs the rows in order, but {SHUFFLED}')
     n = _most_observations(inputs.data, counted)
-    if given is None:
-        return int(newey_west_lags(NUMPY.xp.asarray([float(n)]))[0])
-    if (lags := options.whole("lags", given, 0)) >= n:
+    if (lags := errors.lags) is None:
+        return errors._replace(lags=int(newey_west_lags(NUMPY.xp.asarray([float(n)]))[0]))
+    if lags >= n:
         repeated = ", each as often as its count" * counted
         raise ValueError(f"lags must be fewer than the {n:.0f} rows{repeated}; got {lags}")
-    return lags
+    return errors
 
 
 def _asks_for_effective_df(small_sample: Any, cov: str) -> bool:
@@ -76,27 +77,25 @@ def _asks_for_effective_df(small_sample: Any, cov: str) -> bool:
     return True
 
 
-def covariance_options(
-    errors: Errors, method: str, inputs: Inputs, counted: bool, absorbs: bool
-) -> Covariance:
+def covariance_options(errors: Errors, method: str, absorbs: bool) -> Covariance:
     cov = options.choice("cov", errors.cov, (*COVARIANCES, *OWN_COVARIANCES))
     if cov in OWN_COVARIANCES and cov != method:
         raise ValueError(f'cov="{cov}" is for method="{cov}" alone; the nearest is cov="weighted"')
-    if isinstance(errors.cov, options.Default) and (absorbs or inputs.groups is not None):
+    if isinstance(errors.cov, options.Default) and (absorbs or errors.groups is not None):
         cov = "cluster"
     for name, value, owners in (
-        ("groups", inputs.groups, CLUSTERED),
+        ("groups", errors.groups, CLUSTERED),
         ("lags", errors.lags, ("hac",)),
     ):
         if value is not None and cov not in owners:
             listed = " or ".join(f'"{owner}"' for owner in owners)
             raise ValueError(f'{name} is for cov={listed}, but cov is "{cov}"; pass cov={listed}')
-    if cov == "cluster" and inputs.groups is None and not absorbs:
+    if cov == "cluster" and errors.groups is None and not absorbs:
         raise ValueError('cov="cluster" needs groups, one label for each row')
     effective_df = _asks_for_effective_df(errors.small_sample, cov)
     return Covariance(
         cov=cov,
-        lags=_last_lag(errors.lags, inputs, counted) if cov == "hac" else None,
+        lags=None if errors.lags is None else options.whole("lags", errors.lags, 0),
         lags_by_rule=cov == "hac" and errors.lags is None,
         small_sample=effective_df or options.flag("small_sample", errors.small_sample),
         effective_df=effective_df,

@@ -31,8 +31,9 @@ from robust_xp._inference.result import (
     s_stage,
     standard_errors,
 )
-from robust_xp._interface.absorbing import labelled_effects, new_codes
+from robust_xp._interface.absorbing import labelled_effects
 from robust_xp._interface.inputs import from_tables, is_plain
+from robust_xp._interface.new_levels import new_codes
 from robust_xp._interface.tabulating import Tabulated, hide_from_maketables
 from robust_xp._maths.scales import OUTLIER_CUTOFF
 from robust_xp._rows.arguments import number_kind
@@ -346,7 +347,7 @@ class Fit(Tabulated):
         """
         fit, (rows, labels) = self._result, self._new_rows(X)
         rows = intervals.new_rows(fit, rows)
-        codes = new_codes(fit.labels.absorbed, X, labels, absorb, rows)
+        codes = new_codes(fit, X, labels, absorb, rows)
         return _with_offset(intervals.predict(fit, rows, codes), labels.offset)
 
     @_on_device

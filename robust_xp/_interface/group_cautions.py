@@ -7,7 +7,7 @@ import numpy as np
 
 from robust_xp._backends import to_host
 from robust_xp._common.cautions import Caution
-from robust_xp._common.labels import named
+from robust_xp._common.labels import Labels, named
 from robust_xp._common.status import Status
 from robust_xp._inference.cautions.kind import Kind
 from robust_xp._inference.cautions.table import (
@@ -47,7 +47,42 @@ def _from_table(kinds: tuple[Kind, ...], groups: Groups, pack: Pack) -> Iterator
                 yield _Shared(pack.members[alike].tolist(), caution)
 
 
-def _of_one_group(groups: Groups, pack: Pack, at: int, valid: bool) -> Iterator[Caution]:
+def _not_nested(groups: Groups) -> set[str]:
+    """The categories with a level in several groups, whose coefficients may thus be compared."""
+    found = set()
+    for factor in groups.labels.factors:
+        rows, size = (groups.codes >= 0) & (factor.codes >= 0), len(factor.levels)
+        if len(np.unique(groups.codes[rows] * size + factor.codes[rows])) > size:
+            found.add(factor.name)
+    return found
+
+
+def _absent_levels(whole: Labels, own: Labels, compared: set[str]) -> Iterator[Caution]:
+    """Where a group's coefficients have the names of the other groups', but another meaning."""
+    usual = {factor.name: factor for factor in whole.factors if factor.name in compared}
+    for name, levels, _, columns, base in own.factors:
+        if name not in usual or len(levels) == len(usual[name].levels):
+            continue
+        if (place := usual[name].base) is None:
+            words = (
+                f"a level of {name} is absent: its contrasts then compare the other levels alone, "
+                "so they and the constant differ in meaning from those of the other groups. "
+                "Treatment contrasts with a base that all have keep theirs."
+            )
+        elif (first := levels[base]) != (wanted := usual[name].levels[place]):
+            words = (
+                f"the base level of {name} is absent: its coefficients are then differences "
+                f"from {first} and not from {wanted}. Choose a base that all have."
+            )
+        else:
+            continue
+        if len(columns) != len(levels):  # With a column for each level there are no contrasts.
+            yield Caution(words, "absent level", (name,))
+
+
+def _of_one_group(
+    groups: Groups, pack: Pack, at: int, valid: bool, compared: set[str]
+) -> Iterator[Caution]:
     """Why it has no fit; or what was doubtful in making its own columns."""
     if not valid:
         fit = groups.alone(pack, at)
@@ -59,23 +94,18 @@ def _of_one_group(groups: Groups, pack: Pack, at: int, valid: bool) -> Iterator[
     elif (own := pack.labels[at]) is not None:
         shared = {(caution.kind, caution.subject) for caution in groups.labels.cautions}
         yield from (c for c in own.cautions if (c.kind, c.subject) not in shared)
-        bases = {factor.name: factor.levels[0] for factor in groups.labels.factors}
-        for name, levels, *_ in own.factors:
-            if name in bases and levels[0] != bases[name]:
-                words = (
-                    f"the base level of {name} is absent: its coefficients are then differences "
-                    f"from {levels[0]} and not from {bases[name]}. Choose a base that all have."
-                )
-                yield Caution(words, "absent level", (name,))
+        yield from _absent_levels(groups.labels, own, compared)
 
 
 def _found(groups: Groups) -> Iterator[_Shared]:
     for number, reason in groups.failures:
         yield _Shared([number], reason if isinstance(reason, Caution) else no_fit(reason))
+    compared = _not_nested(groups)
     for pack in groups.packs:
         valid = to_host(pack.fit.stage.status) != Status.INVALID
         for at, number in enumerate(pack.members.tolist()):
-            yield from (_Shared([number], c) for c in _of_one_group(groups, pack, at, valid[at]))
+            own = _of_one_group(groups, pack, at, valid[at], compared)
+            yield from (_Shared([number], caution) for caution in own)
         yield from _from_table(CAUTIONS, groups, pack)
 
 

@@ -87,10 +87,14 @@ class GroupedFit(Fit):
     pvalues = _by_member("pvalues", axes=(1,))
     aliased = _by_member("aliased", True, (1,))
     n_obs = _by_member("n_obs", 0)
-    n_dropped = _by_member("n_dropped", 0)
     status = _by_member("status", Status.INVALID)
     converged = _by_member("converged", False)
     n_iter = _by_member("n_iter", 0)
+
+    @property
+    def n_dropped(self) -> Array:
+        values = self._each(lambda fit: fit.n_dropped)
+        return NUMPY.frozen(self._groups.gathered(values, self._groups.dropped))
 
     @property
     def df(self) -> Array | None:
@@ -174,8 +178,7 @@ class GroupedFit(Fit):
         return self._summary(in_full=False)
 
     def _summary(self, in_full: bool) -> Summary:
-        stacks = [pack.fit for pack in self._groups.packs]
-        return summarise_groups(self, stacks, group_notes(self._groups), in_full)
+        return summarise_groups(self, group_notes(self._groups), in_full)
 
     def conf_int(self, level: float = 0.95) -> Array:
         return self._groups.gathered(self._each(lambda fit: fit.conf_int(level)), axes=(1,))
@@ -237,6 +240,11 @@ class GroupedFit(Fit):
         index = self._groups.index
         if not any(map(table.find, index.names)):
             return None
+        if computed := list(filter(table.find, self._groups.computed_keys)):
+            raise ValueError(
+                f"the groups were given as labels that have the name of the column {computed[0]}, "
+                "but other values. Put them in a column of their own, and name that as by="
+            )
         codes, labels = crossed(index.names, [table.column(n, Use.LABELS) for n in index.names])
         places = matching(index.to_flat_index(), labels.to_flat_index())
         if (places < 0).any():
@@ -251,7 +259,10 @@ class GroupedFit(Fit):
         found = np.full((*shape, *core), np.nan, self.scale.dtype)
         encoding: Any = groups.labels.encode
         # It refuses levels that no group has. Those that only some lack are NaN.
-        shared = None if encoding.bound_to_table else encoding(table)
+        if not encoding.bound_to_table:
+            encoding.checked_factors(table)
+        needed = any(own is None for pack in groups.packs for own in pack.labels)
+        shared = encoding(table) if needed else None
 
         def encoded(own: Any, rows: np.ndarray) -> Labelled:
             if own is not None or shared is None:
@@ -275,4 +286,7 @@ class GroupedFit(Fit):
         return found
 
     def __repr__(self) -> str:
-        return f"<{self.method.upper()} fit of {len(self.members):,} groups: coef={self.coef!r}>"
+        shown = (
+            f"{len(self.names):,} coefficients" if self._groups.is_sparse else f"coef={self.coef!r}"
+        )
+        return f"<{self.method.upper()} fit of {len(self.members):,} groups: {shown}>"

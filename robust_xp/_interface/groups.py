@@ -1,6 +1,7 @@
 """The record of a fit by groups: its stacks, and how their results come together."""
 
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -12,6 +13,11 @@ from robust_xp._backends.trees import tree_map
 from robust_xp._common.cautions import warn_once_for_all, withholding
 from robust_xp._common.labels import Labels
 from robust_xp._inference.result import Result
+
+_SPARSE_FROM = 100_000
+"""Entries, in an array of coefficients by group. Fewer cost nothing, whatever share is NaN."""
+_MOST_SPARSE = 2**27
+"""A gigabyte."""
 
 
 class Pack(NamedTuple):
@@ -36,6 +42,10 @@ class Groups:
     """The groups that are in no pack, and why: as a `Caution`, or in a stored fit as bare text."""
     weighted: bool
     """Whether the user gave precisions; padding has them too."""
+    dropped: Any = 0
+    """For the groups that are in no pack, their rows with missing values."""
+    computed_keys: tuple[str, ...] = ()
+    """Those of `by` that have the name of a column of the table, but not its labels."""
 
     @functools.cached_property
     def names(self) -> tuple[str, ...]:
@@ -44,8 +54,18 @@ class Groups:
         own = (name for pack in self.packs for name in pack.fit.names)
         return tuple(dict.fromkeys([*constant, *(self.labels.columns or ()), *own]))
 
+    @functools.cached_property
+    def _places(self) -> dict[str, int]:
+        return {name: at for at, name in enumerate(self.names)}
+
+    @functools.cached_property
+    def is_sparse(self) -> bool:
+        """Whether an array of all groups and all names would be large and mostly NaN."""
+        own = sum(len(pack.members) * len(pack.fit.names) for pack in self.packs)
+        return len(self.index) * len(self.names) > max(_SPARSE_FROM, 4 * own)
+
     def columns(self, pack: Pack) -> list[int]:
-        return [self.names.index(name) for name in pack.fit.names]
+        return [self._places[name] for name in pack.fit.names]
 
     def gathered(self, values: list[Any], blank: Any = np.nan, axes: tuple[int, ...] = ()) -> Any:
         """One array from each pack's (B, ...) values, whose `axes` are those of coefficients."""
@@ -53,6 +73,12 @@ class Groups:
             return None
         values = [to_host(own) for own in values]
         shape = [len(self.names) if j in axes else n for j, n in enumerate(values[0].shape)]
+        if self.is_sparse and (size := len(self.index) * math.prod(shape[1:])) > _MOST_SPARSE:
+            raise ValueError(
+                f"with the {len(self.names):,} coefficients of all the groups this would hold "
+                f"{size:,} values, nearly all NaN. Use summary().to_frame(), which has each "
+                "group's own, or fit a group by itself"
+            )
         whole = np.full((len(self.index), *shape[1:]), blank, np.result_type(*values))
         for pack, own in zip(self.packs, values, strict=True):
             places: list[Any] = [

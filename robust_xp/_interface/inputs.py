@@ -7,6 +7,7 @@ from robust_xp._backends import NUMPY, Array, Backend, backend_of, is_array, to_
 from robust_xp._backends.placement import Storage
 from robust_xp._common.labels import GROUP_KEYS, NO_LABELS, Labelled, Labels
 from robust_xp._common.options import MOST_COLUMNS
+from robust_xp._common.status import no_fit_error
 from robust_xp._rows.arguments import common_rank, number_kind, numeric, with_rank
 from robust_xp._rows.source import Rows
 
@@ -91,13 +92,14 @@ def _check_shapes(arrays: dict[str, Array], intercept: bool) -> dict[str, Array]
         shaped[name] = array
     p = k + intercept
     if n == 0:
-        raise ValueError("X and y have no rows; there is nothing to fit")
+        raise no_fit_error("no rows", "X and y have no rows; there is nothing to fit")
     if p == 0:
         raise ValueError("X has no columns, and no constant is added; there is nothing to estimate")
     if n <= p and "freq_weights" not in arrays:
-        raise ValueError(
+        raise no_fit_error(
+            "too few rows",
             f"X has {n} rows for {p} coefficients; a fit needs more rows than coefficients, "
-            "so add rows or remove columns"
+            "so add rows or remove columns",
         )
     if p > MOST_COLUMNS:
         raise ValueError(f"X has {k:,} columns; the limit is {MOST_COLUMNS:,} coefficients")
@@ -201,6 +203,8 @@ def cluster_codes(
         raise ValueError(
             f"{name} must have one label for each of the {n} rows; got shape {tuple(codes.shape)}"
         )
+    if count == 0 and name == "groups":
+        raise ValueError("groups has no label on any row")
     if count < 2 and name == "groups":
         raise ValueError("groups has a single cluster; clustered errors need at least two")
     return with_rank(codes, like.ndim - 1, 1), max(count, 1)

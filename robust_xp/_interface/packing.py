@@ -1,5 +1,6 @@
 """`by`: a table's groups, packed into a few stacks of members with about as many rows."""
 
+import contextlib
 import math
 from collections import defaultdict
 from collections.abc import Callable
@@ -9,10 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from robust_xp._backends.host import matching, sorted_codes
 from robust_xp._common.cautions import withholding
-from robust_xp._common.labels import WEIGHTS, Labelled, Labels
+from robust_xp._common.labels import WEIGHTS, Labelled, Labels, LevelCodes
+from robust_xp._common.status import NoFit
 from robust_xp._estimators.settings import least_rows
 from robust_xp._formula.absorbed import crossed
+from robust_xp._formula.design import Learnt
 from robust_xp._formula.encoding import Encoding
 from robust_xp._formula.factors import evaluate
 from robust_xp._formula.row_wise import is_row_wise
@@ -34,8 +38,9 @@ class _Member(NamedTuple):
     rows: np.ndarray
     X: np.ndarray
     y: np.ndarray
+    rounding: np.ndarray | None
     labels: Labels | None
-    """Those of its own design; None where it has its rows of the table's."""
+    """Those of its own design; None where it has the columns of the whole table."""
 
 
 def _is_alike_in_all_groups(encoding: Encoding, table: Table) -> bool:
@@ -58,29 +63,57 @@ def _lacking_levels(labels: Labels, codes: np.ndarray, count: int, used: np.ndar
     return lacking
 
 
+def _labels_of_table(whole: Learnt) -> Labels:
+    """Without names for the columns, if the table's levels make too many for one model."""
+    try:
+        return whole.columns(np.arange(0)).labels
+    except NoFit:
+        return whole.labels((), [])
+
+
+def _with_table_columns(
+    reading: Reading, whole: Learnt, groups: dict[int, np.ndarray]
+) -> list[_Member]:
+    """Their columns are made in one go."""
+    if not groups:
+        return []
+    (X, labels), y = whole.columns(np.concatenate(list(groups.values()))), reading.response(whole)
+    members, start = [], 0
+    for number, rows in groups.items():
+        own, start = slice(start, start + len(rows)), start + len(rows)
+        rounding = None if labels.rounding is None else labels.rounding[own]
+        members.append(_Member(number, rows, X[own], y[rows], rounding, labels=None))
+    return members
+
+
 def _members(
-    reading: Reading, X: Labelled, y: np.ndarray, codes: np.ndarray, count: int, alike: bool
+    reading: Reading, whole: Learnt, groups: list[np.ndarray], lacking: np.ndarray, shareable: bool
 ) -> tuple[list[_Member], dict[int, ValueError]]:
-    """With the design that each group would have alone; and why some have none."""
-    used = reading.usable & (codes >= 0) & np.isfinite(y) & np.isfinite(X.values).all(axis=1)
-    own = _lacking_levels(X.labels, codes, count, used) | (not alike)
-    order = np.argsort(codes, kind="stable")
-    edges = np.searchsorted(codes[order], np.arange(count + 1))
-    members, failures = [], {}
-    for number in range(count):
-        rows = order[edges[number] : edges[number + 1]]
-        member = _Member(number, rows, X.values[rows], y[rows], None)
-        if own[number]:
-            try:
-                (values, labels), response = reading.design(rows)
-                member = _Member(number, rows, values, response, labels)
-            except ValueError as error:
-                # A category with one level in this group is aliased in the table's design.
-                if not alike:
-                    failures[number] = error
-                    continue
-        members.append(member)
-    return members, failures
+    """With the design that each group would have alone; and why some have none.
+
+    `shareable` is whether a group can take its rows of the whole table's columns.
+    """
+    members, shared, failures = [], {}, {}
+    for number, rows in enumerate(groups):
+        if shareable and not lacking[number]:
+            shared[number] = rows
+            continue
+        try:
+            own = reading.learnt(rows)
+            X, labels = own.columns()
+        except NoFit as error:
+            failures[number] = error
+        except ValueError as error:
+            # A matrix of contrasts fits only all the levels. What the group lacks is then aliased.
+            if shareable:
+                shared[number] = rows
+            else:
+                failures[number] = error
+        else:
+            y, kept = reading.response(own, rows), replace(labels, rounding=None, rows=None)
+            members.append(_Member(number, rows, X, y, labels.rounding, kept))
+    members += _with_table_columns(reading, whole, shared)
+    return sorted(members, key=lambda member: member.number), failures
 
 
 def _kind(member: _Member, shared: Labels, options: dict[str, Any]) -> tuple[Any, ...]:
@@ -92,7 +125,7 @@ def _kind(member: _Member, shared: Labels, options: dict[str, Any]) -> tuple[Any
     # Longer data are searched on a sample, which padding would change.
     length = int(math.log(n, _MOST_PADDING)) if n <= sample_size(p) else -n
     clusters = tuple(way.tobytes() for way in _clusters(member, options) or ())
-    return labels.columns, member.X.dtype, length, default_trials(n, p), clusters
+    return labels.columns, length, default_trials(n, p), clusters
 
 
 def _clusters(member: _Member, options: dict[str, Any]) -> tuple[np.ndarray, ...] | None:
@@ -122,6 +155,11 @@ def _fit_stack(
         own.setdefault("weights", live.astype(first.X.dtype))
     labels = first.labels or shared
     labels = Labels(labels.columns, labels.response, encode=labels.encode, absorb=labels.absorb)
+    if any(member.rounding is not None for member in members):
+        errors = [
+            np.zeros(m.X.shape, np.float32) if m.rounding is None else m.rounding for m in members
+        ]
+        labels = replace(labels, rounding=padded(errors))
     X, y = Labelled(padded([m.X for m in members]), labels), padded([m.y for m in members])
     return estimator(X, y, **(options | own | {"groups": _clusters(first, options)})), rows
 
@@ -138,30 +176,72 @@ def _per_row_weights(options: dict[str, Any]) -> dict[str, Any]:
     return found
 
 
-def fit_groups(reading: Reading, estimator: Callable[..., Fit]) -> Groups:
+def _refuse_bad_options(reading: Reading, estimator: Callable[..., Fit]) -> None:
+    """At once, and not for each group. An estimator checks them before it finds no rows."""
+    no_codes = np.arange(0)
+    absorb = tuple(LevelCodes("", no_codes, pd.Index([])) for _ in reading.model.absorbed)
+    options = {key: value for key, value in reading.options.items() if key not in WEIGHTS}
+    options["groups"] = tuple(no_codes for _ in options["groups"] or ()) or None
+    with contextlib.suppress(NoFit):
+        estimator(Labelled(np.empty((0, 1)), Labels(absorb=absorb)), np.empty(0), **options)
+
+
+def _computed_keys(reading: Reading) -> tuple[str, ...]:
+    """Those of `by` that have the name of a column of the table, but not its labels."""
+
+    def differs(name: str, labels: Any) -> bool:
+        (ours, given), (theirs, own) = map(
+            sorted_codes, (labels, reading.table.column(name, Use.LABELS))
+        )
+        return not np.array_equal(np.append(matching(own, given), -1)[ours], theirs)
+
     keys = reading.by or {}
-    reading = replace(reading, table=reading.table.cached())
-    table, options = reading.table, _per_row_weights(reading.options)
+    return tuple(name for name in keys if reading.table.find(name) and differs(name, keys[name]))
+
+
+def _offsets(whole: Labels, members: list[_Member], n: int) -> np.ndarray | None:
+    own = [(m.rows, m.labels.offset) for m in members if m.labels and m.labels.offset is not None]
+    if not own:
+        return whole.offset
+    offset = np.zeros(n) if whole.offset is None else whole.offset.copy()
+    for rows, values in own:
+        offset[rows] = values
+    return offset
+
+
+def _dropped(whole: Learnt, options: dict[str, Any], codes: np.ndarray, count: int) -> np.ndarray:
+    """For each group, the rows that have a missing value and no weight of zero."""
+    weighted = np.all([options[key] != 0 for key in WEIGHTS if key in options], axis=0)
+    return np.bincount(codes[(codes >= 0) & weighted & ~whole.complete], minlength=count)
+
+
+def fit_groups(reading: Reading, estimator: Callable[..., Fit]) -> Groups:
+    _refuse_bad_options(reading, estimator)
+    keys, options = reading.by or {}, _per_row_weights(reading.options)
     codes, index = crossed(list(keys), list(keys.values()))
     if not len(index):
         raise ValueError(f"no row has a label in {' and '.join(keys)}")
     if (codes < 0).any() and not reading.drops:
         raise ValueError(
-            f"by has a missing label, first on {table.where(int(np.argmax(codes < 0)))}; give "
-            'every row a group, or pass missing="drop"'
+            f"by has a missing label, first on {reading.table.where(int(np.argmax(codes < 0)))}; "
+            'give every row a group, or pass missing="drop"'
         )
-    X, y = replace(reading, usable=reading.usable & (codes >= 0)).design()
-    alike = _is_alike_in_all_groups(X.labels.encode, table)  # type: ignore[arg-type]
-    members, failures = _members(reading, X, y, codes, len(index), alike)
+    reading = replace(reading, table=reading.table.cached(), usable=reading.usable & (codes >= 0))
+    whole, order = reading.learnt(), np.argsort(codes, kind="stable")
+    groups = np.split(order, np.searchsorted(codes[order], np.arange(len(index))))[1:]
+    labels, alike = _labels_of_table(whole), _is_alike_in_all_groups(whole.encoding, reading.table)
+    lacking = _lacking_levels(labels, codes, len(index), whole.complete)
+    shareable = alike and (bool(labels.columns) or not reading.model.terms)
+    members, failures = _members(reading, whole, groups, lacking, shareable)
     stacks = defaultdict(list)
     for member in members:
-        stacks[_kind(member, X.labels, options)].append(member)
+        stacks[_kind(member, labels, options)].append(member)
 
-    packs, offset = [], None if X.labels.offset is None else X.labels.offset.copy()
+    packs = []
     for stack in stacks.values():
         try:
             with withholding():  # The cautions are given by group.
-                fit, rows = _fit_stack(stack, X.labels, options, estimator)
+                fit, rows = _fit_stack(stack, labels, options, estimator)
         except ValueError as error:
             failures |= dict.fromkeys((member.number for member in stack), error)
             continue
@@ -169,15 +249,15 @@ def fit_groups(reading: Reading, estimator: Callable[..., Fit]) -> Groups:
         packs.append(Pack(fit._result, np.array(numbers), rows, own))
     if not packs:
         raise next(iter(failures.values()))
-    for member in members if offset is not None else ():
-        if member.labels is not None:
-            offset[member.rows] = member.labels.offset  # type: ignore[index]
-    cautions = X.labels.cautions * alike + reading.series_cautions(X, y, codes)
+    cautions = labels.cautions * alike + reading.series_cautions(whole, codes)
+    offset = _offsets(labels, members, len(codes))
     return Groups(
         packs=tuple(packs),
         index=index,
         codes=codes,
-        labels=replace(X.labels, offset=offset, absorb=None, cautions=cautions),
+        labels=replace(labels, offset=offset, absorb=None, cautions=cautions),
         failures=tuple((number, no_fit(error)) for number, error in failures.items()),
         weighted="weights" in options,
+        dropped=_dropped(whole, options, codes, len(index)),
+        computed_keys=_computed_keys(reading),
     )

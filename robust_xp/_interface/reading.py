@@ -9,12 +9,13 @@ import pandas as pd
 
 from robust_xp._common.cautions import Caution
 from robust_xp._common.labels import GROUP_KEYS, WEIGHTS, Labelled
-from robust_xp._formula.design import build
+from robust_xp._formula.design import Learnt, learn
 from robust_xp._formula.factors import refuse_numbers_as_text
 from robust_xp._formula.parsing import Model, parse
 from robust_xp._formula.variables import with_variables
 from robust_xp._interface.inputs import label_columns
 from robust_xp._tables import frames
+from robust_xp._tables.columns import series_of
 from robust_xp._tables.table import Table, Use, as_series, as_table
 from robust_xp._tables.time_order import series_cautions
 
@@ -38,28 +39,35 @@ class Reading:
     def drops(self) -> bool:
         return str(self.options["missing"]).lower() == "drop"
 
-    def design(self, rows: np.ndarray | None = None) -> tuple[Labelled, np.ndarray]:
-        """X and y; of some `rows` as if they were the whole table."""
-        table, part = self.table, slice(None) if rows is None else rows
-        if rows is not None:
-            table = replace(table.take(rows), place=lambda row: self.table.where(int(rows[row])))
-        X, y = build(self.model, table, self.usable[part], self.drops)
-        y[self.unclustered[part]] = np.nan
-        if self.by is None:  # Fits by groups have no plots.
-            labels = with_variables(X.labels, table, self.usable)
-            cautions = labels.cautions + self.series_cautions(X, y)
-            X = X._replace(labels=replace(labels, cautions=cautions))
-        return X, y
+    def learnt(self, rows: np.ndarray | None = None) -> Learnt:
+        """For the `rows` of a group, as if they were the whole table."""
+        if rows is None:
+            return learn(self.model, self.table, self.usable, self.drops)
+        table = replace(
+            self.table.take(rows),
+            rows=None if self.table.rows is None else self.table.rows[rows],
+            place=lambda row: self.table.where(int(rows[row])),
+        )
+        return learn(self.model, table, self.usable[rows], self.drops, of_group=True)
+
+    def response(self, learnt: Learnt, rows: Any = ...) -> np.ndarray:
+        return np.where(self.unclustered[rows], np.nan, learnt.response())
+
+    def design(self) -> tuple[Labelled, np.ndarray]:
+        """X and y, at the table's full length."""
+        learnt = self.learnt()
+        X = learnt.columns()
+        labels = with_variables(X.labels, self.table, self.usable)
+        labels = replace(labels, cautions=labels.cautions + self.series_cautions(learnt))
+        return X._replace(labels=labels), self.response(learnt)
 
     def series_cautions(
-        self, X: Labelled, y: np.ndarray, groups: np.ndarray | None = None
+        self, whole: Learnt, groups: np.ndarray | None = None
     ) -> tuple[Caution, ...]:
         """Where cov="hac" is asked for, of rows that are no time series within the `groups`."""
         if str(self.options.get("cov")).strip().lower() != "hac":
             return ()
-        used = self.usable & np.isfinite(y) & np.isfinite(X.values).all(axis=1)
-        used = used if groups is None else used & (groups >= 0)
-        return series_cautions('cov="hac"', self.table, used, groups)
+        return series_cautions('cov="hac"', self.table, whole.complete, groups)
 
 
 def named_columns(table: Table, options: Mapping[str, Any]) -> dict[str, str]:
@@ -133,8 +141,12 @@ def read(
         options[key] = frames.per_row_option(key, value)
         usable &= (labelled := frames.usable_rows(key, options[key], table.n_rows))
         if key in GROUP_KEYS and table.n_rows and str(options["missing"]).lower() == "drop":
+            if not labelled.any():
+                raise ValueError(
+                    f"{named.get(key, key)} has no label on any row, and so no clusters"
+                )
             unclustered |= ~labelled
-            codes, _ = pd.factorize(np.asarray(options[key])[labelled], sort=True)
+            codes, _ = pd.factorize(series_of(options[key])[labelled], sort=True)
             options[key] = np.zeros(table.n_rows, dtype=np.int64)
             options[key][labelled] = codes
     options = with_groups(options) | {"intercept": model.intercept}

@@ -5,23 +5,11 @@ from typing import Any
 
 from robust_xp._backends import to_host
 from robust_xp._common.labels import Labels
-from robust_xp._common.status import Status
+from robust_xp._common.status import Status, no_fit_error
 from robust_xp._estimators.run import Outcome
 from robust_xp._estimators.settings import Estimator, Plan, least_rows
 from robust_xp._preparation.survey import NOWHERE, Survey
 from robust_xp._rows.source import Rows
-
-
-class NoFit(ValueError):
-    """The values allow no fit. Groups that fail for the same `cause` share one caution."""
-
-    cause = ""
-
-
-def _no_fit(cause: str, message: str) -> NoFit:
-    error = NoFit(message)
-    error.cause = cause
-    return error
 
 
 def _scalar(array: Any) -> int:
@@ -32,12 +20,12 @@ def _refuse_bad_weight(weights: dict[str, Any], labels: Labels, row: int) -> Non
     for name, values in weights.items():
         if values is not None and (value := float(to_host(values[row]))) < 0:
             shown = "" if name == "case_weights" else f" ({value:g})"  # Those have been rescaled.
-            raise _no_fit(
+            raise no_fit_error(
                 "negative weight",
                 f"{name} is negative{shown} at {labels.row_name(row)}; "
                 "weights must be positive, or zero to leave a row out",
             )
-    raise _no_fit(
+    raise no_fit_error(
         "count",
         f"freq_weights is {value:g} at {labels.row_name(row)}; these are counts and must be "
         "whole numbers, so pass survey weights as case_weights=, and precisions as weights=",
@@ -58,7 +46,7 @@ def _refuse_missing(
     where, value = next((place for place in places if not math.isfinite(place[1])), places[-1])
     found = "NaN (or masked)" if math.isnan(value) else f"{value}"
     name, _, column = where.partition(", ")
-    raise _no_fit(
+    raise no_fit_error(
         "missing value",
         f"{name} holds {found} at {labels.row_name(row)}{column and ', ' + column}; "
         f"{count} row{'s have' if count > 1 else ' has'} missing or infinite values. "
@@ -68,9 +56,9 @@ def _refuse_missing(
 
 def refuse_too_few_rows(estimator: Estimator, n: int, p: int, found: str) -> None:
     if n <= p:
-        raise _no_fit("too few rows", f"{found}; a fit needs more rows than coefficients")
+        raise no_fit_error("too few rows", f"{found}; a fit needs more rows than coefficients")
     if n < least_rows(estimator.method, p):
-        raise _no_fit(
+        raise no_fit_error(
             "too few rows for LTS",
             f"{found}; LTS needs more than twice as many rows as coefficients, so use "
             'method="smdm" or fewer columns',
@@ -98,7 +86,7 @@ def _refuse_saturation(outcome: Outcome) -> None:
     absorbed, n = outcome.absorbed, _scalar(outcome.survey.n_obs)
     effects = int((to_host(absorbed.levels) - to_host(absorbed.redundant)).sum())
     if n <= effects + (slopes := int((~to_host(outcome.basis.aliased)).sum())):
-        raise _no_fit(
+        raise no_fit_error(
             "too many effects",
             f"only {n:,} rows are left for {effects:,} effects and {slopes} slopes, after leaving "
             f"out {to_host(absorbed.singletons).sum():,} that are alone in a level; absorb fewer "
@@ -113,10 +101,10 @@ def refuse_failure(outcome: Outcome) -> None:
         if outcome.absorbed is not None:
             _refuse_saturation(outcome)
         if outcome.clusters is not None and _scalar(outcome.clusters) < 2:
-            raise _no_fit(
+            raise no_fit_error(
                 "single cluster", "the rows in use are a single cluster; clustered errors need two"
             )
-        raise _no_fit(
+        raise no_fit_error(
             "rejected",
             "no fit was found: every row was rejected, or the arithmetic overflowed. A fixed scale "
             "may be far too small, or start far from the data; float64 has more range than float32",

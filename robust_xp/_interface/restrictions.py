@@ -12,6 +12,7 @@ import pandas as pd
 
 from robust_xp._backends import backend_of, to_host
 from robust_xp._common.labels import Labels
+from robust_xp._common.parsing import parse_expression
 from robust_xp._tables.table import as_frame, listed
 
 _EXAMPLE = '"x1 = x2, x3 = 0"'
@@ -142,7 +143,7 @@ def _parsed(text: str, names: _Names) -> tuple[list[np.ndarray], bool]:
     code, found = names.marked(text)
     code = re.sub("(?<![<>!])==?", "==", code).replace("\n", ",").replace(";", ",")
     try:
-        tree = ast.parse(f"({re.sub(r',[ ,]*', ',', code).strip(', ')},)", mode="eval").body
+        tree = parse_expression(f"({re.sub(r',[ ,]*', ',', code).strip(', ')},)").body
     except SyntaxError:
         if not found:
             names.find(text.partition("=")[0].strip())

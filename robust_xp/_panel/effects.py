@@ -13,6 +13,7 @@ from robust_xp._panel.factors import Factor, spread_all
 from robust_xp._panel.preparation import Prepared, as_given
 from robust_xp._panel.solver import fit_series
 from robust_xp._panel.structure import connected_sets
+from robust_xp._preparation.whitening import STORED_MARGIN
 
 _UNDETERMINED = 0.3
 """A `void` sum above this power of the precision's eps is no error of the iterations."""
@@ -43,13 +44,18 @@ class Predictor(NamedTuple):
     void: Linear
     """A random change of that which leaves every fitted value as it is. A row whose prediction
     it would change is one that the data do not determine."""
+    stored_noise: Array = None
+    """(...): what the rounding of columns stored in float32 typically adds to that sum."""
 
     def predict(self, X: Array, codes: Sequence[Array], known: Array = None) -> Array:
         """Rows that are `known` took part in the fit."""
         bk, X = backend_of(X), X - self.centre[..., None, :]
         xp = bk.xp
         size = 1 + xp.sum(xp.abs(X * self.void.slopes[..., None, :]), axis=-1)
-        open_ = xp.abs(self.void.at(X, codes)) > bk.eps(X) ** _UNDETERMINED * size
+        tolerance = bk.eps(X) ** _UNDETERMINED
+        if self.stored_noise is not None:
+            tolerance = tolerance + STORED_MARGIN * self.stored_noise[..., None]
+        open_ = xp.abs(self.void.at(X, codes)) > tolerance * size
         return xp.where(
             open_ if known is None else open_ & ~known,
             xp.nan,
@@ -179,4 +185,5 @@ def find_predictor(
         Linear(
             void_slopes[:, 0, :] / basis.spread, tuple(own[:, 0, :] for own in as_given(plan, void))
         ),
+        None if basis.stored_rounding is None else basis.stored_noise(void_slopes)[:, 0],
     )

@@ -111,17 +111,18 @@ def _basis(
 
     first, squares = over_blocks(factors, moments, columns, within, weights)[1]
     doubt = size + bk.eps(columns) ** _ABSORBED / rank_tolerance(columns) * xp.sqrt(squares)
-    whiten, aliased = whitening(mean_gram, first, none, doubt)
-    return located._replace(
+    rounding = located.stored_rounding
+    basis = located._replace(
         centre=xp.zeros_like(size),
         spread=located.spread[:, 1:],
         anchored=none[:, 0],
         y_centre=xp.zeros_like(located.y_centre),
         size=size,
         fence=located.fence[:, 1:],
-        aliased=aliased,
-        whiten=whiten,
+        stored_rounding=None if rounding is None else rounding[:, 1:, 1:],
     )
+    whiten, aliased = whitening(mean_gram, first, none, doubt, basis)
+    return basis._replace(whiten=whiten, aliased=aliased)
 
 
 def _counts(rows: Rows) -> Array:
@@ -167,12 +168,12 @@ def _working_rows(
 
 
 def prepare(
-    plan: Plan, rows: Rows, codes: tuple[Array, ...], survey: Survey, key: Array
+    plan: Plan, rows: Rows, codes: tuple[Array, ...], survey: Survey, key: Array, rounding: Array
 ) -> Prepared:
     bk, layout = backend_of(key), replace(plan.layout, intercept=True, has_missing_rows=True)
     xp, source = bk.xp, open_rows(rows, plan.storage)
     frame = look_at(
-        source, layout, survey, key, clip=plan.estimator.search is not None
+        source, layout, survey, key, clip=plan.estimator.search is not None, rounding=rounding
     ).located.basis
 
     codes = tuple(bk.at_least(own, 0) for own in main_first(plan, codes))

@@ -93,7 +93,7 @@ def _fit_members(
     survey = survey_rows(open_rows(rows, plan.storage), plan.layout)
     if inspect is not None:
         inspect(survey)
-    prepared = prepare(plan, rows, codes, survey, key)
+    prepared = prepare(plan, rows, codes, survey, key, given.rounding)
     panel, structure, basis = prepared.panel, prepared.structure, prepared.panel.basis
     valid = validity(plan, survey, given.scale, 0)[0] & (panel.freedom[:, 0] > 0.5)
     fit = _solution(plan, prepared, valid, seed, given)

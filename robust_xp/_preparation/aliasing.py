@@ -32,6 +32,8 @@ def involved(basis: Basis, relations: Array) -> Array:
     xp, to_user = bk.xp, bk.transposed(uncentring(basis))
     size = xp.max(xp.abs(relations), axis=-1, keepdims=True)
     doubt = _accuracy(relations) * xp.maximum(size, xp.abs(relations) @ xp.abs(to_user))
+    if basis.stored_rounding is not None:
+        doubt = doubt * (1 + basis.stored_noise(relations)[..., None] / _accuracy(relations))
     return (xp.abs(relations @ to_user) > doubt) & ~basis.aliased[..., None, :]
 
 
@@ -48,7 +50,8 @@ def breaks(X: Array, basis: Basis, relations: Array, intercept: bool) -> Array:
     others = bk.total(bk.xp.where(basis.aliased[..., None, :], 0.0, weights))[..., None, :]
     reach = 1.0 if X.shape[-1] == 0 else 1 + xp.max(xp.abs(columns), axis=-1, keepdims=True)
     rounding = (_MARGIN * rank_tolerance(relations)) * apply(weights, basis.size)[..., None, :]
-    return xp.abs(values) > reach * (_accuracy(relations) * others) + rounding
+    stored = _MARGIN * basis.stored_noise(relations)[..., None, :]
+    return xp.abs(values) > reach * (_accuracy(relations) * others + stored) + rounding
 
 
 def if_determined(

@@ -47,6 +47,7 @@ class Basis(NamedTuple):
     aliased: Array  # (B, p)
     whiten: Array  # (B, p, p), lower triangular, zero in aliased rows and columns
     hat: Array | None = None  # (B, p, p): a whitening whose squared row norms are leverages
+    stored_rounding: Array | None = None  # (B, p, p): `Given.rounding`, with any constant
 
     @property
     def fenced(self) -> Array:
@@ -66,6 +67,21 @@ class Basis(NamedTuple):
         size = unit * self.size[:, None, :]
         cancelling = bk.xp.abs(self.whiten) * bk.at_most(size, unit)
         return Rounding(unit * self.y_size[:, None], self.whiten * size, cancelling)
+
+    def stored_noise(self, combinations: Array) -> Array:
+        """(..., J): the typical rounding error of (..., J, p) combinations of the scaled columns.
+
+        It is that of columns which were stored in less precision than the fit has.
+        """
+        bk = backend_of(combinations)
+        if self.stored_rounding is None:
+            return bk.xp.zeros_like(combinations[..., 0])
+        # Beyond a fence lie huge values, whose errors say nothing of the others.
+        raw = (
+            combinations
+            * bk.xp.where(bk.xp.isfinite(self.fence), 0.0, 1 / self.spread)[..., None, :]
+        )
+        return bk.xp.sqrt(bk.at_least(bk.dot(raw @ self.stored_rounding, raw), 0.0))
 
     def centred_coef(self, coef: Array) -> Array:
         """(B, T, p) coefficients in the user's units, for the centred columns."""

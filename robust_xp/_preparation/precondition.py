@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from robust_xp._backends import Array, Rare, backend_of, fused
-from robust_xp._maths.linalg import choose
+from robust_xp._maths.linalg import choose, congruence
 from robust_xp._preparation.basis import Basis
 from robust_xp._preparation.design import scaled_design
 from robust_xp._preparation.layout import Layout, centred, near_rows, usable_rows
@@ -48,12 +48,29 @@ def _reaches_far(fence: Array, y_reach: Array, far: float) -> Array:
     return backend_of(fence).xp.isfinite(fence) | (y_reach > far / 2)[:, None]
 
 
-def look_at(source: RowSource, layout: Layout, survey: Survey, key: Array, *, clip: bool) -> Data:
-    """`clip` is for a high-breakdown fit, to which absurdly distant responses are all alike."""
+def look_at(
+    source: RowSource,
+    layout: Layout,
+    survey: Survey,
+    key: Array,
+    *,
+    clip: bool,
+    rounding: Array = None,
+) -> Data:
+    """`clip` is for a high-breakdown fit, to which absurdly distant responses are all alike.
+
+    `rounding` is that of `Given`.
+    """
     p = survey.low.shape[-1] - 1 + layout.intercept
     drawn = draw_sample(source, layout, survey.mass, sample_size_for(layout, source.n, p), key)
     central = drawn if clip else drawn.first(_ROWS_TO_LOCATE)
     located = locate(central, survey, layout, clip, source.n > drawn.y.shape[-1])
+    if rounding is not None:
+        bk = backend_of(rounding)
+        columns = bk.eye(p, rounding)[:, int(layout.intercept) :]
+        located = located._replace(
+            basis=located.basis._replace(stored_rounding=congruence(columns, rounding))
+        )
     return Data(source, layout, survey, drawn, located, key)
 
 
@@ -123,6 +140,7 @@ def precondition(data: Data, fence: Array) -> tuple[Problem, Array]:
         gram,
         bulk.aliased,
         raw_size,
+        scaled,
     )
     basis = scaled._replace(whiten=whiten, aliased=aliased)
     return Problem(data.source, layout, basis, mass), bk.matmul(cross, bk.transposed(whiten))

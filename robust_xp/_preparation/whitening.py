@@ -10,7 +10,11 @@ from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of, fused
 from robust_xp._maths.linalg import apply, choose, diagonal_matrix, rounding_ridge
-from robust_xp._preparation.basis import rank_tolerance
+from robust_xp._preparation.basis import Basis, rank_tolerance
+
+STORED_MARGIN = 16.0
+"""A column is aliased if its own part is under so many typical rounding errors of the stored
+values. It allows for a few operations in float32 before they were stored."""
 
 
 class _Round(NamedTuple):
@@ -21,23 +25,36 @@ class _Round(NamedTuple):
     left: Array
 
 
-def _dependent(matrix: Array, size: Array) -> Array:
+def _is_rounding(matrix: Array, size: Array, stored: Basis | None) -> Array:
+    xp = backend_of(matrix).xp
+    flags = apply(xp.abs(matrix), size) > 1 / rank_tolerance(matrix)
+    if stored is None or stored.stored_rounding is None:
+        return flags
+    return flags | (stored.stored_noise(matrix) > 1 / STORED_MARGIN)
+
+
+def _dependent(matrix: Array, size: Array, stored: Basis | None) -> Array:
     """Columns whose whitened values are rounding errors of the terms that make them up."""
     bk = backend_of(matrix)
     xp, limit = bk.xp, 1 / rank_tolerance(matrix)
-    suspect = apply(xp.abs(matrix), size) > limit
+    suspect = _is_rounding(matrix, size, stored)
     # Later columns borrow from a dependent one, so only the first suspect is certain.
     first = bk.running_total(xp.astype(suspect, matrix.dtype)) == 1
     return (suspect & first) | (xp.abs(bk.diagonal(matrix)) * size > limit)
 
 
 def whitening(
-    mean_gram: Callable[[Array], Array], first: Array, aliased: Array, size: Array | None = None
+    mean_gram: Callable[[Array], Array],
+    first: Array,
+    aliased: Array,
+    size: Array | None = None,
+    stored: Basis | None = None,
 ) -> tuple[Array, Array]:
     """A lower-triangular M for which `mean_gram(M)` is the identity, and the aliased columns.
 
     `first` is `mean_gram` of the identity. Further aliased columns are sought only with a `size`,
-    each column's raw magnitude, which makes the test of rank relative.
+    each column's raw magnitude, which makes the test of rank relative. It also allows for the
+    rounding of the `stored` values, by their basis.
     """
     bk = backend_of(first)
     xp, p, ridge = bk.xp, first.shape[-1], 4 * rounding_ridge(first)
@@ -59,11 +76,11 @@ def whitening(
         again = sound & (ridge * xp.max(bk.dot(root, root), axis=-1) > accuracy)
         aliased, restart = state.aliased, xp.zeros_like(again)
         if size is not None:
-            found = (empty | _dependent(scaled, size)) & ~aliased
+            found = (empty | _dependent(scaled, size, stored)) & ~aliased
             restart = sound & xp.any(found, axis=-1)
             aliased = aliased | (found & restart[:, None])
             matrix = choose(restart, diagonal_matrix(~aliased, first), matrix)
-            again = again | restart | (sound & xp.any(_dependent(matrix, size), axis=-1))
+            again = again | restart | (sound & xp.any(_dependent(matrix, size, stored), axis=-1))
         new = _Round(matrix, aliased, restart, again, state.left - 1)
         return choose(state.unfinished, new, state)
 
@@ -74,14 +91,16 @@ def whitening(
 
     if size is None or bk.compiles_whole:
         return in_rounds()
-    root, doubtful = _in_one_round(first, size, ridge, accuracy)
+    root, doubtful = _in_one_round(first, size, stored, ridge, accuracy)
     return bk.when(doubtful, in_rounds, (root, aliased), rare=True)
 
 
 @fused
-def _in_one_round(gram: Array, size: Array, ridge: float, accuracy: float) -> tuple[Array, Array]:
+def _in_one_round(
+    gram: Array, size: Array, stored: Basis | None, ridge: float, accuracy: float
+) -> tuple[Array, Array]:
     """Most designs are far from dependent, and one factor of their unit-diagonal `gram` does."""
     bk = backend_of(gram)
     root = bk.inverse_root(gram + ridge * bk.eye(gram.shape[-1], gram))
     accurate = bk.dot(root, root) < accuracy / ridge
-    return root, ~(accurate & (apply(bk.xp.abs(root), size) < 1 / rank_tolerance(gram)))
+    return root, ~accurate | _is_rounding(root, size, stored)

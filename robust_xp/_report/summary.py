@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from robust_xp._backends import to_host
@@ -149,17 +150,12 @@ def _statistics(fit: Result) -> dict[str, str]:
     return shown
 
 
-def _spread(names: tuple[str, ...], frame: pd.DataFrame, status: Any) -> list[list[str]]:
+def _spread(frame: pd.DataFrame) -> list[list[str]]:
     """How the estimates spread over the members that have any."""
-    valid = (status != Status.INVALID).ravel()
-    estimates, errors = (
-        pd.DataFrame(frame[column].to_numpy().reshape(valid.size, len(names))[valid])
-        for column in ("coef", "stderr")
-    )
-    spread = [estimates.min(), *estimates.quantile([0.25, 0.5, 0.75]).to_numpy(), estimates.max()]
     table = [["", "Smallest", "25%", "Median", "75%", "Largest", "Median error"]]
-    for name, *values in zip(names, *spread, errors.median(), strict=True):
-        table.append([name, *(number(value, 4) for value in values)])
+    for name, own in frame.groupby(level=-1, sort=False):
+        values = *own["coef"].quantile([0, 0.25, 0.5, 0.75, 1]), own["stderr"].dropna().median()
+        table.append([str(name), *(number(value, 4) for value in values)])
     return table
 
 
@@ -182,17 +178,38 @@ def _of_batch(fit: Result, frame: pd.DataFrame) -> Report:
         index = product([member_index(fit), pd.Index(fit.names)])
         table = _table(frame.set_axis(index), aliased, fit.plan.small_sample)
     else:
-        table, remarks = _spread(fit.names, frame, status), [*remarks, _EVERY_FIT]
+        table, remarks = _spread(frame), [*remarks, _EVERY_FIT]
     return Report(_title(fit), settings, table, _outcomes(fit.stage.scale, status), remarks)
 
 
-def summarise_groups(
-    fit: Any, stacks: Sequence[Result], notes: Sequence[str], in_full: bool
-) -> Summary:
+def _of_own_columns(members: pd.Index, packs: Sequence[Any]) -> tuple[pd.DataFrame, Any]:
+    """The frame, and which are aliased, with only the coefficients that each group has."""
+    frames, numbers, aliased = [], [], []
+    for pack in packs:
+        frames.append(_coefficients(pack.fit))
+        numbers.append(pack.members.repeat(len(pack.fit.names)))
+        valid = to_host(pack.fit.stage.status) != Status.INVALID
+        aliased.append((to_host(pack.fit.outcome.basis.aliased) & valid[:, None]).ravel())
+    order = np.argsort(group := np.concatenate(numbers), kind="stable")
+    frame = pd.concat(frames).iloc[order]
+    keys = members[group[order]].to_frame(index=False)
+    index = pd.MultiIndex.from_frame(keys.assign(coefficient=frame.index.get_level_values(-1)))
+    return frame.set_axis(index), np.concatenate(aliased)[order]
+
+
+def summarise_groups(fit: Any, notes: Sequence[str], in_full: bool) -> Summary:
     """Of a fit with `by`. Unless `in_full`, it shows only how many groups' estimates spread."""
-    members, names, status = fit.members, fit.names, fit.status
-    index = product([members, pd.Index(names, name="coefficient")])
-    frame = _frame(index, (fit.coef, fit.stderr, fit.zvalues, fit.pvalues), fit.conf_int())
+    packs = fit._groups.packs
+    members, status, stacks = fit.members, fit.status, [pack.fit for pack in packs]
+    if fit._groups.is_sparse:
+        frame, aliased = _of_own_columns(members, packs)
+        shared = frame[frame.index.get_level_values(-1).duplicated(keep=False)]
+    else:
+        index = product([members, pd.Index(fit.names, name="coefficient")])
+        shared = frame = _frame(
+            index, (fit.coef, fit.stderr, fit.zvalues, fit.pvalues), fit.conf_int()
+        )
+        aliased = fit.aliased & (status != Status.INVALID)[:, None]
 
     settings = {"Groups": f"{len(members):,}, by {' and '.join(members.names)}"}
     settings["Observations"] = f"{fit.n_obs.sum():,}; {span(fit.n_obs)} in a group"
@@ -206,10 +223,9 @@ def summarise_groups(
     remarks = [f"Caution: {caution}" for caution in fit.cautions]
     remarks += [f"Note: {note}" for note in notes]
     if in_full or len(frame) <= _MOST_LINES:
-        aliased = fit.aliased & (status != Status.INVALID)[:, None]
         table = _table(frame, aliased, stacks[0].plan.small_sample)
     else:
-        table, remarks = _spread(names, frame, status), [*remarks, _EVERY_FIT]
+        table, remarks = _spread(shared), [*remarks, _EVERY_FIT]
     return Summary(
         Report(_title(stacks[0]), settings, table, _outcomes(fit.scale, status), remarks), frame
     )

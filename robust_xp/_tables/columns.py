@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 _NUMBER_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+EXACT_WHOLES = 2.0**53
+"""From here on, float64 cannot keep whole numbers apart."""
 _CODES = (
     "USD|EUR|GBP|JPY|CHF|CNY|RMB|CAD|AUD|NZD|HKD|SGD|TWD|KRW|INR|IDR|MYR|PHP|THB|VND|PKR|SEK|NOK|DKK"
     "|ISK|PLN|CZK|HUF|RON|RUB|UAH|TRY|ILS|AED|SAR|EGP|NGN|KES|ZAR|BRL|MXN|ARS|CLP|COP"
@@ -17,23 +19,53 @@ CONSTANT = "const"
 """The name of the column of ones that statsmodels' `add_constant` adds."""
 
 
-def tidy(column: pd.Series) -> pd.Series:
-    """The column by position, with numbers of any storage in a NumPy dtype and NaN if missing."""
+def _is_long(values: pd.Series) -> bool:
+    return bool((np.abs(values.to_numpy(np.float64, na_value=np.nan)) >= EXACT_WHOLES).any())
+
+
+def from_arrow(values: Any) -> Any:
+    """An Arrow table or column in pandas, which would make floats of whole numbers with gaps."""
+    kinds = {"int64": pd.Int64Dtype(), "uint64": pd.UInt64Dtype()}
+    return values.to_pandas(types_mapper=lambda kind: kinds.get(str(kind)))
+
+
+def _whole_numbers(column: pd.Series) -> pd.Series:
+    """From objects: with room for gaps, if they are whole and fit 64 bits; else as they are."""
+    gaps, present = column.isna().to_numpy(), column.dropna()
+    if not all(np.isfinite(float(value)) and value == int(value) for value in present):
+        return column
+    for kind in (np.int64, np.uint64):
+        if np.iinfo(kind).min <= present.min() and present.max() <= np.iinfo(kind).max:
+            values = np.zeros(len(column), kind)
+            values[~gaps] = np.array(list(map(int, present)), kind)
+            return pd.Series(pd.arrays.IntegerArray(values, gaps), name=column.name)
+    return column
+
+
+def tidy(column: pd.Series, *, as_labels: bool = False) -> pd.Series:
+    """The column by position, with numbers of any storage in a NumPy dtype and NaN if missing.
+
+    `as_labels`, long whole numbers get a dtype of pandas in which a gap does not make them floats.
+    """
     column = column.reset_index(drop=True)
     dtype = column.dtype
     if isinstance(dtype, pd.SparseDtype):
-        return tidy(column.sparse.to_dense())
+        return tidy(column.sparse.to_dense(), as_labels=as_labels)
     if isinstance(dtype, pd.CategoricalDtype):
         return column
     if isinstance(dtype, pd.ArrowDtype):
-        native = column.array.__arrow_array__().to_pandas()
-        return tidy(native.rename(column.name))
+        native = from_arrow(column.array.__arrow_array__())
+        return tidy(native.rename(column.name), as_labels=as_labels)
     if pd.api.types.is_object_dtype(dtype):
         found = pd.api.types.infer_dtype(column, skipna=True)
         if found not in _NUMBER_OBJECTS:
             return column.astype("datetime64[s]") if found == "date" else column
+        if as_labels and _is_long(column):
+            return _whole_numbers(column)
         column = column.mask(column.isna(), np.nan).infer_objects()
         return column.astype(np.float64) if column.dtype == object else column
+    if as_labels and dtype.kind in "iu" and _is_long(column):
+        return column.convert_dtypes()
     if dtype.kind in "biuf" and not isinstance(dtype, np.dtype):
         exact = dtype.kind == "f" or not column.hasnans
         plain = dtype.numpy_dtype if exact else np.float64
@@ -42,6 +74,15 @@ def tidy(column: pd.Series) -> pd.Series:
         )
         return pd.Series(values, name=column.name)
     return column
+
+
+def series_of(values: Any) -> pd.Series:
+    """As `pd.Series`, which would make floats of long whole numbers beside a gap."""
+    series = pd.Series(values)
+    inferred = isinstance(values, list | tuple | np.ma.MaskedArray)
+    if not (inferred and series.dtype == np.float64 and _is_long(series)):
+        return series
+    return pd.Series(np.ma.asarray(values, dtype=object).filled(np.nan), dtype=object)
 
 
 def is_numeric(column: Any) -> bool:
@@ -61,6 +102,8 @@ def kind_of(column: pd.Series) -> str:
     """What a column that is not numeric holds, in a word."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return "categories"
+    if column.dtype.kind in "iu":
+        return "whole numbers"
     found = pd.api.types.infer_dtype(column, skipna=True)
     if found.startswith(("date", "period")):
         return "dates"

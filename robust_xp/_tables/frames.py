@@ -11,6 +11,7 @@ import pandas as pd
 from robust_xp._common.labels import GROUP_KEYS, NO_LABELS, WEIGHTS, Labelled, Labels
 from robust_xp._tables.by_name import labels_by_name
 from robust_xp._tables.columns import CONSTANT, is_ones, matrix_of, tidy
+from robust_xp._tables.rounding import rounding_of_columns
 from robust_xp._tables.table import (
     Use,
     as_frame,
@@ -176,11 +177,13 @@ def _regressors(X: Any) -> tuple[Any, Labels]:
     if (table := as_frame(X)) is not None:
         names, columns = table.names, [table.column(name) for name in table.names]
         ones = CONSTANT in names and is_ones(table.column(CONSTANT))
-        return matrix_of(columns, table.n_rows, "X"), labels_by_name(names, ones)
-    if (series := as_series(X)) is not None:
-        names = ("x1" if series.name is None else str(series.name),)
-        return matrix_of([tidy(series)], len(series), "X"), labels_by_name(names, False)
-    return X, NO_LABELS
+    elif (series := as_series(X)) is not None:
+        names, columns = ("x1" if series.name is None else str(series.name),), [tidy(series)]
+        ones = False
+    else:
+        return X, NO_LABELS
+    values = matrix_of(columns, len(X), "X")
+    return values, replace(labels_by_name(names, ones), rounding=rounding_of_columns(columns))
 
 
 def _name_of(value: Any) -> str | None:

@@ -12,7 +12,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from robust_xp._tables.columns import tidy
+from robust_xp._tables.columns import EXACT_WHOLES, from_arrow, series_of, tidy
 
 
 class Use(enum.Enum):
@@ -43,6 +43,8 @@ class Table:
     """So many of the last names are levels of the index, and no columns."""
     spell_date: Callable[[str, int], str] | None = None
     """A date that is written as those of the column at a position are, in ISO's spelling."""
+    looks_like_dates: Callable[[int], bool] | None = None
+    """For a file, whose columns are not read unless they are wanted."""
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -75,7 +77,14 @@ class Table:
         return self.names.index(own)
 
     def column(self, name: str, use: Use = Use.VALUES) -> pd.Series:
-        return tidy(self.read(self.position(name), use))
+        return tidy(self.read(self.position(name), use), as_labels=use in (Use.TEXT, Use.LABELS))
+
+    def for_code(self, name: str, use: Use) -> pd.Series:
+        """As `column`, but long whole numbers stay whole: the code may make labels of them."""
+        column = tidy(self.read(self.position(name), use), as_labels=True)
+        return (
+            column if use in (Use.TEXT, Use.LABELS) or column.dtype.kind in "iu" else tidy(column)
+        )
 
     def where(self, row: int) -> str:
         """A row's position, in words for a message."""
@@ -136,7 +145,7 @@ def as_series(value: Any) -> pd.Series | None:
     if isinstance(value, pd.Index | pd.api.extensions.ExtensionArray):
         return pd.Series(value)
     if library_of(value) == "pyarrow":
-        return value.to_pandas() if hasattr(value, "null_count") else None
+        return from_arrow(value) if hasattr(value, "null_count") else None
     if nw.dependencies.is_into_series(value):
         return _from_narwhals(nw.from_native(value, series_only=True))
     return None
@@ -145,7 +154,7 @@ def as_series(value: Any) -> pd.Series | None:
 def as_frame(value: Any) -> Table | None:
     """A pandas, Polars or Arrow frame as a `Table`; None for anything else."""
     if library_of(value) == "pyarrow" and hasattr(value, "schema"):
-        value = value.to_pandas()
+        value = from_arrow(value)
     if isinstance(value, pd.DataFrame):
         table = table_of(value)
         return replace(table, names=table.columns, index_levels=0)
@@ -157,6 +166,14 @@ def as_frame(value: Any) -> Table | None:
     return None
 
 
+def _as_column(values: Any) -> Any:
+    """For a frame, in which the values of pandas are aligned and all others go by position."""
+    if isinstance(values, list | tuple | np.ma.MaskedArray):
+        return series_of(values).array
+    series = None if isinstance(values, pd.Series) else as_series(values)
+    return values if series is None else series.array
+
+
 def as_table(value: Any) -> Table | None:
     """Like `as_frame`, but also for a mapping of columns, a list of records or a record array.
 
@@ -166,11 +183,12 @@ def as_table(value: Any) -> Table | None:
         return value
     if isinstance(value, Mapping):
         one_row = all(np.ndim(column) == 0 for column in value.values())
-        value = pd.DataFrame([value] if one_row else dict(value))
-    elif (isinstance(value, np.ndarray) and value.dtype.names) or (
-        isinstance(value, list) and value and isinstance(value[0], Mapping)
-    ):
+        value = pd.DataFrame([value] if one_row else {k: _as_column(v) for k, v in value.items()})
+    elif isinstance(value, np.ndarray) and value.dtype.names:
         value = pd.DataFrame(value)
+    elif isinstance(value, list) and value and isinstance(value[0], Mapping):
+        names = dict.fromkeys(name for record in value for name in record)
+        value = pd.DataFrame({n: series_of([record.get(n) for record in value]) for n in names})
     return table_of(value) if isinstance(value, pd.DataFrame) else as_frame(value)
 
 
@@ -210,8 +228,14 @@ def _from_narwhals(column: Any) -> pd.Series:
         order = list(dtype.categories) if dtype == nw.Enum else None
         values = pd.Categorical(column.cast(nw.String).to_numpy(), categories=order)
         return pd.Series(values, name=column.name or None)
+    if dtype in (nw.Int64, nw.UInt64) and column.null_count():
+        values = pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
+        return pd.Series(values, name=column.name or None)
     gaps_in_integers = (dtype.is_integer() or dtype == nw.Boolean) and column.null_count()
     if gaps_in_integers or dtype == nw.Decimal or dtype == nw.Int128:
-        column = column.cast(nw.Float64)
+        floats = column.cast(nw.Float64)
+        if (floats.abs().max() or 0) >= EXACT_WHOLES:
+            return pd.Series(column.to_list(), dtype=object, name=column.name or None)
+        column = floats
     values = column.to_list() if dtype.is_nested() else column.to_numpy()
     return pd.Series(values, name=column.name or None)

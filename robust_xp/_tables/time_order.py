@@ -1,5 +1,6 @@
 """What a table shows of whether the row above is the period before."""
 
+import contextlib
 import enum
 import re
 from typing import NamedTuple
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from robust_xp._common.cautions import Caution
+from robust_xp._tables.columns import kind_of
 from robust_xp._tables.table import Table
 
 KIND = "time order"
@@ -15,6 +17,7 @@ _TIME_WORD = re.compile(
     r"t|_?(date|datetime|time|timestamp|period|year|yr|quarter|month|week|day|hour|wave)_?", re.I
 )
 _WHOLE_CLOCK = re.compile(r"_?(date|datetime|timestamp|year)_?", re.I)
+_ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ].*)?)?")
 _YEARS = (1500, 2500)
 _UNEVEN = 1.5
 """A step of this many usual ones is a gap. Months of 28 and 31 days are not."""
@@ -49,20 +52,32 @@ def _names_a_unit(values: pd.Index) -> bool:
     return bool(re.search(r"id$|firm|code|key", str(values.name), re.I))
 
 
-def _time_column(table: Table) -> list[pd.Index]:
-    """Where the index tells no time, a column that alone can."""
-    names = [name for name in table.columns if _TIME_WORD.fullmatch(name)]
-    if len(names) != 1 or not _WHOLE_CLOCK.fullmatch(names[0]):
-        return []
-    try:
-        values = pd.Index(table.column(names[0]), name=names[0])
-    except ValueError:  # The formula does not use it, so it need not be readable.
-        return []
-    return [values] if _is_time(values) else []
+def _as_dates(table: Table, name: str) -> pd.Index | None:
+    """A column of dates or periods, or of ISO dates as text."""
+    if table.looks_like_dates is not None and not table.looks_like_dates(table.position(name)):
+        return None
+    column = table.column(name)
+    if kind_of(column) == "text" and _ISO_DATE.fullmatch(str(column.dropna().iloc[:1].squeeze())):
+        column = pd.to_datetime(column, format="ISO8601", utc=True).dt.tz_localize(None)
+    return pd.Index(column, name=name) if kind_of(column) == "dates" else None
 
 
-def _clock(table: Table) -> tuple[list[pd.Index], list[pd.Index]]:
-    """What tells the time of each row, and what tells its unit."""
+def _time_columns(table: Table) -> list[pd.Index]:
+    """Where the index tells no time: a lone column of dates, and a lone one called year or date."""
+    dates, named = [], [name for name in table.columns if _TIME_WORD.fullmatch(name)]
+    for name in table.columns:
+        with contextlib.suppress(ValueError):  # The formula need not use it, nor be able to.
+            dates += [found] if (found := _as_dates(table, name)) is not None else []
+    candidates = dates if len(dates) == 1 else [own for own in dates if [own.name] == named]
+    if len(named) == 1 and _WHOLE_CLOCK.fullmatch(named[0]):
+        with contextlib.suppress(ValueError):
+            values = pd.Index(table.column(named[0]), name=named[0])
+            candidates += [values] if values.dtype.kind in "iuf" and _is_time(values) else []
+    return candidates
+
+
+def _index_clock(table: Table) -> tuple[list[pd.Index], list[pd.Index]]:
+    """The levels of the index that tell the time of each row, and those that tell its unit."""
     index = table.rows
     levels = [] if index is None else [index.get_level_values(j) for j in range(index.nlevels)]
     times = [level for level in levels if _is_time(level)]
@@ -70,8 +85,7 @@ def _clock(table: Table) -> tuple[list[pd.Index], list[pd.Index]]:
     stacked = len(levels) == 1 and levels[0].name is None and levels[0].has_duplicates
     if not times and (stacked or len(levels) > 1) and levels[-1].dtype.kind in "iuf":
         times = levels[-1:]
-    units = [a for a in levels if a.has_duplicates and not any(a is time for time in times)]
-    return times or _time_column(table), units
+    return times, [a for a in levels if a.has_duplicates and not any(a is time for time in times)]
 
 
 def _as_numbers(times: list[pd.Index]) -> tuple[np.ndarray, float | None]:
@@ -101,7 +115,21 @@ def find_disorder(
 
     With `reverse`, a table whose time runs backwards throughout is judged as if it were turned.
     """
-    times, units = _clock(table)
+    times, units = _index_clock(table)
+    clocks = [times] if times else [[column] for column in _time_columns(table)] or [[]]
+    found = [_disorder(table, own, units, groups, used, reverse) for own in clocks]
+    # Of monthly dates and their years, or of years and dates of birth, only one is the time.
+    return found[0] if all(found) else None
+
+
+def _disorder(
+    table: Table,
+    times: list[pd.Index],
+    units: list[pd.Index],
+    groups: np.ndarray | None,
+    used: np.ndarray | None,
+    reverse: bool,
+) -> Disorder | None:
     kept = np.arange(table.n_rows) if used is None else np.flatnonzero(used)
     group = np.zeros(table.n_rows, dtype=int) if groups is None else groups
     above = pd.Series(kept, kept).groupby(group[kept]).shift().dropna()

@@ -1,10 +1,9 @@
 """How far each row's regressors lie from the bulk, by the minimum covariance determinant."""
 
-import warnings
-
 import numpy as np
 
 from robust_xp._common.extras import require
+from robust_xp._common.quiet import quietly
 from robust_xp.plot._tails import GROSS_MADS
 
 _FITTED_ROWS = 1500
@@ -59,9 +58,8 @@ def robust_distances(X: np.ndarray, sampled: np.ndarray) -> tuple[np.ndarray, in
     centred = X - np.median(X[sampled], axis=0)
     standard = centred / np.median(np.abs(centred[sampled]), axis=0)
     standard = _without_expansions(standard, np.sign(dummies), rows)
-    with warnings.catch_warnings():
-        # It warns of singular subsets on the way; only the outcome matters, and is tested below.
-        warnings.simplefilter("ignore")
+    # It warns of singular subsets on the way; only the outcome matters, and is tested below.
+    with quietly():
         try:
             mcd = covariance.MinCovDet(random_state=0).fit(np.clip(standard[rows], -_FAR, _FAR))
         except ValueError:

@@ -119,9 +119,10 @@ def test_small_integers_do_not_wrap_round(data):
     assert_same(ours, by_hand([wide**2, wide * wide[::-1].to_numpy()], data.y))
 
 
-def test_float32_stays_float32(data):
+def test_float32_is_fitted_in_float64(data):
     single = data.astype({"x": "float32", "y": "float32"})
-    assert fit("y ~ center(x) + g + I(x**2)", single).coef.dtype == np.float32
+    formula, double = "y ~ center(x) + g + I(x**2)", single.astype({"x": float, "y": float})
+    assert (fit(formula, single).coef == fit(formula, double).coef).all()
     assert fit("y ~ x", data.astype({"x": "float32"})).coef.dtype == np.float64
 
 

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from support import assert_same_fit
 
 import robust_xp as rxp
+from robust_xp._command import main
 
 FIRMS, YEARS = list("abcdefghijkl"), range(2001, 2009)
 
@@ -115,3 +116,30 @@ def test_new_rows_are_checked_too():
     ours = fit("y ~ lag(x)", table(MONTHS))
     with pytest.warns(rxp.FitWarning, match="backwards"):
         ours.predict(table(MONTHS[::-1]))
+
+
+DAYS = pd.date_range("2000", periods=60, freq="MS")
+
+
+@pytest.mark.parametrize(
+    "dates",
+    [DAYS, DAYS.to_period("M"), DAYS.date, DAYS.strftime("%Y-%m-%d"), DAYS.tz_localize("CET")],
+)
+def test_a_lone_column_of_dates_is_the_time_whatever_its_name(dates):
+    x, y = np.random.default_rng(0).normal(size=(2, 60))
+    data = pd.DataFrame({"obs": dates, "year": DAYS.year, "x": x, "y": y})
+    assert fit("y ~ lag(x)", data).cautions == ()
+    with pytest.warns(rxp.FitWarning, match="backwards"):
+        fit("y ~ lag(x)", data[::-1].reset_index(drop=True))
+    assert fit("y ~ lag(x)", data.assign(born=DAYS[::-1]).drop(columns="year")).cautions == ()
+
+
+def test_the_dates_of_a_file_and_of_a_groups_index(tmp_path, capsys):
+    x, y = np.random.default_rng(0).normal(size=(2, 60))
+    data = pd.DataFrame({"observation_date": DAYS[::-1].strftime("%d %b %Y"), "x": x, "y": y})
+    data.assign(remark="n/a").to_csv(tmp_path / "data.csv", index=False)
+    assert main(["fit", str(tmp_path / "data.csv"), "y ~ lag(x)"]) == 0
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "time runs backwards" in line
+    with pytest.warns(rxp.FitWarning, match="in 2 of 2 groups.*backwards"):
+        rxp.fit("y ~ lag(x)", data[["x", "y"]].set_axis(DAYS[::-1]), by=np.arange(60) // 30)

@@ -169,7 +169,7 @@ def test_truth_values_are_counted(data, term):
 
 @pytest.mark.parametrize("kind", ["int16", "float32"])
 @pytest.mark.parametrize("terms", ["I(year**2)", "I(year**2) + I(year**3)", "square", "year:g + g"])
-def test_float32_gives_way_where_it_would_lose_digits(data, kind, terms):
+def test_float32_loses_no_column(data, kind, terms):
     data["year"] = (2000 + np.arange(N) // 2 % 21 * (1 if "g" not in terms else 0.25)).astype(kind)
     data = data.assign(y=data.y.astype("float32"), square=(data.year * 1.0).astype("float32") ** 2)
     ours = fit(f"y ~ year + {terms}", data)

@@ -153,3 +153,14 @@ def test_terms_and_levels_stay_text_and_the_users_own_latex_stays_latex():
 def test_a_batch_is_refused(stackloss):
     with pytest.raises(ValueError, match="this is a batch"):
         ETable([rxp.fit_m(stackloss.air_flow, stackloss[["stack_loss", "acid_conc"]])])
+
+
+def test_a_table_without_a_fit_is_left_alone():
+    X, y = contaminated(60, 2)
+    data = pd.DataFrame({"x_1": X[:, 0], "z": X[:, 1], "y": y})
+    other = ETable([sm.OLS(data.y, data[["z"]]).fit()], labels={"z": "$a + x_1 + b$"})
+    writer, ours = ETable._output_tex, ETable([rxp.fit("y ~ x_1", data)])
+    assert r"x\_1" in ours.make("tex") and "$a + x_1 + b$" in other.make("tex")
+    assert ETable._output_tex is writer and "_output_tex" not in vars(ETable)
+    later = ETable([rxp.fit("y ~ z", data)], labels={"z": "$a + x_1 + b$"})
+    assert "$a + x_1 + b$" in later.make("tex")

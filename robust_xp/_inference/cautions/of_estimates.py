@@ -30,6 +30,8 @@ def aliased_words(fit: Result, flags: Any) -> str:
     )
     if plan.layout.single:
         text += " This was judged in float32; if the columns differ in later digits, use float64."
+    if outcome.basis.stored_rounding is not None:
+        text += " Columns that are stored in float32 were judged to that precision."
     if outcome.aliasing is None:
         return text
     relations, undetermined = map(to_host, outcome.aliasing)

@@ -1,0 +1,63 @@
+"""The process is the user's: no call leaves a change behind, or makes one that other threads see."""
+
+import sys
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import robust_xp as rxp
+from robust_xp._common.quiet import quietly
+
+RNG = np.random.default_rng(0)
+TABLE = pd.DataFrame(
+    {"x": RNG.uniform(1, 2, 200), "g": np.arange(200) % 3, "y": RNG.normal(size=200)}
+)
+TABLE["name"] = np.array(list("abcd"))[np.arange(200) % 4]
+FORMULAS = [
+    "y ~ log(x) + C(g)",
+    "y ~ bs(x, df=4) + name",
+    "y ~ lag(x) | g",
+    "y ~ I(x - x.mean()):name",
+]
+
+
+def test_formula_fits_in_threads_leave_the_filters_alone():
+    def job(number):
+        fit = rxp.fit(FORMULAS[number % 4], TABLE, method="m", loss="huber", cov="weighted")
+        return fit.predict(TABLE)[-1], fit.wald_test(list(fit.names[-1:])).pvalue
+
+    expected, before, interval = (
+        list(map(job, range(4))),
+        list(warnings.filters),
+        sys.getswitchinterval(),
+    )
+    sys.setswitchinterval(1e-5)
+    try:
+        with ThreadPoolExecutor(8) as pool:
+            assert list(pool.map(job, range(96))) == expected * 24
+    finally:
+        sys.setswitchinterval(interval)
+    assert warnings.filters == before
+
+
+def test_a_formulas_code_runs_under_the_users_filters():
+    seen = []
+
+    def watched(x):
+        seen.append(list(warnings.filters))
+        return x
+
+    rxp.fit("y ~ watched(x)", TABLE)
+    assert len(seen) > 1 and all(filters == warnings.filters for filters in seen)
+
+
+def test_quietly_is_for_its_own_thread():
+    before = list(warnings.filters)
+    with quietly(), ThreadPoolExecutor(1) as pool:
+        warnings.warn("ignored", RuntimeWarning, stacklevel=1)
+        with pytest.raises(RuntimeWarning):  # The tests make errors of warnings.
+            pool.submit(warnings.warn, "not ignored", RuntimeWarning).result()
+    assert warnings.filters == before
