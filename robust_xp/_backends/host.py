@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from robust_xp._backends.trees import Array
+from robust_xp._common.table_lock import locked
 
 
 def is_masked(value: Any) -> bool:
@@ -40,6 +41,7 @@ def is_on_disk(array: Any) -> bool:
     return isinstance(array, mmap.mmap)
 
 
+@locked
 def label_codes(labels: Any) -> tuple[Array, int]:
     """Number the distinct labels from zero; a missing one gets −1."""
     import pandas as pd
@@ -60,6 +62,7 @@ def _label_array(labels: Any) -> Array:
     return np.asarray(labels, dtype=object if isinstance(labels, list | tuple) else None)
 
 
+@locked
 def sorted_codes(labels: Any) -> tuple[Array, Any]:
     """Each label's position, or −1, among the distinct ones; and those as a sorted pandas index."""
     import pandas as pd
@@ -76,6 +79,7 @@ def sorted_codes(labels: Any) -> tuple[Array, Any]:
     return codes.reshape(labels.shape), whole_if_possible(levels.infer_objects())
 
 
+@locked
 def whole_if_possible(levels: Any) -> Any:
     """A gap turns years into floats; as levels they stay whole, in a dtype of NumPy."""
     if levels.dtype.kind in "iu" and not isinstance(levels.dtype, np.dtype):
@@ -85,6 +89,7 @@ def whole_if_possible(levels: Any) -> Any:
     return levels
 
 
+@locked
 def matching(levels: Any, labels: Any) -> Array:
     """The position of each of some distinct labels among the `levels`, or −1."""
     if levels.dtype == labels.dtype:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from robust_xp._common import stored
 from robust_xp._common.status import FitWarning
+from robust_xp._common.table_lock import TABLE_LOCK
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
@@ -79,7 +80,8 @@ def warn(message: str) -> None:
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, FitWarning, stacklevel=level)
+    with TABLE_LOCK:  # So that no filter of pandas' in another thread hides it.
+        warnings.warn(message, FitWarning, stacklevel=level)
 
 
 def warn_of_members(members: Any, words: Words) -> None:

@@ -16,6 +16,7 @@ from robust_xp._backends import Array, backend_of, fused
 from robust_xp._backends.placement import Storage
 from robust_xp._descent.descent import Solution
 from robust_xp._estimators.covariances import sandwich_bread
+from robust_xp._estimators.flat_directions import MOST_FLAT_SHARE, find_flatness
 from robust_xp._estimators.influence import enlarged, influence_map, weighted_root
 from robust_xp._estimators.last_pass import (
     Resting,
@@ -119,14 +120,16 @@ def _test(plan: Plan, problem: Problem, fit: Resting) -> _Test:
 
 @fused
 def _sandwich_sums(design: Design, plan: Plan, fit: Resting, mean_rho: Array) -> tuple:
-    """W, the meat, and for an S scale the two sums that carry its error."""
+    """W, the meat, and for an S scale the two sums that carry its error; then M, Σψ′ and Σw."""
     _, u, terms = fit.terms(design, -1)
     scores, slope = terms.weight * u * design.z, design.counted(terms.slope)
     effect = chi_slope = None
     if plan.estimator.has_s_scale:
         chi, chi_slope = scale_scores(design, *fit.terms(design, 0)[1:], mean_rho)
         scores, effect = design.backend.xp.concat([scores, chi], axis=1), design.project(slope * u)
-    return design.gram(slope), sandwich_meat(plan, design, scores), effect, chi_slope
+    bk, belief = design.backend, design.counted(terms.belief)
+    sums = design.gram(slope), sandwich_meat(plan, design, scores), effect, chi_slope
+    return sums, (design.gram(belief), bk.total(slope), bk.total(belief))
 
 
 @fused
@@ -142,8 +145,15 @@ def _factors(plan: Plan, problem: Problem, fit: Resting, shape: Array, significa
     def ratios() -> Array:
         mean_rho = mean_s_loss(plan, problem)
         kernel = functools.partial(_sandwich_sums, plan=plan, fit=fit, mean_rho=mean_rho)
-        sums = problem.rows.reduce(kernel)
-        return _error_ratios(problem.basis, problem.size, sums, shape, significant)
+        (curvature, *others), (gram, slope, weight) = problem.rows.reduce(kernel)
+        wanted = bk.xp.any(significant, axis=-1)
+        flatness = find_flatness(
+            problem.basis, curvature[:, 0, ...], gram[:, 0, ...], (slope / weight)[:, 0], wanted
+        )
+        # Where the loss is flat the sandwich has no error to compare.
+        compared = significant & (flatness.lost.share <= MOST_FLAT_SHARE)
+        sums = (curvature + flatness.filling[:, None, ...], *others)
+        return _error_ratios(problem.basis, problem.size, sums, shape, compared)
 
     bk = problem.backend
     return bk.when(significant, ratios, bk.xp.ones_like(problem.basis.size), rare=True)

@@ -12,6 +12,7 @@ from robust_xp._common.cautions import Caution
 from robust_xp._common.labels import CodedFactor, Labelled, Labels, LevelCodes
 from robust_xp._common.options import MOST_COLUMNS
 from robust_xp._common.status import no_fit_error
+from robust_xp._common.table_lock import locked
 from robust_xp._formula.absorbed import absorbed_codes, bound_to_table
 from robust_xp._formula.encoding import (
     Encoding,
@@ -86,6 +87,7 @@ class Learnt:
         return Labelled(X, replace(self.labels(names, sources), rounding=rounding))
 
 
+@locked
 def learn(
     model: Model, table: Table, usable: np.ndarray, drop: bool, of_group: bool = False
 ) -> Learnt:

@@ -14,6 +14,7 @@ from formulaic.transforms import C
 from formulaic.transforms.contrasts import UNSET, SASContrasts, TreatmentContrasts
 
 from robust_xp._common.labels import Labelled, Labels
+from robust_xp._common.table_lock import locked
 from robust_xp._formula.absorbed import absorbed_codes
 from robust_xp._formula.expressions import Expression
 from robust_xp._formula.factors import Evaluated, evaluate, require_numbers
@@ -128,6 +129,7 @@ class Encoding:
             X[gap] = np.nan
         return X, tuple(names), sources
 
+    @locked
     def _encoded(
         self, terms: list[tuple[str, ...]], ready: dict[str, Any], n_rows: int
     ) -> dict[tuple[str, ...], dict[str, np.ndarray]]:

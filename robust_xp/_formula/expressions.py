@@ -12,7 +12,7 @@ from types import ModuleType
 from typing import Any
 
 from robust_xp._common.cautions import Caution
-from robust_xp._common.parsing import parse_expression
+from robust_xp._common.table_lock import parse_expression
 from robust_xp._formula.functions import COUNT, DEFERRING_NAMES, FUNCTION_NAMES, KEEP, WATCH
 from robust_xp._formula.uses import column_name, iso_dates, mark_uses
 from robust_xp._tables.table import Table, Use

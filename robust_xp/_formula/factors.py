@@ -9,7 +9,7 @@ import pandas as pd
 from formulaic import FactorValues
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from robust_xp._common.parsing import PARSING
+from robust_xp._common.table_lock import TABLE_LOCK, locked
 from robust_xp._formula.expressions import Expression
 from robust_xp._formula.functions import KEEP, WATCH, Category, functions
 from robust_xp._formula.shifts import Shifts
@@ -80,7 +80,7 @@ def evaluate(
         names = functions(kept, shifts, expression.borrowed_values()) | {WATCH: watch, KEEP: keep}
         names |= {alias: _safe_for_arithmetic(column) for alias, column in columns.items()}
         try:
-            with np.errstate(all="ignore"), PARSING:
+            with np.errstate(all="ignore"), TABLE_LOCK:
                 values = stateful_eval(expression.code, names, None, state, None)
         except Exception as error:
             raise ValueError(f"cannot evaluate {expression.text}: {error}") from error
@@ -100,6 +100,7 @@ def _is_summary(value: Any, n_rows: int) -> bool:
     return pd.api.types.is_scalar(value)
 
 
+@locked
 def as_category(factor: Evaluated, text: str, table: Table) -> Evaluated:
     """Take text for a category, unless it looks like numbers or names that went astray."""
     column = factor.values
@@ -141,6 +142,7 @@ def refuse_numbers_as_text(name: str, column: pd.Series, table: Table) -> None:
         _refuse_numbers(name, codes, texts, table)
 
 
+@locked
 def _refuse_numbers(
     name: str, codes: np.ndarray, texts: pd.Index, table: Table, could_be_category: bool = False
 ) -> None:
@@ -174,7 +176,9 @@ def _safe_for_arithmetic(column: pd.Series) -> pd.Series:
 
     Codes that it would merge come in a dtype of pandas, and stay in it.
     """
-    return column.astype(np.float64) if is_numeric(column) and column.dtype.kind != "b" else column
+    if not is_numeric(column) or column.dtype.kind == "b":
+        return column
+    return column.astype(np.dtype(np.float64))  # Given the class, pandas sets a warning filter.
 
 
 def _one_value_a_row(values: Any, text: str, n_rows: int, as_labels: bool = False) -> Any:

@@ -15,7 +15,7 @@ from formulaic.parser.types import Factor, Term, Token
 
 from robust_xp._common.cautions import Caution
 from robust_xp._common.options import MOST_COLUMNS, MOST_FACTORS
-from robust_xp._common.parsing import PARSING
+from robust_xp._common.table_lock import TABLE_LOCK
 from robust_xp._formula.expressions import Expression, resolve
 from robust_xp._formula.terms import expanded, too_many
 from robust_xp._tables.columns import is_ones
@@ -66,7 +66,7 @@ def parse(formula: str, table: Table, scope: Mapping[str, Any], reserved: Collec
     """Parse a formula, in which `.` stands for all columns but the response and the `reserved`."""
     if not isinstance(formula, str):
         raise TypeError(f"formula must be text such as {_EXAMPLE}, not {type(formula).__name__}")
-    with PARSING, _parsing(formula):
+    with TABLE_LOCK, _parsing(formula):
         left, right = _sides(formula)
         response = _response(left, table, scope)
         right, absorbed = _without_absorbed(formula, right, table, scope)

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from robust_xp._common.table_lock import locked
 from robust_xp._formula.encoding import Encoding
 from robust_xp._tables.rounding import is_rounded, rounding_errors
 from robust_xp._tables.table import Table, Use
@@ -29,6 +30,7 @@ def _moved_by(table: Table, errors: dict[int, np.ndarray], share: float) -> Tabl
     return replace(table, read=read)
 
 
+@locked
 def rounding_of_design(encoding: Encoding, table: Table, X: np.ndarray) -> np.ndarray | None:
     """Typical errors of the table's X, of its shape; None if its columns are exact."""
     numeric = [own for text, own in encoding.model.factors.items() if text not in encoding.levels]

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from robust_xp._common.labels import Labels
-from robust_xp._common.parsing import parse_expression
+from robust_xp._common.table_lock import parse_expression
 from robust_xp._formula.encoding import Encoding
 from robust_xp._formula.expressions import Expression, called
 from robust_xp._formula.factors import evaluate

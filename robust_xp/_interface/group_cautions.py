@@ -9,6 +9,7 @@ from robust_xp._backends import to_host
 from robust_xp._common.cautions import Caution
 from robust_xp._common.labels import Labels, named
 from robust_xp._common.status import Status
+from robust_xp._common.table_lock import locked
 from robust_xp._inference.cautions.kind import Kind
 from robust_xp._inference.cautions.table import (
     CAUTIONS,
@@ -109,6 +110,7 @@ def _found(groups: Groups) -> Iterator[_Shared]:
         yield from _from_table(CAUTIONS, groups, pack)
 
 
+@locked
 def _each_once(groups: Groups, found: Iterator[_Shared]) -> list[Caution]:
     merged: dict[tuple[str, tuple[str, ...] | None], _Shared] = {}
     subjects: dict[str, int] = {}

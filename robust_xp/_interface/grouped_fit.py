@@ -14,6 +14,7 @@ from robust_xp._common import stored
 from robust_xp._common.cautions import Caution
 from robust_xp._common.labels import Labelled, Labels
 from robust_xp._common.status import Status
+from robust_xp._common.table_lock import TABLE_LOCK
 from robust_xp._formula.absorbed import crossed
 from robust_xp._inference import goodness
 from robust_xp._inference.hypotheses import TestResult
@@ -119,12 +120,13 @@ class GroupedFit(Fit):
     def effects(self) -> dict[str, Any]:
         """Each Series is indexed by group and level."""
         # With absorbed effects each pack is one group, and they are in order.
-        keys = self._groups.index[[pack.members[0] for pack in self._groups.packs]]
         found = self._each(lambda fit: fit.effects)
-        return {
-            name: pd.concat([own[name].iloc[0] for own in found], keys=keys).rename("effect")
-            for name in found[0]
-        }
+        with TABLE_LOCK:
+            keys = self._groups.index[[pack.members[0] for pack in self._groups.packs]]
+            return {
+                name: pd.concat([own[name].iloc[0] for own in found], keys=keys).rename("effect")
+                for name in found[0]
+            }
 
     @property
     def fitted(self) -> Array:

@@ -93,7 +93,8 @@ def _members(
 
     `shareable` is whether a group can take its rows of the whole table's columns.
     """
-    members, shared, failures = [], {}, {}
+    members, shared = [], {}
+    failures: dict[int, ValueError] = {}
     for number, rows in enumerate(groups):
         if shareable and not lacking[number]:
             shared[number] = rows

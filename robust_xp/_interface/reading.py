@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from robust_xp._backends.host import sorted_codes
 from robust_xp._common.cautions import Caution
 from robust_xp._common.labels import GROUP_KEYS, WEIGHTS, Labelled
 from robust_xp._formula.design import Learnt, learn
@@ -146,7 +146,7 @@ def read(
                     f"{named.get(key, key)} has no label on any row, and so no clusters"
                 )
             unclustered |= ~labelled
-            codes, _ = pd.factorize(series_of(options[key])[labelled], sort=True)
+            codes, _ = sorted_codes(series_of(options[key])[labelled])
             options[key] = np.zeros(table.n_rows, dtype=np.int64)
             options[key][labelled] = codes
     options = with_groups(options) | {"intercept": model.intercept}

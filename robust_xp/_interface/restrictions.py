@@ -12,7 +12,7 @@ import pandas as pd
 
 from robust_xp._backends import backend_of, to_host
 from robust_xp._common.labels import Labels
-from robust_xp._common.parsing import parse_expression
+from robust_xp._common.table_lock import parse_expression
 from robust_xp._tables.table import as_frame, listed
 
 _EXAMPLE = '"x1 = x2, x3 = 0"'

@@ -7,6 +7,7 @@ import pandas as pd
 
 from robust_xp._backends import Array, backend_of, to_host
 from robust_xp._common.labels import Labels
+from robust_xp._common.table_lock import TABLE_LOCK, locked
 from robust_xp._inference.result import Result, batch_labels
 
 
@@ -20,6 +21,7 @@ def member_index(fit: Result) -> pd.Index | None:
     return product(axes)
 
 
+@locked
 def product(axes: Sequence[pd.Index]) -> pd.Index:
     """As `MultiIndex.from_product`, for indexes that may have several levels themselves."""
     if len(axes) == 1:
@@ -60,4 +62,5 @@ def by_row(columns: dict[str, Array], labels: Labels, members: pd.Index | None) 
         name: pd.DataFrame(own.reshape(-1, own.shape[-1]).T, index, members, copy=True)
         for name, own in found.items()
     }
-    return pd.concat(parts, axis=1)
+    with TABLE_LOCK:
+        return pd.concat(parts, axis=1)

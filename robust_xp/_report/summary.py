@@ -11,6 +11,7 @@ from robust_xp._backends import to_host
 from robust_xp._common import stored
 from robust_xp._common.labels import named
 from robust_xp._common.status import Status
+from robust_xp._common.table_lock import TABLE_LOCK, locked
 from robust_xp._inference.goodness import Statistics
 from robust_xp._inference.intervals import confidence_intervals, p_values, z_values
 from robust_xp._inference.result import (
@@ -102,7 +103,9 @@ def _frame(index: pd.Index, estimates: Sequence[Any], bounds: Any) -> pd.DataFra
 
 def _coefficients(fit: Result) -> pd.DataFrame:
     members = [range(size) for size in fit.batch]
-    index = pd.MultiIndex.from_product([*members, fit.names]) if members else pd.Index(fit.names)
+    with TABLE_LOCK:
+        names = pd.Index(fit.names)
+        index = pd.MultiIndex.from_product([*members, names]) if members else names
     estimates = [of(fit) for of in (coefficients, standard_errors, z_values, p_values)]
     return _frame(index, estimates, confidence_intervals(fit, 0.95))
 
@@ -112,6 +115,7 @@ def member_text(*keys: Any) -> str:
     return f"{', '.join(map(label_text, keys[:-1]))}: {keys[-1]}"
 
 
+@locked
 def _table(frame: pd.DataFrame, aliased: Any, small_sample: bool) -> list[list[str]]:
     ratio = "t" if small_sample else "z"
     table = [["", "Coefficient", "Std. error", ratio, f"P>|{ratio}|", "[0.025", "0.975]"]]
@@ -150,6 +154,7 @@ def _statistics(fit: Result) -> dict[str, str]:
     return shown
 
 
+@locked
 def _spread(frame: pd.DataFrame) -> list[list[str]]:
     """How the estimates spread over the members that have any."""
     table = [["", "Smallest", "25%", "Median", "75%", "Largest", "Median error"]]
@@ -159,6 +164,7 @@ def _spread(frame: pd.DataFrame) -> list[list[str]]:
     return table
 
 
+@locked
 def _outcomes(scale: Any, status: Any) -> dict[str, str]:
     return {
         "Median scale": number(pd.Series(to_host(scale).ravel()).median()),

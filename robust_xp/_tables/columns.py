@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from robust_xp._common.table_lock import locked
+
 _NUMBER_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 EXACT_WHOLES = 2.0**53
 """From here on, float64 cannot keep whole numbers apart."""
@@ -19,10 +21,12 @@ CONSTANT = "const"
 """The name of the column of ones that statsmodels' `add_constant` adds."""
 
 
+@locked
 def _is_long(values: pd.Series) -> bool:
     return bool((np.abs(values.to_numpy(np.float64, na_value=np.nan)) >= EXACT_WHOLES).any())
 
 
+@locked
 def from_arrow(values: Any) -> Any:
     """An Arrow table or column in pandas, which would make floats of whole numbers with gaps."""
     kinds = {"int64": pd.Int64Dtype(), "uint64": pd.UInt64Dtype()}
@@ -42,6 +46,7 @@ def _whole_numbers(column: pd.Series) -> pd.Series:
     return column
 
 
+@locked
 def tidy(column: pd.Series, *, as_labels: bool = False) -> pd.Series:
     """The column by position, with numbers of any storage in a NumPy dtype and NaN if missing.
 

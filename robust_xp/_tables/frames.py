@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from robust_xp._common.labels import GROUP_KEYS, NO_LABELS, WEIGHTS, Labelled, Labels
+from robust_xp._common.table_lock import locked
 from robust_xp._tables.by_name import labels_by_name
 from robust_xp._tables.columns import CONSTANT, is_ones, matrix_of, tidy
 from robust_xp._tables.rounding import rounding_of_columns
@@ -206,6 +207,7 @@ def _per_row(value: Any, argument: str) -> Any:
     return value if series is None else matrix_of([tidy(series)], len(series), argument)[:, 0]
 
 
+@locked
 def _group_codes(groups: Any) -> Any:
     """One integer a group; floats with NaN where some row has no label."""
     series = as_series(groups)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from robust_xp._common.cautions import Caution
+from robust_xp._common.table_lock import locked
 from robust_xp._tables.columns import kind_of
 from robust_xp._tables.table import Table
 
@@ -122,6 +123,7 @@ def find_disorder(
     return found[0] if all(found) else None
 
 
+@locked
 def _disorder(
     table: Table,
     times: list[pd.Index],

@@ -1,5 +1,8 @@
 """A dummy whose rows all lie where the loss does not curve."""
 
+import re
+import warnings
+
 import numpy as np
 import pytest
 from support import assert_close, cautioned, host, kinds
@@ -68,3 +71,19 @@ def test_the_fast_bootstrap_has_no_replicates_of_it():
         rxp.fit_m(X[:, 0], Y, loss="huber", **without_rare_rows({})), **options
     )
     assert_close(draws.stderr, [*expected.stderr, np.nan], 0.05)
+
+
+def test_a_flat_direction_is_not_taken_for_unequal_variance():
+    """Two-way tables of four rows a level: in a few, all four lie beyond Huber's corner."""
+    row = np.arange(24)
+    X = np.column_stack([row[:, None] % 6 == np.arange(1, 6), row[:, None] // 6 == np.arange(1, 4)])
+    flat = 0
+    for y in np.random.default_rng(0).normal(size=(260, 24)):
+        with warnings.catch_warnings(action="ignore"):
+            fit = rxp.fit_m(X.astype(float), y, loss="huber")
+            sandwich = rxp.fit_m(X.astype(float), y, loss="huber", cov="sandwich").stderr
+        flat += np.isnan(sandwich).any()
+        for caution in (own for own in fit.cautions if own.kind == "unequal variance"):
+            stated = float(re.search(r"([\d.,]+) times too small", caution)[1].replace(",", ""))
+            assert stated <= np.nanmax(sandwich / fit.stderr) + 0.05
+    assert flat > 5

@@ -1,4 +1,4 @@
-"""The process is the user's: no call leaves a change behind, or makes one that other threads see."""
+"""No call leaves a change to the process behind, or makes one that other threads see."""
 
 import sys
 import warnings

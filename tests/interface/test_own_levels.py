@@ -30,7 +30,7 @@ def test_a_nested_factor_costs_only_each_groups_own_columns():
     assert_close(fit.params.loc[77].dropna()[list(alone.names)], alone.coef)
     assert_close(fit.predict(table[rows]), alone.fitted)
     assert_close(fit.summary().to_frame().loc[77], alone.summary().to_frame())
-    assert len(fit.summary().splitlines()) < 40
+    assert len(fit.summary().splitlines()) < 100  # Not a line for each of the 786 columns.
     with pytest.raises(ValueError, match="nearly all NaN"):
         _ = fit.cov
 

@@ -1,4 +1,4 @@
-"""Labels are never numbers: 18-digit codes with a gap stay apart, and computed ones are not read."""
+"""Labels are never numbers: long codes with a gap stay apart, and computed ones are not read."""
 
 import json
 from decimal import Decimal
