@@ -31,6 +31,7 @@ nav:
       - reference.md
       - methods.md
       - migrating.md
+      - upgrading.md
       - benchmarks.md
   - Develop:
       - internals.md

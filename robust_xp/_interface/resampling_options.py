@@ -91,6 +91,10 @@ def _at_hand(codes: Array, like: Array) -> Array:
     return flat if backend_of(flat) is bk else bk.asarray(to_host(flat), like)
 
 
+class _StrataDoNotFit(ValueError):
+    """The scheme cannot draw within these strata."""
+
+
 def _strata_of_clusters(strata: Array, clusters: Array, bound: int) -> Array:
     bk = backend_of(strata)
     xp, labelled = bk.xp, (strata >= 0) & (clusters >= 0)
@@ -103,7 +107,7 @@ def _strata_of_clusters(strata: Array, clusters: Array, bound: int) -> Array:
     own = xp.where(xp.take(clusters, first) == wanted, xp.take(strata, first), -1)
     crossing = labelled & (xp.take(own, bk.at_most(clusters, bound - 1)) != strata)
     if bk.seen(crossing):
-        raise ValueError(
+        raise _StrataDoNotFit(
             f"the cluster of row {int(to_host(crossing).argmax())} lies in more than one stratum; "
             "if the clusters are numbered within strata, give them labels that differ across them"
         )
@@ -215,8 +219,24 @@ def _default_scheme(fit: Result) -> str:
 
 
 def resampling(fit: Result, scheme: Any, groups: Any, strata: Any, block: Any) -> Resampling:
-    chosen = not isinstance(scheme, options.Default)
-    name = options.choice("scheme", scheme, SCHEMES) if chosen else _default_scheme(fit)
+    if not isinstance(scheme, options.Default):
+        name = options.choice("scheme", scheme, SCHEMES)
+        return _by_scheme(fit, name, groups, strata, block, chosen=True)
+    try:
+        return _by_scheme(fit, _default_scheme(fit), groups, strata, block, chosen=False)
+    except _StrataDoNotFit as error:
+        if groups is not None or block is not None or fit.plan.absorbed:
+            raise
+        warn(
+            "the bootstrap draws single rows within the strata, so its errors ignore the "
+            f"dependence that the fit allows for. It cannot follow the fit: {error}"
+        )
+    return _by_scheme(fit, "pairs", None, strata, None, chosen=False)
+
+
+def _by_scheme(
+    fit: Result, name: str, groups: Any, strata: Any, block: Any, chosen: bool
+) -> Resampling:
     if name != "cluster":
         refuse_absorbed(fit, f'scheme="{name}"', 'use scheme="cluster"')
     codes, clusters = _clusters(fit, name, groups, chosen)
@@ -224,7 +244,7 @@ def resampling(fit: Result, scheme: Any, groups: Any, strata: Any, block: Any) -
     if strata is None:
         return Resampling(_scheme(fit, name, clusters, None, block), known, None)
     if name in ("wild", "block"):
-        raise ValueError(
+        raise _StrataDoNotFit(
             f'strata is for scheme="pairs", "cluster" or "residual", but scheme is "{name}"'
             + ', as by default after cov="hac"' * (not chosen)
         )

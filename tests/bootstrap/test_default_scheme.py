@@ -81,3 +81,12 @@ def test_the_command_does_the_same(flags, options, scheme, tmp_path, capsys):
     assert found["bootstrap"]["scheme"] == scheme
     assert_close(found["pvalues"], fit.pvalues, 1e-6)
     assert_close(found["bootstrap"]["stderr"], rxp.bootstrap(fit, **FAST).stderr, 1e-6)
+
+
+@pytest.mark.parametrize("options", [{"cov": "hac"}, {"groups": "firm"}])
+def test_strata_that_cut_across_the_dependence_give_pairs_and_a_warning(options):
+    fit = rxp.fit("y ~ x", TABLE, **options)
+    with pytest.warns(rxp.FitWarning, match="ignore the dependence"):
+        draws = rxp.bootstrap(fit, strata="half", **FAST)
+    assert draws.scheme == "pairs"
+    assert_close(draws.stderr, rxp.bootstrap(fit, scheme="pairs", strata="half", **FAST).stderr)

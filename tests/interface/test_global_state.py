@@ -3,6 +3,7 @@
 import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from traceback import extract_stack
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import pytest
 
 import robust_xp as rxp
 from robust_xp._common.quiet import quietly
+from robust_xp._common.table_lock import TABLE_LOCK
 
 RNG = np.random.default_rng(0)
 TABLE = pd.DataFrame(
@@ -61,3 +63,28 @@ def test_quietly_is_for_its_own_thread():
         with pytest.raises(RuntimeWarning):  # The tests make errors of warnings.
             pool.submit(warnings.warn, "not ignored", RuntimeWarning).result()
     assert warnings.filters == before
+
+
+@pytest.mark.filterwarnings("ignore::robust_xp.FitWarning")
+@pytest.mark.parametrize("options", [{}, {"by": "name"}, {"groups": "g"}, {"cov": "hac"}])
+def test_pandas_sets_its_filters_only_while_other_fits_wait(options, monkeypatch):
+    table = TABLE.astype({"x": "float32"})
+
+    def job():
+        fit = rxp.fit("y ~ log(x) + C(g)", table, **options)
+        return fit.predict(TABLE), fit.summary(), fit.params, fit.to_frame()
+
+    def is_free():
+        return TABLE_LOCK.acquire(blocking=False) and not TABLE_LOCK.release()
+
+    def watched(self):
+        if pool.submit(is_free).result():
+            unguarded.append([frame for frame in extract_stack() if "robust_xp" in frame.filename])
+        return enter(self)
+
+    job()  # Imports set filters too.
+    unguarded, enter = [], warnings.catch_warnings.__enter__
+    with ThreadPoolExecutor(1) as pool, monkeypatch.context() as patch:
+        patch.setattr(warnings.catch_warnings, "__enter__", watched)
+        job()
+    assert not unguarded
