@@ -46,18 +46,26 @@ def lazy_reader(argument: str, empty: Any) -> tuple[Any, Any, int | None]:
     """For the partitions of a Dask table: what makes an array of each, its type and its width."""
     if argument in GROUP_KEYS:
         return _labels_of, empty.dtype if is_numeric(empty) else object, None
-    frame = empty.to_frame() if empty.ndim == 1 else empty
+    dtype = float_type(column.dtype for column in _number_columns(empty, argument))
+    width = None if empty.ndim == 1 else empty.shape[1]
+    return partial(_numbers_of, argument=argument, dtype=dtype), dtype, width
+
+
+def _number_columns(part: Any, argument: str) -> list[pd.Series]:
+    frame = part.to_frame() if part.ndim == 1 else part
     columns = [tidy(frame.iloc[:, at]) for at in range(frame.shape[1])]
     refuse_non_numbers(columns, argument)
-    dtype = float_type(column.dtype for column in columns)
-    return partial(_numbers_of, dtype=dtype), dtype, None if empty.ndim == 1 else len(columns)
+    return columns
 
 
 def _labels_of(part: pd.Series) -> np.ndarray:
     return part.to_numpy() if is_numeric(part) else part.to_numpy(dtype=object, na_value=None)
 
 
-def _numbers_of(part: Any, dtype: Any) -> np.ndarray:
+def _numbers_of(part: Any, argument: str, dtype: Any) -> np.ndarray:
+    # Only its values tell whether a column of objects holds numbers.
+    if any(map(pd.api.types.is_object_dtype, [part.dtype] if part.ndim == 1 else part.dtypes)):
+        _number_columns(part, argument)
     return part.astype(dtype).to_numpy()
 
 

@@ -87,9 +87,10 @@ def coefficients(
     labels = [short(own.label, 24) for own in found]
     place: Any = "outside upper center" if figure.get_constrained_layout() else "upper center"
     abreast = _LEGEND_LETTERS // (max(map(len, labels)) + _KEY_LETTERS)
-    legend = figure.legend(keys, labels, loc=place, frameon=False, ncols=abreast)
-    for text in legend.get_texts():
-        text.set(**PLAIN_TEXT)
+    # The labels come afterwards, since matplotlib 3.9 leaves out one that starts with "_".
+    legend = figure.legend(keys, [""] * len(keys), loc=place, frameon=False, ncols=abreast)
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=label, **PLAIN_TEXT)
     return figure
 
 

@@ -41,9 +41,9 @@ def test_the_jackknife_of_rows_has_a_cluster_for_each(estimator, weights):
     assert "jackknife of rows" in fit.summary()
 
 
-def test_it_leaves_out_one_copy_of_a_counted_row(xp):
+def test_it_leaves_out_one_copy_of_a_counted_row(eager_xp):
     counts, options = np.arange(90) % 3, {"cov": "jackknife", "small_sample": True}
-    fit = xp.fit(rxp.fit_m, X, Y, freq_weights=counts, **options)
+    fit = eager_xp.fit(rxp.fit_m, X, Y, freq_weights=counts, **options)
     expected = rxp.fit_m(X.repeat(counts, 0), Y.repeat(counts), groups=np.arange(90), **options)
     assert_close(fit.cov, expected.cov, 1e-6)
     assert host(fit.df) == expected.df == 89
@@ -77,10 +77,10 @@ def test_groups_alone_mean_clusters(estimator):
     assert_close(estimator(X, Y, groups=groups).cov, expected.cov, 0)
 
 
-def test_effective_degrees_of_freedom_against_their_formula(xp):
+def test_effective_degrees_of_freedom_against_their_formula(eager_xp):
     d, y, unit, _ = treatment(3)
     design = np.c_[d, np.random.default_rng(1).normal(size=400)]
-    fit = cautioned(xp.fit, rxp.fit_m, design, y, groups=unit, **EFFECTIVE)
+    fit = cautioned(eager_xp.fit, rxp.fit_m, design, y, groups=unit, **EFFECTIVE)
     w, design = host(fit.robust_weights), with_constant(design)
     c = np.linalg.solve((design.T * w) @ design, design.T)
     gamma = (w * c**2).reshape(3, 50, 8).sum(axis=-1)

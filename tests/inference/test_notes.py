@@ -42,14 +42,14 @@ def test_the_size_of_the_test_against_s(n, k, errors):
     assert 0.03 <= np.mean(test.pvalue < 0.05) <= 0.07
 
 
-def test_it_does_not_depend_on_the_coding_or_the_backend(xp):
+def test_it_does_not_depend_on_the_coding_or_the_backend(eager_xp):
     X, y = contaminated(200)
     counts, precisions = np.arange(200) % 3, np.linspace(1, 4, 200)
     rows = np.repeat(np.arange(200), counts)
     expected = rxp.fit_mm(X[rows], y[rows], weights=precisions[rows]).bias_test("s")
     recoded = np.c_[X @ [[1, 2, 0], [0, 1e3, 1], [1, 0, 5]] + 7, np.full(200, 2.0)]
     options = {"weights": precisions, "freq_weights": counts, "intercept": False}
-    found = xp.fit(rxp.fit_mm, recoded, 3 - 2 * y, **options).bias_test(against="s")
+    found = eager_xp.fit(rxp.fit_mm, recoded, 3 - 2 * y, **options).bias_test(against="s")
     assert_close([host(part) for part in found], list(expected), 1e-5)
 
 
