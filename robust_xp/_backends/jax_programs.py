@@ -119,12 +119,18 @@ def run_whole(program: Callable[..., Any], plan: Any, *arrays: Any) -> Any:
     return _jitted(program, is_direct(arrays))(plan, None, *arrays)
 
 
+def _is_one_device(sharding: Any) -> bool:
+    if hasattr(jax.sharding, "is_single_device_sharding"):  # JAX 0.12 deprecates the class.
+        return jax.sharding.is_single_device_sharding(sharding)
+    return isinstance(sharding, jax.sharding.SingleDeviceSharding)
+
+
 def run(program: Callable[..., Any], plan: Any, *arrays: Any) -> Any:
     leaves, structure = jax.tree.flatten(arrays)
     if not is_direct(leaves):
         return run_whole(program, plan, *arrays)
     places = {leaf.sharding for leaf in leaves if getattr(leaf, "committed", False)}
-    one_device = all(isinstance(place, jax.sharding.SingleDeviceSharding) for place in places)
+    one_device = all(map(_is_one_device, places))
     if len(places) > 1 or not (one_device and jax.sharding.get_abstract_mesh().empty):
         return run_whole(program, plan, *arrays)
     place, paths = next(iter(places), None), Rare.NONE

@@ -97,12 +97,22 @@ def spread_replicates(storage: Storage, work: Callable[[Array], Any], replicates
     return tree_map(lambda a: lax.all_gather(a, axes, axis=1, tiled=True)[:, :total], work(mine))
 
 
+def _can_map_over(mesh: Any) -> bool:
+    """Not in JAX 0.12 once a vmap has taken all its axes, which nothing public tells."""
+    try:
+        jax.shard_map(lambda: None, mesh=mesh, in_specs=(), out_specs=None)()
+    except ValueError:
+        return False
+    return True
+
+
 def under_vmap(storage: Storage, work: Callable[..., Any], *arrays: Any) -> Any:
     """JAX cannot batch a loop along an explicitly sharded axis, so each device batches its own."""
     mesh, divided = storage.mesh, storage.row_axes or storage.member_axes
     if mesh is None or divided or not mesh.explicit_axes or is_direct(arrays):
         return work(storage, *arrays)
-    call = jax.custom_batching.custom_vmap(functools.partial(work, storage))
+    unbatched = functools.partial(work, storage if _can_map_over(mesh) else Storage())
+    call = jax.custom_batching.custom_vmap(unbatched)
 
     @call.def_vmap
     def batched(_: int, is_batched: Any, *arrays: Any) -> tuple[Any, Any]:
