@@ -56,6 +56,18 @@ _without_cupy = pytest.mark.skipif(bool(NO_EMULATION) and not REAL_GPU, reason=S
 LIBRARIES += [pytest.param("cupy", marks=_without_cupy)]
 
 
+SLOW_FILES = {"jax", "jax_direct", "sharding", "device_costs", "device_memory", "device_waits"}
+SLOW_ON_JAX = {"hard_inputs", "properties", "batches", "distant_values"}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        file = item.path.stem.removeprefix("test_")
+        if file in SLOW_FILES or (file in SLOW_ON_JAX and "jax" in item.name):
+            item.add_marker(pytest.mark.slow)
+
+
 def pytest_terminal_summary(terminalreporter):
     if NO_EMULATION:
         terminalreporter.write_line(f"Some tests were skipped. {SKIP_REASON}")
