@@ -1,7 +1,6 @@
 """How often each caution is given, what its check costs, and whether the option it names holds."""
 
 import time
-import warnings
 from collections import Counter
 from collections.abc import Callable
 from typing import Any
@@ -16,7 +15,7 @@ from robust_xp._inference.cautions.table import NOTES, worded
 
 from . import real_models
 from .coverage import percent
-from .harness import arguments, contaminated, publish, table
+from .harness import contaminated, publish_parts, table
 
 SETS = 2000
 
@@ -136,12 +135,7 @@ PARTS = {"real": real, "cost": cost, "clean": clean, "treated": treated, "s": ag
 
 
 def main() -> None:
-    parser = arguments(__doc__)
-    parser.add_argument("--part", action="append", choices=PARTS, help="by default, all")
-    options = parser.parse_args()
-    warnings.simplefilter("ignore", rxp.FitWarning)
-    for name in options.part or PARTS:
-        publish(f"cautions-{name}", PARTS[name](), options.write)
+    publish_parts(__doc__, "cautions", PARTS)
 
 
 if __name__ == "__main__":

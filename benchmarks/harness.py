@@ -13,6 +13,7 @@ import tarfile
 import tempfile
 import time
 import tracemalloc
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from importlib.metadata import version
 from pathlib import Path
@@ -101,6 +102,20 @@ def machine(*packages: str) -> str:
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def publish_parts(
+    description: str | None, prefix: str, parts: dict[str, Callable[[], str]]
+) -> None:
+    """The command line of a benchmark whose parts each give one result."""
+    from robust_xp import FitWarning  # The harness itself does not load the package.
+
+    parser = arguments(description)
+    parser.add_argument("--part", action="append", choices=parts, help="by default, all")
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", FitWarning)
+    for name in options.part or parts:
+        publish(f"{prefix}-{name}", parts[name](), options.write)
 
 
 def publish(name: str, text: str, write: bool) -> None:

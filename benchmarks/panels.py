@@ -3,7 +3,6 @@
 import functools
 import itertools
 import time
-import warnings
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
@@ -14,7 +13,7 @@ import robust_xp as rxp
 
 from . import peers
 from .coverage import JACKKNIFE, percent, quiet_on_one_thread
-from .harness import arguments, best_time, duration, megabytes, peak_bytes, publish, table
+from .harness import best_time, duration, megabytes, peak_bytes, publish_parts, table
 
 SETS, REFIT_SETS, REPLICATES = 2000, 400, 199
 ROWS = (2, 4, 10)
@@ -162,12 +161,7 @@ PARTS = {"speed": speed, "groups": groups, "coverage": coverage, "breakdown": br
 
 
 def main() -> None:
-    parser = arguments(__doc__)
-    parser.add_argument("--part", action="append", choices=PARTS, help="by default, all")
-    options = parser.parse_args()
-    warnings.simplefilter("ignore", rxp.FitWarning)
-    for name in options.part or PARTS:
-        publish(f"panel-{name}", PARTS[name](), options.write)
+    publish_parts(__doc__, "panel", PARTS)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,6 @@
 """SMDM and least trimmed squares: beside R, and beside MM in simulations."""
 
 import itertools
-import warnings
 from collections import Counter
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +10,7 @@ import numpy as np
 import robust_xp as rxp
 
 from . import peers
-from .harness import arguments, best_time, contaminated, duration, publish, table
+from .harness import best_time, contaminated, duration, publish_parts, table
 
 RIVALS: dict[str, tuple[Callable[..., rxp.Fit], str]] = {
     "KS2014": (rxp.fit_smdm, "`fit_smdm`"),
@@ -158,12 +157,7 @@ def bias() -> str:
 
 def main() -> None:
     parts = {"speed": speed, "real": real, "coverage": coverage, "bias": bias}
-    parser = arguments(__doc__)
-    parser.add_argument("--part", choices=parts, help="by default all")
-    options = parser.parse_args()
-    warnings.simplefilter("ignore", rxp.FitWarning)
-    for name in [options.part] if options.part else parts:
-        publish(f"smdm-lts-{name}", parts[name](), options.write)
+    publish_parts(__doc__, "smdm-lts", parts)
 
 
 if __name__ == "__main__":
