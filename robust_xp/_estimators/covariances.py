@@ -59,7 +59,7 @@ def whole_gram(problem: Problem, whiten: Array, differentiable: bool) -> WholeGr
     return WholeGram(whiten, whitened.mean_gram(), squared)
 
 
-def _inverse_grams(basis: Basis, size: Size, gram: WholeGram) -> tuple[Array, Array]:
+def inverse_grams(basis: Basis, size: Size, gram: WholeGram) -> tuple[Array, Array]:
     """The inverse of X′X, and Type I's matrix: that, or it on either side of the squared one."""
     n, unwhiten = size.mass[:, None, None], backend_of(gram.whiten).transposed(gram.whiten)
     if gram.measured is None:
@@ -73,15 +73,15 @@ def _inverse_grams(basis: Basis, size: Size, gram: WholeGram) -> tuple[Array, Ar
 
 
 def type1_distortion(
-    basis: Basis, size: Size, gram: WholeGram, kept: Array, n_kept: Array, exact: Array
+    basis: Basis, size: Size, whole: Array, kept: Array, n_kept: Array, exact: Array
 ) -> Array:
-    """(B,): how many times too small outliers make Type I errors, from the `kept_sums`."""
+    """(B,): how many times too small outliers make Type I errors.
+
+    `whole` is the inverse of X′X, and `kept` and `n_kept` are the `kept_sums`.
+    """
     bk, to_user = backend_of(exact), uncentring(basis)
     without = congruence(bk.transposed(basis.whiten), _inverse_sum(basis, size, kept))
-    without, whole = (
-        bk.dot(to_user @ shape, to_user)
-        for shape in (without, _inverse_grams(basis, size, gram)[0])
-    )
+    without, whole = (bk.dot(to_user @ shape, to_user) for shape in (without, whole))
     ratio = bk.constant(without / whole * (n_kept / size.mass[:, None]))
     return bk.xp.sqrt(bk.xp.max(bk.xp.where(basis.aliased | exact, 1.0, ratio), axis=-1))
 
@@ -103,14 +103,13 @@ def covariance_shapes(
     size: Size,
     sums: Sums,
     exact: Array,
-    gram: WholeGram | None,
+    type1: Array | None,
     jackknives: tuple[Jackknife, ...],
 ) -> Array:
-    """(B, stages, p, p). `exact` is (B, stages)."""
+    """(B, stages, p, p). `exact` is (B, stages), and `type1` is from `inverse_grams`."""
     bk = backend_of(exact)
     xp, n, p = bk.xp, size.mass[:, None], size.rank[:, None]
     unwhiten = bk.transposed(basis.whiten)
-    type1 = None if gram is None else _inverse_grams(basis, size, gram)[1]
 
     def huber_matrix(stage: StageSums) -> Array:
         if plan.cov == "type1":

@@ -9,7 +9,12 @@ from robust_xp._common.status import Status
 from robust_xp._descent.descent import Solution
 from robust_xp._descent.design_scale import adaptation_of, variance_factor
 from robust_xp._estimators.blind_spots import NEGLIGIBLE_UNSEEN, find_blind_spots, leverage_bound
-from robust_xp._estimators.covariances import WholeGram, covariance_shapes, type1_distortion
+from robust_xp._estimators.covariances import (
+    WholeGram,
+    covariance_shapes,
+    inverse_grams,
+    type1_distortion,
+)
 from robust_xp._estimators.effective_clusters import effective_clusters
 from robust_xp._estimators.equations import checked
 from robust_xp._estimators.findings import Aliasing
@@ -103,10 +108,11 @@ def _estimates(
             valid = valid & xp.all(clusters > 1, axis=-1)
         stages = checked(plan, basis, size, stages, sums)
         exact = stages.exact
-        shapes = covariance_shapes(plan, basis, size, sums, exact, gram, jackknives)
-        distortion = xp.ones_like(size.mass)
+        distortion, type1 = xp.ones_like(size.mass), None
         if gram is not None:
-            distortion = type1_distortion(basis, size, gram, sums.gram, sums.n_kept, exact[:, -1:])
+            whole, type1 = inverse_grams(basis, size, gram)
+            distortion = type1_distortion(basis, size, whole, sums.gram, sums.n_kept, exact[:, -1:])
+        shapes = covariance_shapes(plan, basis, size, sums, exact, type1, jackknives)
         cov, stderr = _errors(basis, shapes, stages.scale, valid)
         totals = [tree_map(lambda total: total[:, 0], stage.totals) for stage in sums.stages]
     coef, scale, status, centred = _in_user_units(basis, stages, valid)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from robust_xp._backends import Array, backend_of
 from robust_xp._descent.descent import Solution
-from robust_xp._estimators.covariances import WholeGram, type1_distortion, whole_gram
+from robust_xp._estimators.covariances import WholeGram, inverse_grams, type1_distortion, whole_gram
 from robust_xp._estimators.density import belief_of
 from robust_xp._estimators.estimates import Estimates, finish
 from robust_xp._estimators.last_pass import Moments, kept_sums, moments, resting
@@ -154,7 +154,8 @@ def _distortion(problem: Problem, weighted: Problem, gram: WholeGram, fit: Solut
         return kept_sums(design, standardise(design.residuals(fit.coef), fit.scale))
 
     kept_gram, n_kept = weighted.rows.reduce(kept)
-    return type1_distortion(problem.basis, problem.size, gram, kept_gram, n_kept, fit.exact)
+    whole, _ = inverse_grams(problem.basis, problem.size, gram)
+    return type1_distortion(problem.basis, problem.size, whole, kept_gram, n_kept, fit.exact)
 
 
 def find_estimates(
