@@ -260,11 +260,12 @@ class GroupedFit(Fit):
         shape = (table.n_rows,) if wanted is not None else (len(groups.index), table.n_rows)
         found = np.full((*shape, *core), np.nan, self.scale.dtype)
         encoding: Any = groups.labels.encode
-        # It refuses levels that no group has. Those that only some lack are NaN.
-        if not encoding.bound_to_table:
+        # Either call refuses levels that no group has. Those that only some lack are NaN.
+        shared = None
+        if any(own is None for pack in groups.packs for own in pack.labels):
+            shared = encoding(table)
+        elif not encoding.bound_to_table:
             encoding.checked_factors(table)
-        needed = any(own is None for pack in groups.packs for own in pack.labels)
-        shared = encoding(table) if needed else None
 
         def encoded(own: Any, rows: np.ndarray) -> Labelled:
             if own is not None or shared is None:

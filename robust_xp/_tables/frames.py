@@ -37,7 +37,7 @@ def unpack(**arguments: Any) -> dict[str, Any]:
         unpacked |= unpack_lazily(lazy, arguments)
     labels: dict[str, Any] = {}
     X = unpacked.pop("X")
-    X, own = X if isinstance(X, Labelled) else _regressors(X)
+    X, own, columns = (*X, []) if isinstance(X, Labelled) else _regressors(X)
     if own.rows is None and rows is not None:
         labels["rows"] = rows
     if own.response is None and (response := _name_of(arguments.get("y"))) is not None:
@@ -47,6 +47,8 @@ def unpack(**arguments: Any) -> dict[str, Any]:
     if own.lazy_rows is None and lazy:
         labels["lazy_rows"] = next(iter(lazy.values())).index
     unpacked = {name: per_row_option(name, value) for name, value in unpacked.items()}
+    if columns and _may_be_fitted_in_double(X, unpacked.get("y")):
+        labels["rounding"] = rounding_of_columns(columns)
     own = replace(own, **labels) if labels else own
     return {"X": X if own is NO_LABELS else Labelled(X, own)} | unpacked
 
@@ -174,7 +176,13 @@ def shared_rows(**arguments: Any) -> pd.Index | None:
     return row_labels(index)
 
 
-def _regressors(X: Any) -> tuple[Any, Labels]:
+def _may_be_fitted_in_double(X: np.ndarray, y: Any) -> bool:
+    """Neither a fit in float32 nor a prediction has any use for the rounding errors of X."""
+    return y is not None and not (isinstance(y, np.ndarray) and X.dtype == y.dtype == np.float32)
+
+
+def _regressors(X: Any) -> tuple[Any, Labels, list[pd.Series]]:
+    """With the columns, if X is a frame or a series."""
     if (table := as_frame(X)) is not None:
         names, columns = table.names, [table.column(name) for name in table.names]
         ones = CONSTANT in names and is_ones(table.column(CONSTANT))
@@ -182,9 +190,8 @@ def _regressors(X: Any) -> tuple[Any, Labels]:
         names, columns = ("x1" if series.name is None else str(series.name),), [tidy(series)]
         ones = False
     else:
-        return X, NO_LABELS
-    values = matrix_of(columns, len(X), "X")
-    return values, replace(labels_by_name(names, ones), rounding=rounding_of_columns(columns))
+        return X, NO_LABELS, []
+    return matrix_of(columns, len(X), "X"), labels_by_name(names, ones), columns
 
 
 def _name_of(value: Any) -> str | None:
