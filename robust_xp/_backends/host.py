@@ -79,7 +79,6 @@ def sorted_codes(labels: Any) -> tuple[Array, Any]:
     return codes.reshape(labels.shape), whole_if_possible(levels.infer_objects())
 
 
-@locked
 def whole_if_possible(levels: Any) -> Any:
     """A gap turns years into floats; as levels they stay whole, in a dtype of NumPy."""
     if levels.dtype.kind in "iu" and not isinstance(levels.dtype, np.dtype):

@@ -100,7 +100,6 @@ def _is_summary(value: Any, n_rows: int) -> bool:
     return pd.api.types.is_scalar(value)
 
 
-@locked
 def as_category(factor: Evaluated, text: str, table: Table) -> Evaluated:
     """Take text for a category, unless it looks like numbers or names that went astray."""
     column = factor.values

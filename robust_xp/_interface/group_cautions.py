@@ -9,7 +9,7 @@ from robust_xp._backends import to_host
 from robust_xp._common.cautions import Caution
 from robust_xp._common.labels import Labels, named
 from robust_xp._common.status import Status
-from robust_xp._common.table_lock import locked
+from robust_xp._common.table_lock import TABLE_LOCK
 from robust_xp._inference.cautions.kind import Kind
 from robust_xp._inference.cautions.table import (
     CAUTIONS,
@@ -110,7 +110,6 @@ def _found(groups: Groups) -> Iterator[_Shared]:
         yield from _from_table(CAUTIONS, groups, pack)
 
 
-@locked
 def _each_once(groups: Groups, found: Iterator[_Shared]) -> list[Caution]:
     merged: dict[tuple[str, tuple[str, ...] | None], _Shared] = {}
     subjects: dict[str, int] = {}
@@ -122,7 +121,8 @@ def _each_once(groups: Groups, found: Iterator[_Shared]) -> list[Caution]:
         merged.setdefault((caution.kind, subject), _Shared([], caution)).numbers.extend(numbers)
     cautions = []
     for (kind, subject), (numbers, caution) in merged.items():
-        labels = groups.index[sorted(set(numbers))]
+        with TABLE_LOCK:
+            labels = list(groups.index[sorted(set(numbers))])
         where = f"in {len(labels):,} of {len(groups.index):,} groups ({named(map(str, labels))})"
         if len(labels) > 1:
             where += ", each in its own way" * (subject is None) + ", as in the first"

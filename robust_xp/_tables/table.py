@@ -12,6 +12,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
+from robust_xp._common.table_lock import locked
 from robust_xp._tables.columns import EXACT_WHOLES, from_arrow, series_of, tidy
 
 
@@ -221,6 +222,7 @@ def row_labels(index: pd.Index) -> pd.Index | None:
     return None if plain and index.name is None else index.copy(deep=True)
 
 
+@locked
 def _from_narwhals(column: Any) -> pd.Series:
     # Polars' own to_pandas needs pyarrow, which is optional.
     dtype = column.dtype

@@ -109,6 +109,7 @@ def _as_numbers(times: list[pd.Index]) -> tuple[np.ndarray, float | None]:
     return time.to_numpy(dtype=float, na_value=np.nan), None
 
 
+@locked
 def find_disorder(
     table: Table, groups: np.ndarray | None, used: np.ndarray | None = None, reverse: bool = False
 ) -> Disorder | None:
@@ -123,7 +124,6 @@ def find_disorder(
     return found[0] if all(found) else None
 
 
-@locked
 def _disorder(
     table: Table,
     times: list[pd.Index],
