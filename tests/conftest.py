@@ -19,9 +19,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from robust_xp import _backends
-from robust_xp._backends import jax_pieces
+from robust_xp._backends import jax_versions
 
-jax_pieces.QUICK_COMPILE["xla_backend_optimization_level"] = 0
+jax_versions.QUICK_COMPILE["xla_backend_optimization_level"] = 0
 gc.set_threshold(50_000)  # JAX's caches hold millions of objects, which each collection visits.
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)

@@ -2,7 +2,6 @@
 
 from robust_xp._backends.base import Backend
 from robust_xp._backends.fusion import fused
-from robust_xp._backends.rare import Rare
 from robust_xp._backends.registry import (
     NUMPY,
     backend_of,
@@ -19,7 +18,6 @@ __all__ = [
     "NUMPY",
     "Array",
     "Backend",
-    "Rare",
     "backend_of",
     "double_precision",
     "from_host",

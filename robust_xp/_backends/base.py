@@ -15,7 +15,6 @@ import scipy.special
 
 from robust_xp._backends import host
 from robust_xp._backends.placement import Storage
-from robust_xp._backends.rare import Rare
 from robust_xp._backends.segments import adding_tables
 from robust_xp._backends.trees import Array, leaves, tree_map
 from robust_xp._common.progress import tick
@@ -52,6 +51,10 @@ class Backend:
     name = "array API"
     compiles = False
     """Whether programs are traced, so that no value can be seen while they are built."""
+    has_derivatives = False
+    """Whether `derived` and `implicit` give any."""
+    derives_unasked = False
+    """Whether a fit has them without `differentiable=True`."""
     checksums = False
     """Whether `checksum` works, which lets a large X be kept by reference."""
 
@@ -183,6 +186,18 @@ class Backend:
         """`program(plan, *arrays)`, compiled for each hashable `plan` where the library can."""
         return program
 
+    def engine_for(self, engine: str | None, *trees: Any) -> str | None:
+        """The engine that runs a program on these arrays; None where the library has no choice."""
+        return None
+
+    def on_numpy(self, program: Callable[..., Any], setting: Any, *arrays: Any) -> Any:
+        """For the engine "numpy": `program(setting, mapped, *arrays)`, on the host."""
+        raise NotImplementedError
+
+    def shows_progress(self, engine: str | None, *trees: Any) -> bool:
+        """Whether a program on these arrays runs in Python, and before the call returns."""
+        return True
+
     def waits_to_compile(self, *trees: Any) -> bool:
         """Whether work on these is compiled by itself for each new shape, while the user waits."""
         return False
@@ -247,11 +262,11 @@ class Backend:
         """As `maybe`, for skipping a little work: true wherever looking would need a wait."""
         return True
 
-    def maybe(self, flags: Array, path: Rare | None = None) -> bool:
+    def maybe(self, flags: Array, *, rare: bool = False) -> bool:
         """Whether some flag may be true. It waits for the device.
 
-        While a program is traced it is true, unless the flags call for a rare `path` that the
-        program leaves out. If one then turns out true, the program starts again with that path.
+        While a program is traced it is true, unless the flags are `rare` and the program is a
+        plain one. If one of them then turns out true, the whole program runs in its place.
         """
         return bool(self.xp.any(flags))
 
@@ -259,13 +274,9 @@ class Backend:
         """Whether some flag can be seen to be true: for checks outside a program."""
         return not self.is_traced(flags) and bool(self.xp.any(flags))
 
-    def compiles_in(self, path: Rare) -> bool:
-        """Whether the program that is being traced holds `path`, whatever the data."""
-        return False
-
     @property
     def compiles_whole(self) -> bool:
-        """Whether each branch of the program that is being traced costs time to compile."""
+        """Whether a program is being traced that holds every rare path, whatever the data."""
         return False
 
     def decide(self, flags: Array) -> Any:
@@ -281,7 +292,7 @@ class Backend:
     ) -> State:
         """`compute()` if any of `needed` is true; members that do not need it must not mind.
 
-        A direct call on JAX compiles a `rare` branch when it is first entered.
+        A plain program leaves out a `rare` branch, as for `maybe`.
         """
         known = isinstance(needed, bool)
         return compute() if (needed if known else self.maybe(needed)) else otherwise
@@ -324,6 +335,12 @@ class Backend:
     def held(self, array: Array) -> Array:
         """`array`, which a compiler is to compute once and not again for each of its uses."""
         return array
+
+    # Derivatives
+
+    def differentiates(self, tree: Any) -> bool:
+        """Whether a derivative may be taken by any of these arrays."""
+        return False
 
     def constant(self, tree: State) -> State:
         """`tree`, with no derivative."""

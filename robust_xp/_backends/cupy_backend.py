@@ -18,7 +18,6 @@ from robust_xp._backends.devices import DeviceBackend
 from robust_xp._backends.fusion import fused, fuser, lazy
 from robust_xp._backends.fusion.program import run_fused
 from robust_xp._backends.fusion.tracer import Tracer
-from robust_xp._backends.rare import Rare
 from robust_xp._backends.registry import backend_of, register_type
 from robust_xp._backends.trees import Array
 
@@ -91,7 +90,7 @@ class CupyBackend(DeviceBackend):
         # user's linalg="raise", each solve would wait, and one member would fail its whole stack.
         return [like.device, cupyx.errstate(linalg="ignore"), self._fusing()]
 
-    def maybe(self, flags: Array, path: Rare | None = None) -> bool:
+    def maybe(self, flags: Array, *, rare: bool = False) -> bool:
         few = flags.size <= _FLAGS_FETCHED and flags.flags.c_contiguous
         return bool((flags if few else _any(flags)).get().any())
 

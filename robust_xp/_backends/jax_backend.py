@@ -15,15 +15,20 @@ from jax import lax
 
 from robust_xp._backends import (
     jax_derivatives,
-    jax_pieces,
+    jax_on_numpy,
     jax_programs,
     jax_select,
     jax_shards,
     jax_tails,
 )
-from robust_xp._backends.base import Backend, State, are_single_matrices, product_in_two_dimensions
+from robust_xp._backends.base import (
+    COPY_UP_TO_ELEMENTS,
+    Backend,
+    State,
+    are_single_matrices,
+    product_in_two_dimensions,
+)
 from robust_xp._backends.placement import Storage
-from robust_xp._backends.rare import Rare
 from robust_xp._backends.trees import Array, leaves, tree_map
 
 _LEAST_PADDING_STEP = 128
@@ -45,7 +50,7 @@ def _with_rows(tree: Any, n: int, axis: int) -> Any:
 
 class JaxBackend(Backend):
     name = "jax"
-    compiles = True
+    compiles = has_derivatives = derives_unasked = True
 
     def __init__(self) -> None:
         super().__init__(jnp)
@@ -80,6 +85,9 @@ class JaxBackend(Backend):
         # Arrays never change, but one that is donated is gone.
         if not jax_programs.is_direct(array):
             return array
+        if array.size > COPY_UP_TO_ELEMENTS and jax_on_numpy.is_direct_on_one_cpu(array):
+            # JAX neither donates nor frees memory that NumPy has a view of, so no copy is needed.
+            return jax_on_numpy.beside(np.asarray(array), array)
         return (
             jax.device_put(array, may_alias=False) if array.is_fully_addressable else array.copy()
         )
@@ -132,6 +140,15 @@ class JaxBackend(Backend):
     def compiled(self, program: Callable[..., Any]) -> Callable[..., Any]:
         return functools.partial(jax_programs.run, program)
 
+    def engine_for(self, engine: str | None, *trees: Any) -> str:
+        return engine or ("numpy" if jax_on_numpy.is_direct_on_one_cpu(trees) else "xla")
+
+    def on_numpy(self, program: Callable[..., Any], setting: Any, *arrays: Any) -> Any:
+        return jax_on_numpy.run(program, setting, *arrays)
+
+    def shows_progress(self, engine: str | None, *trees: Any) -> bool:
+        return self.engine_for(engine, trees) == "numpy" and jax_programs.is_direct(trees)
+
     def waits_to_compile(self, *trees: Any) -> bool:
         return jax_programs.is_direct(trees)
 
@@ -155,8 +172,7 @@ class JaxBackend(Backend):
         return jax_programs.while_loop(unfinished, step, state)
 
     def traced_once(self, function: Callable[..., Any], *arguments: Array) -> tuple[Any, Any]:
-        jitted = jax.jit(function)
-        shapes = jitted.eval_shape(*arguments)
+        jitted, shapes = jax_programs.traced_once(function, *arguments)
         return jitted, tree_map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
 
     def repeat(self, times: int, step: Callable[[Any, State], State], state: State) -> State:
@@ -173,18 +189,15 @@ class JaxBackend(Backend):
     ) -> State:
         return self.repeat(times, lambda index, state: join(state, make(index)), state)
 
-    def maybe(self, flags: Array, path: Rare | None = None) -> bool:
-        if path is None or jax_programs.holds(path):
+    def maybe(self, flags: Array, *, rare: bool = False) -> bool:
+        if not (rare and jax_programs.is_plain()):
             return True
-        jax_pieces.assume_false(jnp.any(flags), path)
+        jax_programs.note_rare(flags)
         return False
-
-    def compiles_in(self, path: Rare) -> bool:
-        return jax_programs.holds(path)
 
     @property
     def compiles_whole(self) -> bool:
-        return not jax_programs.in_pieces()
+        return not jax_programs.is_plain()
 
     def decide(self, flags: Array) -> Any:
         return jnp.any(flags)
@@ -194,13 +207,11 @@ class JaxBackend(Backend):
     ) -> State:
         if isinstance(needed, bool):
             return super().when(needed, compute, otherwise)
-        marking = rare and jax_programs.in_pieces()
-
+        if not self.maybe(needed, rare=rare):
+            return otherwise
         # Under vmap a conditional runs both branches; a loop of zero or one turns does not.
-        def once(state: Any) -> Any:
-            return ~(jax_pieces.mark_branch_as_rare(state[0]) if marking else state[0]), compute()
-
-        return self.loop(lambda state: state[0], once, (jnp.any(needed), otherwise))[1]
+        first = jnp.any(needed), otherwise
+        return self.loop(lambda state: state[0], lambda state: (~state[0], compute()), first)[1]
 
     def map_chunks(self, function: Callable[[Any], Any], tree: Any, size: int) -> Any:
         total = max(leaf.shape[0] for leaf in leaves(tree))
@@ -248,8 +259,11 @@ class JaxBackend(Backend):
     def held(self, array: Array) -> Array:
         return lax.optimization_barrier(array)
 
+    def differentiates(self, tree: Any) -> bool:
+        return any(self.is_traced(a) and jax_derivatives.is_float(a) for a in leaves(tree))
+
     def constant(self, tree: State) -> State:
-        return lax.stop_gradient(tree)
+        return jax.tree.map(lambda a: lax.stop_gradient(a) if self.is_traced(a) else a, tree)
 
     def implicit(self, equations: Callable[[Any, Any], Any], root: State, data: Any) -> State:
         return jax_derivatives.implicit(equations, root, data)

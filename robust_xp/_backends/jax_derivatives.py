@@ -13,6 +13,8 @@ from jax.interpreters import ad, batching, mlir
 
 from robust_xp._backends import jax_programs
 from robust_xp._backends.jax_programs import own_settings
+from robust_xp._backends.registry import backend_of
+from robust_xp._backends.roots import inverse_jacobian
 from robust_xp._backends.trees import Array
 
 
@@ -34,19 +36,12 @@ def _implicit_jvp(equations: Callable[[Any, Any], Any], primals: Any, tangents: 
             return jax.jvp(lambda at: equations(at, data), (root,), (direction,))[1]
 
         jacobian = jax.vmap(column, out_axes=-1)(eye)
-        # An unknown that no equation involves, such as an aliased coefficient, does not move.
-        size = lax.stop_gradient(jnp.max(jnp.abs(jacobian), axis=-1))
-        idle = ~(size > 0)
-        size = jnp.where(idle, 1.0, size)
-        jacobian = jnp.where(idle[..., None], eye, jacobian / size[..., None])
-        singular = ~jnp.all(jnp.isfinite(jnp.linalg.inv(lax.stop_gradient(jacobian))), (-2, -1))
-        nudge = jnp.where(singular, float(jnp.finfo(root.dtype).eps) ** 0.5, 0.0)
-        inverse = jnp.linalg.inv(jacobian - nudge[..., None, None].astype(root.dtype) * eye)
+        inverse = inverse_jacobian(backend_of(jacobian), jacobian, jnp.linalg.inv)
         change = jax.jvp(lambda at: equations(root, at), (data,), (tangents[1],))[1]
-        return root, -jnp.sum(inverse * (change / size)[..., None, :], axis=-1)
+        return root, -jnp.sum(inverse * change[..., None, :], axis=-1)
 
 
-def _is_float(array: Array) -> bool:
+def is_float(array: Array) -> bool:
     return jnp.issubdtype(array.dtype, jnp.floating)
 
 
@@ -60,7 +55,7 @@ def _as_tangents(result: Any, floats: list[Array]) -> Any:
 
     def tangent(array: Array) -> Any:
         still = SymbolicZero(jax.typeof(array).to_tangent_aval())
-        return next(remaining) if _is_float(array) else still
+        return next(remaining) if is_float(array) else still
 
     return jax.tree.map(tangent, result)
 
@@ -74,7 +69,7 @@ def _change(setting: Any, data: Any, result: Any, moving: dict[int, Array]) -> l
         leaves, structure = jax.tree.flatten(data)
         moved = structure.unflatten([values.get(j, leaf) for j, leaf in enumerate(leaves)])
         with own_settings():
-            return list(filter(_is_float, jax.tree.leaves(restate(plan, *moved, result))))
+            return list(filter(is_float, jax.tree.leaves(restate(plan, *moved, result))))
 
     at = {j: leaf for j, leaf in enumerate(jax.tree.leaves(data)) if j in moving}
     return jax.jvp(lambda values: floats(values, data, result), (at,), (moving,))[1]
@@ -118,7 +113,7 @@ def without_derivative(result: Any, data: Any, reason: str) -> Any:
         with own_settings():
             total = sum(jnp.sum(tangent) for tangent in _moving(tangents[1]).values())
             refused = _refusal.bind(total, reason=reason)
-            floats = filter(_is_float, jax.tree.leaves(primals[0]))
+            floats = filter(is_float, jax.tree.leaves(primals[0]))
             parts = [jnp.broadcast_to(refused.astype(a.dtype), a.shape) for a in floats]
         return marked(*primals), _as_tangents(primals[0], parts)
 

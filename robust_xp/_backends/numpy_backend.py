@@ -14,7 +14,6 @@ from robust_xp._backends import host, numpy_solve
 from robust_xp._backends.base import Backend, product_in_two_dimensions, triangle_indices
 from robust_xp._backends.numpy_scalar import ScalarArray
 from robust_xp._backends.placement import Storage
-from robust_xp._backends.rare import Rare
 from robust_xp._backends.threads import in_order, using_cores
 from robust_xp._backends.trees import Array
 
@@ -114,7 +113,7 @@ class NumpyBackend(Backend):
         return triangle_indices(p)
 
     # On a few flags, a search of their bytes takes a fifth of the time of any function of NumPy's.
-    def maybe(self, flags: Array, path: Rare | None = None) -> bool:
+    def maybe(self, flags: Array, *, rare: bool = False) -> bool:
         return 1 in flags.tobytes()
 
     glance = maybe
@@ -238,7 +237,7 @@ class NumpyBackend(Backend):
     def segment_order(self, values: Array, codes: Array) -> Array:
         # One sort of plain integers takes a fifth of the time of a stable one of positions.
         order, bits = values.argsort(axis=-1), len(codes).bit_length()
-        places = np.sort(codes[order] << bits | np.arange(len(codes)))
+        places = np.sort(codes[order].astype(np.int64, copy=False) << bits | np.arange(len(codes)))
         return self.pick(order, places & ((1 << bits) - 1))
 
     def segment_min(self, values: Array, codes: Array, segments: int, ceiling: int) -> Array:

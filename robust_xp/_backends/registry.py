@@ -11,6 +11,7 @@ import numpy as np
 
 from robust_xp._backends.base import Backend
 from robust_xp._backends.numpy_backend import NumpyBackend
+from robust_xp._backends.requirements import refuse_if_unusable
 from robust_xp._backends.trees import Array
 
 NUMPY = NumpyBackend()
@@ -54,7 +55,10 @@ def _find(array: Array) -> Backend:
     if array_api_compat.is_dask_array(array):
         return _named("dask")
     xp = array_api_compat.array_namespace(array)
-    return _by_namespace.setdefault(xp.__name__, Backend(xp))
+    if xp.__name__ not in _by_namespace:
+        refuse_if_unusable(backend := Backend(xp), array)
+        _by_namespace[xp.__name__] = backend
+    return _by_namespace[xp.__name__]
 
 
 def _named(name: str) -> Backend:
@@ -107,4 +111,7 @@ def from_host(values: Any, name: str) -> Array:
 
 def double_precision(name: str) -> contextlib.AbstractContextManager[Any]:
     """A context in which the named library keeps float64; JAX alone needs one."""
-    return _library(name).enable_x64(True) if name == "jax" else contextlib.nullcontext()
+    if name != "jax":
+        return contextlib.nullcontext()
+    _library(name)
+    return importlib.import_module(".jax_versions", __package__).enable_x64(True)

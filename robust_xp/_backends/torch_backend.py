@@ -1,4 +1,4 @@
-"""PyTorch: outside autograd and autocast, with float32 products at full precision."""
+"""PyTorch: outside autocast, with float32 products at full precision."""
 
 import contextlib
 import math
@@ -9,6 +9,8 @@ import array_api_compat.torch
 import numpy as np
 import torch
 
+from robust_xp._backends import torch_derivatives
+from robust_xp._backends.base import State
 from robust_xp._backends.devices import DeviceBackend
 from robust_xp._backends.trees import Array, tree_map
 
@@ -70,6 +72,7 @@ class _ProductsInDouble(torch.overrides.TorchFunctionMode):
 
 class TorchBackend(DeviceBackend):
     name = "torch"
+    has_derivatives = True
 
     def __init__(self) -> None:
         super().__init__(_Namespace())
@@ -84,7 +87,7 @@ class TorchBackend(DeviceBackend):
         return super().chunk_elements(like) if like.is_cuda else _CPU_CHUNK
 
     def settings(self, like: Array) -> list[contextlib.AbstractContextManager[Any]]:
-        settings, kind = [torch.no_grad()], like.device.type
+        settings, kind = [], like.device.type
         if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
             settings.append(torch.autocast(kind, enabled=False))
         if _shortens_products(like.device):
@@ -95,8 +98,7 @@ class TorchBackend(DeviceBackend):
         for name, array in arrays.items():
             if array.layout != torch.strided:
                 raise TypeError(f"{name} is a sparse tensor; make it dense with {name}.to_dense()")
-        # A large X is kept by reference, and must not keep its graph alive.
-        return {name: array.detach() for name, array in arrays.items()}
+        return arrays
 
     def default_float(self, like: Array) -> Any:
         return torch.float32 if like.device.type == "mps" else torch.float64
@@ -111,13 +113,37 @@ class TorchBackend(DeviceBackend):
             values = torch.from_numpy(np.array(values, order="C"))
         if dtype is None and values.dtype == torch.float64:
             dtype = self.default_float(like)
-        return values.detach().to(device=like.device, dtype=dtype, copy=True)
+        return values.to(device=like.device, dtype=dtype, copy=True)
 
     def copy(self, array: Array) -> Array:
-        return array.detach().clone(memory_format=torch.contiguous_format)
+        return array.clone(memory_format=torch.contiguous_format)
 
     def checksum(self, block: Array) -> Array:
-        return block.view(_INTEGERS[block.element_size()]).sum(dtype=torch.int64)
+        return block.detach().view(_INTEGERS[block.element_size()]).sum(dtype=torch.int64)
+
+    def differentiates(self, tree: Any) -> bool:
+        return bool(torch_derivatives.tracked(tree))
+
+    def constant(self, tree: State) -> State:
+        return tree_map(lambda a: a.detach() if getattr(a, "requires_grad", False) else a, tree)
+
+    def derived(
+        self, solve: Callable[..., State], restate: Callable[..., State], plan: Any, *data: Any
+    ) -> State:
+        result = solve(plan, *self.constant(data))
+        if not self.differentiates(data):
+            return result
+        return torch_derivatives.derived(self, result, lambda at: restate(plan, *at, result), data)
+
+    def without_derivative(self, result: State, data: Any, reason: str) -> State:
+        if not self.differentiates(data):
+            return result
+        return torch_derivatives.without_derivative(self, result, data, reason)
+
+    def implicit(self, equations: Callable[[Any, Any], Any], root: State, data: Any) -> State:
+        if not self.differentiates(data):
+            return root
+        return torch_derivatives.implicit(self, equations, root, data)
 
     def clip(self, values: Array, low: float, high: float) -> Array:
         return torch.clamp(values, _bound(low, values), _bound(high, values))
@@ -152,6 +178,12 @@ class TorchBackend(DeviceBackend):
         if x.device.type == "mps":
             return super().upper_gamma(shape, x)
         return self._tail_or_nan(torch.special.gammaincc(shape, x), shape, x)
+
+    def f_tail(self, statistic: Array, q: Array, df: Array) -> Array:
+        tail = super().f_tail(statistic, q, df)
+        if not self.differentiates(statistic):
+            return tail
+        return torch_derivatives.f_tail(self, tail, statistic, q, df)
 
     def normal_cdf(self, x: Array) -> Array:
         # PyTorch's own ndtr is (1 + erf)/2, which rounds a small p-value to zero.

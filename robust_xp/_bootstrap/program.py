@@ -173,8 +173,9 @@ def _members(
 
 
 def run_bootstrap(
-    study: Study, data: Rows, outcome: Outcome, given: Given, shared: Shared
+    study: Study, data: Rows, per_member: tuple[Outcome, Given], shared: Shared
 ) -> Resamples:
+    outcome, given = per_member
     bk, last = backend_of(shared.key), outcome.stages[-1]
     batch = tuple(last.scale.shape)
     solutions = tuple(stage.solution for stage in outcome.stages)
@@ -182,7 +183,6 @@ def run_bootstrap(
         outcome.basis, solutions, outcome.survey.mass, outcome.optima, given, last.coef, last.status
     )
     fitted = last.fitted if study.method == "search" or study.plan.absorbed else None
-    data, fit, fitted = bk.constant((data, fit, fitted))
     fit, fitted = tree_map(lambda a: flattened(a, batch, shared=False), (fit, fitted))
 
     def work(per_row: tuple, fit: _Fitted, shared: Shared) -> tuple:

@@ -21,6 +21,7 @@ from robust_xp._maths.scales import standardise
 from robust_xp._preparation.design import Design
 from robust_xp._preparation.problem import Problem
 from robust_xp._rows.source import Rows
+from robust_xp._search.fast_s import default_trials
 
 _WARM_BLEND = 0.3
 """A resample's start is further from its optimum than a search's finalist."""
@@ -118,8 +119,12 @@ def searched_replicates(
         data = data._replace(y=xp.where(xp.isfinite(y), fitted + residuals, y))
     storage = Storage(row_axes=plan.storage.row_axes)
     layout = replace(plan.layout, has_missing_rows=True)
-    inner = replace(plan.without_errors(), layout=layout, storage=storage)
-    outcome = run_fit(inner, data, seed, tree_map(lambda a: a[:, None, ...], given))
+    estimator = plan.estimator
+    if estimator.search is not None and not estimator.search.trials:  # The fit itself made none.
+        trials = default_trials(problem.source.n, problem.basis.size.shape[-1])
+        estimator = replace(estimator, search=replace(estimator.search, trials=trials))
+    inner = replace(plan.without_errors(), estimator=estimator, layout=layout, storage=storage)
+    outcome = run_fit(inner, data, tree_map(lambda a: a[:, None, ...], given), seed)
     stage = outcome.stages[-1]
     same_columns = xp.all(outcome.basis.aliased == problem.basis.aliased[:, None, :], axis=-1)
     return Replicates(

@@ -68,7 +68,7 @@ def _add_estimator(fit: argparse.ArgumentParser) -> None:
     add("--tuning", type=_tuning, metavar="C", help="the loss's constant; for hampel, A,B,C")
     add("--scale", type=_scale, help="M: madzero (default), madmed, huber, or a number to hold")
     add("--hmat", action="store_true", default=None, help="M: down-weight high leverage")
-    add("--start", type=_numbers, metavar="B0,B1,...", help="M: starting coefficients")
+    add("--start", type=_numbers, metavar="B0,B1,...", help="starting coefficients; not for LTS")
     add("--efficiency", type=float, metavar="E", help="MM, SMDM: at the normal (default: 0.95)")
     add("--breakdown", type=float, metavar="B", help="S, MM, SMDM (default: 0.5)")
     add("--keep", type=float, metavar="SHARE", help="LTS: of the rows to sum (default: 0.5)")

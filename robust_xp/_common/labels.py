@@ -79,6 +79,12 @@ class Labels:
     rounding: Any = field(default=None, metadata={"stored": False})
     """Typical errors of X, where columns were stored in float32, on their way to an estimator."""
 
+    def coefficient_names(self, k: int, intercept: bool) -> tuple[str, ...]:
+        """For an X of k columns."""
+        columns = self.columns or tuple(f"x{j + 1}" for j in range(k))
+        added = "Intercept" if "const" in columns else "const"
+        return (added, *columns) if intercept else tuple(columns)
+
     def row_name(self, row: int) -> str:
         return f"row {row}" if self.rows is None else f"row {row} (label {self.rows[row]})"
 

@@ -48,6 +48,7 @@ KINDS = {
     "expression": "_formula.expressions.Expression",
     "module": "_formula.expressions.Module",
     "fit": "_interface.fit.Fit",
+    "linear predictor": "_interface.predictor.LinearPredictor",
     "grouped fit": "_interface.grouped_fit.GroupedFit",
     "group statistics": "_interface.grouped_fit.GroupStatistics",
     "groups": "_interface.groups.Groups",

@@ -45,8 +45,8 @@ def moving_values(
     bk = backend_of(coef)
     still, offset, ranks = bk.constant((coef, centre, ranks))
     kernel = functools.partial(deviations, coef=still, centre=offset, signed=signed)
-    found = rows.select(kernel, ranks)
-    if not bk.compiles:
+    found = bk.constant(rows.select(kernel, ranks))
+    if not bk.has_derivatives:
         return found
     slack = 8 * bk.eps(coef) * (bk.xp.abs(found) + bk.total(bk.xp.abs(still))[..., None])
 

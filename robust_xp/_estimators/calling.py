@@ -1,9 +1,7 @@
-"""The way into a fit's program, with what a compiling library needs around it."""
+"""The way into a fit's program: its engine, its padding and its derivative."""
 
-import functools
 import math
 from dataclasses import replace
-from typing import Any
 
 from robust_xp._backends import Array, backend_of
 from robust_xp._backends.placement import Storage
@@ -12,36 +10,26 @@ from robust_xp._estimators.run import Inspect, Outcome, run_fit, split_per_row, 
 from robust_xp._estimators.settings import Given, Plan
 from robust_xp._preparation.sampling import sample_size_for
 from robust_xp._rows.batches import batch_shape
+from robust_xp._rows.engines import run_program
 from robust_xp._rows.source import Rows
 
-_NO_DERIVATIVE = (
+NO_LTS_DERIVATIVE = (
     "an LTS fit has no useful derivative: it jumps as rows enter and leave its subset. "
-    "Differentiate fit_mm or fit_smdm instead, or hold the data constant with jax.lax.stop_gradient"
+    "Differentiate fit_mm or fit_smdm instead, or hold the data constant with differentiable=False "
+    "or jax.lax.stop_gradient"
 )
 
 
-def _compiled_fit(
-    plan: Plan, data: Rows, key: Array, given: Given, inspect: Inspect | None
-) -> Outcome:
+def _padded_fit(plan: Plan, data: Rows, key: Array, given: Given) -> Outcome:
+    """With rows of no weight added, so that data of nearby lengths share a compiled program."""
     bk, (n, k), rank = backend_of(key), data.X.shape[-2:], data.y.ndim - 1
-    padding = bk.waits_to_compile(data, key, given)
-    padding = padding and plan.storage.mesh is None and not bk.is_borrowed(data.X)
-    fit = functools.partial(bk.compiled(run_fit), plan)
-    if not padding:
-        outcome = fit(data, key, given)
-    else:
-        size = bk.padded_length(n, math.prod(batch_shape(data, given, rank=rank)))
-        # Rows that the sample holds whole stay so.
-        sample = sample_size_for(plan.layout, n, k + plan.layout.intercept)
-        padded = bk.with_rows(data, min(size, sample) if n <= sample else size, rank)
-        outcome, per_row = split_per_row(
-            fit(padded, key, given, bk.asarray(n, key, bk.index_dtype))
-        )
-        outcome = with_per_row(outcome, *bk.with_rows(per_row, n, -1))
-    # A compiled program cannot stop to look at its data.
-    if inspect is not None and not bk.is_traced(outcome.survey.mass):
-        inspect(outcome.survey)
-    return outcome
+    size = bk.padded_length(n, math.prod(batch_shape(data, given, rank=rank)))
+    # Rows that the sample holds whole stay so.
+    sample = sample_size_for(plan.layout, n, k + plan.layout.intercept)
+    padded = bk.with_rows(data, min(size, sample) if n <= sample else size, rank)
+    length = bk.asarray(n, key, bk.index_dtype)
+    outcome, per_row = split_per_row(bk.compiled(run_fit)(plan, padded, given, key, length))
+    return with_per_row(outcome, *bk.with_rows(per_row, n, -1))
 
 
 def fit_arrays(
@@ -49,16 +37,26 @@ def fit_arrays(
 ) -> Outcome:
     """`inspect` is given the survey of rows that may be at fault, as early as it can be seen."""
     bk = backend_of(key)
-    if not bk.compiles:
-        return bk.compiled(run_fit)(plan, data, key, given, inspect=inspect)
+    engine = bk.engine_for(plan.engine, data, key, given)
 
-    def solve(plan: Plan, *arrays: Any) -> Outcome:
-        def stored_as(storage: Storage, data: Rows, key: Array, given: Given) -> Outcome:
-            return _compiled_fit(replace(plan, storage=storage), data, key, given, inspect)
+    def stored_as(storage: Storage, data: Rows, key: Array, given: Given) -> Outcome:
+        own = replace(plan, storage=storage)
+        compiles_now = engine == "xla" and bk.waits_to_compile(data, key, given)
+        if compiles_now and storage.mesh is None and not bk.is_borrowed(data.X):
+            outcome = _padded_fit(own, data, key, given)
+        else:
+            outcome = run_program(bk, engine, run_fit, own, data, given, key)
+        # A compiled program cannot stop to look at its data.
+        if inspect is not None and not bk.is_traced(outcome.survey.mass):
+            inspect(outcome.survey)
+        return outcome
 
-        return bk.under_vmap(plan.storage, stored_as, *arrays)
+    def solve(plan: Plan, data: Rows, key: Array, given: Given) -> Outcome:
+        if not bk.compiles:
+            return bk.compiled(run_fit)(plan, data, given, key, inspect=inspect)
+        return bk.under_vmap(plan.storage, stored_as, data, key, given)
 
     if plan.estimator.method == "lts":
         outcome = solve(plan, *bk.constant((data, key, given)))
-        return bk.without_derivative(outcome, data, _NO_DERIVATIVE)
+        return bk.without_derivative(outcome, data, NO_LTS_DERIVATIVE)
     return bk.derived(solve, restated, plan, data, key, given)

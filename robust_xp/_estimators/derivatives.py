@@ -21,6 +21,7 @@ from robust_xp._preparation.basis import Basis
 from robust_xp._preparation.design import Design
 from robust_xp._preparation.precondition import whiten_all_rows
 from robust_xp._preparation.problem import Problem
+from robust_xp._rows.gradients import constant_where
 from robust_xp._rows.opening import open_rows
 from robust_xp._rows.source import Rows
 
@@ -118,6 +119,8 @@ def _adapted(plan: Plan, data: _Data, mm: Solution, final: Solution) -> Solution
 
 def _restated_members(plan: Plan, rows: Rows, known: tuple[Given, Outcome], key: Array) -> Outcome:
     bk, (given, outcome) = backend_of(key), known
+    valid = outcome.stages[-1].status != int(Status.INVALID)
+    rows, given = constant_where(~valid, (rows, given))
     basis, mass, stages = outcome.basis, outcome.survey.mass, [s.solution for s in outcome.stages]
     joint = stages if outcome.interim is None else [stages[0], outcome.interim]
     root = bk.xp.concat([joint[0].scale, *(stage.coef[:, 0, :] for stage in joint)], axis=-1)
@@ -132,7 +135,6 @@ def _restated_members(plan: Plan, rows: Rows, known: tuple[Given, Outcome], key:
     if plan.cov == "type1":
         still = Problem(open_rows(bk.constant(rows), plan.storage), plan.layout, basis, mass)
         gram = whole_gram(problem, whiten_all_rows(still), differentiable=True)
-    valid = outcome.stages[-1].status != int(Status.INVALID)
     found = finish(
         plan, problem, tuple(moved), valid, outcome.aliasing, gram, interim, restating=True
     )

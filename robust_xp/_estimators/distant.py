@@ -9,7 +9,7 @@ the smaller, or if the objection was clear and the distant values lie across an 
 from collections.abc import Callable
 from typing import NamedTuple
 
-from robust_xp._backends import Array, Rare, backend_of
+from robust_xp._backends import Array, backend_of
 from robust_xp._descent.descent import Solution
 from robust_xp._estimators.fences import Proposal, farthest_held, propose_fences
 from robust_xp._maths.linalg import choose
@@ -99,9 +99,9 @@ def with_fences_if_needed(
         return squeezed if breakdown else squeezed & basis.aliased
 
     first = None
-    if not bk.compiles_in(Rare.DISTANT):  # If it does, its one copy of the fit is in the loop.
+    if not bk.compiles_whole:  # A whole program has its one copy of the fit in the loop.
         first = attempt(bulk.fence, valid)
-        if not bk.maybe(suspects(first.problem.basis), Rare.DISTANT):
+        if not bk.maybe(suspects(first.problem.basis), rare=True):
             return first._replace(coded=none)
     run, blank = bk.traced_once(lambda *given: _Kept.of(attempt(*given)), bulk.fence, valid)
 

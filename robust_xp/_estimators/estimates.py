@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from robust_xp._backends import Array, Rare, backend_of, fused
+from robust_xp._backends import Array, backend_of, fused
 from robust_xp._backends.trees import tree_map
 from robust_xp._common.progress import announce
 from robust_xp._common.status import Status
@@ -198,7 +198,7 @@ def finish(
     if plan.cov is None:
         return _estimates(plan, basis, size, solutions, valid, None, None)[0]
     announce("covariance")
-    exact = problem.backend.maybe(solutions[-1].exact, Rare.EXACT_FIT)
+    exact = problem.backend.maybe(solutions[-1].exact, rare=True)
     fit = resting(plan, problem, solutions, exact)
     sums = final_sums(plan, problem, fit)
     if plan.cov == "smdm":

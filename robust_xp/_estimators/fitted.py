@@ -1,6 +1,6 @@
 """Fitted values of the rows as given."""
 
-from robust_xp._backends import Array, Rare, backend_of, fused
+from robust_xp._backends import Array, backend_of, fused
 from robust_xp._descent.descent import Solution
 from robust_xp._descent.exact import plane_tolerance
 from robust_xp._preparation.aliasing import breaks
@@ -51,7 +51,7 @@ def fitted_rows(
     bk, last = backend_of(basis.centre), stages[-1]
     tolerance = plane_tolerance(basis.rounding, last.coef) if snapping else None
     predicting = relations is not None and layout.has_missing_rows
-    predicting = predicting and bk.maybe(basis.aliased, Rare.ALIASED)
+    predicting = predicting and bk.maybe(basis.aliased, rare=True)
 
     def kernel(block: Block) -> Array:
         fitted = _fitted_block(block, layout, None if raw else basis, coef)

@@ -67,7 +67,7 @@ def _without_each_cluster(
             last = scores.shape[1] - 1
             score = xp.take(scores, bk.at_most(numbers, last), axis=1)
             score = xp.where((regular & (numbers <= last))[..., None], score, 0.0)
-            if bk.compiles:  # The derivative must not pass through a factor that failed.
+            if bk.differentiates(rest):  # A derivative must not pass through a failed factor.
                 inverted = bk.inverse_root(xp.where(regular[..., None, None], rest, eye))
             inverted = xp.where(regular[..., None, None], inverted, 0.0)
             moves = apply(bk.transposed(inverted), apply(inverted, score))

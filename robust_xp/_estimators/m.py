@@ -11,6 +11,7 @@ from robust_xp._descent.scale_rules import EstimatedScale, ScaleRule
 from robust_xp._descent.verdict import Objective
 from robust_xp._estimators.distant import Solved, with_fences_if_needed
 from robust_xp._estimators.settings import Given, Plan
+from robust_xp._estimators.starts import working_start
 from robust_xp._levels.rescue import rescue_levels
 from robust_xp._maths.linalg import choose
 from robust_xp._maths.losses import Loss
@@ -75,11 +76,10 @@ def _alternate(
 
 def _attempt(plan: Plan, data: Data, given: Given, fence: Array, wanted: Array) -> Solved:
     estimator = plan.estimator
-    problem, coef = precondition(data, fence)
+    problem, least_squares = precondition(data, fence)
     bk, basis = problem.backend, problem.basis
     levels = sample_of(problem, data.drawn, data.key).level_design
-    if given.start is not None:
-        coef = basis.working_coef(given.start[:, None, :])
+    coef = working_start(given.start, basis, least_squares)
     if estimator.hmat:
         problem = problem.with_leverage()
 

@@ -18,6 +18,7 @@ from robust_xp._estimators.mm import estimate_mm
 from robust_xp._estimators.s import estimate_s
 from robust_xp._estimators.settings import Given, Plan, least_rows
 from robust_xp._estimators.smdm import estimate_smdm
+from robust_xp._estimators.starts import replaced_starts
 from robust_xp._estimators.unequal_variance import variance_factors
 from robust_xp._maths import random
 from robust_xp._maths.linalg import diagonal_matrix
@@ -65,6 +66,7 @@ class Outcome(NamedTuple):
     effective_clusters: Array | None = None  # (B, p)
     variance_factor: Array | None = None  # (B, p): how many times too small unequal variance
     # makes each error; one where there is no evidence of it
+    replaced_start: Array | None = None  # (B,): see `replaced_starts`
 
 
 @fused
@@ -158,6 +160,7 @@ def _fit_members(
         broken_levels=broken,
         coded=solved.coded,
         interim=solved.interim,
+        replaced_start=replaced_starts(plan, given),
     )
 
 
@@ -191,8 +194,8 @@ def over_members(
 def run_fit(
     plan: Plan,
     data: Rows,
-    key: Array,
     given: Given,
+    key: Array,
     length: Array = None,
     inspect: Inspect | None = None,
 ) -> Outcome:

@@ -24,4 +24,4 @@ def s_objective(plan: Plan, problem: Problem, n: Array) -> Objective:
 
 
 def estimate_s(plan: Plan, data: Data, valid: Array, given: Given) -> Solved:
-    return least_scale(plan, data, valid, s_objective)
+    return least_scale(plan, data, valid, s_objective, given.start)

@@ -5,11 +5,13 @@ from collections.abc import Callable
 
 from robust_xp._backends import Array, backend_of, fused
 from robust_xp._common.progress import announce
-from robust_xp._descent.descent import Solution
+from robust_xp._descent.descent import Solution, begin, descend
 from robust_xp._descent.exact import confirm_exact
+from robust_xp._descent.m_scales import mad_zero, solved_scale
 from robust_xp._descent.verdict import Objective
 from robust_xp._estimators.distant import Solved, with_fences_if_needed
 from robust_xp._estimators.settings import Plan
+from robust_xp._estimators.starts import working_start
 from robust_xp._levels.moves import TIE, moved_levels
 from robust_xp._maths.linalg import choose
 from robust_xp._maths.losses import Loss
@@ -18,7 +20,7 @@ from robust_xp._preparation.precondition import Data, precondition
 from robust_xp._preparation.problem import Problem
 from robust_xp._preparation.rare_rows import sample_of
 from robust_xp._search.candidates import Pool, pool_of
-from robust_xp._search.fast_s import Search, find_finalists
+from robust_xp._search.fast_s import Search, find_finalists, with_start
 from robust_xp._search.finalists import best_on_all_rows
 
 Criterion = Callable[[Plan, Problem, Array], Objective]
@@ -36,8 +38,14 @@ def _beats(start: Array, winner: Solution, pool: Pool, loss: Loss, few_rows: boo
     return total[:, 1] < total[:, 0] - margin * loss.ceiling
 
 
-def _attempt(
-    plan: Plan, search: Search, criterion: Criterion, data: Data, fence: Array, wanted: Array
+def _searched(
+    plan: Plan,
+    search: Search,
+    criterion: Criterion,
+    data: Data,
+    start: Array | None,
+    fence: Array,
+    wanted: Array,
 ) -> Solved:
     problem, least_squares = precondition(data, fence)
     bk, loss, key = problem.backend, search.loss, data.key
@@ -49,6 +57,9 @@ def _attempt(
     announce("search")
     pool = pool_of(problem, sample.design, sample.drawn, data.survey.n_rows, allowance)
     finalists, rare = find_finalists(pool, sample.lacking, search, key, all_rows=problem.few_rows)
+    if start is not None:
+        coef = working_start(start, problem.basis, least_squares)
+        finalists = with_start(finalists, pool, search, coef)
 
     def challenge(winner: Solution, due: Array) -> tuple[Array, Array, Array]:
         """The winner with its levels moved, or least squares if that has the smaller scale."""
@@ -72,8 +83,43 @@ def _attempt(
     return Solved(problem, (solution,), sample.level_design, winner.no_levels, finalists.coef)
 
 
-def least_scale(plan: Plan, data: Data, valid: Array, criterion: Criterion) -> Solved:
+def _from_start(
+    plan: Plan,
+    search: Search,
+    criterion: Criterion,
+    data: Data,
+    start: Array | None,
+    fence: Array,
+    wanted: Array,
+) -> Solved:
+    """Without a search: the optimum that one descent reaches."""
+    problem, least_squares = precondition(data, fence)
+    bk, rows, mass = problem.backend, problem.rows, problem.mass[:, None]
+    coef = working_start(start, problem.basis, least_squares)
+
+    announce("S stage")
+    # From the start's own scale, every step lowers it.
+    rough, floor = mad_zero(rows, coef, mass), problem.rounding.floor(coef)
+    scale = solved_scale(search.loss, rows, coef, rough, problem.freedom[:, None], floor)
+    first = begin(rows, coef, scale, wanted[:, None], 1.0)
+    descent = descend(rows, criterion(plan, problem, mass), first)
+    allowance = search.allowance(*problem.size)[:, None]
+    solution = confirm_exact(problem, descent.solution, allowance, descent.scale.flat)
+    return Solved(
+        problem=problem,
+        stages=(solution,),
+        levels=sample_of(problem, data.drawn, data.key).level_design,
+        no_levels=bk.xp.zeros_like(wanted),
+        optima=solution.coef,
+    )
+
+
+def least_scale(
+    plan: Plan, data: Data, valid: Array, criterion: Criterion, start: Array | None = None
+) -> Solved:
+    """`start` is (B, p), in the user's units."""
     search = plan.estimator.search
     assert search is not None
-    attempt = functools.partial(_attempt, plan, search, criterion, data)
+    method = _searched if search.trials else _from_start
+    attempt = functools.partial(method, plan, search, criterion, data, start)
     return with_fences_if_needed(data, attempt, valid, search.breakdown)

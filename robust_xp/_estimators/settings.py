@@ -93,6 +93,10 @@ class Plan:
     """Whether each member's last lag follows from the number of its rows in use."""
     effective_df: bool = False
     """With `small_sample`: whether each coefficient has degrees of freedom of its own."""
+    engine: str | None = None
+    """For JAX arrays, as the user gave it. None is settled anew for each program."""
+    differentiable: bool | None = None
+    """None leaves it to the library: JAX's fits are, and PyTorch's are not."""
 
     @property
     def groupings(self) -> tuple[int, ...]:

@@ -30,6 +30,8 @@ NAMES = (
     "aicr",
     "bicr",
 )
+_NULL_TRIALS = 200
+"""Ample for a constant alone."""
 
 
 def _statistic(*, not_for: tuple[str, ...] = ()) -> Callable[[Callable[[Statistics], Array]], Any]:
@@ -86,7 +88,8 @@ def _null_fit(fit: Result, y: Array) -> Stage:
     """The same estimator on a constant alone, or on a column of zeros for a fit without one."""
     bk, plan, estimator = fit.backend, fit.plan, fit.plan.estimator
     if estimator.search is not None:
-        search = replace(estimator.search, subsample=1, trials=min(estimator.search.trials, 200))
+        trials = min(estimator.search.trials or _NULL_TRIALS, _NULL_TRIALS)
+        search = replace(estimator.search, subsample=1, trials=trials)
         estimator = replace(
             estimator, search=replace(search, compare=min(search.compare, search.trials))
         )

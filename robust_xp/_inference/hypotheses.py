@@ -13,7 +13,7 @@ from robust_xp._inference.cautions.shortages import (
     joint_test_words,
     too_few_for_joint_test,
 )
-from robust_xp._inference.intervals import beside
+from robust_xp._inference.predictions import beside
 from robust_xp._inference.result import (
     Result,
     coefficients,

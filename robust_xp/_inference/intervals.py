@@ -1,12 +1,13 @@
-"""Predictions, and intervals from the normal or Student's t."""
+"""Intervals and p values, from the normal or Student's t."""
 
 import math
 import statistics
 from typing import Any
 
-from robust_xp._backends import NUMPY, Array, backend_of, fused
+from robust_xp._backends import Array, backend_of, fused
 from robust_xp._common import options
 from robust_xp._common.cautions import warn
+from robust_xp._inference.predictions import beside, mean_at, new_rows
 from robust_xp._inference.result import (
     Result,
     coefficient_df,
@@ -17,9 +18,9 @@ from robust_xp._inference.result import (
     standard_errors,
 )
 from robust_xp._maths.linalg import safe_sqrt
-from robust_xp._preparation.aliasing import if_determined
-from robust_xp._preparation.basis import Basis, centre_columns, fitted_values
-from robust_xp._rows.arguments import common_rank, numeric
+from robust_xp._preparation.basis import Basis, centre_columns
+from robust_xp._rows.arguments import common_rank
+from robust_xp._rows.gradients import constant_where
 
 
 def confidence_level(level: Any) -> float:
@@ -42,49 +43,6 @@ def _around(fit: Result, centre: Array, stderr: Array, df: Array | None, level: 
     # Not by stacking, which Dask cannot do where it has not counted the rows.
     sides = backend_of(half).asarray([-1, 1], half, half.dtype)
     return centre[..., None] + sides * half[..., None]
-
-
-def beside(fit: Result, name: str, value: Any) -> Array:
-    """An argument of a method, as an array of the fit's library and precision."""
-    array, bk, like = numeric(name, value), fit.backend, fit.stage.coef
-    own = backend_of(array)
-    if own is NUMPY:
-        return bk.asarray(array, like, like.dtype)
-    if bk is NUMPY and own.is_traced(array):
-        return array  # To a JAX transformation, a NumPy fit is a constant.
-    if own is bk or own.name == "dask":
-        return array if array.dtype == like.dtype else own.xp.astype(array, like.dtype)
-    raise TypeError(f"{name} is a {own.name} array but the fit holds {bk.name} arrays; convert it")
-
-
-def new_rows(fit: Result, X: Any) -> Array:
-    X = beside(fit, "X", X)
-    k = fit.data.X.shape[-1]
-    if X.ndim == 1:
-        X = X[:, None] if k == 1 else X[None, :]
-    if X.ndim == 0 or X.shape[-1] != k:
-        advice = "; leave out the constant, which the fit adds" if fit.intercept else ""
-        raise ValueError(
-            f"X must have the fit's {k} columns, but has shape {tuple(X.shape)}{advice}"
-        )
-    common_rank({"the fit": fit.batch, "X": X.shape[:-2]})
-    return X
-
-
-def _mean(fit: Result, X: Array) -> Array:
-    coef = fit.stage.centred_coef[..., None, :]
-    basis, aliasing = fit.outcome.basis, fit.outcome.aliasing
-    mean = fitted_values(X, coef, basis, fit.intercept)[..., 0, :]
-    if aliasing is None or not backend_of(basis.aliased).maybe(basis.aliased):
-        return mean
-    return if_determined(mean, X, basis, aliasing.relations, fit.intercept)
-
-
-def predict(fit: Result, X: Array, codes: tuple[Array, ...]) -> Array:
-    """Of `new_rows`, whose `codes` are their levels of each absorbed factor."""
-    if fit.outcome.absorbed is not None:
-        return fit.outcome.absorbed.predictor.predict(X, codes)
-    return _mean(fit, X)
 
 
 @fused
@@ -117,7 +75,7 @@ def _precisions(fit: Result, weights: Any, m: int) -> Array:
     common_rank({"the fit": fit.batch, "weights": weights.shape[:-1]})
     if backend_of(weights).seen(weights <= 0):
         raise ValueError("weights must be positive: they are the precisions of the new rows")
-    return weights
+    return constant_where(fit.backend.xp.isnan(fit.stage.scale)[..., None], weights)
 
 
 def predict_interval(fit: Result, X: Any, kind: Any, level: Any, weights: Any) -> Array:
@@ -135,13 +93,15 @@ def predict_interval(fit: Result, X: Any, kind: Any, level: Any, weights: Any) -
     if kind == "observation":
         variance = variance + 1 / _precisions(fit, weights, X.shape[-2])
     stderr, df = stage.scale[..., None] * safe_sqrt(variance), joint_df(fit, ~basis.aliased)
-    return _around(fit, _mean(fit, X), stderr, None if df is None else df[..., None], level)
+    return _around(fit, mean_at(fit, X), stderr, None if df is None else df[..., None], level)
 
 
 def z_values(fit: Result) -> Array:
     """NaN for an exact fit, which has no sampling error to measure them by."""
-    xp, exact = fit.backend.xp, fit.stage.scale[..., None] == 0
-    return coefficients(fit) / xp.where(exact, xp.nan, standard_errors(fit))
+    xp, stderr = fit.backend.xp, standard_errors(fit)
+    # Masked before the division, whose derivative would be NaN.
+    blank = (fit.stage.scale[..., None] == 0) | xp.isnan(stderr)
+    return xp.where(blank, xp.nan, coefficients(fit) / xp.where(blank, 1.0, stderr))
 
 
 def p_values(fit: Result) -> Array:

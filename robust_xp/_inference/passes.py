@@ -8,30 +8,37 @@ from robust_xp._backends.trees import tree_map
 from robust_xp._estimators.settings import Plan
 from robust_xp._inference.result import Result, unchanged_rows
 from robust_xp._rows.batches import flat_rows, flattened, members_at_once, unflattened
+from robust_xp._rows.engines import run_program
+from robust_xp._rows.gradients import constant_where
 from robust_xp._rows.source import Rows
 
 Work = Callable[..., Any]
 """`work(plan, rows, *more)`, of arrays whose first axis is the members."""
 
 
-def _run(setting: tuple[Work, Plan], data: Rows, mass: Array, more: tuple) -> Any:
-    (work, plan), bk, batch = setting, backend_of(mass), tuple(mass.shape)
-    per_member = tree_map(lambda a: flattened(a, batch, shared=False), more)
+def _run(setting: tuple[Work, Plan], data: Rows, per_member: tuple, _: None) -> Any:
+    (work, plan), scale = setting, per_member[0]
+    bk, batch = backend_of(scale), tuple(scale.shape)
+    per_member = tree_map(lambda a: flattened(a, batch, shared=False), per_member)
 
     def of_chunk(part: tuple[Rows, tuple]) -> Any:
-        return work(plan, part[0], *part[1])
+        rows, (own_scale, *more) = part
+        return work(plan, constant_where(bk.xp.isnan(own_scale), rows), *more)
 
     def in_chunks(rows: Rows, own: tuple, _: None) -> tuple[Any, None]:
-        return bk.map_chunks(of_chunk, (rows, own), members_at_once(rows, mass)), None
+        return bk.map_chunks(of_chunk, (rows, own), members_at_once(rows, scale)), None
 
-    found, _ = bk.spread(plan.storage, in_chunks, flat_rows(data, batch), per_member, None)
+    found = bk.spread(plan.storage, in_chunks, flat_rows(data, batch), per_member, None)[0]
     return unflattened(found, batch)
 
 
 def over_rows(fit: Result, work: Work, data: Rows, *more: Any) -> Any:
     """Each of `more` has the fit's leading axes."""
-    setting = work, fit.plan.without_errors()
-    return fit.backend.compiled(_run)(setting, data, fit.outcome.survey.mass, more)
+    bk, per_member = fit.backend, (fit.stage.scale, *more)
+    # A callback has no derivative, and a pass compiles quickly.
+    chosen = fit.plan.engine if bk.waits_to_compile(data, per_member) else None
+    engine = bk.engine_for(chosen, data, per_member)
+    return run_program(bk, engine, _run, (work, fit.plan.without_errors()), data, per_member)
 
 
 def over_own_rows(fit: Result, work: Work, *more: Any, extra: Array = None) -> Any:

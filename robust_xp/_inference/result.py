@@ -41,7 +41,7 @@ class Result:
     """The two words of the seed, on the device of the fit; `vmap` gives it leading axes."""
     given: Given
     codes: tuple[Array, ...] = ()
-    """Each row's level of each absorbed factor, or −1."""
+    """Each row's level of each absorbed factor, or −1. Read them through `row_codes`."""
 
     @functools.cached_property
     def cache(self) -> dict[str, Any]:
@@ -68,6 +68,11 @@ class Result:
         return self.key[(*[0] * (self.key.ndim - 1), ...)]
 
     @property
+    def row_codes(self) -> tuple[Array, ...]:
+        """The `codes`, each (n,)."""
+        return tuple(one_for_all(codes, codes.ndim - 1, "absorb") for codes in self.codes)
+
+    @property
     def batch(self) -> tuple[int, ...]:
         return tuple(self.stage.scale.shape)
 
@@ -81,12 +86,18 @@ class Result:
 
     @property
     def names(self) -> tuple[str, ...]:
-        columns = self.labels.columns or tuple(f"x{j + 1}" for j in range(self.data.X.shape[-1]))
-        added = "Intercept" if "const" in columns else "const"
-        return (added, *columns) if self.intercept else tuple(columns)
+        return self.labels.coefficient_names(self.data.X.shape[-1], self.intercept)
 
     def on_device(self) -> AbstractContextManager[Any]:
         return self.backend.working_on(self.key)
+
+
+def one_for_all(labels: Array, rank: int, name: str) -> Array:
+    """Labels of rows without their `rank` leading axes, along which `vmap` has repeated them."""
+    first = labels[(*[0] * rank, ...)] if rank else labels
+    if math.prod(labels.shape[:rank]) > 1 and backend_of(labels).seen(labels != first):
+        raise ValueError(f"this needs the same {name} in all the fits; call it inside the vmap")
+    return first
 
 
 def batch_labels(fit: Result) -> Any:
@@ -259,7 +270,8 @@ def unchanged_rows(fit: Result) -> Rows:
             "X has been donated or deleted since the fit. It was too large to copy, and this "
             "result needs it again, so ask for it first or fit a copy"
         )
-    if mark is not None and fingerprint(fit.data, fit.plan.storage) != mark:
+    # Arrays that have passed into JAX have no checksum, and cannot change.
+    if mark is not None and fingerprint(fit.data, fit.plan.storage) not in (mark, None):
         raise ValueError(
             "the data have changed since the fit. They were too large to copy, and this result "
             "needs them again, so restore them or fit anew"

@@ -8,6 +8,7 @@ from robust_xp._backends.placement import Storage
 from robust_xp._common.labels import AbsorbedFactor, Labelled, Labels, LevelCodes
 from robust_xp._common.options import MOST_FACTORS
 from robust_xp._estimators.settings import Estimator
+from robust_xp._inference.predictions import with_effects
 from robust_xp._inference.result import Result
 from robust_xp._interface.error_options import without_unlabelled
 from robust_xp._interface.inputs import is_plain, label_columns
@@ -160,9 +161,8 @@ def labelled_effects(fit: Result) -> dict[str, Any]:
     from robust_xp._report.frames import member_index
 
     found = {}
-    for (name, levels, _), values in zip(
-        fit.labels.absorbed, fit.outcome.absorbed.predictor.effects(), strict=True
-    ):
+    effects = with_effects(fit).effects()
+    for (name, levels, _), values in zip(fit.labels.absorbed, effects, strict=True):
         if levels is None or fit.backend.is_traced(values):
             found[name] = values
         elif not fit.batch:

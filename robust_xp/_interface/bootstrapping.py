@@ -22,19 +22,21 @@ from robust_xp._interface.draws import Bootstrap
 from robust_xp._interface.fit import Fit
 from robust_xp._interface.inputs import seed_key
 from robust_xp._interface.resampling_options import resampling
+from robust_xp._rows.engines import run_program
 
 MOST_REPLICATES = 10_000_000
 MOST_VALUES = 2**28
 _PAIRS = options.Default("pairs")
 _NO_DERIVATIVE = (
     "bootstrap replicates have no derivative. Differentiate fit.stderr or fit.cov instead, or "
-    "hold the replicates constant with bootstrap(jax.lax.stop_gradient(fit))"
+    "hold the replicates constant: in JAX with bootstrap(jax.lax.stop_gradient(fit)), and in "
+    "PyTorch under torch.no_grad()"
 )
 
 
-def _run(study: Study, storage: Storage, *arrays: Any) -> Resamples:
+def _run(study: Study, engine: str | None, storage: Storage, *arrays: Any) -> Resamples:
     study = replace(study, plan=replace(study.plan, storage=storage))
-    return backend_of(arrays[-1].key).compiled(run_bootstrap)(study, *arrays)
+    return run_program(backend_of(arrays[-1].key), engine, run_bootstrap, study, *arrays)
 
 
 def _unit_of(scheme: Scheme) -> str:
@@ -119,7 +121,7 @@ def bootstrap(
     """Bootstrap a fit, with all replicates solved at once.
 
     Args:
-        fit: One fit, or a batch.
+        fit: One fit, or a batch. The replicates run on its `engine`.
         replicates: How many resamples.
         method: "refit" solves each resample's equations; "fast" is the fast and robust
             bootstrap, one corrected weighted least-squares step, for M, S and MM.
@@ -186,10 +188,13 @@ def bootstrap(
         drawn = resampling(result, scheme, groups, strata, block)
         study = Study(plan, drawn.scheme, method, replicates)
         data = unchanged_rows(result)._replace(extra=drawn.clusters)
-        shared = Shared(seed_key(seed, result.seed), result.seed, drawn.strata, result.codes)
-        with showing(False if bk.compiles else progress, "Bootstrap", replicates * members):
-            arrays = data, result.outcome, result.given, shared
-            made = bk.under_vmap(plan.storage, functools.partial(_run, study), *arrays)
+        shared = Shared(seed_key(seed, result.seed), result.seed, drawn.strata, result.row_codes)
+        arrays = data, (result.outcome, result.given), shared
+        engine = bk.engine_for(plan.engine, arrays)
+        progress = progress if bk.shows_progress(engine, arrays) else False
+        with showing(progress, "Bootstrap", replicates * members):
+            run = functools.partial(_run, study, engine)
+            made = bk.under_vmap(plan.storage, run, *bk.constant(arrays))
         made = bk.without_derivative(made, (data, result.given), _NO_DERIVATIVE)
         estimate, found = coefficients(result), made.replicates
         blank = (bk.xp.isnan(estimate) | made.flat)[..., None, :]

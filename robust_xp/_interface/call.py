@@ -3,15 +3,16 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
-from robust_xp._backends import Array, backend_of, to_host
+from robust_xp._backends import backend_of
 from robust_xp._backends.placement import Storage
 from robust_xp._common import options
 from robust_xp._common.cautions import is_withholding, warn
 from robust_xp._common.labels import Labelled
 from robust_xp._common.progress import showing
 from robust_xp._estimators.calling import fit_arrays
+from robust_xp._estimators.run import Outcome
 from robust_xp._estimators.settings import CLUSTERED, Estimator, Given, Plan
 from robust_xp._inference.result import Record, Result, fingerprint
 from robust_xp._interface.absorbing import (
@@ -30,26 +31,26 @@ from robust_xp._interface.error_options import (
     with_order_checked,
 )
 from robust_xp._interface.fit import Fit
-from robust_xp._interface.inputs import check_inputs, seed_key
+from robust_xp._interface.given import given_arrays, start_array, start_coefficients
+from robust_xp._interface.inputs import RowWeights, check_inputs, seed_key
+from robust_xp._interface.library_options import (
+    LibraryOptions,
+    checked_values,
+    refuse_what_the_library_lacks,
+)
 from robust_xp._interface.refusals import refuse_bad_values, refuse_failure, refuse_too_few_rows
 from robust_xp._interface.stored_rounding import mean_square_rounding
 from robust_xp._panel.run import fit_panel
 from robust_xp._preparation.layout import Layout
 from robust_xp._preparation.sampling import sample_size
-from robust_xp._rows.arguments import common_rank, numeric, with_rank
+from robust_xp._rows.arguments import with_rank
 from robust_xp._rows.batches import batch_shape
+from robust_xp._rows.gradients import constant_unless_wanted, constant_where, warn_if_detached
+from robust_xp._rows.source import Rows
 from robust_xp._search.shaking import SHAKEN_UP_TO
 
 DEFAULT_MAX_ITER = 500
 _ANY_ROWS = 2**31 - 1
-
-
-class RowWeights(NamedTuple):
-    """The arguments `weights`, `freq_weights` and `case_weights`."""
-
-    precisions: Any
-    counts: Any
-    cases: Any
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,46 +64,28 @@ class Common:
     tol: Any
     max_iter: Any
     progress: Any
+    library: LibraryOptions
 
 
-def _default_tol(single: bool, few_rows: bool, compiles: bool) -> float:
+def _default_tol(single: bool, few_rows: bool, has_derivatives: bool) -> float:
     if single:
         return 1e-5
     if not few_rows:
         return 1e-8
-    # Another step costs little, least of all compiled, and makes finite differences accurate.
-    return 1e-13 if compiles else 1e-10
+    # Another step costs little, and makes finite differences agree with the derivatives.
+    return 1e-13 if has_derivatives else 1e-10
 
 
-def _given_array(name: str, value: Any, like: Array, core: int, batch: tuple[int, ...]) -> Array:
-    bk = backend_of(like)
-    array = numeric(name, value)
-    leading = tuple(array.shape[: array.ndim - core])
-    if common_rank({"the data": batch, name: leading}) > len(batch):
-        raise ValueError(
-            f"{name} has shape {tuple(array.shape)}, with more axes than the data call for"
-        )
-    if not backend_of(array).is_traced(array):
-        values = to_host(array)
-        sound = (values > 0) if name == "scale" else (values == values)
-        if not leading and not (sound & (abs(values) < float("inf"))).all():
-            raise ValueError(
-                f"{name} must be finite{' and positive' * (name == 'scale')}; got {value!r}"
-            )
-        if backend_of(array) is not bk:
-            array = values
-    return with_rank(bk.owned(bk.asarray(array, like, like.dtype)), len(batch), core)
+def _for_later_use(outcome: Outcome, data: Rows, given: Given) -> tuple[Rows, Given]:
+    """So that a failed member spoils no gradient through its residuals or statistics either.
 
-
-def _given(start: Any, scale: Any, like: Array, p: int, batch: tuple[int, ...]) -> Given:
-    if start is not None:
-        found = tuple(numeric("start", start).shape)
-        if found[-1:] != (p,):
-            raise ValueError(
-                f"start must have {p} coefficients, any added constant first; got shape {found}"
-            )
-        start = _given_array("start", start, like, 1, batch)
-    return Given(start, None if scale is None else _given_array("scale", scale, like, 0, batch))
+    X would have to be repeated for the members that share it, and so is left to each pass.
+    """
+    bk, others = backend_of(outcome.constant), (data._replace(X=None), given)
+    if not bk.differentiates(others):
+        return data, given
+    rows, given = constant_where(bk.xp.isnan(outcome.stages[-1].scale), others)
+    return rows._replace(X=data.X), given
 
 
 def estimate(
@@ -126,12 +109,19 @@ def estimate(
     errors = covariance_options(common.errors, any_size.method, bool(columns))
     if columns:
         refuse_what_is_not_offered(any_size, errors.cov)
+    library = checked_values(common.library, any_size.method, bool(columns))
     tol = None if common.tol is None else options.number("tol", common.tol)
     max_iter = DEFAULT_MAX_ITER if common.max_iter is None else common.max_iter
     max_iter = options.whole("max_iter", max_iter, 1)
 
-    inputs = check_inputs(X, y, *common.weights, common.errors.groups, intercept and not columns)
+    others = start_coefficients(start, any_size), fixed_scale, seed
+    intercept = intercept and not columns
+    inputs = check_inputs(X, y, common.weights, common.errors.groups, intercept, others)
     data, labels, single, storage, groups, intercept = inputs
+    refuse_what_the_library_lacks(library, backend_of(data.y), storage)
+    if warn_if_detached(backend_of(data.y), (data, fixed_scale), library.differentiable):
+        library = library._replace(differentiable=False)  # One warning is enough.
+    data = constant_unless_wanted(backend_of(data.y), data, library.differentiable)
     by_case = common.weights.cases is not None
     n, k = data.X.shape[-2:]
     p = k + intercept
@@ -145,10 +135,13 @@ def estimate(
     if columns:
         refuse_rows_elsewhere(data, storage)
         storage = Storage()  # A memory map is read whole.
-    tol = tol or _default_tol(single, n <= sample_size(p), backend_of(data.y).compiles)
+    names = labels.coefficient_names(k, intercept)
+    start = start_array(start, estimator, names, labelled=bool(labels.columns))
 
     like = backend_of(data.y).prototype(data.y, single)
     bk = backend_of(like)
+    has_derivatives = bk.derives_unasked or bool(library.differentiable)
+    tol = tol or _default_tol(single, n <= sample_size(p), has_derivatives)
     batch = batch_shape(data, rank=data.y.ndim - 1)
     with bk.working_on(like):
         clusters: int | None = None
@@ -176,20 +169,24 @@ def estimate(
             crossed=crossed,
             absorbed=absorbed,
             **errors._asdict(),
+            **library._asdict(),
         )
-        key, given = seed_key(seed, like), _given(start, fixed_scale, like, p, batch)
+        key, given = seed_key(seed, like), given_arrays(start, fixed_scale, like, batch)
+        given = constant_unless_wanted(bk, given, library.differentiable)
         if labels.rounding is not None and not single:
             rounding = mean_square_rounding(labels.rounding, data, absorbs=bool(columns))
             rounding = with_rank(bk.asarray(rounding, like, like.dtype), len(batch), 2)
             given = given._replace(rounding=rounding)
         labels = labels if labels.rounding is None else replace(labels, rounding=None)
         inspect = None if batch else functools.partial(refuse_bad_values, plan, data, labels)
-        with showing(False if bk.compiles else progress, f"{estimator.method.upper()} fit"):
+        progress = progress if bk.shows_progress(plan.engine, data, key, given) else False
+        with showing(progress, f"{estimator.method.upper()} fit"):
             if columns:
                 outcome = fit_panel(plan, data, codes, key, given, inspect)
             else:
                 outcome = fit_arrays(plan, data, key, given, inspect)
             mark = fingerprint(data, storage)
+        data, given = _for_later_use(outcome, data, given)
         fit = Fit(Result(Record(plan, labels, mark), outcome, data, key, given, codes))
         if not bk.is_traced(fit._result.stage.status):
             refuse_failure(outcome)

@@ -4,9 +4,11 @@ from robust_xp._common import options
 from robust_xp._common.types import Seed, Values
 from robust_xp._descent.m_scales import SCALE_METHODS
 from robust_xp._estimators.settings import Estimator
-from robust_xp._interface.call import Common, RowWeights, estimate
+from robust_xp._interface.call import Common, estimate
 from robust_xp._interface.error_options import Errors
 from robust_xp._interface.fit import Fit
+from robust_xp._interface.inputs import RowWeights
+from robust_xp._interface.library_options import LibraryOptions
 from robust_xp._interface.tuning_options import (
     kept_share,
     last_loss,
@@ -38,6 +40,7 @@ def fit_mm(
     refine: int = 2,
     compare: int = 4,
     seed: Seed = 0,
+    start: Values | Fit | None = None,
     absorb: Values | None = None,
     intercept: bool = True,
     cov: str = _TYPE1,
@@ -51,6 +54,8 @@ def fit_mm(
     tol: float | None = None,
     max_iter: int | None = None,
     progress: bool | None = None,
+    engine: str | None = None,
+    differentiable: bool | None = None,
 ) -> Fit:
     """Fit by MM-estimation: an S fit for robustness, then an M step at its scale for efficiency.
 
@@ -63,11 +68,14 @@ def fit_mm(
         efficiency: The efficiency to tune for, in place of `tuning`.
         breakdown: The share of outliers to withstand, at most 0.5, which is the default.
         s_tuning: The S stage's constant, in place of `breakdown`.
-        trials: Random subsamples; by default 500, and more with few rows a coefficient.
+        trials: Random subsamples; by default 500, and more with few rows a coefficient. With 0
+            there is no search, and the fit is the optimum that `start` leads to.
         subsample: Rows in each; by default as many as there are coefficients.
         refine: Refinement steps before candidates are compared.
         compare: How many of the best candidates are iterated to convergence.
         seed: A whole number or a JAX key. It draws the same subsamples on every backend.
+        start: Coefficients, any added constant first, or an earlier fit: one more start for the
+            search. Least squares replaces one that is not finite, with a caution if `trials=0`.
         absorb: Each row's level of a factor, or a list of such factors, whose effects are fitted
             without dummies. There is then no constant, and errors are by default clustered by the
             first factor.
@@ -89,10 +97,16 @@ def fit_mm(
             They do not go with `freq_weights`.
         missing: "raise" or "drop", for rows that hold NaN, inf or masked entries.
         tol: The error allowed in the fitted values, as a share of the residual scale. By default
-            1e-10 (1e-13 on JAX), 1e-8 beyond about 2,000 rows, and 1e-5 in float32.
+            1e-10 (1e-13 with derivatives), 1e-8 beyond about 2,000 rows, and 1e-5 in float32.
         max_iter: The iteration limit of each stage; by default 500.
         progress: Show a progress bar; by default after two seconds, on a terminal or notebook.
-            JAX shows none.
+            A compiled program shows none.
+        engine: For JAX arrays: "xla" compiles the fit, and "numpy" runs it on the host, through a
+            callback inside a transformation. By default NumPy runs a direct call on one CPU
+            device, and XLA all others.
+        differentiable: For PyTorch: True gives exact gradients through autograd, and False none.
+            If it is not given, there are none, and an input that requires grad raises a warning.
+            On JAX the default is True.
 
     Examples:
         >>> import robust_xp as rxp
@@ -105,13 +119,14 @@ def fit_mm(
     first = s_loss(breakdown, s_tuning, "s_tuning")
 
     def estimator(n: int, p: int) -> Estimator:
-        search = search_options(first, n, p, trials, subsample, refine, compare)
+        search = search_options(first, n, p, trials, subsample, refine, compare, start=start)
         return Estimator("mm", final, search)
 
     errors = Errors(cov, groups, lags, small_sample)
     per_row = RowWeights(weights, freq_weights, case_weights)
-    common = Common(intercept, errors, per_row, missing, tol, max_iter, progress)
-    return estimate(X, y, common, estimator, absorb=absorb, seed=seed)
+    library = LibraryOptions(engine=engine, differentiable=differentiable)
+    common = Common(intercept, errors, per_row, missing, tol, max_iter, progress, library)
+    return estimate(X, y, common, estimator, absorb=absorb, seed=seed, start=start)
 
 
 def fit_smdm(
@@ -127,6 +142,7 @@ def fit_smdm(
     refine: int = 2,
     compare: int = 4,
     seed: Seed = 0,
+    start: Values | Fit | None = None,
     intercept: bool = True,
     cov: str = _SMDM,
     groups: Values | None = None,
@@ -139,6 +155,8 @@ def fit_smdm(
     tol: float | None = None,
     max_iter: int | None = None,
     progress: bool | None = None,
+    engine: str | None = None,
+    differentiable: bool | None = None,
 ) -> Fit:
     """Fit by SMDM, which keeps its efficiency and its coverage with few rows a coefficient.
 
@@ -164,13 +182,14 @@ def fit_smdm(
     first = s_loss(breakdown, None, "s_tuning", name)
 
     def estimator(n: int, p: int) -> Estimator:
-        search = search_options(first, n, p, trials, subsample, refine, compare)
+        search = search_options(first, n, p, trials, subsample, refine, compare, start=start)
         return Estimator("smdm", final, search)
 
     errors = Errors(cov, groups, lags, small_sample)
     per_row = RowWeights(weights, freq_weights, case_weights)
-    common = Common(intercept, errors, per_row, missing, tol, max_iter, progress)
-    return estimate(X, y, common, estimator, seed=seed)
+    library = LibraryOptions(engine=engine, differentiable=differentiable)
+    common = Common(intercept, errors, per_row, missing, tol, max_iter, progress, library)
+    return estimate(X, y, common, estimator, seed=seed, start=start)
 
 
 def fit_lts(
@@ -195,6 +214,8 @@ def fit_lts(
     tol: float | None = None,
     max_iter: int | None = None,
     progress: bool | None = None,
+    engine: str | None = None,
+    differentiable: bool | None = None,
 ) -> Fit:
     """Fit by least trimmed squares, and then by least squares on the rows that it keeps.
 
@@ -207,7 +228,7 @@ def fit_lts(
             `ltsReg`'s alpha, and the breakdown value is 1 − keep.
         cov: "lts" for least squares on the rows that are kept, or any of `fit_mm`'s.
 
-    The other arguments are those of `fit_mm`.
+    The other arguments are those of `fit_mm`. It has no derivative.
 
     Examples:
         >>> import robust_xp as rxp
@@ -227,7 +248,8 @@ def fit_lts(
 
     errors = Errors(cov, groups, lags, small_sample)
     per_row = RowWeights(weights, freq_weights, case_weights)
-    common = Common(intercept, errors, per_row, missing, tol, max_iter, progress)
+    library = LibraryOptions(engine=engine, differentiable=differentiable)
+    common = Common(intercept, errors, per_row, missing, tol, max_iter, progress, library)
     return estimate(X, y, common, estimator, seed=seed)
 
 
@@ -242,6 +264,7 @@ def fit_s(
     refine: int = 2,
     compare: int = 4,
     seed: Seed = 0,
+    start: Values | Fit | None = None,
     intercept: bool = True,
     cov: str = _TYPE1,
     groups: Values | None = None,
@@ -254,6 +277,8 @@ def fit_s(
     tol: float | None = None,
     max_iter: int | None = None,
     progress: bool | None = None,
+    engine: str | None = None,
+    differentiable: bool | None = None,
 ) -> Fit:
     """Fit by S-estimation: the coefficients whose residuals have the least robust scale.
 
@@ -273,13 +298,14 @@ def fit_s(
     loss = s_loss(breakdown, tuning, "tuning")
 
     def estimator(n: int, p: int) -> Estimator:
-        search = search_options(loss, n, p, trials, subsample, refine, compare)
+        search = search_options(loss, n, p, trials, subsample, refine, compare, start=start)
         return Estimator("s", loss, search)
 
     errors = Errors(cov, groups, lags, small_sample)
     per_row = RowWeights(weights, freq_weights, case_weights)
-    common = Common(intercept, errors, per_row, missing, tol, max_iter, progress)
-    return estimate(X, y, common, estimator, seed=seed)
+    library = LibraryOptions(engine=engine, differentiable=differentiable)
+    common = Common(intercept, errors, per_row, missing, tol, max_iter, progress, library)
+    return estimate(X, y, common, estimator, seed=seed, start=start)
 
 
 def fit_m(
@@ -290,7 +316,7 @@ def fit_m(
     tuning: float | tuple[float, float, float] | None = None,
     scale: str | float | Values = "madzero",
     hmat: bool = False,
-    start: Values | None = None,
+    start: Values | Fit | None = None,
     absorb: Values | None = None,
     intercept: bool = True,
     cov: str = _TYPE1,
@@ -304,6 +330,8 @@ def fit_m(
     tol: float | None = None,
     max_iter: int | None = None,
     progress: bool | None = None,
+    engine: str | None = None,
+    differentiable: bool | None = None,
 ) -> Fit:
     """Fit by M-estimation, which resists outliers in y but not bad leverage points.
 
@@ -315,7 +343,7 @@ def fit_m(
             except for "median" and "hampel".
         scale: "madzero", "madmed", "huber", or a number to hold fixed; in a batch also one a fit.
         hmat: Down-weight rows of high leverage.
-        start: Coefficients to start from, any added constant first; by default least squares.
+        start: Coefficients, any added constant first, or an earlier fit; by default least squares.
 
     The other arguments are those of `fit_mm`.
 
@@ -340,7 +368,8 @@ def fit_m(
     )
     errors = Errors(cov, groups, lags, small_sample)
     per_row = RowWeights(weights, freq_weights, case_weights)
-    common = Common(intercept, errors, per_row, missing, tol, max_iter, progress)
+    library = LibraryOptions(engine=engine, differentiable=differentiable)
+    common = Common(intercept, errors, per_row, missing, tol, max_iter, progress, library)
     held = scale if fixed else None
     return estimate(
         X, y, common, lambda n, p: estimator, absorb=absorb, start=start, fixed_scale=held

@@ -10,30 +10,33 @@ from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
 from robust_xp._backends import Array, backend_of, is_array, register_tree, register_trees
 from robust_xp._common import options, stored
-from robust_xp._common.cautions import Caution, warn
-from robust_xp._common.labels import NO_LABELS, SHUFFLED, Labelled, Labels
+from robust_xp._common.cautions import Caution
+from robust_xp._common.labels import SHUFFLED
 from robust_xp._common.status import Status
 from robust_xp._common.types import Values
-from robust_xp._inference import intervals, per_row
+from robust_xp._inference import intervals, per_row, predictions
 from robust_xp._inference.bias import bias_test
 from robust_xp._inference.cautions.table import cautions_of
 from robust_xp._inference.goodness import Statistics
 from robust_xp._inference.hypotheses import TestResult, wald_test
 from robust_xp._inference.intervals import confidence_intervals, p_values, z_values
+from robust_xp._inference.leaves import from_leaves, to_leaves
 from robust_xp._inference.result import (
-    Record,
     Result,
     batch_labels,
     coefficients,
     covariance,
     degrees_of_freedom,
     raw_stage,
+    refuse_absorbed,
     s_stage,
     standard_errors,
 )
 from robust_xp._interface.absorbing import labelled_effects
-from robust_xp._interface.inputs import from_tables, is_plain
+from robust_xp._interface.inputs import is_plain
 from robust_xp._interface.new_levels import new_codes
+from robust_xp._interface.new_rows import encoded_rows, with_offset
+from robust_xp._interface.predictor import LinearPredictor
 from robust_xp._interface.tabulating import Tabulated, hide_from_maketables
 from robust_xp._maths.scales import OUTLIER_CUTOFF
 from robust_xp._rows.arguments import number_kind
@@ -177,7 +180,7 @@ class Fit(Tabulated):
     def fitted(self) -> Array:
         """(..., n): one for each row given, as are `residuals` and `robust_weights`."""
         fit = self._in_order()
-        return _frozen(_with_offset(per_row.fitted(fit), fit.labels.offset))
+        return _frozen(with_offset(per_row.fitted(fit), fit.labels.offset))
 
     @property
     @_on_device
@@ -345,10 +348,24 @@ class Fit(Tabulated):
             >>> fit.predict(new).round(1)
             array([ 9.1, 10.9])
         """
-        fit, (rows, labels) = self._result, self._new_rows(X)
-        rows = intervals.new_rows(fit, rows)
+        fit, (rows, labels) = self._result, encoded_rows(X, self._result.labels.encode)
+        rows = predictions.new_rows(fit, rows)
         codes = new_codes(fit, X, labels, absorb, rows)
-        return _with_offset(intervals.predict(fit, rows, codes), labels.offset)
+        return with_offset(predictions.predict(fit, rows, codes), labels.offset)
+
+    def predictor(self) -> LinearPredictor:
+        """`predict` as a small callable whose only array is its `coef`, for an optimiser to train.
+
+        Examples:
+            >>> import robust_xp as rxp
+            >>> data = rxp.datasets.load("salinity").to_numpy()
+            >>> head = rxp.fit_mm(data[:, 1:], data[:, 0]).predictor()
+            >>> head(data[:2, 1:]).round(1)
+            array([9. , 8.1])
+        """
+        fit = self._result
+        refuse_absorbed(fit, "predictor", "use predict, or give the levels as dummies")
+        return LinearPredictor(coef=self.coef, _intercept=fit.intercept, _encode=fit.labels.encode)
 
     @_on_device
     def predict_interval(
@@ -371,9 +388,9 @@ class Fit(Tabulated):
             from robust_xp._tables.frames import weights_for  # It loads pandas.
 
             weights = weights_for(X, weights)
-        X, labels = self._new_rows(X)
+        X, labels = encoded_rows(X, self._result.labels.encode)
         ends = intervals.predict_interval(self._result, X, kind, level, weights)
-        return _with_offset(ends, None if labels.offset is None else labels.offset[:, None])
+        return with_offset(ends, None if labels.offset is None else labels.offset[:, None])
 
     @_on_device
     def wald_test(self, R: Any, value: Any = 0) -> TestResult:
@@ -423,19 +440,6 @@ class Fit(Tabulated):
             raise ValueError(f"results for each row could not be matched to it: {SHUFFLED}")
         return self._result
 
-    def _new_rows(self, X: Any) -> tuple[Any, Labels]:
-        """New rows as an array, encoded as the fit's own were, with their offset and levels."""
-        if (encode := self._result.labels.encode) is not None:
-            X = encode(X)
-        elif not is_array(X):
-            X = from_tables(X=X)["X"]
-        X, labels = X if isinstance(X, Labelled) else (X, NO_LABELS)
-        if labels.shuffled:
-            raise ValueError(f"predictions could not be matched to their rows: {SHUFFLED}")
-        for caution in labels.cautions:
-            warn(caution)
-        return X, labels
-
 
 def _frames() -> ModuleType:
     from robust_xp._report import frames  # It loads pandas.
@@ -443,22 +447,11 @@ def _frames() -> ModuleType:
     return frames
 
 
-def _with_offset(values: Array, offset: Any) -> Array:
-    if offset is None:
-        return values
-    bk = backend_of(values)
-    return values + (offset if backend_of(offset) is bk else bk.asarray(offset, values))
-
-
 def _frozen(array: Array) -> Array:
     return backend_of(array).frozen(array)
 
 
-def _flattened(fit: Result) -> tuple[tuple[Any, ...], Record]:
-    return (fit.outcome, fit.data, fit.key, fit.given, fit.codes), fit.record
-
-
-register_tree(Fit, lambda fit: _flattened(fit._result), lambda record, a: Fit(Result(record, *a)))
+register_tree(Fit, lambda fit: to_leaves(fit._result), lambda *parts: Fit(from_leaves(*parts)))
 register_tree(
-    Statistics, lambda s: _flattened(s._fit), lambda record, a: Statistics(Result(record, *a))
+    Statistics, lambda own: to_leaves(own._fit), lambda *parts: Statistics(from_leaves(*parts))
 )

@@ -12,6 +12,14 @@ from robust_xp._rows.arguments import common_rank, number_kind, numeric, with_ra
 from robust_xp._rows.source import Rows
 
 
+class RowWeights(NamedTuple):
+    """The arguments `weights`, `freq_weights` and `case_weights`."""
+
+    precisions: Any
+    counts: Any
+    cases: Any
+
+
 class Inputs(NamedTuple):
     data: Rows
     """All with the same number of leading axes."""
@@ -36,17 +44,21 @@ def from_tables(**arguments: Any) -> dict[str, Any]:
     return unpack(**arguments)
 
 
-def one_library(given: dict[str, Any]) -> dict[str, Array]:
-    """Arrays of one library, on one device. Lists follow the arrays."""
+def one_library(given: dict[str, Any], others: tuple[Any, ...] = ()) -> dict[str, Array]:
+    """Arrays of one library, on one device. Lists follow the arrays.
+
+    NumPy data also follow any of the `others`, such as a start, that JAX traces.
+    """
     arrays = {name: numeric(name, value) for name, value in given.items()}
     own = {name: backend_of(arrays[name]) for name, value in given.items() if is_array(value)}
     foreign = [name for name, backend in own.items() if backend is not NUMPY]
-    if not foreign:
+    traced = [other for other in others if is_array(other) and backend_of(other).is_traced(other)]
+    if not (foreign or traced):
         return arrays
-    first = foreign[0]
-    bk, like = own[first], arrays[first]
+    first, like = (foreign[0], arrays[foreign[0]]) if foreign else ("an option", traced[0])
+    bk = backend_of(like)
     # Inside a JAX transformation, NumPy data are the constants of the program.
-    lenient = bk.is_traced(*arrays.values()) or bk.name == "dask"
+    lenient = bk.is_traced(*arrays.values(), *traced) or bk.name == "dask"
     for name, other in own.items():
         if other is not bk and not (lenient and other is NUMPY):
             raise TypeError(
@@ -123,8 +135,10 @@ def _is_single(*arrays: Array) -> bool:
 
 
 def check_inputs(
-    X: Any, y: Any, weights: Any, freq_weights: Any, case_weights: Any, groups: Any, intercept: bool
+    X: Any, y: Any, per_row: RowWeights, groups: Any, intercept: bool, others: tuple[Any, ...]
 ) -> Inputs:
+    """`others` are the further options that may be arrays."""
+    weights, freq_weights, case_weights = per_row
     if freq_weights is not None and case_weights is not None:
         raise ValueError("give freq_weights or case_weights, not both; or multiply them together")
     optional = {"weights": weights, "freq_weights": freq_weights, "case_weights": case_weights}
@@ -133,7 +147,7 @@ def check_inputs(
     given = from_tables(**given, **ways)
     given["X"], labels = given["X"] if isinstance(given["X"], Labelled) else (given["X"], NO_LABELS)
     groups, intercept = tuple(map(given.pop, ways)) or None, intercept and not labels.has_constant
-    arrays = one_library(given)
+    arrays = one_library(given, others)
     bk = backend_of(arrays["X"])
     arrays = _check_shapes(bk.with_known_shapes(arrays), intercept)
     cores = {name: 2 if name == "X" else 1 for name in arrays}

@@ -52,7 +52,7 @@ def _named_columns(fit: Result, data: Any, X: Array) -> tuple[LevelCodes, ...]:
         return ()
     columns = tuple(_coded(own, table.column(own.name, Use.LABELS)) for own in factors)
     places = _rows_of_fit(fit, table.rows, X)
-    for factor, column, codes in zip(factors, columns, fit.codes, strict=True):
+    for factor, column, codes in zip(factors, columns, fit.row_codes, strict=True):
         if places is not None and (_among_levels(factor, column) == to_host(codes)[places]).all():
             continue
         if factor.may_be_computed or (places is not None and len(places) == codes.shape[0]):

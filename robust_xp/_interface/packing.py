@@ -172,7 +172,8 @@ def _per_row_weights(options: dict[str, Any]) -> dict[str, Any]:
             found[key] = numeric(key, found[key])
             if found[key].ndim != 1:
                 raise ValueError(f"with by, {key} must be one value for each row")
-    if np.ndim(found.get("scale", 0)) or np.ndim(found.get("start", 0)) > 1:
+    start = found.get("start", 0)
+    if np.ndim(found.get("scale", 0)) or np.ndim(getattr(start, "coef", start)) > 1:
         raise ValueError("with by, scale and start are the same for all groups")
     return found
 
@@ -217,8 +218,8 @@ def _dropped(whole: Learnt, options: dict[str, Any], codes: np.ndarray, count: i
 
 
 def fit_groups(reading: Reading, estimator: Callable[..., Fit]) -> Groups:
-    _refuse_bad_options(reading, estimator)
     keys, options = reading.by or {}, _per_row_weights(reading.options)
+    _refuse_bad_options(reading, estimator)
     codes, index = crossed(list(keys), list(keys.values()))
     if not len(index):
         raise ValueError(f"no row has a label in {' and '.join(keys)}")

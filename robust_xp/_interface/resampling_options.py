@@ -9,7 +9,7 @@ from robust_xp._common import options
 from robust_xp._common.cautions import warn
 from robust_xp._common.labels import SHUFFLED
 from robust_xp._inference import per_row
-from robust_xp._inference.result import Result, refuse_absorbed
+from robust_xp._inference.result import Result, one_for_all, refuse_absorbed
 from robust_xp._interface.inputs import cluster_codes, is_plain, ways_of
 from robust_xp._rows.arguments import with_rank
 
@@ -51,6 +51,12 @@ def _codes(fit: Result, name: str, labels: Any) -> tuple[Array, int]:
     return codes, bound
 
 
+def _own_clusters(fit: Result) -> Array:
+    rank = fit.data.y.ndim - 1
+    codes = one_for_all(fit.data.extra, rank, "groups")
+    return with_rank(codes, rank, codes.ndim)
+
+
 def _coarser_way(fit: Result, name: str, chosen: bool) -> tuple[Array, int]:
     if chosen and name == "cluster":
         raise ValueError(
@@ -63,8 +69,7 @@ def _coarser_way(fit: Result, name: str, chosen: bool) -> tuple[Array, int]:
         f"{('first', 'second')[way]}, which has the fewer clusters, so its intervals may be too "
         "narrow. Prefer the fit's own, or choose the way with groups=."
     )
-    assert fit.data.extra is not None
-    return fit.data.extra[..., way], fit.plan.groupings[way]
+    return _own_clusters(fit)[..., way], fit.plan.groupings[way]
 
 
 def _clusters(fit: Result, name: str, groups: Any, chosen: bool) -> tuple[Array | None, int | None]:
@@ -78,11 +83,11 @@ def _clusters(fit: Result, name: str, groups: Any, chosen: bool) -> tuple[Array 
     if fit.plan.crossed:
         return _coarser_way(fit, name, chosen)
     if fit.data.extra is None and fit.plan.absorbed:
-        codes = fit.backend.at_least(fit.codes[0], 0)
+        codes = fit.backend.at_least(fit.row_codes[0], 0)
         return with_rank(codes, fit.data.y.ndim - 1, 1), fit.plan.absorbed[0]
     if fit.data.extra is None and name == "cluster":
         raise ValueError('scheme="cluster" needs groups, one label for each row')
-    return fit.data.extra, fit.plan.clusters
+    return None if fit.data.extra is None else _own_clusters(fit), fit.plan.clusters
 
 
 def _at_hand(codes: Array, like: Array) -> Array:

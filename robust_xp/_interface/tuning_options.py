@@ -89,12 +89,16 @@ def search_options(
     refine: Any,
     compare: Any,
     keep: float | None = None,
+    start: Any = None,
 ) -> Search:
-    trials = default_trials(n, p) if trials is None else whole("trials", trials, 1, MOST_TRIALS)
+    least = 1 if keep else 0
+    trials = default_trials(n, p) if trials is None else whole("trials", trials, least, MOST_TRIALS)
+    if trials == 0 and start is None:
+        raise ValueError("trials must be at least 1 unless there is a start; got 0")
     size = p if subsample is None else whole("subsample", subsample, 1)
     if subsample is not None and not p <= size <= n:
         raise ValueError(
             f"subsample must lie between the {p} coefficients and the {n} rows; got {size}"
         )
-    compare = min(whole("compare", compare, 1, MOST_COMPARED), trials)
+    compare = min(whole("compare", compare, 1, MOST_COMPARED), trials or MOST_COMPARED)
     return Search(loss, trials, size, whole("refine", refine, 0, 1000), compare, keep)

@@ -98,16 +98,14 @@ class Bisquare(Loss):
         bk = backend_of(u)
         # Scaled before clipping, so that a rejected row's weight is zero exactly.
         t = bk.clip(u * (1 / self.c), -1.0, 1.0)
-        t *= t
+        t = t * t
         a = 1 - t
         weight = a * a
         # t(1 + a + a²), since 1 − a³ would lose every digit of a small residual's loss
-        rho = a + weight
-        rho *= t
-        rho += t
+        rho = (a + weight) * t
+        rho += t  # In place only where autograd does not need the old value
         rho *= self.ceiling
-        t *= a
-        return rho, weight, weight - 4 * t
+        return rho, weight, weight - 4 * (t * a)
 
     def rho(self, u: Array) -> Array:
         z = backend_of(u).clip(u, -self.c, self.c)

@@ -7,6 +7,7 @@ from robust_xp._common.progress import announce
 from robust_xp._descent.descent import Solution
 from robust_xp._estimators.run import Inspect, Outcome, outcome_of, over_members, validity
 from robust_xp._estimators.settings import Given, Plan
+from robust_xp._estimators.starts import replaced_starts
 from robust_xp._maths import random
 from robust_xp._maths.scales import OUTLIER_CUTOFF, standardise
 from robust_xp._panel.descent import converge
@@ -18,6 +19,7 @@ from robust_xp._panel.scale import PanelRounding
 from robust_xp._panel.start import m_start, mm_start
 from robust_xp._preparation.layout import as_floats, row_states
 from robust_xp._preparation.survey import survey_rows
+from robust_xp._rows.engines import run_program
 from robust_xp._rows.opening import open_rows
 from robust_xp._rows.source import Block, Rows
 
@@ -25,9 +27,9 @@ _GROSS = 6.5
 """Normal errors put the two rows of a level so many scales apart four times in a million."""
 _ON_PLANE = 16
 """Floors of rounding within which a row of an exact fit is on its plane."""
-_NO_DERIVATIVE = (
-    "a fit with absorbed effects has no derivative. Hold it constant with jax.lax.stop_gradient, "
-    "or give the levels as dummies"
+NO_PANEL_DERIVATIVE = (
+    "a fit with absorbed effects has no derivative. Give the levels as dummies, or hold it "
+    "constant with differentiable=False or jax.lax.stop_gradient"
 )
 
 
@@ -61,7 +63,7 @@ def _solution(plan: Plan, prepared: Prepared, valid: Array, seed: Array, given: 
     start = (
         m_start(plan, prepared, given)
         if estimator.search is None
-        else mm_start(plan, prepared, seed)
+        else mm_start(plan, prepared, given, seed)
     )
     for loss in (estimator.first_loss, estimator.loss):
         if loss is not None:
@@ -115,12 +117,22 @@ def _fit_members(
 
     outcome = outcome_of(plan, prepared.survey, basis, None, found._replace(stages=(stage,)))
     # A constant column is absorbed, and so is not the model's constant.
-    return outcome._replace(constant=xp.zeros_like(basis.aliased), absorbed=absorbed)
+    return outcome._replace(
+        constant=xp.zeros_like(basis.aliased),
+        absorbed=absorbed,
+        replaced_start=replaced_starts(plan, given),
+    )
 
 
 def run_panel(
-    plan: Plan, data: Rows, codes: tuple, key: Array, given: Given, inspect: Inspect | None = None
+    plan: Plan,
+    data: Rows,
+    given: Given,
+    shared: tuple[Array, tuple],
+    inspect: Inspect | None = None,
 ) -> Outcome:
+    key, codes = shared
+
     def work(rows: Rows, given: Given, key: Array) -> Outcome:
         return _fit_members(plan, rows, codes, key, given, inspect)
 
@@ -133,8 +145,9 @@ def fit_panel(
     """`codes` has each factor's (n,) levels. `inspect` is as for `fit_arrays`."""
     bk = backend_of(key)
     if not bk.compiles:
-        return bk.compiled(run_panel)(plan, data, codes, key, given, inspect)
-    outcome = bk.compiled(run_panel)(plan, bk.constant(data), codes, key, bk.constant(given))
+        return bk.compiled(run_panel)(plan, data, given, (key, codes), inspect)
+    engine = bk.engine_for(plan.engine, data, given, key, codes)
+    outcome = run_program(bk, engine, run_panel, plan, *bk.constant((data, given)), (key, codes))
     if inspect is not None and not bk.is_traced(outcome.survey.mass):
         inspect(outcome.survey)
-    return bk.without_derivative(outcome, (data, given), _NO_DERIVATIVE)
+    return bk.without_derivative(outcome, (data, given), NO_PANEL_DERIVATIVE)

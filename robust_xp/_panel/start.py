@@ -6,6 +6,7 @@ from dataclasses import replace
 from robust_xp._backends import Array, backend_of
 from robust_xp._estimators.run import run_fit
 from robust_xp._estimators.settings import Estimator, Given, Plan
+from robust_xp._estimators.starts import is_unusable, working_start
 from robust_xp._maths import random
 from robust_xp._maths.linalg import product, swap_leading
 from robust_xp._maths.tuning import NORMAL_MAD
@@ -122,7 +123,7 @@ def _differences(
     return (X / unit, y / unit, counts * say), ()
 
 
-def _s_fit(plan: Plan, data: Rows, seed: Array) -> tuple[Array, Array]:
+def _s_fit(plan: Plan, data: Rows, start: Array | None, seed: Array) -> tuple[Array, Array]:
     """(B, 1, p) slopes and the (B, 1) scale."""
     search = plan.estimator.search
     assert search is not None
@@ -135,7 +136,7 @@ def _s_fit(plan: Plan, data: Rows, seed: Array) -> tuple[Array, Array]:
         max_iter=_START_STEPS,
         absorbed=(),
     )
-    stage = run_fit(inner, data, seed, Given()).stages[-1]
+    stage = run_fit(inner, data, Given(start=start), seed).stages[-1]
     return stage.coef[:, None, :], stage.scale[:, None]
 
 
@@ -148,7 +149,7 @@ def _at_medians(panel: Panel, slopes: Array, others: tuple[Array, ...], shift: A
     return xp.concat([*effects, slopes], axis=-1)
 
 
-def mm_start(plan: Plan, prepared: Prepared, seed: Array) -> tuple[Array, Array]:
+def mm_start(plan: Plan, prepared: Prepared, given: Given, seed: Array) -> tuple[Array, Array]:
     panel, bk = prepared.panel, backend_of(seed)
     xp, basis = bk.xp, panel.basis
     others = _robust_effects(panel, prepared.series)[1:] if len(panel.factors) > 1 else ()
@@ -156,7 +157,9 @@ def mm_start(plan: Plan, prepared: Prepared, seed: Array) -> tuple[Array, Array]
     luck = random.quick_bits(word, bk.arange(panel.y.shape[-1], seed))
     pairs = functools.partial(_differences, others)
     X, y, counts = panel.over_blocks(pairs, None, luck, prepared.series)[0]
-    slopes, scale = _s_fit(plan, Rows(bk.transposed(X), y[:, 0, :], None, counts[:, 0, :]), seed)
+    differences = Rows(X=bk.transposed(X), y=y[:, 0, :], counts=counts[:, 0, :])
+    start = None if given.start is None else given.start * (basis.spread / basis.y_unit[:, None])
+    slopes, scale = _s_fit(plan, differences, start, seed)
     # The panel's X has lost some effects already, which those of y − Xβ must make up for.
     others = tuple(
         own[:, -1:, :] - product(slopes, own[:, :-1, :] - swept)
@@ -178,7 +181,14 @@ def m_start(plan: Plan, prepared: Prepared, given: Given) -> tuple[Array, Array]
     if given.start is None:
         *effects, slopes = fit_series(panel.terms, y, weights).coef
     else:
-        slopes = basis.working_coef(given.start[:, None, :])
+        none = xp.zeros_like(given.start[:, None, :])
+        least_squares = bk.when(
+            is_unusable(given.start),
+            lambda: fit_series(panel.terms, y, weights).coef[-1],
+            none,
+            rare=True,
+        )
+        slopes = working_start(given.start, basis, least_squares)
         effects = list(fit_series(panel.factors, y - product(slopes, panel.z), weights).coef)
     plain = replace(panel, y=y).residuals(xp.concat([*effects, slopes], axis=-1))
     # One gross value takes the mean of its level away from all the rows.

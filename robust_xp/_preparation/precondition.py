@@ -7,7 +7,7 @@ import functools
 from dataclasses import replace
 from typing import NamedTuple
 
-from robust_xp._backends import Array, Rare, backend_of, fused
+from robust_xp._backends import Array, backend_of, fused
 from robust_xp._maths.linalg import choose, congruence
 from robust_xp._preparation.basis import Basis
 from robust_xp._preparation.design import scaled_design
@@ -37,7 +37,7 @@ class Data(NamedTuple):
 
     def layout_for(self, fence: Array) -> Layout:
         distant = _reaches_far(fence, self.located.y_reach, self.layout.far)
-        return replace(self.layout, has_distant_rows=backend_of(fence).maybe(distant, Rare.DISTANT))
+        return replace(self.layout, has_distant_rows=backend_of(fence).maybe(distant, rare=True))
 
     def problem(self, basis: Basis) -> Problem:
         return Problem(self.source, self.layout_for(basis.fence), basis, self.survey.mass)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-from robust_xp._backends import Array, Rare, backend_of, fused
+from robust_xp._backends import Array, backend_of, fused
 from robust_xp._maths.linalg import apply, diagonal_matrix, solve_normal_equations
 from robust_xp._preparation.basis import Basis, Rounding
 from robust_xp._preparation.design import Design, affine_parts, make_design, make_raw
@@ -70,7 +70,7 @@ class Problem:
         if cheap or self.source.weighted or basis.hat is not None or layout.has_distant_rows:
             return False
         unsafe = _raw_sums_lose_digits(basis, _RAW_GROWTH[layout.single])
-        return not bk.maybe(unsafe, Rare.OFF_CENTRE)
+        return not bk.maybe(unsafe, rare=True)
 
     @property
     def size(self) -> Size:

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from robust_xp._backends import Array, Rare, fused
+from robust_xp._backends import Array, fused
 from robust_xp._backends.trees import tree_map
 from robust_xp._maths.linalg import choose, diagonal_matrix
 from robust_xp._maths.random import Stream
@@ -66,7 +66,7 @@ def sample_of(problem: Problem, rows: Rows, key: Array) -> Sample:
     if problem.few_rows:
         return Sample(design, design, drawn, drawn[:, 0] < 0)
     lacking = _lacks_a_direction(design.inside_fences(), problem.basis.aliased, drawn)
-    if not bk.maybe(lacking, Rare.RARE_ROWS):
+    if not bk.maybe(lacking, rare=True):
         return Sample(design, design, drawn, lacking)
 
     rows = rows._replace(counts=xp.ones_like(rows.y)) if rows.counts is None else rows

@@ -35,10 +35,12 @@ def describe(fit: Result) -> dict[str, str]:
             settings = _trimming(fit) | {"Breakdown": f"{search.breakdown:.3g}"}
         if plan.absorbed:
             settings["Breakdown"] += " of the differences within levels; half that of the rows"
-        settings["Search"] = (
+        searched = (
             f"{search.trials:,} trials of {search.subsample} rows, "
             f"refine {search.refine}, compare {search.compare}"
+            f"{', and the given start' * (fit.given.start is not None)}"
         )
+        settings["Search"] = searched if search.trials else "none, from the given start"
     if estimator.hmat:
         settings["Leverage"] = "down-weighted (hmat)"
     if estimator.is_raw:

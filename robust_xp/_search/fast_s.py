@@ -50,6 +50,7 @@ _SHAKES = 4
 class Search:
     loss: Loss
     trials: int
+    """With none, the fit descends from the user's start."""
     subsample: int
     refine: int
     compare: int
@@ -170,6 +171,12 @@ def _search(
     steps = _LAST_STEPS if search.keep is None or shakes else _LAST_STEPS // 2
     field = best_distinct(_advanced(whole, field, steps), search.compare, mark=True)
     return shake(whole, field, key, shakes) if shakes else field
+
+
+def with_start(finalists: Candidates, pool: Pool, search: Search, start: Array) -> Candidates:
+    """With a (B, 1, p) start as one more of them, refined as they were."""
+    trial = pool.trial(pool.design, search.ranking)
+    return joined(_advanced(trial, trial.start(start), _LAST_STEPS), finalists)
 
 
 def _finalists(

@@ -133,7 +133,7 @@ class Tracer(Backend):
             raise NotFusable  # It would hold all the chunks at once.
         return function(tree)
 
-    def maybe(self, flags: Any, path: Any = None) -> bool:
+    def maybe(self, flags: Any, *, rare: bool = False) -> bool:
         raise NotFusable
 
     def device(self, like: Any) -> Any:

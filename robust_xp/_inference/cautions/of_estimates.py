@@ -63,6 +63,17 @@ def exact_words(fit: Result, members: Any) -> str:
     )
 
 
+def replaced_start(plan: Plan, outcome: Outcome) -> Array | None:
+    return outcome.replaced_start
+
+
+def replaced_start_words(fit: Result, members: Any) -> str:
+    text = f"replaced start{among(members)}: it is not finite, so the fit began at least squares."
+    if fit.method == "m":
+        return text
+    return f"{text} Without a search it may have followed bad leverage points; refit with trials."
+
+
 def at_limit(plan: Plan, outcome: Outcome) -> Array:
     first, last = outcome.stages[0], outcome.stages[-1]
     return (first.n_iter >= plan.max_iter) | (last.n_iter >= plan.max_iter)

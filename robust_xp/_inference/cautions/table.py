@@ -35,6 +35,8 @@ CAUTIONS = (
     Kind("aliased column", estimates.aliased, estimates.aliased_words,
          WITH_ESTIMATES, coefficient_names),
     Kind("exact fit", estimates.exact, estimates.exact_words, WITH_ESTIMATES),
+    Kind("replaced start", estimates.replaced_start, estimates.replaced_start_words,
+         WITH_ESTIMATES),
     Kind("iteration limit", estimates.at_limit, estimates.at_limit_words, _STOPPED),
     Kind("stalled", estimates.stalled, estimates.stalled_words, _STOPPED),
     Kind("singleton rows", effects.singletons, effects.singletons_words, WITH_ESTIMATES),

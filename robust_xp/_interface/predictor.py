@@ -1,0 +1,52 @@
+"""A fit's coefficients as a function of new rows, for use as a part of a larger model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from robust_xp._backends import Array, backend_of, register_tree, register_trees
+from robust_xp._common import stored
+from robust_xp._common.types import Values
+from robust_xp._inference.predictions import plain_mean
+from robust_xp._interface.new_rows import encoded_rows, with_offset
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LinearPredictor:
+    """Call it on new rows, as `Fit.predict`. As a JAX pytree, its only leaf is `coef`.
+
+    It holds none of the data. So unlike the fit, it cannot tell which predictions they leave
+    undetermined, and takes an aliased coefficient as the 0 that it is shown as.
+
+    Examples:
+        >>> import robust_xp as rxp
+        >>> fit = rxp.fit("salinity ~ lag + discharge", rxp.datasets.load("salinity"))
+        >>> fit.predictor()({"lag": [8.0, 12.0], "discharge": [23.0, 25.0]}).round(1)
+        array([ 9.1, 10.9])
+    """
+
+    coef: Array
+    """(..., p), any added constant first."""
+    _intercept: bool
+    _encode: Callable[[Any], Any] | None
+
+    def __post_init__(self) -> None:
+        register_trees()
+
+    def __call__(self, X: Values) -> Array:
+        rows, labels = encoded_rows(X, self._encode)
+        with backend_of(self.coef).working_on(self.coef):
+            return with_offset(plain_mean(self.coef, rows, self._intercept), labels.offset)
+
+    def __repr__(self) -> str:
+        return f"<Predictor: coef={self.coef!r}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return stored.reduced(self)
+
+
+register_tree(
+    LinearPredictor,
+    lambda own: ((own.coef,), (own._intercept, own._encode)),
+    lambda form, arrays: LinearPredictor(*arrays, *form),
+)

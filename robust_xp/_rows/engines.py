@@ -1,0 +1,60 @@
+"""Running a program on the engine that was chosen for it: its arrays' own library, or NumPy.
+
+A program is called as `program(setting, rows, per_member, shared)`. The rows and `per_member` have
+the leading axes of the batch, as all its results do; `shared` has none.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from robust_xp._backends import NUMPY, Array, Backend
+from robust_xp._backends.trees import leaves, tree_map
+from robust_xp._rows.batches import batch_shape
+from robust_xp._rows.source import Rows
+
+ENGINES = ("xla", "numpy")
+Program = Callable[..., Any]
+
+
+def _with_mapped_axes(
+    call: tuple[Program, Any], mapped: int, rows: Rows, per_member: Any, shared: Any
+) -> Any:
+    """On NumPy. The first `mapped` axes of all the arrays are those of `vmap`."""
+    program, xp = functools.partial(call[0], call[1]), NUMPY.xp
+    if not mapped:
+        return program(rows, per_member, shared)
+    sizes, first = batch_shape(rows, per_member, shared, rank=mapped), (0,) * mapped
+
+    # A batch has one seed and one set of labels. If those do not vary, these axes simply join it.
+    if all((array == array[first]).all() for array in leaves((shared, rows.extra))):
+        extra = tree_map(lambda array: array[(slice(1),) * mapped], rows.extra)
+        shared = tree_map(lambda array: array[first], shared)
+        found = program(rows._replace(extra=extra), per_member, shared)
+        return tree_map(lambda a: xp.broadcast_to(a, (*sizes, *a.shape[mapped:])), found)
+
+    def one(place: tuple[int, ...]) -> Any:
+        def own(array: Array) -> Array:
+            return xp.broadcast_to(array, (*sizes, *array.shape[mapped:]))[(*place, ...)]
+
+        return program(*tree_map(own, (rows, per_member, shared)))
+
+    def stacked(*parts: Array) -> Array:
+        return xp.stack(parts).reshape(*sizes, *parts[0].shape)
+
+    return tree_map(stacked, *map(one, xp.ndindex(sizes)))
+
+
+def run_program(
+    bk: Backend,
+    engine: str | None,
+    program: Program,
+    setting: Any,
+    rows: Rows,
+    per_member: Any,
+    shared: Any = None,
+) -> Any:
+    """`engine` is as `Backend.engine_for` has settled it."""
+    if engine == "numpy":
+        return bk.on_numpy(_with_mapped_axes, (program, setting), rows, per_member, shared)
+    return bk.compiled(program)(setting, rows, per_member, shared)

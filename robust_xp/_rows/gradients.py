@@ -1,0 +1,39 @@
+"""Which derivatives reach a user's arrays."""
+
+from typing import Any
+
+from robust_xp._backends import Array, Backend, backend_of
+from robust_xp._backends.trees import tree_map
+from robust_xp._common.cautions import warn
+
+
+def warn_if_detached(bk: Backend, arrays: Any, differentiable: bool | None) -> bool:
+    """Warn where a gradient is wanted that the user has neither asked for nor declined."""
+    detached = differentiable is None and not bk.derives_unasked and bk.differentiates(arrays)
+    if detached:
+        warn(
+            "an input requires grad, but no gradient will reach it. Fit with differentiable=True "
+            "for exact gradients, or with differentiable=False if you want none."
+        )
+    return detached
+
+
+def constant_unless_wanted(bk: Backend, arrays: Any, differentiable: bool | None) -> Any:
+    wanted = bk.derives_unasked if differentiable is None else differentiable
+    return arrays if wanted else bk.constant(arrays)
+
+
+def constant_where(failed: Array, arrays: Any) -> Any:
+    """Arrays with the leading axes of the flags, to which no failed member passes a derivative.
+
+    Its derivative is NaN even if its results are masked, and would spoil what the members share.
+    """
+
+    def leaf(array: Array) -> Array:
+        bk = backend_of(array)
+        if not bk.differentiates(array):
+            return array
+        flags = failed[(..., *[None] * (array.ndim - failed.ndim))]
+        return bk.xp.where(flags, bk.constant(array), array)
+
+    return tree_map(leaf, arrays)
