@@ -104,6 +104,8 @@ class Library:
         for name in ("weights", "freq_weights", "case_weights"):
             if name in options:
                 options[name] = self.asarray(options[name])
+        if self.name == "jax":  # A direct call would else run on NumPy.
+            options.setdefault("engine", "xla")
         return estimator(self.asarray(X), self.asarray(y), **options)
 
 

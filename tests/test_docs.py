@@ -8,11 +8,11 @@ import subprocess
 import sys
 from pathlib import Path
 
-import jax
 import matplotlib.pyplot as plt
 import pytest
 
 import robust_xp as rxp
+from robust_xp._backends.jax_versions import enable_x64
 from robust_xp._inference.goodness import Statistics
 from robust_xp._inference.hypotheses import TestResult
 from robust_xp._interface.draws import Bootstrap
@@ -46,7 +46,7 @@ def printed(capsys):
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
 def test_examples_run_and_print_what_is_shown(page, capsys):
     names = {"__name__": "example"}
-    with jax.enable_x64(False):
+    with enable_x64(False):
         for example, shown in examples(page):
             exec(compile(example, page.name, "exec"), names)
             assert printed(capsys) == shown.splitlines() or not shown
@@ -97,7 +97,7 @@ import jax, numpy as np, robust_xp as rxp
 {settings}
 jax.monitoring.register_event_listener(lambda event, **_: print(event))
 X, y = jax.device_put((np.cos(np.arange(50.0))[:, None], np.sin(np.arange(50.0))))
-rxp.fit_m(X, y, loss="huber", scale=1.0)
+rxp.fit_m(X, y, loss="huber", scale=1.0, engine="xla")
 """
 
 

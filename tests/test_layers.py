@@ -75,18 +75,18 @@ def test_the_core_names_no_array_library():
 
 def test_the_members_of_a_fit_and_the_options_of_the_estimators():
     members = """aliased bias_test bse cautions coef conf_int converged cov df effects fitted
-        members method n_dropped n_iter n_obs names outliers params predict predict_interval pvalues
-        raw_fit residuals robust_weights s_fit scale stats status stderr summary to_frame wald_test
-        zvalues"""
+        members method n_dropped n_iter n_obs names outliers params predict predict_interval
+        predictor pvalues raw_fit residuals robust_weights s_fit scale stats status stderr summary
+        to_frame wald_test zvalues"""
     assert [name for name in dir(rxp.Fit) if not name.startswith("_")] == members.split()
     common = """intercept cov groups lags small_sample weights freq_weights case_weights missing tol
-        max_iter progress"""
+        max_iter progress engine differentiable"""
     search = "trials subsample refine compare seed"
     for estimator, own in [
         (rxp.fit_m, "loss tuning scale hmat start absorb"),
-        (rxp.fit_s, f"breakdown tuning {search}"),
-        (rxp.fit_mm, f"loss tuning efficiency breakdown s_tuning {search} absorb"),
-        (rxp.fit_smdm, f"loss tuning efficiency breakdown {search}"),
+        (rxp.fit_s, f"breakdown tuning {search} start"),
+        (rxp.fit_mm, f"loss tuning efficiency breakdown s_tuning {search} start absorb"),
+        (rxp.fit_smdm, f"loss tuning efficiency breakdown {search} start"),
         (rxp.fit_lts, f"keep {search}"),
     ]:
         assert list(inspect.signature(estimator).parameters) == f"X y {own} {common}".split()

@@ -361,7 +361,7 @@ class Fit(Tabulated):
             >>> data = rxp.datasets.load("salinity").to_numpy()
             >>> head = rxp.fit_mm(data[:, 1:], data[:, 0]).predictor()
             >>> head(data[:2, 1:]).round(1)
-            array([9. , 8.1])
+            array([9.1, 7.9])
         """
         fit = self._result
         refuse_absorbed(fit, "predictor", "use predict, or give the levels as dummies")

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -188,6 +188,9 @@ class GroupedFit(Fit):
     def predict(self, X: Any, *, absorb: Any = None) -> Array:
         """(m,), each row by its own group's fit; (groups, m) if X lacks the columns of `by`."""
         return self._predicted(X, (), lambda fit, rows, _: fit.predict(rows, absorb=absorb))
+
+    def predictor(self) -> NoReturn:
+        raise ValueError("a fit with by has no predictor, as each row needs its group; use predict")
 
     def predict_interval(
         self, X: Any, kind: str = "mean", level: float = 0.95, *, weights: Any = None

@@ -11,6 +11,7 @@ import pytest
 from support import assert_close, assert_same_fit, contaminated, host
 
 import robust_xp as rxp
+from robust_xp._backends.jax_versions import enable_x64
 
 X, Y = contaminated(41, 2, leverage=4)
 W = np.linspace(0.5, 2, 41)
@@ -185,10 +186,10 @@ def test_grad_through_scan_with_statistics_inside():
 
 
 def test_default_float32_converges_and_every_kind_of_seed_is_the_same():
-    with jax.enable_x64(False):
+    with enable_x64(False):
         seeds = jax.random.key(7), 7, jax.random.PRNGKey(7), jnp.asarray(7)
         fits = [rxp.fit_mm(jnp.asarray(X), jnp.asarray(Y), seed=seed) for seed in seeds]
-        doubled = rxp.fit_mm(jnp.asarray(X), jnp.asarray(2 * Y), seed=8)
+        doubled = rxp.fit_mm(jnp.asarray(X), jnp.asarray(2 * Y), seed=8, engine="xla")
         assert doubled.coef.dtype == jnp.float32
         assert doubled.status == rxp.Status.CONVERGED
         assert_same_fit(doubled, rxp.fit_mm(X, 2 * Y), 1e-4)
@@ -205,7 +206,7 @@ def lowered_for_cuda(trials):
         draws = rxp.bootstrap(rxp.fit_m(X, y, hmat=True), replicates=10, method="fast")
         return jax.grad(loss, (0, 1))(X, y), draws.cov
 
-    with jax.enable_x64(False):
+    with enable_x64(False):
         traced = jax.jit(program).trace(jnp.asarray(X), jnp.asarray(Y))
         return traced.lower(lowering_platforms=("cuda",)).as_text()
 
@@ -216,6 +217,12 @@ def test_the_cuda_program_has_no_reduced_precision_product_and_no_callback():
     assert len(products) > 100
     assert [line for line in products if "[HIGHEST, HIGHEST]" not in line] == []
     assert "callback" not in text
+
+
+def test_the_default_program_can_be_exported():
+    huber = jax.jit(lambda y: rxp.fit_m(X, y, loss="huber", scale=1.0).coef)
+    exported = jax.export.export(huber)(jnp.asarray(Y))
+    assert_close(exported.call(Y), rxp.fit_m(X, Y, loss="huber", scale=1.0).coef)
 
 
 def test_the_program_does_not_grow_with_trials():

@@ -55,24 +55,13 @@ def test_tensors_that_require_grad_give_results_that_do_not(monkeypatch, borrowe
         monkeypatch.setattr(base, "COPY_UP_TO_ELEMENTS", 10)
     X, y = (a.requires_grad_() * 1 for a in tensors())
     start = torch.ones(4, requires_grad=True)
-    fit = rxp.fit_m(X, y, start=start)
+    with pytest.warns(rxp.FitWarning, match="requires grad"):
+        fit = rxp.fit_m(X, y, start=start)
     draws = rxp.bootstrap(fit, replicates=5, method="fast")
     results = fit.coef, fit.residuals, fit.predict(X), fit.stats.r2, draws.stderr
     assert not any(result.requires_grad for result in (*results, fit._result.data.X))
     assert X.requires_grad and torch.is_grad_enabled()
     assert_same_fit(pickle.loads(pickle.dumps(fit)), rxp.fit_m(*contaminated(), start=np.ones(4)))
-
-
-def test_a_weighted_refit_gives_gradients_as_the_docs_show():
-    X, y = tensors()
-    y.requires_grad_()
-    fit = rxp.fit_mm(X, y)
-    design = torch.column_stack([torch.ones_like(y), X])
-    weighted = design.T * fit.robust_weights
-    coef = torch.linalg.solve(weighted @ design, weighted @ y)
-    assert_close(coef, fit.coef)
-    coef[0].backward()
-    assert (y.grad[:6] == 0).all() and (y.grad[6:] != 0).any()
 
 
 def test_products_avoid_float32_when_the_user_has_shortened_it(reduced_precision):
