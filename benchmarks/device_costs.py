@@ -1,14 +1,17 @@
-"""What a fit asks of a GPU: launches, waits, kernels and bytes, counted on real CuPy on a CPU."""
+"""What a fit asks of a GPU: launches, waits, kernels and bytes, counted on a CPU."""
 
 import importlib
 import json
 import sys
 import time
+from collections import Counter
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 
 import robust_xp as rxp
+from robust_xp._backends import double_precision
 
 from .harness import (
     DOCS,
@@ -58,11 +61,56 @@ def measured(name: str) -> dict[str, float]:
     return found
 
 
+def loop_tests_on_jax(estimator: Any) -> tuple[int, int]:
+    """How often a direct fit tests whether a loop goes on: in open loops, and in counted ones.
+
+    On a GPU, XLA fetches the answer for an open loop, and knows it for a counted one.
+    """
+    import jax
+    from jax import lax
+
+    tests: Counter[str] = Counter()
+    open_loop, counted_loop = lax.while_loop, lax.fori_loop
+
+    def noted(kind: str, function: Any) -> Any:
+        def call(*state: Any) -> Any:
+            jax.debug.callback(lambda: tests.update([kind]))
+            return function(*state)
+
+        return call
+
+    with (
+        patch.object(lax, "while_loop", lambda go, *rest: open_loop(noted("open", go), *rest)),
+        patch.object(
+            lax, "fori_loop", lambda a, b, step, c: counted_loop(a, b, noted("counted", step), c)
+        ),
+        double_precision("jax"),
+    ):
+        data = contaminated(1000, 10, leverage=0)
+        stderr = estimator(*jax.device_put(data), engine="xla").stderr
+        jax.effects_barrier()
+    np.testing.assert_allclose(stderr, estimator(*data).stderr, rtol=1e-6)
+    return tests["open"], tests["counted"]
+
+
+def waits_on_jax() -> str:
+    rows = (
+        [f"`{own.__name__}`, 1,000×10", *(f"{count:,}" for count in loop_tests_on_jax(own))]
+        for own in (rxp.fit_m, rxp.fit_mm)
+    )
+    return table(["a direct call on JAX", "waits in loops", "turns that need no wait"], rows)
+
+
 def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--against", default=FIRST_RELEASE, help="a git revision")
     parser.add_argument("--measure", choices=CALLS, help="one call, in this process")
+    parser.add_argument("--jax-only", action="store_true", help="leave out CuPy")
     options = parser.parse_args()
+    if not options.measure:
+        publish("device-jax", waits_on_jax(), options.write)
+    if options.jax_only:
+        return
     if reason := cuda_emulator.obstacle():
         raise SystemExit(f"CuPy cannot be emulated: {reason}")
     if options.measure:

@@ -1,5 +1,6 @@
 """How long JAX keeps a user waiting, each time in a new process, beside another revision."""
 
+import inspect
 import json
 import statistics
 import tempfile
@@ -14,7 +15,6 @@ import robust_xp as rxp
 
 from .harness import (
     DOCS,
-    FIRST_RELEASE,
     arguments,
     best_time,
     checked_out,
@@ -27,6 +27,14 @@ from .harness import (
 
 N, K = 1000, 10
 REPEATS = 3
+WITHOUT_ENGINES = "a6e2280"
+"""The last release in which XLA ran every fit, and an MM fit always searched."""
+
+
+def fit_mm(X: Any, y: Any, **options: Any) -> rxp.Fit:
+    """Without the options that the revision in this process lacks."""
+    known = "engine" in inspect.signature(rxp.fit_mm).parameters
+    return rxp.fit_mm(X, y, **(options if known else {}))
 
 
 def on_jax(n: int, levels: bool = False) -> list[Any]:
@@ -41,50 +49,65 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
     return seconds, result.tolist()
 
 
-def session() -> dict[str, Any]:
-    first, longer, fits = on_jax(N), on_jax(N + 7), []
+def direct() -> dict[str, Any]:
+    data = on_jax(N)
+    return {"a first direct fit": timed(lambda: fit_mm(*data).coef)}
 
-    def coef(data: list[Any]) -> Any:
-        fits.append(rxp.fit_mm(*data))
-        return fits[-1].coef
 
+def under_xla() -> dict[str, Any]:
+    first, longer, levels = on_jax(N), on_jax(N + 7), on_jax(N, levels=True)
     return {
-        "a first fit": timed(lambda: coef(first)),
-        "then one with seven more rows": timed(lambda: coef(longer)),
-        "then `summary()`": timed(lambda: fits[0].summary().to_frame()["stderr"]),
-        "then a gradient": gradient()["a gradient, with no fit before it"],
+        name: timed(lambda data=data: fit_mm(*data, engine="xla").coef)
+        for name, data in {
+            'the same with `engine="xla"`': first,
+            "then one with seven more rows": longer,
+            "then one with a factor": levels,
+        }.items()
     }
 
 
-def gradient() -> dict[str, Any]:
-    X, y = on_jax(N)
-    slope = jax.grad(lambda y: rxp.fit_mm(X, y).coef[1])
-    return {"a gradient, with no fit before it": timed(lambda: slope(y))}
-
-
-def with_levels() -> dict[str, Any]:
-    data = on_jax(N, levels=True)
-    return {"a first fit, with a factor": timed(lambda: rxp.fit_mm(*data).coef)}
+def from_the_cache() -> dict[str, Any]:
+    data, name = on_jax(N), 'a first fit with `engine="xla"`, from the persistent cache'
+    return {name: timed(lambda: fit_mm(*data, engine="xla").coef)}
 
 
 def under_jit() -> dict[str, Any]:
-    data, whole = on_jax(N), jax.jit(lambda X, y: rxp.fit_mm(X, y).stderr)
+    data, whole = on_jax(N), jax.jit(lambda X, y: fit_mm(X, y).stderr)
     return {"a first fit inside `jit`": timed(lambda: whole(*data))}
 
 
-def from_the_cache() -> dict[str, Any]:
+def without_search() -> dict[str, Any]:
+    data, start = on_jax(N), np.ones(K + 1)
+    warm = jax.jit(lambda X, y, start: fit_mm(X, y, start=start, trials=0).stderr)
+    return {"the same with `start` and `trials=0`": timed(lambda: warm(*data, start))}
+
+
+def gradient(name: str, **options: Any) -> dict[str, Any]:
     data = on_jax(N)
-    return {"a first fit, from the persistent cache": timed(lambda: rxp.fit_mm(*data).coef)}
+    slope = jax.jit(jax.grad(lambda X, y: fit_mm(X, y, **options).coef[1], argnums=1))
+    return {name: timed(lambda: slope(*data))}
+
+
+def compiled_gradient() -> dict[str, Any]:
+    return gradient("a first gradient inside `jit`")
+
+
+def gradient_of_callback() -> dict[str, Any]:
+    return gradient('the same with `engine="numpy"`', engine="numpy")
 
 
 KINDS = {
-    kind.__name__: kind for kind in (session, with_levels, gradient, under_jit, from_the_cache)
+    kind.__name__: kind
+    for kind in (
+        *(direct, under_xla, from_the_cache),
+        *(under_jit, without_search, compiled_gradient, gradient_of_callback),
+    )
 }
 
 
 def main() -> None:
     parser = arguments(__doc__)
-    parser.add_argument("--against", default=FIRST_RELEASE, help="a git revision")
+    parser.add_argument("--against", default=WITHOUT_ENGINES, help="a git revision")
     parser.add_argument("--measure", nargs=2, metavar=("KIND", "CACHE"), help="in this process")
     options = parser.parse_args()
     if options.measure:

@@ -37,6 +37,7 @@ class Timing(NamedTuple):
 
 def timed(estimator: Callable[..., Any], backend: str, X: Any, y: Any, **options: Any) -> Timing:
     """The first call warms up, or compiles. Fetching the results waits for the device."""
+    options |= {"engine": "xla"} if backend == "jax" else {}
     with double_precision(backend):
         data = from_host(X, backend), from_host(y, backend)
 

@@ -6,10 +6,11 @@ import os
 # One thread a process is fastest for these sizes, and the suite runs in parallel.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Compiling is most of the suite's time. XLA aborts on a flag that it does not know.
-if importlib.metadata.version("jaxlib").startswith("0.10."):
+if tuple(map(int, importlib.metadata.version("jaxlib").split(".")[:2])) <= (0, 10):
     os.environ.setdefault(
         "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
     )
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 
 import array_api_strict
 import cuda_emulator

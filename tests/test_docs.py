@@ -16,6 +16,7 @@ from robust_xp._backends.jax_versions import enable_x64
 from robust_xp._inference.goodness import Statistics
 from robust_xp._inference.hypotheses import TestResult
 from robust_xp._interface.draws import Bootstrap
+from robust_xp._interface.predictor import LinearPredictor
 from robust_xp._report.summary import Summary
 
 ROOT = Path(__file__).parent.parent
@@ -70,7 +71,9 @@ def public():
     return found
 
 
-RESULTS = {own.__name__: own for own in (Bootstrap, Statistics, Summary, TestResult)}
+RESULTS = {
+    own.__name__: own for own in (Bootstrap, LinearPredictor, Statistics, Summary, TestResult)
+}
 METHODS = {
     f"Fit.{name}": own
     for name, own in vars(rxp.Fit).items()

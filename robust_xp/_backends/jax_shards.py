@@ -97,10 +97,10 @@ def spread_replicates(storage: Storage, work: Callable[[Array], Any], replicates
     return tree_map(lambda a: lax.all_gather(a, axes, axis=1, tiled=True)[:, :total], work(mine))
 
 
-def _can_map_over(mesh: Any) -> bool:
-    """Not in JAX 0.12 once a vmap has taken all its axes, which nothing public tells."""
+def _can_map_over(mesh: Any, axes: tuple[str, ...] = ()) -> bool:
+    """Some versions of JAX keep back the axes that a vmap has taken, which nothing public tells."""
     try:
-        jax.shard_map(lambda: None, mesh=mesh, in_specs=(), out_specs=None)()
+        jax.shard_map(lambda: None, mesh=mesh, in_specs=(), out_specs=None, axis_names=set(axes))()
     except ValueError:
         return False
     return True
@@ -119,6 +119,11 @@ def under_vmap(storage: Storage, work: Callable[..., Any], *arrays: Any) -> Any:
         flags, axes = jax.tree.leaves(is_batched), None
         for array, flag in zip(jax.tree.leaves(arrays), flags, strict=True):
             axes = axes or (flag and jax.typeof(array).sharding.spec[0]) or None
+        if axes and not _can_map_over(mesh, mesh.axis_names):
+            raise NotImplementedError(
+                f"vmap over an explicitly sharded axis needs JAX 0.10 or later, and this is "
+                f"{jax.__version__}; upgrade it, or pass the problems as a batch, without vmap"
+            )
         in_axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(is_batched))
         each = jax.vmap(functools.partial(work, Storage()), in_axes)
         specs = jax.tree.map(lambda flag: PartitionSpec(*[axes] * flag), tuple(is_batched))

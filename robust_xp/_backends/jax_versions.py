@@ -10,6 +10,19 @@ from jax import lax
 
 from robust_xp._backends.trees import Array
 
+OLDEST = (0, 7)
+
+
+def refuse_old_version(version: str) -> None:
+    if tuple(map(int, version.split(".")[:2])) < OLDEST:
+        raise ImportError(
+            f"JAX arrays need JAX {'.'.join(map(str, OLDEST))} or later, and this is {version}; "
+            "upgrade it, or pass NumPy arrays"
+        )
+
+
+refuse_old_version(jax.__version__)
+
 QUICK_COMPILE = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,

@@ -12,7 +12,7 @@ import torch
 from robust_xp._backends import torch_derivatives
 from robust_xp._backends.base import State
 from robust_xp._backends.devices import DeviceBackend
-from robust_xp._backends.trees import Array, tree_map
+from robust_xp._backends.trees import Array, leaves, tree_map
 
 _CPU_CHUNK = 2**18
 _INTEGERS = {1: torch.uint8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
@@ -23,6 +23,14 @@ def _bound(value: float, like: Array) -> float:
     """`clamp` refuses a finite bound that the dtype cannot hold."""
     too_large = like.is_floating_point() and abs(value) > torch.finfo(like.dtype).max
     return math.copysign(math.inf, value) if too_large else value
+
+
+def _has_values(array: Array) -> bool:
+    try:
+        array.data_ptr()
+    except RuntimeError:
+        return False
+    return not array.is_meta
 
 
 class _Namespace:
@@ -98,6 +106,12 @@ class TorchBackend(DeviceBackend):
         for name, array in arrays.items():
             if array.layout != torch.strided:
                 raise TypeError(f"{name} is a sparse tensor; make it dense with {name}.to_dense()")
+            if not _has_values(array):
+                raise TypeError(
+                    f"{name} has no values that a fit could read, as under torch.func or on the "
+                    "meta device. Use a batch in place of vmap, and backward() with "
+                    "differentiable=True in place of grad"
+                )
         return arrays
 
     def default_float(self, like: Array) -> Any:
@@ -122,10 +136,10 @@ class TorchBackend(DeviceBackend):
         return block.detach().view(_INTEGERS[block.element_size()]).sum(dtype=torch.int64)
 
     def differentiates(self, tree: Any) -> bool:
-        return bool(torch_derivatives.tracked(tree))
+        return any(map(torch_derivatives.is_tracked, leaves(tree)))
 
     def constant(self, tree: State) -> State:
-        return tree_map(lambda a: a.detach() if getattr(a, "requires_grad", False) else a, tree)
+        return tree_map(lambda a: a.detach() if isinstance(a, torch.Tensor) else a, tree)
 
     def derived(
         self, solve: Callable[..., State], restate: Callable[..., State], plan: Any, *data: Any

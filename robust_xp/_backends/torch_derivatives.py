@@ -7,16 +7,19 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
+from torch.autograd import forward_ad
 
 from robust_xp._backends.base import Backend
 from robust_xp._backends.roots import inverse_jacobian
 from robust_xp._backends.trees import Array, leaves, tree_map
 
 
-def tracked(tree: Any) -> list[Array]:
-    """The leaves whose gradients autograd wants."""
-    wanted = torch.is_grad_enabled()
-    return [leaf for leaf in leaves(tree) if wanted and getattr(leaf, "requires_grad", False)]
+def is_tracked(array: Any) -> bool:
+    """Whether autograd wants a derivative by it, in either mode."""
+    if not isinstance(array, torch.Tensor):
+        return False
+    backward = array.requires_grad and torch.is_grad_enabled()
+    return backward or forward_ad.unpack_dual(array).tangent is not None
 
 
 def _floats(tree: Any) -> list[Array]:
@@ -67,6 +70,10 @@ class _Derived(torch.autograd.Function):
         with torch.enable_grad():
             inputs = _separate(ctx.saved_tensors)
             return None, None, *_pulled_back(ctx.restate(inputs), inputs, grads, keep)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Array) -> Any:
+        raise NotImplementedError("a fit has no forward-mode derivative in PyTorch; use backward()")
 
 
 def derived(bk: Backend, result: Any, restate: Callable[[Any], Any], data: Any) -> Any:

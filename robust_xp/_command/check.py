@@ -18,6 +18,7 @@ from robust_xp._interface.estimators import fit_m, fit_mm
 Put = Callable[[Any], Array]
 
 _SINGLE_TOLERANCE = 1e-3
+_fit_m, _fit_mm = (functools.partial(timing.on_own_library, own) for own in (fit_m, fit_mm))
 
 # Coefficients and scale from lmrob of R's robustbase 0.95, at the default constants of fit_mm.
 _LMROB = {
@@ -40,24 +41,24 @@ def _mm_on_classics(put: Put) -> list[Array]:
     batch = np.full((len(tables), max(map(len, tables)), tables[0].shape[1]), np.nan)
     for member, table in zip(batch, tables, strict=True):
         member[: len(table)] = table
-    fit = fit_mm(put(batch[..., 1:]), put(batch[..., 0]), missing="drop")
+    fit = _fit_mm(put(batch[..., 1:]), put(batch[..., 0]), missing="drop")
     return [fit.coef, fit.scale]
 
 
 def _m_on_stackloss(put: Put) -> list[Array]:
-    fit = fit_m(put(_table("stackloss")[:, 1:]), put(_table("stackloss")[:, 0]))
+    fit = _fit_m(put(_table("stackloss")[:, 1:]), put(_table("stackloss")[:, 0]))
     return [fit.coef, fit.stderr, fit.scale]
 
 
 def _mm_on_many_rows(put: Put) -> list[Array]:
     X, y = timing.simulated(100_000, 5)
-    fit = fit_mm(put(X), put(y), cov="cluster", groups=put(np.arange(len(y)) % 500))
+    fit = _fit_mm(put(X), put(y), cov="cluster", groups=put(np.arange(len(y)) % 500))
     return [fit.coef, fit.scale, fit.zvalues, fit.stats.rw2]
 
 
 def _bootstrap(put: Put) -> list[Array]:
     X, y = timing.simulated(200, 3)
-    draws = bootstrap(fit_mm(put(X), put(y)), replicates=200, progress=False)
+    draws = bootstrap(_fit_mm(put(X), put(y)), replicates=200, progress=False)
     return [draws.stderr, draws.conf_int()]
 
 

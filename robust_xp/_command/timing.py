@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from robust_xp._backends import Array, double_precision, to_host
+from robust_xp._backends import Array, backend_of, double_precision, to_host
 from robust_xp._backends.devices import Device
 from robust_xp._common.status import FitWarning
 from robust_xp._interface.bootstrapping import bootstrap
@@ -20,6 +20,11 @@ from robust_xp._interface.estimators import fit_mm
 _REPEATS = 3
 _AGREEMENT = 0.01
 """A few replicates may reach other optima on another device, which moves their spread a little."""
+
+
+def on_own_library(estimator: Callable[..., Any], X: Array, y: Array, **options: Any) -> Any:
+    """A direct call on JAX's CPU device would otherwise run on NumPy, and check nothing."""
+    return estimator(X, y, engine="xla" if backend_of(X).compiles else None, **options)
 
 
 def simulated(n: int, k: int) -> tuple[Any, Any]:
@@ -49,7 +54,7 @@ class Task:
         for _ in range(1 + _REPEATS):
             start = time.perf_counter()
             with warnings.catch_warnings(action="ignore", category=FitWarning):
-                found: Any = fit_mm(X, y, progress=False)
+                found: Any = on_own_library(fit_mm, X, y, progress=False)
                 if self.replicates:
                     found = bootstrap(found, replicates=self.replicates, progress=False)
             stderr = to_host(found.stderr)  # Waits for the device, so the clock covers its work.

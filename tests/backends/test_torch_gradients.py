@@ -10,6 +10,7 @@ from support import assert_close, assert_same_fit, contaminated, host
 import robust_xp as rxp
 
 torch = pytest.importorskip("torch")
+forward_ad = torch.autograd.forward_ad
 
 X, Y = contaminated(41, 2, leverage=4)
 W, FIRM = np.linspace(0.5, 2, 41), np.arange(41) % 14
@@ -139,11 +140,17 @@ def test_a_gradient_is_never_dropped_without_a_word():
     assert not rxp.fit_mm(x, y, differentiable=False).predict(x).requires_grad
 
 
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script.*")  # Forward mode itself calls that.
 def test_what_has_no_derivative_says_so():
     fitting = functools.partial(rxp.fit_mm, *leaves(X, Y), differentiable=True)
     draws = rxp.bootstrap(fitting(), replicates=10, method="fast")
     with pytest.raises(NotImplementedError, match="replicates have no derivative"):
         draws.stderr.sum().backward()
+    x, y = torch.tensor(X), torch.tensor(Y)
+    with pytest.raises(TypeError, match=r"as under torch\.func"):
+        torch.func.grad(lambda y: rxp.fit_mm(x, y, differentiable=True).scale)(y)
+    with forward_ad.dual_level(), pytest.raises(NotImplementedError, match="forward-mode"):
+        rxp.fit_mm(x, forward_ad.make_dual(y, y), differentiable=True)
     with pytest.raises(ValueError, match="absorbed effects has no derivative"):
         fitting(absorb=FIRM)
     with pytest.raises(ValueError, match="LTS fit has no useful derivative"):

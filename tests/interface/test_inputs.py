@@ -4,6 +4,7 @@ import dataclasses
 import pickle
 import subprocess
 import sys
+import types
 
 import jax.numpy as jnp
 import numpy as np
@@ -200,3 +201,25 @@ def test_importing_and_fitting_load_no_other_array_library():
     )
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert run.stdout.strip() == "set()"
+
+
+def test_a_library_that_cannot_work_is_named_with_what_it_lacks():
+    class Frozen:
+        """An array of a library that has no assignment."""
+
+        device = None
+
+        def __init__(self, values):
+            self.values, self.dtype = values, values.dtype
+
+        def __array_namespace__(self, api_version=None):
+            return library
+
+        def __gt__(self, other):
+            return self.values > other
+
+    library = types.SimpleNamespace(
+        __name__="frozen", float32=np.float32, any=np.any, eye=lambda n, **_: Frozen(np.eye(n))
+    )
+    with pytest.raises(TypeError, match=r"arrays of frozen cannot be fitted.* cannot assign"):
+        rxp.fit_m(Frozen(X), Frozen(Y))

@@ -105,7 +105,12 @@ def test_shard_map_with_its_default_settings():
 
 def test_vmap_over_an_explicitly_sharded_axis():
     (responses,) = placed(AxisType.Explicit, P("d"), RESPONSES)
-    stderr = jax.jit(jax.vmap(lambda y: huber(y).stderr))(responses)
+    mapped = jax.jit(jax.vmap(lambda y: huber(y).stderr))
+    if (0, 8) <= jax.__version_info__[:2] < (0, 10):
+        with pytest.raises(NotImplementedError, match=r"needs JAX 0\.10 or later"):
+            mapped(responses)
+        return
+    stderr = mapped(responses)
     assert_close(stderr, huber(RESPONSES).stderr)
     assert stderr.sharding.spec[0] == "d"
 
@@ -115,7 +120,7 @@ def test_gradients_over_such_an_axis_need_automatic_axes_as_any_gather_does():
     gradients = jax.vmap(jax.grad(lambda y: huber(y).coef[1]))
     way_round = jax.sharding.auto_axes(gradients, out_sharding=responses.sharding)
     assert jax.jit(way_round).trace(responses).out_info.shape == RESPONSES.shape
-    with pytest.raises(Exception, match="out sharding could not be resolved"):
+    with pytest.raises(Exception, match=r"out sharding could not be resolved|not found in mesh"):
         jax.jit(jax.vmap(lambda y: jax.numpy.asarray(X)[y.argsort()])).trace(responses)
 
 
