@@ -65,7 +65,8 @@ SLOW_ON_JAX = {"hard_inputs", "properties", "batches", "distant_values"}
 def pytest_collection_modifyitems(items):
     for item in items:
         file = item.path.stem.removeprefix("test_")
-        if file in SLOW_FILES or (file in SLOW_ON_JAX and "jax" in item.name):
+        on_jax = file in SLOW_ON_JAX and "jax" in item.name
+        if file in SLOW_FILES or on_jax or "torch" in f"{file} {item.name}":
             item.add_marker(pytest.mark.slow)
 
 

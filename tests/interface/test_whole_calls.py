@@ -81,8 +81,8 @@ class Call:
             table[name] = table[name].mask(np.isin(row, rng.choice(N - 40, 4)))
         return table.set_axis(INDEXES[self.index](N))
 
-    def fit(self, table, check=lambda function, *given, **options: function(*given, **options)):
-        options = {"method": self.method, "small_sample": self.small_sample}
+    def fit(self, table, check=lambda function, *given, **more: function(*given, **more), **more):
+        options = {"method": self.method, "small_sample": self.small_sample, **more}
         options |= {"loss": "huber"} if self.method == "m" else {}
         options |= {"cov": self.cov} if self.cov else {}
         options |= {"groups": list(self.groups)} if self.groups else {}
@@ -212,6 +212,21 @@ def test_a_member_is_its_single_fit(call):
     assert_same(values(fit, at), values(alone))
     assert fit.n_dropped[at] == alone.n_dropped
     assert set(kinds(alone)) <= set(kinds(fit))
+
+
+@given(calls())
+@examples(15)
+def test_a_fit_that_starts_from_itself_stays_there_and_so_does_its_predictor(call):
+    """With absorbed effects the start is only the slopes, which do not settle an MM fit."""
+    assume(call.method != "lts" and not (call.absorb and call.method == "mm"))
+    call, table = replace(call, by=False), call.table()
+    fit = call.fit(table)
+    again = call.fit(table, start=fit, **{"trials": 0} if call.method != "m" else {})
+    assert_same(values(again), values(fit))
+    assert kinds(again) == kinds(fit)
+    if not call.absorb and np.isfinite(fit.coef).all():
+        used, predicted = fit.robust_weights > 0, fit.predictor()(LIBRARIES[call.library](table))
+        assert_close(predicted[used], fit.fitted[used], 1e-8, atol=1e-8)
 
 
 @given(calls(), st.sampled_from(WEIGHTS))
