@@ -50,11 +50,16 @@ def _any_of_each(first: Array, second: Array) -> Array:
     return backend_of(first).xp.stack([_any(first), _any(second)])
 
 
-def _by_series(sort: Callable[..., Array], values: Array) -> Array:
-    """Only a flat array gets Thrust's radix sort."""
-    if values.size != values.shape[-1]:
-        return sort(values, axis=-1)
-    return sort(values.reshape(-1)).reshape(values.shape)
+@fused
+def _with_positive_nan(values: Array) -> Array:
+    """Before CuPy 14.3, the radix sort puts first a NaN whose sign bit is set, as CUDA's is."""
+    xp = backend_of(values).xp
+    return xp.where(xp.isnan(values), xp.nan, values)
+
+
+def _is_one_series(values: Array) -> bool:
+    """Then it is flattened, since only a flat array gets Thrust's radix sort."""
+    return values.size == values.shape[-1]
 
 
 class CupyBackend(DeviceBackend):
@@ -114,17 +119,31 @@ class CupyBackend(DeviceBackend):
     dot = _fused_method(Backend.dot)
     total = _fused_method(Backend.total)
     column_range = _fused_method(Backend.column_range)
-    select = _fused_method(Backend.select)
+    _select = _fused_method(Backend.select)
     pick = _fused_method(Backend.pick)
 
     def triangle_part(self, p: int, part: int) -> Array:
         return self.triangle(p, cupy.empty(0))[part]
 
     def sort(self, values: Array) -> Array:
-        return _by_series(cupy.sort, values)
+        if not _is_one_series(values):
+            return cupy.sort(values, axis=-1)
+        flat = values.reshape(-1)
+        flat = _with_positive_nan(flat) if flat.dtype.kind == "f" else flat.copy()
+        flat.sort()
+        return flat.reshape(values.shape)
 
     def argsort(self, values: Array) -> Array:
-        return _by_series(cupy.argsort, values)
+        if not _is_one_series(values):
+            return cupy.argsort(values, axis=-1)
+        flat = values.reshape(-1)
+        flat = _with_positive_nan(flat) if flat.dtype.kind == "f" else flat
+        return cupy.argsort(flat).reshape(values.shape)
+
+    def select(self, values: Array, ranks: Array, counts: Array | None = None) -> Array:
+        # Always fused, since only then do all its sorts come to the two methods above.
+        with self._fusing():
+            return self._select(values, ranks, counts)
 
     def matmul(self, left: Array, right: Array) -> Array:
         """One matrix by another in two dimensions: in three, older CuPy copies a transpose."""

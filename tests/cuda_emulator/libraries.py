@@ -167,13 +167,27 @@ def _series(name, dtype, at, shape):
     return values
 
 
+def _order(values):
+    """A stack is sorted by comparisons, with NaN last. A flat array is sorted by its bits.
+
+    So a NaN whose sign bit is set comes first. CuPy mends that in 14.3, but the emulator keeps it
+    for every version, so that the tests stand for the earlier ones too.
+    """
+    if values.ndim == 1 and values.dtype.kind == "f":
+        bits = np.where(values == 0, 0, values).view(f"u{values.itemsize}")  # -0 ties with 0.
+        sign = bits.dtype.type(1 << (8 * values.itemsize - 1))
+        values = np.where(bits & sign, ~bits, bits | sign)
+    return values.argsort(axis=-1, kind="stable")
+
+
 def _sort(dtype, at, _, shape, *__):
-    _series("sort", dtype, at, shape).sort(axis=-1)
+    values = _series("sort", dtype, at, shape)
+    values[...] = np.take_along_axis(values, _order(values), axis=-1)
 
 
 def _argsort(dtype, order, at, _, shape, *__):
     values = _series("argsort", dtype, at, shape)
-    _vector(order, values.size, np.int64)[:] = values.argsort(axis=-1, kind="stable").ravel()
+    _vector(order, values.size, np.int64)[:] = _order(values).ravel()
 
 
 def replace_sorts():
