@@ -80,7 +80,7 @@ def gpu():
         pytest.skip(SKIP_REASON)
     machine, free = cuda_emulator.machine, dict(cuda_emulator.machine.free)
     yield machine
-    machine.free, machine.backwards = free, False
+    machine.free, machine.backwards, machine.watched_from = free, False, None
 
 
 class Library:

@@ -7,12 +7,11 @@ import os
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import array_api_compat.cupy
 import cupy
 import cupyx
 import cupyx.scipy.special
 
-from robust_xp._backends import cupy_solve
+from robust_xp._backends import cupy_namespace, cupy_solve
 from robust_xp._backends.base import Backend, are_single_matrices, product_in_two_dimensions
 from robust_xp._backends.devices import DeviceBackend
 from robust_xp._backends.fusion import fused, fuser, lazy
@@ -51,22 +50,16 @@ def _any_of_each(first: Array, second: Array) -> Array:
 
 
 @fused
-def _with_positive_nan(values: Array) -> Array:
-    """Before CuPy 14.3, the radix sort puts first a NaN whose sign bit is set, as CUDA's is."""
-    xp = backend_of(values).xp
-    return xp.where(xp.isnan(values), xp.nan, values)
-
-
-def _is_one_series(values: Array) -> bool:
-    """Then it is flattened, since only a flat array gets Thrust's radix sort."""
-    return values.size == values.shape[-1]
+def _wrapping_sum(bits: Array) -> Array:
+    xp = backend_of(bits).xp
+    return xp.sum(xp.astype(bits, cupy.uint64))
 
 
 class CupyBackend(DeviceBackend):
     name = "cupy"
 
     def __init__(self) -> None:
-        super().__init__(array_api_compat.cupy)
+        super().__init__(cupy_namespace.namespace())
         tracer = Tracer(self)
         for kind in (lazy.Lazy, lazy.View, lazy.Buffer, *lazy.Buffer.__subclasses__()):
             register_type(kind, tracer)
@@ -111,7 +104,11 @@ class CupyBackend(DeviceBackend):
             return array.copy(order="C")
 
     def checksum(self, block: Array) -> Array:
-        return cupy.sum(block.view(f"u{block.itemsize}"), dtype=cupy.uint64)
+        bits = block.view(f"u{block.itemsize}")
+        if bits.dtype not in lazy.C_TYPES:
+            return cupy.sum(bits, dtype=cupy.uint64)
+        with self.working_on(block):
+            return _wrapping_sum(bits)
 
     def clip(self, values: Array, low: float, high: float) -> Array:
         return values.clip(low, high)
@@ -119,31 +116,11 @@ class CupyBackend(DeviceBackend):
     dot = _fused_method(Backend.dot)
     total = _fused_method(Backend.total)
     column_range = _fused_method(Backend.column_range)
-    _select = _fused_method(Backend.select)
+    select = _fused_method(Backend.select)
     pick = _fused_method(Backend.pick)
 
     def triangle_part(self, p: int, part: int) -> Array:
         return self.triangle(p, cupy.empty(0))[part]
-
-    def sort(self, values: Array) -> Array:
-        if not _is_one_series(values):
-            return cupy.sort(values, axis=-1)
-        flat = values.reshape(-1)
-        flat = _with_positive_nan(flat) if flat.dtype.kind == "f" else flat.copy()
-        flat.sort()
-        return flat.reshape(values.shape)
-
-    def argsort(self, values: Array) -> Array:
-        if not _is_one_series(values):
-            return cupy.argsort(values, axis=-1)
-        flat = values.reshape(-1)
-        flat = _with_positive_nan(flat) if flat.dtype.kind == "f" else flat
-        return cupy.argsort(flat).reshape(values.shape)
-
-    def select(self, values: Array, ranks: Array, counts: Array | None = None) -> Array:
-        # Always fused, since only then do all its sorts come to the two methods above.
-        with self._fusing():
-            return self._select(values, ranks, counts)
 
     def matmul(self, left: Array, right: Array) -> Array:
         """One matrix by another in two dimensions: in three, older CuPy copies a transpose."""

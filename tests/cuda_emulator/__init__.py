@@ -19,10 +19,10 @@ import shutil
 import sys
 
 from . import kernels, libraries, runtime
-from .kernels import compile_with_nvrtc
+from .kernels import compile_with_nvrtc, resources
 from .record import machine, recording
 
-__all__ = ["compile_with_nvrtc", "has_driver", "install", "machine", "obstacle", "recording"]
+__all__ = ["compile_with_nvrtc", "has_driver", "install", "machine", "obstacle", "recording", "resources"]
 
 
 def has_driver():

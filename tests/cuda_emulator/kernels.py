@@ -4,6 +4,8 @@ import ctypes
 import enum
 import functools
 import hashlib
+import io
+import itertools
 import math
 import os
 import re
@@ -22,6 +24,8 @@ _FLAGS = (
     *("-std=c++17", "-O1", "-w", "-fpermissive", "-fwrapv", "-mpopcnt", "-msse4.1", "-fPIC"),
     *("-shared", "-nostdlib", "-fno-exceptions", "-fvisibility-inlines-hidden", "-Wl,-Bsymbolic"),
 )
+_WARP, _SECTOR_BYTES = 32, 32
+"""So many threads read together, and memory serves them in pieces of that size."""
 _ITEM_SIZES = {"double": 8, "long": 8, "float": 4, "int": 4, "short": 2, "float16": 2}
 
 
@@ -87,33 +91,79 @@ def _array_arguments(source, name):
     return found
 
 
-def _kernel_of(source):
+def _loaded(text):
     import cupy
 
-    name = re.findall(r"__global__\s+void\s+(\w+)", source)[-1]
     includes = (f"-I{_HERE / 'include'}", f"-I{Path(cupy.__file__).parent / '_core' / 'include'}")
-    text = re.sub(r"extern\s+__shared__(.*?)\[\]", r"static\1[8192]", source)
-    text += f'\nextern "C" void entry(void** arguments) {{ call_kernel({name}, arguments); }}\n'
     _grid()
-    library = ctypes.CDLL(
+    return ctypes.CDLL(
         _built(f"// CuPy {cupy.__version__}\n{text}", *includes, "-include", "device.h")
     )
+
+
+def _kernel_of(source):
+    name = re.findall(r"__global__\s+void\s+(\w+)", source)[-1]
+    text = re.sub(r"extern\s+__shared__(.*?)\[\]", r"static\1[8192]", source)
+    text += f'\nextern "C" void entry(void** arguments) {{ call_kernel({name}, arguments); }}\n'
     arrays = _array_arguments(source, name)
-    return _Kernel(name, source, library.entry, _schedule(source), arrays)
+    return _Kernel(name, source, _loaded(text).entry, _schedule(source), arrays)
 
 
 def _distinct_items(shape, strides):
     return math.prod(length for length, stride in zip(shape, strides, strict=True) if stride)
 
 
-def _bytes_given(kernel, arguments):
-    size = vars(machine.thread).pop("raw_bytes", 0)
+class _Given(NamedTuple):
+    """An array among a kernel's arguments."""
+
+    item_size: int
+    shape: tuple
+    strides: tuple
+
+    @property
+    def size(self):
+        return self.item_size * _distinct_items(self.shape, self.strides)
+
+    @property
+    def longest(self):
+        return max(self.shape, default=1)
+
+
+def _arrays_given(kernel, arguments):
+    """By their places among the arguments."""
+    given = vars(machine.thread).pop("raw_arrays", {})
     for place, item_size, rank in kernel.arrays:
         # A CArray is a pointer, a size, a shape and strides.
         at = ctypes.c_size_t.from_address(arguments + 8 * place).value
         words = (ctypes.c_long * (2 + 2 * rank)).from_address(at)
-        size += item_size * _distinct_items(words[2 : 2 + rank], words[2 + rank :])
-    return size
+        given[place] = _Given(item_size, words[2 : 2 + rank], words[2 + rank :])
+    return given
+
+
+@functools.cache
+def _watched(source, name):
+    """A fused kernel that notes its addresses, and the argument that each access in it is to."""
+    access, count = r"\(\(([\w ]+)\*\)a(\d+)\)\[", itertools.count()
+    places = [1 + int(pointer) for _, pointer in re.findall(access, source)]
+    text = re.sub(access, lambda m: f"watch(({m[1]}*)a{m[2]}, {next(count)})[", source)
+    head = f"#define KERNEL {name}\n"
+    before, after = (_HERE / "watch.cpp").read_text().split("// The kernel stands here.")
+    return _loaded(head + before + text + after), places
+
+
+def _most_sectors(kernel, arguments, given, blocks, threads):
+    """Runs the first warp once more, which writes the same values again."""
+    long = {place for place, array in given.items() if array.longest >= machine.watched_from}
+    if not long or not kernel.name.startswith("fused_"):
+        return 0
+    library, places = _watched(kernel.source, kernel.name)
+    addresses = (ctypes.c_size_t * _WARP * len(places))()
+    library.first_warp(ctypes.c_void_p(arguments), blocks, threads, addresses)
+    return max(
+        len({at // _SECTOR_BYTES for at in warp if at})
+        for place, warp in zip(places, addresses, strict=True)
+        if place in long
+    )
 
 
 def _launch(function, *arguments):
@@ -121,13 +171,16 @@ def _launch(function, *arguments):
     assert {*other_blocks, *other_threads} == {1} and blocks > 0 and 0 < threads <= 1024
     kernel, parameters = _kernels[function], arguments[8]
     if machine.records:
-        size = _bytes_given(kernel, parameters)
-        machine.note("kernel", kernel.name, size, (blocks, threads), kernel.source)
+        given, grid = _arrays_given(kernel, parameters), (blocks, threads)
+        size = sum(array.size for array in given.values())
+        longest = max((array.longest for array in given.values()), default=0)
+        sectors = _most_sectors(kernel, parameters, given, *grid) if machine.watched_from else 0
+        machine.note("kernel", kernel.name, size, grid, kernel.source, longest, sectors)
     entry = ctypes.cast(kernel.entry, ctypes.c_void_p)
     _grid().run_grid(entry, parameters, kernel.schedule, blocks, threads, machine.backwards)
 
 
-def compile_with_nvrtc(source):
+def compile_with_nvrtc(source, log=None):
     """The machine code of a kernel for an A100, which takes no driver to make."""
     import cupy
     from cuda.pathfinder import find_nvidia_header_directory
@@ -136,7 +189,25 @@ def compile_with_nvrtc(source):
     bundled = (headers / "cupy" / "_cccl" / name for name in ("cub", "libcudacxx", "thrust"))
     folders = headers, *bundled, find_nvidia_header_directory("cudart")
     options = (*_options[source], "-ftz=true", *(f"-I{folder}" for folder in folders))
-    return cupy.cuda.compiler.compile_using_nvrtc(source, options, "80", cache_in_memory=True)[0]
+    options += ("--ptxas-options=-v",) * (log is not None)
+    return cupy.cuda.compiler.compile_using_nvrtc(
+        source, options, "80", log_stream=log, cache_in_memory=True
+    )[0]
+
+
+class Resources(NamedTuple):
+    registers: int  # Of a thread, which can have 255
+    spilled: int  # Bytes that it stores or loads for want of registers
+
+
+@functools.cache
+def resources(source):
+    """What a kernel takes on an A100, from the log of NVRTC's assembler."""
+    compile_with_nvrtc(source, log := io.StringIO())
+    spills = re.findall(r"(\d+) bytes spill", log.getvalue())
+    assert spills, log.getvalue()
+    registers = re.search(r"Used (\d+) registers", log.getvalue())[1]
+    return Resources(registers=int(registers), spilled=sum(map(int, spills)))
 
 
 def replace_driver():
@@ -163,11 +234,12 @@ def replace_compiler():
         """Its arrays reach the driver as bare pointers, so they are measured and checked here."""
 
         def __call__(self, grid, block, arguments, **options):
-            arrays = [a for a in arguments if isinstance(a, cupy.ndarray)]
-            assert all(a.device.id == machine.current for a in arrays), "on another device"
+            arrays = {j: a for j, a in enumerate(arguments) if isinstance(a, cupy.ndarray)}
+            assert all(a.device.id == machine.current for a in arrays.values()), "on another device"
             if machine.records:
-                sizes = (a.itemsize * _distinct_items(a.shape, a.strides) for a in arrays)
-                machine.thread.raw_bytes = sum(sizes)
+                machine.thread.raw_arrays = {
+                    j: _Given(a.itemsize, a.shape, a.strides) for j, a in arrays.items()
+                }
             return super().__call__(grid, block, arguments, **options)
 
     cupy.cuda.compiler._compile_module_with_cache = compile_module

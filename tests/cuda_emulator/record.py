@@ -15,6 +15,8 @@ class Event(NamedTuple):
     size: int = 0  # The bytes of each array that it is given, once
     shape: tuple = ()  # A kernel's blocks and threads; a product's batch, m, n and k; a sort's
     source: str = ""  # A kernel's CUDA C
+    longest: int = 0  # The longest axis of the arrays that a kernel is given
+    sectors: int = 0  # See `Machine.watched_from`
 
 
 @dataclass
@@ -24,6 +26,9 @@ class Machine:
     memory_queries: int = 0
     backwards: bool = False
     """Whether the threads of a block run from the last to the first, which may show a race."""
+    watched_from: int | None = None
+    """If set, a fused kernel's event tells how scattered its reads and writes are, in arrays with
+    an axis so long: the most sectors of 32 bytes that 32 neighbouring threads touch at once."""
     records: list = field(default_factory=list)
     thread: threading.local = field(default_factory=threading.local)
 

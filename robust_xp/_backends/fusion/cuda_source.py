@@ -5,10 +5,11 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from robust_xp._backends.fusion.grid import Shape
 from robust_xp._backends.fusion.lazy import (
     C_TYPES,
     INDEX,
@@ -16,7 +17,7 @@ from robust_xp._backends.fusion.lazy import (
     Index,
     Lazy,
     PartialSums,
-    Shape,
+    Stored,
     View,
 )
 
@@ -141,6 +142,15 @@ class Scope:
         return found
 
 
+class _Sweep(NamedTuple):
+    """One loop of all threads through the elements of a shape."""
+
+    shape: Shape
+    order: Shape  # The axes. Neighbouring threads differ in the last.
+    axis: int | None = None  # That of the sums, if any
+    parts: int = 0  # Of each sum
+
+
 class Launch:
     """The code that writes some buffers, and the arguments that it takes."""
 
@@ -154,36 +164,39 @@ class Launch:
         self._lengths: dict[int, str] = {}
         self._body = Scope(self)
         # Sums share their terms with each other, and with any array of their shape.
-        sums: dict[Any, list[Buffer]] = {}
+        sweeps: dict[_Sweep, list[Buffer]] = {}
         for buffer in written:
             if isinstance(buffer, PartialSums):
-                sums.setdefault((buffer.sources[0].shape, buffer.axis, buffer.parts), []).append(
-                    buffer
-                )
+                shape, order = buffer.sources[0].shape, buffer.thread_order
+                sweep = _Sweep(shape=shape, order=order, axis=buffer.axis, parts=buffer.parts)
+                sweeps.setdefault(sweep, []).append(buffer)
         for buffer in written:
-            if not isinstance(buffer, PartialSums):
-                key = next((key for key in sums if key[0] == buffer.shape), (buffer.shape, None, 0))
-                sums.setdefault(key, []).append(buffer)
-        for (shape, axis, parts), buffers in sums.items():
-            self._write(buffers, shape, axis, parts)
+            if isinstance(buffer, Stored):
+                own = _Sweep(shape=buffer.shape, order=buffer.thread_order)
+                alike = (s for s in sweeps if (s.shape, s.order) == (own.shape, own.order))
+                sweeps.setdefault(next(alike, own), []).append(buffer)
+        for sweep, buffers in sweeps.items():
+            self._write(buffers, sweep)
 
-    def _write(self, buffers: list[Buffer], shape: Shape, axis: int | None, parts: int) -> None:
+    def _write(self, buffers: list[Buffer], sweep: _Sweep) -> None:
         """A thread takes one element; or for sums, one part, whose terms are `parts` apart."""
-        grid = shape if axis is None else (*shape[:axis], parts, *shape[axis + 1 :])
+        shape, order, axis, parts = sweep
+        grid = tuple(parts if j == axis else shape[j] for j in order)
         self.threads = max(self.threads, math.prod(grid))
         outer = self._body.nested("thread", self._integer(math.prod(grid)), "threads")
-        inner, index = outer, (own := outer.unravelled(outer.counter, grid))
+        places = outer.unravelled(outer.counter, grid)
+        own = tuple(places[order.index(j)] for j in range(len(shape)))
+        inner, index = outer, own
         if axis is not None:
             inner = outer.nested(own[axis], self._integer(shape[axis]), self._integer(parts))
             index = (*own[:axis], inner.counter, *own[axis + 1 :])
         for buffer in buffers:
-            for j, source in enumerate(buffer.sources):
-                value = inner.value(source, index)
-                if isinstance(buffer, PartialSums):
-                    total = inner.accumulated(buffer.kind, value, buffer.dtype)
-                    outer.lines.append(f"{outer.place(buffer, (j, *own))} = {total};")
-                else:
-                    inner.lines.append(f"{inner.place(buffer, index)} = {value};")
+            value = inner.value(buffer.sources[0], index)
+            if isinstance(buffer, PartialSums):
+                total = inner.accumulated(buffer.kind, value, buffer.dtype)
+                outer.lines.append(f"{outer.place(buffer, own)} = {total};")
+            else:
+                inner.lines.append(f"{inner.place(buffer, index)} = {value};")
 
     def new_name(self) -> str:
         return f"v{next(self._counter)}"

@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-Shape = tuple[int, ...]
+from robust_xp._backends.fusion import grid
+from robust_xp._backends.fusion.grid import FAN_IN, MANY_ROWS, Shape
+
 Index = tuple[int | str, ...]
 """For each axis a number, or the name of a variable."""
 Element = Callable[[Any, Index], str]
@@ -22,20 +24,17 @@ C_TYPES = {
         "bool": "bool",
         "int32": "int",
         "int64": "long long",
+        "uint32": "unsigned",
         "uint64": "unsigned long long",
         "float32": "float",
         "float64": "double",
     }.items()
 }
 
-FAN_IN = 64
-"""A thread adds up so many terms at most. Longer sums take a launch for each power of this."""
 _MOST_TRIPS = 512
 """Turns of nested loops that one element may take, for about the time of a launch."""
 _IDLE_WORK = 2**18
 """So many turns in all leave a GPU idle, and are worth repeating to save a launch."""
-_MOST_THREADS_TO_SPARE, _FEWEST_PARTS = 2**20, 16
-"""Sums of more terms in all have threads enough, and split only so that reads are contiguous."""
 
 
 class Lazy:
@@ -52,6 +51,8 @@ class Lazy:
         self.trips: int = max([source.trips for source in sources], default=1)
         """The turns of loops that an element takes."""
         self.copy: Buffer | None = None
+        self.dense_axis: int | None = _inherited_dense_axis(shape, sources)
+        """Counted from the end, the axis along which the many rows behind it lie side by side."""
 
     if TYPE_CHECKING:  # The other operators are added below, from a table.
 
@@ -79,6 +80,13 @@ class Lazy:
         return elementwise("pow({0}, {1})", self, power)
 
 
+def _inherited_dense_axis(shape: Shape, sources: Sequence[Lazy]) -> int | None:
+    """That of the largest source. Counting from the end makes it hold under broadcasting."""
+    known = [source for source in sources if source.dense_axis is not None]
+    axis = max(known, key=lambda source: source.size).dense_axis if known else None
+    return axis if axis is not None and -axis <= len(shape) and shape[axis] > 1 else None
+
+
 class View(Lazy):
     """Another arrangement of one source."""
 
@@ -88,8 +96,13 @@ class View(Lazy):
         shape: Shape,
         origin: Callable[[Any, Index], Index],
         of_real: Callable[[Any], Any],
+        axes: Sequence[int | None],
     ) -> None:
+        """`axes` tells for each axis of the source which of ours it becomes, if any."""
         super().__init__(shape, source.dtype, None, (source,))
+        self.axes = axes
+        dense = None if source.dense_axis is None else axes[source.dense_axis]
+        self.dense_axis = None if dense is None or shape[dense] == 1 else dense - len(shape)
         self.origin = origin
         """The source's index for one of ours."""
         self.of_real = of_real
@@ -102,21 +115,51 @@ class Buffer(Lazy):
     def __init__(self, shape: Shape, dtype: Any, stage: int, sources: Sequence[Lazy] = ()) -> None:
         super().__init__(shape, dtype, None, sources)
         self.stage, self.trips = stage, 1
-        self.strides: Shape = tuple(math.prod(shape[j + 1 :]) for j in range(len(shape)))
+        self.lay_out(grid.strides_for(shape, tuple(range(self.ndim))))
+
+    def lay_out(self, strides: Shape) -> None:
+        self.strides = strides
+        many = max(self.shape, default=0) > MANY_ROWS
+        self.dense_axis = grid.densest_axis(self.shape, strides) if many else None
 
 
 class Stored(Buffer):
-    """Its one source, as a launch writes it."""
+    """Its one source, as a launch writes it: in the layout of what it is made from."""
+
+    def __init__(self, source: Lazy) -> None:
+        super().__init__(source.shape, source.dtype, source.stage + 1, (source,))
+        self.thread_order = _thread_order(source)
+        self.lay_out(grid.strides_for(self.shape, self.thread_order))
 
 
 class PartialSums(Buffer):
-    """Sources of one shape, on its first axis, each reduced along `axis` to a few parts."""
+    """Its one source, reduced along `axis` to a few parts."""
 
-    def __init__(self, sources: Sequence[Lazy], kind: str, axis: int, parts: int) -> None:
-        shape, stage = sources[0].shape, max(source.stage for source in sources)
-        shape = (len(sources), *shape[:axis], parts, *shape[axis + 1 :])
-        super().__init__(shape, sources[0].dtype, stage + 1, sources)
+    def __init__(self, source: Lazy, kind: str, axis: int, parts: int) -> None:
+        shape = _replaced(source.shape, axis, parts)
+        super().__init__(shape, source.dtype, source.stage + 1, (source,))
         self.kind, self.axis, self.parts = kind, axis, parts
+        self.thread_order = order = _thread_order(source)
+        if _crosses_rows(source, axis):
+            # The next launch gives each row one thread.
+            order = (axis, *[j for j in order if j != axis])
+        self.lay_out(grid.strides_for(shape, order))
+        if source.dense_axis is not None:
+            self.dense_axis = grid.densest_axis(shape, self.strides)
+
+
+def _thread_order(array: Lazy) -> Shape:
+    """The axes in the order in which threads take them. Neighbours differ in the last."""
+    matters = max(array.shape, default=0) > MANY_ROWS or isinstance(array, PartialSums)
+    return grid.ending_with(array.dense_axis if matters else None, array.ndim)
+
+
+def _crosses_rows(array: Lazy, axis: int) -> bool:
+    """Whether a thread for each sum along `axis` would read a row apart from its neighbour."""
+    axis = axis % array.ndim - array.ndim
+    if axis != array.dense_axis or array.ndim < 2 or axis < -2:
+        return False
+    return array.shape[-1 if axis == -2 else -2] > MANY_ROWS
 
 
 class Routine(Buffer):
@@ -136,9 +179,10 @@ def in_memory(array: Lazy) -> Lazy:
     if is_in_memory(array):
         return array
     if isinstance(array, View) and array.size == array.sources[0].size:
-        return View(in_memory(array.sources[0]), array.shape, array.origin, array.of_real)
+        source = in_memory(array.sources[0])
+        return View(source, array.shape, array.origin, array.of_real, array.axes)
     if array.copy is None:
-        array.copy = Stored(array.shape, array.dtype, array.stage + 1, (array,))
+        array.copy = Stored(array)
     return array.copy
 
 
@@ -244,9 +288,8 @@ def _indexed(array: Lazy, key: tuple[Any, ...]) -> Lazy:
     def origin(scope: Any, index: Index) -> Index:
         return tuple([at if j is None else scope.shifted(index[j], at, by) for j, at, by in axes])
 
-    return View(
-        array, tuple(shape), origin, operator.itemgetter((*key, ...) if at == len(key) else key)
-    )
+    of_real = operator.itemgetter((*key, ...) if at == len(key) else key)
+    return View(array, tuple(shape), origin, of_real, [j for j, _, _ in axes])
 
 
 def permuted(array: Lazy, axes: Shape) -> Lazy:
@@ -257,6 +300,7 @@ def permuted(array: Lazy, axes: Shape) -> Lazy:
         shape,
         lambda _, index: tuple([index[j] for j in places]),
         lambda a: a.transpose(axes),
+        places,
     )
 
 
@@ -277,7 +321,10 @@ def reshaped(array: Lazy, shape: Shape) -> Lazy:
         kept = (i for i, n in zip(index, shape, strict=True) if n != 1)
         return tuple([0 if n == 1 else next(kept) for n in array.shape])
 
-    return View(array, shape, origin, lambda a: a.reshape(shape))
+    # An axis becomes the one that moves with it: that with as many elements after it.
+    after = {math.prod(shape[j + 1 :]): j for j, n in enumerate(shape) if n != 1}
+    axes = [after.get(math.prod(array.shape[j + 1 :])) for j in range(array.ndim)]
+    return View(array, shape, origin, lambda a: a.reshape(shape), axes)
 
 
 def diagonal(array: Lazy) -> Lazy:
@@ -286,6 +333,7 @@ def diagonal(array: Lazy) -> Lazy:
         array.shape[:-1],
         lambda _, index: (*index, index[-1]),
         lambda a: a.diagonal(0, -2, -1),
+        [*range(array.ndim - 2), None, None],
     )
 
 
@@ -332,11 +380,15 @@ def gathered(array: Lazy, places: Lazy, axis: int, *, along: bool) -> Lazy:
 # Reductions
 
 
-def partial_sums(arrays: Sequence[Lazy], kind: str, axis: int) -> Lazy:
-    """The first step of reducing several arrays of one shape, along an axis that is long."""
-    arrays = [in_memory(array) if array.trips > FAN_IN else array for array in arrays]
-    fewest = FAN_IN if arrays[0].size <= _MOST_THREADS_TO_SPARE else _FEWEST_PARTS
-    return PartialSums(arrays, kind, axis, max(-(-arrays[0].shape[axis] // FAN_IN), fewest))
+def _partial_sums(array: Lazy, kind: str, axis: int) -> Lazy:
+    """The first step of a reduction that several threads share."""
+    length, of_parts = array.shape[axis], isinstance(array, PartialSums)
+    array = in_memory(array) if array.trips > FAN_IN else array
+    if _crosses_rows(array, axis):
+        parts = grid.parts_of_row(length)
+    else:
+        parts = grid.parts_of_sum(length, max(array.size // length, 1), of_parts=of_parts)
+    return PartialSums(array, kind, axis, parts)
 
 
 def reduced(array: Lazy, kind: str, axis: int) -> Lazy:
@@ -344,8 +396,8 @@ def reduced(array: Lazy, kind: str, axis: int) -> Lazy:
     length = array.shape[axis]
     if length == 1:
         return array
-    if length > FAN_IN:
-        return reduced(partial_sums([array], kind, axis)[0], kind, axis)
+    if length > FAN_IN or (array.size and _crosses_rows(array, axis)):
+        return reduced(_partial_sums(array, kind, axis), kind, axis)
     if length * array.trips > _MOST_TRIPS:
         array = in_memory(array)
 
@@ -363,23 +415,21 @@ def reduced(array: Lazy, kind: str, axis: int) -> Lazy:
 
 _LONGEST_INLINE = 32
 """A product with a longer inner axis is the library's, unless it is a sum over very many rows."""
-_STREAMED_FROM_ROWS, _MOST_STREAMED = 50_000, 64
-"""From so many rows it pays to read them once, with a sum for each entry in every thread."""
+_SUMMED_FROM_ROWS, _MOST_SUMMED_VECTORS = 50_000, 2
+"""So long a product of so few vectors has too few entries for the library to share out well."""
 
 
 def matmul(left: Lazy, right: Lazy) -> Lazy:
     (rows, inner), columns = left.shape[-2:], right.shape[-1]
     batch = broadcast_shape(left.shape[:-2], right.shape[:-2])
-    if inner <= _LONGEST_INLINE:
-        if inner * max(left.trips, right.trips) > _MOST_TRIPS:
-            left, right = (in_memory(a) if a.trips > 1 else a for a in (left, right))
-        return reduced(left[..., None] * right[..., None, :, :], "sum", len(batch) + 1)[..., 0, :]
-    if inner < _STREAMED_FROM_ROWS or rows > 2 or not 0 < rows * columns <= _MOST_STREAMED:
+    # The library's threads share what they read, so it has no need to read a row apart.
+    short = inner <= _LONGEST_INLINE and not (_crosses_rows(left, -1) or _crosses_rows(right, -2))
+    long = inner >= _SUMMED_FROM_ROWS and 0 < rows <= _MOST_SUMMED_VECTORS and columns > 0
+    if not short and not long:
         return Routine("matmul", (*batch, rows, columns), common_type((left, right)), (left, right))
-    terms = [
-        left[..., i : i + 1, :] * right[..., None, :, j]
-        for i in range(rows)
-        for j in range(columns)
-    ]
-    sums = reduced(partial_sums(terms, "sum", len(batch) + 1), "sum", len(batch) + 2)
-    return reshaped(permuted(sums, (*range(1, sums.ndim), 0)), (*batch, rows, columns))
+    if short and inner * max(left.trips, right.trips) > _MOST_TRIPS:
+        left, right = (in_memory(a) if a.trips > 1 else a for a in (left, right))
+    if long and columns > _MOST_SUMMED_VECTORS:
+        # Each column has its own threads, since a sum for each would not fit in one's registers.
+        left = in_memory(left)
+    return reduced(left[..., None] * right[..., None, :, :], "sum", len(batch) + 1)[..., 0, :]

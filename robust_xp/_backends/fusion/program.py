@@ -10,10 +10,10 @@ import numpy as np
 
 from robust_xp._backends.fusion import carried, lazy
 from robust_xp._backends.fusion.cuda_source import Kernel, Launch
+from robust_xp._backends.fusion.grid import THREADS, Shape
 from robust_xp._backends.fusion.lazy import Buffer, Lazy, Routine, Stored, View
 from robust_xp._backends.fusion.tracer import NotFusable
 
-THREADS = 128
 _MOST_BLOCKS = 2**14
 """Many times what any GPU runs at once. Each thread strides on through the rest."""
 _PROGRAMS_KEPT = 2048
@@ -120,10 +120,18 @@ def _schedule(arguments: Sequence[Any], results: Sequence[Lazy], needed: set[int
     return steps
 
 
-def _argument(shape: lazy.Shape, dtype: Any, strides: lazy.Shape) -> Buffer:
+def _argument(shape: Shape, dtype: Any, strides: Shape) -> Buffer:
     argument = Buffer(shape, dtype, 0)
-    argument.strides = tuple(step // dtype.itemsize for step in strides)
+    argument.lay_out(tuple(step // dtype.itemsize for step in strides))
     return argument
+
+
+def _allocated(buffer: Buffer) -> Any:
+    array = cupy.ndarray(buffer.shape, buffer.dtype)
+    if buffer.dense_axis is None:
+        return array
+    strides = tuple(step * buffer.dtype.itemsize for step in buffer.strides)
+    return cupy.ndarray(buffer.shape, buffer.dtype, array.data, strides)
 
 
 class Program:
@@ -161,7 +169,7 @@ class Program:
                 result = getattr(backend, work.name)(*given, *work.settings)
                 values[id(work)] = result if result.flags.c_contiguous else result.copy(order="C")
             else:
-                values |= {id(buffer): cupy.ndarray(buffer.shape, buffer.dtype) for buffer in made}
+                values |= {id(buffer): _allocated(buffer) for buffer in made}
                 if work.threads:
                     arrays = [values[id(buffer)] for buffer in used]
                     spare = [_NULL] * (self._pointers - len(arrays))

@@ -11,6 +11,7 @@ import numpy as np
 from robust_xp._backends.base import Backend
 from robust_xp._backends.fusion import lazy
 from robust_xp._backends.fusion.cuda_source import GREATER, LESSER
+from robust_xp._backends.fusion.grid import MANY_ROWS
 from robust_xp._backends.fusion.lazy import BOOL, INDEX, Lazy, Routine, elementwise
 from robust_xp._backends.trees import leaves
 
@@ -20,7 +21,8 @@ _AS_IN_C = "cos exp expm1 floor log log1p sin sinh sqrt tanh"
 def _reduce(kind: str, array: Lazy, axis: Any = None, keepdims: bool = False) -> Lazy:
     named = range(array.ndim) if axis is None else axis if isinstance(axis, tuple) else (axis,)
     axes = sorted(j % array.ndim for j in named)
-    for j in reversed(axes):
+    # The rows go first, which leaves least for the other axes.
+    for j in sorted(reversed(axes), key=lambda j: array.shape[j] <= MANY_ROWS):
         array = lazy.reduced(array, kind, j)
     return (
         array
