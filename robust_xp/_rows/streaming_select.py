@@ -47,11 +47,30 @@ def _join(a: _Census, b: _Census) -> _Census:
     return _Census(a.masses + b.masses, a.values + b.values, a.counts + b.counts)
 
 
+def _one_series(block: Any, kernel: Callable[..., Any], place: tuple[int, ...]) -> tuple[Any, Any]:
+    values, counts = kernel(block)
+    if counts is not None:
+        counts = backend_of(counts).xp.broadcast_to(counts, values.shape)[(*place, ...)]
+    return values[(*place, ...)], counts
+
+
 def select_in_passes(
     reduce: Callable[..., Any], n: int, kernel: Callable[..., Any], ranks: Array
 ) -> Array:
-    """`Backend.select` for a single series."""
+    """`Backend.select`, with ranks for each series. Each series takes its own passes."""
+    wanted = to_host(ranks)
+    found = [
+        _select(
+            reduce, n, functools.partial(_one_series, kernel=kernel, place=at), wanted[at].tolist()
+        )
+        for at in np.ndindex(wanted.shape[:-1])
+    ]
+    return backend_of(ranks).asarray(np.reshape(found, ranks.shape), ranks, ranks.dtype)
 
+
+def _select(
+    reduce: Callable[..., Any], n: int, kernel: Callable[..., Any], wanted: list[float]
+) -> list[float]:
     @functools.cache
     def census(low: float, high: float, stride: int) -> tuple[Any, Any, Any]:
         count = functools.partial(_count_block, kernel=kernel, low=low, high=high, stride=stride)
@@ -87,7 +106,5 @@ def select_in_passes(
                 low, high = float(values[first]), float(values[last])
                 rows = inside * (last - first + 1) / len(values)
 
-    wanted = to_host(ranks).ravel().tolist()
     # Neighbouring ranks aim at one bracket, and so share their passes.
-    found = [select(rank, wanted[0] if abs(rank - wanted[0]) <= 1 else rank) for rank in wanted]
-    return backend_of(ranks).asarray(np.reshape(found, ranks.shape), ranks, ranks.dtype)
+    return [select(rank, wanted[0] if abs(rank - wanted[0]) <= 1 else rank) for rank in wanted]

@@ -77,6 +77,14 @@ def test_streamed_order_statistics_are_exact(monkeypatch, kind, counted):
     assert (found == values[order][np.searchsorted(np.cumsum(counts[order]), ranks)]).all()
 
 
+def test_streamed_order_statistics_keep_their_series_apart():
+    values, stretch = np.arange(1.0, 101)[None], np.array([1.0, 10.0])[:, None]
+    source = ArrayRows(Rows(values[..., None], values), streams=True)
+    ranks = np.array([[[2.0, 100.0], [3.0, 200.0]]])
+    found = source.select(lambda b: (b.rows.y[:, None] * stretch, np.full((1, 1, 100), 2.0)), ranks)
+    assert found.tolist() == [[[1, 50], [20, 1000]]]
+
+
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_a_memory_map_gives_the_same_fit(tmp_path, estimator):
     regressors, y = contaminated(100_000)
