@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from robust_xp._backends.base import Backend
+from robust_xp._backends.registry import double_precision
 from robust_xp._backends.trees import Array
 
 Kept = TypeVar("Kept")
@@ -19,6 +20,7 @@ _BYTES_PER_ELEMENT = 8 * 128
 """Room for 128 temporaries of float64. The refitting bootstrap holds about 60 at once."""
 _FEWEST_ELEMENTS, _MOST_ELEMENTS = 2**14, 2**26
 _MOST_SINGLE_ROWS = 2**18
+_BOTH_PRECISIONS, _SINGLE_ONLY = ("float64", "float32"), ("float32",)
 
 _kept: ContextVar[dict[Any, Any] | None] = ContextVar("kept_for_this_call", default=None)
 
@@ -120,12 +122,20 @@ class Device:
     label: str
     put: Callable[[Any], Array]
     """Copies a NumPy array to the device."""
-    precisions: tuple[str, ...] = ("float64", "float32")
+    precisions: tuple[str, ...] = _BOTH_PRECISIONS
     driver: str = ""
 
     @property
     def is_accelerator(self) -> bool:
         return self.label != "cpu"
+
+    def full_precision(self) -> contextlib.AbstractContextManager[Any]:
+        """A context with 64 bits if the device has them. In JAX they widen the indices too."""
+        if "float64" in self.precisions:
+            return double_precision(self.library)
+        if self.library == "jax":  # The user may have switched them on.
+            return importlib.import_module("jax").enable_x64(False)
+        return contextlib.nullcontext()
 
 
 def _no_gpu(library: Any, reason: object) -> str:
@@ -143,7 +153,10 @@ def _jax_devices(jax: Any) -> Iterator[Device | str]:
     accelerators = [device for device in jax.local_devices() if device.platform != "cpu"]
     for device in accelerators:
         label = f"{device.platform}:{device.id} {device.device_kind}"
-        yield Device("jax", label, functools.partial(jax.device_put, device=device))
+        put = functools.partial(jax.device_put, device=device)
+        # A TPU has no float64 of its own, and refuses some operations on an emulated one.
+        precisions = _SINGLE_ONLY if device.platform == "tpu" else _BOTH_PRECISIONS
+        yield Device("jax", label, put, precisions=precisions)
     # Further CPU devices are the same processor, and each would compile anew.
     cpu = jax.local_devices(backend="cpu")[0]
     yield Device("jax", "cpu", functools.partial(jax.device_put, device=cpu))
@@ -176,7 +189,7 @@ def _torch_devices(torch: Any) -> Iterator[Device | str]:
     elif torch.version.cuda:
         yield _no_gpu(torch, f"it was built for CUDA {torch.version.cuda}")
     if torch.backends.mps.is_available():
-        yield Device("torch", "mps", functools.partial(torch.tensor, device="mps"), ("float32",))
+        yield Device("torch", "mps", functools.partial(torch.tensor, device="mps"), _SINGLE_ONLY)
 
 
 _FINDERS = {

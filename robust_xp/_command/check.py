@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from robust_xp import datasets
-from robust_xp._backends import Array, backend_of, devices, double_precision, to_host
+from robust_xp._backends import Array, backend_of, devices, to_host
 from robust_xp._backends.devices import Device
 from robust_xp._command import timing
 from robust_xp._interface.bootstrapping import bootstrap
@@ -131,7 +131,7 @@ def _check(
             continue
         where = f"{device.library} on {device.label}, {dtype}, {case.title}"
         try:
-            with double_precision(device.library):
+            with device.full_precision():
                 trial = _try(case, device, dtype, expected(case))
         except Exception as error:  # A broken install can raise anything; the rest must still run.
             cells.append("error")

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from robust_xp._backends import Array, double_precision, to_host
+from robust_xp._backends import Array, to_host
 from robust_xp._backends.devices import Device
 from robust_xp._common.status import FitWarning
 from robust_xp._interface.bootstrapping import bootstrap
@@ -87,7 +87,7 @@ def report(devices: list[Device]) -> list[str]:
         for task, (_, reference, expected) in on_host.items():
             where = f"{device.library} on {device.label}, timing {task.title}"
             try:
-                with double_precision(device.library):
+                with device.full_precision():
                     first, again, stderr = task.timed(device.put, dtype)
             except Exception as error:  # A broken install can raise anything.
                 failures.append(failure_from(where, error))

@@ -3,6 +3,7 @@
 import re
 import sys
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -145,3 +146,26 @@ def test_a_library_that_cannot_load_says_why(run, monkeypatch, tmp_path):
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.delitem(sys.modules, "cupy", raising=False)
     assert "cupy: installed, but could not start (libcudart.so.12: not found)" in run("cupy")[1]
+
+
+@pytest.mark.parametrize(("platform", "wide"), [("tpu", False), ("gpu", True)])
+@pytest.mark.parametrize("users_setting", [False, True])
+def test_a_tpu_gets_32_bits_only(run, monkeypatch, platform, wide, users_setting):
+    import jax
+
+    mock = SimpleNamespace(platform=platform, id=0, device_kind="Mock")
+    cpu, seen = jax.local_devices(backend="cpu"), set()
+
+    def put(values, device):
+        if device is mock:
+            seen.add((values.dtype.name, jax.dtypes.canonicalize_dtype(int).name))
+        return values  # So NumPy does the fits.
+
+    monkeypatch.setattr(jax, "local_devices", lambda backend=None: cpu if backend else [mock])
+    monkeypatch.setattr(jax, "device_put", put)
+    with jax.enable_x64(users_setting):
+        status, output = run("jax", tasks=[replace(timing.TASKS[0], rows=200)])
+    assert status == 0, output
+    assert seen == (
+        {("float64", "int64"), ("float32", "int64")} if wide else {("float32", "int32")}
+    )
