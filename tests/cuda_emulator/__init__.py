@@ -22,7 +22,15 @@ from . import kernels, libraries, runtime
 from .kernels import compile_with_nvrtc, resources
 from .record import machine, recording
 
-__all__ = ["compile_with_nvrtc", "has_driver", "install", "machine", "obstacle", "recording", "resources"]
+__all__ = [
+    "compile_with_nvrtc",
+    "has_driver",
+    "install",
+    "machine",
+    "obstacle",
+    "recording",
+    "resources",
+]
 
 
 def has_driver():

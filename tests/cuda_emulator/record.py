@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 GIB = 2**30
 LAUNCHES = ("kernel", "product", "factor", "sort", "copy", "fill")
+_GATHERS = ("fused_picked", "fused_select")
 
 
 class Event(NamedTuple):
@@ -47,6 +48,10 @@ machine = Machine()
 class Record(list):
     def of(self, *kinds):
         return [event for event in self if event.kind in kinds]
+
+    def passes(self, rows):
+        """The kernels that are given so many rows, but for those that pick out a few."""
+        return [e for e in self.of("kernel") if e.longest >= rows and e.name not in _GATHERS]
 
     @property
     def launches(self):

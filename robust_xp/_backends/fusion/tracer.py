@@ -22,7 +22,7 @@ def _reduce(kind: str, array: Lazy, axis: Any = None, keepdims: bool = False) ->
     named = range(array.ndim) if axis is None else axis if isinstance(axis, tuple) else (axis,)
     axes = sorted(j % array.ndim for j in named)
     # The rows go first, which leaves least for the other axes.
-    for j in sorted(reversed(axes), key=lambda j: array.shape[j] <= MANY_ROWS):
+    for j in sorted(axes, key=lambda j: (array.shape[j] <= MANY_ROWS, -j)):
         array = lazy.reduced(array, kind, j)
     return (
         array
