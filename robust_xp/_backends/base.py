@@ -111,6 +111,10 @@ class Backend:
         """A result as the user gets it: read-only, where the library has that."""
         return array
 
+    def handed_over(self, array: Array) -> Array:
+        """A result that leaves `working_on`. If it is lazy, it takes its device along."""
+        return array
+
     def checksum(self, block: Array) -> Array:
         """A sum over the bit patterns of the values."""
         raise NotImplementedError

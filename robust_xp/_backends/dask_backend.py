@@ -3,6 +3,7 @@
 The kernels never see them. They run on the blocks, through `DaskRows`.
 """
 
+import contextlib
 import functools
 import math
 from typing import Any
@@ -15,15 +16,16 @@ from dask.array.utils import meta_from_array
 
 from robust_xp._backends import host
 from robust_xp._backends.base import Backend
+from robust_xp._backends.dask_devices import (
+    at_home,
+    block_prototype,
+    found_home,
+    is_on_gpu,
+    with_home,
+)
 from robust_xp._backends.placement import Storage
 from robust_xp._backends.registry import backend_of, to_host
 from robust_xp._backends.trees import Array
-
-
-def block_prototype(array: Array) -> Array:
-    """An empty array of the kind that the blocks are."""
-    meta = meta_from_array(array)
-    return np.asarray(meta) if isinstance(meta, np.ndarray) else meta
 
 
 def shuffles_in(collection: Any) -> frozenset[str]:
@@ -37,6 +39,30 @@ def _block_lengths(array: Array) -> list[Any]:
     return [dask.delayed(len)(block) for block in blocks]
 
 
+def _counted(arrays: dict[str, Array]) -> dict[str, Array]:
+    """Count the rows of blocks that come from a data frame, for all arrays in one pass."""
+    unknown = {name: a for name, a in arrays.items() if a.ndim and math.isnan(a.shape[0])}
+    (lengths,) = dask.compute({name: _block_lengths(a) for name, a in unknown.items()})
+    known = {
+        name: da.Array(
+            a.dask, a.name, (tuple(lengths[name]), *a.chunks[1:]), meta=meta_from_array(a)
+        )
+        for name, a in unknown.items()
+    }
+    known = arrays | known
+    return {
+        name: a.copy().compute_chunk_sizes() if math.isnan(a.size) else a
+        for name, a in known.items()
+    }
+
+
+def _with_host_blocks(array: Array) -> Array:
+    array = at_home(array)
+    if not is_on_gpu(array._meta):
+        return array
+    return array.map_blocks(to_host, meta=np.empty((0,) * array.ndim, array.dtype))
+
+
 class DaskBackend(Backend):
     name = "dask"
 
@@ -47,39 +73,50 @@ class DaskBackend(Backend):
         return None
 
     def to_host(self, array: Array) -> Any:
-        return to_host(array.compute())
+        return to_host(_with_host_blocks(array).compute())
+
+    def working_on(self, like: Array) -> contextlib.AbstractContextManager[Any]:
+        inner = block_prototype(like)
+        return backend_of(inner).working_on(inner) if is_on_gpu(inner) else super().working_on(like)
 
     def asarray(self, values: Any, like: Array, dtype: Any = None) -> Array:
-        inner = block_prototype(like)
-        return da.from_array(backend_of(inner).asarray(values, inner, dtype), name=False)
+        """`values` may be lazy already, and `like` may be an array of the kind of the blocks."""
+        inner = block_prototype(like) if isinstance(like, da.Array) else like
+        if not isinstance(values, da.Array):
+            with backend_of(inner).working_on(inner):
+                values = da.from_array(backend_of(inner).asarray(values, inner, dtype), name=False)
+        values = with_home(values, inner)
+        return values if dtype is None else values.astype(dtype)
+
+    def handed_over(self, array: Array) -> Array:
+        return at_home(array)
+
+    def maybe(self, flags: Array, *_: Any, **__: Any) -> bool:
+        return self.seen(flags)
+
+    def seen(self, flags: Array) -> bool:
+        return bool(self.to_host(self.xp.any(flags)))
 
     def prototype(self, array: Array, single: bool) -> Array:
         inner = block_prototype(array)
         return backend_of(inner).prototype(inner, single)
 
     def constant_column(self, level: Array, y: Array) -> Array:
-        return da.ones_like(y, dtype=level.dtype)[:, None] * level
+        return with_home(da.ones_like(y, dtype=level.dtype), level)[:, None] * level
 
     def with_known_shapes(self, arrays: dict[str, Array]) -> dict[str, Array]:
-        """Count the rows of blocks that come from a data frame, for all arrays in one pass."""
+        """Also with all blocks on one GPU, if any are on a GPU."""
         if len({shuffles_in(array) for array in arrays.values()} - {frozenset()}) > 1:
             raise ValueError(
                 "the arrays come from different shuffles of a Dask frame, so their rows may not "
                 "belong together; pass the frame's own columns, or call persist() on it first"
             )
-        unknown = {name: a for name, a in arrays.items() if a.ndim and math.isnan(a.shape[0])}
-        (lengths,) = dask.compute({name: _block_lengths(a) for name, a in unknown.items()})
-        known = {
-            name: da.Array(
-                a.dask, a.name, (tuple(lengths[name]), *a.chunks[1:]), meta=meta_from_array(a)
-            )
-            for name, a in unknown.items()
-        }
-        known = arrays | known
-        return {
-            name: a.copy().compute_chunk_sizes() if math.isnan(a.size) else a
-            for name, a in known.items()
-        }
+        arrays = _counted(arrays)
+        on_gpu = [array for array in arrays.values() if is_on_gpu(array._meta)]
+        if not on_gpu:
+            return arrays
+        home = found_home(on_gpu[0])
+        return {name: with_home(array, home) for name, array in arrays.items()}
 
     def storage(self, X: Array, y: Array, rank: int) -> Storage:
         if rank:
@@ -92,7 +129,7 @@ class DaskBackend(Backend):
     def cluster_codes(self, groups: Any, like: Array, drop: bool = False) -> tuple[Array, int]:
         if not isinstance(groups, da.Array):
             return super().cluster_codes(groups, like, drop)
-        groups = self.with_known_shapes({"groups": groups})["groups"]
+        groups = _with_host_blocks(_counted({"groups": groups})["groups"])
         blocks = dask.compute(*map(dask.delayed(host.distinct_labels), groups.to_delayed().ravel()))
         distinct = host.distinct_labels(np.concatenate([labels for labels, _ in blocks]))[0]
         if not drop and any(missing for _, missing in blocks):
@@ -100,4 +137,5 @@ class DaskBackend(Backend):
                 "groups has a missing label; give every row a cluster, or leave it out"
             )
         codes = functools.partial(host.positions_among, distinct)
-        return groups.map_blocks(codes, meta=np.empty(0, np.int64)), len(distinct)
+        lazy_codes = groups.map_blocks(codes, meta=np.empty(0, np.int64))
+        return self.asarray(lazy_codes, like), len(distinct)

@@ -52,7 +52,9 @@ def beside(fit: Result, name: str, value: Any) -> Array:
         return bk.asarray(array, like, like.dtype)
     if bk is NUMPY and own.is_traced(array):
         return array  # To a JAX transformation, a NumPy fit is a constant.
-    if own is bk or own.name == "dask":
+    if own.name == "dask":
+        return own.asarray(array, like, like.dtype)
+    if own is bk:
         return array if array.dtype == like.dtype else own.xp.astype(array, like.dtype)
     raise TypeError(f"{name} is a {own.name} array but the fit holds {bk.name} arrays; convert it")
 

@@ -5,9 +5,11 @@ from robust_xp._rows.arguments import number_kind
 from robust_xp._rows.source import Rows
 
 
-def _settled(total: Array) -> Array:
+def _settled(total: Array, like: Array) -> Array:
     """A lazy total would be computed anew in every pass."""
-    return to_host(total) if backend_of(total).name == "dask" else total
+    if backend_of(total).name != "dask":
+        return total
+    return backend_of(like).asarray(to_host(total), like)
 
 
 def normalised(data: Rows, like: Array, drop: bool) -> Rows:
@@ -24,8 +26,9 @@ def normalised(data: Rows, like: Array, drop: bool) -> Rows:
     if drop and data.X.shape[-1] and number_kind(data.X) != "whole":
         # By a row's extremes, which take no memory of the size of X.
         used = used & xp.isfinite(xp.max(data.X, axis=-1)) & xp.isfinite(xp.min(data.X, axis=-1))
-    rows = _settled(xp.sum(xp.astype(used & (weights > 0), weights.dtype), axis=-1, keepdims=True))
+    present = xp.astype(used & (weights > 0), weights.dtype)
+    rows = _settled(xp.sum(present, axis=-1, keepdims=True), like)
     # Divided first, so that the sum of huge weights does not overflow.
-    mean = _settled(xp.sum(xp.where(used, weights / rows, 0.0), axis=-1, keepdims=True))
+    mean = _settled(xp.sum(xp.where(used, weights / rows, 0.0), axis=-1, keepdims=True), like)
     unit = backend_of(mean).xp.where(mean > 0, mean, 1.0)
     return data._replace(counts=xp.astype(weights / unit, like.dtype))

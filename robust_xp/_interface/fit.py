@@ -53,7 +53,8 @@ def _on_device(
     @functools.wraps(method)
     def wrapped(self: Fit, /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Value:
         with self._result.on_device():
-            return method(self, *args, **kwargs)
+            value = method(self, *args, **kwargs)
+            return backend_of(value).handed_over(value) if is_array(value) else value
 
     return wrapped
 

@@ -11,7 +11,7 @@ import numpy as np
 from dask.callbacks import Callback
 
 from robust_xp._backends import Array, backend_of, host, to_host
-from robust_xp._backends.dask_backend import block_prototype
+from robust_xp._backends.dask_devices import at_home, block_prototype, brought_home, with_home
 from robust_xp._backends.trees import add, leaves, tree_map
 from robust_xp._common.progress import count_pass, showing, tick
 from robust_xp._rows.source import ArrayRows, Combine, Kernel, Rows, RowSource
@@ -29,8 +29,11 @@ class _Sealed:
         """The `_marks` of the partitions that a result is from, by their first rows."""
 
 
-def _sealed(value: Any) -> Any:
-    return dask.delayed(_Sealed(value), name=f"sealed-{uuid.uuid4().hex}", traverse=False)
+class _Work(_Sealed):
+    def __init__(self, function: Any, home: Array) -> None:
+        super().__init__(function)
+        self.home = home
+        """An empty block. Wherever Dask sends the function, it is on the device of its arrays."""
 
 
 def _changed(start: int) -> ValueError:
@@ -51,19 +54,21 @@ def _marks(rows: Rows) -> list[tuple[int, int]]:
     ]
 
 
-def _on_partition(work: _Sealed, start: int, length: int, marked: bool, *blocks: Any) -> _Sealed:
+def _on_partition(work: _Work, start: int, length: int, marked: bool, *blocks: Any) -> _Sealed:
     rows = Rows(*(host.plain_array(b) if host.is_masked(b) else b for b in blocks))
     if any(block.shape[1] != length for block in leaves(rows)):
         raise _changed(start)
+    rows = brought_home(work.home, rows)
     with backend_of(rows.y).working_on(rows.y), showing(False, ""):
         value = work.value(ArrayRows(rows, streams=True, offset=start))
         return _Sealed(value, {start: _marks(rows)} if marked else None)
 
 
-def _combined(combine: _Sealed, *results: _Sealed) -> _Sealed:
+def _combined(combine: _Work, *results: _Sealed) -> _Sealed:
     marks = {start: marks for result in results for start, marks in result.marks.items()}
-    with np.errstate(all="ignore"):
-        return _Sealed(functools.reduce(combine.value, (r.value for r in results)), marks)
+    values = (brought_home(combine.home, result.value) for result in results)
+    with backend_of(combine.home).working_on(combine.home):
+        return _Sealed(functools.reduce(combine.value, values), marks)
 
 
 def _opened(result: _Sealed) -> Any:
@@ -83,10 +88,10 @@ class DaskRows(RowSource):
         self.n, self.weighted = rows.y.shape[-1], rows.weights is not None
         self._rows, self.counted = rows, rows.counts is not None
         self._marks: dict[int, Any] = {}
-        lengths = rows.X.chunks[1]
+        self._home, lengths = block_prototype(rows.y), rows.X.chunks[1]
 
         def aligned(array: Array) -> Array:
-            return array.rechunk(((1,), lengths, *((size,) for size in array.shape[2:])))
+            return at_home(array.rechunk(((1,), lengths, *((size,) for size in array.shape[2:]))))
 
         # Not optimised one by one, which would give X and y each their own read of a common source.
         blocks = [
@@ -100,6 +105,10 @@ class DaskRows(RowSource):
             if stop > start
         ]
 
+    def _sealed(self, function: Any) -> Any:
+        work = _Work(function, self._home)
+        return dask.delayed(work, name=f"sealed-{uuid.uuid4().hex}", traverse=False)
+
     def _task(self, work: Any, partition: _Partition, marked: bool = True) -> Any:
         start, stop, blocks = partition
         return dask.delayed(_on_partition)(work, start, stop - start, marked, *blocks)
@@ -107,7 +116,7 @@ class DaskRows(RowSource):
     def _compute(self, tasks: list[Any], combine: Combine) -> Any:
         """One pass. Results are joined in a fixed tree, so the sum does not depend on timing."""
         count_pass()
-        join = _sealed(combine)
+        join = self._sealed(combine)
         while len(tasks) > 1:
             starts = range(0, len(tasks), _FAN_IN)
             tasks = [dask.delayed(_combined)(join, *tasks[i : i + _FAN_IN]) for i in starts]
@@ -118,10 +127,10 @@ class DaskRows(RowSource):
             for (now, leeway), (before, _) in zip(marks, first, strict=True):
                 if min((now - before) % 2**64, (before - now) % 2**64) > leeway:
                     raise _changed(start)
-        return result.value
+        return brought_home(self._home, result.value)
 
     def reduce(self, kernel: Kernel, combine: Combine = add, *, min_rows: int = 0) -> Any:
-        work = _sealed(lambda rows: rows.reduce(kernel, combine, min_rows=min_rows))
+        work = self._sealed(lambda rows: rows.reduce(kernel, combine, min_rows=min_rows))
         return self._compute([self._task(work, part) for part in self._partitions], combine)
 
     def map(self, kernel: Kernel) -> Array:
@@ -129,13 +138,15 @@ class DaskRows(RowSource):
 
         def one_row(array: Array) -> Array:
             like = block_prototype(array)
-            return backend_of(like).full((1, 1, *array.shape[2:]), 0, like)
+            with backend_of(like).working_on(like):
+                return backend_of(like).full((1, 1, *array.shape[2:]), 0, like)
 
         def work(rows: ArrayRows) -> Array:
             return rows.map(kernel)
 
-        meta = _on_partition(_Sealed(work), 0, 1, False, *tree_map(one_row, self._rows)).value
-        sealed = _sealed(work)
+        blocks = tree_map(one_row, self._rows)
+        meta = _on_partition(_Work(work, self._home), 0, 1, False, *blocks).value
+        sealed = self._sealed(work)
         parts = [
             da.from_delayed(
                 dask.delayed(_opened)(self._task(sealed, part, marked=False)),
@@ -144,7 +155,7 @@ class DaskRows(RowSource):
             )
             for part in self._partitions
         ]
-        return da.concatenate(parts, axis=-1)
+        return with_home(da.concatenate(parts, axis=-1), self._home)
 
     def gather(self, kernel: Kernel) -> Array:
         return self.reduce(kernel, lambda a, b: backend_of(a).xp.concat([a, b], axis=-1))
@@ -165,6 +176,6 @@ class DaskRows(RowSource):
             first, last = np.searchsorted(positions, (part.start, part.stop))
             if last > first:
                 work = functools.partial(fetch, wanted=positions[first:last] - part.start)
-                tasks.append(self._task(_sealed(work), part))
+                tasks.append(self._task(self._sealed(work), part))
         back = backend_of(index).asarray(np.argsort(order)[None, :], index)
         return tree_map(lambda a: backend_of(a).pick(a, back), self._compute(tasks, join))

@@ -50,7 +50,8 @@ def choose_points(fit: Fit, labels: int) -> Points:
         raise ValueError("a plot shows one fit, not a batch; fit that response or group by itself")
     if not isinstance(labels, int | np.integer) or labels < 0:
         raise ValueError(f"labels is the number of rows to name, 0 or more, not {labels!r}")
-    standardised, fitted = to_host(per_row.standardised(fit._result)), to_host(fit.fitted)
+    with fit._result.on_device():
+        standardised, fitted = to_host(per_row.standardised(fit._result)), to_host(fit.fitted)
     rows = np.flatnonzero(~np.isnan(standardised) & np.isfinite(fitted))
     if not len(rows):
         raise ValueError("this fit is invalid, so there is nothing to plot")
