@@ -119,6 +119,10 @@ class Backend:
         """A sum over the bit patterns of the values."""
         raise NotImplementedError
 
+    def checksums_at_once(self, X: Array, rows: int) -> Array | None:
+        """The `checksum` of each block of so many rows of (B, n, k), where that saves launches."""
+        return None
+
     def prototype(self, array: Array, single: bool) -> Array:
         """A small array in the working precision, on the device where `array` is computed."""
         with self.working_on(array):

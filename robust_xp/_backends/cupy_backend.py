@@ -15,6 +15,7 @@ from robust_xp._backends import cupy_namespace, cupy_solve
 from robust_xp._backends.base import Backend, are_single_matrices, product_in_two_dimensions
 from robust_xp._backends.devices import DeviceBackend
 from robust_xp._backends.fusion import fused, fuser, lazy
+from robust_xp._backends.fusion.grid import MANY_ROWS
 from robust_xp._backends.fusion.program import run_fused
 from robust_xp._backends.fusion.tracer import Tracer
 from robust_xp._backends.rare import Rare
@@ -50,9 +51,13 @@ def _any_of_each(first: Array, second: Array) -> Array:
 
 
 @fused
-def _wrapping_sum(bits: Array) -> Array:
+def _wrapping_sum(bits: Array, *axes: Any) -> Array:
+    """Along each of `axes` in turn."""
     xp = backend_of(bits).xp
-    return xp.sum(xp.astype(bits, cupy.uint64))
+    sums = xp.astype(bits, cupy.uint64)
+    for axis in axes:
+        sums = xp.sum(sums, axis=axis)
+    return sums
 
 
 class CupyBackend(DeviceBackend):
@@ -105,10 +110,22 @@ class CupyBackend(DeviceBackend):
 
     def checksum(self, block: Array) -> Array:
         bits = block.view(f"u{block.itemsize}")
-        if bits.dtype not in lazy.C_TYPES:
+        if max(bits.shape) <= MANY_ROWS or bits.dtype not in lazy.C_TYPES:
             return cupy.sum(bits, dtype=cupy.uint64)
         with self.working_on(block):
-            return _wrapping_sum(bits)
+            return _wrapping_sum(bits, None)
+
+    def checksums_at_once(self, X: Array, rows: int) -> Array | None:
+        (members, n, k), bits = X.shape, X.view(f"u{X.itemsize}")
+        if bits.dtype not in lazy.C_TYPES:
+            return None  # Unless it is fused, widening them would copy X.
+        whole = n // rows * rows
+        with self.working_on(X):
+            blocks, along = bits[:, :whole].reshape(members, n // rows, rows, k), 2
+            if abs(X.strides[1]) < abs(X.strides[2]):  # Threads follow the last axis.
+                blocks, along = blocks.swapaxes(2, 3), 3
+            rest = [self.checksum(X[:, whole:])[None]] if whole < n else []
+            return cupy.concatenate([_wrapping_sum(blocks, along, 2, 0), *rest])
 
     def clip(self, values: Array, low: float, high: float) -> Array:
         return values.clip(low, high)

@@ -237,6 +237,8 @@ def fingerprint(data: Rows, storage: Storage) -> int | None:
     arrays = leaves(rows) if storage.streams else [rows.X]
     # The same blocks every time, whatever memory is free: stored fits hold the result.
     size = max(2**18 // (rows.X.shape[0] * max(rows.X.shape[-1], 1)), 1)
+    if not storage.streams and (sums := bk.checksums_at_once(rows.X, size)) is not None:
+        return hash(tuple(to_host(sums).tolist()))
 
     def checksums(start: int) -> list[Array]:
         tick()

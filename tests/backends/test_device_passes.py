@@ -83,6 +83,18 @@ def test_reductions_outside_fused_functions_are_spread_too():
     assert_suits_a_gpu(record)
 
 
+@pytest.mark.parametrize(("dtype", "order"), [("f8", "C"), ("f4", "F")])
+@pytest.mark.parametrize("rows", [5000, 7000, 2 * ROWS])
+def test_the_checksums_of_all_blocks_take_a_few_launches(dtype, order, rows):
+    X = (100 * contaminated(ROWS, 3)[0]).astype(dtype, order=order)[None]
+    given, bits = on_gpu(X[0])[None], X.view(f"u{X.itemsize}")
+    with recording() as record:
+        found = backend_of(given).checksums_at_once(given, rows)
+    expected = [bits[:, at : at + rows].sum(dtype="u8") for at in range(0, ROWS, rows)]
+    assert found.tolist() == expected
+    assert record.launches <= 8
+
+
 def test_a_stride_and_a_spill_would_be_seen():
     def two_layouts(X, turned):
         return X + backend_of(X).transposed(turned)
