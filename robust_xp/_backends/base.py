@@ -114,9 +114,17 @@ class Backend:
         """A result as the user gets it: read-only, where the library has that."""
         return array
 
+    def handed_over(self, array: Array) -> Array:
+        """A result that leaves `working_on`. If it is lazy, it takes its device along."""
+        return array
+
     def checksum(self, block: Array) -> Array:
         """A sum over the bit patterns of the values."""
         raise NotImplementedError
+
+    def checksums_at_once(self, X: Array, rows: int) -> Array | None:
+        """The `checksum` of each block of so many rows of (B, n, k), where that saves launches."""
+        return None
 
     def prototype(self, array: Array, single: bool) -> Array:
         """A small array in the working precision, on the device where `array` is computed."""

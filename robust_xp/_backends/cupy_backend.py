@@ -7,15 +7,15 @@ import os
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import array_api_compat.cupy
 import cupy
 import cupyx
 import cupyx.scipy.special
 
-from robust_xp._backends import cupy_solve
+from robust_xp._backends import cupy_namespace, cupy_solve
 from robust_xp._backends.base import Backend, are_single_matrices, product_in_two_dimensions
 from robust_xp._backends.devices import DeviceBackend
 from robust_xp._backends.fusion import fused, fuser, lazy
+from robust_xp._backends.fusion.grid import MANY_ROWS
 from robust_xp._backends.fusion.program import run_fused
 from robust_xp._backends.fusion.tracer import Tracer
 from robust_xp._backends.registry import backend_of, register_type
@@ -49,18 +49,21 @@ def _any_of_each(first: Array, second: Array) -> Array:
     return backend_of(first).xp.stack([_any(first), _any(second)])
 
 
-def _by_series(sort: Callable[..., Array], values: Array) -> Array:
-    """Only a flat array gets Thrust's radix sort."""
-    if values.size != values.shape[-1]:
-        return sort(values, axis=-1)
-    return sort(values.reshape(-1)).reshape(values.shape)
+@fused
+def _wrapping_sum(bits: Array, *axes: Any) -> Array:
+    """Along each of `axes` in turn."""
+    xp = backend_of(bits).xp
+    sums = xp.astype(bits, cupy.uint64)
+    for axis in axes:
+        sums = xp.sum(sums, axis=axis)
+    return sums
 
 
 class CupyBackend(DeviceBackend):
     name = "cupy"
 
     def __init__(self) -> None:
-        super().__init__(array_api_compat.cupy)
+        super().__init__(cupy_namespace.namespace())
         tracer = Tracer(self)
         for kind in (lazy.Lazy, lazy.View, lazy.Buffer, *lazy.Buffer.__subclasses__()):
             register_type(kind, tracer)
@@ -105,7 +108,23 @@ class CupyBackend(DeviceBackend):
             return array.copy(order="C")
 
     def checksum(self, block: Array) -> Array:
-        return cupy.sum(block.view(f"u{block.itemsize}"), dtype=cupy.uint64)
+        bits = block.view(f"u{block.itemsize}")
+        if max(bits.shape) <= MANY_ROWS or bits.dtype not in lazy.C_TYPES:
+            return cupy.sum(bits, dtype=cupy.uint64)
+        with self.working_on(block):
+            return _wrapping_sum(bits, None)
+
+    def checksums_at_once(self, X: Array, rows: int) -> Array | None:
+        (members, n, k), bits = X.shape, X.view(f"u{X.itemsize}")
+        if bits.dtype not in lazy.C_TYPES:
+            return None  # Unless it is fused, widening them would copy X.
+        whole = n // rows * rows
+        with self.working_on(X):
+            blocks, along = bits[:, :whole].reshape(members, n // rows, rows, k), 2
+            if abs(X.strides[1]) < abs(X.strides[2]):  # Threads follow the last axis.
+                blocks, along = blocks.swapaxes(2, 3), 3
+            rest = [self.checksum(X[:, whole:])[None]] if whole < n else []
+            return cupy.concatenate([_wrapping_sum(blocks, along, 2, 0), *rest])
 
     def clip(self, values: Array, low: float, high: float) -> Array:
         return values.clip(low, high)
@@ -118,12 +137,6 @@ class CupyBackend(DeviceBackend):
 
     def triangle_part(self, p: int, part: int) -> Array:
         return self.triangle(p, cupy.empty(0))[part]
-
-    def sort(self, values: Array) -> Array:
-        return _by_series(cupy.sort, values)
-
-    def argsort(self, values: Array) -> Array:
-        return _by_series(cupy.argsort, values)
 
     def matmul(self, left: Array, right: Array) -> Array:
         """One matrix by another in two dimensions: in three, older CuPy copies a transpose."""

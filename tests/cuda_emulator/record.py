@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 GIB = 2**30
 LAUNCHES = ("kernel", "product", "factor", "sort", "copy", "fill")
+_GATHERS = ("fused_picked", "fused_select")
 
 
 class Event(NamedTuple):
@@ -15,6 +16,8 @@ class Event(NamedTuple):
     size: int = 0  # The bytes of each array that it is given, once
     shape: tuple = ()  # A kernel's blocks and threads; a product's batch, m, n and k; a sort's
     source: str = ""  # A kernel's CUDA C
+    longest: int = 0  # The longest axis of the arrays that a kernel is given
+    sectors: int = 0  # See `Machine.watched_from`
 
 
 @dataclass
@@ -24,6 +27,9 @@ class Machine:
     memory_queries: int = 0
     backwards: bool = False
     """Whether the threads of a block run from the last to the first, which may show a race."""
+    watched_from: int | None = None
+    """If set, a fused kernel's event tells how scattered its reads and writes are, in arrays with
+    an axis so long: the most sectors of 32 bytes that 32 neighbouring threads touch at once."""
     records: list = field(default_factory=list)
     thread: threading.local = field(default_factory=threading.local)
 
@@ -42,6 +48,10 @@ machine = Machine()
 class Record(list):
     def of(self, *kinds):
         return [event for event in self if event.kind in kinds]
+
+    def passes(self, rows):
+        """The kernels that are given so many rows, but for those that pick out a few."""
+        return [e for e in self.of("kernel") if e.longest >= rows and e.name not in _GATHERS]
 
     @property
     def launches(self):
