@@ -19,6 +19,7 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
+import robust_xp as rxp
 from robust_xp import _backends
 from robust_xp._backends import jax_versions
 
@@ -59,6 +60,7 @@ LIBRARIES += [pytest.param("cupy", marks=_without_cupy)]
 
 SLOW_FILES = {"jax", "jax_direct", "sharding", "device_costs", "device_memory", "device_waits"}
 SLOW_ON_JAX = {"hard_inputs", "properties", "batches", "distant_values"}
+SLOW_ON_JAX |= {"unequal_variance", "absorbed_fits", "cautions", "few_treated"}
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -106,7 +108,8 @@ class Library:
         for name in ("weights", "freq_weights", "case_weights"):
             if name in options:
                 options[name] = self.asarray(options[name])
-        if self.name == "jax":  # A direct call would else run on NumPy.
+        # A direct call would else run on NumPy. All of an S fit's program is in that of MM.
+        if self.name == "jax" and estimator is not rxp.fit_s:
             options.setdefault("engine", "xla")
         return estimator(self.asarray(X), self.asarray(y), **options)
 

@@ -33,8 +33,15 @@ def _has_values(array: Array) -> bool:
     return not array.is_meta
 
 
+def _with_positive_nan(values: Array) -> Array:
+    """A GPU's radix sort may put first a NaN whose sign bit is set, as CUDA's is."""
+    if values.is_cpu or not values.is_floating_point():
+        return values
+    return torch.where(torch.isnan(values), math.nan, values)
+
+
 class _Namespace:
-    """array-api-compat's, except where it would upload a Python number, and so wait for a GPU."""
+    """array-api-compat's, except where on a GPU it would upload a number, or sort NaN first."""
 
     def __init__(self) -> None:
         vars(self).update(
@@ -42,6 +49,14 @@ class _Namespace:
             for name, value in vars(array_api_compat.torch).items()
             if not hasattr(self, name)
         )
+
+    @staticmethod
+    def sort(values: Array, **options: Any) -> Array:
+        return array_api_compat.torch.sort(_with_positive_nan(values), **options)
+
+    @staticmethod
+    def argsort(values: Array, **options: Any) -> Array:
+        return array_api_compat.torch.argsort(_with_positive_nan(values), **options)
 
     @staticmethod
     def maximum(values: Array, other: Array | float) -> Array:

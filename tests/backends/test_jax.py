@@ -18,6 +18,11 @@ X, Y = contaminated(41, 2, leverage=4)
 W = np.linspace(0.5, 2, 41)
 
 
+def through_callback(estimator, **options):
+    """XLA still computes the derivative, and the fit itself need not be compiled once more."""
+    return lambda X, y, **more: estimator(X, y, engine="numpy", **options, **more)
+
+
 def outputs(estimator, X, y, w):
     fit = estimator(X, y, weights=w, tol=1e-13)
     xp = fit.coef.__array_namespace__()
@@ -46,14 +51,14 @@ def jacobian_of(estimator, mode):
     ("estimator", "mode"),
     [
         (rxp.fit_mm, jax.jacrev),
-        (rxp.fit_s, jax.jacfwd),
-        (rxp.fit_smdm, jax.jacrev),
         (rxp.fit_m, jax.jacrev),
+        (through_callback(rxp.fit_s), jax.jacfwd),
+        (through_callback(rxp.fit_smdm), jax.jacrev),
         (
-            functools.partial(rxp.fit_m, loss="huber", scale="madmed", hmat=True, cov="type3"),
+            through_callback(rxp.fit_m, loss="huber", scale="madmed", hmat=True, cov="type3"),
             jax.jacfwd,
         ),
-        (functools.partial(rxp.fit_m, loss="welsch", scale="huber", cov="hac"), jax.jacrev),
+        (through_callback(rxp.fit_m, loss="welsch", scale="huber", cov="hac"), jax.jacrev),
     ],
 )
 def test_derivatives_match_finite_differences(estimator, mode):
@@ -87,11 +92,11 @@ def test_exact_fits_aliased_columns_and_unused_rows_have_finite_gradients(estima
 @pytest.mark.parametrize("name", ["weights", "case_weights", "freq_weights"])
 def test_a_weight_of_zero_has_the_derivative_from_above(name):
     def outputs(name, w):
-        fit = rxp.fit_m(X, Y, loss="cauchy", scale=1.0, cov="sandwich", **{name: w})
+        fit = rxp.fit_m(X, Y, loss="cauchy", scale=1.0, cov="sandwich", engine="numpy", **{name: w})
         return fit.coef, fit.stderr
 
     w, row = 1.0 * (np.arange(41) != 9), 1.0 * (np.arange(41) == 9)
-    coef, stderr = jax.jvp(functools.partial(outputs, name), (w,), (row,))[1]
+    coef, stderr = jax.jit(lambda w: jax.jvp(functools.partial(outputs, name), (w,), (row,))[1])(w)
     # Counts must be whole, but at a fixed scale they move the coefficients as case weights do.
     up, at = (outputs(name.replace("freq", "case"), w + h * row) for h in (1e-7, 0))
     assert abs(up[0] - at[0]).max() > 1e-9
@@ -102,7 +107,7 @@ def test_a_weight_of_zero_has_the_derivative_from_above(name):
 
 def test_the_bootstrap_refuses_a_derivative_only_if_it_is_used():
     def study(y):
-        fit = rxp.fit_m(X, y, loss="huber", scale=2.0)
+        fit = rxp.fit_m(X, y, loss="huber", scale=2.0, engine="numpy")
         return fit.coef[1], rxp.bootstrap(fit, replicates=10, method="fast").stderr[1]
 
     for transform in (jax.grad, jax.jacfwd, lambda f: jax.jit(jax.jacfwd(f))):
@@ -208,7 +213,7 @@ def lowered_for_cuda(trials):
         return jax.grad(loss, (0, 1))(X, y), draws.cov
 
     with enable_x64(False):
-        traced = jax.jit(program).trace(jnp.asarray(X), jnp.asarray(Y))
+        traced = jax.jit(program).trace(X.astype(np.float32), Y.astype(np.float32))
         return traced.lower(lowering_platforms=("cuda",)).as_text()
 
 
