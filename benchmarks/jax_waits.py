@@ -26,7 +26,7 @@ from .harness import (
 )
 
 N, K = 1000, 10
-REPEATS = 5
+REPEATS = 3
 WITHOUT_ENGINES = "a6e2280"
 """The last release in which XLA ran every fit, and an MM fit always searched."""
 
