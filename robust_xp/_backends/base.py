@@ -53,7 +53,7 @@ class Backend:
     """Whether programs are traced, so that no value can be seen while they are built."""
     has_derivatives = False
     """Whether `derived` and `implicit` give any."""
-    derives_unasked = False
+    differentiable_by_default = False
     """Whether a fit has them without `differentiable=True`."""
     checksums = False
     """Whether `checksum` works, which lets a large X be kept by reference."""

@@ -50,7 +50,7 @@ def _with_rows(tree: Any, n: int, axis: int) -> Any:
 
 class JaxBackend(Backend):
     name = "jax"
-    compiles = has_derivatives = derives_unasked = True
+    compiles = has_derivatives = differentiable_by_default = True
 
     def __init__(self) -> None:
         super().__init__(jnp)
@@ -87,7 +87,7 @@ class JaxBackend(Backend):
             return array
         if array.size > COPY_UP_TO_ELEMENTS and jax_on_numpy.is_direct_on_one_cpu(array):
             # JAX neither donates nor frees memory that NumPy has a view of, so no copy is needed.
-            return jax_on_numpy.beside(np.asarray(array), array)
+            return jax_on_numpy.on_same_device(np.asarray(array), array)
         return (
             jax.device_put(array, may_alias=False) if array.is_fully_addressable else array.copy()
         )

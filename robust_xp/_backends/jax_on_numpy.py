@@ -23,23 +23,23 @@ def _on_host(program: HostProgram, setting: Any, mapped: int, arrays: Any) -> An
         return NUMPY.compiled(program)(setting, mapped, *arrays)
 
 
-def _in_words(array: Array) -> Array:
-    """A callback's thread does not see `jax.enable_x64()`, and would narrow 64-bit numbers."""
+def _as_pairs(array: Array) -> Array:
+    """64-bit numbers as pairs of uint32: a callback's thread may not see `jax.enable_x64()`."""
     return lax.bitcast_convert_type(array, jnp.uint32) if array.dtype.itemsize == 8 else array
 
 
-def _from_words(array: Array, dtype: Any) -> Array:
+def _from_pairs(array: Array, dtype: Any) -> Array:
     return lax.bitcast_convert_type(array, dtype) if dtype.itemsize == 8 else array
 
 
-def _in_words_on_host(values: Any, dtype: Any) -> Any:
+def _as_pairs_on_host(values: Any, dtype: Any) -> Any:
     values = np.asarray(values, dtype, order="C")
     return values[..., None].view(np.uint32) if dtype.itemsize == 8 else values
 
 
-def _from_words_on_host(words: Any, dtype: Any) -> Any:
-    words = np.asarray(words, order="C")
-    return words.view(dtype)[..., 0] if dtype.itemsize == 8 else words
+def _from_pairs_on_host(sent: Any, dtype: Any) -> Any:
+    sent = np.asarray(sent, order="C")
+    return sent.view(dtype)[..., 0] if dtype.itemsize == 8 else sent
 
 
 def _through_callback(setting: tuple[HostProgram, Any], *arrays: Any) -> Any:
@@ -53,18 +53,18 @@ def _through_callback(setting: tuple[HostProgram, Any], *arrays: Any) -> Any:
         for example in examples
     ]
 
-    def callback(*words: Any) -> list[Any]:
-        given = list(map(_from_words_on_host, words, dtypes))
+    def callback(*sent: Any) -> list[Any]:
+        given = list(map(_from_pairs_on_host, sent, dtypes))
         found = _on_host(*setting, given[0].ndim - first_rank, structure.unflatten(given))
         pairs = zip(result.flatten_up_to(found), kinds, strict=True)
-        return [_in_words_on_host(values, kind.dtype) for values, kind in pairs]
+        return [_as_pairs_on_host(values, kind.dtype) for values, kind in pairs]
 
-    shapes = jax.eval_shape(lambda found: list(map(_in_words, found)), kinds)
-    words = jax.pure_callback(callback, shapes, *map(_in_words, leaves), vmap_method="expand_dims")
-    return result.unflatten(map(_from_words, words, (kind.dtype for kind in kinds)))
+    shapes = jax.eval_shape(lambda found: list(map(_as_pairs, found)), kinds)
+    sent = jax.pure_callback(callback, shapes, *map(_as_pairs, leaves), vmap_method="expand_dims")
+    return result.unflatten(map(_from_pairs, sent, (kind.dtype for kind in kinds)))
 
 
-def beside(values: Any, *arrays: Any) -> Any:
+def on_same_device(values: Any, *arrays: Any) -> Any:
     """Host values on the one device of the arrays of a direct call, and committed if those are."""
     committed = (leaf for leaf in jax.tree.leaves(arrays) if getattr(leaf, "committed", False))
     return jax.device_put(values, next((leaf.devices().pop() for leaf in committed), None))
@@ -74,7 +74,7 @@ def run(program: HostProgram, setting: Any, *arrays: Any) -> Any:
     if not jax_programs.is_direct(arrays):
         return jax_programs.run_whole(_through_callback, (program, setting), *arrays)
     # On a CPU, NumPy reads JAX's own memory.
-    return beside(_on_host(program, setting, 0, jax.tree.map(np.asarray, arrays)), *arrays)
+    return on_same_device(_on_host(program, setting, 0, jax.tree.map(np.asarray, arrays)), *arrays)
 
 
 @functools.cache

@@ -27,7 +27,7 @@ def start_pool(
     bk, basis = problem.backend, problem.basis
     xp, n = bk.xp, problem.source.n
     pool = [*(stage.coef for stage in stages), basis.working_coef(optima)]
-    if problem.few_rows:
+    if problem.few_rows and search.trials:  # The replicates of a fit without a search make none.
         rows = draw_sample(problem.source, problem.layout, problem.mass, n, key)
         design = problem.design_of(rows)
         drawn = bk.total(xp.astype(design.counted(design.ones()) > 0, problem.mass.dtype))

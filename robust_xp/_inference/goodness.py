@@ -47,7 +47,8 @@ def _statistic(*, not_for: tuple[str, ...] = ()) -> Callable[[Callable[[Statisti
                 xp = fit.backend.xp
                 if (found := fit.cache.get(formula.__name__)) is None:
                     found = xp.where(xp.isnan(fit.stage.scale), xp.nan, formula(self))
-                    if not fit.backend.is_traced(found):
+                    # A value that was first read under no_grad would lack its gradient later.
+                    if not (fit.backend.is_traced(found) or fit.plan.differentiable):
                         fit.cache[formula.__name__] = found
                 return backend_of(found).frozen(found)
 

@@ -19,7 +19,7 @@ from robust_xp._inference.result import (
 )
 from robust_xp._maths.linalg import safe_sqrt
 from robust_xp._preparation.basis import Basis, centre_columns
-from robust_xp._rows.arguments import common_rank
+from robust_xp._rows.arguments import common_rank, with_rank
 from robust_xp._rows.gradients import constant_where
 
 
@@ -72,10 +72,11 @@ def _precisions(fit: Result, weights: Any, m: int) -> Array:
             f"weights must be one number, or one for each of the {m} new rows; "
             f"got shape {tuple(weights.shape)}"
         )
-    common_rank({"the fit": fit.batch, "weights": weights.shape[:-1]})
+    rank = common_rank({"the fit": fit.batch, "weights": weights.shape[:-1]})
     if backend_of(weights).seen(weights <= 0):
         raise ValueError("weights must be positive: they are the precisions of the new rows")
-    return constant_where(fit.backend.xp.isnan(fit.stage.scale)[..., None], weights)
+    failed = with_rank(fit.backend.xp.isnan(fit.stage.scale), rank, 0)
+    return constant_where(failed, with_rank(weights, rank, 1))
 
 
 def predict_interval(fit: Result, X: Any, kind: Any, level: Any, weights: Any) -> Array:

@@ -76,7 +76,7 @@ def _default_tol(single: bool, few_rows: bool, has_derivatives: bool) -> float:
     return 1e-13 if has_derivatives else 1e-10
 
 
-def _for_later_use(outcome: Outcome, data: Rows, given: Given) -> tuple[Rows, Given]:
+def _constant_for_failed_members(outcome: Outcome, data: Rows, given: Given) -> tuple[Rows, Given]:
     """So that a failed member spoils no gradient through its residuals or statistics either.
 
     X would have to be repeated for the members that share it, and so is left to each pass.
@@ -140,7 +140,7 @@ def estimate(
 
     like = backend_of(data.y).prototype(data.y, single)
     bk = backend_of(like)
-    has_derivatives = bk.derives_unasked or bool(library.differentiable)
+    has_derivatives = bk.differentiable_by_default or bool(library.differentiable)
     tol = tol or _default_tol(single, n <= sample_size(p), has_derivatives)
     batch = batch_shape(data, rank=data.y.ndim - 1)
     with bk.working_on(like):
@@ -186,7 +186,7 @@ def estimate(
             else:
                 outcome = fit_arrays(plan, data, key, given, inspect)
             mark = fingerprint(data, storage)
-        data, given = _for_later_use(outcome, data, given)
+        data, given = _constant_for_failed_members(outcome, data, given)
         fit = Fit(Result(Record(plan, labels, mark), outcome, data, key, given, codes))
         if not bk.is_traced(fit._result.stage.status):
             refuse_failure(outcome)

@@ -106,7 +106,7 @@ def fit_mm(
             device, and XLA all others.
         differentiable: For PyTorch: True gives exact gradients through autograd, and False none.
             If it is not given, there are none, and an input that requires grad raises a warning.
-            On JAX the default is True.
+            JAX has them by default. LTS and absorbed effects have none.
 
     Examples:
         >>> import robust_xp as rxp

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
 from robust_xp._backends import Array, backend_of, is_array, register_tree, register_trees
 from robust_xp._common import options, stored
-from robust_xp._common.cautions import Caution
+from robust_xp._common.cautions import Caution, warn
 from robust_xp._common.labels import SHUFFLED
 from robust_xp._common.status import Status
 from robust_xp._common.types import Values
@@ -354,6 +354,7 @@ class Fit(Tabulated):
         codes = new_codes(fit, X, labels, absorb, rows)
         return with_offset(predictions.predict(fit, rows, codes), labels.offset)
 
+    @_on_device
     def predictor(self) -> LinearPredictor:
         """`predict` as a small callable whose only array is its `coef`, for an optimiser to train.
 
@@ -366,7 +367,13 @@ class Fit(Tabulated):
         """
         fit = self._result
         refuse_absorbed(fit, "predictor", "use predict, or give the levels as dummies")
-        return LinearPredictor(coef=self.coef, _intercept=fit.intercept, _encode=fit.labels.encode)
+        if fit.backend.seen(fit.outcome.basis.aliased):
+            warn(
+                "this predictor takes the coefficients of aliased columns as 0, and so gives "
+                "numbers for rows that the data do not determine. predict gives NaN for those."
+            )
+        coef = _frozen(fit.stage.coef)
+        return LinearPredictor(coef=coef, _intercept=fit.intercept, _encode=fit.labels.encode)
 
     @_on_device
     def predict_interval(

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from robust_xp._backends import Array, backend_of, to_host
+from robust_xp._common.labels import named
 from robust_xp._estimators.settings import Estimator, Given
 from robust_xp._interface.fit import Fit
 from robust_xp._rows.arguments import common_rank, numeric, with_rank
@@ -17,19 +18,27 @@ def start_coefficients(start: Any, estimator: Estimator) -> Any:
 
 
 def _places(start: Any, names: tuple[str, ...], labelled: bool) -> list[int] | None:
-    """Where a start that has names keeps each coefficient, if it has them in another order."""
+    """Where a start with names keeps each coefficient; None if it is to be read by position.
+
+    It may have more, as that of a whole table has for a group that lacks a level.
+    """
     if isinstance(start, Fit):
         own = start.names if labelled and start._result.labels.columns else names
-        if sorted(own) != sorted(names):
-            raise ValueError(
-                f"start is a fit of {', '.join(own)}, but this model has {', '.join(names)}"
-            )
+        by_position = own == names
     else:
         own = tuple(start.axes[-1]) if hasattr(start, "axes") else names  # As `Fit.params` has
-    return None if own == names or set(own) != set(names) else list(map(own.index, names))
+        # Another package may have other names for the same coefficients.
+        by_position = all(own.index(name) == names.index(name) for name in set(own) & set(names))
+    if set(names) <= set(own):
+        return None if own == names else list(map(own.index, names))
+    if not by_position:
+        raise ValueError(f"start has {named(map(str, own))}, but this model has {named(names)}")
+    return None
 
 
-def _beside(name: str, array: Array, like: Array, core: int, batch: tuple[int, ...]) -> Array:
+def _matched_to_data(
+    name: str, array: Array, like: Array, core: int, batch: tuple[int, ...]
+) -> Array:
     bk, own = backend_of(like), backend_of(array)
     leading = tuple(array.shape[: array.ndim - core])
     if common_rank({"the data": batch, name: leading}) > len(batch):
@@ -54,6 +63,8 @@ def start_array(
         return None
     places = _places(start, names, labelled)
     array = numeric("start", start_coefficients(start, estimator))
+    if places is not None:
+        array = backend_of(array).xp.stack([array[..., place] for place in places], axis=-1)
     if tuple(array.shape[-1:]) != (len(names),):
         raise ValueError(
             f"start must have {len(names)} coefficients, any added constant first; "
@@ -61,19 +72,17 @@ def start_array(
         )
     if estimator.search is None and not all(map(math.isfinite, _lone_values(array, 1))):
         raise ValueError(f"start must be finite; got {start!r}")
-    if places is None:
-        return array
-    return backend_of(array).xp.stack([array[..., place] for place in places], axis=-1)
+    return array
 
 
 def given_arrays(start: Array | None, scale: Any, like: Array, batch: tuple[int, ...]) -> Given:
     """`start` is a `start_array`."""
     if start is not None:
         # An estimate does not move with its start.
-        start = backend_of(like).constant(_beside("start", start, like, 1, batch))
+        start = backend_of(like).constant(_matched_to_data("start", start, like, 1, batch))
     if scale is not None:
         array = numeric("scale", scale)
         if not all(0 < value < math.inf for value in _lone_values(array, 0)):
             raise ValueError(f"scale must be finite and positive; got {scale!r}")
-        scale = _beside("scale", array, like, 0, batch)
+        scale = _matched_to_data("scale", array, like, 0, batch)
     return Given(start=start, scale=scale)

@@ -16,7 +16,7 @@ class LinearPredictor:
     """Call it on new rows, as `Fit.predict`. As a JAX pytree, its only leaf is `coef`.
 
     It holds none of the data. So unlike the fit, it cannot tell which predictions they leave
-    undetermined, and takes an aliased coefficient as the 0 that it is shown as.
+    undetermined, and takes an aliased coefficient as 0.
 
     Examples:
         >>> import robust_xp as rxp
@@ -36,7 +36,8 @@ class LinearPredictor:
     def __call__(self, X: Values) -> Array:
         rows, labels = encoded_rows(X, self._encode)
         with backend_of(self.coef).working_on(self.coef):
-            return with_offset(plain_mean(self.coef, rows, self._intercept), labels.offset)
+            mean = with_offset(plain_mean(self.coef, rows, self._intercept), labels.offset)
+            return backend_of(mean).handed_over(mean)
 
     def __repr__(self) -> str:
         return f"<Predictor: coef={self.coef!r}>"

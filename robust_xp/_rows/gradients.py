@@ -9,7 +9,9 @@ from robust_xp._common.cautions import warn
 
 def warn_if_detached(bk: Backend, arrays: Any, differentiable: bool | None) -> bool:
     """Warn where a gradient is wanted that the user has neither asked for nor declined."""
-    detached = differentiable is None and not bk.derives_unasked and bk.differentiates(arrays)
+    detached = (
+        differentiable is None and not bk.differentiable_by_default and bk.differentiates(arrays)
+    )
     if detached:
         warn(
             "an input requires grad, but no gradient will reach it. Fit with differentiable=True "
@@ -19,7 +21,7 @@ def warn_if_detached(bk: Backend, arrays: Any, differentiable: bool | None) -> b
 
 
 def constant_unless_wanted(bk: Backend, arrays: Any, differentiable: bool | None) -> Any:
-    wanted = bk.derives_unasked if differentiable is None else differentiable
+    wanted = bk.differentiable_by_default if differentiable is None else differentiable
     return arrays if wanted else bk.constant(arrays)
 
 

@@ -71,6 +71,25 @@ def test_a_predictor_is_its_coefficients_and_trains_to_the_optimum():
     assert_close(jax.vmap(lambda head: head(X))(heads), heads(X))
 
 
+@pytest.mark.filterwarnings("ignore:aliased")
+def test_a_predictor_warns_of_aliased_columns_and_predicts_the_rows_in_use():
+    rows = np.column_stack([X, np.arange(60) >= 58])
+    fit = rxp.fit_mm(rows[:, ::-1] - [1, 0, 0], np.where(rows[:, 2], np.nan, Y), missing="drop")
+    assert np.isnan(fit.coef).any()
+    with pytest.warns(rxp.FitWarning, match="aliased columns as 0"):
+        head = fit.predictor()
+    assert_close(head(rows[:58, ::-1] - [1, 0, 0]), fit.fitted[:58])
+
+
+def test_traced_precisions_of_new_rows_broadcast_from_the_right():
+    fit, weights = rxp.fit_m(*on_jax(X, RESPONSES)), np.arange(1.0, 13).reshape(2, 3, 2)
+
+    def ends(weights):
+        return fit.predict_interval(X[:2], "observation", weights=weights)
+
+    assert_close(jax.jit(ends)(weights), ends(weights))
+
+
 def test_a_network_learns_through_a_robust_layer():
     """The layer fits a and b in y = a + b·sin(ωt), and the network's one weight is ω."""
     t = np.linspace(0, 6, 200)[:, None]

@@ -127,6 +127,9 @@ def test_a_differentiable_fit_is_a_fit_like_any_other():
     assert_close(fit.to_frame()["fitted"], expected.fitted)
     assert_same_fit(pickle.loads(pickle.dumps(fit)), expected)
     with torch.no_grad():
+        assert not fit.stats.rw2.requires_grad
+    assert fit.stats.rw2.requires_grad
+    with torch.no_grad():
         assert not rxp.fit_mm(*leaves(X, Y), differentiable=True).coef.requires_grad
         assert not rxp.fit_mm(*leaves(X, Y)).coef.requires_grad
 

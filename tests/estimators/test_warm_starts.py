@@ -100,6 +100,15 @@ def test_the_bootstrap_of_a_fit_without_a_search(options):
 
 
 @pytest.mark.filterwarnings("ignore::robust_xp.FitWarning")
+def test_the_replicates_of_a_fit_without_a_search_stay_at_its_optimum():
+    local = rxp.fit_mm(X, Y, start=LEAST_SQUARES, trials=0)
+    near, searched = (
+        rxp.bootstrap(local, replicates=30, full_search=full).coef[:, 1] for full in (False, True)
+    )
+    assert np.nanmedian(near) < 0 < np.nanmedian(searched)
+
+
+@pytest.mark.filterwarnings("ignore::robust_xp.FitWarning")
 def test_a_start_with_names_is_matched_by_them():
     data = pd.DataFrame(X, columns=list("abc")).assign(y=Y + 3 * X[:, 1], g=FIRM // 5)
     earlier, expected = rxp.fit("y ~ a + b + c", data), rxp.fit("y ~ b + c + a", data)
@@ -107,12 +116,24 @@ def test_a_start_with_names_is_matched_by_them():
         fit = rxp.fit("y ~ b + c + a", data, start=start, trials=0)
         assert_same_fit(fit, expected)
         assert fit.s_fit.n_iter <= 2
-    with pytest.raises(ValueError, match="start is a fit of const, a, b, c, but this model has"):
-        rxp.fit("y ~ a + b + g", data, start=earlier)
+    for start in (earlier, earlier.params):
+        with pytest.raises(ValueError, match="start has const, a, b, c, but this model has"):
+            rxp.fit("y ~ b + c + g", data, start=start)
+    other_names = earlier.s_fit.params.rename({"const": "Intercept"})
+    assert_same_fit(rxp.fit("y ~ a + b + c", data, start=other_names, trials=0), earlier)
     groups = rxp.fit("y ~ a + b + c", data, by="g", start=earlier, trials=0)
     assert_close(groups.coef[0], rxp.fit("y ~ a + b + c", data[data.g == 0]).coef)
     with pytest.raises(ValueError, match="the same for all groups"):
         rxp.fit("y ~ a + b + c", data, by="g", start=groups)
+
+
+@pytest.mark.filterwarnings("ignore::robust_xp.FitWarning")
+def test_a_group_that_lacks_a_level_takes_its_part_of_the_start():
+    x, y = contaminated(120, 1)
+    group = np.arange(120) % 2
+    data = pd.DataFrame({"x": x[:, 0], "y": y, "g": group, "k": np.arange(120) // 2 % (2 + group)})
+    pooled, expected = (rxp.fit("y ~ x + C(k)", data, by=by) for by in (None, "g"))
+    assert_close(rxp.fit("y ~ x + C(k)", data, by="g", start=pooled).coef, expected.coef)
 
 
 def test_no_search_needs_a_start():

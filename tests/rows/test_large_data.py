@@ -85,6 +85,12 @@ def test_streamed_order_statistics_keep_their_series_apart():
     assert found.tolist() == [[[1, 50], [20, 1000]]]
 
 
+def test_lts_on_dask_has_the_scale_of_the_rows_in_memory():
+    X, y = contaminated(6000, 2, share=0.01)
+    lazy = rxp.fit_lts(da.from_array(X, (2000, -1)), da.from_array(y, 2000))
+    assert_close(lazy.raw_fit.scale, rxp.fit_lts(X, y).raw_fit.scale, 1e-6)
+
+
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_a_memory_map_gives_the_same_fit(tmp_path, estimator):
     regressors, y = contaminated(100_000)
