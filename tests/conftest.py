@@ -17,6 +17,7 @@ import cuda_emulator
 import jax
 import numpy as np
 import pytest
+import tiers
 from hypothesis import HealthCheck, settings
 
 import robust_xp as rxp
@@ -58,18 +59,9 @@ _without_cupy = pytest.mark.skipif(bool(NO_EMULATION) and not REAL_GPU, reason=S
 LIBRARIES += [pytest.param("cupy", marks=_without_cupy)]
 
 
-SLOW_FILES = {"jax", "jax_direct", "sharding", "device_costs", "device_memory", "device_waits"}
-SLOW_ON_JAX = {"hard_inputs", "properties", "batches", "distant_values"}
-SLOW_ON_JAX |= {"unequal_variance", "absorbed_fits", "cautions", "few_treated"}
-
-
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    for item in items:
-        file = item.path.stem.removeprefix("test_")
-        on_jax = file in SLOW_ON_JAX and "jax" in item.name
-        if file in SLOW_FILES or on_jax or "torch" in f"{file} {item.name}":
-            item.add_marker(pytest.mark.slow)
+    tiers.mark(items)
 
 
 def pytest_terminal_summary(terminalreporter):

@@ -162,6 +162,17 @@ def test_a_whole_program_takes_every_rare_path_as_numpy_does():
         assert fit.cautions == expected.cautions
 
 
+@pytest.mark.parametrize(
+    ("estimator", "options"),
+    [(rxp.fit_smdm, {}), (rxp.fit_lts, {}), (rxp.fit_mm, {"absorb": np.arange(41) % 4})],
+)
+def test_the_largest_programs_can_be_traced(estimator, options):
+    """Only exhaustive tests compile these."""
+    traced = jax.eval_shape(lambda X, y: estimator(X, y, **options).cov, X, Y)
+    expected = estimator(X, Y, **options).cov
+    assert (traced.shape, traced.dtype) == (expected.shape, expected.dtype)
+
+
 def test_a_numpy_fit_can_be_passed_into_jit():
     fit = rxp.fit_mm(X, Y)
     assert_close(jax.jit(lambda fit, new: fit.predict(new))(fit, X[:3]), fit.fitted[:3])

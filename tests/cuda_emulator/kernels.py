@@ -21,7 +21,7 @@ from .runtime import do_nothing, replace
 _HERE = Path(__file__).parent
 _CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "robust-xp-emulation"
 _FLAGS = (
-    *("-std=c++17", "-O1", "-w", "-fpermissive", "-fwrapv", "-mpopcnt", "-msse4.1", "-fPIC"),
+    *("-std=c++17", "-Og", "-w", "-fpermissive", "-fwrapv", "-mpopcnt", "-msse4.1", "-fPIC"),
     *("-shared", "-nostdlib", "-fno-exceptions", "-fvisibility-inlines-hidden", "-Wl,-Bsymbolic"),
 )
 _WARP, _SECTOR_BYTES = 32, 32

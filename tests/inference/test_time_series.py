@@ -67,15 +67,15 @@ def test_blocks_of_their_own_length_on_many_rows():
         assert_close(draws.stderr[at], expected.stderr[at], 0.12)
 
 
-def test_counts_are_rows_for_the_default_lags():
+@pytest.mark.parametrize("jitted", [False, True])
+def test_counts_are_rows_for_the_default_lags(jitted):
     counts = np.full(60, 10)
     expected = rxp.fit_m(X[:60].repeat(10), Y[:60].repeat(10), cov="hac").cov
 
     def cov(counts):
         return rxp.fit_m(X[:60], Y[:60], cov="hac", freq_weights=counts).cov
 
-    assert_close(cov(counts), expected, 1e-6)
-    assert_close(jax.jit(cov)(counts), expected, 1e-6)
+    assert_close((jax.jit(cov) if jitted else cov)(counts), expected, 1e-6)
 
 
 def test_lags_beyond_the_rows_take_no_memory():
