@@ -19,54 +19,62 @@ XLA_IN_CI = (
     "hard_inputs::test_a_dependent_column",
     "hard_inputs::test_epoch_milliseconds",
     "hard_inputs::test_wild_units",
-    "weights::test_zero_weights_remove_rows",
 )
 
 SLOW = (
+    "absorbed_fits::test_inside_jit",
+    "check_command::",
     "device_",
+    "docs::test_the_bootstrap_study_on_cupy",
     "fusion::",
     "jax",
+    "large_data::test_a_cluster_that_loses",
+    "large_data::test_a_file_eight_times",
     "sharding::",
     "torch_",
-    "check_command::test_every_case_agrees",
-    "check_command::test_pytorch_agrees",
-    "docs::test_the_bootstrap_study_on_cupy",
-    "absorbed_fits::test_inside_jit",
-    "cautions::test_inside_a_trace",
     "warm_starts::test_in_a_scan",
 )
 
 EXHAUSTIVE = (
+    "cautions::test_inside_a_trace",
     "check_command::test_a_gpu_is_timed",
     "clusters::test_traced_labels",
     "comparisons::test_the_derivative",
     "device_costs::test_nvrtc_compiles_all",
+    "device_primitives::test_the_summary_of_a_fit_on_another_device",
+    "device_waits::test_a_batch_with_troubled_members",
     "docs::test_the_persistent_cache",
     "few_treated::test_its_derivative",
+    "flat_directions::test_a_flat_direction_is_not_taken",
     "jax::test_a_whole_program_takes_every_rare_path",
+    "jax::test_derivatives_match_finite_differences[<lambda>-jacrev",
+    "jax::test_derivatives_match_finite_differences[fit_m-",
+    "jax::test_exact_fits_aliased_columns_and_unused_rows_have_finite_gradients[fit_m]",
     "jax::test_grad_through_scan",
     "jax::test_the_bootstrap_refuses_a_derivative",
     "jax::test_the_program_does_not_grow",
-    "jax::test_derivatives_match_finite_differences[fit_m-",
-    "jax::test_derivatives_match_finite_differences[<lambda>-jacrev",
-    "jax::test_exact_fits_aliased_columns_and_unused_rows_have_finite_gradients[fit_m]",
     "jax_direct::test_strict_rank",
     "sharding::test_gradients_over_such_an_axis",
     "sharding::test_rows_over_explicit_axes",
+    "sharding::test_shard_map",
     "sharding::test_two_processes",
     "sharding::test_under_jit_and_grad",
+    "sharding::test_vmap_over",
     "smdm_and_lts_everywhere::test_a_jitted_lts_fit",
     "time_series::test_counts_are_rows_for_the_default_lags[True]",
 )
 
-# NumPy runs every case of a test. In CI these libraries and files run one case of each test.
+# On these libraries, and in these places, CI runs one case of each test.
 ONE_CASE_ON = ("strict", "cupy", "torch")
 ONE_CASE_IN = (
+    "dask_frames::test_a_shuffled_frame_keeps",
     "device_memory::",
     "device_passes::",
     "device_waits::",
     "jax_direct::test_padding",
     "jax_engines::test_without_jit",
+    "properties::test_awkward_designs",
+    "torch_gradients::test_gradcheck",
 )
 
 
