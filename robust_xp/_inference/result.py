@@ -16,6 +16,7 @@ from robust_xp._estimators.estimates import Stage
 from robust_xp._estimators.flat_directions import MOST_FLAT_SHARE
 from robust_xp._estimators.run import Outcome
 from robust_xp._estimators.settings import Given, Plan
+from robust_xp._maths.linalg import diagonal_matrix
 from robust_xp._rows.batches import batch_shape, flat_rows
 from robust_xp._rows.source import Rows
 
@@ -133,8 +134,11 @@ def coefficients(fit: Result) -> Array:
 
 
 def lacks_error(outcome: Outcome) -> Array:
-    """Flags the coefficients that a sandwich cannot see, or that lie in a flat direction."""
+    """Flags the coefficients that a sandwich cannot see, that lie in a flat direction, or whose
+    rows are all rejected."""
     flags = backend_of(outcome.constant).xp.zeros_like(outcome.constant)
+    if outcome.absorbed is not None:
+        flags = outcome.absorbed.undetermined
     for lost, most in ((outcome.blind_spots, MOST_UNSEEN), (outcome.flat, MOST_FLAT_SHARE)):
         flags = flags if lost is None else flags | (lost.share > most)
     return flags
@@ -143,12 +147,17 @@ def lacks_error(outcome: Outcome) -> Array:
 def error_margins(outcome: Outcome) -> list[Array]:
     """The same for any combination c′β: it has an error if each c′·margin·c is positive."""
     margins = [lost.margin for lost in (outcome.blind_spots, outcome.flat) if lost is not None]
-    return [own[..., j, :, :] for own in margins for j in range(own.shape[-3])]
+    margins = [own[..., j, :, :] for own in margins for j in range(own.shape[-3])]
+    if outcome.absorbed is not None:
+        shape = outcome.stages[-1].shape
+        rejected = diagonal_matrix(outcome.absorbed.undetermined, shape)
+        margins.append(MOST_FLAT_SHARE * backend_of(shape).eye(shape.shape[-1], shape) - rejected)
+    return margins
 
 
 def _where_estimable(fit: Result, values: Array) -> Array:
     values = where_determined(fit, values)
-    if not fit.plan.inverts_curvature:
+    if not (fit.plan.inverts_curvature or fit.plan.absorbed):
         return values
     with fit.on_device():
         return backend_of(values).xp.where(lacks_error(fit.outcome), float("nan"), values)

@@ -86,6 +86,15 @@ def _sorted_ways(plan: Plan, prepared: Prepared, clusters: Array) -> tuple[Array
     return (codes[0, :, 0], codes[0, :, 1]) if plan.crossed else (codes[0, :],)
 
 
+def _nested_factors(plan: Plan, prepared: Prepared, clusters: Array) -> Array:
+    """(B, ways, F): whether each level of the factor lies within one cluster of that way."""
+    panel, xp = prepared.panel, backend_of(clusters).xp
+    used, factors = panel.counts[:, 0, :] > 0, as_given(plan, panel.factors)
+    ways = zip(_sorted_ways(plan, prepared, clusters), plan.groupings, strict=False)
+    nested = [[is_nested(factor, *way, used) for factor in factors] for way in ways]
+    return xp.stack([xp.stack(own, axis=-1) for own in nested], axis=1)
+
+
 def sandwich_factor(plan: Plan, prepared: Prepared, clusters: Array | None) -> Array:
     """(B,): how many times too small fitting the effects leaves the variance of the scores.
 
@@ -94,15 +103,7 @@ def sandwich_factor(plan: Plan, prepared: Prepared, clusters: Array | None) -> A
     panel, structure, bk = prepared.panel, prepared.structure, prepared.panel.main.backend
     xp, effects, free = bk.xp, bk.total(structure.free), 0.0
     if clusters is not None:
-        used = panel.counts[:, 0, :] > 0
-        bounded = list(zip(_sorted_ways(plan, prepared, clusters), plan.groupings, strict=False))
-        nested = xp.stack(
-            [
-                xp.any(xp.stack([is_nested(factor, *way, used) for way in bounded]), axis=0)
-                for factor in as_given(plan, panel.factors)
-            ],
-            axis=-1,
-        )
+        nested = xp.any(_nested_factors(plan, prepared, clusters), axis=1)
         most = xp.max(xp.where(nested, structure.levels, 0.0), axis=-1)
         free = xp.maximum(bk.total(xp.where(nested, structure.free, 0.0)), most)
     return 1 + ratio(effects - free, bk.total(panel.copies)[:, 0] - effects)
@@ -138,11 +139,13 @@ def _undetermined(problem: Problem, loss: Loss, fit: Solution) -> Array:
 def _lone_directions(
     plan: Plan, prepared: Prepared, problem: Problem, fit: Solution, clusters: Array, wanted: Array
 ) -> Array:
-    bk = problem.backend
+    bk, wanted = problem.backend, wanted[:, None]
     if clusters is None:
         codes: tuple = (bk.arange(problem.source.n, prepared.order),)
     else:
         codes = _sorted_ways(plan, prepared, clusters)
+        # Effects that lie within clusters are left out with their cluster, and hide nothing.
+        wanted = wanted & ~bk.xp.all(_nested_factors(plan, prepared, clusters), axis=-1)
     weights = resting(plain_plan(plan), problem, (fit,), exact=False).beliefs
     return find_lone_directions(plan, prepared.panel, problem, weights, codes, wanted)
 
@@ -172,14 +175,14 @@ def find_estimates(
     gram = whole_gram(problem, problem.basis.whiten, True) if plan.cov == "type1" else None
     lone = None
     if plan.is_sandwich and not loss.narrow:
-        # Effects that lie within clusters inflate nothing, and go with their own cluster.
-        crossing = valid & ~fit.exact[:, 0] & (inflation > 1)
-        lone = _lone_directions(plan, prepared, problem, fit, clusters, crossing)
+        lone = _lone_directions(plan, prepared, problem, fit, clusters, valid & ~fit.exact[:, 0])
     found = finish(plain, problem, (fit,), valid, None, gram, per_row=False, lone=lone)
 
     (stage,) = found.stages
-    if gram is not None:
-        found = found._replace(distortion=_distortion(problem, centred_for("weighted"), gram, fit))
+    weighted = problem
+    if gram is not None:  # Type I centres X by all the rows, the rejected ones too.
+        weighted = centred_for("weighted")
+        found = found._replace(distortion=_distortion(problem, weighted, gram, fit))
     if not (plan.is_sandwich or loss.narrow):
         shape = stage.shape / inflation[:, None, None]
         factors = variance_factors(plain, centred_for("sandwich"), (fit,), shape, valid)
@@ -192,4 +195,4 @@ def find_estimates(
         stderr=stage.stderr * xp.sqrt(factor)[:, None],
         totals=stage.totals._replace(moments=_moments(prepared, loss, residuals, fit.scale)),
     )
-    return found._replace(stages=(stage,)), _undetermined(problem, loss, fit)
+    return found._replace(stages=(stage,)), _undetermined(weighted, loss, fit)

@@ -31,7 +31,8 @@ def find_lone_directions(
 ) -> Array:
     """(B, ways, p, p): the projection on them, in the coordinates of the root of M.
 
-    `problem` has the panel's rows with the effects out of X, and `codes` their (n,) units.
+    `problem` has the panel's rows with the effects out of X, and `codes` their (n,) units in each
+    way. The (B, ways) flags say where to look.
     """
     bk, aliased = problem.backend, problem.basis.aliased
     xp = bk.xp
@@ -42,7 +43,7 @@ def find_lone_directions(
     def of_way(way: int) -> Array:
         shares = variance_shares(plan, problem, root, weights, way)
         largest = xp.max(shares / bk.at_least(bk.total(shares), bk.eps(root))[..., None], axis=1)
-        suspect = (largest > _SUSPECT_SHARE) & wanted[:, None]
+        suspect = (largest > _SUSPECT_SHARE) & wanted[:, way, None]
 
         def searched() -> Array:
             in_use = panel.precise(panel.counts) * problem.rows.map(weights)

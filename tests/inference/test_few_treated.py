@@ -1,5 +1,7 @@
 """The jackknife of rows, effective clusters, and a treatment that one cluster has alone."""
 
+import warnings
+
 import jax
 import numpy as np
 import pandas as pd
@@ -128,6 +130,8 @@ def lone_designs():
     yield pytest.param(treatment(50)[0] - d, y, [unit, period], unit, id="one control")
     yield pytest.param(d, y, [unit, 8 * (unit // 2) + period], unit, id="matched pairs")
     yield pytest.param(treatment(3)[0], y, [unit, period], unit // 5, id="one treated state")
+    yield pytest.param(d, y, [unit, period], [unit, period], id="two ways")
+    yield pytest.param(d, y, [unit, 8 * (unit // 10) + period], [period, unit], id="two, by state")
     kept = (np.random.default_rng(2).random(400) < 0.8) | (unit == 0)
     yield pytest.param(d[kept], y[kept], [period[kept], unit[kept]], unit[kept], id="unbalanced")
 
@@ -143,6 +147,20 @@ def test_one_treated_cluster_has_no_error_with_absorbed_effects(d, y, absorb, gr
     assert ("no jackknife" in kinds(fit)) == (cov == "jackknife")
     dummies = with_dummies(design, *absorb)
     assert np.isnan(cautioned(rxp.fit_m, dummies, y, intercept=False, **options).stderr[0])
+
+
+@pytest.mark.parametrize("cov", ["cluster", "jackknife", "type1", "weighted"])
+def test_a_slope_whose_rows_are_all_rejected_has_no_error(cov):
+    d, y, unit, period = treatment(1, 30)
+    design = np.c_[d, np.random.default_rng(1).normal(size=240)]
+    y[:8] = [0, 0.1, -0.1, 0, -300, -100, 100, 300]
+    fit = cautioned(rxp.fit_m, design, y, absorb=[unit, period], cov=cov)
+    assert not fit.robust_weights[4:8].any()
+    assert "local breakdown" in kinds(fit)
+    assert np.isnan(fit.stderr).tolist() == [True, False]
+    with warnings.catch_warnings(action="ignore"):
+        tests = [fit.wald_test(name).pvalue for name in fit.names]
+    assert_close(tests, fit.pvalues)
 
 
 def test_members_are_judged_alone_on_every_backend(xp):

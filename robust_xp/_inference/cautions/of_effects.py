@@ -79,7 +79,7 @@ def undetermined_words(fit: Result, flags: Any) -> str:
     return (
         f"local breakdown{among(flags.any(axis=-1))}: the rows that determine "
         f"{named(flagged_names(fit.names, flags))} are rejected, so the estimate cannot be "
-        "trusted. Look at the rows on which it varies within a level."
+        "trusted, and has no standard error. Look at the rows on which it varies within a level."
     )
 
 
