@@ -198,7 +198,9 @@ def test_the_json_lists_them(tmp_path, capsys):
     pd.DataFrame({"y": y, "group": group}).to_csv(tmp_path / "data.csv", index=False)
     assert main(["fit", str(tmp_path / "data.csv"), "y ~ group", "--json"]) == 0
     output = capsys.readouterr()
-    (caution,) = json.loads(output.out)["cautions"]
+    record = json.loads(output.out)
+    (caution,) = record["cautions"]
+    assert record["caution_kinds"] == ["local breakdown"]
     assert caution.startswith("local breakdown")
     assert caution in output.err
 
