@@ -17,7 +17,11 @@ KIND = "time order"
 _TIME_WORD = re.compile(
     r"t|_?(date|datetime|time|timestamp|period|year|yr|quarter|month|week|day|hour|wave)_?", re.I
 )
-_WHOLE_CLOCK = re.compile(r"_?(date|datetime|timestamp|year)_?", re.I)
+_COUNTER = re.compile(r"t|_?(time|period|wave)_?", re.I)
+_CALENDAR = dict.fromkeys(("date", "datetime", "timestamp", "year"), 0) | {
+    name: rank for rank, name in enumerate(("quarter", "month", "week", "day", "hour"), 1)
+}
+"""From coarse to fine. Those of rank 0 never start again, so they can tell the time alone."""
 _ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ].*)?)?")
 _YEARS = (1500, 2500)
 _UNEVEN = 1.5
@@ -63,18 +67,41 @@ def _as_dates(table: Table, name: str) -> pd.Index | None:
     return pd.Index(column, name=name) if kind_of(column) == "dates" else None
 
 
-def _time_columns(table: Table) -> list[pd.Index]:
-    """Where the index tells no time: a lone column of dates, and a lone one called year or date."""
+def _numbers(table: Table, name: str) -> pd.Index | None:
+    with contextlib.suppress(ValueError):  # The formula need not use it, nor be able to.
+        if (column := table.column(name)).dtype.kind in "iuf":
+            return pd.Index(column, name=name)
+    return None
+
+
+def _counts_periods(values: pd.Index) -> bool:
+    """Whether it mostly steps by one, or would if sorted. A duration or a treatment does not."""
+    steps = np.diff(np.sort(values) if values.is_unique else values.to_numpy(dtype=float))
+    return (np.abs(steps) == 1).sum() > len(steps) / 2 and values.nunique() > 2
+
+
+def _column_clocks(table: Table) -> list[list[pd.Index]]:
+    """What may tell the time where the index does not.
+
+    That is a lone column of dates, a count of the periods, and the year with any finer parts.
+    """
     dates, named = [], [name for name in table.columns if _TIME_WORD.fullmatch(name)]
     for name in table.columns:
-        with contextlib.suppress(ValueError):  # The formula need not use it, nor be able to.
-            dates += [found] if (found := _as_dates(table, name)) is not None else []
-    candidates = dates if len(dates) == 1 else [own for own in dates if [own.name] == named]
-    if len(named) == 1 and _WHOLE_CLOCK.fullmatch(named[0]):
         with contextlib.suppress(ValueError):
-            values = pd.Index(table.column(named[0]), name=named[0])
-            candidates += [values] if values.dtype.kind in "iuf" and _is_time(values) else []
-    return candidates
+            dates += [found] if (found := _as_dates(table, name)) is not None else []
+    clocks = [[own] for own in dates if len(dates) == 1 or [own.name] == named]
+    calendar = []
+    for name in named:
+        values = _numbers(table, name)
+        if values is not None and _COUNTER.fullmatch(name) and _counts_periods(values):
+            clocks.append([values])
+        else:
+            calendar.append((_CALENDAR.get(name.strip("_").lower()), values))
+    # A part that cannot be read, or a word such as "time", may be what tells the rows apart.
+    if calendar and all(rank is not None and values is not None for rank, values in calendar):
+        ranks, parts = zip(*sorted(calendar, key=lambda part: part[0] or 0), strict=True)
+        clocks += [list(parts)] if ranks.count(0) == 1 else []
+    return clocks
 
 
 def _index_clock(table: Table) -> tuple[list[pd.Index], list[pd.Index]]:
@@ -118,7 +145,7 @@ def find_disorder(
     With `reverse`, a table whose time runs backwards throughout is judged as if it were turned.
     """
     times, units = _index_clock(table)
-    clocks = [times] if times else [[column] for column in _time_columns(table)] or [[]]
+    clocks = [times] if times else _column_clocks(table) or [[]]
     found = [_disorder(table, own, units, groups, used, reverse) for own in clocks]
     # Of monthly dates and their years, or of years and dates of birth, only one is the time.
     return found[0] if all(found) else None

@@ -33,6 +33,32 @@ def test_rows_that_are_no_time_series_get_a_caution(message, table):
         rxp.bootstrap(rxp.fit("y ~ x", table), scheme="block", method="fast", replicates=9)
 
 
+CLOCKS = {
+    "a count": lambda t: {"t": t},
+    "a count and years": lambda t: {"t": t, "year": 1950 + t // 12},
+    "months and years": lambda t: {"Month": t % 12 + 1, "Year": 1950 + t // 12},
+}
+
+
+@pytest.mark.parametrize("clock", CLOCKS.values(), ids=CLOCKS)
+def test_the_time_may_be_a_count_or_several_columns(clock):
+    def cautions(t):
+        table = pd.DataFrame({"x": X, "y": Y, **clock(t)})
+        return cautioned(rxp.fit, "y ~ x", table, cov="hac").cautions
+
+    assert cautions(np.arange(600)) == ()
+    assert "same time comes more than once" in cautions(np.arange(600) % 60)[0]
+    assert "runs backwards" in cautions(np.random.default_rng(0).permutation(600))[0]
+
+
+def test_a_duration_or_a_season_is_not_the_time():
+    rng, rows = np.random.default_rng(0), np.arange(600)
+    others = {"time": rng.integers(0, 30, 600), "t": rows % 2, "period": rows // 200}
+    for name, values in (others | {"month": rows % 12}).items():
+        table = pd.DataFrame({"x": X, "y": Y, name: values})
+        assert cautioned(rxp.fit, "y ~ x", table, cov="hac").cautions == ()
+
+
 def test_what_is_one_series_gets_none():
     gaps = SERIES.assign(y=SERIES.y.mask(np.arange(600) % 7 == 0))
     for table in (SERIES, SERIES[::-1], gaps, PANEL.assign(y=PANEL.y.where(PANEL.firm == 3))):
