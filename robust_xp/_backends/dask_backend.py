@@ -132,6 +132,7 @@ class DaskBackend(Backend):
         groups = _with_host_blocks(_counted({"groups": groups})["groups"])
         blocks = dask.compute(*map(dask.delayed(host.distinct_labels), groups.to_delayed().ravel()))
         distinct = host.distinct_labels(np.concatenate([labels for labels, _ in blocks]))[0]
+        host.warn_of_rounded_labels(distinct)
         if not drop and any(missing for _, missing in blocks):
             raise ValueError(
                 "groups has a missing label; give every row a cluster, or leave it out"

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from robust_xp._backends.trees import Array
+from robust_xp._common.cautions import warn
 from robust_xp._common.table_lock import locked
 
 
@@ -48,7 +49,21 @@ def label_codes(labels: Any) -> tuple[Array, int]:
 
     labels = _label_array(labels)
     codes, distinct = pd.factorize(labels if labels.ndim == 1 else labels.ravel())
+    warn_of_rounded_labels(distinct)
     return codes.reshape(labels.shape), len(distinct)
+
+
+def warn_of_rounded_labels(labels: Any) -> None:
+    """Floats too large to hold each whole number were probably codes, merged by their reader."""
+    if labels.dtype.kind != "f":
+        return
+    sizes = np.abs(np.asarray(labels))
+    sizes = sizes[np.isfinite(sizes)]
+    if sizes.size and np.spacing(sizes.max()) > 1:
+        warn(
+            f"some labels have more digits than the {sizes.dtype} that holds them, so different "
+            'ones may have merged. Read them with dtype="Int64", or as text.'
+        )
 
 
 def _label_array(labels: Any) -> Array:
@@ -76,7 +91,9 @@ def sorted_codes(labels: Any) -> tuple[Array, Any]:
     levels = pd.Index(
         np.asarray(levels) if levels.dtype == "category" else levels, tupleize_cols=False
     )
-    return codes.reshape(labels.shape), whole_if_possible(levels.infer_objects())
+    levels = levels.infer_objects()
+    warn_of_rounded_labels(levels)
+    return codes.reshape(labels.shape), whole_if_possible(levels)
 
 
 def whole_if_possible(levels: Any) -> Any:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from robust_xp._backends.host import warn_of_rounded_labels
 from robust_xp._common.labels import GROUP_KEYS, NO_LABELS, WEIGHTS, Labelled, Labels
 from robust_xp._common.table_lock import locked
 from robust_xp._tables.by_name import labels_by_name
@@ -220,5 +221,6 @@ def _group_codes(groups: Any) -> Any:
     series = as_series(groups)
     if series is None:
         return groups
-    codes, _ = pd.factorize(series, sort=True)
+    codes, distinct = pd.factorize(series, sort=True)
+    warn_of_rounded_labels(distinct)
     return np.where(codes < 0, np.nan, codes) if (codes < 0).any() else codes

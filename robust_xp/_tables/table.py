@@ -12,6 +12,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
+from robust_xp._backends.host import warn_of_rounded_labels
 from robust_xp._common.table_lock import locked
 from robust_xp._tables.columns import EXACT_WHOLES, from_arrow, series_of, tidy
 
@@ -83,6 +84,8 @@ class Table:
     def for_code(self, name: str, use: Use) -> pd.Series:
         """As `column`, but long whole numbers stay whole: the code may make labels of them."""
         column = tidy(self.read(self.position(name), use), as_labels=True)
+        if use is Use.LABELS:
+            warn_of_rounded_labels(column)
         return (
             column if use in (Use.TEXT, Use.LABELS) or column.dtype.kind in "iu" else tidy(column)
         )

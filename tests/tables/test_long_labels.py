@@ -1,7 +1,9 @@
 """Labels are never numbers: long codes with a gap stay apart, and computed ones are not read."""
 
 import json
+import warnings
 from decimal import Decimal
+from itertools import product
 
 import dask.dataframe as dd
 import numpy as np
@@ -92,6 +94,25 @@ def test_levels_keep_their_digits_and_a_regressor_is_still_numbers():
     assert rxp.fit("y ~ C(firm)", table, **M).names[-1] == f"C(firm)[T.{CODES[-1]}]"
     times = {"y": Y, "t": [code and code * 3 % 10**17 * 10**16 for code in CODES]}
     assert_close(rxp.fit("y ~ t", times, **M).fitted, rxp.fit("y ~ firm", SMALL, **M).fitted)
+
+
+@pytest.mark.parametrize(("dtype", "start"), [("float64", 1e16), ("float32", 2e7)])
+def test_codes_that_floats_have_merged_already_get_a_warning(dtype, start):
+    merged = SMALL.assign(firm=(SMALL.firm + start).astype(dtype))
+    assert merged.firm.nunique() < 30
+    with warnings.catch_warnings(record=True, action="always") as caught:
+
+        def warns(call, *arguments, **options):
+            caught.clear()
+            call(*arguments, **options)
+            return any("may have merged" in str(own.message) for own in caught)
+
+        for table, expected in ((merged, True), (SMALL.astype({"firm": dtype}), False)):
+            for formula, options in USES:
+                assert warns(rxp.fit, formula, table, **M, **options) == expected, formula
+            for option, labels in product(("absorb", "groups"), (table.firm, table.firm.values)):
+                assert warns(rxp.fit_m, X, Y, missing="drop", **{option: labels}) == expected
+        assert not warns(rxp.fit, "y ~ firm", merged, **M)
 
 
 def test_in_a_dask_frame():
