@@ -51,7 +51,6 @@ def as_json(fit: Fit, draws: Any, with_rows: bool) -> str:
             for name, own in effects.items()
         }
     record["cautions"] = [as_flags(caution) for caution in fit.cautions]
-    record["caution_kinds"] = [caution.kind for caution in fit.cautions]
     record["conf_int"] = _plain(fit.conf_int())
     record["stats"] = {name: _plain(getattr(fit.stats, name)) for name in STATISTICS}
     for name in ("s_fit", "raw_fit"):

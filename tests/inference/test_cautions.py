@@ -198,9 +198,7 @@ def test_the_json_lists_them(tmp_path, capsys):
     pd.DataFrame({"y": y, "group": group}).to_csv(tmp_path / "data.csv", index=False)
     assert main(["fit", str(tmp_path / "data.csv"), "y ~ group", "--json"]) == 0
     output = capsys.readouterr()
-    record = json.loads(output.out)
-    (caution,) = record["cautions"]
-    assert record["caution_kinds"] == ["local breakdown"]
+    (caution,) = json.loads(output.out)["cautions"]
     assert caution.startswith("local breakdown")
     assert caution in output.err
 
