@@ -11,7 +11,7 @@ from robust_xp._maths import random
 from robust_xp._maths.linalg import swap_leading
 from robust_xp._maths.scales import standardise
 from robust_xp._panel.descent import converge
-from robust_xp._panel.errors import plain_problem, sandwich_factor
+from robust_xp._panel.errors import nested_factors, plain_problem, sandwich_factor
 from robust_xp._panel.panel import Panel
 from robust_xp._panel.preparation import prepare
 from robust_xp._panel.solver import without_effects
@@ -44,7 +44,7 @@ def at_fit(
     left = xp.take(left, prepared.order, axis=-1)[:, None, :]
     panel = replace(panel, y=xp.where(panel.counts > 0, bk.clip(left, -far, far), 0.0))
     problem = plain_problem(plan, prepared, fit, panel.rooted(panel.y), rows.extra)
-    stretch = xp.sqrt(sandwich_factor(plan, prepared, rows.extra))
+    stretch = xp.sqrt(sandwich_factor(prepared, nested_factors(plan, prepared, rows.extra)))
     return AtFit(panel, problem, stretch[:, None, None])
 
 

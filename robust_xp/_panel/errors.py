@@ -86,8 +86,10 @@ def _sorted_ways(plan: Plan, prepared: Prepared, clusters: Array) -> tuple[Array
     return (codes[0, :, 0], codes[0, :, 1]) if plan.crossed else (codes[0, :],)
 
 
-def _nested_factors(plan: Plan, prepared: Prepared, clusters: Array) -> Array:
+def nested_factors(plan: Plan, prepared: Prepared, clusters: Array | None) -> Array | None:
     """(B, ways, F): whether each level of the factor lies within one cluster of that way."""
+    if clusters is None:
+        return None
     panel, xp = prepared.panel, backend_of(clusters).xp
     used, factors = panel.counts[:, 0, :] > 0, as_given(plan, panel.factors)
     ways = zip(_sorted_ways(plan, prepared, clusters), plan.groupings, strict=False)
@@ -95,17 +97,17 @@ def _nested_factors(plan: Plan, prepared: Prepared, clusters: Array) -> Array:
     return xp.stack([xp.stack(own, axis=-1) for own in nested], axis=1)
 
 
-def sandwich_factor(plan: Plan, prepared: Prepared, clusters: Array | None) -> Array:
+def sandwich_factor(prepared: Prepared, nested: Array | None) -> Array:
     """(B,): how many times too small fitting the effects leaves the variance of the scores.
 
     An effect that lies within a cluster takes nothing from the sum of that cluster's scores.
     """
     panel, structure, bk = prepared.panel, prepared.structure, prepared.panel.main.backend
     xp, effects, free = bk.xp, bk.total(structure.free), 0.0
-    if clusters is not None:
-        nested = xp.any(_nested_factors(plan, prepared, clusters), axis=1)
-        most = xp.max(xp.where(nested, structure.levels, 0.0), axis=-1)
-        free = xp.maximum(bk.total(xp.where(nested, structure.free, 0.0)), most)
+    if nested is not None:
+        in_some_way = xp.any(nested, axis=1)
+        most = xp.max(xp.where(in_some_way, structure.levels, 0.0), axis=-1)
+        free = xp.maximum(bk.total(xp.where(in_some_way, structure.free, 0.0)), most)
     return 1 + ratio(effects - free, bk.total(panel.copies)[:, 0] - effects)
 
 
@@ -139,13 +141,11 @@ def _undetermined(problem: Problem, loss: Loss, fit: Solution) -> Array:
 def _lone_directions(
     plan: Plan, prepared: Prepared, problem: Problem, fit: Solution, clusters: Array, wanted: Array
 ) -> Array:
-    bk, wanted = problem.backend, wanted[:, None]
+    bk = problem.backend
     if clusters is None:
         codes: tuple = (bk.arange(problem.source.n, prepared.order),)
     else:
         codes = _sorted_ways(plan, prepared, clusters)
-        # Effects that lie within clusters are left out with their cluster, and hide nothing.
-        wanted = wanted & ~bk.xp.all(_nested_factors(plan, prepared, clusters), axis=-1)
     weights = resting(plain_plan(plan), problem, (fit,), exact=False).beliefs
     return find_lone_directions(plan, prepared.panel, problem, weights, codes, wanted)
 
@@ -171,11 +171,16 @@ def find_estimates(
     def centred_for(cov: str | None) -> Problem:
         return plain_problem(replace(plan, cov=cov), prepared, fit, residuals, clusters)
 
-    problem, inflation = centred_for(plan.cov), sandwich_factor(plan, prepared, clusters)
+    nested = nested_factors(plan, prepared, clusters)
+    problem, inflation = centred_for(plan.cov), sandwich_factor(prepared, nested)
     gram = whole_gram(problem, problem.basis.whiten, True) if plan.cov == "type1" else None
     lone = None
     if plan.is_sandwich and not loss.narrow:
-        lone = _lone_directions(plan, prepared, problem, fit, clusters, valid & ~fit.exact[:, 0])
+        wanted = valid[:, None] & ~fit.exact
+        if nested is not None:
+            # Effects that lie within clusters are left out with their cluster, and hide nothing.
+            wanted = wanted & ~xp.all(nested, axis=-1)
+        lone = _lone_directions(plan, prepared, problem, fit, clusters, wanted)
     found = finish(plain, problem, (fit,), valid, None, gram, per_row=False, lone=lone)
 
     (stage,) = found.stages
