@@ -14,14 +14,12 @@ from robust_xp._tables.columns import kind_of
 from robust_xp._tables.table import Table
 
 KIND = "time order"
-_TIME_WORD = re.compile(
-    r"t|_?(date|datetime|time|timestamp|period|year|yr|quarter|month|week|day|hour|wave)_?", re.I
-)
 _COUNTER = re.compile(r"t|_?(time|period|wave)_?", re.I)
 _CALENDAR = dict.fromkeys(("date", "datetime", "timestamp", "year"), 0) | {
     name: rank for rank, name in enumerate(("quarter", "month", "week", "day", "hour"), 1)
 }
 """From coarse to fine. Those of rank 0 never start again, so they can tell the time alone."""
+_TIME_WORD = re.compile(rf"{_COUNTER.pattern}|_?({'|'.join(_CALENDAR)}|yr)_?", re.I)
 _ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ].*)?)?")
 _YEARS = (1500, 2500)
 _UNEVEN = 1.5
