@@ -7,6 +7,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterable, Iterator
+from types import SimpleNamespace
 from typing import Any, TypeVar
 
 import array_api_compat
@@ -45,6 +46,30 @@ def product_in_two_dimensions(
     return result.reshape((1,) * (max(left.ndim, right.ndim) - 2) + result.shape)
 
 
+class _Namespace:
+    """The library's array API, with the backend's own version of some functions."""
+
+    def __init__(self, bk: "Backend") -> None:
+        self._raw = raw = bk.raw
+        self.vecdot, self.clip, self.matmul = bk.dot, bk.clip, bk.matmul
+        self.matrix_transpose = bk.transposed
+        self.maximum = lambda a, b: (
+            bk.at_least(a, b) if isinstance(b, int | float) else raw.maximum(a, b)
+        )
+        self.minimum = lambda a, b: (
+            bk.at_most(a, b) if isinstance(b, int | float) else raw.minimum(a, b)
+        )
+        self.sum = lambda a, **k: bk.total(a) if k == {"axis": -1} else raw.sum(a, **k)
+        self.sort, self.argsort = bk.sort, bk.argsort
+        self.cumulative_sum = lambda a, axis: bk.running_total(a)
+        rank = getattr(getattr(raw, "linalg", None), "matrix_rank", None)
+        self.linalg = SimpleNamespace(diagonal=bk.diagonal, matrix_rank=rank)
+
+    def __getattr__(self, name: str) -> Any:
+        setattr(self, name, found := getattr(self._raw, name))
+        return found
+
+
 class Backend:
     """Eager execution on any array API namespace."""
 
@@ -59,7 +84,14 @@ class Backend:
     """Whether `checksum` works, which lets a large X be kept by reference."""
 
     def __init__(self, xp: Any) -> None:
-        self.xp = xp
+        self.raw = xp
+        self.xp: Any = _Namespace(self)
+        self.linalg = self.order = self.special = self.programs = self.products = self
+        self.memory = self.autodiff = self
+        self.stop_gradient, self.placement_of = self.constant, self.storage
+        self.available, self.by_default = self.has_derivatives, self.differentiable_by_default
+        names = ("sum", "adder", "blocks", "order", "min", "grams")
+        self.segments = SimpleNamespace(**{n: getattr(self, f"segment_{n}") for n in names})
         if type(self) is Backend:
             self.name = xp.__name__
 
@@ -86,18 +118,18 @@ class Backend:
         return False
 
     def to_host(self, array: Array) -> Any:
-        return np.from_dlpack(self.xp.asarray(array, device=self.xp.asarray(0).device))
+        return np.from_dlpack(self.raw.asarray(array, device=self.raw.asarray(0).device))
 
     def asarray(self, values: Any, like: Array, dtype: Any = None) -> Array:
         """Host values on the device of `like`."""
-        return self.xp.asarray(values, dtype=dtype, device=self.device(like))
+        return self.raw.asarray(values, dtype=dtype, device=self.device(like))
 
     def placed(self, values: Any, like: Array) -> Array:
         """Host values of the shape of `like`, wherever its own are."""
         return self.asarray(values, like)
 
     def copy(self, array: Array) -> Array:
-        return self.xp.asarray(array, copy=True)
+        return self.raw.asarray(array, copy=True)
 
     def owned(self, array: Array) -> Array:
         """A copy that nothing which happens to `array` can change."""
@@ -129,7 +161,7 @@ class Backend:
     def prototype(self, array: Array, single: bool) -> Array:
         """A small array in the working precision, on the device where `array` is computed."""
         with self.working_on(array):
-            return self.full((1,), 0.0, array, self.xp.float32 if single else self.xp.float64)
+            return self.full((1,), 0.0, array, self.raw.float32 if single else self.raw.float64)
 
     def with_known_shapes(self, arrays: dict[str, Array]) -> dict[str, Array]:
         return arrays
@@ -158,31 +190,31 @@ class Backend:
         return self.cluster_codes(first * bound + second, first)
 
     def default_float(self, like: Array) -> Any:
-        return self.xp.float64
+        return self.raw.float64
 
     @property
     def index_dtype(self) -> Any:
-        return self.xp.int64
+        return self.raw.int64
 
     def eps(self, like: Array) -> float:
-        return 2.0**-23 if like.dtype == self.xp.float32 else 2.0**-52
+        return 2.0**-23 if like.dtype == self.raw.float32 else 2.0**-52
 
     # Creation
 
     def arange(self, n: int, like: Array, dtype: Any = None) -> Array:
         dtype = self.index_dtype if dtype is None else dtype
-        return self.xp.arange(n, dtype=dtype, device=self.device(like))
+        return self.raw.arange(n, dtype=dtype, device=self.device(like))
 
     def full(self, shape: tuple[int, ...], value: Any, like: Array, dtype: Any = None) -> Array:
         dtype = like.dtype if dtype is None else dtype
-        return self.xp.full(shape, value, dtype=dtype, device=self.device(like))
+        return self.raw.full(shape, value, dtype=dtype, device=self.device(like))
 
     def eye(self, p: int, like: Array) -> Array:
-        return self.xp.eye(p, dtype=like.dtype, device=self.device(like))
+        return self.raw.eye(p, dtype=like.dtype, device=self.device(like))
 
     def constant_column(self, level: Array, y: Array) -> Array:
         """(..., n, 1), from a (..., 1, 1) value, for the rows of y; it takes no memory."""
-        return self.xp.broadcast_to(level, (*level.shape[:-2], y.shape[-1], 1))
+        return self.raw.broadcast_to(level, (*level.shape[:-2], y.shape[-1], 1))
 
     def triangle(self, p: int, like: Array) -> tuple[Array, ...]:
         """Row and column of each upper-triangle entry, and each entry's place in that list."""
@@ -270,22 +302,26 @@ class Backend:
         """As `maybe`, for skipping a little work: true wherever looking would need a wait."""
         return True
 
-    def maybe(self, flags: Array, *, rare: bool = False) -> bool:
+    def maybe(self, flags: Array, *, rare: bool = False, wait: bool = True) -> bool:
         """Whether some flag may be true. It waits for the device.
 
         While a program is traced it is true, unless the flags are `rare` and the program is a
         plain one. If one of them then turns out true, the whole program runs in its place.
         """
-        return bool(self.xp.any(flags))
+        return not wait or bool(self.raw.any(flags))
 
     def seen(self, flags: Array) -> bool:
         """Whether some flag can be seen to be true: for checks outside a program."""
-        return not self.is_traced(flags) and bool(self.xp.any(flags))
+        return not self.is_traced(flags) and bool(self.raw.any(flags))
 
     @property
     def compiles_whole(self) -> bool:
         """Whether a program is being traced that holds every rare path, whatever the data."""
         return False
+
+    def prefetch(self, *flags: Array) -> tuple[Any, ...]:
+        """Flags in the form that `loop` and `when` read fastest. A device sends all in one wait."""
+        return self.decide_both(*flags) if len(flags) == 2 else (self.decide(*flags),)
 
     def decide(self, flags: Array) -> Any:
         """Whether any flag is true, in a form that `when` can use again without waiting."""
@@ -319,7 +355,7 @@ class Backend:
 
         size = -(-total // -(-total // size))  # As many chunks, but of one size
         results = list(self.each(chunk, range(0, total, size)))
-        return tree_map(lambda *parts: self.xp.concat(parts, axis=0), *results)
+        return tree_map(lambda *parts: self.raw.concat(parts, axis=0), *results)
 
     def spread(
         self, storage: Storage, work: Callable[..., Any], rows: Any, per_member: Any, shared: Any
@@ -375,14 +411,14 @@ class Backend:
         return self.at_most(self.at_least(values, low), high)
 
     def at_least(self, values: Array, low: float) -> Array:
-        return self.xp.maximum(values, low)
+        return self.raw.maximum(values, low)
 
     def at_most(self, values: Array, high: float) -> Array:
-        return self.xp.minimum(values, high)
+        return self.raw.minimum(values, high)
 
     def dot(self, left: Array, right: Array) -> Array:
         """Sum of products along the last axis."""
-        return self.xp.sum(left * right, axis=-1)
+        return self.raw.sum(left * right, axis=-1)
 
     def matmul(self, left: Array, right: Array) -> Array:
         """`left @ right`, where one side has an axis of rows."""
@@ -390,7 +426,7 @@ class Backend:
 
     def total(self, values: Array) -> Array:
         """Sum along the last axis."""
-        return self.xp.sum(values, axis=-1)
+        return self.raw.sum(values, axis=-1)
 
     def scale_rows(self, rows: Array, weights: Array) -> Array:
         """(..., m, k) rows, each times one of (..., m) weights."""
@@ -400,26 +436,26 @@ class Backend:
         """(B, k + 1, m): ones, then the columns of (B or 1, m, k) less their (B, k) centres."""
         columns = self.transposed(X) - centre[..., None]
         ones = self.full((columns.shape[0], 1, columns.shape[-1]), 1.0, columns)
-        return self.xp.concat([ones, columns], axis=1)
+        return self.raw.concat([ones, columns], axis=1)
 
     def pair_products(self, columns: Array) -> Array:
         """The product of each pair of (B, p, m) columns, in the order of `triangle`."""
         left, right, _ = self.triangle(columns.shape[1], columns)
-        return self.xp.take(columns, left, axis=1) * self.xp.take(columns, right, axis=1)
+        return self.raw.take(columns, left, axis=1) * self.raw.take(columns, right, axis=1)
 
     def outer(self, vectors: Array) -> Array:
         return vectors[..., :, None] * vectors[..., None, :]
 
     def column_range(self, block: Array) -> tuple[Array, Array]:
         """Least and greatest value over the rows of (B, m, k); NaN where a column holds one."""
-        return self.xp.min(block, axis=-2), self.xp.max(block, axis=-2)
+        return self.raw.min(block, axis=-2), self.raw.max(block, axis=-2)
 
     def running_total(self, values: Array) -> Array:
-        return self.xp.cumulative_sum(values, axis=-1)
+        return self.raw.cumulative_sum(values, axis=-1)
 
     def segment_sum(self, values: Array, codes: Array, segments: int) -> Array:
         """Sums of (..., m) values that share one of the (m,) codes, as (..., segments)."""
-        xp = self.xp
+        xp = self.raw
         order = self.argsort(codes)
         totals = self.running_total(xp.take(values, order, axis=-1))
         totals = xp.concat([xp.zeros_like(totals[..., :1]), totals], axis=-1)
@@ -429,7 +465,7 @@ class Backend:
 
     def segment_adder(self, codes: Array, segments: int) -> Callable[[Array], Array]:
         """`segment_sum` for many sums by the same codes, each as accurate as its own values."""
-        xp, tables = self.xp, adding_tables(self.to_host(codes), segments)
+        xp, tables = self.raw, adding_tables(self.to_host(codes), segments)
         places = [self.asarray(table.ravel(), codes, self.index_dtype) for table in tables]
 
         def add(values: Array) -> Array:
@@ -455,7 +491,7 @@ class Backend:
 
     def segment_min(self, values: Array, codes: Array, segments: int, ceiling: int) -> Array:
         """The least of the (m,) whole numbers of each code; the `ceiling` where there is none."""
-        xp, order = self.xp, self.segment_order(values[None, :], codes)[0, :]
+        xp, order = self.raw, self.segment_order(values[None, :], codes)[0, :]
         codes, wanted = xp.take(codes, order), self.arange(segments, codes)
         first = self.at_most(xp.searchsorted(codes, wanted), codes.shape[0] - 1)
         return xp.where(
@@ -464,7 +500,7 @@ class Backend:
 
     def segment_grams(self, columns: Array, weights: Array, codes: Array, segments: int) -> Array:
         """(B, segments, p, p): Σ weights·zz′ of (B, p, m) columns by code; other codes are lost."""
-        xp = self.xp
+        xp = self.raw
         codes = xp.where((codes < 0) | (codes > segments), segments, codes)
 
         def some_rows(weighted: Array) -> Array:
@@ -478,11 +514,11 @@ class Backend:
     # Order statistics
 
     def sort(self, values: Array) -> Array:
-        return self.xp.sort(values, axis=-1, stable=False)
+        return self.raw.sort(values, axis=-1, stable=False)
 
     def argsort(self, values: Array) -> Array:
         """Stable, so that ties fall the same way on every backend."""
-        return self.xp.argsort(values, axis=-1, stable=True)
+        return self.raw.argsort(values, axis=-1, stable=True)
 
     def smallest(self, values: Array, count: int) -> Array:
         """Positions of the `count` smallest values along the last axis, smallest first."""
@@ -490,7 +526,7 @@ class Backend:
 
     def pick(self, values: Array, index: Array) -> Array:
         """Entries (B, J) of the second axis of (B, m, ...), member by member."""
-        xp = self.xp
+        xp = self.raw
         members, m = values.shape[:2]
         flat = index if members == 1 else index + m * self.arange(members, index)[:, None]
         rows = xp.reshape(values, (members * m, *values.shape[2:]))
@@ -502,7 +538,7 @@ class Backend:
 
         Ranks count from one. A value has the mass of its count, or one.
         """
-        xp = self.xp
+        xp = self.raw
         if counts is None:
             ordered = self.sort(values)
             place = xp.astype(-xp.floor(-ranks), self.index_dtype) - 1
@@ -524,10 +560,10 @@ class Backend:
     # Stacked linear algebra on symmetric matrices. No member's trouble reaches another.
 
     def transposed(self, stack: Array) -> Array:
-        return self.xp.matrix_transpose(stack)
+        return self.raw.matrix_transpose(stack)
 
     def diagonal(self, stack: Array) -> Array:
-        return self.xp.linalg.diagonal(stack)
+        return self.raw.linalg.diagonal(stack)
 
     def is_definite(self, stack: Array) -> Array:
         return self._definite(self.cholesky(stack))[..., 0, 0]
@@ -535,12 +571,12 @@ class Backend:
     def cholesky(self, stack: Array) -> Array:
         """Lower factors; those of members that are not positive definite hold NaN."""
         try:
-            return self.xp.linalg.cholesky(stack)
+            return self.raw.linalg.cholesky(stack)
         except np.linalg.LinAlgError:
             return self._cholesky_by_columns(stack)
 
     def _cholesky_by_columns(self, stack: Array) -> Array:
-        xp = self.xp
+        xp = self.raw
         factor = xp.zeros_like(stack)
         for j in range(stack.shape[-1]):
             done = factor[..., j:, :j] @ factor[..., j, :j, None]
@@ -549,11 +585,11 @@ class Backend:
         return factor
 
     def _definite(self, factor: Array) -> Array:
-        return self.xp.all(self.diagonal(factor) > 0, axis=-1)[..., None, None]
+        return self.raw.all(self.diagonal(factor) > 0, axis=-1)[..., None, None]
 
     def solve(self, stack: Array, right: Array) -> Array:
         """Solve (..., p, p) by (..., p, r); NaN for members that are not positive definite."""
-        xp = self.xp
+        xp = self.raw
         definite = self._definite(self.cholesky(stack))
         safe = xp.where(definite, stack, self.eye(stack.shape[-1], stack))
         return xp.where(definite, self.solve_trusted(safe, right), xp.nan)
@@ -561,20 +597,20 @@ class Backend:
     def solve_trusted(self, stack: Array, right: Array) -> Array:
         """As `solve`, for matrices that are positive definite by construction."""
         try:
-            return self.xp.linalg.solve(stack, right)
+            return self.raw.linalg.solve(stack, right)
         except np.linalg.LinAlgError:
             root = self.inverse_root(stack)
             return self.transposed(root) @ (root @ right)
 
     def solve_ridged(self, stack: Array, right: Array, ridge: float, trusted: bool) -> Array:
         """With each diagonal raised by the share `ridge` of its largest entry, and a trifle."""
-        rise = ridge * self.xp.max(self.diagonal(stack), axis=-1)[..., None, None] + ridge**4
+        rise = ridge * self.raw.max(self.diagonal(stack), axis=-1)[..., None, None] + ridge**4
         stack = stack + rise * self.eye(stack.shape[-1], stack)
         return (self.solve_trusted if trusted else self.solve)(stack, right)
 
     def inverse_root(self, stack: Array) -> Array:
         """The inverse of the Cholesky factor, or NaN."""
-        xp = self.xp
+        xp = self.raw
         factor = self.cholesky(stack)
         definite = self._definite(factor)
         safe = xp.where(definite, factor, self.eye(stack.shape[-1], stack))
@@ -583,13 +619,13 @@ class Backend:
     def invert_upper(self, stack: Array) -> Array:
         """Invert upper-triangular matrices, which need no pivoting and so keep their zeros."""
         try:
-            return self.xp.linalg.inv(stack)
+            return self.raw.linalg.inv(stack)
         except np.linalg.LinAlgError:
             eye = self.eye(stack.shape[-1], stack)
-            regular = self._definite(self.xp.abs(stack))
-            regular = regular & self.xp.all(self.xp.isfinite(stack), axis=(-2, -1), keepdims=True)
-            inverse = self.xp.linalg.inv(self.xp.where(regular, stack, eye))
-            return self.xp.where(regular, inverse, self.xp.nan)
+            regular = self._definite(self.raw.abs(stack))
+            regular = regular & self.raw.all(self.raw.isfinite(stack), axis=(-2, -1), keepdims=True)
+            inverse = self.raw.linalg.inv(self.raw.where(regular, stack, eye))
+            return self.raw.where(regular, inverse, self.raw.nan)
 
     # Special functions
 
@@ -608,7 +644,7 @@ class Backend:
         return self._like(scipy.special.stdtrit(self.to_host(df).astype(float), probability), df)
 
     def _like(self, values: Any, like: Array) -> Array:
-        return self.xp.astype(self.placed(np.asarray(values), like), like.dtype)
+        return self.raw.astype(self.placed(np.asarray(values), like), like.dtype)
 
     def normal_cdf(self, x: Array) -> Array:
         return self.asarray(scipy.special.ndtr(self.to_host(x)), x, x.dtype)

@@ -93,7 +93,9 @@ class CupyBackend(DeviceBackend):
         # user's linalg="raise", each solve would wait, and one member would fail its whole stack.
         return [like.device, cupyx.errstate(linalg="ignore"), self._fusing()]
 
-    def maybe(self, flags: Array, *, rare: bool = False) -> bool:
+    def maybe(self, flags: Array, *, rare: bool = False, wait: bool = True) -> bool:
+        if not wait:
+            return True
         few = flags.size <= _FLAGS_FETCHED and flags.flags.c_contiguous
         return bool((flags if few else _any(flags)).get().any())
 

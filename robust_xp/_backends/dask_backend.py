@@ -95,7 +95,7 @@ class DaskBackend(Backend):
         return self.seen(flags)
 
     def seen(self, flags: Array) -> bool:
-        return bool(self.to_host(self.xp.any(flags)))
+        return bool(self.to_host(self.raw.any(flags)))
 
     def prototype(self, array: Array, single: bool) -> Array:
         inner = block_prototype(array)

@@ -71,7 +71,7 @@ class DeviceBackend(Backend):
     def block_rows(self, columns: int, like: Array) -> int:
         rows = super().block_rows(columns, like)
         # A matrix product may add its terms one by one, and millions would swamp float32.
-        return rows if like.dtype == self.xp.float64 else min(rows, _MOST_SINGLE_ROWS)
+        return rows if like.dtype == self.raw.float64 else min(rows, _MOST_SINGLE_ROWS)
 
     def triangle(self, p: int, like: Array) -> tuple[Array, ...]:
         upload = functools.partial(super().triangle, p, like)
@@ -82,7 +82,7 @@ class DeviceBackend(Backend):
         return self.copy(array)
 
     def cluster_codes(self, groups: Any, like: Array, drop: bool = False) -> tuple[Array, int]:
-        xp = self.xp
+        xp = self.raw
         at_hand = isinstance(groups, type(like)) and groups.device == like.device
         if not at_hand or groups.ndim != 1 or not len(groups) or self.maybe(groups != groups):
             return super().cluster_codes(groups, like, drop)
@@ -96,24 +96,24 @@ class DeviceBackend(Backend):
     def segment_sum(self, values: Array, codes: Array, segments: int) -> Array:
         # Atomic adds would not repeat exactly. Differences of running totals do, but a chunk is
         # longer than float32 can count.
-        wide = self.xp.astype(values, self.default_float(values), copy=False)
-        return self.xp.astype(super().segment_sum(wide, codes, segments), values.dtype, copy=False)
+        wide = self.raw.astype(values, self.default_float(values), copy=False)
+        return self.raw.astype(super().segment_sum(wide, codes, segments), values.dtype, copy=False)
 
     def _matched(self, stack: Array, right: Array) -> tuple[Array, Array]:
         """With equal leading axes, so that `right` can only be read as a stack of matrices."""
         batch = np.broadcast_shapes(stack.shape[:-2], right.shape[:-2])
-        stack, right = (self.xp.broadcast_to(a, (*batch, *a.shape[-2:])) for a in (stack, right))
+        stack, right = (self.raw.broadcast_to(a, (*batch, *a.shape[-2:])) for a in (stack, right))
         return stack, right
 
     def _invertible(self, triangular: Array) -> Array:
-        return self._finite(triangular) & self._definite(self.xp.abs(triangular))
+        return self._finite(triangular) & self._definite(self.raw.abs(triangular))
 
     def _finite(self, stack: Array) -> Array:
-        return self.xp.all(self.xp.isfinite(stack), axis=(-2, -1), keepdims=True)
+        return self.raw.all(self.raw.isfinite(stack), axis=(-2, -1), keepdims=True)
 
     def _tail_or_nan(self, tail: Array, shape: Array, x: Array) -> Array:
         """Cephes's incomplete gamma answers for x = 0 and x = ∞ before it looks at the shape."""
-        return self.xp.where(self.xp.isnan(shape) | self.xp.isnan(x), self.xp.nan, tail)
+        return self.raw.where(self.raw.isnan(shape) | self.raw.isnan(x), self.raw.nan, tail)
 
 
 @dataclass(frozen=True)

@@ -189,7 +189,7 @@ class JaxBackend(Backend):
     ) -> State:
         return self.repeat(times, lambda index, state: join(state, make(index)), state)
 
-    def maybe(self, flags: Array, *, rare: bool = False) -> bool:
+    def maybe(self, flags: Array, *, rare: bool = False, wait: bool = True) -> bool:
         if not (rare and jax_programs.is_plain()):
             return True
         jax_programs.note_rare(flags)

@@ -113,7 +113,7 @@ class NumpyBackend(Backend):
         return triangle_indices(p)
 
     # On a few flags, a search of their bytes takes a fifth of the time of any function of NumPy's.
-    def maybe(self, flags: Array, *, rare: bool = False) -> bool:
+    def maybe(self, flags: Array, *, rare: bool = False, wait: bool = True) -> bool:
         return 1 in flags.tobytes()
 
     glance = maybe

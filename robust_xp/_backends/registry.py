@@ -39,6 +39,16 @@ def backend_of(array: Array) -> Backend:
         return backend
 
 
+def namespace_of(array: Array) -> Any:
+    """The array API of the array's library."""
+    return backend_of(array).xp
+
+
+def any_seen(flags: Array) -> bool:
+    """For checks outside a fit: whether some flag is true. Flags that JAX traces count as false."""
+    return backend_of(flags).seen(flags)
+
+
 def register_type(array_type: type, backend: Backend) -> None:
     _by_type[array_type] = backend
 

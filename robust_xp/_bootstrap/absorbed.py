@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, namespace_of
 from robust_xp._bootstrap.replicates import Replicates, Resampler, inverse_if_regular
 from robust_xp._descent.descent import Solution
 from robust_xp._estimators.settings import Plan
@@ -37,12 +37,14 @@ def at_fit(
     plan: Plan, rows: Rows, codes: tuple, fitted: Array, fit: Solution, seed: Array, rounding: Array
 ) -> AtFit:
     """`plan` has the clusters of the bootstrap, which the rows carry."""
-    bk, survey = backend_of(seed), survey_rows(open_rows(rows, plan.storage), plan.layout)
+    xp = namespace_of(seed)
+    survey = survey_rows(open_rows(rows, plan.storage), plan.layout)
     prepared = prepare(plan, rows, codes, survey, random.streams(seed), rounding)
-    xp, panel, far = bk.xp, prepared.panel, plan.layout.far
+    panel = prepared.panel
+    far = plan.layout.far
     left = (xp.astype(rows.y, fitted.dtype) - fitted) / panel.basis.y_unit[:, None]
     left = xp.take(left, prepared.order, axis=-1)[:, None, :]
-    panel = replace(panel, y=xp.where(panel.counts > 0, bk.clip(left, -far, far), 0.0))
+    panel = replace(panel, y=xp.where(panel.counts > 0, xp.clip(left, -far, far), 0.0))
     problem = plain_problem(plan, prepared, fit, panel.rooted(panel.y), rows.extra)
     stretch = xp.sqrt(sandwich_factor(prepared, nested_factors(plan, prepared, rows.extra)))
     return AtFit(panel, problem, stretch[:, None, None])
@@ -52,8 +54,10 @@ def refitted(
     plan: Plan, at: AtFit, fit: Solution, resampler: Resampler, replicates: Array
 ) -> Replicates:
     """Each replicate descends from the fit, in slopes, effects and scale."""
-    bk, loss = backend_of(fit.coef), plan.estimator.loss
-    xp, stack = bk.xp, replicates.shape[0]
+    bk = backend_of(fit.coef)
+    xp = bk.xp
+    loss = plan.estimator.loss
+    stack = replicates.shape[0]
     counts = at.problem.rows.map(lambda design: resampler.draw(design, replicates).counts)
     panel = replace(at.panel, counts=swap_leading(counts))
     coef = bk.full((stack, 1, sum(panel.sizes)), 0.0, fit.coef)
@@ -70,6 +74,6 @@ def refitted(
     _, determined = inverse_if_regular(gram, at.problem)
     return Replicates(
         fit.coef + swap_leading(panel.split(last.coef)[-1]),
-        bk.transposed(xp.where(last.exact, 0.0, last.scale)),
-        bk.transposed(running & ~last.stopped) & determined,
+        xp.matrix_transpose(xp.where(last.exact, 0.0, last.scale)),
+        xp.matrix_transpose(running & ~last.stopped) & determined,
     )

@@ -7,7 +7,7 @@ correction then makes up for the freezing (Salibian-Barrera and Zamar 2002).
 import functools
 from typing import NamedTuple
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, namespace_of
 from robust_xp._bootstrap.replicates import Draw, Replicates, Resampler, inverse_if_regular
 from robust_xp._bootstrap.residuals import of_block
 from robust_xp._bootstrap.schemes import histogram
@@ -83,25 +83,28 @@ def _row_terms(design: Design, estimator: Estimator, point: _Point) -> _Rows:
 
 
 def _about_the_median(estimator: Estimator, problem: Problem, point: _Point) -> _Point:
-    bk = problem.backend
+    xp = problem.backend.xp
     middle = middle_values(problem.rows, point.coef, problem.mass[:, None], signed=True)
-    point = point._replace(centre=(bk.xp.mean(middle, axis=-1) / point.scale)[..., None])
+    point = point._replace(centre=(xp.mean(middle, axis=-1) / point.scale)[..., None])
 
     def densities(design: Design) -> tuple[Array, Array]:
-        xp, rows = backend_of(point.coef).xp, _row_terms(design, estimator, point)
+        xp, rows = namespace_of(point.coef), _row_terms(design, estimator, point)
         central = xp.astype(xp.abs(rows.chi_u) < point.window, rows.u.dtype)
         return design.total(2 * point.window * rows.chi_slope), design.total(central)
 
     imbalance, central = problem.rows.reduce(densities)
-    return point._replace(tilt=(imbalance / bk.at_least(central, 1.0))[..., None])
+    return point._replace(tilt=(imbalance / xp.maximum(central, 1.0))[..., None])
 
 
 def linearise(
     estimator: Estimator, problem: Problem, stages: tuple[Solution, ...], resampler: Resampler
 ) -> Linearisation:
-    bk, n = problem.backend, problem.mass[:, None]
-    xp, coef, scale = bk.xp, stages[-1].coef, stages[-1].scale
-    zero, window = xp.zeros_like(scale)[..., None], bk.clip(n**-0.2, 0.01, 0.6)[..., None]
+    bk = problem.backend
+    xp = bk.xp
+    n = problem.mass[:, None]
+    coef = stages[-1].coef
+    scale = stages[-1].scale
+    zero, window = xp.zeros_like(scale)[..., None], xp.clip(n**-0.2, 0.01, 0.6)[..., None]
     density = density_window(problem, estimator.loss, coef, scale)
     point = _Point(coef, stages[0].coef, scale, zero, zero, window, density)
     if estimator.scale == "madmed":
@@ -132,7 +135,7 @@ def linearise(
     drift = apply(bread, effect[:, 0, :])
     # An S scale is stationary in its coefficients, and a MAD about the median nearly so.
     feedback = feedback[:, 0, :] * float(estimator.scale in ("madzero", "huber"))
-    stiffness = stiffness - bk.dot(feedback, drift)[:, None]
+    stiffness = stiffness - xp.vecdot(feedback, drift)[:, None]
     stiffness = xp.where(stiffness > 0, stiffness, xp.inf)
     return Linearisation(
         point=point,
@@ -148,9 +151,9 @@ def linearise(
 
 def _response(line: Linearisation, score: Array, chi: Array) -> tuple[Array, Array]:
     """The changes of coefficients and scale, in scales, from (B, T, p) of Σψz and (B, T) of Σχ."""
-    bk = backend_of(score)
+    xp = namespace_of(score)
     move = score @ line.bread
-    stretch = (chi - bk.dot(move, line.feedback[:, None, :])) / line.stiffness
+    stretch = (chi - xp.vecdot(move, line.feedback[:, None, :])) / line.stiffness
     return move - stretch[..., None] * line.drift[:, None, :], stretch
 
 
@@ -173,11 +176,12 @@ def _frozen_sums(
     replicates: Array,
 ) -> tuple[Array, ...]:
     bk = backend_of(replicates)
+    xp = bk.xp
     rows = _row_terms(design, estimator, line.point)
     psi, chi = rows.psi, rows.chi - line.mean_chi[..., None]
     # With the frozen weights inside the rows, a replicate's sums are products with its counts.
-    scores = Design(bk.xp.concat([psi * design.z, chi], axis=1), design.y)
-    weighted = Design(bk.xp.sqrt(rows.weight) * design.z, design.y)
+    scores = Design(xp.concat([psi * design.z, chi], axis=1), design.y)
+    weighted = Design(xp.sqrt(rows.weight) * design.z, design.y)
     weighted = weighted if resampler.scheme.keeps_rows else weighted.tabulated()
 
     if resampler.donors is not None:
@@ -188,7 +192,7 @@ def _frozen_sums(
         counts, signs, residuals = draw = resampler.draw(design, numbers)
         if signs is not None:
             score = scores.project(design.counted(signs))[..., :-1]
-            sums: tuple = (score, bk.xp.zeros_like(score[..., 0]), None)
+            sums: tuple = (score, xp.zeros_like(score[..., 0]), None)
         elif residuals is not None:
             score, drawn_chi = _with_residuals(design, estimator, line.point, draw)
             sums = (score, drawn_chi - expected_chi, None)
@@ -221,7 +225,7 @@ def fast_replicates(
         inverted, sound = inverse_if_regular(gram, problem)
         score = apply(inverted, score) @ line.gram
     move, stretch = _response(line, score, chi)
-    scale = point.scale * problem.backend.at_least(1 + stretch, 0.0)
+    scale = point.scale * problem.backend.xp.maximum(1 + stretch, 0.0)
     return Replicates(point.coef + point.scale[..., None] * move, scale, sound)
 
 
@@ -229,11 +233,13 @@ def acceleration(
     estimator: Estimator, problem: Problem, line: Linearisation, resampler: Resampler
 ) -> Array:
     """(B, p): a sixth of the skewness of each coefficient's influence values, with no refit."""
-    bk, basis, scheme, block = problem.backend, problem.basis, resampler.scheme, resampler.block
-    xp = bk.xp
+    xp = problem.backend.xp
+    basis = problem.basis
+    scheme = resampler.scheme
+    block = resampler.block
     if scheme.name == "wild":
         return xp.zeros_like(basis.size)  # Random signs are symmetric.
-    to_user = basis.whiten @ bk.transposed(uncentring(basis))
+    to_user = basis.whiten @ xp.matrix_transpose(uncentring(basis))
     mass = problem.mass[:, None, None]
     shortest = scheme.shortest_block or scheme.block
     groups = scheme.clusters or (-(-problem.source.n // shortest) if shortest else 0)
@@ -241,22 +247,22 @@ def acceleration(
     def influence(design: Design) -> tuple[Array, ...]:
         here = backend_of(design.y)
         rows = _row_terms(design, estimator, line.point)
-        score = here.transposed(rows.psi * design.z)
+        score = here.xp.matrix_transpose(rows.psi * design.z)
         move, _ = _response(line, score, (rows.chi - line.mean_chi[..., None])[:, 0, :])
-        values = here.transposed(move @ to_user) * mass
+        values = here.xp.matrix_transpose(move @ to_user) * mass
         if not groups:
             # A case weight enlarges its row's influence, where a count repeats it.
             larger = values if scheme.counted else design.counted(values)
             return design.total(values * larger), design.total(values * larger * larger)
         values = design.counted(values)
         if block is None:
-            return (here.segment_sum(values, design.codes, groups),)
+            return (here.segments.sum(values, design.codes, groups),)
         codes = (here.arange(values.shape[-1], values) + design.start) // block
         return (histogram(here.xp.broadcast_to(codes, values.shape), values, groups),)
 
     sums = problem.rows.reduce(influence, min_rows=groups)
     if groups:
-        sums = bk.dot(sums[0], sums[0]), bk.dot(sums[0] * sums[0], sums[0])
+        sums = xp.vecdot(sums[0], sums[0]), xp.vecdot(sums[0] * sums[0], sums[0])
     square, cube = sums
     skew = xp.where(square > 0, cube / square / xp.sqrt(square), 0.0)
     return xp.where(basis.spread < 0, -skew, skew) / 6

@@ -80,7 +80,10 @@ def _chunk_size(study: Study, rows: Rows, key: Array) -> int:
 
 
 def _resampler(study: Study, problem: Problem, fit: Solution, shared: Shared) -> Resampler:
-    bk, scheme, n = problem.backend, study.scheme, problem.source.n
+    bk = problem.backend
+    xp = bk.xp
+    scheme = study.scheme
+    n = problem.source.n
     block, strata = block_lengths(scheme, problem.mass), shared.strata
     plain = Resampler(scheme=scheme, key=random.streams(shared.key), n=n, own_blocks=block)
     if scheme.name == "residual":
@@ -91,7 +94,7 @@ def _resampler(study: Study, problem: Problem, fit: Solution, shared: Shared) ->
         return plain
     copies = copies_of(scheme, problem.rows)
     if scheme.strata is None:
-        return replace(plain, units=bk.running_total(copies))
+        return replace(plain, units=xp.cumulative_sum(copies, axis=-1))
     copies = copies[:1, :] if scheme.complete else copies
     return replace(plain, strata=strata_of(copies, strata, scheme.strata, scheme.draws))
 
@@ -109,7 +112,9 @@ def _members(
     study: Study, rows: Rows, fitted: Array | None, fit: _Fitted, shared: Shared
 ) -> Resamples:
     plan, key, seed, at = study.plan, shared.key, shared.seed, None
-    bk, basis = backend_of(key), fit.basis
+    bk = backend_of(key)
+    xp = bk.xp
+    basis = fit.basis
     if plan.absorbed:
         plan = replace(plan.without_errors(), cov="cluster", clusters=study.scheme.clusters)
         at = absorbed.at_fit(
@@ -118,7 +123,8 @@ def _members(
         problem, study = at.problem, replace(study, plan=plain_plan(plan))
     else:
         problem = Problem(open_rows(rows, plan.storage), plan.layout, basis, fit.mass)
-    xp, estimator, looser = bk.xp, study.plan.estimator, replace(plan, tol=max(plan.tol, 1e-8))
+    estimator = study.plan.estimator
+    looser = replace(plan, tol=max(plan.tol, 1e-8))
     resampler = _resampler(study, problem, fit.stages[-1], shared)
     line = linear.linearise(estimator, problem, fit.stages, resampler)
     if study.method == "fast":
@@ -152,7 +158,7 @@ def _members(
         return swap_leading(bk.map_chunks(chunk, numbers, _chunk_size(study, rows, key)))
 
     numbers = bk.arange(study.replicates, key)
-    coef, scale, converged = bk.spread_replicates(plan.storage, all_chunks, numbers)
+    coef, scale, converged = bk.programs.spread_replicates(plan.storage, all_chunks, numbers)
     # Every resample of an exact fit's plane gives that plane.
     exact = (fit.status == int(Status.EXACT_FIT))[:, None]
     if study.method != "search":
@@ -195,5 +201,7 @@ def run_bootstrap(
         )
         return found, None
 
-    found, _ = bk.spread(study.plan.storage, work, (flat_rows(data, batch), fitted), fit, shared)
+    found, _ = bk.programs.spread(
+        study.plan.storage, work, (flat_rows(data, batch), fitted), fit, shared
+    )
     return unflattened(found, batch)

@@ -35,8 +35,10 @@ def warm_replicates(
     resampler: Resampler,
     replicates: Array,
 ) -> Replicates:
-    bk, estimator = problem.backend, plan.estimator
-    xp, fit, stack = bk.xp, stages[-1], replicates.shape[0]
+    xp = problem.backend.xp
+    estimator = plan.estimator
+    fit = stages[-1]
+    stack = replicates.shape[0]
     # All blocks' tables are held at once, and pay only for many Gram matrices.
     with_table = problem.few_rows and stack > fit.coef.shape[-1]
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, namespace_of
 from robust_xp._bootstrap.residuals import Donors, drawn_residuals
 from robust_xp._bootstrap.schemes import Scheme, exact_counts, poisson_counts
 from robust_xp._bootstrap.strata import Strata, stratified_counts
@@ -74,7 +74,7 @@ class Resampler:
         return backend_of(self.key).arange(design.y.shape[-1], self.key) + design.start
 
     def draw(self, design: Design, replicates: Array) -> Draw:
-        xp, scheme = backend_of(self.key).xp, self.scheme
+        xp, scheme = namespace_of(self.key), self.scheme
         words, place = self._words(replicates), self.places(design)
         if scheme.name == "wild":
             coin = xp.astype(random.bits(words, place) >> 30, design.y.dtype)
@@ -106,9 +106,11 @@ def inverse_if_regular(gram: Array, problem: Problem) -> tuple[Array, Array]:
 
     One does not when, say, none of a dummy's rows was drawn.
     """
-    bk, basis = problem.backend, problem.basis
+    bk = problem.backend
+    xp = bk.xp
+    basis = problem.basis
     eps, n = bk.eps(gram), problem.mass[:, None, None, None]
-    floor = diagonal_matrix(bk.xp.astype(basis.aliased, gram.dtype) + eps**0.9, gram)
-    root = bk.inverse_root(ridged(gram / n, floor[:, None, ...]))
-    inverted = bk.transposed(root) @ root
-    return inverted / n, bk.xp.max(bk.diagonal(inverted), axis=-1) < eps**-0.5
+    floor = diagonal_matrix(xp.astype(basis.aliased, gram.dtype) + eps**0.9, gram)
+    root = bk.linalg.inverse_root(ridged(gram / n, floor[:, None, ...]))
+    inverted = xp.matrix_transpose(root) @ root
+    return inverted / n, xp.max(xp.linalg.diagonal(inverted), axis=-1) < eps**-0.5

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, namespace_of
 from robust_xp._descent.descent import Solution
 from robust_xp._estimators.density import density_window, error_terms
 from robust_xp._maths import random
@@ -28,12 +28,13 @@ class Donors(NamedTuple):
 
 def donors_of(problem: Problem, loss: Loss, fit: Solution, strata: Array, bound: int) -> Donors:
     """`strata` has a code below `bound` for each row."""
-    bk, scale = problem.backend, fit.scale
+    bk = problem.backend
     xp = bk.xp
+    scale = fit.scale
 
     def per_row(design: Design) -> Array:
         parts = design.residuals(fit.coef), design.counted(design.ones())
-        return backend_of(design.y).xp.concat(parts, axis=1)
+        return namespace_of(design.y).concat(parts, axis=1)
 
     gathered = problem.rows.gather(per_row)
     residuals, used = gathered[:, 0, :], gathered[:, 1, :] > 0
@@ -43,7 +44,7 @@ def donors_of(problem: Problem, loss: Loss, fit: Solution, strata: Array, bound:
     gives = used & ~rejected if loss.rejects else used
 
     def of_stratum(values: Array) -> Array:
-        return xp.take(bk.segment_sum(xp.where(gives, values, 0), strata, bound), strata, axis=-1)
+        return xp.take(bk.segments.sum(xp.where(gives, values, 0), strata, bound), strata, axis=-1)
 
     def centre(_: Array, u: Array) -> Array:
         weight = loss.weight(u)
@@ -53,19 +54,21 @@ def donors_of(problem: Problem, loss: Loss, fit: Solution, strata: Array, bound:
     # Residuals are smaller than errors, and the mean of their ψ need not be zero.
     u = bk.repeat(_CENTRING_STEPS, centre, u * xp.sqrt(problem.mass / problem.freedom)[:, None])
     own = xp.where(gives, u * scale, residuals)
-    pool = xp.take_along_axis(own, bk.argsort(xp.where(gives, strata, bound)), axis=-1)
-    sizes = bk.segment_sum(xp.astype(gives, bk.index_dtype), strata, bound)
-    first, size = (xp.take(a, strata, axis=-1) for a in (bk.running_total(sizes) - sizes, sizes))
+    pool = xp.take_along_axis(own, xp.argsort(xp.where(gives, strata, bound)), axis=-1)
+    sizes = bk.segments.sum(xp.astype(gives, bk.index_dtype), strata, bound)
+    first, size = (
+        xp.take(a, strata, axis=-1) for a in (xp.cumulative_sum(sizes, axis=-1) - sizes, sizes)
+    )
     window = density_window(problem, loss, fit.coef, scale)
     slope = error_terms(loss, u[:, None, :], None, window).slope[:, 0, :]
-    count = bk.at_least(xp.astype(size, u.dtype), 1.0)
+    count = xp.maximum(xp.astype(size, u.dtype), 1.0)
     means = (xp.where(gives, of_stratum(part) / count, 0.0) for part in (slope, slope * u))
     return Donors(own, pool, first, xp.where(gives, size, 0), *means)
 
 
 def of_block(values: Array, place: Array) -> Array:
     """(B, 1, m), from (B, n)."""
-    return backend_of(place).xp.take(values, place, axis=-1)[:, None, :]
+    return namespace_of(place).take(values, place, axis=-1)[:, None, :]
 
 
 def drawn_residuals(donors: Donors, words: Array, place: Array) -> Array:
@@ -73,7 +76,7 @@ def drawn_residuals(donors: Donors, words: Array, place: Array) -> Array:
     bk = backend_of(words)
     xp = bk.xp
     first, size = of_block(donors.first, place), of_block(donors.size, place)
-    position = first + random.below(random.bits(words, place), bk.at_least(size, 1))
-    position = bk.at_most(position, donors.pool.shape[-1] - 1)
+    position = first + random.below(random.bits(words, place), xp.maximum(size, 1))
+    position = xp.minimum(position, donors.pool.shape[-1] - 1)
     drawn = bk.pick(donors.pool, xp.reshape(position, (position.shape[0], -1)))
     return xp.where(size > 0, xp.reshape(drawn, position.shape), of_block(donors.own, place))

@@ -7,7 +7,7 @@ they are independent Poisson numbers, which have the same limit and which a bloc
 import math
 from dataclasses import dataclass
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, namespace_of
 from robust_xp._maths import random
 from robust_xp._preparation.design import Design
 from robust_xp._rows.source import RowSource
@@ -43,9 +43,9 @@ class Scheme:
 
 def cube_root_rule(n: Array) -> Array:
     """⌈n^⅓⌉, the default length of a block for n rows in use."""
-    bk = backend_of(n)
+    xp = namespace_of(n)
     # The factor keeps a whole number whole, whichever way the power is rounded.
-    return -bk.xp.floor(-0.9999995 * bk.at_least(bk.xp.floor(n + 0.5), 1.0) ** (1 / 3))
+    return -xp.floor(-0.9999995 * xp.maximum(xp.floor(n + 0.5), 1.0) ** (1 / 3))
 
 
 def block_lengths(scheme: Scheme, n: Array) -> Array | None:
@@ -53,8 +53,9 @@ def block_lengths(scheme: Scheme, n: Array) -> Array | None:
     if scheme.block is None or scheme.shortest_block is None:
         return None
     bk = backend_of(n)
-    lengths = bk.clip(cube_root_rule(n), float(scheme.shortest_block), float(scheme.block))
-    return bk.xp.astype(lengths, bk.index_dtype)[:, None, None]
+    xp = bk.xp
+    lengths = xp.clip(cube_root_rule(n), float(scheme.shortest_block), float(scheme.block))
+    return xp.astype(lengths, bk.index_dtype)[:, None, None]
 
 
 def copies_of(scheme: Scheme, rows: RowSource) -> Array:
@@ -68,7 +69,7 @@ def copies_of(scheme: Scheme, rows: RowSource) -> Array:
         mass = rows.gather(present)
     else:
         mass = rows.reduce(
-            lambda design: backend_of(design.y).segment_sum(
+            lambda design: backend_of(design.y).segments.sum(
                 present(design), design.codes, scheme.clusters or 0
             )
         )
@@ -80,11 +81,12 @@ def copies_of(scheme: Scheme, rows: RowSource) -> Array:
 def histogram(position: Array, values: Array, length: int) -> Array:
     """(..., length): the sums of the values at each position, series by series."""
     bk = backend_of(position)
-    xp, leading = bk.xp, position.shape[:-1]
+    xp = bk.xp
+    leading = position.shape[:-1]
     starts = xp.reshape(bk.arange(math.prod(leading), position) * length, (*leading, 1))
     places, values = (xp.reshape(part, (-1,)) for part in (position + starts, values))
     return xp.reshape(
-        bk.segment_sum(values, places, math.prod(leading) * length), (*leading, length)
+        bk.segments.sum(values, places, math.prod(leading) * length), (*leading, length)
     )
 
 
@@ -94,16 +96,19 @@ def counts_of(position: Array, units: Array | None, like: Array) -> Array:
     `units` is the running total of those; None if each unit is one.
     """
     bk = backend_of(position)
-    xp, draws = bk.xp, position.shape[-1]
+    xp = bk.xp
+    draws = position.shape[-1]
     if units is None:
         return histogram(position, bk.full(position.shape, 1.0, like), draws)
     # Draws beyond a member's own number fall in a last place that nothing reads.
     position = xp.where(bk.arange(draws, position) < units[:, -1:, None], position, draws)
-    hits = bk.running_total(histogram(position, bk.full(position.shape, 1.0, like), draws + 1))
+    hits = xp.cumulative_sum(
+        histogram(position, bk.full(position.shape, 1.0, like), draws + 1), axis=-1
+    )
     hits = xp.concat([xp.zeros_like(hits[..., :1]), hits], axis=-1)
     edges = xp.concat([xp.zeros_like(units[:, :1]), units], axis=-1)
     # `pick` works along the second axis.
-    reached = bk.transposed(bk.pick(bk.transposed(hits), edges))
+    reached = xp.matrix_transpose(bk.pick(xp.matrix_transpose(hits), edges))
     return reached[..., 1:] - reached[..., :-1]
 
 
@@ -111,19 +116,21 @@ def exact_counts(
     scheme: Scheme, units: Array | None, block: Array | None, words: Array, like: Array
 ) -> Array:
     """(B, T, U), without strata."""
-    bk, draws = backend_of(words), scheme.draws or 0
+    bk = backend_of(words)
+    xp = bk.xp
+    draws = scheme.draws or 0
     draw = bk.arange(draws, words)
     total = bk.full((1, 1, 1), draws, draw) if units is None else units[:, -1:, None]
     if block is None:
-        position = random.below(random.bits(words, draw), bk.at_least(total, 1))
+        position = random.below(random.bits(words, draw), xp.maximum(total, 1))
     else:
-        starts = bk.at_least(total - (block - 1), 1)
+        starts = xp.maximum(total - (block - 1), 1)
         position = random.below(random.bits(words, draw // block), starts) + draw % block
     return counts_of(position, units, like)
 
 
 def _poisson(uniform: Array, mean: float) -> Array:
-    xp = backend_of(uniform).xp
+    xp = namespace_of(uniform)
     count, term = xp.zeros_like(uniform), math.exp(-mean)
     tail, k = 1 - term, 0
     while tail > 2.0**-24:
@@ -137,7 +144,8 @@ def _poisson(uniform: Array, mean: float) -> Array:
 def _poisson_of_counts(uniform: Array, mean: Array) -> Array:
     """By inversion for small means, and from the skew-corrected normal for large ones."""
     bk = backend_of(uniform)
-    xp, small = bk.xp, bk.at_most(mean, _INVERT_UP_TO)
+    xp = bk.xp
+    small = xp.minimum(mean, _INVERT_UP_TO)
 
     def step(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, term, total = state
@@ -147,23 +155,27 @@ def _poisson_of_counts(uniform: Array, mean: Array) -> Array:
 
     first = xp.exp(-small)
     inverted = bk.repeat(45, step, (xp.zeros_like(uniform * mean), first, first))[0]
-    z = bk.normal_quantile(uniform)
-    normal = bk.at_least(xp.floor(mean + xp.sqrt(mean) * z + (z * z + 2) / 6), 0.0)
+    z = bk.special.normal_quantile(uniform)
+    normal = xp.maximum(xp.floor(mean + xp.sqrt(mean) * z + (z * z + 2) / 6), 0.0)
     return xp.where(mean > _INVERT_UP_TO, normal, inverted)
 
 
 def _poisson_blocks(scheme: Scheme, design: Design, block: Array, words: Array, n: int) -> Array:
     """(B or 1, T, m): how many blocks cover each row, where each may begin at any of the n."""
     assert scheme.block is not None
-    bk, like, m, longest = backend_of(words), design.y, design.y.shape[-1], scheme.block
-    xp, length = bk.xp, bk.xp.astype(block, like.dtype)
+    bk = backend_of(words)
+    xp = bk.xp
+    like = design.y
+    m = design.y.shape[-1]
+    longest = scheme.block
+    length = xp.astype(block, like.dtype)
     start = bk.arange(m + longest, words) + (design.start - longest)
     uniform = random.uniform(random.bits(words, start), like)[None, ...]
     if scheme.shortest_block is None:
         begun = _poisson(uniform, n / (longest * (n - longest + 1)))
     else:
         begun = _poisson_of_counts(uniform, n / (length * (n - length + 1)))
-    begun = bk.running_total(xp.where((start >= 0) & (start <= n - block), begun, 0.0))
+    begun = xp.cumulative_sum(xp.where((start >= 0) & (start <= n - block), begun, 0.0), axis=-1)
     earlier = xp.broadcast_to(bk.arange(m, words) + (longest - block), (*begun.shape[:-1], m))
     return begun[..., longest:] - xp.take_along_axis(begun, earlier, axis=-1)
 

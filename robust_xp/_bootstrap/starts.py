@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, namespace_of
 from robust_xp._backends.trees import tree_map
 from robust_xp._descent.descent import Solution
 from robust_xp._maths.linalg import product
@@ -24,13 +24,15 @@ def start_pool(
     problem: Problem, search: Search, stages: tuple[Solution, ...], optima: Array, key: Array
 ) -> Array:
     """(B, K, p) starts for all replicates: the fit, its rival optima and subsample fits."""
-    bk, basis = problem.backend, problem.basis
-    xp, n = bk.xp, problem.source.n
+    bk = problem.backend
+    xp = bk.xp
+    basis = problem.basis
+    n = problem.source.n
     pool = [*(stage.coef for stage in stages), basis.working_coef(optima)]
     if problem.few_rows and search.trials:  # The replicates of a fit without a search make none.
         rows = draw_sample(problem.source, problem.layout, problem.mass, n, key)
         design = problem.design_of(rows)
-        drawn = bk.total(xp.astype(design.counted(design.ones()) > 0, problem.mass.dtype))
+        drawn = xp.sum(xp.astype(design.counted(design.ones()) > 0, problem.mass.dtype), axis=-1)
         sample = pool_of(
             problem, design, drawn, drawn[:, 0], search.allowance(*problem.size)[:, None]
         )
@@ -50,7 +52,7 @@ def _thicker(design: Design, times: int) -> Design:
     def repeated(values: Array | None) -> Array | None:
         if values is None or values.shape[1] == 1:
             return values
-        xp, (members, stack, m) = backend_of(values).xp, values.shape
+        xp, (members, stack, m) = namespace_of(values), values.shape
         wide = xp.broadcast_to(values[:, :, None, :], (members, stack, times, m))
         return xp.reshape(wide, (members, stack * times, m))
 
@@ -76,13 +78,16 @@ def best_starts(
     keeps_rows: bool,
 ) -> Candidates:
     """For each replicate, the best start that the pool leads to."""
-    bk, loss = problem.backend, search.ranking
-    xp, (members, stack), size = bk.xp, mass.shape, pool.shape[1]
+    bk = problem.backend
+    xp = bk.xp
+    loss = search.ranking
+    members, stack = mass.shape
+    size = pool.shape[1]
 
     def losses(design: Design) -> Array:
         # All replicates judge the whole pool in one product.
         rho = loss.rho(standardise(design.residuals(pool), s.scale))
-        return product(design.counted(design.ones()), backend_of(rho).transposed(rho))
+        return product(design.counted(design.ones()), namespace_of(rho).matrix_transpose(rho))
 
     # Replicates that differ in y all start from the pool's first few.
     in_order = bk.arange(size, mass, mass.dtype) + xp.zeros_like(mass)[..., None]
@@ -92,7 +97,7 @@ def best_starts(
         return Candidates(coef, s.scale + xp.zeros_like(mass))
 
     others = min(_STARTS - 1, size - 1)
-    chosen = bk.smallest(xp.broadcast_to(scores, (members, stack, size))[..., 1:], others) + 1
+    chosen = bk.order.smallest(xp.broadcast_to(scores, (members, stack, size))[..., 1:], others) + 1
     chosen = xp.concat([xp.zeros_like(chosen[..., :1]), chosen], axis=-1)
     times = others + 1
     coef = bk.pick(pool, xp.reshape(chosen, (members, stack * times)))

@@ -20,27 +20,30 @@ class Strata(NamedTuple):
 def strata_of(mass: Array, codes: Array, bound: int, draws: int) -> Strata:
     """From the (B, U) copies of each unit that are in use, and its code below `bound`."""
     bk = backend_of(mass)
-    order, sizes = bk.argsort(codes), bk.segment_sum(mass, codes, bound)
-    ends = bk.running_total(sizes)
+    xp = bk.xp
+    order, sizes = xp.argsort(codes), bk.segments.sum(mass, codes, bound)
+    ends = xp.cumulative_sum(sizes, axis=-1)
     first, last = (
-        bk.running_total(histogram(bk.at_most(edges, draws), sizes, draws + 1))[:, :draws]
+        xp.cumulative_sum(histogram(xp.minimum(edges, draws), sizes, draws + 1), axis=-1)[:, :draws]
         for edges in (ends, ends - sizes)
     )
-    units = bk.running_total(bk.xp.take(mass, order, axis=-1))
-    return Strata(bk.argsort(order), units, first, last - first)
+    units = xp.cumulative_sum(xp.take(mass, order, axis=-1), axis=-1)
+    return Strata(xp.argsort(order), units, first, last - first)
 
 
 def stratified_counts(strata: Strata, words: Array, like: Array) -> Array:
     """(B, T, U): how often each unit is drawn, for (T, 1) words."""
-    bk, (members, draws) = backend_of(words), strata.first.shape
+    bk = backend_of(words)
+    xp = bk.xp
+    members, draws = strata.first.shape
 
     def chunk(words: Array) -> Array:
         bits = random.bits(words, bk.arange(draws, words))
         position = strata.first[:, None, :] + random.below(
-            bits, bk.at_least(strata.size, 1)[:, None, :]
+            bits, xp.maximum(strata.size, 1)[:, None, :]
         )
         counts = counts_of(position, strata.units, like)
-        return swap_leading(bk.xp.take(counts, strata.place, axis=-1))
+        return swap_leading(xp.take(counts, strata.place, axis=-1))
 
     size = max(bk.chunk_elements(words) // (members * max(draws, strata.place.shape[0])), 1)
     return swap_leading(bk.map_chunks(chunk, words, size))

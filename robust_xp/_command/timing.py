@@ -24,7 +24,7 @@ _AGREEMENT = 0.01
 
 def on_own_library(estimator: Callable[..., Any], X: Array, y: Array, **options: Any) -> Any:
     """A direct call on JAX's CPU device would otherwise run on NumPy, and check nothing."""
-    return estimator(X, y, engine="xla" if backend_of(X).compiles else None, **options)
+    return estimator(X, y, engine="xla" if backend_of(X).programs.compiles else None, **options)
 
 
 def simulated(n: int, k: int) -> tuple[Any, Any]:

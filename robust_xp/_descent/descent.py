@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from robust_xp._backends import Array, backend_of, fused
+from robust_xp._backends import Array, backend_of, fused, namespace_of
 from robust_xp._descent.concentration import TrimmedScale
 from robust_xp._descent.scale_rules import Move, Scale
 from robust_xp._descent.verdict import Objective, Progress, judge
@@ -49,7 +49,7 @@ class Descent(NamedTuple):
     @property
     def kept(self) -> Array:
         """On many rows, whether each descent has a curvature to use again."""
-        xp = backend_of(self.coef).xp
+        xp = namespace_of(self.coef)
         return None if self.curvature is None else ~xp.isnan(self.curvature[..., 0, 0])
 
     @property
@@ -85,6 +85,7 @@ def _begin(coef: Array, scale: Array, running: Array, blend: float, reuse: bool)
 def _sums(design: Design, loss: Loss, now: Descent, fresh: Any) -> tuple[Array, ...]:
     """Σρ, Σw and Σψu; the gradient; and the curvature."""
     bk = design.backend
+    xp = bk.xp
     u = standardise(design.residuals(now.coef), now.scale.value)
     rho, weight, slope = row_terms(loss, u, design.damping)
 
@@ -93,19 +94,20 @@ def _sums(design: Design, loss: Loss, now: Descent, fresh: Any) -> tuple[Array, 
 
     counted = design.counted(weight)
     psi = counted * u
-    totals = design.total(rho), bk.total(counted), bk.dot(psi, u)
+    totals = design.total(rho), xp.sum(counted, axis=-1), xp.vecdot(psi, u)
     return *totals, design.project(psi), bk.when(fresh, curvature, now.curvature)
 
 
 @fused
 def _proposed(now: Descent, sums: tuple[Array, ...]) -> tuple[Array, Move, Array]:
     """The next coefficients, the move to them, and the curvature that it was found with."""
-    bk, before = backend_of(now.coef), now.progress
+    xp = namespace_of(now.coef)
+    before = now.progress
     rho, weight, psi_u, gradient, curvature = sums
     if (kept := now.kept) is not None:
         curvature = choose(kept, now.curvature, curvature)
     step = solve_normal_equations(curvature, gradient)
-    size = bk.xp.sqrt(bk.dot(step, gradient) / weight)
+    size = xp.sqrt(xp.vecdot(step, gradient) / weight)
     move = Move(size, before.blend, before.n_iter + 1, rho, weight, psi_u)
     return now.coef + now.scale.value[..., None] * step, move, curvature
 
@@ -116,7 +118,7 @@ def _for_reuse(curvature: Array, creeps: bool, now: Descent, after: Progress) ->
     if not creeps:
         good = good & (after.change < _REUSE_BELOW)
         good = good & (~now.kept | (after.change < _REUSE_RATE * before.change))
-    return backend_of(good).xp.where(good[..., None, None], curvature, math.nan)
+    return namespace_of(good).where(good[..., None, None], curvature, math.nan)
 
 
 class _Turn(NamedTuple):
@@ -127,8 +129,9 @@ class _Turn(NamedTuple):
 
 @fused
 def _turn(objective: Objective, now: Descent, until: Array | None) -> _Turn:
-    bk, kept = backend_of(now.coef), now.kept
-    limit = objective.max_iter if until is None else bk.at_most(until, objective.max_iter)
+    xp = namespace_of(now.coef)
+    kept = now.kept
+    limit = objective.max_iter if until is None else xp.minimum(until, objective.max_iter)
     live = now.progress.running & (now.progress.n_iter < limit)
     return _Turn(now, live, None if kept is None else live & ~kept)
 
@@ -138,13 +141,17 @@ def _judged(
     objective: Objective, turn: _Turn, proposed: tuple, measured: tuple, until: Array | None
 ) -> _Turn:
     (now, live, _), (coef, move, curvature) = turn, proposed
-    bk, rule, before, scale = backend_of(live), objective.rule, now.progress, now.scale
+    bk = backend_of(live)
+    xp = bk.xp
+    rule = objective.rule
+    before = now.progress
+    scale = now.scale
     # Newton's steps shrink ever faster, unless the curvature is old or the scale lags behind.
     steady = rule.lags or now.curvature is not None or move.coef_size is not None
-    coef_size = bk.total(bk.xp.abs(now.coef)) if move.coef_size is None else move.coef_size
+    coef_size = xp.sum(xp.abs(now.coef), axis=-1) if move.coef_size is None else move.coef_size
     after, rescaled = judge(objective, steady, before, scale, move, coef_size, measured)
 
-    if bk.glance(still := after.failed | ~live):
+    if bk.maybe(still := after.failed | ~live, wait=False):
         coef = choose(still, choose(after.risen & live, now.last_coef, now.coef), coef)
         # Of a finished descent only what it reports is held: the first two fields of each record.
         held = choose(live, (after[:2], rescaled[:2]), (before[:2], scale[:2]))
@@ -171,7 +178,7 @@ def descend(
         """With whether to go on, and whether to take the curvature."""
         if turn.stale is None:
             return turn, turn.live, None  # Not True, which a compiled loop would make an array
-        return turn, *bk.decide_both(turn.live, turn.stale)
+        return turn, *bk.prefetch(turn.live, turn.stale)
 
     def step(state: tuple[_Turn, Array, Any]) -> tuple[_Turn, Array, Any]:
         turn, _, stale = state

@@ -3,7 +3,7 @@
 import functools
 from typing import NamedTuple
 
-from robust_xp._backends import Array, backend_of, fused
+from robust_xp._backends import Array, backend_of, fused, namespace_of
 from robust_xp._descent.descent import Solution
 from robust_xp._maths.design_factors import DesignFactors, design_factors
 from robust_xp._maths.linalg import diagonal_matrix, ridged
@@ -33,14 +33,15 @@ class Adaptation(NamedTuple):
         return self.loss.weight(standardise(design.residuals(self.coef), self.scale))
 
     def tau(self, design: Design) -> Array:
-        bk, (members, stack, p) = design.backend, self.coef.shape
-        xp, weights = bk.xp, self.weights(design)
+        xp = design.backend.xp
+        members, stack, p = self.coef.shape
+        weights = self.weights(design)
         # A case weight enlarges its row, where a count makes several rows of it.
         weights = design.counted(weights) if self.by_case else weights
-        rows = bk.matmul(xp.reshape(self.root, (members, stack * p, p)), design.z)
+        rows = xp.matmul(xp.reshape(self.root, (members, stack * p, p)), design.z)
         rows = xp.reshape(rows, (members, stack, p, rows.shape[-1]))
         leverage = xp.sum(rows * weights[:, :, None, :] * rows, axis=2)
-        return self.factors.tau(bk.at_most(leverage, 1.0))
+        return self.factors.tau(xp.minimum(leverage, 1.0))
 
 
 @fused
@@ -50,11 +51,12 @@ def _weighted_gram(design: Design, fit: Adaptation) -> Array:
 
 def adaptation_of(problem: Problem, rows: RowSource, loss: Loss, fit: Solution) -> Adaptation:
     bk = problem.backend
+    xp = bk.xp
     found = Adaptation(loss, design_factors(loss), problem.layout.case_weights, *fit[:2])
     gram = rows.reduce(functools.partial(_weighted_gram, fit=found))
-    floor = bk.xp.astype(problem.basis.aliased, gram.dtype) + bk.eps(gram) ** 2
+    floor = xp.astype(problem.basis.aliased, gram.dtype) + bk.eps(gram) ** 2
     return found._replace(
-        root=bk.inverse_root(ridged(gram, diagonal_matrix(floor, gram)[:, None, ...]))
+        root=bk.linalg.inverse_root(ridged(gram, diagonal_matrix(floor, gram)[:, None, ...]))
     )
 
 
@@ -74,17 +76,20 @@ def _adapted(design: Design, fit: Adaptation, coef: Array) -> _Rows:
 @fused
 def _sums(rows: _Rows, loss: Loss, scale: Array) -> tuple[Array, ...]:
     """Στ²wv² and Στ²w, and the same with the fall of w as log v rises."""
-    bk, v = backend_of(scale), standardise(rows.residuals, scale)
+    xp = namespace_of(scale)
+    v = standardise(rows.residuals, scale)
     _, weight, slope = loss.terms(v)
     square, fall = rows.mass * v * v, weight - slope
-    return tuple(bk.dot(w, values) for w in (weight, fall) for values in (square, rows.observed))
+    return tuple(xp.vecdot(w, values) for w in (weight, fall) for values in (square, rows.observed))
 
 
 @fused
 def _first_sums(design: Design, fit: Adaptation) -> tuple[Array, Array]:
-    bk, rows, weight = design.backend, _adapted(design, fit, fit.coef), fit.weights(design)
+    xp = design.backend.xp
+    rows = _adapted(design, fit, fit.coef)
+    weight = fit.weights(design)
     v = standardise(rows.residuals, fit.scale)
-    return bk.dot(weight * v, rows.mass * v), bk.dot(weight, rows.observed)
+    return xp.vecdot(weight * v, rows.mass * v), xp.vecdot(weight, rows.observed)
 
 
 class DesignScale(NamedTuple):
@@ -95,10 +100,11 @@ class DesignScale(NamedTuple):
 
 @fused
 def _stepped(now: DesignScale, sums: tuple, kappa: float, floor: Array, tol: float) -> DesignScale:
-    bk, (square, weight, square_rise, weight_rise) = backend_of(floor), sums
-    xp, plain = bk.xp, 0.5 * bk.xp.log(square / (kappa * weight))
+    xp = namespace_of(floor)
+    square, weight, square_rise, weight_rise = sums
+    plain = 0.5 * xp.log(square / (kappa * weight))
     rate = 0.5 * (square_rise / square - weight_rise / weight)
-    newton = plain / bk.at_least(1 - rate, 1 / _MOST_PACE)
+    newton = plain / xp.maximum(1 - rate, 1 / _MOST_PACE)
     step = xp.where(xp.abs(newton) < _NEWTON_WITHIN, newton, plain)
     value = xp.where(square > 0, xp.maximum(now.value * xp.exp(step), floor), floor)
     running = now.running & (xp.abs(step) > tol + floor / now.value) & (value > floor)
@@ -110,8 +116,10 @@ def design_scale(
     rows: RowSource, fit: Adaptation, wanted: Array, floor: Array, tol: float, max_iter: int
 ) -> DesignScale:
     """The root of Στ²w(v)(v² − κ) = 0 with v = r/(τs), from the M fit's own weights."""
-    bk, kappa = backend_of(floor), fit.factors.kappa
-    xp, adapted = bk.xp, rows.view(functools.partial(_adapted, fit=fit, coef=fit.coef))
+    bk = backend_of(floor)
+    xp = bk.xp
+    kappa = fit.factors.kappa
+    adapted = rows.view(functools.partial(_adapted, fit=fit, coef=fit.coef))
     square, weight = rows.reduce(functools.partial(_first_sums, fit=fit))
     first = xp.maximum(fit.scale * xp.sqrt(square / (kappa * weight)), floor)
 
@@ -140,12 +148,13 @@ def variance_factor(rows: RowSource, fit: Adaptation, final: Solution, n: Array)
 
 @fused
 def _variance_sums(design: Design, fit: Adaptation, coef: Array, scale: Array) -> tuple:
-    bk, rows = design.backend, _adapted(design, fit, coef)
+    xp = design.backend.xp
+    rows = _adapted(design, fit, coef)
     v = standardise(rows.residuals, scale)
     _, weight, slope = fit.loss.terms(v)
     psi = weight * v
     return (
-        bk.dot(rows.mass * psi, psi),
-        bk.total(rows.observed),
+        xp.vecdot(rows.mass * psi, psi),
+        xp.sum(rows.observed, axis=-1),
         design.total(design.observed(slope)),
     )

@@ -1,6 +1,6 @@
 """Exact fits: so many rows on one plane that the scale is zero."""
 
-from robust_xp._backends import Array, backend_of, fused
+from robust_xp._backends import Array, fused, namespace_of
 from robust_xp._descent.descent import Solution
 from robust_xp._maths.linalg import choose
 from robust_xp._preparation.basis import Rounding
@@ -18,7 +18,7 @@ def plane_tolerance(rounding: Rounding, coef: Array) -> Array:
 
 def visible_scale(rounding: Rounding, fit: Solution) -> Array:
     """The scale, or for an exact fit one at which rounding rejects no row."""
-    return backend_of(fit.coef).xp.maximum(fit.scale, _NEARLY_EXACT * rounding.floor(fit.coef))
+    return namespace_of(fit.coef).maximum(fit.scale, _NEARLY_EXACT * rounding.floor(fit.coef))
 
 
 @fused

@@ -3,7 +3,7 @@
 import functools
 from typing import NamedTuple
 
-from robust_xp._backends import Array, backend_of, fused
+from robust_xp._backends import Array, backend_of, fused, namespace_of
 from robust_xp._maths.losses import Loss
 from robust_xp._maths.scales import HUBER_SCALE_LOSS, newton_factor, scale_target, standardise
 from robust_xp._maths.tuning import NORMAL_MAD
@@ -19,15 +19,16 @@ def deviations(design: Design, coef: Array, centre: Array | None, signed: bool) 
     residuals = design.residuals(coef)
     if centre is not None:
         residuals = residuals - centre[..., None]
-    return residuals if signed else backend_of(coef).xp.abs(residuals), design.counts
+    return residuals if signed else namespace_of(coef).abs(residuals), design.counts
 
 
 @fused
 def middle_ranks(mass: Array) -> Array:
     """Just below and just above half the mass, which a sum reaches only to rounding."""
     bk = backend_of(mass)
-    slack = bk.at_most(bk.eps(mass) ** 0.75 * mass, 0.25)
-    return bk.xp.stack([mass / 2 - slack, mass / 2 + slack], axis=-1)
+    xp = bk.xp
+    slack = xp.minimum(bk.eps(mass) ** 0.75 * mass, 0.25)
+    return xp.stack([mass / 2 - slack, mass / 2 + slack], axis=-1)
 
 
 def middle_values(
@@ -43,21 +44,22 @@ def moving_values(
 ) -> Array:
     """(B, 1, R): the absolute residuals of these ranks, with the derivatives of their rows."""
     bk = backend_of(coef)
-    still, offset, ranks = bk.constant((coef, centre, ranks))
+    xp = bk.xp
+    still, offset, ranks = bk.autodiff.stop_gradient((coef, centre, ranks))
     kernel = functools.partial(deviations, coef=still, centre=offset, signed=signed)
-    found = bk.constant(rows.select(kernel, ranks))
-    if not bk.has_derivatives:
+    found = bk.autodiff.stop_gradient(rows.select(kernel, ranks))
+    if not bk.autodiff.available:
         return found
-    slack = 8 * bk.eps(coef) * (bk.xp.abs(found) + bk.total(bk.xp.abs(still))[..., None])
+    slack = 8 * bk.eps(coef) * (xp.abs(found) + xp.sum(xp.abs(still), axis=-1)[..., None])
 
     def sums(design: Design) -> tuple[Array, Array]:
         values, _ = deviations(design, coef, centre, signed)
-        there = bk.xp.abs(values - found[:, 0, :, None]) <= slack[:, 0, :, None]
-        there = design.counted(bk.xp.astype(there, values.dtype))
-        return bk.dot(there, values), bk.total(there)
+        there = xp.abs(values - found[:, 0, :, None]) <= slack[:, 0, :, None]
+        there = design.counted(xp.astype(there, values.dtype))
+        return xp.vecdot(there, values), xp.sum(there, axis=-1)
 
     total, count = rows.reduce(sums)
-    return bk.xp.where(count > 0, total / bk.xp.where(count > 0, count, 1.0), found[:, 0])[:, None]
+    return xp.where(count > 0, total / xp.where(count > 0, count, 1.0), found[:, 0])[:, None]
 
 
 @fused
@@ -71,13 +73,14 @@ def mad_zero(rows: RowSource, coef: Array, mass: Array) -> Array:
 
 def _mad_median(rows: RowSource, coef: Array, mass: Array, floor: Array, loss: Loss) -> Array:
     bk = backend_of(coef)
+    xp = bk.xp
     centre = _median(middle_values(rows, coef, mass, signed=True))
     scale = _median(middle_values(rows, coef, mass, centre)) / NORMAL_MAD
     # A start can put the residuals in a tight bunch far from zero. Their spread would then reject
     # every row, or pass for an exact fit, so their distance from zero serves for that step.
     bunched = (scale <= floor) | ~(loss.weight(centre / scale) > 1e-8)
     fallback = bk.when(bunched, lambda: mad_zero(rows, coef, mass), scale)
-    return bk.xp.where(bunched, fallback, scale)
+    return xp.where(bunched, fallback, scale)
 
 
 class _Solving(NamedTuple):
@@ -91,7 +94,8 @@ def solved_scale(
 ) -> Array:
     """The root of Σρ(r/s) = freedom · Eρ(Z)."""
     bk = backend_of(coef)
-    xp, target = bk.xp, scale_target(loss, freedom)
+    xp = bk.xp
+    target = scale_target(loss, freedom)
 
     def step(now: _Solving) -> _Solving:
         def sums(design: Design) -> tuple[Array, Array]:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
-from robust_xp._backends import Array, backend_of, fused
+from robust_xp._backends import Array, backend_of, fused, namespace_of
 from robust_xp._maths.scales import newton_factor
 from robust_xp._preparation.basis import Rounding
 from robust_xp._rows.source import RowSource
@@ -78,7 +78,7 @@ class LeastScale(ScaleRule):
     def survivors(self, scale: Scale, running: Array) -> Array:
         if self.to_beat is None:
             return running
-        xp = backend_of(running).xp
+        xp = namespace_of(running)
         best = xp.minimum(xp.min(scale.value + scale.doubt, axis=-1, keepdims=True), self.to_beat)
         return running & ~(scale.value - scale.doubt > best)
 
@@ -93,8 +93,9 @@ class SolvedScale(LeastScale):
         return self.target, self.rounding.floor(before)
 
     def update(self, scale: Scale, move: Move, measured: tuple) -> tuple[Scale, Array]:
-        bk, (target, floor) = backend_of(move.size), measured
+        bk = backend_of(move.size)
         xp = bk.xp
+        target, floor = measured
         # The move has lowered Σρ by about this much.
         gain = xp.minimum(0.5 * move.size * move.size * move.weight, 0.25 * move.psi_u)
         excess = move.rho - gain - target
@@ -129,19 +130,22 @@ class EstimatedScale(ScaleRule):
 
     @fused
     def _reached(self, before: Array, after: Array) -> tuple[Array, Array]:
-        xp = backend_of(after).xp
+        xp = namespace_of(after)
         coef = xp.where(xp.isnan(after), before, after)
         return coef, self.rounding.floor(coef)
 
     def update(self, scale: Scale, move: Move, measured: tuple) -> tuple[Scale, Array]:
-        bk, (wanted, floor) = backend_of(move.size), measured
-        xp, last, brake = bk.xp, scale.swing, scale.brake
+        bk = backend_of(move.size)
+        xp = bk.xp
+        wanted, floor = measured
+        last = scale.swing
+        brake = scale.brake
         exact, value, swing = wanted <= floor, xp.maximum(wanted, floor), last
-        if bk.glance(late := move.n_iter > self.patience):
+        if bk.maybe(late := move.n_iter > self.patience, wait=False):
             swing = xp.where(late, xp.log(value / scale.value), 0.0)
             age = xp.astype(move.n_iter, value.dtype) / self.patience
             cycling = late & (swing * last < 0) & (age * xp.abs(swing) > _SWING * xp.abs(last))
             pace = xp.where(cycling, 0.5 * (1 - brake), 1.05 * (1 - brake))
-            brake = 1 - bk.clip(pace, 1 / 64, 1.0)
+            brake = 1 - xp.clip(pace, 1 / 64, 1.0)
             value = value * xp.exp(-brake * swing)
         return Scale(value, exact, scale.flat, scale.doubt, swing, brake), exact

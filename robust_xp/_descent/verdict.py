@@ -58,13 +58,15 @@ def _grain(coef_size: Array, scale: Array) -> Array:
 
 def _has_risen(now: Progress, scale: Array, move: Move, coef_size: Array, moves: bool) -> Array:
     """Whether a bold step has raised Σρ, at the scale that it was taken with."""
-    bk, rho = backend_of(scale), move.rho
+    bk = backend_of(scale)
+    xp = bk.xp
+    rho = move.rho
     if moves:
-        gap = bk.xp.log(scale / now.last_scale)
+        gap = xp.log(scale / now.last_scale)
         # The first term undoes the change of scale, and the second bounds the error in doing so.
         rho = rho + gap * (1 - 2 * gap) * move.psi_u
     risen = now.bold & (rho > now.last_rho)
-    if not bk.glance(risen):
+    if not bk.maybe(risen, wait=False):
         return risen
     return risen & (rho > now.last_rho * (1 + 4 * _grain(coef_size, scale)))
 
@@ -78,12 +80,13 @@ def has_converged(
     otherwise at its square, but never faster than the blend allows.
     """
     bk = backend_of(change)
-    xp, ratio = bk.xp, change / now.change
+    xp = bk.xp
+    ratio = change / now.change
     slowest = xp.maximum(_REWEIGHTING_RATE * now.blend, change)
     rate = xp.maximum(ratio if steady else ratio * ratio, slowest)
     # A step of zero after another gives NaN, which is a setback too.
     done, setback, setbacks = (change + tol) * rate < tol, ~(ratio < _NO_PROGRESS), now.setbacks
-    if bk.glance(setback := setback & now.running):
+    if bk.maybe(setback := setback & now.running, wait=False):
         # One setback shows rounding only near the grain. Further from it, scale and coefficients
         # may just be swinging on their way in.
         grain, tiny = _grain(coef_size, scale), change < 0.5 * bk.eps(change) ** 0.5
@@ -104,8 +107,11 @@ def judge(
     measured: tuple,
 ) -> tuple[Progress, Scale]:
     """The state after a move. `coef_size` is Σ|coef|, and `measured` is for the scale's rule."""
-    bk, rule, radius = backend_of(coef_size), objective.rule, objective.radius
-    xp, bold = bk.xp, now.blend < 1
+    bk = backend_of(coef_size)
+    xp = bk.xp
+    rule = objective.rule
+    radius = objective.radius
+    bold = now.blend < 1
     change = move.size
     if rule.moves:
         # Where there is no step, the scale may still be what is wrong.
@@ -121,10 +127,10 @@ def judge(
 
     risen = _has_risen(now, scale.value, move, coef_size, rule.moves)
     rash = bold & (change > _TRUSTED_RADII * radius)
-    if bk.glance(failed := risen | rash | xp.isnan(change)):
+    if bk.maybe(failed := risen | rash | xp.isnan(change), wait=False):
         # Where even reweighting has no step, no row has weight.
         running = xp.where(failed, risen | bold, running)
-        blend = xp.where(failed, bk.clip(5 * now.blend, _SAFER_BLEND, 1.0), blend)
+        blend = xp.where(failed, xp.clip(5 * now.blend, _SAFER_BLEND, 1.0), blend)
         change, bold = xp.where(failed, 0.0, change), bold & ~failed
         value = xp.where(risen, now.last_scale, scale.value)
         back = scale._replace(value=value, doubt=UNKNOWN * value)

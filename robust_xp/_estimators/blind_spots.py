@@ -6,7 +6,7 @@ independent and alike, the sandwich expects M⁻¹ − M⁻¹(Σ M_g M⁻¹ M_g)
 M is X′X under the robust weights, and M_g the part of one row or cluster.
 """
 
-from robust_xp._backends import Array, backend_of, fused
+from robust_xp._backends import Array, backend_of, fused, namespace_of
 from robust_xp._estimators.clusters import over_cluster_grams
 from robust_xp._estimators.influence import (
     LostVariance,
@@ -43,9 +43,9 @@ def leverage_bound(
 
     `lengths` are, for each way, Σw|z|²/n of each cluster; or for rows, their `row_lengths`.
     """
-    bk = backend_of(n)
-    xp, root = bk.xp, weighted_root(gram[:, 0, ...], aliased)
-    stretch = n * xp.max(bk.total(xp.abs(bk.transposed(root) @ root)), axis=-1)
+    xp = namespace_of(n)
+    root = weighted_root(gram[:, 0, ...], aliased)
+    stretch = n * xp.max(xp.sum(xp.abs(xp.matrix_transpose(root) @ root), axis=-1), axis=-1)
     if not plan.groupings:
         return root, stretch[:, None] * lengths[0] ** (1 / _POWER)
     longest = xp.concat([xp.max(own, axis=-1) for own in lengths], axis=-1)
@@ -54,7 +54,7 @@ def leverage_bound(
 
 def _unseen(plan: Plan, problem: Problem, root: Array, weights: Weights, way: int) -> Array:
     """(B, 1, p, p): Σ M_g M⁻¹ M_g, between the root of M and its transpose."""
-    bk = problem.backend
+    xp = problem.backend.xp
 
     def of_rows(design: Design) -> Array:
         here, z, weight = backend_of(root), root @ design.z, weights(design)
@@ -62,8 +62,8 @@ def _unseen(plan: Plan, problem: Problem, root: Array, weights: Weights, way: in
         return Design(z, design.y).gram(design.counted(weight * leverage))
 
     def squares(grams: Array, _: Array) -> Array:
-        stacked = bk.xp.reshape(grams, (grams.shape[0], 1, -1, grams.shape[-1]))
-        return bk.matmul(bk.transposed(stacked), stacked)
+        stacked = xp.reshape(grams, (grams.shape[0], 1, -1, grams.shape[-1]))
+        return xp.matmul(xp.matrix_transpose(stacked), stacked)
 
     if not plan.groupings:
         return problem.rows.reduce(of_rows)
@@ -85,14 +85,15 @@ def find_blind_spots(
     `lone` projects on directions that are known to rest on one cluster, and are wholly unseen.
     """
     bk = problem.backend
-    nothing = bk.xp.zeros_like(root)[:, None, ...]
+    xp = bk.xp
+    nothing = xp.zeros_like(root)[:, None, ...]
 
     def of_way(way: int) -> Array:
         own = needed[:, way]
         unseen = bk.when(own, lambda: _unseen(plan, problem, root, weights, way), nothing)
-        return bk.xp.where(own[:, None, None, None], unseen, 0.0)
+        return xp.where(own[:, None, None, None], unseen, 0.0)
 
-    unseen = bk.xp.concat([of_way(way) for way in range(needed.shape[1])], axis=1)
+    unseen = xp.concat([of_way(way) for way in range(needed.shape[1])], axis=1)
     if lone is not None:
         unseen = lone + congruence(bk.eye(root.shape[-1], root) - lone, unseen)
     return lost_variance(problem.basis, root, unseen, MOST_UNSEEN)

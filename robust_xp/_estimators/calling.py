@@ -23,13 +23,15 @@ NO_LTS_DERIVATIVE = (
 def _padded_fit(plan: Plan, data: Rows, key: Array, given: Given) -> Outcome:
     """With rows of no weight added, so that data of nearby lengths share a compiled program."""
     bk, (n, k), rank = backend_of(key), data.X.shape[-2:], data.y.ndim - 1
-    size = bk.padded_length(n, math.prod(batch_shape(data, given, rank=rank)))
+    size = bk.programs.padded_length(n, math.prod(batch_shape(data, given, rank=rank)))
     # Rows that the sample holds whole stay so.
     sample = sample_size_for(plan.layout, n, k + plan.layout.intercept)
-    padded = bk.with_rows(data, min(size, sample) if n <= sample else size, rank)
+    padded = bk.programs.with_rows(data, min(size, sample) if n <= sample else size, rank)
     length = bk.asarray(n, key, bk.index_dtype)
-    outcome, per_row = split_per_row(bk.compiled(run_fit)(plan, padded, given, key, length))
-    return with_per_row(outcome, *bk.with_rows(per_row, n, -1))
+    outcome, per_row = split_per_row(
+        bk.programs.compiled(run_fit)(plan, padded, given, key, length)
+    )
+    return with_per_row(outcome, *bk.programs.with_rows(per_row, n, -1))
 
 
 def fit_arrays(
@@ -37,12 +39,12 @@ def fit_arrays(
 ) -> Outcome:
     """`inspect` is given the survey of rows that may be at fault, as early as it can be seen."""
     bk = backend_of(key)
-    engine = bk.engine_for(plan.engine, data, key, given)
+    engine = bk.programs.engine_for(plan.engine, data, key, given)
 
     def stored_as(storage: Storage, data: Rows, key: Array, given: Given) -> Outcome:
         own = replace(plan, storage=storage)
-        compiles_now = engine == "xla" and bk.waits_to_compile(data, key, given)
-        if compiles_now and storage.mesh is None and not bk.is_borrowed(data.X):
+        compiles_now = engine == "xla" and bk.programs.waits_to_compile(data, key, given)
+        if compiles_now and storage.mesh is None and not bk.memory.is_borrowed(data.X):
             outcome = _padded_fit(own, data, key, given)
         else:
             outcome = run_program(bk, engine, run_fit, own, data, given, key)
@@ -52,11 +54,11 @@ def fit_arrays(
         return outcome
 
     def solve(plan: Plan, data: Rows, key: Array, given: Given) -> Outcome:
-        if not bk.compiles:
-            return bk.compiled(run_fit)(plan, data, given, key, inspect=inspect)
-        return bk.under_vmap(plan.storage, stored_as, data, key, given)
+        if not bk.programs.compiles:
+            return bk.programs.compiled(run_fit)(plan, data, given, key, inspect=inspect)
+        return bk.programs.under_vmap(plan.storage, stored_as, data, key, given)
 
     if plan.estimator.method == "lts":
-        outcome = solve(plan, *bk.constant((data, key, given)))
-        return bk.without_derivative(outcome, data, NO_LTS_DERIVATIVE)
-    return bk.derived(solve, restated, plan, data, key, given)
+        outcome = solve(plan, *bk.autodiff.stop_gradient((data, key, given)))
+        return bk.autodiff.without_derivative(outcome, data, NO_LTS_DERIVATIVE)
+    return bk.autodiff.derived(solve, restated, plan, data, key, given)

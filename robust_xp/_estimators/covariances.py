@@ -5,7 +5,7 @@ Each is a *shape*: the covariance for the centred and scaled columns, and a scal
 
 from typing import NamedTuple
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, namespace_of
 from robust_xp._estimators.clusters import clustered_meat
 from robust_xp._estimators.jackknife import Jackknife
 from robust_xp._estimators.last_pass import StageSums, Sums, Totals
@@ -61,7 +61,7 @@ def whole_gram(problem: Problem, whiten: Array, differentiable: bool) -> WholeGr
 
 def inverse_grams(basis: Basis, size: Size, gram: WholeGram) -> tuple[Array, Array]:
     """The inverse of X′X, and Type I's matrix: that, or it on either side of the squared one."""
-    n, unwhiten = size.mass[:, None, None], backend_of(gram.whiten).transposed(gram.whiten)
+    n, unwhiten = size.mass[:, None, None], namespace_of(gram.whiten).matrix_transpose(gram.whiten)
     if gram.measured is None:
         plain = unwhiten @ gram.whiten / n
         return plain, plain
@@ -79,11 +79,13 @@ def type1_distortion(
 
     `whole` is the inverse of X′X, and `kept` and `n_kept` are the `kept_sums`.
     """
-    bk, to_user = backend_of(exact), uncentring(basis)
-    without = congruence(bk.transposed(basis.whiten), _inverse_sum(basis, size, kept))
-    without, whole = (bk.dot(to_user @ shape, to_user) for shape in (without, whole))
-    ratio = bk.constant(without / whole * (n_kept / size.mass[:, None]))
-    return bk.xp.sqrt(bk.xp.max(bk.xp.where(basis.aliased | exact, 1.0, ratio), axis=-1))
+    bk = backend_of(exact)
+    xp = bk.xp
+    to_user = uncentring(basis)
+    without = congruence(xp.matrix_transpose(basis.whiten), _inverse_sum(basis, size, kept))
+    without, whole = (xp.vecdot(to_user @ shape, to_user) for shape in (without, whole))
+    ratio = bk.autodiff.stop_gradient(without / whole * (n_kept / size.mass[:, None]))
+    return xp.sqrt(xp.max(xp.where(basis.aliased | exact, 1.0, ratio), axis=-1))
 
 
 def sandwich_bread(
@@ -94,7 +96,7 @@ def sandwich_bread(
     if scale_effect is None:
         return bread
     effect = scale_effect[:, 0, :] / chi_slope
-    return backend_of(bread).xp.concat([bread, -(bread @ effect[..., None])], axis=-1)
+    return namespace_of(bread).concat([bread, -(bread @ effect[..., None])], axis=-1)
 
 
 def covariance_shapes(
@@ -108,8 +110,10 @@ def covariance_shapes(
 ) -> Array:
     """(B, stages, p, p). `exact` is (B, stages), and `type1` is from `inverse_grams`."""
     bk = backend_of(exact)
-    xp, n, p = bk.xp, size.mass[:, None], size.rank[:, None]
-    unwhiten = bk.transposed(basis.whiten)
+    xp = bk.xp
+    n = size.mass[:, None]
+    p = size.rank[:, None]
+    unwhiten = xp.matrix_transpose(basis.whiten)
 
     def huber_matrix(stage: StageSums) -> Array:
         if plan.cov == "type1":

@@ -5,7 +5,7 @@ The loss's own ψ′ is zero on all but the p rows that the fit passes through.
 
 from typing import NamedTuple
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, namespace_of
 from robust_xp._descent.m_scales import moving_values
 from robust_xp._maths.losses import Loss, row_terms
 from robust_xp._preparation.problem import Problem
@@ -26,11 +26,13 @@ def density_window(problem: Problem, loss: Loss, coef: Array, scale: Array) -> W
     """None for a loss whose own ψ′ serves."""
     if not loss.narrow:
         return None
-    bk, n, p = problem.backend, problem.mass[:, None], problem.rank[:, None]
-    inside = bk.at_most(_SHARE * n ** (-1 / 3), _MOST_SHARE) * (n - p)
-    inside = -bk.xp.floor(1e-3 - inside)  # Upwards, but for rounding
+    xp = problem.backend.xp
+    n = problem.mass[:, None]
+    p = problem.rank[:, None]
+    inside = xp.minimum(_SHARE * n ** (-1 / 3), _MOST_SHARE) * (n - p)
+    inside = -xp.floor(1e-3 - inside)  # Upwards, but for rounding
     edge = moving_values(problem.rows, coef, (p + inside)[..., None])
-    width = bk.at_least(edge / scale[..., None], loss.c)
+    width = xp.maximum(edge / scale[..., None], loss.c)
     # The p zeros are the fit's doing. Each has the kernel's full height, and other rows two thirds.
     free = inside / (inside + 1.5 * p) * n / (n - p)
     return Window(width, 1.5 * loss.c * loss.peak_weight * free[..., None] / width)
@@ -45,12 +47,12 @@ class ErrorTerms(NamedTuple):
 
 def belief_of(loss: Loss, weight: Array) -> Array:
     """How far a row counts in X′X: its weight, unless that is all on p rows."""
-    return backend_of(weight).xp.ones_like(weight) if loss.narrow else weight
+    return namespace_of(weight).ones_like(weight) if loss.narrow else weight
 
 
 def error_terms(loss: Loss, u: Array, damping: Array | None, window: Window | None) -> ErrorTerms:
     rho, weight, slope = row_terms(loss, u, damping)
     if window is not None:
-        near = backend_of(u).clip(u / window.width, -1.0, 1.0)
+        near = namespace_of(u).clip(u / window.width, -1.0, 1.0)
         slope = window.height * (1 - near * near)
     return ErrorTerms(rho, weight, slope, belief_of(loss, weight))

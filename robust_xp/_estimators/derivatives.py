@@ -4,7 +4,7 @@ import functools
 from dataclasses import replace
 from typing import NamedTuple
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, namespace_of
 from robust_xp._common.status import Status
 from robust_xp._descent.descent import Solution
 from robust_xp._descent.design_scale import adaptation_of, scale_equation
@@ -49,7 +49,7 @@ def score_sums(problem: Problem, loss: Loss, coef: Array, scale: Array, exact: A
     tolerance = plane_tolerance(problem.rounding, coef)
 
     def score(design: Design) -> Array:
-        xp = backend_of(coef).xp
+        xp = namespace_of(coef)
         u = standardise(design.residuals(coef), scale)
         on_plane = xp.astype(design.on_plane(coef, tolerance), u.dtype)
         weight = xp.where(exact[..., None], on_plane, row_terms(loss, u, design.damping)[1])
@@ -84,7 +84,7 @@ def _unpack(root: Array, p: int) -> tuple[Array, list[Array]]:
 
 def _equations(plan: Plan, root: Array, data: _Data) -> Array:
     """The joint equations of the scale and each stage's coefficients, (B, 1 + stages·p)."""
-    xp = backend_of(root).xp
+    xp = namespace_of(root)
     problem = _live_problem(plan, data.rows, data.basis, data.mass)
     scale, coefs = _unpack(root, data.basis.size.shape[-1])
     safe = xp.where(data.exact, 1.0, scale)
@@ -96,36 +96,40 @@ def _equations(plan: Plan, root: Array, data: _Data) -> Array:
 
 def _adapted(plan: Plan, data: _Data, mm: Solution, final: Solution) -> Solution:
     """SMDM's scale follows the MM fit, and its coefficients follow that scale."""
-    bk, loss = backend_of(mm.scale), plan.estimator.loss
+    bk = backend_of(mm.scale)
+    xp = bk.xp
+    loss = plan.estimator.loss
 
     def of_scale(scale: Array, known: tuple[_Data, Solution]) -> Array:
         data, mm = known
         problem = _live_problem(plan, data.rows, data.basis, data.mass)
         fit = adaptation_of(problem, problem.rows, loss, mm)
-        equation = scale_equation(problem.rows, fit, bk.xp.where(data.exact, 1.0, scale))
-        return bk.xp.where(data.exact, scale, equation)
+        equation = scale_equation(problem.rows, fit, xp.where(data.exact, 1.0, scale))
+        return xp.where(data.exact, scale, equation)
 
     def of_coef(coef: Array, known: tuple[_Data, Array]) -> Array:
         data, scale = known
         problem = _live_problem(plan, data.rows, data.basis, data.mass)
-        safe = bk.xp.where(data.exact, 1.0, scale)
+        safe = xp.where(data.exact, 1.0, scale)
         return score_sums(problem, loss, coef[:, None, :], safe, data.exact)[:, 0, :]
 
     data = data._replace(exact=final.exact)
-    scale = bk.implicit(of_scale, final.scale, (data, mm))
-    coef = bk.implicit(of_coef, final.coef[:, 0, :], (data, scale))
+    scale = bk.autodiff.implicit(of_scale, final.scale, (data, mm))
+    coef = bk.autodiff.implicit(of_coef, final.coef[:, 0, :], (data, scale))
     return final._replace(coef=coef[:, None, :], scale=scale)
 
 
 def _restated_members(plan: Plan, rows: Rows, known: tuple[Given, Outcome], key: Array) -> Outcome:
-    bk, (given, outcome) = backend_of(key), known
+    bk = backend_of(key)
+    xp = bk.xp
+    given, outcome = known
     valid = outcome.stages[-1].status != int(Status.INVALID)
     rows, given = constant_where(~valid, (rows, given))
     basis, mass, stages = outcome.basis, outcome.survey.mass, [s.solution for s in outcome.stages]
     joint = stages if outcome.interim is None else [stages[0], outcome.interim]
-    root = bk.xp.concat([joint[0].scale, *(stage.coef[:, 0, :] for stage in joint)], axis=-1)
+    root = xp.concat([joint[0].scale, *(stage.coef[:, 0, :] for stage in joint)], axis=-1)
     data = _Data(rows, given.scale, basis, mass, joint[0].exact)
-    root = bk.implicit(functools.partial(_equations, plan), root, data)
+    root = bk.autodiff.implicit(functools.partial(_equations, plan), root, data)
     scale, coefs = _unpack(root, basis.size.shape[-1])
     moved = [s._replace(coef=coef, scale=scale) for s, coef in zip(joint, coefs, strict=True)]
     interim = None
@@ -133,7 +137,9 @@ def _restated_members(plan: Plan, rows: Rows, known: tuple[Given, Outcome], key:
         interim, moved[-1] = moved[-1], _adapted(plan, data, moved[-1], stages[-1])
     problem, gram = _live_problem(plan, rows, basis, mass), None
     if plan.cov == "type1":
-        still = Problem(open_rows(bk.constant(rows), plan.storage), plan.layout, basis, mass)
+        still = Problem(
+            open_rows(bk.autodiff.stop_gradient(rows), plan.storage), plan.layout, basis, mass
+        )
         gram = whole_gram(problem, whiten_all_rows(still), differentiable=True)
     found = finish(
         plan, problem, tuple(moved), valid, outcome.aliasing, gram, interim, restating=True

@@ -71,8 +71,10 @@ class _State(NamedTuple):
 
 def _stands(data: Data, new: _Kept, best: _Kept, binding: Array) -> Array:
     """(B,): whether a fit inside new fences replaces the best one so far."""
-    bk, ours, theirs = backend_of(binding), new.solution, best.solution
+    bk = backend_of(binding)
     xp = bk.xp
+    ours = new.solution
+    theirs = best.solution
     # An exact fit's scale is its rounding, which huge coefficients can raise above the true scale.
     limit = xp.where(theirs.exact, bk.eps(ours.scale) ** 0.25, 1 + _SAME_SCALE + 0 * ours.scale)
     smaller = ~(ours.scale > limit * theirs.scale)
@@ -91,19 +93,23 @@ def with_fences_if_needed(
     An M fit has no `breakdown` value, and follows leverage points by definition. It gets fences
     only where codes in several columns make them look dependent.
     """
-    bk, bulk = backend_of(valid), data.located.basis
-    xp, none = bk.xp, bulk.aliased
+    bk = backend_of(valid)
+    xp = bk.xp
+    bulk = data.located.basis
+    none = bulk.aliased
 
     def suspects(basis: Basis) -> Array:
         squeezed = basis.spread > _SQUEEZE * xp.abs(bulk.spread)
         return squeezed if breakdown else squeezed & basis.aliased
 
     first = None
-    if not bk.compiles_whole:  # A whole program has its one copy of the fit in the loop.
+    if not bk.programs.compiles_whole:  # A whole program has its one copy of the fit in the loop.
         first = attempt(bulk.fence, valid)
         if not bk.maybe(suspects(first.problem.basis), rare=True):
             return first._replace(coded=none)
-    run, blank = bk.traced_once(lambda *given: _Kept.of(attempt(*given)), bulk.fence, valid)
+    run, blank = bk.programs.traced_once(
+        lambda *given: _Kept.of(attempt(*given)), bulk.fence, valid
+    )
 
     def step(state: _State) -> _State:
         proposal, best, tried, coded, count = state

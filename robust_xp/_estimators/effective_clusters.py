@@ -4,7 +4,7 @@ Cluster g holds the share γ_g = Σw·c² of a coefficient's variance, and G* = 
 number of clusters if all hold the same, and about the number of treated ones if those are few.
 """
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, namespace_of
 from robust_xp._estimators.clusters import codes_of
 from robust_xp._estimators.influence import Weights, enlarged, influence_map
 from robust_xp._estimators.settings import Plan
@@ -21,10 +21,10 @@ _LEAST_BY_CHANCE = 1 / 6
 
 def fewest_effective_clusters(plan: Plan, clusters: Array) -> Array:
     """Below this G* there is a caution. From half the clusters, their number is at fault."""
-    bk = backend_of(clusters)
+    xp = namespace_of(clusters)
     most = _FEWEST_FOR_JACKKNIFE if plan.cov == "jackknife" else _FEWEST_FOR_CLUSTER
-    limit = bk.clip(_LEAST_BY_CHANCE * clusters, _FEWEST_FOR_JACKKNIFE, most)
-    return bk.xp.minimum(limit, clusters / 2)
+    limit = xp.clip(_LEAST_BY_CHANCE * clusters, _FEWEST_FOR_JACKKNIFE, most)
+    return xp.minimum(limit, clusters / 2)
 
 
 def _row_shares(plan: Plan, design: Design, influence: Array, weights: Weights) -> Array:
@@ -50,28 +50,29 @@ def variance_shares(plan: Plan, problem: Problem, root: Array, weights: Weights,
     bound = plan.groupings[way]
 
     def of_clusters(design: Design) -> Array:
-        return design.backend.segment_sum(of_rows(design), codes_of(design, way), bound)
+        return design.backend.segments.sum(of_rows(design), codes_of(design, way), bound)
 
     return problem.rows.reduce(of_clusters, min_rows=bound)
 
 
 def _measured(plan: Plan, problem: Problem, root: Array, weights: Weights) -> Array:
-    bk, influence = problem.backend, influence_map(problem.basis, root)
+    xp = problem.backend.xp
+    influence = influence_map(problem.basis, root)
 
     def of_rows(design: Design) -> tuple[Array, Array]:
         here, shares = design.backend, _row_shares(plan, design, influence, weights)
         counted = _copies(plan, design, shares)
-        return here.total(counted), here.dot(counted, shares)
+        return here.xp.sum(counted, axis=-1), here.xp.vecdot(counted, shares)
 
     def of_way(way: int) -> Array:
         if plan.groupings:
             shares = variance_shares(plan, problem, root, weights, way)
-            total, squares = bk.total(shares), bk.dot(shares, shares)
+            total, squares = xp.sum(shares, axis=-1), xp.vecdot(shares, shares)
         else:
             total, squares = problem.rows.reduce(of_rows)
         return total * total / squares
 
-    return bk.xp.minimum(of_way(0), of_way(1)) if plan.crossed else of_way(0)
+    return xp.minimum(of_way(0), of_way(1)) if plan.crossed else of_way(0)
 
 
 def effective_clusters(
@@ -84,7 +85,8 @@ def effective_clusters(
     if plan.effective_df:
         return _measured(plan, problem, root, weights)
     bk = problem.backend
-    enough = bk.xp.all(leverage < 1 / _FEWEST_FOR_CLUSTER, axis=-1)
+    xp = bk.xp
+    enough = xp.all(leverage < 1 / _FEWEST_FOR_CLUSTER, axis=-1)
     needed = wanted if plan.layout.case_weights else wanted & ~enough
-    many = bk.full(problem.basis.size.shape, bk.xp.inf, root)
+    many = bk.full(problem.basis.size.shape, xp.inf, root)
     return bk.when(needed, lambda: _measured(plan, problem, root, weights), many)

@@ -1,6 +1,6 @@
 """Before a fit is called converged, its equations are tried on the data as given."""
 
-from robust_xp._backends import backend_of
+from robust_xp._backends import backend_of, namespace_of
 from robust_xp._descent.descent import Solution
 from robust_xp._estimators.last_pass import Sums
 from robust_xp._estimators.settings import Plan
@@ -18,7 +18,7 @@ def checked(plan: Plan, basis: Basis, size: Size, stages: Solution, sums: Sums) 
     The scores are over the user's own columns, aliased ones included, so they show a direction
     that the working basis has lost, and a clipped value that has weight.
     """
-    xp, n, estimator = backend_of(size.mass).xp, size.mass[:, None], plan.estimator
+    xp, n, estimator = namespace_of(size.mass), size.mass[:, None], plan.estimator
     slack = (_MARGIN * n) * (plan.tol + basis.rounding.floor(stages.coef) / stages.scale)
     # An aliased column may differ from its relation by the tolerance of rank.
     allowed = slack[..., None] + (_MARGIN * rank_tolerance(n) * n * basis.size)[:, None, :]

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from robust_xp._backends import Array, backend_of, fused
+from robust_xp._backends import Array, fused, namespace_of
 from robust_xp._backends.trees import tree_map
 from robust_xp._common.progress import announce
 from robust_xp._common.status import Status
@@ -52,8 +52,9 @@ class Stage(NamedTuple):
 
 def _in_user_units(basis: Basis, stages: Solution, valid: Array) -> tuple[Array, ...]:
     """Coefficients, scales and statuses, and the coefficients of the centred columns."""
-    bk = backend_of(valid)
-    xp, exact, valid = bk.xp, stages.exact, valid[:, None]
+    xp = namespace_of(valid)
+    exact = stages.exact
+    valid = valid[:, None]
     status = xp.astype(stages.stopped, stages.n_iter.dtype) * int(Status.MAX_ITER)
     status = xp.where(valid, xp.where(exact, int(Status.EXACT_FIT), status), int(Status.INVALID))
     scale = xp.where(valid, xp.where(exact, 0.0, stages.scale * basis.scale_unit[:, None]), xp.nan)
@@ -64,13 +65,15 @@ def _in_user_units(basis: Basis, stages: Solution, valid: Array) -> tuple[Array,
 
 def _errors(basis: Basis, shapes: Array, scale: Array, valid: Array) -> tuple[Array, Array]:
     """The covariances and standard errors, in the user's units."""
-    bk = backend_of(shapes)
-    xp, raw = bk.xp, congruence(uncentring(basis)[:, None, ...], shapes)
+    xp = namespace_of(shapes)
+    raw = congruence(uncentring(basis)[:, None, ...], shapes)
     units = scale[..., None] * (basis.y_unit[:, None] / basis.spread)[:, None, :]
     blank = (basis.aliased | ~valid[:, None])[:, None, :]
-    stderr = xp.abs(units) * safe_sqrt(bk.diagonal(raw))
+    stderr = xp.abs(units) * safe_sqrt(xp.linalg.diagonal(raw))
     cov = raw * units[..., :, None] * units[..., None, :]
-    cov = xp.where(blank[..., :, None] | blank[..., None, :], xp.nan, cov + bk.transposed(cov))
+    cov = xp.where(
+        blank[..., :, None] | blank[..., None, :], xp.nan, cov + xp.matrix_transpose(cov)
+    )
     return 0.5 * cov, xp.where(blank, xp.nan, stderr)
 
 
@@ -96,7 +99,7 @@ def _estimates(
     jackknives: tuple[Jackknife, ...] = (),
 ) -> tuple[Estimates, Array, Array]:
     """With the (B, stages, p) coefficients, and those of the centred columns."""
-    xp = backend_of(valid).xp
+    xp = namespace_of(valid)
     stages = tree_map(lambda *parts: xp.concat(parts, axis=1), *solutions)
     valid = valid & xp.all(xp.isfinite(stages.coef + stages.scale[..., None]), axis=(1, 2))
     cov = stderr = shapes = distortion = clusters = None
@@ -149,8 +152,8 @@ def _jackknives(
     found = tuple(jackknife(plan, problem, fit, sums, j) for j in range(len(sums.stages)))
     if lone is None:
         return found
-    bk = problem.backend
-    dimensions = bk.xp.sum(bk.diagonal(lone), axis=(1, 2))
+    xp = problem.backend.xp
+    dimensions = xp.sum(xp.linalg.diagonal(lone), axis=(1, 2))
     return tuple(own._replace(exists=own.exists & (dimensions < 0.5)) for own in found)
 
 

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, namespace_of
 from robust_xp._descent.descent import Solution
 from robust_xp._descent.exact import visible_scale
 from robust_xp._maths.linalg import apply, choose, inverse
@@ -60,19 +60,21 @@ def _look(data: Data, basis: Basis, solution: Solution, rows: Rows) -> _Seen:
 
 def farthest_held(data: Data, basis: Basis, solution: Solution, rows: Rows) -> Array:
     """(B, p): each column's greatest distance from its centre, among the rows that have weight."""
-    seen, xp = _look(data, basis, solution, rows), backend_of(rows.y).xp
+    seen, xp = _look(data, basis, solution, rows), namespace_of(rows.y)
     held = (seen.counts > 0) & (xp.abs(seen.u) < _LOSS.c)
     return xp.max(xp.where(held, seen.distance, 0.0), axis=-1)
 
 
 def _positions(data: Data, distance: Array, used: Array) -> tuple[Array, Array]:
     """(B, 2, p) fences, in a column's lowest gap and in its highest, and the width of each gap."""
-    bk, located = backend_of(distance), data.located
-    xp, m = bk.xp, distance.shape[-1]
+    bk = backend_of(distance)
+    xp = bk.xp
+    located = data.located
+    m = distance.shape[-1]
     extreme = located.extreme[..., None]
-    ordered = xp.concat([bk.sort(xp.where(used > 0, distance, extreme)), extreme], axis=-1)
+    ordered = xp.concat([xp.sort(xp.where(used > 0, distance, extreme)), extreme], axis=-1)
     below, above = ordered[..., :-1], ordered[..., 1:]
-    majority = least_majority(data.source.n > m) * bk.total(used)[..., None]
+    majority = least_majority(data.source.n > m) * xp.sum(used, axis=-1)[..., None]
     rounding = (ROUNDING_UNITS * bk.eps(distance)) * xp.abs(located.basis.centre)[..., None]
     gap = (above / _GAP > below) & (below > rounding)
     gap = gap & (bk.arange(m, distance, distance.dtype) + 1 >= majority)
@@ -82,7 +84,7 @@ def _positions(data: Data, distance: Array, used: Array) -> tuple[Array, Array]:
         return xp.stack([lowest, xp.max(xp.where(gap, values, 0.0), axis=-1)], axis=1)
 
     near, far = ends(below), ends(above)
-    gaps = bk.total(xp.astype(gap, distance.dtype))
+    gaps = xp.sum(xp.astype(gap, distance.dtype), axis=-1)
     # Beyond the tail of a curve, too, the last gap has codes behind it if they lie close together.
     compact = far[:, 1, :] > located.extreme / _GAP
     coded = (gaps > 0)[:, None, :] & xp.stack([gaps <= _MOST_GAPS, compact], axis=1)
@@ -92,12 +94,12 @@ def _positions(data: Data, distance: Array, used: Array) -> tuple[Array, Array]:
 
 def _split_at(fence: Array, seen: _Seen) -> Array:
     """(B, 2, 2p, m): each column's near values about their own mean, then its distant ones."""
-    bk = backend_of(fence)
-    xp, columns = bk.xp, seen.columns[:, None, ...]
+    xp = namespace_of(fence)
+    columns = seen.columns[:, None, ...]
     beyond = seen.distance[:, None, ...] > fence[..., None]
     near, counts = xp.where(beyond, 0.0, columns), xp.where(beyond, 0.0, seen.counts[:, None, ...])
     # Off centre, they would stand for the very fact of being near.
-    mean = (bk.dot(near, counts) / bk.at_least(bk.total(counts), 1.0))[..., None]
+    mean = (xp.vecdot(near, counts) / xp.maximum(xp.sum(counts, axis=-1), 1.0))[..., None]
     near = xp.where(beyond | ~xp.any(beyond, axis=-1, keepdims=True), near, near - mean)
     parts = xp.concat([near, xp.where(beyond, columns, 0.0)], axis=-2)
     return parts if seen.design.root is None else parts * seen.design.root[:, None, ...]
@@ -112,23 +114,23 @@ def _objection(parts: Array, u: Array, counts: Array) -> Array:
     bk = backend_of(parts)
     xp = bk.xp
     weights = xp.stack([counts * _LOSS.weight(u), counts], axis=1)[:, :, None, ...]
-    u = bk.clip(u, -_LOSS.c, _LOSS.c)[:, None, None, ...]
+    u = xp.clip(u, -_LOSS.c, _LOSS.c)[:, None, None, ...]
     parts = xp.where(weights > 0, parts[:, None, ...], 0.0)
     largest = xp.max(xp.abs(parts), axis=-1, keepdims=True)
     parts = parts / xp.where(largest > 0, largest, 1.0)
-    gram = (parts * weights) @ bk.transposed(parts)
+    gram = (parts * weights) @ xp.matrix_transpose(parts)
     # A library that flushes the reciprocal of a huge code to zero leaves such a part absent too.
-    absent = ~(bk.diagonal(gram) > 0)
+    absent = ~(xp.linalg.diagonal(gram) > 0)
     # Columns that share their codes have equal distant parts, and the inverse needs some digits.
     cov = inverse(gram * (1 + bk.eps(u) ** 0.5 * bk.eye(gram.shape[-1], u)), absent)
-    score = bk.dot(parts * weights, u)
+    score = xp.vecdot(parts * weights, u)
     slope = apply(cov, score)
-    whole = bk.dot(weights * u, u)
-    rest = xp.maximum(whole - bk.dot(slope, score)[..., None], bk.eps(u) * whole)
-    gain = slope * slope / xp.where(absent, 1.0, bk.diagonal(cov))
-    freedom = bk.total(weights) - bk.total(xp.astype(~absent, u.dtype))[..., None]
+    whole = xp.vecdot(weights * u, u)
+    rest = xp.maximum(whole - xp.vecdot(slope, score)[..., None], bk.eps(u) * whole)
+    gain = slope * slope / xp.where(absent, 1.0, xp.linalg.diagonal(cov))
+    freedom = xp.sum(weights, axis=-1) - xp.sum(xp.astype(~absent, u.dtype), axis=-1)[..., None]
     # The likelihood ratio's root is nearly normal even on few rows, where Student's t is not.
-    square = bk.at_least(freedom, 0.0) * xp.log1p(gain / rest)
+    square = xp.maximum(freedom, 0.0) * xp.log1p(gain / rest)
     return xp.sqrt(xp.max(xp.where(square > 0, square, 0.0), axis=1))
 
 
@@ -141,8 +143,10 @@ def propose_fences(
     breakdown: float,
 ) -> Proposal:
     """The fit's own fences, and new ones for those (B, p) `suspect` columns that call for them."""
-    bk, mass = backend_of(suspect), data.survey.mass[:, None]
-    xp, p = bk.xp, basis.size.shape[-1]
+    bk = backend_of(suspect)
+    xp = bk.xp
+    mass = data.survey.mass[:, None]
+    p = basis.size.shape[-1]
     m = min(data.drawn.y.shape[-1], max(_ROWS_ASKED, 4 * p))
     seen = _look(data, basis, solution, data.drawn.first(m))
     used = xp.astype(seen.counts > 0, seen.u.dtype)
@@ -156,7 +160,7 @@ def propose_fences(
     error = solution.scale * xp.sqrt(xp.sum(basis.whiten * basis.whiten, axis=1) / mass)
     effect = xp.abs(solution.coef @ basis.whiten) / xp.where(basis.aliased, 1.0, error)[:, None, :]
     # The signal that one column has lost may show in the rounding errors of another.
-    clear = (z > bk.clip(effect, _CLEAR_Z, _CERTAIN_Z)) & (
+    clear = (z > xp.clip(effect, _CLEAR_Z, _CERTAIN_Z)) & (
         2 * z > xp.max(z, axis=(1, 2), keepdims=True)
     )
     # Codes that several columns share make them look dependent. They lie across the highest gap.
@@ -171,11 +175,13 @@ def propose_fences(
         """The fences, and whether they are new and have less than `share` of the rows outside."""
         joined = xp.minimum(basis.fence, xp.min(xp.where(chosen, fence, xp.inf), axis=1))
         outside = xp.any(seen.distance > joined[..., None], axis=1, keepdims=True)
-        few = bk.dot(xp.astype(outside, z.dtype), seen.counts) < share * bk.total(seen.counts)
+        few = xp.vecdot(xp.astype(outside, z.dtype), seen.counts) < share * xp.sum(
+            seen.counts, axis=-1
+        )
         return joined, few[:, 0] & xp.any(chosen, axis=(1, 2))
 
     share = breakdown * (1 - p / mass)
-    margin = sampling_margin(bk.total(used), xp.astype(data.survey.n_rows, z.dtype)[:, None])
+    margin = sampling_margin(xp.sum(used, axis=-1), xp.astype(data.survey.n_rows, z.dtype)[:, None])
     # The strongest evidence goes first, so that a false suspect does not spoil a true one's fit.
     codes, binding = with_fences(clear & (gap > 0), share - margin)
     likely, strong = with_fences(clear | abandoned, share + margin)

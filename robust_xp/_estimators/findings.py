@@ -3,7 +3,7 @@
 import functools
 from typing import NamedTuple
 
-from robust_xp._backends import Array, backend_of, fused
+from robust_xp._backends import Array, fused, namespace_of
 from robust_xp._descent.descent import Solution
 from robust_xp._estimators.distant import Solved
 from robust_xp._levels.finding import (
@@ -52,23 +52,25 @@ def _cross(block: Block, basis: Basis, layout: Layout) -> tuple[Array, Array]:
 
 def _broken_by_dropped_rows(block: Block, basis: Basis, relations: Array, layout: Layout) -> Array:
     rows = as_floats(block.rows, layout)
-    bk = backend_of(rows.y)
+    xp = namespace_of(rows.y)
     wanted, finite = row_states(rows)
     # A missing regressor breaks nothing, since no comparison with NaN holds.
-    known = bk.xp.where(bk.xp.isfinite(rows.X), rows.X, bk.xp.nan)
+    known = xp.where(xp.isfinite(rows.X), rows.X, xp.nan)
     broken = aliasing.breaks(known, basis, relations, layout.intercept)
-    return bk.xp.sum(bk.xp.astype(broken & (wanted & ~finite)[..., None], rows.y.dtype), axis=1)
+    return xp.sum(xp.astype(broken & (wanted & ~finite)[..., None], rows.y.dtype), axis=1)
 
 
 def find_aliasing(problem: Problem, n_missing: Array) -> Aliasing:
-    bk, basis, layout = problem.backend, problem.basis, problem.layout
+    bk = problem.backend
     xp = bk.xp
+    basis = problem.basis
+    layout = problem.layout
     nothing = Aliasing(xp.zeros_like(basis.whiten), xp.zeros_like(basis.aliased))
 
     def found() -> Aliasing:
         gram, cross = problem.source.reduce(functools.partial(_cross, basis=basis, layout=layout))
         gram = ridged(gram, diagonal_matrix(basis.aliased, gram))
-        relations = aliasing.relations_from(basis, bk.solve(gram, cross))
+        relations = aliasing.relations_from(basis, bk.linalg.solve(gram, cross))
 
         def undetermined() -> Array:
             kernel = functools.partial(
@@ -85,40 +87,47 @@ def find_aliasing(problem: Problem, n_missing: Array) -> Aliasing:
 @fused
 def _level_sums(design: Design, direction: Array, fit: Solution) -> tuple[Array, ...]:
     """A level's rows and its rejected ones; the kept rows' sum of squares, in it and in all."""
-    bk = design.backend
-    xp, values = bk.xp, design.inside_fences().fitted(direction)
+    xp = design.backend.xp
+    values = design.inside_fences().fitted(direction)
     values = values if design.root is None else values / design.root
     inside = design.counted(xp.astype(xp.abs(values) > MEMBERSHIP, values.dtype))
     u = standardise(design.residuals(fit.coef), fit.scale)
     kept = xp.astype(xp.abs(u) <= OUTLIER_CUTOFF, u.dtype)
     square = kept * values * values
-    return bk.total(inside), bk.dot(inside, 1 - kept), bk.dot(inside, square), design.total(square)
+    return (
+        xp.sum(inside, axis=-1),
+        xp.vecdot(inside, 1 - kept),
+        xp.vecdot(inside, square),
+        design.total(square),
+    )
 
 
 def find_broken_levels(solved: Solved, valid: Array, key: Array) -> BrokenLevels:
     """They are found in the sample, and their rows are counted in all the data."""
     problem, fit, design = solved.problem, solved.stages[-1], solved.levels
-    bk, basis = problem.backend, problem.basis
-    xp, (members, p, m) = bk.xp, design.z.shape
+    bk = problem.backend
+    xp = bk.xp
+    basis = problem.basis
+    members, p, m = design.z.shape
     zero = bk.full((members, min(MOST_LEVELS, seed_count(p, m))), 0.0, design.y)
     no_columns = bk.full((*zero.shape, p), False, zero, xp.bool)
     nothing = BrokenLevels(no_columns, xp.astype(zero, bk.index_dtype), zero, zero)
     wanted = valid & ~(fit.exact[:, 0] | solved.no_levels)
-    if not bk.glance(wanted):
+    if not bk.maybe(wanted, wait=False):
         return nothing
     rejections = rejections_of(problem, design, fit)
     wanted = wanted & rejections.crowded
 
     def counted(levels: Levels, share: Array, suspect: Array) -> BrokenLevels:
         suspect = best_disjoint(levels, share, suspect, overlap=0.9)
-        order = bk.smallest(xp.where(suspect, -share, 1.0), zero.shape[-1])
+        order = bk.order.smallest(xp.where(suspect, -share, 1.0), zero.shape[-1])
         direction, inside, chosen = (bk.pick(part, order) for part in (*levels[:2], suspect))
         direction = xp.where(chosen[..., None], direction, 0.0)
         kernel = functools.partial(_level_sums, direction=direction, fit=fit)
         size, lost, held, whole = problem.rows.reduce(kernel)
         # Where other rows carry the direction, the rejected ones are leverage points.
         alone = (2 * held > whole) | (whole < _NO_SUPPORT**2 * problem.mass[:, None])
-        moved = xp.abs(direction @ basis.whiten @ bk.transposed(uncentring(basis)))
+        moved = xp.abs(direction @ basis.whiten @ xp.matrix_transpose(uncentring(basis)))
         columns = moved > MEMBERSHIP * xp.max(moved, axis=-1, keepdims=True)
         row = bk.pick(design.block.rows.extra, xp.argmax(inside, axis=-1))
         broken = BrokenLevels(columns, row, size, lost)
@@ -126,7 +135,7 @@ def find_broken_levels(solved: Solved, valid: Array, key: Array) -> BrokenLevels
 
     def found() -> BrokenLevels:
         levels = find_levels(rejections, key)
-        share = levels.count(rejections.rejected) / bk.at_least(levels.size, 1.0)
+        share = levels.count(rejections.rejected) / xp.maximum(levels.size, 1.0)
         # A part of a level's rows may show less than its share of rejected ones.
         suspect = levels.found & wanted[:, None] & (share >= (0.5 if problem.few_rows else 1 / 3))
         return bk.when(suspect, lambda: counted(levels, share, suspect), nothing)

@@ -33,10 +33,16 @@ def _relative_curvature(
     curvature: Array, gram: Array, mean_slope: Array, aliased: Array
 ) -> tuple[Array, Array, Array]:
     """The root of M; W in its coordinates, where it is usually near the identity; and if it is."""
-    bk, root = backend_of(gram), weighted_root(gram, aliased)
-    usual = bk.at_least(mean_slope, bk.eps(gram))[:, None, None]
+    bk = backend_of(gram)
+    xp = bk.xp
+    root = weighted_root(gram, aliased)
+    usual = xp.maximum(mean_slope, bk.eps(gram))[:, None, None]
     relative = congruence(root, ridged(curvature, 0.0)) / usual + diagonal_matrix(aliased, gram)
-    return root, relative, bk.is_definite(relative - NEARLY_SINGULAR * bk.eye(root.shape[-1], root))
+    return (
+        root,
+        relative,
+        bk.linalg.is_definite(relative - NEARLY_SINGULAR * bk.eye(root.shape[-1], root)),
+    )
 
 
 def find_flatness(
@@ -44,15 +50,18 @@ def find_flatness(
 ) -> Flatness:
     """From the (B, p, p) W and M, and the (B,) Σψ′/Σw."""
     bk = backend_of(gram)
-    basis, curvature, gram, mean_slope = bk.constant((basis, curvature, gram, mean_slope))
+    xp = bk.xp
+    basis, curvature, gram, mean_slope = bk.autodiff.stop_gradient(
+        (basis, curvature, gram, mean_slope)
+    )
     root, relative, curved = _relative_curvature(curvature, gram, mean_slope, basis.aliased)
-    flat, zeros = wanted & ~curved, bk.xp.zeros_like(gram)
+    flat, zeros = wanted & ~curved, xp.zeros_like(gram)
 
     def found() -> Flatness:
-        projection = bk.xp.where(flat[:, None, None], lost_directions(relative), 0.0)
-        filling = congruence(gram @ bk.transposed(root), projection)
+        projection = xp.where(flat[:, None, None], lost_directions(relative), 0.0)
+        filling = congruence(gram @ xp.matrix_transpose(root), projection)
         return Flatness(
-            filling=bk.xp.where(flat[:, None, None], filling, 0.0),
+            filling=xp.where(flat[:, None, None], filling, 0.0),
             lost=lost_variance(basis, root, projection[:, None, ...], MOST_FLAT_SHARE),
         )
 

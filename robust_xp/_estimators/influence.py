@@ -7,7 +7,7 @@ with a *root* T for which T·M·T′ is the identity, so that they do not depend
 from collections.abc import Callable
 from typing import NamedTuple
 
-from robust_xp._backends import Array, backend_of, fused
+from robust_xp._backends import Array, backend_of, fused, namespace_of
 from robust_xp._estimators.settings import Plan
 from robust_xp._maths.linalg import congruence, diagonal_matrix, ridged
 from robust_xp._preparation.basis import Basis, uncentring
@@ -26,13 +26,13 @@ _SHARPENING_STEPS = 24
 def unit_root(gram: Array, aliased: Array) -> Array:
     """The T for which T·gram·T′ is the identity but for aliased columns; NaN if there is none."""
     bk = backend_of(gram)
-    return bk.inverse_root(ridged(gram, diagonal_matrix(aliased, gram)))
+    return bk.linalg.inverse_root(ridged(gram, diagonal_matrix(aliased, gram)))
 
 
 @fused
 def weighted_root(gram: Array, aliased: Array) -> Array:
     """From the (B, p, p) M. The rows of aliased columns are zero."""
-    return backend_of(gram).xp.where(aliased[..., None], 0.0, unit_root(gram, aliased))
+    return namespace_of(gram).where(aliased[..., None], 0.0, unit_root(gram, aliased))
 
 
 def enlarged(plan: Plan, design: Design, values: Array) -> Array:
@@ -42,10 +42,10 @@ def enlarged(plan: Plan, design: Design, values: Array) -> Array:
 
 def _coefficient_directions(basis: Basis, root: Array) -> Array:
     """(B, p, p): for each of the user's coefficients, a unit vector in the root's coordinates."""
-    bk = backend_of(root)
-    rows = uncentring(basis) @ bk.transposed(root @ basis.whiten)
-    length = bk.xp.sqrt(bk.dot(rows, rows))[..., None]
-    return rows / bk.xp.where(length > 0, length, 1.0)
+    xp = namespace_of(root)
+    rows = uncentring(basis) @ xp.matrix_transpose(root @ basis.whiten)
+    length = xp.sqrt(xp.vecdot(rows, rows))[..., None]
+    return rows / xp.where(length > 0, length, 1.0)
 
 
 @fused
@@ -66,10 +66,11 @@ class LostVariance(NamedTuple):
 def lost_variance(basis: Basis, root: Array, lost: Array, most: float) -> LostVariance:
     """`lost` is (B, J, p, p), in the root's coordinates. An error may lose the share `most`."""
     bk = backend_of(root)
-    xp, eye = bk.xp, bk.eye(root.shape[-1], root)
+    xp = bk.xp
+    eye = bk.eye(root.shape[-1], root)
     directions = _coefficient_directions(basis, root)[:, None, ...]
-    share = xp.max(bk.dot(directions @ lost, directions), axis=1)
-    margin = congruence(bk.transposed(root @ basis.whiten)[:, None, ...], most * eye - lost)
+    share = xp.max(xp.vecdot(directions @ lost, directions), axis=1)
+    margin = congruence(xp.matrix_transpose(root @ basis.whiten)[:, None, ...], most * eye - lost)
     return LostVariance(
         share=xp.where(share > 0, share, 0.0), margin=xp.where(xp.isnan(margin), eye, margin)
     )
@@ -83,14 +84,15 @@ def lost_directions(kept: Array) -> Array:
     products do the work, which every backend has.
     """
     bk = backend_of(kept)
-    root = bk.inverse_root(kept / NEARLY_SINGULAR + bk.eye(kept.shape[-1], kept))
-    first = bk.transposed(root) @ root
+    xp = bk.xp
+    root = bk.linalg.inverse_root(kept / NEARLY_SINGULAR + bk.eye(kept.shape[-1], kept))
+    first = xp.matrix_transpose(root) @ root
     # Rounding may take an eigenvalue of `kept` just below zero, but no further.
-    bounded = bk.xp.max(bk.xp.abs(first), axis=(-2, -1), keepdims=True) < 1.2
+    bounded = xp.max(xp.abs(first), axis=(-2, -1), keepdims=True) < 1.2
 
     def sharpened(_: Array, matrix: Array) -> Array:
         square = matrix @ matrix
         return 3 * square - 2 * square @ matrix
 
-    found = bk.repeat(_SHARPENING_STEPS, sharpened, bk.xp.where(bounded, first, 0.0))
-    return bk.xp.where(bk.xp.isfinite(found), found, 0.0)
+    found = bk.repeat(_SHARPENING_STEPS, sharpened, xp.where(bounded, first, 0.0))
+    return xp.where(xp.isfinite(found), found, 0.0)

@@ -55,23 +55,31 @@ def _without_each_cluster(
     stage: int,
 ) -> tuple[Array, Array]:
     """As `_without_each_row`."""
-    bk, p = problem.backend, root.shape[-1]
-    xp, eye, total, failures = bk.xp, bk.eye(p, root), 0.0, 0.0
+    bk = problem.backend
+    xp = bk.xp
+    p = root.shape[-1]
+    eye = bk.eye(p, root)
+    total = 0.0
+    failures = 0.0
     for way, (sign, bound, own) in enumerate(zip(SIGNS, plan.groupings, ways, strict=False)):
-        scores = bk.transposed(root @ own.scores[stage][:, :p, :])
+        scores = xp.matrix_transpose(root @ own.scores[stage][:, :p, :])
 
         def without_each(grams: Array, numbers: Array, scores: Array = scores) -> tuple:
             rest = eye - grams
-            inverted = bk.inverse_root(bk.constant(rest))
+            inverted = bk.linalg.inverse_root(bk.autodiff.stop_gradient(rest))
             regular = xp.max(xp.abs(inverted), axis=(-2, -1)) < _least_curvature(rest) ** -0.5
             last = scores.shape[1] - 1
-            score = xp.take(scores, bk.at_most(numbers, last), axis=1)
+            score = xp.take(scores, xp.minimum(numbers, last), axis=1)
             score = xp.where((regular & (numbers <= last))[..., None], score, 0.0)
-            if bk.differentiates(rest):  # A derivative must not pass through a failed factor.
-                inverted = bk.inverse_root(xp.where(regular[..., None, None], rest, eye))
+            if bk.autodiff.differentiates(
+                rest
+            ):  # A derivative must not pass through a failed factor.
+                inverted = bk.linalg.inverse_root(xp.where(regular[..., None, None], rest, eye))
             inverted = xp.where(regular[..., None, None], inverted, 0.0)
-            moves = apply(bk.transposed(inverted), apply(inverted, score))
-            return bk.transposed(moves) @ moves, bk.total(xp.astype(~regular, moves.dtype))
+            moves = apply(xp.matrix_transpose(inverted), apply(inverted, score))
+            return xp.matrix_transpose(moves) @ moves, xp.sum(
+                xp.astype(~regular, moves.dtype), axis=-1
+            )
 
         squares, failed = over_cluster_grams(problem, way, bound, root, slopes, without_each)
         total = total + (sign * (own.count - 1) / own.count)[:, None, None] * squares
@@ -80,9 +88,13 @@ def _without_each_cluster(
 
 
 def jackknife(plan: Plan, problem: Problem, fit: Resting, sums: Sums, stage: int) -> Jackknife:
-    bk, aliased = problem.backend, problem.basis.aliased
-    xp, curvature = bk.xp, sums.stages[stage].curvature[:, 0, ...]
-    definite = xp.all(xp.isfinite(unit_root(bk.constant(curvature), aliased)), axis=(-2, -1))
+    bk = problem.backend
+    xp = bk.xp
+    aliased = problem.basis.aliased
+    curvature = sums.stages[stage].curvature[:, 0, ...]
+    definite = xp.all(
+        xp.isfinite(unit_root(bk.autodiff.stop_gradient(curvature), aliased)), axis=(-2, -1)
+    )
     eye = bk.eye(curvature.shape[-1], curvature)
     root = unit_root(xp.where(definite[:, None, None], curvature, eye), aliased)
     if plan.groupings:
@@ -91,5 +103,5 @@ def jackknife(plan: Plan, problem: Problem, fit: Resting, sums: Sums, stage: int
     else:
         squares, failures = _without_each_row(plan, problem, root, fit, stage)
     return Jackknife(
-        covariance=congruence(bk.transposed(root), squares), exists=definite & (failures == 0)
+        covariance=congruence(xp.matrix_transpose(root), squares), exists=definite & (failures == 0)
     )

@@ -4,7 +4,7 @@ import functools
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from robust_xp._backends import Array, backend_of, fused
+from robust_xp._backends import Array, backend_of, fused, namespace_of
 from robust_xp._backends.trees import add
 from robust_xp._descent.descent import Solution
 from robust_xp._descent.exact import plane_tolerance
@@ -102,24 +102,24 @@ def resting(plan: Plan, problem: Problem, stages: tuple[Solution, ...], exact: b
 
 def standardised_rows(design: Design, stage: Solution, tolerance: Array) -> tuple[Array, Array]:
     """Fitted values and residuals, over the scale. An exact fit's residuals are zero or huge."""
-    bk = backend_of(stage.coef)
+    xp = namespace_of(stage.coef)
     fitted = design.fitted(stage.coef)
     if tolerance is None:
         return standardise(fitted, stage.scale), standardise(design.y - fitted, stage.scale)
-    scale, off = bk.xp.where(stage.exact, 1.0, stage.scale), ~design.on_plane(stage.coef, tolerance)
+    scale, off = xp.where(stage.exact, 1.0, stage.scale), ~design.on_plane(stage.coef, tolerance)
     u = standardise(design.y - fitted, scale)
-    u = bk.xp.where(stage.exact[..., None], OFF_PLANE * bk.xp.astype(off, u.dtype), u)
+    u = xp.where(stage.exact[..., None], OFF_PLANE * xp.astype(off, u.dtype), u)
     return standardise(fitted, scale), u
 
 
 def moments(design: Design, weight: Array, fitted: Array, u: Array) -> Moments:
-    bk = backend_of(u)
+    xp = namespace_of(u)
     wf, wu = weight * fitted, weight * u
     if design.root is None:
-        firsts = bk.total(weight), bk.total(wf), bk.total(wu)
+        firsts = xp.sum(weight, axis=-1), xp.sum(wf, axis=-1), xp.sum(wu, axis=-1)
     else:
-        firsts = tuple(bk.dot(part, design.root) for part in (weight * design.root, wf, wu))
-    return Moments(*firsts, bk.dot(wf, fitted), bk.dot(wf, u), bk.dot(wu, u))
+        firsts = tuple(xp.vecdot(part, design.root) for part in (weight * design.root, wf, wu))
+    return Moments(*firsts, xp.vecdot(wf, fitted), xp.vecdot(wf, u), xp.vecdot(wu, u))
 
 
 def scale_scores(
@@ -139,42 +139,46 @@ def mean_s_loss(plan: Plan, problem: Problem) -> Array | None:
 
 def kept_sums(design: Design, u: Array) -> tuple[Array, Array]:
     """X′X of the rows that are no outliers, and their number."""
-    bk = design.backend
-    kept = design.counted(bk.xp.astype(bk.xp.abs(u) <= OUTLIER_CUTOFF, u.dtype))
-    return design.gram(kept), bk.total(kept)
+    xp = design.backend.xp
+    kept = design.counted(xp.astype(xp.abs(u) <= OUTLIER_CUTOFF, u.dtype))
+    return design.gram(kept), xp.sum(kept, axis=-1)
 
 
 def sandwich_meat(plan: Plan, design: Design, scores: Array, window: Bartlett | None = None) -> Any:
-    bk = backend_of(scores)
+    xp = namespace_of(scores)
     if plan.layout.case_weights:
         # A row is one observation with a larger score, and not several with the same.
-        present = bk.xp.astype(design.counted(design.ones()) > 0, scores.dtype)
+        present = xp.astype(design.counted(design.ones()) > 0, scores.dtype)
         design, scores = replace(design, counts=present), design.counted(scores)
     if window is not None:
         return stretch_of(scores, design.counts, window)
     if plan.groupings:
         # A first series of ones tells which clusters have rows in use.
-        series = design.counted(bk.xp.concat([design.ones(), scores], axis=1))
+        series = design.counted(xp.concat([design.ones(), scores], axis=1))
         return by_cluster(plan.groupings, design, series)
-    return bk.matmul(design.counted(scores), bk.transposed(scores))
+    return xp.matmul(design.counted(scores), xp.matrix_transpose(scores))
 
 
 def _lengths(plan: Plan, design: Design, z: Array, belief: Array, n: Array) -> tuple[Array, ...]:
     bk = backend_of(z)
-    lengths = bk.constant(belief * bk.xp.sum(z * z, axis=1, keepdims=True) / n[:, None, None])
+    xp = bk.xp
+    lengths = bk.autodiff.stop_gradient(
+        belief * xp.sum(z * z, axis=1, keepdims=True) / n[:, None, None]
+    )
     if plan.groupings:
         return by_cluster(plan.groupings[:2], design, design.counted(lengths))
     return (row_lengths(plan, design, lengths),)
 
 
 def _raw_scores(design: Design, basis: Basis, layout: Layout, pulls: Array) -> Array:
-    bk, rows = design.backend, design.backend.constant(usable_rows(design.block, layout))
+    xp = design.backend.xp
+    rows = design.backend.autodiff.stop_gradient(usable_rows(design.block, layout))
     if not isinstance(design, RawDesign):
         # With room to spare, since a column may reach the end of float32's range.
-        scores = product(pulls / _ROOM, bk.transposed(centred(rows, basis, layout)[0]))
+        scores = product(pulls / _ROOM, xp.matrix_transpose(centred(rows, basis, layout)[0]))
         return scores / basis.spread[:, None, :] * _ROOM
-    total, scores = bk.total(pulls)[..., None], product(pulls, rows.X)
-    scores = bk.xp.concat([total, scores], axis=-1) if layout.intercept else scores
+    total, scores = xp.sum(pulls, axis=-1)[..., None], product(pulls, rows.X)
+    scores = xp.concat([total, scores], axis=-1) if layout.intercept else scores
     return (scores - total * basis.centre[:, None, :]) / basis.spread[:, None, :]
 
 
@@ -189,7 +193,8 @@ def _block_sums(
     window: Bartlett | None,
 ) -> tuple[Sums, tuple]:
     bk = backend_of(design.y)
-    xp, estimator = bk.xp, plan.estimator
+    xp = bk.xp
+    estimator = plan.estimator
     z = design.z if plan.is_sandwich else None
     found, meats = [], []
     pulls = []
@@ -203,10 +208,12 @@ def _block_sums(
         is_s = index == 0 and estimator.s_loss is not None
         totals = Totals(
             design.total(rho),
-            bk.dot(counted_psi, psi),
-            bk.total(design.observed(counted_slope)),
-            bk.dot(design.observed(counted_slope), slope),
-            bk.total(design.observed(counted if belief is weight else design.counted(belief))),
+            xp.vecdot(counted_psi, psi),
+            xp.sum(design.observed(counted_slope), axis=-1),
+            xp.vecdot(design.observed(counted_slope), slope),
+            xp.sum(
+                design.observed(counted if belief is weight else design.counted(belief)), axis=-1
+            ),
             None if is_s else moments(design, counted, fitted, u),
         )
         if index == len(fit.stages) - 1:
@@ -238,8 +245,14 @@ def _block_sums(
         gram, n_kept = kept_sums(design, u)
     elif plan.cov == "type3" and not plan.layout.case_weights:
         gram = design.plain_gram()
-    scores = _raw_scores(design, basis, plan.layout, bk.constant(xp.concat(pulls, axis=1)))
-    weighted = bk.constant(design.gram(design.counted(belief))) if plan.inverts_curvature else None
+    scores = _raw_scores(
+        design, basis, plan.layout, bk.autodiff.stop_gradient(xp.concat(pulls, axis=1))
+    )
+    weighted = (
+        bk.autodiff.stop_gradient(design.gram(design.counted(belief)))
+        if plan.inverts_curvature
+        else None
+    )
     sums = Sums(
         stages=tuple(found),
         chi_slope=chi_slope,
@@ -254,10 +267,12 @@ def _block_sums(
 
 def last_lags(plan: Plan, n: Array) -> Array:
     """For "hac", of members with n rows in use."""
-    bk, lags = backend_of(n), float(plan.lags or 0)
+    bk = backend_of(n)
+    xp = bk.xp
+    lags = float(plan.lags or 0)
     if plan.lags_by_rule:
-        return bk.at_most(newey_west_lags(bk.constant(n)), lags)
-    return bk.xp.full_like(n, lags)
+        return xp.minimum(newey_west_lags(bk.autodiff.stop_gradient(n)), lags)
+    return xp.full_like(n, lags)
 
 
 def _join_in_order(a: tuple, b: tuple, window: Bartlett) -> tuple:
@@ -287,10 +302,10 @@ def final_sums(plan: Plan, problem: Problem, fit: Resting) -> Sums:
     sums, meats = problem.rows.reduce(kernel, min_rows=max(plan.groupings, default=0))
     if not plan.groupings:
         return sums._replace(meats=meats)
-    bk = problem.backend
+    xp = problem.backend.xp
     ways = (
         ClusterTotals(
-            bk.total(bk.xp.astype(stages[0][:, 0, :] > 0, problem.mass.dtype)),
+            xp.sum(xp.astype(stages[0][:, 0, :] > 0, problem.mass.dtype), axis=-1),
             tuple(totals[:, 1:, :] for totals in stages),
         )
         for stages in zip(*meats, strict=True)

@@ -41,7 +41,8 @@ def reweighted_stage(
     plan: Plan, problem: Problem, rows: RowSource, raw: Solution, n: Array
 ) -> tuple[Solution, Array]:
     """Least squares on the rows that the raw fit keeps; and how many it leaves out."""
-    bk, xp = problem.backend, problem.backend.xp
+    bk = problem.backend
+    xp = bk.xp
 
     def kept(design: Design) -> Array:
         return FLAGGING.weight(standardise(design.residuals(raw.coef), raw.scale))
@@ -64,7 +65,7 @@ def reweighted_stage(
 
     # The later steps mend the rounding of the first.
     coef, square = bk.repeat(4 if problem.layout.single else 3, step, (raw.coef, count))
-    spread, floor = xp.sqrt(square / bk.at_least(count - 1, 1.0)), problem.rounding.floor(coef)
+    spread, floor = xp.sqrt(square / xp.maximum(count - 1, 1.0)), problem.rounding.floor(coef)
     factor = xp.where(left_out > 0, _factor(plan, problem, n, count, reweighted=True), 1.0)
     exact = spread <= floor
     fit = raw._replace(coef=coef, scale=xp.where(exact, floor, factor * spread), exact=exact)

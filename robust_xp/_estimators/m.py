@@ -49,7 +49,9 @@ def _alternate(
     problem: Problem, levels: Design, objective: Objective, start: Descent, key: Array
 ) -> Descent:
     """Descend, and go on from its majority whenever a level has lost most of its rows."""
-    bk, rows = problem.backend, problem.rows
+    bk = problem.backend
+    xp = bk.xp
+    rows = problem.rows
     if objective.loss.convex:
         return descend(rows, objective, start)
 
@@ -64,12 +66,12 @@ def _alternate(
         coef, moved = rescue_levels(
             problem, levels, now.solution, objective.loss, wanted[:, 0], key
         )
-        if bk.glance(moved):
+        if bk.maybe(moved, wait=False):
             again = begin(rows, coef, now.scale.value, moved[:, None], 1.0)
             now = choose(
                 moved, again._replace(progress=again.progress._replace(n_iter=n_iter)), now
             )
-        return now, rescues + bk.xp.astype(moved[:, None], rescues.dtype)
+        return now, rescues + xp.astype(moved[:, None], rescues.dtype)
 
     return bk.loop(unfinished, step, (start, start.progress.n_iter), eagerly=True)[0]
 
@@ -77,7 +79,8 @@ def _alternate(
 def _attempt(plan: Plan, data: Data, given: Given, fence: Array, wanted: Array) -> Solved:
     estimator = plan.estimator
     problem, least_squares = precondition(data, fence)
-    bk, basis = problem.backend, problem.basis
+    xp = problem.backend.xp
+    basis = problem.basis
     levels = sample_of(problem, data.drawn, data.key).level_design
     coef = working_start(given.start, basis, least_squares)
     if estimator.hmat:
@@ -89,7 +92,7 @@ def _attempt(plan: Plan, data: Data, given: Given, fence: Array, wanted: Array) 
         scale = (given.scale / basis.scale_unit)[:, None]
     else:
         floor = problem.rounding.floor(coef)
-        scale = bk.xp.maximum(method.estimate(problem.rows, coef, None, floor), floor)
+        scale = xp.maximum(method.estimate(problem.rows, coef, None, floor), floor)
 
     n_iter = 0
     for loss in losses:
@@ -102,7 +105,7 @@ def _attempt(plan: Plan, data: Data, given: Given, fence: Array, wanted: Array) 
     solution = solution._replace(n_iter=n_iter)
     if method is not None:
         solution = confirm_exact(problem, solution, method.exact_allowance)
-    return Solved(problem, (solution,), levels, bk.xp.zeros_like(wanted))
+    return Solved(problem, (solution,), levels, xp.zeros_like(wanted))
 
 
 def estimate_m(plan: Plan, data: Data, valid: Array, given: Given) -> Solved:

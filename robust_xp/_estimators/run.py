@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from robust_xp._backends import Array, backend_of, fused
+from robust_xp._backends import Array, backend_of, fused, namespace_of
 from robust_xp._backends.trees import tree_map
 from robust_xp._common.progress import announce
 from robust_xp._descent.descent import Solution
@@ -84,7 +84,7 @@ def validity(plan: Plan, survey: Survey, scale: Array | None, n: int) -> tuple[A
 
 
 def _constant_columns(plan: Plan, survey: Survey) -> Array:
-    xp = backend_of(survey.low).xp
+    xp = namespace_of(survey.low)
     constant = ((survey.low == survey.high) & (survey.low != 0))[:, :-1]
     if not plan.layout.intercept:
         return constant
@@ -92,18 +92,20 @@ def _constant_columns(plan: Plan, survey: Survey) -> Array:
 
 
 def _two_ways(found: Estimates, aliased: Array) -> TwoWays:
-    bk, stage = backend_of(aliased), found.stages[-1]
+    bk = backend_of(aliased)
+    xp = bk.xp
+    stage = found.stages[-1]
     # Few clusters leave eigenvalues of zero, which rounding may take just below it.
-    floor = bk.eps(stage.shape) ** 0.5 * bk.xp.abs(bk.diagonal(stage.shape))
-    raised = stage.shape + diagonal_matrix(bk.xp.where(aliased, 1.0, floor), stage.shape)
-    return TwoWays(found.clusters, ~bk.is_definite(raised) & (stage.scale > 0))
+    floor = bk.eps(stage.shape) ** 0.5 * xp.abs(xp.linalg.diagonal(stage.shape))
+    raised = stage.shape + diagonal_matrix(xp.where(aliased, 1.0, floor), stage.shape)
+    return TwoWays(found.clusters, ~bk.linalg.is_definite(raised) & (stage.scale > 0))
 
 
 @fused
 def outcome_of(
     plan: Plan, survey: Survey, basis: Basis, optima: Array | None, found: Estimates
 ) -> Outcome:
-    xp = backend_of(survey.mass).xp
+    xp = namespace_of(survey.mass)
     return Outcome(
         stages=found.stages,
         basis=basis,
@@ -134,7 +136,7 @@ def _fit_members(
     announce("checking")
     survey = survey_rows(source, plan.layout)
     valid, incomplete = validity(plan, survey, given.scale, source.n)
-    if not bk.compiles:
+    if not bk.programs.compiles:
         plan = replace(plan, layout=replace(plan.layout, has_missing_rows=bk.maybe(incomplete)))
         if inspect is not None and plan.layout.has_missing_rows:
             inspect(survey)
@@ -187,7 +189,9 @@ def over_members(
             bk.map_chunks(lambda part: work(part[0], part[1], key), (rows, own), together)
         )
 
-    outcome, per_row = bk.spread(plan.storage, in_chunks, flat_rows(data, batch), per_member, key)
+    outcome, per_row = bk.programs.spread(
+        plan.storage, in_chunks, flat_rows(data, batch), per_member, key
+    )
     return unflattened(with_per_row(outcome, *per_row), batch)
 
 

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 
-from robust_xp._backends import Array, backend_of, fused
+from robust_xp._backends import Array, fused, namespace_of
 from robust_xp._common.progress import announce
 from robust_xp._descent.descent import Solution, begin, descend
 from robust_xp._descent.exact import confirm_exact
@@ -30,7 +30,7 @@ Criterion = Callable[[Plan, Problem, Array], Objective]
 @fused
 def _beats(start: Array, winner: Solution, pool: Pool, loss: Loss, few_rows: bool) -> Array:
     """(B,): whether a (B, 1, p) start has a smaller scale than the winner, on the sample."""
-    xp, design = backend_of(start).xp, pool.design
+    xp, design = namespace_of(start), pool.design
     both = design.residuals(xp.concat([winner.coef, start], axis=1))
     total = design.total(loss.rho(standardise(both, winner.scale)))
     # A part of the rows may favour either by about a row for each coefficient.
@@ -48,7 +48,10 @@ def _searched(
     wanted: Array,
 ) -> Solved:
     problem, least_squares = precondition(data, fence)
-    bk, loss, key = problem.backend, search.loss, data.key
+    bk = problem.backend
+    xp = bk.xp
+    loss = search.loss
+    key = data.key
     sample = sample_of(problem, data.drawn, key)
 
     objective = criterion(plan, problem, problem.mass[:, None])
@@ -70,8 +73,8 @@ def _searched(
             problem, sample.level_design, winner, loss, due, rare, key
         )
         better = due & _beats(least_squares, winner, pool, loss, problem.few_rows)
-        if bk.glance(better):
-            plain = bk.xp.concat([least_squares, starts[:, :1, :]], axis=1)
+        if bk.maybe(better, wait=False):
+            plain = xp.concat([least_squares, starts[:, :1, :]], axis=1)
             starts, worth = choose(better, plain, starts), worth | better[:, None]
         return starts, worth, no_levels
 
@@ -94,7 +97,9 @@ def _from_start(
 ) -> Solved:
     """Without a search: the optimum that one descent reaches."""
     problem, least_squares = precondition(data, fence)
-    bk, rows, mass = problem.backend, problem.rows, problem.mass[:, None]
+    xp = problem.backend.xp
+    rows = problem.rows
+    mass = problem.mass[:, None]
     coef = working_start(start, problem.basis, least_squares)
 
     announce("S stage")
@@ -109,7 +114,7 @@ def _from_start(
         problem=problem,
         stages=(solution,),
         levels=sample_of(problem, data.drawn, data.key).level_design,
-        no_levels=bk.xp.zeros_like(wanted),
+        no_levels=xp.zeros_like(wanted),
         optima=solution.coef,
     )
 

@@ -1,6 +1,6 @@
 """A start that the user gives."""
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, namespace_of
 from robust_xp._estimators.settings import Given, Plan
 from robust_xp._maths.linalg import choose
 from robust_xp._preparation.basis import Basis
@@ -8,7 +8,7 @@ from robust_xp._preparation.basis import Basis
 
 def is_unusable(start: Array) -> Array:
     """(B,): as the coefficients of a failed fit are."""
-    xp = backend_of(start).xp
+    xp = namespace_of(start)
     return ~xp.all(xp.isfinite(start), axis=-1)
 
 

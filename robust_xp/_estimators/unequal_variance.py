@@ -12,7 +12,7 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
-from robust_xp._backends import Array, backend_of, fused
+from robust_xp._backends import Array, backend_of, fused, namespace_of
 from robust_xp._backends.placement import Storage
 from robust_xp._descent.descent import Solution
 from robust_xp._estimators.covariances import sandwich_bread
@@ -71,19 +71,21 @@ def _with_terms(design: Design, fit: Resting) -> _Rows:
 @fused
 def _moments(rows: _Rows) -> tuple[Array, Array, Array]:
     """M; and of w and the score, the sums and the sums of products."""
-    bk, counted = rows.design.backend, rows.design.counted(rows.terms)
-    products = bk.matmul(counted, bk.transposed(rows.terms))
-    return rows.design.gram(counted[:, :1, :])[:, 0, ...], bk.total(counted), products
+    xp = rows.design.backend.xp
+    counted = rows.design.counted(rows.terms)
+    products = xp.matmul(counted, xp.matrix_transpose(rows.terms))
+    return rows.design.gram(counted[:, :1, :])[:, 0, ...], xp.sum(counted, axis=-1), products
 
 
 @fused
 def _influence_sums(rows: _Rows, plan: Plan, influence: Array) -> tuple[Array, Array]:
     """(B, p, 2): Σw·c² and Σscore·c². (B, p): Σw·c⁴."""
-    design, bk = rows.design, rows.design.backend
+    xp = rows.design.backend.xp
+    design = rows.design
     c = design.fitted(influence)
     square, counted = c * c, enlarged(plan, design, design.counted(rows.terms))
     weights = enlarged(plan, design, enlarged(plan, design, counted[:, :1, :]))
-    return product(square, bk.transposed(counted)), bk.dot(weights * square, square)
+    return product(square, xp.matrix_transpose(counted)), xp.vecdot(weights * square, square)
 
 
 class _Test(NamedTuple):
@@ -94,12 +96,13 @@ class _Test(NamedTuple):
 @fused
 def _z_test(basis: Basis, totals: Array, products: Array, squares: Array, fourths: Array) -> _Test:
     bk = backend_of(totals)
-    xp, weight = bk.xp, totals[:, :1]
+    xp = bk.xp
+    weight = totals[:, :1]
     mean = totals[:, 1:] / weight
     e_squared = products[:, 1, 1:] - mean * (2 * products[:, 0, 1:] - mean * products[:, 0, :1])
     expected = mean * squares[..., 0]
     scatter = fourths - squares[..., 0] * squares[..., 0] / weight
-    deviation = xp.sqrt(bk.at_least(e_squared / weight * scatter, 0.0))
+    deviation = xp.sqrt(xp.maximum(e_squared / weight * scatter, 0.0))
     constant = basis.anchored[:, None] & (bk.arange(fourths.shape[-1], fourths) == 0)
     slope = ~(constant | basis.aliased)
     few_rows = squares[..., 0] * squares[..., 0] < _FEW_ROWS * fourths
@@ -129,16 +132,19 @@ def _sandwich_sums(design: Design, plan: Plan, fit: Resting, mean_rho: Array) ->
         scores, effect = design.backend.xp.concat([scores, chi], axis=1), design.project(slope * u)
     bk, belief = design.backend, design.counted(terms.belief)
     sums = design.gram(slope), sandwich_meat(plan, design, scores), effect, chi_slope
-    return sums, (design.gram(belief), bk.total(slope), bk.total(belief))
+    return sums, (design.gram(belief), bk.xp.sum(slope, axis=-1), bk.xp.sum(belief, axis=-1))
 
 
 @fused
 def _error_ratios(basis: Basis, size: Size, sums: tuple, shape: Array, significant: Array) -> Array:
-    bk, (curvature, meat, effect, chi_slope) = backend_of(shape), sums
-    bread = bk.transposed(basis.whiten) @ sandwich_bread(basis, size, curvature, effect, chi_slope)
+    xp = namespace_of(shape)
+    curvature, meat, effect, chi_slope = sums
+    bread = xp.matrix_transpose(basis.whiten) @ sandwich_bread(
+        basis, size, curvature, effect, chi_slope
+    )
     # A slope's variance is the same for centred columns.
-    ratio = bk.xp.sqrt(bk.diagonal(congruence(bread, meat)) / bk.diagonal(shape))
-    return bk.xp.where(significant & (ratio > 0), ratio, 1.0)
+    ratio = xp.sqrt(xp.linalg.diagonal(congruence(bread, meat)) / xp.linalg.diagonal(shape))
+    return xp.where(significant & (ratio > 0), ratio, 1.0)
 
 
 def _factors(plan: Plan, problem: Problem, fit: Resting, shape: Array, significant: Array) -> Array:
@@ -161,12 +167,14 @@ def _factors(plan: Plan, problem: Problem, fit: Resting, shape: Array, significa
 
 def _sample_problem(problem: Problem, data: Data) -> Problem:
     """A sample that grows with the rows; where they stream, the search's, which is at hand."""
-    bk, source, rows = problem.backend, problem.source, data.drawn
+    xp = problem.backend.xp
+    source = problem.source
+    rows = data.drawn
     # A power of two, so that padding the rows seldom changes it.
     size = min(2 ** int(math.log2(source.n / _ROWS_FOR_EACH_DRAWN)), _LARGEST_SAMPLE)
     if size > 2 * rows.y.shape[-1] and not source.streams:
         rows = even_sample(source, problem.layout, rows.y.shape[0], size, data.key)
-    mass = bk.total(bk.xp.ones_like(rows.y) if rows.counts is None else rows.counts)
+    mass = xp.sum(xp.ones_like(rows.y) if rows.counts is None else rows.counts, axis=-1)
     layout = replace(problem.layout, has_missing_rows=rows.counts is not None)
     return Problem(open_rows(rows._replace(extra=None), Storage()), layout, problem.basis, mass)
 
@@ -174,11 +182,11 @@ def _sample_problem(problem: Problem, data: Data) -> Problem:
 @fused
 def _serves(basis: Basis, sample_gram: Array, noise: Array) -> Array:
     """(B,). A sample's X′X over its share of n should be that of all the rows: the identity."""
-    bk = backend_of(noise)
-    columns = bk.transposed(basis.whiten)
-    ratio = bk.dot(columns @ sample_gram, columns) / bk.dot(columns, columns)
-    balanced = basis.aliased | (bk.xp.abs(ratio - 1) < _MOST_IMBALANCE)
-    return bk.xp.all(balanced & (noise < _MOST_NOISE), axis=-1)
+    xp = namespace_of(noise)
+    columns = xp.matrix_transpose(basis.whiten)
+    ratio = xp.vecdot(columns @ sample_gram, columns) / xp.vecdot(columns, columns)
+    balanced = basis.aliased | (xp.abs(ratio - 1) < _MOST_IMBALANCE)
+    return xp.all(balanced & (noise < _MOST_NOISE), axis=-1)
 
 
 def variance_factors(
@@ -193,7 +201,9 @@ def variance_factors(
 
     Without the `data` to sample from, it takes all the rows.
     """
-    bk, plan = problem.backend, replace(plan, cov="sandwich")
+    bk = problem.backend
+    xp = bk.xp
+    plan = replace(plan, cov="sandwich")
     fit, wanted = (
         resting(plan, problem, solutions, exact=False),
         wanted & ~solutions[-1].exact[:, 0],
@@ -208,7 +218,7 @@ def variance_factors(
     part = _sample_problem(problem, data)
     test, n = _test(plan, part, fit), float(source.n)
     if source.length is not None:
-        n = bk.xp.astype(source.length, shape.dtype)
+        n = xp.astype(source.length, shape.dtype)
     # By the mass that it should have, so that it fails if it has missed rows with large counts.
     gram = part.mean_gram() * (part.mass / problem.mass * (n / part.source.n))[:, None, None]
     serves = _serves(problem.basis, gram, test.noise)[:, None]

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, namespace_of
 from robust_xp._common import options
 from robust_xp._descent.descent import Solution
 from robust_xp._estimators.density import belief_of, density_window, error_terms
@@ -37,11 +37,19 @@ def _difference(
     plan: Plan, rows: Rows, basis: Basis, mass: Array, fit: Solution, mean_slope: Array
 ) -> tuple[Array, Array]:
     """Least squares less MM, and its covariance: for centred and scaled columns, in scales."""
-    bk, layout, loss = backend_of(mass), plan.layout, plan.estimator.loss
-    still = Problem(open_rows(bk.constant(rows), plan.storage), layout, basis, bk.constant(mass))
+    bk = backend_of(mass)
+    xp = bk.xp
+    layout = plan.layout
+    loss = plan.estimator.loss
+    still = Problem(
+        open_rows(bk.autodiff.stop_gradient(rows), plan.storage),
+        layout,
+        basis,
+        bk.autodiff.stop_gradient(mass),
+    )
     whole = basis._replace(whiten=whiten_all_rows(still))
     problem = Problem(open_rows(rows, plan.storage), layout, whole, mass)
-    plain = bk.xp.zeros_like(fit.coef)
+    plain = xp.zeros_like(fit.coef)
     for _ in range(2):  # The second step mends the rounding of the first.
         plain = problem.weighted_fit(plain, Design.ones)
 
@@ -57,7 +65,8 @@ def _difference(
     square, weight, gram = problem.source.reduce(sums)
     spread = inverse(ridged(gram[:, 0, ...] / weight[..., None], 0.0), basis.aliased)
     shape = (
-        congruence(bk.transposed(basis.whiten), spread) * (square / mass[:, None] ** 2)[..., None]
+        congruence(xp.matrix_transpose(basis.whiten), spread)
+        * (square / mass[:, None] ** 2)[..., None]
     )
     return (plain @ whole.whiten - fit.coef @ basis.whiten)[:, 0, :] / fit.scale, shape
 
@@ -77,8 +86,9 @@ def _rise_of_s_loss(
     that of ψ₀/m₀ − ψ/m; the m are means of ψ′. The quadratic in D itself would reject far too
     often, since the S loss has many shallow minima. `constant` is (B, p), and flags that column.
     """
-    bk, (s_loss, loss) = backend_of(mass), plan.estimator.stage_losses
-    xp, layout = bk.xp, plan.layout
+    xp = namespace_of(mass)
+    s_loss, loss = plan.estimator.stage_losses
+    layout = plan.layout
     problem = Problem(open_rows(rows, plan.storage), layout, basis, mass)
     own_column = xp.astype(constant, mass.dtype)[:, None, :]
     level = own_column @ invert_lower(basis.whiten, basis.aliased)
@@ -112,8 +122,8 @@ def _rise_of_s_loss(
     # A mean ψ₀′ that is small or negative would hide a rise, however large.
     return (
         2
-        * bk.at_least(rise, 0.0)
-        * bk.at_least(m_s, _LEAST_SLOPE * at_normal(s_loss).slope)
+        * xp.maximum(rise, 0.0)
+        * xp.maximum(m_s, _LEAST_SLOPE * at_normal(s_loss).slope)
         / variance
     )
 
@@ -134,9 +144,12 @@ def bias_test(fit: Result, against: Any) -> TestResult:
     refuse_absorbed(fit, "bias_test", "give the levels as dummies")
     if fit.plan.layout.case_weights:
         raise ValueError("under case_weights the statistic of bias_test is not χ²")
-    bk, stage, outcome = fit.backend, fit.stage, fit.outcome
+    bk = fit.backend
+    xp = bk.xp
+    stage = fit.stage
+    outcome = fit.outcome
     warn_of_assumptions(fit, "the test of bias")
     absent = outcome.basis.aliased | outcome.constant
     statistic = _against_s_stage(fit) if against == "s" else _against_least_squares(fit, absent)
-    statistic = bk.xp.where(stage.scale > 0, statistic, bk.xp.nan)
-    return test_result(statistic, bk.xp.sum(bk.xp.astype(~absent, bk.index_dtype), axis=-1))
+    statistic = xp.where(stage.scale > 0, statistic, xp.nan)
+    return test_result(statistic, xp.sum(xp.astype(~absent, bk.index_dtype), axis=-1))

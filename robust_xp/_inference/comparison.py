@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from robust_xp._backends import NUMPY, Array, backend_of, to_host
+from robust_xp._backends import NUMPY, Array, any_seen, backend_of, namespace_of, to_host
 from robust_xp._common.cautions import warn_of_members
 from robust_xp._descent.descent import Solution
 from robust_xp._estimators.density import density_window, error_terms
@@ -50,14 +50,14 @@ def check_comparable(fits: Mapping[str, Result]) -> None:
 
 
 def _check_same_rows(first: Result, other: Result, both: str) -> None:
-    bk, names = backend_of(first.data.y), ("y", "weights", first.plan.layout.name_of_counts)
+    names = "y", "weights", first.plan.layout.name_of_counts
     for name, a, b in zip(names, first.data[1:4], other.data[1:4], strict=True):
         same = a is b or (
-            a is not None and b is not None and not bk.seen((a != b) & (a == a) & (b == b))
+            a is not None and b is not None and not any_seen((a != b) & (a == a) & (b == b))
         )
         if not same:
             raise ValueError(f"{both} were fitted to different {name}")
-    if not first.batch and not first.backend.seen(_same_rows(first, other)):
+    if not first.batch and not any_seen(_same_rows(first, other)):
         used = int(first.outcome.survey.n_obs), int(other.outcome.survey.n_obs)
         raise ValueError(
             f"{both} use different rows ({used[0]} and {used[1]}); "
@@ -67,16 +67,17 @@ def _check_same_rows(first: Result, other: Result, both: str) -> None:
 
 def _same_rows(first: Result, other: Result) -> Array:
     """For each member, whether the two fits left out the same rows."""
-    bk, (one, two) = first.backend, (fit.outcome.survey for fit in (first, other))
+    bk = first.backend
+    xp = bk.xp
+    one, two = (fit.outcome.survey for fit in (first, other))
     same = one.n_obs == two.n_obs
     if not (first.plan.drop and other.plan.drop and bk.maybe(one.n_missing > 0)):
         return same
     left_out = [per_row.standardised(fit) for fit in (first, other)]
-    xp = backend_of(left_out[0]).xp
     differ = xp.any(xp.isnan(left_out[0]) != xp.isnan(left_out[1]), axis=-1)
     differ = differ if backend_of(differ) is bk else bk.asarray(to_host(differ), same)
     # A member without a fit has no residuals to tell by, and no criteria either.
-    return same & (~differ | bk.xp.isnan(first.stage.scale + other.stage.scale))
+    return same & (~differ | xp.isnan(first.stage.scale + other.stage.scale))
 
 
 def _check_nested(full: Result, reduced: Result) -> None:
@@ -129,7 +130,7 @@ def _problem(plan: Plan, rows: Rows, basis: Basis, mass: Array) -> Problem:
 
 def _working_scale(basis: Basis, scale: Array) -> Array:
     """An exact fit's scale of zero measures nothing, and any other stands in."""
-    return backend_of(scale).xp.where(scale > 0, scale / basis.scale_unit, 1.0)[:, None]
+    return namespace_of(scale).where(scale > 0, scale / basis.scale_unit, 1.0)[:, None]
 
 
 class _Losses(NamedTuple):
@@ -157,17 +158,20 @@ def _least_loss(
     plan: Plan, rows: Rows, basis: Basis, mass: Array, start: Solution, scale: Array
 ) -> Array:
     """Σρ at the end of a descent from `start`, at this scale."""
-    bk, loss, data = backend_of(mass), plan.estimator.loss, (rows, basis, mass)
-    held, inexact = _working_scale(basis, scale), bk.xp.zeros_like(start.exact)
-    still, start = bk.constant((data, start._replace(scale=held, exact=inexact)))
-    wanted = (scale > 0)[:, None] & bk.xp.all(bk.xp.isfinite(start.coef), axis=-1)
+    bk = backend_of(mass)
+    xp = bk.xp
+    loss = plan.estimator.loss
+    data = (rows, basis, mass)
+    held, inexact = _working_scale(basis, scale), xp.zeros_like(start.exact)
+    still, start = bk.autodiff.stop_gradient((data, start._replace(scale=held, exact=inexact)))
+    wanted = (scale > 0)[:, None] & xp.all(xp.isfinite(start.coef), axis=-1)
     coef = m_stage(plan, _problem(plan, *still).rows, start, wanted).coef
 
     def equations(coef: Array, known: tuple) -> Array:
         data, held, inexact = known
         return score_sums(_problem(plan, *data), loss, coef[:, None, :], held, inexact)[:, 0, :]
 
-    coef = bk.implicit(equations, coef[:, 0, :], (data, held, inexact))[:, None, :]
+    coef = bk.autodiff.implicit(equations, coef[:, 0, :], (data, held, inexact))[:, None, :]
 
     def total(design: Design) -> Array:
         return design.total(
@@ -187,9 +191,11 @@ def _negative_deviance_words(among: str) -> str:
 
 
 def deviance_statistic(full: Result, reduced: Result) -> TestResult:
-    bk, scale, totals = full.backend, full.stage.scale, full.stage.totals
+    bk = full.backend
     xp = bk.xp
-    with bk.working_on(full.key):
+    scale = full.stage.scale
+    totals = full.stage.totals
+    with bk.memory.working_on(full.key):
         _check_nested(full, reduced)
         warn_of_assumptions(full, "the deviance test", " Use wald_test.")
         start, damping = reduced.stage.solution, per_row.damping(full)
@@ -198,7 +204,7 @@ def deviance_statistic(full: Result, reduced: Result) -> TestResult:
         comparable = (df > 0) & _same_rows(full, reduced) & (scale > 0)
         comparable = comparable & (totals.slope > 0) & ~xp.isnan(reduced.stage.scale)
         lower = comparable & (gain < -_ROUNDING * bk.eps(gain) * (totals.rho + totals.slope))
-        gain = xp.where(lower, gain, bk.at_least(gain, 0.0))
+        gain = xp.where(lower, gain, xp.maximum(gain, 0.0))
         statistic = xp.where(comparable, 2 * gain * totals.slope / totals.psi_squared, xp.nan)
         if not bk.is_traced(lower):
             warn_of_members(to_host(lower), _negative_deviance_words)
@@ -237,7 +243,7 @@ def criteria(fits: Sequence[Result]) -> Criteria:
     if not first.batch and scale == 0:
         raise ValueError("the largest model is an exact fit, so there is no scale to compare at")
     with first.on_device():
-        common = first.backend.placed(
+        common = first.backend.memory.placed(
             scale.astype(to_host(first.stage.scale).dtype), first.stage.scale
         )
         damping = per_row.damping(fits[int(p.reshape(-1, len(fits)).sum(axis=0).argmax())])
@@ -252,7 +258,7 @@ def criteria(fits: Sequence[Result]) -> Criteria:
             both = valid[..., j] & valid[..., k]
             same_rows &= ~both | to_host(_same_rows(fits[j], fits[k]))
     rho = xp.where(valid & (same_rows & (scale > 0))[..., None], rho, xp.nan)
-    with NUMPY.working_on(rho):
+    with NUMPY.memory.working_on(rho):
         # For a model that misses most rows mean ψ′ falls to zero, and the penalty has no bound.
         aicr = xp.where(slope > 0, robust_aic(rho, psi_squared, slope, p), rho + xp.inf)
         return Criteria(

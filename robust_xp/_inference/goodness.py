@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, namespace_of
 from robust_xp._common import stored
 from robust_xp._estimators.calling import fit_arrays
 from robust_xp._estimators.estimates import Stage
@@ -42,15 +42,15 @@ def _statistic(*, not_for: tuple[str, ...] = ()) -> Callable[[Callable[[Statisti
             if fit.method in not_for:
                 return None
             if (on_host := for_small_statistics(fit)) is not fit:
-                return fit.backend.placed(value(Statistics(on_host)), fit.stage.scale)
-            with fit.backend.working_on(fit.key):
+                return fit.backend.memory.placed(value(Statistics(on_host)), fit.stage.scale)
+            with fit.backend.memory.working_on(fit.key):
                 xp = fit.backend.xp
                 if (found := fit.cache.get(formula.__name__)) is None:
                     found = xp.where(xp.isnan(fit.stage.scale), xp.nan, formula(self))
                     # A value that was first read under no_grad would lack its gradient later.
                     if not (fit.backend.is_traced(found) or fit.plan.differentiable):
                         fit.cache[formula.__name__] = found
-                return backend_of(found).frozen(found)
+                return backend_of(found).memory.frozen(found)
 
         return property(value)
 
@@ -63,7 +63,7 @@ def robust_aic(rho: Array, psi_squared: Array, slope: Array, p: Array) -> Array:
 
 
 def robust_bic(rho: Array, n: Array, p: Array) -> Array:
-    return 2 * rho + p * backend_of(n).xp.log(n)
+    return 2 * rho + p * namespace_of(n).log(n)
 
 
 def _has_constant(fit: Result) -> Array:
@@ -74,20 +74,22 @@ def _response(fit: Result) -> Array:
     """y, with NaN on the rows that missing regressors took out of the fit."""
     y = unchanged_rows(fit).y if fit.plan.storage.streams else fit.data.y
     if (absorbed := fit.outcome.absorbed) is not None:
-        xp = backend_of(y).xp
+        xp = namespace_of(y)
         y = xp.where(absorbed.singletons, float("nan"), xp.astype(y, fit.stage.scale.dtype))
     if not fit.plan.layout.has_missing_rows or not fit.backend.maybe(
         fit.outcome.survey.n_missing > 0
     ):
         return y
     fitted = per_row.fitted(fit)
-    xp = backend_of(fitted).xp
+    xp = namespace_of(fitted)
     return xp.where(xp.isnan(fitted), float("nan"), xp.astype(y, fitted.dtype))
 
 
 def _null_fit(fit: Result, y: Array) -> Stage:
     """The same estimator on a constant alone, or on a column of zeros for a fit without one."""
-    bk, plan, estimator = fit.backend, fit.plan, fit.plan.estimator
+    xp = fit.backend.xp
+    plan = fit.plan
+    estimator = fit.plan.estimator
     if estimator.search is not None:
         trials = min(estimator.search.trials or _NULL_TRIALS, _NULL_TRIALS)
         search = replace(estimator.search, subsample=1, trials=trials)
@@ -98,8 +100,8 @@ def _null_fit(fit: Result, y: Array) -> Stage:
     plan = replace(plan.without_errors(), estimator=estimator, layout=layout)
     if plan.absorbed:  # Singletons are missing.
         plan = replace(plan, layout=replace(layout, has_missing_rows=True), drop=True, absorbed=())
-    level = bk.xp.astype(_has_constant(fit), fit.stage.scale.dtype)[..., None, None]
-    X = backend_of(y).constant_column(level, y)
+    level = xp.astype(_has_constant(fit), fit.stage.scale.dtype)[..., None, None]
+    X = backend_of(y).memory.constant_column(level, y)
     data = per_row.as_response(fit, y)._replace(X=X)
     given = Given(scale=fit.given.scale)
     return fit_arrays(plan, data, fit.seed, given).stages[-1]

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from robust_xp._backends import Array, backend_of, to_host
+from robust_xp._backends import Array, backend_of, namespace_of, to_host
 from robust_xp._common import stored
 from robust_xp._common.cautions import warn, warn_of_members
 from robust_xp._inference.cautions.of_errors import IF_ALIKE, unit_of
@@ -56,12 +56,12 @@ def test_result(statistic: Array, df: Array, residual_df: Array | None = None) -
     xp = bk.xp
     df = xp.broadcast_to(df, statistic.shape)
     q = xp.where((df > 0) & ~(statistic < 0), xp.astype(df, statistic.dtype), xp.nan)
-    size = bk.at_least(statistic, 0.0)
+    size = xp.maximum(statistic, 0.0)
     if residual_df is None:
-        tail = bk.upper_gamma(0.5 * q, 0.5 * size)
+        tail = bk.special.upper_gamma(0.5 * q, 0.5 * size)
     else:
-        tail = bk.f_tail(size, q, xp.astype(residual_df, q.dtype))
-    return TestResult(bk.frozen(statistic), bk.frozen(df), bk.frozen(tail))
+        tail = bk.special.f_tail(size, q, xp.astype(residual_df, q.dtype))
+    return TestResult(bk.memory.frozen(statistic), bk.memory.frozen(df), bk.memory.frozen(tail))
 
 
 def warn_of_assumptions(fit: Result, test: str, advice: str = "") -> None:
@@ -81,9 +81,11 @@ def warn_of_assumptions(fit: Result, test: str, advice: str = "") -> None:
 
 def quadratic_form(distance: Array, shape: Array, absent: Array) -> Array:
     """distance′·shape⁻¹·distance without the `absent` entries; NaN unless `shape` is definite."""
-    bk = backend_of(distance)
-    distance = bk.xp.where(absent, 0.0, distance)
-    return bk.at_least(bk.dot(distance, apply(inverse(ridged(shape, 0.0), absent), distance)), 0.0)
+    xp = namespace_of(distance)
+    distance = xp.where(absent, 0.0, distance)
+    return xp.maximum(
+        xp.vecdot(distance, apply(inverse(ridged(shape, 0.0), absent), distance)), 0.0
+    )
 
 
 def wald_statistic(
@@ -97,8 +99,11 @@ def wald_statistic(
 
     `absent` flags entries of the distance to leave out, and `involved` the coefficients in it.
     """
-    bk, outcome = backend_of(distance), fit.outcome
-    xp, exact, shape = bk.xp, fit.stage.scale == 0, restricted(fit.stage.shape)
+    bk = backend_of(distance)
+    xp = bk.xp
+    outcome = fit.outcome
+    exact = fit.stage.scale == 0
+    shape = restricted(fit.stage.shape)
     df = xp.sum(xp.astype(~absent, bk.index_dtype), axis=-1)
     shape = xp.where(exact[..., None, None], bk.eye(shape.shape[-1], shape), shape)
     statistic = quadratic_form(distance / fit.stage.solution.scale, shape, absent)
@@ -108,15 +113,16 @@ def wald_statistic(
         known = known & (xp.astype(df, outcome.clusters.dtype) < outcome.clusters)
     for margin in error_margins(outcome):
         margin = xp.where(absent[..., :, None] | absent[..., None, :], 0.0, restricted(margin))
-        known = known & bk.is_definite(ridged(margin, diagonal_matrix(absent, margin)))
+        known = known & bk.linalg.is_definite(ridged(margin, diagonal_matrix(absent, margin)))
     return test_result(xp.where(known, statistic, xp.nan), df, joint_df(fit, involved))
 
 
 def _warn_of_sandwich(fit: Result, q: int, distance: Array, test: TestResult) -> None:
     bk = fit.backend
+    xp = bk.xp
     if not fit.plan.inverts_curvature or bk.is_traced(test.statistic):
         return
-    xp, measured = bk.xp, fit.stage.scale > 0
+    measured = fit.stage.scale > 0
     lost = xp.isnan(test.statistic) & measured & ~xp.any(xp.isnan(distance), axis=-1)
     cause = "the loss is flat along some combination of them"
     if fit.plan.is_sandwich:
@@ -149,7 +155,7 @@ def _check_restrictions(fit: Result, R: Array) -> None:
     for axis in (0, 1):
         size = abs(matrix).max(axis=axis, keepdims=True)
         matrix = matrix / (size + (size == 0))
-    if backend_of(matrix).xp.linalg.matrix_rank(matrix) < matrix.shape[0]:
+    if namespace_of(matrix).linalg.matrix_rank(matrix) < matrix.shape[0]:
         raise ValueError("the rows of R are linearly dependent; remove the redundant restrictions")
 
 
@@ -169,7 +175,7 @@ def wald_test(fit: Result, R: Any, value: Any) -> TestResult:
     distance = apply(R, fit.stage.coef) - value
     scaled = R * (basis.y_unit[..., None] / basis.spread)[..., None, :]
     size = xp.max(xp.abs(scaled), axis=-1)
-    contrasts = fit.backend.matmul(scaled / size[..., None], uncentring(basis))
+    contrasts = fit.backend.xp.matmul(scaled / size[..., None], uncentring(basis))
     blind = xp.any(
         (R != 0) & (basis.aliased | xp.isnan(coefficients(fit)))[..., None, :], axis=(-2, -1)
     )

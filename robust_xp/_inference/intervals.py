@@ -4,7 +4,7 @@ import math
 import statistics
 from typing import Any
 
-from robust_xp._backends import Array, backend_of, fused
+from robust_xp._backends import Array, any_seen, backend_of, fused, namespace_of
 from robust_xp._common import options
 from robust_xp._common.cautions import warn
 from robust_xp._inference.predictions import beside, mean_at, new_rows
@@ -39,7 +39,7 @@ def _around(fit: Result, centre: Array, stderr: Array, df: Array | None, level: 
         half = statistics.NormalDist().inv_cdf(probability) * stderr
     else:
         df = fit.backend.xp.astype(df, fit.stage.scale.dtype)
-        half = stderr * fit.backend.t_quantile(probability, df)
+        half = stderr * fit.backend.special.t_quantile(probability, df)
     # Not by stacking, which Dask cannot do where it has not counted the rows.
     sides = backend_of(half).asarray([-1, 1], half, half.dtype)
     return centre[..., None] + sides * half[..., None]
@@ -48,7 +48,7 @@ def _around(fit: Result, centre: Array, stderr: Array, df: Array | None, level: 
 @fused
 def _variance_of_mean(X: Array, basis: Basis, shape: Array, intercept: bool) -> Array:
     """In squared scales. On centred columns it does not cancel, however far X lies from zero."""
-    xp, skip = backend_of(X).xp, int(intercept)
+    xp, skip = namespace_of(X), int(intercept)
     columns = centre_columns(X, basis, intercept)[0] / basis.spread[..., None, skip:]
     variance = xp.sum((columns @ shape[..., skip:, skip:]) * columns, axis=-1)
     if intercept:
@@ -73,7 +73,7 @@ def _precisions(fit: Result, weights: Any, m: int) -> Array:
             f"got shape {tuple(weights.shape)}"
         )
     rank = common_rank({"the fit": fit.batch, "weights": weights.shape[:-1]})
-    if backend_of(weights).seen(weights <= 0):
+    if any_seen(weights <= 0):
         raise ValueError("weights must be positive: they are the precisions of the new rows")
     failed = with_rank(fit.backend.xp.isnan(fit.stage.scale), rank, 0)
     return constant_where(failed, with_rank(weights, rank, 1))
@@ -87,7 +87,7 @@ def predict_interval(fit: Result, X: Any, kind: Any, level: Any, weights: Any) -
     X = new_rows(fit, X)
     stage, basis = fit.stage, fit.outcome.basis
     variance = _variance_of_mean(X, basis, stage.shape, fit.intercept)
-    xp = backend_of(variance).xp
+    xp = namespace_of(variance)
     for margin in error_margins(fit.outcome):
         lost = _variance_of_mean(X, basis, margin, fit.intercept) < 0
         variance = xp.where(lost | (variance < 0), float("nan"), variance)
@@ -106,10 +106,12 @@ def z_values(fit: Result) -> Array:
 
 
 def p_values(fit: Result) -> Array:
-    bk, z = fit.backend, z_values(fit)
+    bk = fit.backend
+    xp = bk.xp
+    z = z_values(fit)
     if (df := coefficient_df(fit)) is None:
-        return 2 * bk.normal_cdf(-bk.xp.abs(z))
-    return bk.f_tail(z * z, bk.xp.ones_like(z), bk.xp.astype(df, z.dtype))
+        return 2 * bk.special.normal_cdf(-xp.abs(z))
+    return bk.special.f_tail(z * z, xp.ones_like(z), xp.astype(df, z.dtype))
 
 
 def confidence_intervals(fit: Result, level: Any) -> Array:

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, namespace_of
 from robust_xp._backends.trees import leaves, tree_map
 from robust_xp._inference.result import Record, Result
 
@@ -24,7 +24,7 @@ def _for_each_member(fit: Result) -> tuple[Any, ...]:
 
     def repeated(array: Array, core: tuple[int, ...]) -> Array:
         shape = (*batch, *core)
-        return array if array.shape == shape else backend_of(array).xp.broadcast_to(array, shape)
+        return array if array.shape == shape else namespace_of(array).broadcast_to(array, shape)
 
     data, given = tree_map(lambda a: repeated(a, a.shape[len(batch) :]), (fit.data, fit.given))
     key, codes = tree_map(lambda a: repeated(a, a.shape[-1:]), (fit.key, fit.codes))

@@ -18,17 +18,19 @@ Work = Callable[..., Any]
 
 def _run(setting: tuple[Work, Plan], data: Rows, per_member: tuple, _: None) -> Any:
     (work, plan), scale = setting, per_member[0]
-    bk, batch = backend_of(scale), tuple(scale.shape)
+    bk = backend_of(scale)
+    xp = bk.xp
+    batch = tuple(scale.shape)
     per_member = tree_map(lambda a: flattened(a, batch, shared=False), per_member)
 
     def of_chunk(part: tuple[Rows, tuple]) -> Any:
         rows, (own_scale, *more) = part
-        return work(plan, constant_where(bk.xp.isnan(own_scale), rows), *more)
+        return work(plan, constant_where(xp.isnan(own_scale), rows), *more)
 
     def in_chunks(rows: Rows, own: tuple, _: None) -> tuple[Any, None]:
         return bk.map_chunks(of_chunk, (rows, own), members_at_once(rows, scale)), None
 
-    found = bk.spread(plan.storage, in_chunks, flat_rows(data, batch), per_member, None)[0]
+    found = bk.programs.spread(plan.storage, in_chunks, flat_rows(data, batch), per_member, None)[0]
     return unflattened(found, batch)
 
 
@@ -36,8 +38,8 @@ def over_rows(fit: Result, work: Work, data: Rows, *more: Any) -> Any:
     """Each of `more` has the fit's leading axes."""
     bk, per_member = fit.backend, (fit.stage.scale, *more)
     # A callback has no derivative, and a pass compiles quickly.
-    chosen = fit.plan.engine if bk.waits_to_compile(data, per_member) else None
-    engine = bk.engine_for(chosen, data, per_member)
+    chosen = fit.plan.engine if bk.programs.waits_to_compile(data, per_member) else None
+    engine = bk.programs.engine_for(chosen, data, per_member)
     return run_program(bk, engine, _run, (work, fit.plan.without_errors()), data, per_member)
 
 

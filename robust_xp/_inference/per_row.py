@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, namespace_of
 from robust_xp._backends.trees import tree_map
 from robust_xp._estimators.fitted import fitted_rows
 from robust_xp._estimators.last_pass import OFF_PLANE
@@ -46,7 +46,7 @@ def damping(fit: Result) -> Array | None:
 
 
 def _like(values: Array, like: Array) -> Array:
-    return values if values.dtype == like.dtype else backend_of(like).xp.astype(values, like.dtype)
+    return values if values.dtype == like.dtype else namespace_of(like).astype(values, like.dtype)
 
 
 def residuals(fit: Result) -> Array:
@@ -57,8 +57,7 @@ def residuals(fit: Result) -> Array:
 def _standardised(fit: Result) -> tuple[Array, Array]:
     """u, zero on the rows that took no part, and the mask of those that did."""
     raw, data = residuals(fit), fit.data
-    bk = backend_of(raw)
-    xp = bk.xp
+    xp = namespace_of(raw)
     used = xp.isfinite(_like(data.y, raw)) & ~xp.isnan(raw)
     if fit.outcome.absorbed is not None:
         used = used & ~fit.outcome.absorbed.singletons
@@ -70,19 +69,19 @@ def _standardised(fit: Result) -> tuple[Array, Array]:
         raw = raw * xp.sqrt(xp.where(used, _like(data.weights, raw), 1.0))
     scale = fit.stage.scale[..., None]
     exact = scale == 0
-    u = bk.clip(raw / fit.backend.xp.where(exact, 1.0, scale), -1e18, 1e18)
+    u = xp.clip(raw / fit.backend.xp.where(exact, 1.0, scale), -1e18, 1e18)
     return xp.where(exact & (raw != 0), xp.copysign(xp.full_like(raw, xp.inf), raw), u), used
 
 
 def standardised(fit: Result) -> Array:
     """Residuals over the scale; NaN on rows that took no part, infinite off an exact fit."""
     u, used = _standardised(fit)
-    return backend_of(u).xp.where(used, u, float("nan"))
+    return namespace_of(u).where(used, u, float("nan"))
 
 
 def robust_weights(fit: Result) -> Array:
     u, used = _standardised(fit)
-    xp, loss = backend_of(u).xp, fit.plan.estimator.loss
+    xp, loss = namespace_of(u), fit.plan.estimator.loss
     used = used & xp.isfinite(u)
     u = xp.where(used, u, 0.0)
     if (factor := damping(fit)) is not None:
@@ -93,14 +92,14 @@ def robust_weights(fit: Result) -> Array:
 
 def _loss_of_block(block: Block, layout: Layout, loss: Loss, scale: Array, centre: Array) -> Array:
     _, residuals, weights, counts, factor = usable_rows(block, layout)
-    bk = backend_of(residuals)
+    xp = namespace_of(residuals)
     residuals = residuals - centre[:, None]
     if weights is not None:
-        residuals = residuals * bk.xp.sqrt(weights)
+        residuals = residuals * xp.sqrt(weights)
     exact = scale == 0
-    u = standardise(residuals, bk.xp.where(exact, 1.0, scale))
-    u = bk.xp.where(exact[:, None], OFF_PLANE * bk.xp.astype(residuals != 0, u.dtype), u)
-    return bk.dot(row_rho(loss, u, factor), counts)
+    u = standardise(residuals, xp.where(exact, 1.0, scale))
+    u = xp.where(exact[:, None], OFF_PLANE * xp.astype(residuals != 0, u.dtype), u)
+    return xp.vecdot(row_rho(loss, u, factor), counts)
 
 
 def as_response(fit: Result, values: Array) -> Rows:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from robust_xp._backends import NUMPY, Array, backend_of, fused
+from robust_xp._backends import NUMPY, Array, backend_of, fused, namespace_of
 from robust_xp._inference.result import Result
 from robust_xp._panel.effects import Predictor
 from robust_xp._preparation.aliasing import if_determined
@@ -47,9 +47,9 @@ def _shaped_for(X: Array, coef: Array, intercept: bool) -> Array:
             f"X must have the fit's {k} columns, but has shape {tuple(X.shape)}{advice}"
         )
     rank = common_rank({"the fit": coef.shape[:-1], "X": X.shape[:-2]})
-    if not backend_of(X).differentiates(X):
+    if not backend_of(X).autodiff.differentiates(X):
         return X
-    xp = backend_of(coef).xp
+    xp = namespace_of(coef)
     failed = with_rank(xp.any(xp.isnan(coef), axis=-1), rank, 0)
     return constant_where(failed, with_rank(X, rank, 2))
 
@@ -61,7 +61,7 @@ def new_rows(fit: Result, X: Any) -> Array:
 def plain_mean(coef: Array, X: Any, intercept: bool) -> Array:
     """From the coefficients alone."""
     X = _shaped_for(_like("X", X, coef), coef, intercept)
-    mean = (coef[..., None, int(intercept) :] @ backend_of(X).transposed(X))[..., 0, :]
+    mean = (coef[..., None, int(intercept) :] @ namespace_of(X).matrix_transpose(X))[..., 0, :]
     return mean + coef[..., :1] if intercept else mean
 
 
@@ -75,11 +75,12 @@ def _about_the_centre(
     and they are put back unless `coef` has been changed since.
     """
     bk = backend_of(coef)
-    xp, basis = bk.xp, bk.constant(basis)
+    xp = bk.xp
+    basis = bk.autodiff.stop_gradient(basis)
     unit = 1.0 if intercept else basis.spread[..., 0]  # The value of the constant column
     constant, terms = coef[..., 0] * unit, coef[..., 1:] * basis.centre[..., 1:]
     level = constant + xp.sum(terms, axis=-1)
-    lost = bk.constant(basis.y_centre + centred_coef[..., 0] * unit - level)
+    lost = bk.autodiff.stop_gradient(basis.y_centre + centred_coef[..., 0] * unit - level)
     size = xp.abs(constant) + xp.sum(xp.abs(terms), axis=-1) + xp.abs(basis.y_centre)
     level = level + xp.where(xp.abs(lost) <= _ROUNDING * bk.eps(coef) * size, lost, 0.0)
     first = xp.where(basis.anchored[..., None], 0.0, coef[..., :1])
@@ -101,7 +102,7 @@ def mean_at(fit: Result, X: Array) -> Array:
 
 def with_effects(fit: Result) -> Predictor:
     """For a fit with absorbed effects."""
-    own = fit.backend.constant(fit.outcome.absorbed.predictor)
+    own = fit.backend.autodiff.stop_gradient(fit.outcome.absorbed.predictor)
     return own._replace(model=own.model._replace(slopes=fit.stage.coef))
 
 

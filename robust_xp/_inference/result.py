@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any
 
-from robust_xp._backends import NUMPY, Array, Backend, backend_of, to_host
+from robust_xp._backends import NUMPY, Array, Backend, any_seen, backend_of, namespace_of, to_host
 from robust_xp._backends.placement import Storage
 from robust_xp._backends.trees import leaves, tree_map
 from robust_xp._common.labels import Labels
@@ -90,13 +90,13 @@ class Result:
         return self.labels.coefficient_names(self.data.X.shape[-1], self.intercept)
 
     def on_device(self) -> AbstractContextManager[Any]:
-        return self.backend.working_on(self.key)
+        return self.backend.memory.working_on(self.key)
 
 
 def one_for_all(labels: Array, rank: int, name: str) -> Array:
     """Labels of rows without their `rank` leading axes, along which `vmap` has repeated them."""
     first = labels[(*[0] * rank, ...)] if rank else labels
-    if math.prod(labels.shape[:rank]) > 1 and backend_of(labels).seen(labels != first):
+    if math.prod(labels.shape[:rank]) > 1 and any_seen(labels != first):
         raise ValueError(f"this needs the same {name} in all the fits; call it inside the vmap")
     return first
 
@@ -111,7 +111,7 @@ def for_small_statistics(fit: Result) -> Result:
     """The fit on the host and without X, where computing them in place would wait to compile."""
     arrays = fit.outcome, fit.data._replace(X=None), fit.key, fit.given
     few = math.prod(fit.batch) * fit.data.y.shape[-1] <= _MOST_ROWS_FETCHED
-    if not (few and fit.backend.waits_to_compile(arrays)):
+    if not (few and fit.backend.programs.waits_to_compile(arrays)):
         return fit
     if "on host" not in fit.cache:
         outcome, data, key, given = tree_map(to_host, arrays)
@@ -126,7 +126,7 @@ def where_determined(fit: Result, values: Array) -> Array:
     if (aliasing := fit.outcome.aliasing) is None or not fit.plan.drop:
         return values
     with fit.on_device():
-        return backend_of(values).xp.where(aliasing.undetermined, float("nan"), values)
+        return namespace_of(values).where(aliasing.undetermined, float("nan"), values)
 
 
 def coefficients(fit: Result) -> Array:
@@ -136,7 +136,7 @@ def coefficients(fit: Result) -> Array:
 def lacks_error(outcome: Outcome) -> Array:
     """Flags the coefficients that a sandwich cannot see, that lie in a flat direction, or whose
     rows are all rejected."""
-    flags = backend_of(outcome.constant).xp.zeros_like(outcome.constant)
+    flags = namespace_of(outcome.constant).zeros_like(outcome.constant)
     if outcome.absorbed is not None:
         flags = outcome.absorbed.undetermined
     for lost, most in ((outcome.blind_spots, MOST_UNSEEN), (outcome.flat, MOST_FLAT_SHARE)):
@@ -160,7 +160,7 @@ def _where_estimable(fit: Result, values: Array) -> Array:
     if not (fit.plan.inverts_curvature or fit.plan.absorbed):
         return values
     with fit.on_device():
-        return backend_of(values).xp.where(lacks_error(fit.outcome), float("nan"), values)
+        return namespace_of(values).where(lacks_error(fit.outcome), float("nan"), values)
 
 
 def standard_errors(fit: Result) -> Array:
@@ -168,16 +168,18 @@ def standard_errors(fit: Result) -> Array:
 
 
 def covariance(fit: Result) -> Array:
-    ones = _where_estimable(fit, backend_of(fit.stage.cov).xp.ones_like(fit.stage.coef))
+    ones = _where_estimable(fit, namespace_of(fit.stage.cov).ones_like(fit.stage.coef))
     known = (ones[..., :, None] * ones[..., None, :]) > 0
-    return backend_of(ones).xp.where(known, fit.stage.cov, float("nan"))
+    return namespace_of(ones).where(known, fit.stage.cov, float("nan"))
 
 
 def rank(fit: Result) -> Array:
     """With the absorbed effects that are free."""
-    bk, free = fit.backend, ~fit.outcome.basis.aliased
+    bk = fit.backend
+    xp = bk.xp
+    free = ~fit.outcome.basis.aliased
     counts = [free] if (own := fit.outcome.absorbed) is None else [free, own.levels, -own.redundant]
-    return sum(bk.xp.sum(bk.xp.astype(count, bk.index_dtype), axis=-1) for count in counts)
+    return sum(xp.sum(xp.astype(count, bk.index_dtype), axis=-1) for count in counts)
 
 
 def refuse_absorbed(fit: Result, what: str, advice: str) -> None:
@@ -197,11 +199,13 @@ def degrees_of_freedom(fit: Result) -> Array | None:
     """
     if not fit.plan.small_sample:
         return None
-    bk, outcome = fit.backend, fit.outcome
-    xp, n = bk.xp, outcome.survey.n_obs
+    bk = fit.backend
+    xp = bk.xp
+    outcome = fit.outcome
+    n = outcome.survey.n_obs
     if fit.plan.effective_df:
         assert outcome.effective_clusters is not None
-        df = bk.at_least(bk.constant(outcome.effective_clusters) - 1, 1.0)
+        df = xp.maximum(bk.autodiff.stop_gradient(outcome.effective_clusters) - 1, 1.0)
         return xp.where(outcome.basis.aliased | xp.isnan(fit.stage.coef), xp.nan, df)
     if outcome.clusters is not None:
         return xp.astype(outcome.clusters, n.dtype) - 1
@@ -219,7 +223,7 @@ def joint_df(fit: Result, involved: Array) -> Array | None:
     df = degrees_of_freedom(fit)
     if df is None or not fit.plan.effective_df:
         return df
-    xp = backend_of(involved).xp
+    xp = namespace_of(involved)
     return xp.min(xp.where(involved & ~fit.outcome.basis.aliased, df, xp.inf), axis=-1)
 
 
@@ -251,18 +255,19 @@ def raw_stage(fit: Result) -> Result | None:
 def fingerprint(data: Rows, storage: Storage) -> int | None:
     """A checksum of the arrays that were too large to copy; None where all are the fit's own."""
     bk = backend_of(data.X)
-    if not bk.checksums or not (storage.streams or bk.is_borrowed(data.X)):
+    xp = bk.xp
+    if not bk.memory.checksums or not (storage.streams or bk.memory.is_borrowed(data.X)):
         return None
     rows = flat_rows(data, batch_shape(data, rank=data.y.ndim - 1))
     arrays = leaves(rows) if storage.streams else [rows.X]
     # The same blocks every time, whatever memory is free: stored fits hold the result.
     size = max(2**18 // (rows.X.shape[0] * max(rows.X.shape[-1], 1)), 1)
-    if not storage.streams and (sums := bk.checksums_at_once(rows.X, size)) is not None:
+    if not storage.streams and (sums := bk.memory.checksums_at_once(rows.X, size)) is not None:
         return hash(tuple(to_host(sums).tolist()))
 
     def checksums(start: int) -> list[Array]:
         tick()
-        return [bk.checksum(array[:, start : start + size, ...]) for array in arrays]
+        return [bk.memory.checksum(array[:, start : start + size, ...]) for array in arrays]
 
     def all_sums() -> list[Array]:
         count_pass()
@@ -270,13 +275,13 @@ def fingerprint(data: Rows, storage: Storage) -> int | None:
             part for parts in bk.each(checksums, range(0, rows.y.shape[-1], size)) for part in parts
         ]
 
-    return hash(tuple(to_host(bk.xp.stack(bk.compiled(all_sums)())).tolist()))
+    return hash(tuple(to_host(xp.stack(bk.programs.compiled(all_sums)())).tolist()))
 
 
 def unchanged_rows(fit: Result) -> Rows:
     """The data, known to be as they were at the fit."""
     mark = fit.record.fingerprint
-    if backend_of(fit.data.X).is_deleted(fit.data.X):
+    if backend_of(fit.data.X).memory.is_deleted(fit.data.X):
         raise ValueError(
             "X has been donated or deleted since the fit. It was too large to copy, and this "
             "result needs it again, so ask for it first or fit a copy"

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from robust_xp._backends import NUMPY, Array, backend_of, host, is_array, to_host
+from robust_xp._backends import NUMPY, Array, backend_of, host, is_array, namespace_of, to_host
 from robust_xp._backends.placement import Storage
 from robust_xp._common.labels import AbsorbedFactor, Labelled, Labels, LevelCodes
 from robust_xp._common.options import MOST_FACTORS
@@ -70,15 +70,17 @@ def _coded(
     columns: tuple[Any, ...], y: Array, drop: bool, in_frame: bool
 ) -> list[tuple[AbsorbedFactor, Array, int]]:
     """Each factor with its (n,) codes, −1 for a missing label, and a bound on those."""
-    bk, found = backend_of(y), []
+    bk = backend_of(y)
+    xp = bk.xp
+    found = []
     for number, labels in enumerate(columns, 1):
         name = f"factor{number}"
         if are_traced(labels):
-            if not bk.compiles:
+            if not bk.programs.compiles:
                 raise TypeError("absorb is traced by JAX, so X or y must be a JAX array")
-            codes, bound = bk.cluster_codes(labels, y)
+            codes, bound = bk.memory.cluster_codes(labels, y)
             check_length(codes, y.shape[-1], name)
-            codes = bk.xp.where(labels != labels, -1, codes)
+            codes = xp.where(labels != labels, -1, codes)
             found.append((AbsorbedFactor(name, None), codes, bound))
             continue
         loose = not (in_frame or isinstance(labels, LevelCodes))
@@ -124,7 +126,7 @@ def clustered_by(data: Rows, name: str, codes: Array, bound: int) -> tuple[Rows,
             f"errors are clustered by the first absorbed factor, and {name} has a single level; "
             "choose other groups, or another cov"
         )
-    clusters = with_rank(backend_of(codes).at_least(codes, 0), data.y.ndim - 1, 1)
+    clusters = with_rank(namespace_of(codes).maximum(codes, 0), data.y.ndim - 1, 1)
     return data._replace(extra=clusters), bound
 
 

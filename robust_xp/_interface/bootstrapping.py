@@ -177,29 +177,31 @@ def bootstrap(
         )
     if method == "fast" and result.plan.estimator.loss.narrow:
         refuse_absorbed(result, "the fast bootstrap of the median loss", 'use method="refit"')
-    plan, bk = result.plan, result.backend
+    bk = result.backend
+    xp = bk.xp
+    plan = result.plan
     if plan.storage.streams and method != "fast":
         raise ValueError(
             "refitting every replicate would read data on disk or on a cluster thousands of "
             'times; use method="fast" on an M, S or MM fit, which reads it a few times'
         )
 
-    with bk.working_on(result.key):
+    with bk.memory.working_on(result.key):
         drawn = resampling(result, scheme, groups, strata, block)
         study = Study(plan, drawn.scheme, method, replicates)
         data = unchanged_rows(result)._replace(extra=drawn.clusters)
         shared = Shared(seed_key(seed, result.seed), result.seed, drawn.strata, result.row_codes)
         arrays = data, (result.outcome, result.given), shared
-        engine = bk.engine_for(plan.engine, arrays)
-        progress = progress if bk.shows_progress(engine, arrays) else False
+        engine = bk.programs.engine_for(plan.engine, arrays)
+        progress = progress if bk.programs.shows_progress(engine, arrays) else False
         with showing(progress, "Bootstrap", replicates * members):
             run = functools.partial(_run, study, engine)
-            made = bk.under_vmap(plan.storage, run, *bk.constant(arrays))
-        made = bk.without_derivative(made, (data, result.given), _NO_DERIVATIVE)
+            made = bk.programs.under_vmap(plan.storage, run, *bk.autodiff.stop_gradient(arrays))
+        made = bk.autodiff.without_derivative(made, (data, result.given), _NO_DERIVATIVE)
         estimate, found = coefficients(result), made.replicates
-        blank = (bk.xp.isnan(estimate) | made.flat)[..., None, :]
+        blank = (xp.isnan(estimate) | made.flat)[..., None, :]
         draws = Bootstrap(
-            _replicates=found._replace(coef=bk.xp.where(blank, bk.xp.nan, found.coef)),
+            _replicates=found._replace(coef=xp.where(blank, xp.nan, found.coef)),
             _estimate=estimate,
             _aliased=result.outcome.basis.aliased,
             _acceleration=made.acceleration,

@@ -81,10 +81,12 @@ def _constant_for_failed_members(outcome: Outcome, data: Rows, given: Given) -> 
 
     X would have to be repeated for the members that share it, and so is left to each pass.
     """
-    bk, others = backend_of(outcome.constant), (data._replace(X=None), given)
-    if not bk.differentiates(others):
+    bk = backend_of(outcome.constant)
+    xp = bk.xp
+    others = (data._replace(X=None), given)
+    if not bk.autodiff.differentiates(others):
         return data, given
-    rows, given = constant_where(bk.xp.isnan(outcome.stages[-1].scale), others)
+    rows, given = constant_where(xp.isnan(outcome.stages[-1].scale), others)
     return rows._replace(X=data.X), given
 
 
@@ -138,12 +140,12 @@ def estimate(
     names = labels.coefficient_names(k, intercept)
     start = start_array(start, estimator, names, labelled=bool(labels.columns))
 
-    like = backend_of(data.y).prototype(data.y, single)
+    like = backend_of(data.y).memory.prototype(data.y, single)
     bk = backend_of(like)
-    has_derivatives = bk.differentiable_by_default or bool(library.differentiable)
+    has_derivatives = bk.autodiff.by_default or bool(library.differentiable)
     tol = tol or _default_tol(single, n <= sample_size(p), has_derivatives)
     batch = batch_shape(data, rank=data.y.ndim - 1)
-    with bk.working_on(like):
+    with bk.memory.working_on(like):
         clusters: int | None = None
         crossed: tuple[int, ...] = ()
         data, labels, codes, absorbed = with_factors(
@@ -179,7 +181,7 @@ def estimate(
             given = given._replace(rounding=rounding)
         labels = labels if labels.rounding is None else replace(labels, rounding=None)
         inspect = None if batch else functools.partial(refuse_bad_values, plan, data, labels)
-        progress = progress if bk.shows_progress(plan.engine, data, key, given) else False
+        progress = progress if bk.programs.shows_progress(plan.engine, data, key, given) else False
         with showing(progress, f"{estimator.method.upper()} fit"):
             if columns:
                 outcome = fit_panel(plan, data, codes, key, given, inspect)

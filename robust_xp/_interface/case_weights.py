@@ -1,6 +1,6 @@
 """Case weights, as the counts that the kernels take: with a mean of one over the rows in use."""
 
-from robust_xp._backends import Array, backend_of, to_host
+from robust_xp._backends import Array, backend_of, namespace_of, to_host
 from robust_xp._rows.arguments import number_kind
 from robust_xp._rows.source import Rows
 
@@ -14,9 +14,8 @@ def _settled(total: Array, like: Array) -> Array:
 
 def normalised(data: Rows, like: Array, drop: bool) -> Rows:
     """Weights that are negative or not finite stay so, for the survey to find."""
-    bk = backend_of(data.y)
-    xp = bk.xp
-    weights = xp.astype(data.counts, backend_of(like).default_float(like))
+    xp = namespace_of(data.y)
+    weights = xp.astype(data.counts, backend_of(like).memory.default_float(like))
     used = xp.isfinite(weights) & (weights >= 0)
     if data.weights is not None:
         precisions = xp.astype(data.weights, weights.dtype)
@@ -30,5 +29,5 @@ def normalised(data: Rows, like: Array, drop: bool) -> Rows:
     rows = _settled(xp.sum(present, axis=-1, keepdims=True), like)
     # Divided first, so that the sum of huge weights does not overflow.
     mean = _settled(xp.sum(xp.where(used, weights / rows, 0.0), axis=-1, keepdims=True), like)
-    unit = backend_of(mean).xp.where(mean > 0, mean, 1.0)
+    unit = namespace_of(mean).where(mean > 0, mean, 1.0)
     return data._replace(counts=xp.astype(weights / unit, like.dtype))

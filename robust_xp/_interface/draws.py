@@ -43,55 +43,56 @@ class Bootstrap:
     @property
     def coef(self) -> Array:
         """(..., replicates, p): the coefficients of each resample."""
-        return self._backend.frozen(self._replicates.coef)
+        return self._backend.memory.frozen(self._replicates.coef)
 
     @property
     def scale(self) -> Array:
         """(..., replicates): the scale of each resample."""
-        return self._backend.frozen(self._replicates.scale)
+        return self._backend.memory.frozen(self._replicates.scale)
 
     @property
     def converged(self) -> Array:
         """(..., replicates): false for those that failed."""
-        return self._backend.frozen(self._replicates.converged)
+        return self._backend.memory.frozen(self._replicates.converged)
 
     @property
     def estimate(self) -> Array:
         """The coefficients of the fit itself."""
-        return self._backend.frozen(self._estimate)
+        return self._backend.memory.frozen(self._estimate)
 
     @property
     def n_failed(self) -> Array:
         """How many did not converge, or left a coefficient undetermined."""
         bk = self._backend
-        with bk.working_on(self._estimate):
-            return bk.frozen(bk.xp.sum(bk.xp.astype(~self.converged, bk.index_dtype), axis=-1))
+        xp = bk.xp
+        with bk.memory.working_on(self._estimate):
+            return bk.memory.frozen(xp.sum(xp.astype(~self.converged, bk.index_dtype), axis=-1))
 
     def _series(self, blank: float) -> tuple[Array, Array]:
         """(..., p, replicates) departures from the estimate, and how many are sound."""
-        bk, sound = self._backend, self.converged[..., None, :]
-        departures = bk.transposed(self.coef) - self._estimate[..., None]
-        count = bk.total(bk.xp.astype(sound, departures.dtype))
-        return bk.xp.where(sound, departures, blank), count
+        xp = self._backend.xp
+        sound = self.converged[..., None, :]
+        departures = xp.matrix_transpose(self.coef) - self._estimate[..., None]
+        count = xp.sum(xp.astype(sound, departures.dtype), axis=-1)
+        return xp.where(sound, departures, blank), count
 
     def _spread(self) -> tuple[Array, Array]:
         """The covariance in units that keep its squares finite, and those units."""
-        bk = self._backend
-        xp = bk.xp
+        xp = self._backend.xp
         series, count = self._series(0.0)
         unit = xp.max(xp.abs(series), axis=-1)
         series = series / xp.where(unit > 0, unit, 1.0)[..., None]
-        centred = series - (bk.total(series) / count)[..., None]
+        centred = series - (xp.sum(series, axis=-1) / count)[..., None]
         centred = xp.where(self.converged[..., None, :], centred, 0.0)
         freedom = xp.where(count > 1, count - 1, xp.nan)[..., None]
-        return bk.matmul(centred, bk.transposed(centred)) / freedom, xp.where(
+        return xp.matmul(centred, xp.matrix_transpose(centred)) / freedom, xp.where(
             self._aliased, xp.nan, unit
         )
 
     @property
     def cov(self) -> Array:
         """(..., p, p): the covariance of the replicates."""
-        with self._backend.working_on(self._estimate):
+        with self._backend.memory.working_on(self._estimate):
             matrix, unit = self._spread()
             return matrix * (unit[..., :, None] * unit[..., None, :])
 
@@ -99,19 +100,24 @@ class Bootstrap:
     def stderr(self) -> Array:
         """(..., p): their standard deviations."""
         bk = self._backend
-        with bk.working_on(self._estimate):
+        xp = bk.xp
+        with bk.memory.working_on(self._estimate):
             matrix, unit = self._spread()
-            return bk.xp.sqrt(bk.diagonal(matrix)) * unit
+            return xp.sqrt(xp.linalg.diagonal(matrix)) * unit
 
     def _bca_levels(self, series: Array, count: Array, tails: tuple[float, float]) -> Array:
         bk = self._backend
         xp = bk.xp
-        below = bk.total(xp.astype(series < 0, count.dtype) + xp.astype(series <= 0, count.dtype))
+        below = xp.sum(
+            xp.astype(series < 0, count.dtype) + xp.astype(series <= 0, count.dtype), axis=-1
+        )
         share = xp.minimum(xp.maximum(below / 2, 0.5), count - 0.5) / count
-        bias = bk.normal_quantile(share)[..., None]
+        bias = bk.special.normal_quantile(share)[..., None]
         normal = [statistics.NormalDist().inv_cdf(tail) for tail in tails]
         z = bias + bk.asarray(normal, bias, bias.dtype)
-        return bk.normal_cdf(bias + z / bk.at_least(1 - self._acceleration[..., None] * z, 1e-6))
+        return bk.special.normal_cdf(
+            bias + z / xp.maximum(1 - self._acceleration[..., None] * z, 1e-6)
+        )
 
     def conf_int(self, level: float = 0.95, kind: str = "percentile") -> Array:
         """(..., p, 2) intervals: "percentile", "basic" or "bca"."""
@@ -120,7 +126,7 @@ class Bootstrap:
         tails = (0.5 - level / 2, 0.5 + level / 2)
         bk = self._backend
         xp = bk.xp
-        with bk.working_on(self._estimate):
+        with bk.memory.working_on(self._estimate):
             series, count = self._series(float("inf"))
             if kind == "bca":
                 levels = self._bca_levels(series, count, tails)
@@ -129,10 +135,10 @@ class Bootstrap:
                     bk.asarray(tails, series, series.dtype)
                     + xp.zeros_like(self._estimate)[..., None]
                 )
-            last = bk.at_least(count - 1, 0.0)[..., None]
+            last = xp.maximum(count - 1, 0.0)[..., None]
             place = xp.where(xp.isnan(levels), 0.0, levels) * last
             lower = xp.floor(place)
-            ordered = bk.sort(series)
+            ordered = xp.sort(series)
             low, high = (
                 xp.take_along_axis(ordered, xp.astype(at, bk.index_dtype), axis=-1)
                 for at in (lower, xp.minimum(lower + 1, last))

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from robust_xp._backends import NUMPY, Array, backend_of, to_host
+from robust_xp._backends import NUMPY, Array, backend_of, namespace_of, to_host
 from robust_xp._common import options
 from robust_xp._common.labels import SHUFFLED, Labels
 from robust_xp._estimators.settings import CLUSTERED, COVARIANCES, OWN_COVARIANCES
@@ -43,12 +43,15 @@ def _most_observations(data: Rows, counted: bool) -> float:
     if not counted:
         return data.y.shape[-1]
     bk = backend_of(data.counts)
-    if bk.is_traced(data.counts) or (bk.compiles and not bk.waits_to_compile(data.counts)):
+    xp = bk.xp
+    if bk.is_traced(data.counts) or (
+        bk.programs.compiles and not bk.programs.waits_to_compile(data.counts)
+    ):
         return _MOST_COUNTED
-    with bk.working_on(data.counts):
-        counts = bk.xp.astype(data.counts, bk.default_float(data.counts))
-        counts = bk.xp.where(bk.xp.isfinite(counts) & (counts > 0), counts, 0.0)
-        return float(to_host(bk.xp.sum(counts, axis=-1)).max())
+    with bk.memory.working_on(data.counts):
+        counts = xp.astype(data.counts, bk.memory.default_float(data.counts))
+        counts = xp.where(xp.isfinite(counts) & (counts > 0), counts, 0.0)
+        return float(to_host(xp.sum(counts, axis=-1)).max())
 
 
 def with_last_lag(errors: Covariance, inputs: Inputs, counted: bool) -> Covariance:
@@ -116,7 +119,7 @@ def with_order_checked(labels: Labels, data: Rows) -> Labels:
 
 def without_unlabelled(data: Rows, codes: Array, like: Array) -> Rows:
     """A row whose code is −1 is missing, through its y."""
-    xp = backend_of(data.y).xp
+    xp = namespace_of(data.y)
     return data._replace(y=xp.where(codes < 0, float("nan"), xp.astype(data.y, like.dtype)))
 
 
@@ -124,16 +127,19 @@ def with_clusters(
     data: Rows, groups: tuple[Any, ...], drop: bool, like: Array
 ) -> tuple[Rows, int, tuple[int, ...]]:
     """The rows with their codes, and the bounds `clusters` and `crossed` of a `Plan`."""
-    bk, ways, bounds = backend_of(data.y), [], []
+    bk = backend_of(data.y)
+    xp = bk.xp
+    ways = []
+    bounds = []
     for labels in groups:
         codes, bound = cluster_codes(labels, data.y, drop=drop)
         if drop and bk.maybe(codes < 0):
-            data, codes = without_unlabelled(data, codes, like), bk.at_least(codes, 0)
+            data, codes = without_unlabelled(data, codes, like), xp.maximum(codes, 0)
         ways.append(codes)
         bounds.append(bound)
     if len(ways) == 1:
         return data._replace(extra=ways[0]), bounds[0], ()
-    first, second = (bk.xp.reshape(codes, (-1,)) for codes in ways)
-    cells, bound = bk.crossed_codes(first, second, bounds[1])
-    codes = with_rank(bk.xp.stack([first, second, cells], axis=-1), data.y.ndim - 1, 2)
+    first, second = (xp.reshape(codes, (-1,)) for codes in ways)
+    cells, bound = bk.memory.crossed_codes(first, second, bounds[1])
+    codes = with_rank(xp.stack([first, second, cells], axis=-1), data.y.ndim - 1, 2)
     return data._replace(extra=codes), bounds[0], (bounds[1], bound)

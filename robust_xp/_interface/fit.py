@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
-from robust_xp._backends import Array, backend_of, is_array, register_tree, register_trees
+from robust_xp._backends import Array, any_seen, backend_of, is_array, register_tree, register_trees
 from robust_xp._common import options, stored
 from robust_xp._common.cautions import Caution, warn
 from robust_xp._common.labels import SHUFFLED
@@ -57,7 +57,7 @@ def _on_device(
     def wrapped(self: Fit, /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Value:
         with self._result.on_device():
             value = method(self, *args, **kwargs)
-            return backend_of(value).handed_over(value) if is_array(value) else value
+            return backend_of(value).memory.handed_over(value) if is_array(value) else value
 
     return wrapped
 
@@ -367,7 +367,7 @@ class Fit(Tabulated):
         """
         fit = self._result
         refuse_absorbed(fit, "predictor", "use predict, or give the levels as dummies")
-        if fit.backend.seen(fit.outcome.basis.aliased):
+        if any_seen(fit.outcome.basis.aliased):
             warn(
                 "this predictor takes the coefficients of aliased columns as 0, and so gives "
                 "numbers for rows that the data do not determine. predict gives NaN for those."
@@ -456,7 +456,7 @@ def _frames() -> ModuleType:
 
 
 def _frozen(array: Array) -> Array:
-    return backend_of(array).frozen(array)
+    return backend_of(array).memory.frozen(array)
 
 
 register_tree(Fit, lambda fit: to_leaves(fit._result), lambda *parts: Fit(from_leaves(*parts)))

@@ -12,7 +12,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from robust_xp._backends import backend_of
+from robust_xp._backends import namespace_of
 from robust_xp._common.cautions import Caution
 from robust_xp._common.status import FitWarning, Status
 from robust_xp._common.stored import class_of
@@ -57,7 +57,7 @@ def _stand_in(name: str, new: Callable[..., Any]) -> type:
 def _basis(*fields: Any) -> Basis:
     # It had flags for tied columns, and a second whitening. No row was beyond a fence.
     *units, size, y_size, _tied, aliased, whiten, _shift, hat = fields
-    no_fence = backend_of(size).xp.full_like(size, math.inf)
+    no_fence = namespace_of(size).full_like(size, math.inf)
     return Basis(*(*units, size, y_size, no_fence, aliased, whiten, hat))
 
 

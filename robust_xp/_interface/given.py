@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from robust_xp._backends import Array, backend_of, to_host
+from robust_xp._backends import Array, backend_of, namespace_of, to_host
 from robust_xp._common.labels import named
 from robust_xp._estimators.settings import Estimator, Given
 from robust_xp._interface.fit import Fit
@@ -46,7 +46,7 @@ def _matched_to_data(
             f"{name} has shape {tuple(array.shape)}, with more axes than the data call for"
         )
     array = array if own is bk else to_host(array)
-    return with_rank(bk.owned(bk.asarray(array, like, like.dtype)), len(batch), core)
+    return with_rank(bk.memory.owned(bk.asarray(array, like, like.dtype)), len(batch), core)
 
 
 def _lone_values(array: Array, core: int) -> list[float]:
@@ -64,7 +64,7 @@ def start_array(
     places = _places(start, names, labelled)
     array = numeric("start", start_coefficients(start, estimator))
     if places is not None:
-        array = backend_of(array).xp.stack([array[..., place] for place in places], axis=-1)
+        array = namespace_of(array).stack([array[..., place] for place in places], axis=-1)
     if tuple(array.shape[-1:]) != (len(names),):
         raise ValueError(
             f"start must have {len(names)} coefficients, any added constant first; "
@@ -79,7 +79,9 @@ def given_arrays(start: Array | None, scale: Any, like: Array, batch: tuple[int,
     """`start` is a `start_array`."""
     if start is not None:
         # An estimate does not move with its start.
-        start = backend_of(like).constant(_matched_to_data("start", start, like, 1, batch))
+        start = backend_of(like).autodiff.stop_gradient(
+            _matched_to_data("start", start, like, 1, batch)
+        )
     if scale is not None:
         array = numeric("scale", scale)
         if not all(0 < value < math.inf for value in _lone_values(array, 0)):

@@ -35,7 +35,7 @@ from robust_xp._tables.table import Table, Use, as_table, listed
 def _by_member(name: str, blank: Any = np.nan, axes: tuple[int, ...] = ()) -> Any:
     def values(self: "GroupedFit") -> Array:
         found = self._groups.gathered(self._each(lambda fit: getattr(fit, name)), blank, axes)
-        return None if found is None else NUMPY.frozen(found)
+        return None if found is None else NUMPY.memory.frozen(found)
 
     return property(values, doc=getattr(Fit, name).__doc__)
 
@@ -95,14 +95,14 @@ class GroupedFit(Fit):
     @property
     def n_dropped(self) -> Array:
         values = self._each(lambda fit: fit.n_dropped)
-        return NUMPY.frozen(self._groups.gathered(values, self._groups.dropped))
+        return NUMPY.memory.frozen(self._groups.gathered(values, self._groups.dropped))
 
     @property
     def df(self) -> Array | None:
         own = self._groups.packs[0].fit.plan.effective_df
         values = self._each(lambda fit: fit.df)
         found = self._groups.gathered(values, np.nan if own else 0, (1,) * own)
-        return None if found is None else NUMPY.frozen(found)
+        return None if found is None else NUMPY.memory.frozen(found)
 
     @property
     def names(self) -> tuple[str, ...]:

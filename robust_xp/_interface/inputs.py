@@ -65,17 +65,17 @@ def one_library(given: dict[str, Any], others: tuple[Any, ...] = ()) -> dict[str
                 f"{first} is a {bk.name} array but {name} is a {other.name} array; "
                 "arrays from two libraries cannot be mixed, so convert one to the other's"
             )
-        if other is bk and bk.device(arrays[name]) != bk.device(like):
+        if other is bk and bk.memory.device(arrays[name]) != bk.memory.device(like):
             raise ValueError(
-                f"{first} is on device {bk.device(like)} but {name} is on "
-                f"{bk.device(arrays[name])}; move them to one device"
+                f"{first} is on device {bk.memory.device(like)} but {name} is on "
+                f"{bk.memory.device(arrays[name])}; move them to one device"
             )
 
     def moved(array: Array) -> Array:
         # As floats: a library without 64 bits would wrap large integers around.
         return bk.asarray(array.astype(float) if number_kind(array) == "whole" else array, like)
 
-    with bk.working_on(like):
+    with bk.memory.working_on(like):
         return {name: a if backend_of(a) is bk else moved(a) for name, a in arrays.items()}
 
 
@@ -121,17 +121,22 @@ def _check_shapes(arrays: dict[str, Array], intercept: bool) -> dict[str, Array]
 def _owned(name: str, array: Array, streams: bool) -> Array:
     """A copy, so that later changes to the input change nothing, unless it is too large."""
     bk = backend_of(array)
-    return array if streams or (name == "X" and bk.is_borrowed(array)) else bk.owned(array)
+    return (
+        array
+        if streams or (name == "X" and bk.memory.is_borrowed(array))
+        else bk.memory.owned(array)
+    )
 
 
 def _is_single(*arrays: Array) -> bool:
     """float32 where some array is, and it holds the others exactly; or where there is no other."""
     bk = backend_of(arrays[0])
-    xp, kinds = bk.xp, [number_kind(array) for array in arrays]
+    xp = bk.xp
+    kinds = [number_kind(array) for array in arrays]
     if "double" in kinds:
         return False
     long = (xp.isdtype(a.dtype, "integral") and xp.iinfo(a.dtype).bits > 16 for a in arrays)
-    return bk.default_float(arrays[0]) == xp.float32 or ("single" in kinds and not any(long))
+    return bk.memory.default_float(arrays[0]) == xp.float32 or ("single" in kinds and not any(long))
 
 
 def check_inputs(
@@ -149,13 +154,13 @@ def check_inputs(
     groups, intercept = tuple(map(given.pop, ways)) or None, intercept and not labels.has_constant
     arrays = one_library(given, others)
     bk = backend_of(arrays["X"])
-    arrays = _check_shapes(bk.with_known_shapes(arrays), intercept)
+    arrays = _check_shapes(bk.memory.with_known_shapes(arrays), intercept)
     cores = {name: 2 if name == "X" else 1 for name in arrays}
     rank = common_rank({name: array.shape[: -cores[name]] for name, array in arrays.items()})
 
     single = _is_single(arrays["X"], arrays["y"])
-    storage = bk.storage(arrays["X"], arrays["y"], rank)
-    with bk.working_on(arrays["X"]):
+    storage = bk.memory.placement_of(arrays["X"], arrays["y"], rank)
+    with bk.memory.working_on(arrays["X"]):
         kept = {
             name: with_rank(_owned(name, array, storage.streams), rank, cores[name])
             for name, array in arrays.items()
@@ -212,7 +217,7 @@ def cluster_codes(
         raise TypeError(f"{name} must be the labels themselves, not the name {groups!r}")
     if is_array(groups) and backend_of(groups) not in (bk, NUMPY):
         groups = to_host(groups)
-    codes, count = bk.cluster_codes(groups, like, drop)
+    codes, count = bk.memory.cluster_codes(groups, like, drop)
     if tuple(codes.shape) != (n,):
         raise ValueError(
             f"{name} must have one label for each of the {n} rows; got shape {tuple(codes.shape)}"
@@ -227,14 +232,17 @@ def cluster_codes(
 def seed_key(seed: Any, like: Array) -> Array:
     """The two int32 words of a seed, on the device of `like`."""
     bk = backend_of(like)
+    xp = bk.xp
     if is_array(seed) and backend_of(seed).name == "jax":
-        words = backend_of(seed).key_words(seed)
+        words = backend_of(seed).memory.key_words(seed)
         if words is None:
             raise TypeError(
                 f"seed must be one integer or one JAX key; got {seed.dtype}{seed.shape}"
             )
         return (
-            bk.owned(words) if bk.name == "jax" else bk.asarray(to_host(words), like, bk.xp.int32)
+            bk.memory.owned(words)
+            if bk.name == "jax"
+            else bk.asarray(to_host(words), like, xp.int32)
         )
     if is_array(seed) and seed.ndim == 0 and number_kind(seed) == "whole":
         seed = int(seed)
@@ -243,4 +251,4 @@ def seed_key(seed: Any, like: Array) -> Array:
     if not 0 <= int(seed) < 2**64:
         raise ValueError(f"seed must be between 0 and 2**64 - 1; got {seed}")
     signed = [(word + 2**31) % 2**32 - 2**31 for word in divmod(int(seed), 2**32)]
-    return bk.asarray(signed, like, bk.xp.int32)
+    return bk.asarray(signed, like, xp.int32)

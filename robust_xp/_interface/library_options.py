@@ -27,12 +27,12 @@ def checked_values(given: LibraryOptions, method: str, absorbs: bool) -> Library
 
 
 def refuse_what_the_library_lacks(chosen: LibraryOptions, bk: Backend, storage: Storage) -> None:
-    if chosen.differentiable and not bk.has_derivatives:
+    if chosen.differentiable and not bk.autodiff.available:
         raise ValueError(
             f"differentiable=True needs PyTorch tensors or JAX arrays, and these are {bk.name}'s"
         )
     engine = chosen.engine
-    if engine is not None and not bk.compiles and not (engine == "numpy" and bk is NUMPY):
+    if engine is not None and not bk.programs.compiles and not (engine == "numpy" and bk is NUMPY):
         raise ValueError(
             f'engine="{engine}" is for JAX arrays, and these are {bk.name}\'s; convert them, or '
             "leave engine out"

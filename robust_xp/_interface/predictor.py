@@ -35,9 +35,9 @@ class LinearPredictor:
 
     def __call__(self, X: Values) -> Array:
         rows, labels = encoded_rows(X, self._encode)
-        with backend_of(self.coef).working_on(self.coef):
+        with backend_of(self.coef).memory.working_on(self.coef):
             mean = with_offset(plain_mean(self.coef, rows, self._intercept), labels.offset)
-            return backend_of(mean).handed_over(mean)
+            return backend_of(mean).memory.handed_over(mean)
 
     def __repr__(self) -> str:
         return f"<Predictor: coef={self.coef!r}>"

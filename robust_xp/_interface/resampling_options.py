@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from robust_xp._backends import NUMPY, Array, backend_of, to_host
+from robust_xp._backends import NUMPY, Array, any_seen, backend_of, namespace_of, to_host
 from robust_xp._bootstrap.schemes import EXACT_UNITS, SCHEMES, Scheme, cube_root_rule
 from robust_xp._common import options
 from robust_xp._common.cautions import warn
@@ -41,9 +41,10 @@ def _codes(fit: Result, name: str, labels: Any) -> tuple[Array, int]:
         labels = groups_for(fit.labels, labels, name)
     codes, bound = cluster_codes(labels, fit.data.y, drop=True, name=name)
     bk = backend_of(codes)
-    if bk.seen(codes < 0):
-        used = ~bk.xp.isnan(per_row.standardised(fit))
-        if bk.is_traced(used) or bk.seen((codes < 0) & used):
+    xp = bk.xp
+    if any_seen(codes < 0):
+        used = ~xp.isnan(per_row.standardised(fit))
+        if bk.is_traced(used) or any_seen((codes < 0) & used):
             raise ValueError(
                 f"{name} has a missing label on a row that the fit uses; give every row a label, "
                 "or fit without that row"
@@ -83,7 +84,7 @@ def _clusters(fit: Result, name: str, groups: Any, chosen: bool) -> tuple[Array 
     if fit.plan.crossed:
         return _coarser_way(fit, name, chosen)
     if fit.data.extra is None and fit.plan.absorbed:
-        codes = fit.backend.at_least(fit.row_codes[0], 0)
+        codes = fit.backend.xp.maximum(fit.row_codes[0], 0)
         return with_rank(codes, fit.data.y.ndim - 1, 1), fit.plan.absorbed[0]
     if fit.data.extra is None and name == "cluster":
         raise ValueError('scheme="cluster" needs groups, one label for each row')
@@ -92,7 +93,7 @@ def _clusters(fit: Result, name: str, groups: Any, chosen: bool) -> tuple[Array 
 
 def _at_hand(codes: Array, like: Array) -> Array:
     """(n,), whole and on the device of `like`."""
-    bk, flat = backend_of(like), backend_of(codes).xp.reshape(codes, (-1,))
+    bk, flat = backend_of(like), namespace_of(codes).reshape(codes, (-1,))
     return flat if backend_of(flat) is bk else bk.asarray(to_host(flat), like)
 
 
@@ -102,16 +103,17 @@ class _StrataDoNotFit(ValueError):
 
 def _strata_of_clusters(strata: Array, clusters: Array, bound: int) -> Array:
     bk = backend_of(strata)
-    xp, labelled = bk.xp, (strata >= 0) & (clusters >= 0)
+    xp = bk.xp
+    labelled = (strata >= 0) & (clusters >= 0)
     # Rows without a label go to a cluster of their own, past the last.
     clusters = xp.where(labelled, clusters, bound)
-    order = bk.argsort(clusters)
+    order = xp.argsort(clusters)
     wanted = bk.arange(bound, strata)
-    first = bk.at_most(xp.searchsorted(xp.take(clusters, order), wanted), order.shape[0] - 1)
+    first = xp.minimum(xp.searchsorted(xp.take(clusters, order), wanted), order.shape[0] - 1)
     first = xp.take(order, first)
     own = xp.where(xp.take(clusters, first) == wanted, xp.take(strata, first), -1)
-    crossing = labelled & (xp.take(own, bk.at_most(clusters, bound - 1)) != strata)
-    if bk.seen(crossing):
+    crossing = labelled & (xp.take(own, xp.minimum(clusters, bound - 1)) != strata)
+    if any_seen(crossing):
         raise _StrataDoNotFit(
             f"the cluster of row {int(to_host(crossing).argmax())} lies in more than one stratum; "
             "if the clusters are numbered within strata, give them labels that differ across them"
@@ -245,7 +247,7 @@ def _by_scheme(
     if name != "cluster":
         refuse_absorbed(fit, f'scheme="{name}"', 'use scheme="cluster"')
     codes, clusters = _clusters(fit, name, groups, chosen)
-    known = None if codes is None else backend_of(codes).at_least(codes, 0)
+    known = None if codes is None else namespace_of(codes).maximum(codes, 0)
     if strata is None:
         return Resampling(_scheme(fit, name, clusters, None, block), known, None)
     if name in ("wild", "block"):
@@ -260,4 +262,4 @@ def _by_scheme(
         strata = _strata_of_clusters(strata, _at_hand(codes, fit.key), clusters)
     if not found.counted or clusters is not None:
         _warn_of_small_strata(strata, "row" if clusters is None else "cluster")
-    return Resampling(found, known, fit.backend.at_least(strata, 0))
+    return Resampling(found, known, fit.backend.xp.maximum(strata, 0))

@@ -39,7 +39,7 @@ def mean_square_rounding(errors: Any, data: Rows, absorbs: bool) -> Any:
     lazy = backend_of(data.y).name == "dask"
     weights = xp.ones(errors.shape[:-1]) if lazy else _row_weights(data)
     weights = weights * _nearness(errors) if absorbs else weights
-    weights = weights / NUMPY.at_least(
+    weights = weights / NUMPY.xp.maximum(
         xp.sum(weights, axis=-1, keepdims=True), xp.finfo(float).tiny
     )
     return (errors * weights[..., None]).mT @ errors

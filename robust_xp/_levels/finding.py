@@ -9,7 +9,7 @@ combination and projecting back on the columns.
 from dataclasses import replace
 from typing import NamedTuple
 
-from robust_xp._backends import Array, backend_of, fused
+from robust_xp._backends import Array, backend_of, fused, namespace_of
 from robust_xp._descent.descent import Solution
 from robust_xp._descent.exact import visible_scale
 from robust_xp._maths import random
@@ -44,12 +44,12 @@ class Levels(NamedTuple):
 
     def count(self, flags: Array) -> Array:
         """(B, J): the rows of each level that have the (B, 1 or J, m) flag."""
-        bk = backend_of(flags)
-        return bk.dot(self.inside, bk.xp.astype(flags, self.inside.dtype))
+        xp = namespace_of(flags)
+        return xp.vecdot(self.inside, xp.astype(flags, self.inside.dtype))
 
     @property
     def size(self) -> Array:
-        return backend_of(self.inside).total(self.inside)
+        return namespace_of(self.inside).sum(self.inside, axis=-1)
 
 
 class Rejections(NamedTuple):
@@ -76,16 +76,17 @@ def _rejections(
     design: Design, fit: Solution, cutoff: Array, rounding: Rounding, aliased: Array
 ) -> Rejections:
     bk = design.backend
+    xp = bk.xp
     if design.near is not None:
         design = replace(design.inside_fences(), counts=design.counted(design.near))
     scale = visible_scale(rounding, fit)
     u = standardise(design.residuals(fit.coef), scale)
-    rejected = bk.xp.abs(u) > cutoff
+    rejected = xp.abs(u) > cutoff
     z = design.z if design.root is None else design.z / design.root
     rows = Design(z, design.y, design.counts)
-    gram = rows.gram(design.counted(bk.xp.astype(rejected, z.dtype)))[:, 0, ...]
+    gram = rows.gram(design.counted(xp.astype(rejected, z.dtype)))[:, 0, ...]
     whole = ridged(rows.plain_gram()[:, 0, ...], diagonal_matrix(aliased, z))
-    crowded = ~bk.is_definite(_NEARLY_HALF * whole - gram)
+    crowded = ~bk.linalg.is_definite(_NEARLY_HALF * whole - gram)
     return Rejections(design, rows, scale, u, rejected, gram, whole, crowded)
 
 
@@ -101,10 +102,12 @@ class _Whitened(NamedTuple):
 
     def normalised(self, direction: Array) -> tuple[Array, Array]:
         """A combination and its values, scaled so that those which carry it are about one."""
-        bk, values = self.design.backend, self.design.fitted(direction)
+        bk = self.design.backend
+        xp = bk.xp
+        values = self.design.fitted(direction)
         square = values * values
-        fourth = bk.dot(self.design.counted(square), square) + bk.eps(values) ** 2
-        unit = bk.xp.sqrt(bk.dot(direction, direction) / fourth)[..., None]
+        fourth = xp.vecdot(self.design.counted(square), square) + bk.eps(values) ** 2
+        unit = xp.sqrt(xp.vecdot(direction, direction) / fourth)[..., None]
         return direction * unit, values * unit
 
     @fused
@@ -120,16 +123,17 @@ class _Whitened(NamedTuple):
     @fused
     def judged(self, direction: Array) -> tuple[Levels, Array]:
         """The candidates, and which of those that are no level are nearly a rare direction."""
-        bk, counts = self.design.backend, self.design.counted(self.design.ones())
+        xp = self.design.backend.xp
+        counts = self.design.counted(self.design.ones())
         direction, values = self.normalised(direction)
 
         def quiet(cut: float, noise: float) -> tuple[Array, Array]:
             """The counts of the rows within `cut` of zero, and whether these are nearer still."""
-            off = self.design.counted(bk.xp.astype(bk.xp.abs(values) <= cut, values.dtype))
-            number = bk.total(off)
+            off = self.design.counted(xp.astype(xp.abs(values) <= cut, values.dtype))
+            number = xp.sum(off, axis=-1)
             # Any p − 1 rows can be made zero, and the zero combination is no level.
-            plausible = (number >= direction.shape[-1]) & (number < bk.total(counts))
-            return off, plausible & (bk.dot(off * values, values) < noise**2 * number)
+            plausible = (number >= direction.shape[-1]) & (number < xp.sum(counts, axis=-1))
+            return off, plausible & (xp.vecdot(off * values, values) < noise**2 * number)
 
         off, found = quiet(MEMBERSHIP, _NOISE)
         nearly = quiet(_CUTS[1], _NEARLY_RARE)[1] & ~found
@@ -138,21 +142,23 @@ class _Whitened(NamedTuple):
 
 @fused
 def _seeds(rejections: Rejections, key: Array, many: bool) -> tuple[_Whitened, Array]:
-    bk, design = backend_of(key), rejections.rows
-    xp, root = bk.xp, bk.inverse_root(rejections.whole)
+    bk = backend_of(key)
+    xp = bk.xp
+    design = rejections.rows
+    root = bk.linalg.inverse_root(rejections.whole)
     rows = root @ design.z
     _, p, m = rows.shape
     # Each product turns a row towards the directions in which most is rejected. Seeds are drawn
     # so that each level with many rejected rows gets about as many.
     turn = congruence(root, rejections.gram)
-    turned = bk.transposed(rows) @ (turn @ turn)
+    turned = xp.matrix_transpose(rows) @ (turn @ turn)
     luck = random.uniform(
         random.quick_bits(random.word_of(key, Stream.LEVEL), bk.arange(m, key)), rows
     )
     rejected = design.counted(xp.astype(rejections.rejected, rows.dtype))[:, 0, :]
-    priority = bk.dot(turned, turned) * rejected / luck
-    seeds = bk.pick(turned, bk.smallest(-priority, seed_count(p if many else min(p, 3), m)))
-    seeds = seeds / xp.sqrt(bk.dot(seeds, seeds) + bk.eps(rows) ** 2)[..., None]
+    priority = xp.vecdot(turned, turned) * rejected / luck
+    seeds = bk.pick(turned, bk.order.smallest(-priority, seed_count(p if many else min(p, 3), m)))
+    seeds = seeds / xp.sqrt(xp.vecdot(seeds, seeds) + bk.eps(rows) ** 2)[..., None]
     return _Whitened(Design(rows, design.y, design.counts), root), seeds
 
 
@@ -178,9 +184,10 @@ def best_disjoint(levels: Levels, merit: Array, eligible: Array, overlap: float 
     A level overlaps another when it has more than the share `overlap` of its own rows in it.
     """
     bk = backend_of(merit)
+    xp = bk.xp
     place = bk.arange(merit.shape[-1], merit)
-    shared = levels.inside @ bk.transposed(levels.inside)
-    overlaps = shared > overlap * bk.diagonal(shared)[:, None, :]
+    shared = levels.inside @ xp.matrix_transpose(levels.inside)
+    overlaps = shared > overlap * xp.linalg.diagonal(shared)[:, None, :]
     other, own = merit[:, None, :], merit[:, :, None]
     ahead = (other > own) | ((other == own) & (place[None, :] < place[:, None]))
-    return eligible & ~bk.xp.any(overlaps & ahead & eligible[:, None, :], axis=-1)
+    return eligible & ~xp.any(overlaps & ahead & eligible[:, None, :], axis=-1)

@@ -27,11 +27,12 @@ _RECOVERABLE = 1.0
 def _best_shift(levels: Levels, values: Array, u: Array, loss: Loss) -> Array:
     """(B, J): each level's best position but the present one, in scales from it."""
     bk = backend_of(u)
-    xp, m = bk.xp, u.shape[-1]
+    xp = bk.xp
+    m = u.shape[-1]
     mass = levels.inside
     # The sample is in random order, so a level's first rows are a fair part of it.
     order = xp.where(mass > 0, bk.arange(m, u, u.dtype), xp.inf)
-    first = bk.smallest(order, _ROWS_COMPARED)
+    first = bk.order.smallest(order, _ROWS_COMPARED)
     a, u, mass = (
         xp.take_along_axis(xp.broadcast_to(part, mass.shape), first, axis=-1)[:, :, None, :]
         for part in (values, u, mass)
@@ -42,15 +43,15 @@ def _best_shift(levels: Levels, values: Array, u: Array, loss: Loss) -> Array:
     def reweighted(shift: Array, width: float) -> Array:
         residuals = u - shift[..., None] * a
         pull = loss.weight(residuals / width) * mass * a
-        return shift + bk.dot(pull, residuals) / (bk.dot(pull, a) + bk.eps(u))
+        return shift + xp.vecdot(pull, residuals) / (xp.vecdot(pull, a) + bk.eps(u))
 
     # A wide step finds the position between two rows that holds them both.
     shift = xp.concat([shift, reweighted(shift, 3.0)], axis=-1)
     shift = bk.repeat(2, lambda _, shift: reweighted(shift, 1.0), shift)
     residuals = u - shift[..., None] * a
-    deviation = bk.dot(xp.abs(residuals), mass)
+    deviation = xp.vecdot(xp.abs(residuals), mass)
     # Of tied positions, the one with the least absolute deviations is with the majority.
-    cost = bk.dot(loss.rho(residuals), mass) / loss.ceiling
+    cost = xp.vecdot(loss.rho(residuals), mass) / loss.ceiling
     cost = cost + TIE * deviation / (xp.max(deviation, axis=-1, keepdims=True) + 1)
     cost = xp.where(xp.abs(shift) > _SAME_BASIN, cost, xp.inf)
     return xp.take_along_axis(shift, xp.argmin(cost, axis=-1, keepdims=True), axis=-1)[..., 0]
@@ -70,7 +71,8 @@ def moved_levels(
     The first makes the moves that lower Σχ, or that tie and favour a level's majority. The second
     also puts with their majority the levels for which that costs a little.
     """
-    bk, xp = problem.backend, problem.backend.xp
+    bk = problem.backend
+    xp = bk.xp
     # Where rare levels are known to exist, any of them may have a better position.
     cutoff = xp.where(rare[:, None, None], loss.corners[-1], bk.full((), OUTLIER_CUTOFF, fit.scale))
     rejections = rejections_of(problem, sample, fit, cutoff)
@@ -84,7 +86,7 @@ def moved_levels(
         shift = _best_shift(levels, values, u, loss)
         distance, after = xp.abs(u), xp.abs(u - shift[..., None] * values)
         gain = (design.total(loss.rho(u)) - design.total(loss.rho(after))) / loss.ceiling
-        central = bk.dot(levels.inside, after) < 0.99 * bk.dot(levels.inside, distance)
+        central = xp.vecdot(levels.inside, after) < 0.99 * xp.vecdot(levels.inside, distance)
         lost, lost_after = (
             2 * levels.count(d > OUTLIER_CUTOFF) > levels.size for d in (distance, after)
         )

@@ -39,7 +39,8 @@ def _majority_fit(design: Design, coef: Array, scale: Array, inside: Array, othe
     group of rows is the first to lose its hold.
     """
     bk = backend_of(coef)
-    xp, m = bk.xp, inside.shape[-1]
+    xp = bk.xp
+    m = inside.shape[-1]
     tilt = 1 - _TILT * (bk.arange(m, coef, coef.dtype) * 0.618 % 1.0)
 
     def step(now: _Narrowing) -> _Narrowing:
@@ -62,8 +63,13 @@ def rescue_levels(
     problem: Problem, sample: Design, fit: Solution, loss: Loss, wanted: Array, key: Array
 ) -> tuple[Array, Array]:
     """The (B, 1, p) coefficients with lost levels at their majority, and whose these changed."""
-    bk, coef, rejections = problem.backend, fit.coef, rejections_of(problem, sample, fit)
-    xp, design, scale, u = bk.xp, rejections.design, rejections.scale, rejections.u
+    bk = problem.backend
+    xp = bk.xp
+    coef = fit.coef
+    rejections = rejections_of(problem, sample, fit)
+    design = rejections.design
+    scale = rejections.scale
+    u = rejections.u
     wanted = wanted & rejections.crowded
 
     def rescued() -> tuple[Array, Array]:
@@ -76,7 +82,7 @@ def rescue_levels(
             inside = xp.any(lost[..., None] & (levels.inside > 0), axis=1, keepdims=True)
             new = _majority_fit(design, coef, scale, inside, weight / loss.peak_weight)
             after = xp.abs(standardise(design.residuals(new), scale))
-            nearer = bk.dot(levels.inside, after) < _NEARER * bk.dot(levels.inside, xp.abs(u))
+            nearer = xp.vecdot(levels.inside, after) < _NEARER * xp.vecdot(levels.inside, xp.abs(u))
             helped = (
                 (2 * levels.count(after <= OUTLIER_CUTOFF) > levels.size) | nearer | (kept == 0)
             )

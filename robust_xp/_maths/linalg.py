@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-from robust_xp._backends import Array, backend_of, fused
+from robust_xp._backends import Array, backend_of, fused, namespace_of
 from robust_xp._backends.trees import tree_map
 
 Tree = TypeVar("Tree")
@@ -11,18 +11,17 @@ Tree = TypeVar("Tree")
 
 def product(left: Array, right: Array) -> Array:
     """(B, T, a) by (B, a, b), as one large product where `right` is shared."""
-    bk = backend_of(left)
+    xp = namespace_of(left)
     if right.shape[0] > 1 or left.shape[0] == 1:
-        return bk.matmul(left, right)
-    xp = bk.xp
+        return xp.matmul(left, right)
     members, stack, inner = left.shape
-    flat = bk.matmul(xp.reshape(left, (members * stack, inner)), right[0, ...])
+    flat = xp.matmul(xp.reshape(left, (members * stack, inner)), right[0, ...])
     return xp.reshape(flat, (members, stack, right.shape[-1]))
 
 
 def swap_leading(tree: Tree) -> Tree:
     """Exchange the axis of members with that of the stack."""
-    return tree_map(lambda a: backend_of(a).xp.permute_dims(a, (1, 0, *range(2, a.ndim))), tree)
+    return tree_map(lambda a: namespace_of(a).permute_dims(a, (1, 0, *range(2, a.ndim))), tree)
 
 
 def in_chunks(function: Callable[..., Array], arrays: tuple[Array, ...], elements: int) -> Array:
@@ -48,13 +47,14 @@ def apply(matrix: Array, vector: Array) -> Array:
 @fused
 def congruence(outer: Array, inner: Array) -> Array:
     """outer · inner · outer′."""
-    return outer @ inner @ backend_of(outer).transposed(outer)
+    return outer @ inner @ namespace_of(outer).matrix_transpose(outer)
 
 
 def diagonal_matrix(diagonal: Array, like: Array) -> Array:
     bk = backend_of(like)
+    xp = bk.xp
     if diagonal.dtype != like.dtype:
-        diagonal = bk.xp.astype(diagonal, like.dtype)
+        diagonal = xp.astype(diagonal, like.dtype)
     return diagonal[..., None] * bk.eye(diagonal.shape[-1], like)
 
 
@@ -77,7 +77,7 @@ def solve_normal_equations(gram: Array, right: Array, *, trusted: bool = False) 
     """
     bk = backend_of(gram)
     ridge = bk.eps(gram) ** 0.8 + rounding_ridge(gram)
-    return bk.solve_ridged(gram, right[..., None], ridge, trusted)[..., 0]
+    return bk.linalg.solve_ridged(gram, right[..., None], ridge, trusted)[..., 0]
 
 
 @fused
@@ -88,23 +88,26 @@ def inverse(matrix: Array, absent: Array) -> Array:
     """
     bk = backend_of(matrix)
     xp = bk.xp
-    diagonal = bk.diagonal(matrix)
+    diagonal = xp.linalg.diagonal(matrix)
     scaling = xp.where(absent, 0.0, 1 / xp.sqrt(xp.where(absent, 1.0, diagonal)))
     present = ~(absent[..., :, None] | absent[..., None, :])
     unit = xp.where(present, matrix, 0.0) * scaling[..., :, None] * scaling[..., None, :]
-    root = bk.inverse_root(unit + diagonal_matrix(absent, unit)) * scaling[..., None, :]
-    return bk.transposed(root) @ root
+    root = bk.linalg.inverse_root(unit + diagonal_matrix(absent, unit)) * scaling[..., None, :]
+    return xp.matrix_transpose(root) @ root
 
 
 def invert_lower(matrix: Array, absent: Array) -> Array:
     """Invert a lower-triangular matrix, with one added on the diagonal of its `absent` rows."""
     bk = backend_of(matrix)
-    return bk.transposed(bk.invert_upper(bk.transposed(matrix + diagonal_matrix(absent, matrix))))
+    xp = bk.xp
+    return xp.matrix_transpose(
+        bk.linalg.invert_upper(xp.matrix_transpose(matrix + diagonal_matrix(absent, matrix)))
+    )
 
 
 def safe_sqrt(values: Array) -> Array:
     """The square root, with derivative zero at zero."""
-    xp = backend_of(values).xp
+    xp = namespace_of(values)
     zero = values == 0
     return xp.where(zero, 0.0, xp.sqrt(xp.where(zero, 1.0, values)))
 
@@ -112,7 +115,7 @@ def safe_sqrt(values: Array) -> Array:
 @fused
 def choose(flag: Array, yes: Tree, no: Tree) -> Tree:
     """Member by member, one tree of arrays or the other; `flag` matches their leading axes."""
-    xp = backend_of(flag).xp
+    xp = namespace_of(flag)
     if (known := backend_of(flag).uniform_value(flag)) is not None:
         return yes if known else no
 

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar
 
-from robust_xp._backends import NUMPY, Array, backend_of, fused
+from robust_xp._backends import NUMPY, Array, backend_of, fused, namespace_of
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class Loss:
 
 
 def _indicator(mask: Array, like: Array) -> Array:
-    return backend_of(like).xp.astype(mask, like.dtype)
+    return namespace_of(like).astype(mask, like.dtype)
 
 
 class Andrews(Loss):
@@ -68,8 +68,8 @@ class Andrews(Loss):
         xp = bk.xp
         size = xp.abs(u) / self.c
         inside = _indicator(size < math.pi, u)
-        z = bk.clip(size, bk.eps(u), math.pi)
-        half = xp.sin(0.5 * bk.at_most(size, math.pi))
+        z = xp.clip(size, bk.eps(u), math.pi)
+        half = xp.sin(0.5 * xp.minimum(size, math.pi))
         return 2 * self.c**2 * half * half, inside * xp.sin(z) / z, inside * xp.cos(z)
 
     @property
@@ -92,12 +92,12 @@ class Bisquare(Loss):
         """
         a = square * (-(self.c**-2) / (scale * scale))[..., None]
         a += 1
-        return backend_of(a).clip(a, 0.0, 1.0)
+        return namespace_of(a).clip(a, 0.0, 1.0)
 
     def terms(self, u: Array) -> tuple[Array, Array, Array]:
-        bk = backend_of(u)
+        xp = namespace_of(u)
         # Scaled before clipping, so that a rejected row's weight is zero exactly.
-        t = bk.clip(u * (1 / self.c), -1.0, 1.0)
+        t = xp.clip(u * (1 / self.c), -1.0, 1.0)
         t = t * t
         a = 1 - t
         weight = a * a
@@ -108,12 +108,12 @@ class Bisquare(Loss):
         return rho, weight, weight - 4 * (t * a)
 
     def rho(self, u: Array) -> Array:
-        z = backend_of(u).clip(u, -self.c, self.c)
+        z = namespace_of(u).clip(u, -self.c, self.c)
         square, k = z * z, 1 / self.c**2
         return square * (0.5 + square * (square * (k * k / 6) - 0.5 * k))
 
     def weight(self, u: Array) -> Array:
-        z = backend_of(u).clip(u * (1 / self.c), -1.0, 1.0)
+        z = namespace_of(u).clip(u * (1 / self.c), -1.0, 1.0)
         a = 1 - z * z
         return a * a
 
@@ -125,7 +125,7 @@ class Cauchy(Loss):
         z = u / self.c
         t = z * z
         weight = 1 / (1 + t)
-        return self.c**2 / 2 * backend_of(u).xp.log1p(t), weight, weight * (2 * weight - 1)
+        return self.c**2 / 2 * namespace_of(u).log1p(t), weight, weight * (2 * weight - 1)
 
 
 class Fair(Loss):
@@ -133,7 +133,7 @@ class Fair(Loss):
     name, default = "fair", 1.4
 
     def terms(self, u: Array) -> tuple[Array, Array, Array]:
-        xp = backend_of(u).xp
+        xp = namespace_of(u)
         z = xp.abs(u) / self.c
         weight = 1 / (1 + z)
         return self.c**2 * (z - xp.log1p(z)), weight, weight * weight
@@ -145,10 +145,11 @@ class Huber(Loss):
 
     def terms(self, u: Array) -> tuple[Array, Array, Array]:
         bk = backend_of(u)
-        size = bk.xp.abs(u)
+        xp = bk.xp
+        size = xp.abs(u)
         c = min(self.c, 1 / bk.eps(u) ** 4)  # Beyond any u, and finite in float32.
-        core = bk.at_most(size, c)
-        return core * (size - 0.5 * core), c / bk.at_least(size, c), _indicator(size <= c, u)
+        core = xp.minimum(size, c)
+        return core * (size - 0.5 * core), c / xp.maximum(size, c), _indicator(size <= c, u)
 
     @property
     def narrow(self) -> bool:
@@ -164,9 +165,9 @@ class Logistic(Loss):
         xp = bk.xp
         size = xp.abs(u) / self.c
         # Past 20, cosh is an exponential to the last digit, and its log a straight line.
-        core = bk.at_most(size, 20.0)
+        core = xp.minimum(size, 20.0)
         half = xp.sinh(0.5 * core)
-        z = bk.at_least(size, bk.eps(u))
+        z = xp.maximum(size, bk.eps(u))
         tanh = xp.tanh(z)
         return self.c**2 * (xp.log1p(2 * half * half) + (size - core)), tanh / z, 1 - tanh * tanh
 
@@ -182,10 +183,10 @@ class Lqq(Loss):
         return 61 / 12 * self.c**2
 
     def terms(self, u: Array) -> tuple[Array, Array, Array]:
-        bk = backend_of(u)
-        z = bk.xp.abs(u) * (1 / self.c)
-        core, beyond = bk.at_most(z, 1.0), bk.at_least(z, 1.0)
-        bend, left = bk.at_most(beyond, 2.5) - 1, (8 - bk.clip(z, 2.5, 8.0)) / 5.5
+        xp = namespace_of(u)
+        z = xp.abs(u) * (1 / self.c)
+        core, beyond = xp.minimum(z, 1.0), xp.maximum(z, 1.0)
+        bend, left = xp.minimum(beyond, 2.5) - 1, (8 - xp.clip(z, 2.5, 8.0)) / 5.5
         square = left * left
         rho = 0.5 * core * core + bend * (1 + bend * (0.5 - bend * (1 / 6)))
         rho = self.c**2 * (rho + 121 / 48 * (1 - square * left))
@@ -221,14 +222,14 @@ class Optimal(Loss):
         return 3.25 * self.c**2
 
     def terms(self, u: Array) -> tuple[Array, Array, Array]:
-        bk = backend_of(u)
-        z = bk.clip(u * (1 / self.c), -3.0, 3.0)
+        xp = namespace_of(u)
+        z = xp.clip(u * (1 / self.c), -3.0, 3.0)
         t = z * z
         # In powers of 9 − z², the weight is exactly one and zero at the two ends.
-        left = 9 - bk.at_least(t, 4.0)
+        left = 9 - xp.maximum(t, 4.0)
         square = left * left
         weight = square * (7.5 - left) / 62.5
-        rho = 0.5 * bk.at_most(t, 4.0) + 0.002 * (625 - square * left * (10 - left))
+        rho = 0.5 * xp.minimum(t, 4.0) + 0.002 * (625 - square * left * (10 - left))
         return self.c**2 * rho, weight, weight - 0.096 * t * left * (5 - left)
 
     @property
@@ -241,9 +242,9 @@ class Talworth(Loss):
     name, default = "talworth", 2.796
 
     def terms(self, u: Array) -> tuple[Array, Array, Array]:
-        bk = backend_of(u)
-        core = bk.clip(u, -self.c, self.c)
-        inside = _indicator(bk.xp.abs(u) <= self.c, u)
+        xp = namespace_of(u)
+        core = xp.clip(u, -self.c, self.c)
+        inside = _indicator(xp.abs(u) <= self.c, u)
         return 0.5 * core * core, inside, inside
 
 
@@ -252,11 +253,11 @@ class Welsch(Loss):
     name, default = "welsch", 2.985
 
     def terms(self, u: Array) -> tuple[Array, Array, Array]:
-        bk = backend_of(u)
-        z = bk.clip(u / self.c, -30.0, 30.0)
+        xp = namespace_of(u)
+        z = xp.clip(u / self.c, -30.0, 30.0)
         t = z * z
-        weight = bk.xp.exp(-t)
-        return -(self.c**2) / 2 * bk.xp.expm1(-t), weight, weight * (1 - 2 * t)
+        weight = xp.exp(-t)
+        return -(self.c**2) / 2 * xp.expm1(-t), weight, weight * (1 - 2 * t)
 
 
 @dataclass(frozen=True)
@@ -269,15 +270,15 @@ class Hampel(Loss):
     name, default = "hampel", 8.0
 
     def terms(self, u: Array) -> tuple[Array, Array, Array]:
-        bk = backend_of(u)
+        xp = namespace_of(u)
         a, b, c = self.a, self.b, self.c
-        size = bk.xp.abs(u)
-        core = bk.at_most(size, a)
-        left = (c - bk.clip(size, b, c)) / (c - b)
-        rho = core * (bk.at_most(size, b) - 0.5 * core) + a * (c - b) / 2 * (1 - left * left)
+        size = xp.abs(u)
+        core = xp.minimum(size, a)
+        left = (c - xp.clip(size, b, c)) / (c - b)
+        rho = core * (xp.minimum(size, b) - 0.5 * core) + a * (c - b) / 2 * (1 - left * left)
         falling = _indicator((size > b) & (size < c), u)
         slope = _indicator(size <= a, u) - a / (c - b) * falling
-        return rho, a / bk.at_least(size, a) * left, slope
+        return rho, a / xp.maximum(size, a) * left, slope
 
     @property
     def corners(self) -> tuple[float, ...]:

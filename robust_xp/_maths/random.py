@@ -6,7 +6,7 @@ the one integer type whose products wrap alike in every library.
 
 import enum
 
-from robust_xp._backends import Array, backend_of, fused
+from robust_xp._backends import Array, backend_of, fused, namespace_of
 
 
 class Stream(enum.IntEnum):
@@ -33,7 +33,7 @@ def _mix(x: Array) -> Array:
 
 
 def _positions(position: Array) -> Array:
-    xp = backend_of(position).xp
+    xp = namespace_of(position)
     return position if position.dtype == xp.int32 else xp.astype(position, xp.int32)
 
 
@@ -41,7 +41,8 @@ def _positions(position: Array) -> Array:
 def streams(seed: Array) -> Array:
     """A key, which is a word for each `Stream`, from the two words of a seed."""
     bk = backend_of(seed)
-    numbers = bk.arange(len(Stream) + 1, seed, bk.xp.int32)
+    xp = bk.xp
+    numbers = bk.arange(len(Stream) + 1, seed, xp.int32)
     return _mix(_mix(seed[:1] + numbers * 0x0632BE5B) ^ seed[1:])
 
 
@@ -70,12 +71,13 @@ def quick_bits(word: Array, position: Array) -> Array:
 def below(bits: Array, limit: Array | int) -> Array:
     """Integers in [0, limit), from random bits."""
     bk = backend_of(bits)
-    return bk.xp.astype(bits, bk.index_dtype) % limit
+    xp = bk.xp
+    return xp.astype(bits, bk.index_dtype) % limit
 
 
 def uniform(bits: Array, like: Array) -> Array:
     """Numbers in (0, 1), from random bits."""
-    return (backend_of(bits).xp.astype(bits >> 8, like.dtype) + 0.5) * 2.0**-23
+    return (namespace_of(bits).astype(bits >> 8, like.dtype) + 0.5) * 2.0**-23
 
 
 def uniform_table(key: Array, stream: Stream, rows: Array, columns: int, like: Array) -> Array:

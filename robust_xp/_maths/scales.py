@@ -13,8 +13,9 @@ OUTLIER_CUTOFF = 2.5
 def standardise(residuals: Array, scale: Array) -> Array:
     """u = r/s, held where its square is finite."""
     bk = backend_of(residuals)
+    xp = bk.xp
     limit = 1e18 if bk.eps(residuals) > 1e-10 else 1e150
-    return bk.clip(residuals * (1 / scale)[..., None], -limit, limit)
+    return xp.clip(residuals * (1 / scale)[..., None], -limit, limit)
 
 
 def scale_target(loss: Loss, freedom: Array) -> Array:
@@ -29,6 +30,7 @@ def newton_factor(excess: Array, slope: Array, most: float) -> Array:
     below it may not exist, and then the factor is `most`.
     """
     bk = backend_of(excess)
+    xp = bk.xp
     eps = bk.eps(excess)
     # The eps keeps the scale still where only rounding errors are left on both sides.
-    return bk.clip(1 - excess / (0.5 * slope + eps**0.5), most**-2, 1 / eps) ** -0.5
+    return xp.clip(1 - excess / (0.5 * slope + eps**0.5), most**-2, 1 / eps) ** -0.5

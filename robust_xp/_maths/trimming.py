@@ -4,7 +4,7 @@ import math
 import statistics
 from typing import NamedTuple
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, namespace_of
 from robust_xp._maths.losses import Talworth
 
 FLAGGING = Talworth(statistics.NormalDist().inv_cdf(0.9875))
@@ -19,18 +19,20 @@ def trimming_loss(keep: float) -> Talworth:
 def subset_size(n: Array, p: Array, keep: float) -> Array:
     """h. With `keep` at a half it is the size that gives the highest breakdown value."""
     bk = backend_of(n)
-    n = bk.xp.floor(n + 0.25)  # A sum of case weights is whole only to rounding.
-    half = bk.xp.floor((n + p + 1) / 2)
+    xp = bk.xp
+    n = xp.floor(n + 0.25)  # A sum of case weights is whole only to rounding.
+    half = xp.floor((n + p + 1) / 2)
     more = (n - half) * (2 * keep - 1)
     # A whole number may come out just below itself.
-    return half + bk.xp.floor(more + bk.at_most(8 * bk.eps(n) * n, 1e-3))
+    return half + xp.floor(more + xp.minimum(8 * bk.eps(n) * n, 1e-3))
 
 
 def consistency(share: Array) -> Array:
     """One over the standard deviation of that central share of normal errors."""
     bk = backend_of(share)
-    xp, whole = bk.xp, share >= 1
-    q = bk.normal_quantile(xp.where(whole, 0.75, (1 + share) / 2))
+    xp = bk.xp
+    whole = share >= 1
+    q = bk.special.normal_quantile(xp.where(whole, 0.75, (1 + share) / 2))
     tails = math.sqrt(2 / math.pi) * q * xp.exp(-0.5 * q * q) / share
     return xp.where(whole, 1.0, (1 - tails) ** -0.5)
 
@@ -45,8 +47,9 @@ class _Shortfall(NamedTuple):
     at_five: tuple[float, float]
 
     def at(self, n: Array, j: Array) -> Array:
-        bk = backend_of(n)
-        xp, log_n, log_j = bk.xp, bk.xp.log(n), bk.xp.log(bk.at_least(j, 1.0))
+        xp = namespace_of(n)
+        log_n = xp.log(n)
+        log_j = xp.log(xp.maximum(j, 1.0))
         three, five = (math.log(g) - e * log_j for g, e in (self.at_three, self.at_five))
         t = (log_n - 2 * log_j - math.log(3)) / math.log(5 / 3)
         single = self.single[0] - self.single[1] * log_n
@@ -111,7 +114,7 @@ def small_sample_factor(
     n: Array, p: Array, has_constant: Array, keep: float, *, reweighted: bool
 ) -> Array:
     """The shortfall is linear in `keep` between the simulated values, and none at one."""
-    xp, (low, high) = backend_of(n).xp, _SIMULATED_AT
+    xp, (low, high) = namespace_of(n), _SIMULATED_AT
     upper = min((keep - low) / (high - low), (1 - keep) / (1 - high))
     lower = max((high - keep) / (high - low), 0.0)
 

@@ -54,8 +54,8 @@ def _safe_blend(panel: Panel, loss: Loss, factor: Factor, u: Array, rows: tuple)
     crawls. So each level's Σψ is also taken a little way downhill, and the step is to the root of
     the parabola that this gives.
     """
-    bk = factor.backend
-    xp, (pull, weight, slope) = bk.xp, map(factor.collect, rows)
+    xp = factor.backend.xp
+    pull, weight, slope = map(factor.collect, rows)
     reach = _REACH * loss.corners[0]
     if panel.root is not None:
         mass = factor.collect(panel.counts)
@@ -63,10 +63,10 @@ def _safe_blend(panel: Panel, loss: Loss, factor: Factor, u: Array, rows: tuple)
     probe = xp.where(pull < 0, -1.0, xp.ones_like(pull)) * reach
     there = u - panel.rooted(factor.spread(probe))
     there = factor.collect(panel.rooted(panel.counts * loss.weight(there) * there))
-    bending = bk.at_least(ratio((pull - there) * probe, probe * probe) - slope, 0.0)
+    bending = xp.maximum(ratio((pull - there) * probe, probe * probe) - slope, 0.0)
     steep = ratio(xp.abs(pull), xp.abs(probe))
     wanted = xp.maximum(0.5 * (xp.abs(slope) + xp.sqrt(slope * slope + 4 * bending * steep)), steep)
-    return factor.spread(bk.at_most(ratio(wanted - slope, weight - slope), 1.0))
+    return factor.spread(xp.minimum(ratio(wanted - slope, weight - slope), 1.0))
 
 
 def _step(panel: Panel, far: Array, *equations: Any) -> Solved:
@@ -74,10 +74,12 @@ def _step(panel: Panel, far: Array, *equations: Any) -> Solved:
 
     Effects may explain that, as for a code in most rows of a level, and would take all the digits.
     """
-    bk, guide = backend_of(far), equations[2]
+    bk = backend_of(far)
+    xp = bk.xp
+    guide = equations[2]
     if not bk.maybe(far):
         return solve(panel.terms, *equations)
-    z = bk.xp.broadcast_to(panel.z, (far.shape[0], *panel.z.shape[1:]))
+    z = xp.broadcast_to(panel.z, (far.shape[0], *panel.z.shape[1:]))
 
     def swept() -> tuple[Array, tuple[Array, ...]]:
         effects = fit_series(panel.factors, z, guide).coef
@@ -95,29 +97,34 @@ def _equations(
     loss: Loss, now: Descent, small: list[int], panel: Panel, coef: Array, reach: Array
 ) -> tuple:
     """Each row's curvature, pull and robust weight; and the sums that a step is judged by."""
-    bk, blend = backend_of(coef), now.progress.blend
+    bk = backend_of(coef)
+    xp = bk.xp
+    blend = now.progress.blend
     u = standardise(panel.residuals(coef), now.scale.value)
     rho, weight, slope = loss.terms(u)
     counted = panel.counts * weight
     psi = counted * u
     pull, guide = panel.rooted(psi), panel.precise(counted)
     curvature = guide
-    if bk.glance(blend < 1):
+    if bk.maybe(blend < 1, wait=False):
         # A trace of reweighting holds still the levels whose loss is flat.
-        blend = bk.at_least(blend, bk.eps(u) ** 0.4)[..., None]
+        blend = xp.maximum(blend, bk.eps(u) ** 0.4)[..., None]
         slope = panel.precise(panel.counts * slope)
         for at in small:
             needed = _safe_blend(panel, loss, panel.factors[at], u, (pull, guide, slope))
-            blend = bk.xp.maximum(blend, needed)
+            blend = xp.maximum(blend, needed)
         curvature = slope + blend * (guide - slope)
-    distance = bk.dot(guide, reach) - bk.eps(u) ** -0.25 * bk.total(guide)
-    sums = bk.dot(rho, panel.counts), bk.total(counted), bk.dot(psi, u), distance
+    distance = xp.vecdot(guide, reach) - bk.eps(u) ** -0.25 * xp.sum(guide, axis=-1)
+    sums = xp.vecdot(rho, panel.counts), xp.sum(counted, axis=-1), xp.vecdot(psi, u), distance
     return (curvature, pull, guide), sums
 
 
 def _propose(panel: Panel, loss: Loss, reach: Array, now: Descent) -> tuple[Array, Move, None]:
-    bk, before, scale = backend_of(now.coef), now.progress, now.scale.value
-    xp, small = bk.xp, small_factors(panel)
+    bk = backend_of(now.coef)
+    xp = bk.xp
+    before = now.progress
+    scale = now.scale.value
+    small = small_factors(panel)
     work = functools.partial(_equations, loss, now, small)
     # The levels of the other factors lie across the blocks.
     rows, sums = (
@@ -128,7 +135,7 @@ def _propose(panel: Panel, loss: Loss, reach: Array, now: Descent) -> tuple[Arra
     found = _step(panel, (distance > 0) & before.running, *rows, size, _STEP_ACCURACY)
     stride = xp.where(found.indefinite & (before.blend < 1), xp.nan, xp.ones_like(scale))
     size = stride * xp.sqrt(xp.abs(found.explained) / mass)
-    slopes = bk.total(xp.abs(panel.split(now.coef)[-1]))
+    slopes = xp.sum(xp.abs(panel.split(now.coef)[-1]), axis=-1)
     move = Move(size, before.blend, before.n_iter + 1, rho, mass, psi_u, slopes)
     return now.coef + (stride * scale)[..., None] * xp.concat(found.coef, axis=-1), move, None
 
@@ -145,11 +152,13 @@ def converge(
     plan: Plan, panel: Panel, loss: Loss, start: tuple[Array, Array], wanted: Array, shift: Array
 ) -> Solution:
     """From (coefficients, scale). `shift` is what the main effects lack of the full ones."""
-    bk, rule = backend_of(wanted), ScaleRule()
+    bk = backend_of(wanted)
+    xp = bk.xp
+    rule = ScaleRule()
     if (method := scale_of(plan, panel, loss)) is not None:
         rule = _SettlingScale(method, PanelRounding(panel.basis.rounding), _PATIENCE)
     objective = Objective(loss, rule, ROOT_RADIUS, plan.tol, plan.max_iter)
-    reach = bk.xp.sum(panel.z * panel.z, axis=1, keepdims=True) / panel.z.shape[1]
+    reach = xp.sum(panel.z * panel.z, axis=1, keepdims=True) / panel.z.shape[1]
     step = functools.partial(_propose, panel, loss, reach)
     first = begin(None, *start, wanted, 1.0)
     if loss.convex:
@@ -157,7 +166,7 @@ def converge(
 
     def one_round(state: tuple[Descent, Array]) -> tuple[Descent, Array]:
         before, rounds = state
-        until = bk.xp.where(rounds == 0, _FIRST_STEPS, bk.xp.full_like(rounds, plan.max_iter))
+        until = xp.where(rounds == 0, _FIRST_STEPS, xp.full_like(rounds, plan.max_iter))
         now = descend(None, objective, before, until, propose=step)
         coef, moved = moved_levels(panel, loss, now.solution, shift)
         n_iter = now.progress.n_iter

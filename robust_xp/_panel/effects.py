@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, namespace_of
 from robust_xp._descent.descent import Solution
 from robust_xp._estimators.settings import Plan
 from robust_xp._maths import random
@@ -27,12 +27,10 @@ class Linear(NamedTuple):
 
     def at(self, X: Array, codes: Sequence[Array]) -> Array:
         """(..., m), for centred (..., m, p) rows; NaN where a code is −1."""
-        bk = backend_of(X)
-        xp, total = bk.xp, bk.matmul(self.slopes[..., None, :], bk.transposed(X))[..., 0, :]
+        xp = namespace_of(X)
+        total = xp.matmul(self.slopes[..., None, :], xp.matrix_transpose(X))[..., 0, :]
         for effects, own in zip(self.effects, codes, strict=True):
-            total = total + xp.where(
-                own < 0, xp.nan, xp.take(effects, bk.at_least(own, 0), axis=-1)
-            )
+            total = total + xp.where(own < 0, xp.nan, xp.take(effects, xp.maximum(own, 0), axis=-1))
         return total
 
 
@@ -49,8 +47,9 @@ class Predictor(NamedTuple):
 
     def predict(self, X: Array, codes: Sequence[Array], known: Array = None) -> Array:
         """Rows that are `known` took part in the fit."""
-        bk, X = backend_of(X), X - self.centre[..., None, :]
+        bk = backend_of(X)
         xp = bk.xp
+        X = X - self.centre[..., None, :]
         size = 1 + xp.sum(xp.abs(X * self.void.slopes[..., None, :]), axis=-1)
         tolerance = bk.eps(X) ** _UNDETERMINED
         if self.stored_noise is not None:
@@ -64,8 +63,9 @@ class Predictor(NamedTuple):
 
     def effects(self) -> tuple[Array, ...]:
         """For the regressors as given. The first factor's hold the constant."""
-        bk, (first, *others) = backend_of(self.centre), self.model.effects
-        constant = self.y_centre - bk.dot(self.centre, self.model.slopes)
+        xp = namespace_of(self.centre)
+        first, *others = self.model.effects
+        constant = self.y_centre - xp.vecdot(self.centre, self.model.slopes)
         return (first + constant[..., None], *others)
 
 
@@ -78,6 +78,7 @@ def _with_singletons(
     """
     factors, (turn, rounds) = prepared.panel.factors, prepared.singletons
     bk = backend_of(turn)
+    xp = bk.xp
 
     def undo(
         left: Array, state: tuple[tuple[Array, ...], Array]
@@ -85,12 +86,12 @@ def _with_singletons(
         found, rounds = list(state[0]), state[1] - 1
         for at, factor in reversed(list(enumerate(factors))):
             own = turn == rounds * len(factors) + at + 1
-            gap = bk.xp.where(own, left - spread_all(factors, found), 0.0)
+            gap = xp.where(own, left - spread_all(factors, found), 0.0)
             found[at] = found[at] + factor.collect(gap)
         return tuple(found), rounds
 
     def undone() -> tuple[Array, ...]:
-        step = functools.partial(undo, bk.xp.take(values(), prepared.order, axis=-1))
+        step = functools.partial(undo, xp.take(values(), prepared.order, axis=-1))
         return bk.loop(lambda state: state[1] > 0, step, (effects, rounds))[0]
 
     return bk.when(turn > 0, undone, effects, rare=True)
@@ -100,13 +101,15 @@ def _normalised(
     factors: Sequence[Factor], effects: Sequence[Array], sets: Sequence[Array], used: Array
 ) -> tuple[Array, ...]:
     """With the first level of each later factor at zero, in each connected set."""
-    bk, first = factors[0].backend, effects[0]
+    bk = factors[0].backend
+    xp = bk.xp
+    first = effects[0]
     others = []
     for factor, own, leader in zip(factors[1:], effects[1:], sets, strict=True):
         reached = factors[0].least(factor.spread(leader), used, factor.size - 1)
         first = first + bk.pick(own, reached)
         is_first = leader == bk.arange(factor.size, leader)
-        others.append(bk.xp.where(is_first, 0.0, own - bk.pick(own, leader)))
+        others.append(xp.where(is_first, 0.0, own - bk.pick(own, leader)))
     return (first, *others)
 
 
@@ -114,8 +117,11 @@ def _void(
     prepared: Prepared, explained: Callable[[Array], Array], key: Array, wanted: Array
 ) -> tuple[Array, tuple]:
     """Slopes of the centred and scaled columns, and effects in the panel's order."""
-    panel, bk = prepared.panel, backend_of(key)
-    xp, basis, word = bk.xp, panel.basis, random.word_of(key, random.Stream.PROBE)
+    bk = backend_of(key)
+    xp = bk.xp
+    panel = prepared.panel
+    basis = panel.basis
+    word = random.word_of(key, random.Stream.PROBE)
     draw = random.uniform(random.quick_bits(word, bk.arange(sum(panel.sizes), key)), panel.y) + 0.5
     draw = draw + xp.zeros_like(panel.y[..., :1])
 
@@ -140,8 +146,12 @@ def find_predictor(
     plan: Plan, prepared: Prepared, fit: Solution, X: Array, y: Array, failed: Array, key: Array
 ) -> Predictor:
     """X and y are as given, for the singletons. Members that have `failed` get NaN."""
-    panel, structure, bk = prepared.panel, prepared.structure, backend_of(key)
-    xp, basis, factors = bk.xp, panel.basis, as_given(plan, panel.factors)
+    bk = backend_of(key)
+    xp = bk.xp
+    panel = prepared.panel
+    structure = prepared.structure
+    basis = panel.basis
+    factors = as_given(plan, panel.factors)
     *effects, working = panel.split(fit.coef)
     slopes = working @ basis.whiten
     effects[0] = effects[0] + prepared.y_levels
@@ -150,7 +160,7 @@ def find_predictor(
     )
 
     def explained(slopes: Array) -> Array:
-        centred = bk.transposed(X - prepared.centre[:, None, :])
+        centred = xp.matrix_transpose(X - prepared.centre[:, None, :])
         return product(slopes / basis.spread[:, None, :], centred)
 
     response = ((y - prepared.y_centre[:, None]) / basis.y_unit[:, None])[:, None, :]
@@ -176,7 +186,7 @@ def find_predictor(
         first = (sets[0] == bk.arange(factors[1].size, sets[0])) & (
             factors[1].count(used, unit) > 0
         )
-        doubtful = doubtful | (bk.total(xp.astype(first, unit.dtype)) > 1)
+        doubtful = doubtful | (xp.sum(xp.astype(first, unit.dtype), axis=-1) > 1)
     void_slopes, void = _void(prepared, explained, key, doubtful)
     return Predictor(
         prepared.centre,

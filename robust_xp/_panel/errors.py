@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, namespace_of
 from robust_xp._descent.descent import Solution
 from robust_xp._estimators.covariances import WholeGram, inverse_grams, type1_distortion, whole_gram
 from robust_xp._estimators.density import belief_of
@@ -33,11 +33,12 @@ give its rows any leverage, so its weights are moved towards w."""
 def _centring(panel: Panel, loss: Loss, weight: Array, slope: Array) -> Array:
     """ψ′, made safe to centre by."""
     bk = backend_of(slope)
+    xp = bk.xp
     blend = bk.eps(slope) ** 0.5
     for factor in () if loss.convex else (panel.factors[at] for at in small_factors(panel)):
         has, most = factor.collect(slope), factor.collect(weight)
         needed = ratio(_LEAST_CURVATURE * most - has, most - has)
-        blend = bk.xp.maximum(factor.spread(needed), blend)
+        blend = xp.maximum(factor.spread(needed), blend)
     return slope + blend * (weight - slope)
 
 
@@ -57,32 +58,37 @@ def plain_problem(
     X is centred under the weights of the matrix that the covariance inverts, as the theorem of
     Frisch, Waugh and Lovell asks. `clusters` are in the order of the rows as given.
     """
-    panel, loss, bk = prepared.panel, plan.estimator.loss, backend_of(residuals)
-    xp, basis, plain = bk.xp, panel.basis, panel.precise(panel.counts)
+    xp = namespace_of(residuals)
+    panel = prepared.panel
+    loss = plan.estimator.loss
+    basis = panel.basis
+    plain = panel.precise(panel.counts)
     _, weight, slope = loss.terms(standardise(residuals, fit.scale))
     weights = guide = plain if plan.cov == "type1" else plain * belief_of(loss, weight)
     if plan.cov not in ("type1", "weighted") and not loss.narrow:
         weights = _centring(panel, loss, guide, plain * slope)
     z = without_effects(panel.factors, panel.z, weights, guide)
     y = product(fit.coef, z) + panel.unrooted(residuals)
-    unwhiten = bk.transposed(invert_lower(basis.whiten, basis.aliased)) * basis.spread[:, None, :]
+    unwhiten = (
+        xp.matrix_transpose(invert_lower(basis.whiten, basis.aliased)) * basis.spread[:, None, :]
+    )
 
     rows = Rows(
-        bk.matmul(bk.transposed(z), unwhiten),
+        xp.matmul(xp.matrix_transpose(z), unwhiten),
         y[:, 0, :] * basis.y_unit[:, None],
         None if panel.root is None else panel.root[:, 0, :] ** 2 * basis.weight_unit[:, None],
         panel.counts[:, 0, :],
         None if clusters is None else xp.take(clusters, prepared.order, axis=1),
     )
     # A sandwich counts the effects in its own way.
-    effects = None if plan.is_sandwich else bk.total(prepared.structure.free)
+    effects = None if plan.is_sandwich else xp.sum(prepared.structure.free, axis=-1)
     source = open_rows(rows, plan.storage)
     return Problem(source, plain_plan(plan).layout, basis, prepared.survey.mass, effects)
 
 
 def _sorted_ways(plan: Plan, prepared: Prepared, clusters: Array) -> tuple[Array, ...]:
     """For each way of clustering, the (n,) codes of the panel's rows."""
-    codes = backend_of(clusters).xp.take(clusters, prepared.order, axis=1)
+    codes = namespace_of(clusters).take(clusters, prepared.order, axis=1)
     return (codes[0, :, 0], codes[0, :, 1]) if plan.crossed else (codes[0, :],)
 
 
@@ -90,7 +96,7 @@ def nested_factors(plan: Plan, prepared: Prepared, clusters: Array | None) -> Ar
     """(B, ways, F): whether each level of the factor lies within one cluster of that way."""
     if clusters is None:
         return None
-    panel, xp = prepared.panel, backend_of(clusters).xp
+    panel, xp = prepared.panel, namespace_of(clusters)
     used, factors = panel.counts[:, 0, :] > 0, as_given(plan, panel.factors)
     ways = zip(_sorted_ways(plan, prepared, clusters), plan.groupings, strict=False)
     nested = [[is_nested(factor, *way, used) for factor in factors] for way in ways]
@@ -102,13 +108,16 @@ def sandwich_factor(prepared: Prepared, nested: Array | None) -> Array:
 
     An effect that lies within a cluster takes nothing from the sum of that cluster's scores.
     """
-    panel, structure, bk = prepared.panel, prepared.structure, prepared.panel.main.backend
-    xp, effects, free = bk.xp, bk.total(structure.free), 0.0
+    xp = prepared.panel.main.backend.xp
+    panel = prepared.panel
+    structure = prepared.structure
+    effects = xp.sum(structure.free, axis=-1)
+    free = 0.0
     if nested is not None:
         in_some_way = xp.any(nested, axis=1)
         most = xp.max(xp.where(in_some_way, structure.levels, 0.0), axis=-1)
-        free = xp.maximum(bk.total(xp.where(in_some_way, structure.free, 0.0)), most)
-    return 1 + ratio(effects - free, bk.total(panel.copies)[:, 0] - effects)
+        free = xp.maximum(xp.sum(xp.where(in_some_way, structure.free, 0.0), axis=-1), most)
+    return 1 + ratio(effects - free, xp.sum(panel.copies, axis=-1)[:, 0] - effects)
 
 
 def _moments(prepared: Prepared, loss: Loss, residuals: Array, scale: Array) -> Moments:
@@ -122,9 +131,11 @@ def _moments(prepared: Prepared, loss: Loss, residuals: Array, scale: Array) -> 
 
 def _undetermined(problem: Problem, loss: Loss, fit: Solution) -> Array:
     """The slopes whose variance the rejection of rows has raised beyond all bounds."""
-    bk, basis = problem.backend, problem.basis
+    bk = problem.backend
+    xp = bk.xp
+    basis = problem.basis
     if not loss.rejects:
-        return bk.xp.zeros_like(basis.aliased)
+        return xp.zeros_like(basis.aliased)
 
     def gram(design: Design) -> Array:
         return design.gram(
@@ -133,8 +144,8 @@ def _undetermined(problem: Problem, loss: Loss, fit: Solution) -> Array:
 
     eps, kept = bk.eps(fit.coef), problem.rows.reduce(gram)[:, 0, ...] / problem.mass[:, None, None]
     variance = inverse(ridged(kept, eps * bk.eye(kept.shape[-1], kept)), basis.aliased)
-    columns = bk.transposed(basis.whiten)
-    raised = bk.dot(columns @ variance, columns) > eps**-0.6 * bk.dot(columns, columns)
+    columns = xp.matrix_transpose(basis.whiten)
+    raised = xp.vecdot(columns @ variance, columns) > eps**-0.6 * xp.vecdot(columns, columns)
     return raised & ~fit.exact
 
 
@@ -165,7 +176,7 @@ def find_estimates(
     plan: Plan, prepared: Prepared, fit: Solution, residuals: Array, clusters: Array, valid: Array
 ) -> tuple[Estimates, Array]:
     """With the (B, p) slopes that are left undetermined."""
-    xp, loss, plain = backend_of(valid).xp, plan.estimator.loss, plain_plan(plan)
+    xp, loss, plain = namespace_of(valid), plan.estimator.loss, plain_plan(plan)
     fit = fit._replace(coef=prepared.panel.split(fit.coef)[-1])
 
     def centred_for(cov: str | None) -> Problem:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, namespace_of
 from robust_xp._backends.trees import add, tree_map
 
 _HALF_SLACK = 1e-3
@@ -25,7 +25,7 @@ class Factor:
     def __init__(self, codes: Array, size: int) -> None:
         self.codes, self.size = codes, size
         self.backend = backend_of(codes)
-        self.collect = self.backend.segment_adder(codes, size)
+        self.collect = self.backend.segments.adder(codes, size)
         """From (..., n) values to the (..., G) sums of the levels."""
         self.blocks: list[Block] = []
         """For a large main factor, its rows in runs of whole levels; see `over_blocks`."""
@@ -33,7 +33,7 @@ class Factor:
 
     def divide(self, least_rows: int) -> None:
         """Make the `blocks`. The codes must be sorted."""
-        if edges := self.backend.segment_blocks(self.codes, least_rows):
+        if edges := self.backend.segments.blocks(self.codes, least_rows):
             for (start, first), (stop, last) in pairwise([(0, 0), *edges, (None, self.size)]):
                 own = Factor(self.codes[start:stop] - first, last - first)
                 self.blocks.append(Block(slice(start, stop), slice(first, last), own))
@@ -62,20 +62,23 @@ class Factor:
                 [self], lambda own, *rows: (own[0].middle_values(*rows), ()), values, weights
             )[0]
         bk = self.backend
-        xp, total = bk.xp, self.collect(weights)
+        xp = bk.xp
+        total = self.collect(weights)
         rows = self.collect(xp.ones_like(values[:1, ...]))
         # Each level's weights are brought to a mean of one, and that is taken off. Their running
         # total then returns to zero with each level, and keeps its digits however many there are.
         excess = weights * self.spread(ratio(rows, total)) - self.spread(xp.sign(total))
-        order = bk.segment_order(values[:, 0, :], self.codes)
+        order = bk.segments.order(values[:, 0, :], self.codes)
         values, excess = (bk.pick(part[:, 0, :], order) for part in (values, excess))
         level = xp.take(self.codes, order[0, :])
         sizes = xp.astype(rows[0, 0, :], bk.index_dtype)
-        ends = bk.running_total(sizes)
+        ends = xp.cumulative_sum(sizes, axis=-1)
         starts = ends - sizes
 
         def before(parts: Array) -> Array:
-            return xp.concat([xp.zeros_like(parts[:, :1]), bk.running_total(parts)], axis=-1)
+            return xp.concat(
+                [xp.zeros_like(parts[:, :1]), xp.cumulative_sum(parts, axis=-1)], axis=-1
+            )
 
         running = before(excess)
         half = xp.take(running, starts, axis=-1) + 0.5 * rows[:, 0, :]
@@ -85,7 +88,7 @@ class Factor:
         def reaching(slack: float) -> Array:
             short = before(xp.astype(past < slack, bk.index_dtype))
             at = starts + xp.take(short, ends, axis=-1) - xp.take(short, starts, axis=-1)
-            found = bk.pick(values, bk.at_least(xp.minimum(at, ends - 1), 0))
+            found = bk.pick(values, xp.maximum(xp.minimum(at, ends - 1), 0))
             return xp.where(total > 0, found[:, None, :], 0.0)
 
         return reaching(-_HALF_SLACK), reaching(_HALF_SLACK)
@@ -93,16 +96,18 @@ class Factor:
 
 def ratio(numerator: Any, denominator: Array) -> Array:
     """Zero where the denominator is not positive, as for a level without weight."""
-    xp, positive = backend_of(denominator).xp, denominator > 0
+    xp, positive = namespace_of(denominator), denominator > 0
     return xp.where(positive, numerator / xp.where(positive, denominator, 1.0), 0.0)
 
 
 def least_by_code(values: Array, codes: Array, size: int, ceiling: int) -> Array:
     """(B, size): the least of the (B, m) whole numbers that share one of the (B or 1, m) codes."""
-    bk, members = backend_of(values), values.shape[0]
-    places = bk.xp.reshape(codes + size * bk.arange(members, codes)[:, None], (-1,))
-    found = bk.segment_min(bk.xp.reshape(values, (-1,)), places, members * size, ceiling)
-    return bk.xp.reshape(found, (members, size))
+    bk = backend_of(values)
+    xp = bk.xp
+    members = values.shape[0]
+    places = xp.reshape(codes + size * bk.arange(members, codes)[:, None], (-1,))
+    found = bk.segments.min(xp.reshape(values, (-1,)), places, members * size, ceiling)
+    return xp.reshape(found, (members, size))
 
 
 def spread_all(terms: Sequence[Any], values: Sequence[Array]) -> Array:
@@ -116,8 +121,9 @@ def spread_all(terms: Sequence[Any], values: Sequence[Array]) -> Array:
 def each_block(main: Factor, work: Callable[[Block], tuple[Any, Any]]) -> tuple[Any, Any]:
     """`work` gives two trees: one to join along its rows or levels, and one to add up."""
     bk = main.backend
+    xp = bk.xp
     joined, summed = zip(*bk.each(work, main.blocks), strict=True)
-    whole = tree_map(lambda *parts: bk.xp.concat(parts, axis=-1), *joined)
+    whole = tree_map(lambda *parts: xp.concat(parts, axis=-1), *joined)
     return whole, functools.reduce(add, summed)
 
 
@@ -155,4 +161,4 @@ def less(terms: Sequence[Any], series: Array, coef: Sequence[Array]) -> Array:
 def sorting(codes: Array) -> Array:
     """The positions that sort (n,) codes, with ties in their order."""
     bk = backend_of(codes)
-    return bk.segment_order(bk.arange(codes.shape[0], codes)[None, :], codes)[0, :]
+    return bk.segments.order(bk.arange(codes.shape[0], codes)[None, :], codes)[0, :]

@@ -34,15 +34,18 @@ def find_lone_directions(
     `problem` has the panel's rows with the effects out of X, and `codes` their (n,) units in each
     way. The (B, ways) flags say where to look.
     """
-    bk, aliased = problem.backend, problem.basis.aliased
+    bk = problem.backend
     xp = bk.xp
+    aliased = problem.basis.aliased
     gram = problem.rows.reduce(lambda design: design.gram(design.counted(weights(design))))
     root = weighted_root(gram[:, 0, ...], aliased)
     eye = bk.eye(root.shape[-1], root)
 
     def of_way(way: int) -> Array:
         shares = variance_shares(plan, problem, root, weights, way)
-        largest = xp.max(shares / bk.at_least(bk.total(shares), bk.eps(root))[..., None], axis=1)
+        largest = xp.max(
+            shares / xp.maximum(xp.sum(shares, axis=-1), bk.eps(root))[..., None], axis=1
+        )
         suspect = (largest > _SUSPECT_SHARE) & wanted[:, way, None]
 
         def searched() -> Array:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, namespace_of
 from robust_xp._descent.descent import Solution
 from robust_xp._maths.losses import Loss
 from robust_xp._maths.scales import standardise
@@ -25,16 +25,18 @@ def to_a_median(panel: Panel, factor: Factor, residuals: Array, effects: Array) 
 
     Midway between them, a level of two distant rows would sit on a peak of its loss.
     """
-    bk, (low, high) = factor.backend, median_moves(panel, factor, residuals)
-    xp, middle = bk.xp, effects + 0.5 * (low + high)
+    bk = factor.backend
+    xp = bk.xp
+    low, high = median_moves(panel, factor, residuals)
+    middle = effects + 0.5 * (low + high)
     present = xp.astype(factor.collect(panel.counts) > 0, middle.dtype)
-    typical = bk.select(middle, 0.5 * bk.total(present)[..., None], present)
+    typical = bk.order.select(middle, 0.5 * xp.sum(present, axis=-1)[..., None], present)
     return xp.where(middle < typical, high, low)
 
 
 def _better_roots(panel: Panel, loss: Loss, at: int, fit: Solution, effects: Array) -> Array:
     """(B, 1, G): the change to a level's median where that clearly lowers its loss, or zero."""
-    factor, xp = panel.factors[at], backend_of(fit.coef).xp
+    factor, xp = panel.factors[at], namespace_of(fit.coef)
 
     def by_level(values: Callable[[Panel, Array], tuple], coef: Array) -> tuple:
         def sums(part: Panel, coef: Array) -> tuple:
@@ -66,12 +68,12 @@ def _better_roots(panel: Panel, loss: Loss, at: int, fit: Solution, effects: Arr
 def _changed(panel: Panel, coef: Array, at: int, change: Array) -> Array:
     parts = list(panel.split(coef))
     parts[at] = parts[at] + change
-    return backend_of(coef).xp.concat(parts, axis=-1)
+    return namespace_of(coef).concat(parts, axis=-1)
 
 
 def moved_levels(panel: Panel, loss: Loss, fit: Solution, shift: Array) -> tuple[Array, Array]:
     """The coefficients with levels at better roots, and who has any such."""
-    xp = backend_of(fit.coef).xp
+    xp = namespace_of(fit.coef)
     moved = xp.zeros_like(fit.exact)
     for at in range(len(panel.factors)):
         effects = panel.split(fit.coef)[at]

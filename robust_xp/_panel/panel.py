@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, namespace_of
 from robust_xp._panel.factors import (
     Block,
     Factor,
@@ -72,7 +72,7 @@ class Panel:
 
     def shrinkage(self, outliers: Array | float = 0.0) -> Array:
         """How many times too small the fit leaves the differences within main levels."""
-        xp = backend_of(self.y).xp
+        xp = namespace_of(self.y)
         return xp.sqrt(1 + ratio(self.spent, xp.maximum(self.freedom - outliers, self.freedom / 2)))
 
     def residuals(self, coef: Array) -> Array:

@@ -4,7 +4,7 @@ import functools
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, namespace_of
 from robust_xp._estimators.settings import Plan
 from robust_xp._maths.linalg import product
 from robust_xp._panel.factors import (
@@ -56,8 +56,10 @@ class Prepared(NamedTuple):
 
     def unsorted(self, flags: Array) -> Array:
         """(B, n) in the order of the rows as given, from (B, 1, n) that are seldom true."""
-        bk, flags = backend_of(flags), flags[:, 0, :]
-        return bk.when(flags, lambda: bk.xp.take(flags, sorting(self.order), axis=-1), flags)
+        bk = backend_of(flags)
+        xp = bk.xp
+        flags = flags[:, 0, :]
+        return bk.when(flags, lambda: xp.take(flags, sorting(self.order), axis=-1), flags)
 
 
 def _main_place(plan: Plan) -> int:
@@ -78,17 +80,16 @@ def as_given(plan: Plan, values: tuple) -> tuple:
 
 def nearness(series: Array, near: float) -> Array:
     """(B, 1, n): weights under which no row of (B, J, n) series, in spreads, is far out."""
-    bk = backend_of(series)
-    reach = bk.at_least(bk.xp.max(bk.xp.abs(series), axis=1, keepdims=True), near)
+    xp = namespace_of(series)
+    reach = xp.maximum(xp.max(xp.abs(series), axis=1, keepdims=True), near)
     return (near / reach) ** 2
 
 
 def _without(survey: Survey, alone: Array, counts: Array) -> Survey:
-    bk = backend_of(counts)
-    xp = bk.xp
+    xp = namespace_of(counts)
     rows = xp.sum(xp.astype(alone, survey.n_rows.dtype), axis=(1, 2))
     return survey._replace(
-        mass=bk.total(counts)[:, 0], n_obs=survey.n_obs - rows, n_rows=survey.n_rows - rows
+        mass=xp.sum(counts, axis=-1)[:, 0], n_obs=survey.n_obs - rows, n_rows=survey.n_rows - rows
     )
 
 
@@ -97,7 +98,8 @@ def _basis(
 ) -> Basis:
     """Without a constant, and whitening what the effects leave `within` the levels."""
     bk = backend_of(columns)
-    xp, weights = bk.xp, ratio(weights, bk.total(weights)[..., None])
+    xp = bk.xp
+    weights = ratio(weights, xp.sum(weights, axis=-1)[..., None])
     size, none = located.size[:, 1:], located.aliased[:, 1:]
 
     def mean_gram(matrix: Array) -> Array:
@@ -106,7 +108,7 @@ def _basis(
     def moments(_: Any, columns: Array, within: Array, weights: Array) -> tuple:
         return (), (
             Design(within, weights).gram(weights)[:, 0, ...],
-            bk.dot(columns * weights, columns),
+            xp.vecdot(columns * weights, columns),
         )
 
     first, squares = over_blocks(factors, moments, columns, within, weights)[1]
@@ -127,7 +129,7 @@ def _basis(
 
 def _counts(rows: Rows) -> Array:
     """Zero for the rows that take no part."""
-    xp = backend_of(rows.y).xp
+    xp = namespace_of(rows.y)
     used = xp.logical_and(*row_states(rows))
     return (
         xp.astype(used, rows.y.dtype)
@@ -146,12 +148,13 @@ def _working_rows(
     copies: Array,
 ) -> tuple:
     """The `series`, `root`, `y_levels` and `nearness` of the rows at the places `order`."""
-    bk, main = backend_of(counts), factors[0]
-    xp, places = bk.xp, bk.xp.broadcast_to(order, (counts.shape[0], order.shape[0]))
+    xp = namespace_of(counts)
+    main = factors[0]
+    places = xp.broadcast_to(order, (counts.shape[0], order.shape[0]))
     rows = as_floats(picked(rows._replace(counts=None, extra=None), places), layout)
 
     def scaled(values: Array, unit: Array) -> Array:
-        return xp.where(counts > 0, bk.clip(values / unit, -layout.far, layout.far), 0.0)
+        return xp.where(counts > 0, xp.clip(values / unit, -layout.far, layout.far), 0.0)
 
     columns, y = centred(rows, frame, layout)
     columns = scaled(columns[:, 1:, :], frame.spread[:, 1:, None])
@@ -170,13 +173,14 @@ def _working_rows(
 def prepare(
     plan: Plan, rows: Rows, codes: tuple[Array, ...], survey: Survey, key: Array, rounding: Array
 ) -> Prepared:
-    bk, layout = backend_of(key), replace(plan.layout, intercept=True, has_missing_rows=True)
-    xp, source = bk.xp, open_rows(rows, plan.storage)
+    xp = namespace_of(key)
+    layout = replace(plan.layout, intercept=True, has_missing_rows=True)
+    source = open_rows(rows, plan.storage)
     frame = look_at(
         source, layout, survey, key, clip=plan.estimator.search is not None, rounding=rounding
     ).located.basis
 
-    codes = tuple(bk.at_least(own, 0) for own in main_first(plan, codes))
+    codes = tuple(xp.maximum(own, 0) for own in main_first(plan, codes))
     order, sizes = sorting(codes[0]), main_first(plan, plan.absorbed)
     factors = tuple(
         Factor(xp.take(own, order), size) for own, size in zip(codes, sizes, strict=True)
@@ -199,9 +203,11 @@ def prepare(
     within = less(factors, columns, swept.coef)
     basis = _basis(frame, factors, columns, within, weights)
 
-    rank = (bk.total(xp.astype(~basis.aliased, y.dtype)) + bk.total(structure.free))[:, None]
+    rank = (xp.sum(xp.astype(~basis.aliased, y.dtype), axis=-1) + xp.sum(structure.free, axis=-1))[
+        :, None
+    ]
     main_levels = structure.levels[:, _main_place(plan), None]
     per_row = Slopes(product(basis.whiten, within)), y, counts, copies, root
-    panel = Panel(factors, *per_row, basis, bk.total(copies) - rank, rank - main_levels)
+    panel = Panel(factors, *per_row, basis, xp.sum(copies, axis=-1) - rank, rank - main_levels)
     found = order, survey, singletons, structure, frame.centre[:, 1:], frame.y_centre, y_levels
     return Prepared(panel, *found, series, swept.coef, weights, xp.any(swept.unfinished, axis=-1))

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, namespace_of
 from robust_xp._common.progress import announce
 from robust_xp._descent.descent import Solution
 from robust_xp._estimators.run import Inspect, Outcome, outcome_of, over_members, validity
@@ -45,7 +45,7 @@ class Absorbed(NamedTuple):
 
 
 def _rejected_levels(panel: Panel, fit: Solution, residuals: Array) -> tuple[Array, ...]:
-    xp = backend_of(residuals).xp
+    xp = namespace_of(residuals)
     size = xp.abs(standardise(residuals, fit.scale))
     kept, gross = (
         xp.where(flags, panel.copies, 0.0) for flags in (size <= OUTLIER_CUTOFF, size > _GROSS)
@@ -75,7 +75,7 @@ def _solution(plan: Plan, prepared: Prepared, valid: Array, seed: Array, given: 
 
 
 def _predictions(plan: Plan, predictor: Predictor, rows: Rows, codes: tuple) -> Array:
-    xp = backend_of(rows.y).xp
+    xp = namespace_of(rows.y)
 
     def of_block(block: Block) -> Array:
         levels: Array = block.rows.extra
@@ -89,8 +89,8 @@ def _predictions(plan: Plan, predictor: Predictor, rows: Rows, codes: tuple) -> 
 def _fit_members(
     plan: Plan, rows: Rows, codes: tuple, seed: Array, given: Given, inspect: Inspect | None
 ) -> Outcome:
-    bk, key = backend_of(seed), random.streams(seed)
-    xp = bk.xp
+    xp = namespace_of(seed)
+    key = random.streams(seed)
     announce("checking")
     survey = survey_rows(open_rows(rows, plan.storage), plan.layout)
     if inspect is not None:
@@ -144,10 +144,12 @@ def fit_panel(
 ) -> Outcome:
     """`codes` has each factor's (n,) levels. `inspect` is as for `fit_arrays`."""
     bk = backend_of(key)
-    if not bk.compiles:
-        return bk.compiled(run_panel)(plan, data, given, (key, codes), inspect)
-    engine = bk.engine_for(plan.engine, data, given, key, codes)
-    outcome = run_program(bk, engine, run_panel, plan, *bk.constant((data, given)), (key, codes))
+    if not bk.programs.compiles:
+        return bk.programs.compiled(run_panel)(plan, data, given, (key, codes), inspect)
+    engine = bk.programs.engine_for(plan.engine, data, given, key, codes)
+    outcome = run_program(
+        bk, engine, run_panel, plan, *bk.autodiff.stop_gradient((data, given)), (key, codes)
+    )
     if inspect is not None and not bk.is_traced(outcome.survey.mass):
         inspect(outcome.survey)
-    return bk.without_derivative(outcome, (data, given), NO_PANEL_DERIVATIVE)
+    return bk.autodiff.without_derivative(outcome, (data, given), NO_PANEL_DERIVATIVE)

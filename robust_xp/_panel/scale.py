@@ -9,7 +9,7 @@ For normal errors these *deletion residuals* have the errors' scale in levels of
 import functools
 from typing import NamedTuple
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, namespace_of
 from robust_xp._descent.m_scales import MScale, solved_scale
 from robust_xp._maths.losses import Loss
 from robust_xp._maths.scales import standardise
@@ -36,12 +36,15 @@ class _Residuals(Design):
 def _kept(u: Array) -> Array:
     """Never zero, so that a row with only outliers beside it in its level is an outlier too."""
     bk = backend_of(u)
-    return bk.clip((_LEFT_OUT - bk.xp.abs(u)) * (1 / (_LEFT_OUT - _KEPT)), bk.eps(u) ** 0.25, 1.0)
+    xp = bk.xp
+    return xp.clip((_LEFT_OUT - xp.abs(u)) * (1 / (_LEFT_OUT - _KEPT)), bk.eps(u) ** 0.25, 1.0)
 
 
 def _gaps(panel: Panel, coef: Array, scale: Array) -> tuple[tuple[Array, Array], Array]:
     """The deletion residuals in scales, and their counts for MM; and the number of outliers."""
-    bk, main = backend_of(coef), panel.main
+    bk = backend_of(coef)
+    xp = bk.xp
+    main = panel.main
     eps, u = bk.eps(coef), standardise(panel.residuals(coef), scale)
     kept = _kept(u)
 
@@ -49,20 +52,22 @@ def _gaps(panel: Panel, coef: Array, scale: Array) -> tuple[tuple[Array, Array],
         return main.spread(main.collect(panel.copies * values)) - values
 
     weight = panel.precise(kept)
-    share = 1 / bk.xp.maximum(of_others(weight), eps**0.5 * weight)
-    mean = of_others(panel.rooted(kept * bk.clip(u, -_LEFT_OUT, _LEFT_OUT))) * share
-    variance = bk.at_least(of_others(weight * kept), 0.0) * share * share
-    gaps = (u - panel.rooted(mean)) / bk.xp.sqrt(1 + panel.precise(variance))
+    share = 1 / xp.maximum(of_others(weight), eps**0.5 * weight)
+    mean = of_others(panel.rooted(kept * xp.clip(u, -_LEFT_OUT, _LEFT_OUT))) * share
+    variance = xp.maximum(of_others(weight * kept), 0.0) * share * share
+    gaps = (u - panel.rooted(mean)) / xp.sqrt(1 + panel.precise(variance))
     outlying = 1 - _kept(gaps)
     # In a level of two, one bad row makes both outliers.
-    halves = main.spread(0.5 * bk.xp.astype(main.collect(panel.copies) < 2.5, u.dtype))
-    return (gaps, panel.counts * (1 - halves * outlying)), bk.dot(outlying, panel.copies)
+    halves = main.spread(0.5 * xp.astype(main.collect(panel.copies) < 2.5, u.dtype))
+    return (gaps, panel.counts * (1 - halves * outlying)), xp.vecdot(outlying, panel.copies)
 
 
 def _rows(panel: Panel, values: Array, counts: Array) -> tuple[RowSource, Array]:
-    bk, parts = backend_of(values), [block.rows for block in panel.main.blocks] or [slice(None)]
+    bk = backend_of(values)
+    xp = bk.xp
+    parts = [block.rows for block in panel.main.blocks] or [slice(None)]
     blocks = [_Residuals(*cut((values, values, counts), part)) for part in parts]
-    return HeldBlocks(blocks, values.shape[-1], bk), bk.total(counts)
+    return HeldBlocks(blocks, values.shape[-1], bk), xp.sum(counts, axis=-1)
 
 
 class PanelScale(NamedTuple):
@@ -89,7 +94,7 @@ class PanelScale(NamedTuple):
         else:
             rows, mass = _rows(self.panel, gaps, counts)
             found = solved_scale(self.loss, rows, coef, last / unit, mass, floor / unit)
-        return backend_of(coef).xp.where(found > floor / unit, found * unit, floor)
+        return namespace_of(coef).where(found > floor / unit, found * unit, floor)
 
 
 class PanelRounding(NamedTuple):

@@ -8,7 +8,7 @@ for each factor. Alternating between factors takes about the square of their num
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, namespace_of
 from robust_xp._backends.trees import tree_map
 from robust_xp._common.progress import tick
 from robust_xp._maths.linalg import product, solve_normal_equations, swap_leading
@@ -30,12 +30,12 @@ class Slopes:
         return product(values, self.z)
 
     def collect(self, values: Array) -> Array:
-        return product(values, backend_of(values).transposed(self.z))
+        return product(values, namespace_of(values).matrix_transpose(self.z))
 
     def part(self, rows: slice) -> "Slopes":
         # Kept as a copy, since products with a slice take ten times as long.
         if rows.start not in self._parts:
-            self._parts[rows.start] = Slopes(backend_of(self.z).copy(self.z[..., rows]))
+            self._parts[rows.start] = Slopes(backend_of(self.z).memory.copy(self.z[..., rows]))
         return self._parts[rows.start]
 
 
@@ -92,8 +92,8 @@ def _first_pass(terms: Sequence[Term], weights: Array, pull: Array, guide: Array
 
 
 def _inner(left: Sequence[Array], right: Sequence[Array]) -> Array:
-    bk = backend_of(left[0])
-    return sum(map(bk.dot, left[1:], right[1:]), bk.dot(left[0], right[0]))[..., None]
+    xp = namespace_of(left[0])
+    return sum(map(xp.vecdot, left[1:], right[1:]), xp.vecdot(left[0], right[0]))[..., None]
 
 
 def solve(
@@ -110,8 +110,10 @@ def solve(
     ends when what is left to explain is this `share` of all that can be, or is rounding beside
     `size`: the (B, J) weighted sums of squares of the series.
     """
-    bk, others = backend_of(pull), terms[1:]
-    xp, no = bk.xp, bk.xp.zeros_like(size) > 0
+    bk = backend_of(pull)
+    xp = bk.xp
+    others = terms[1:]
+    no = xp.zeros_like(size) > 0
     (level, inverse), (explained, gradient, matrices) = over_blocks(
         terms, _first_pass, weights, pull, guide
     )
@@ -158,14 +160,16 @@ def fit_series(
     terms: Sequence[Term], series: Array, weights: Array, guide: Array = None, share: float = 0.0
 ) -> Solved:
     """The least-squares fit of each of (B, J, n) series, a few at a time to bound the memory."""
-    bk, guide = backend_of(series), weights if guide is None else guide
+    bk = backend_of(series)
+    xp = bk.xp
+    guide = weights if guide is None else guide
 
     def some(part: Array) -> Solved:
         pull, size = over_blocks(terms, weighted, swap_leading(part), weights, guide)
         return swap_leading(solve(terms, weights, pull, guide, size, share))
 
     def weighted(_: Sequence[Term], part: Array, weights: Array, guide: Array) -> tuple:
-        return weights * part, bk.dot(guide * part, part)
+        return weights * part, xp.vecdot(guide * part, part)
 
     together = max(bk.chunk_elements(series) // (weights.shape[0] * series.shape[-1]), 1)
     found = bk.map_chunks(some, swap_leading(series), together)
@@ -177,6 +181,7 @@ def without_effects(
 ) -> Array:
     """The residuals of `fit_series`, accurate beside their own size however large the effects."""
     bk = backend_of(series)
+    xp = bk.xp
 
     def swept(values: Array) -> Array:
         return less(
@@ -184,7 +189,7 @@ def without_effects(
         )
 
     def squares(_: Sequence[Factor], guide: Array, *both: Array) -> tuple:
-        return (), tuple(bk.dot(guide * values, values) for values in both)
+        return (), tuple(xp.vecdot(guide * values, values) for values in both)
 
     left = swept(series)
     before, after = over_blocks(factors, squares, guide, series, left)[1]

@@ -3,7 +3,7 @@
 import functools
 from dataclasses import replace
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, namespace_of
 from robust_xp._estimators.run import run_fit
 from robust_xp._estimators.settings import Estimator, Given, Plan
 from robust_xp._estimators.starts import is_unusable, working_start
@@ -39,16 +39,18 @@ _ROWS_FOR_SPREAD = 20_000
 
 def _in_cycles(panel: Panel, luck: Array) -> tuple[Array, Array]:
     """(B, n) each: the rows, those in use first, and for each the next of its main level."""
-    bk, main = backend_of(luck), panel.main
-    xp, used = bk.xp, panel.counts[:, 0, :] > 0
+    bk = backend_of(luck)
+    xp = bk.xp
+    main = panel.main
+    used = panel.counts[:, 0, :] > 0
     place = bk.arange(used.shape[-1], luck)
-    shuffled = bk.segment_order(luck[None, :], main.codes)
+    shuffled = bk.segments.order(luck[None, :], main.codes)
     idle = xp.astype(~xp.take(used, shuffled[0, :], axis=-1), xp.int8)
-    rows = bk.pick(shuffled, bk.argsort(idle))
+    rows = bk.pick(shuffled, xp.argsort(idle))
     sizes = xp.astype(main.count(used, panel.y), place.dtype)
     level = bk.pick(main.codes[None, :], rows)
-    end, size = (bk.pick(part, level) for part in (bk.running_total(sizes), sizes))
-    following = xp.where(place + 1 == end, end - size, bk.at_most(place + 1, place.shape[0] - 1))
+    end, size = (bk.pick(part, level) for part in (xp.cumulative_sum(sizes, axis=-1), sizes))
+    following = xp.where(place + 1 == end, end - size, xp.minimum(place + 1, place.shape[0] - 1))
     return rows, bk.pick(rows, following)
 
 
@@ -57,12 +59,14 @@ def _spreads(series: Array, counts: Array, varying: Array | None = None) -> Arra
 
     By default those are the ones that are not zero, as most of a dummy's are.
     """
-    bk, every = backend_of(series), -(-series.shape[-1] // _ROWS_FOR_SPREAD)
-    xp, size = bk.xp, bk.xp.abs(series[..., ::every])
+    bk = backend_of(series)
+    xp = bk.xp
+    every = -(-series.shape[-1] // _ROWS_FOR_SPREAD)
+    size = xp.abs(series[..., ::every])
     used = size > bk.eps(size) ** 0.75 if varying is None else varying[..., ::every]
     used = xp.astype(used & (counts[..., ::every] > 0), size.dtype)
-    found = bk.total(used)[..., None]
-    spreads = bk.select(size, 0.5 * found, used) / NORMAL_MAD
+    found = xp.sum(used, axis=-1)[..., None]
+    spreads = bk.order.select(size, 0.5 * found, used) / NORMAL_MAD
     return xp.where((found > 0) & (spreads > 0), spreads, 1.0)
 
 
@@ -71,11 +75,13 @@ def _robust_effects(panel: Panel, series: Array) -> tuple[Array, ...]:
 
     The weights are the same for all, so y − Xβ has the same sum of their effects for every β.
     """
-    bk, aliased = backend_of(series), panel.basis.aliased
-    absent = bk.xp.concat([aliased, bk.xp.zeros_like(aliased[:, :1])], axis=-1)[..., None]
+    bk = backend_of(series)
+    xp = bk.xp
+    aliased = panel.basis.aliased
+    absent = xp.concat([aliased, xp.zeros_like(aliased[:, :1])], axis=-1)[..., None]
 
     def say(part: Panel, _: None, left: Array) -> tuple:
-        left = bk.xp.where(absent, 0.0, part.rooted(left))
+        left = xp.where(absent, 0.0, part.rooted(left))
         near = nearness(left / _spreads(left, part.counts), _NEAR_IN_SWEEPS)
         return part.precise(part.counts) * near, ()
 
@@ -88,7 +94,7 @@ def _robust_effects(panel: Panel, series: Array) -> tuple[Array, ...]:
 
     def sweep(turn: int, effects: tuple[Array, ...]) -> tuple[Array, ...]:
         more = effects_in(less(panel.factors, series, effects), _SWEEP_ACCURACY)
-        return tuple(map(bk.xp.add, effects, more))
+        return tuple(map(xp.add, effects, more))
 
     none = tuple(bk.full((*series.shape[:2], factor.size), 0.0, series) for factor in panel.factors)
     return bk.repeat(_SWEEPS, sweep, none)
@@ -98,8 +104,10 @@ def _differences(
     others: tuple[Array, ...], panel: Panel, _: None, luck: Array, series: Array
 ) -> tuple:
     """X, y and the counts of the pairs, without the effects of the `others` factors."""
-    bk, (rows, partners) = backend_of(luck), _in_cycles(panel, luck)
-    xp, offset = bk.xp, rows.shape[1] * bk.arange(rows.shape[0], rows)[:, None]
+    bk = backend_of(luck)
+    xp = bk.xp
+    rows, partners = _in_cycles(panel, luck)
+    offset = rows.shape[1] * bk.arange(rows.shape[0], rows)[:, None]
 
     def both(values: Array) -> list[Array]:
         flat = xp.reshape(swap_leading(values), (values.shape[1], -1))
@@ -107,7 +115,7 @@ def _differences(
         return [swap_leading(xp.reshape(own, (-1, *rows.shape))) for own in taken]
 
     found, counts = (
-        xp.subtract(*both(bk.copy(series))),
+        xp.subtract(*both(bk.memory.copy(series))),
         bk.pick(panel.counts[:, 0, :], rows)[:, None, :],
     )
     varying = found[:, :-1, :] != 0
@@ -118,7 +126,7 @@ def _differences(
     if others:
         # A search would fit noise with what the sweeps leave on the zeros of a rare dummy.
         X = xp.where(varying | (xp.abs(distance) > _TRACE), X, 0.0)
-    say = bk.at_least(nearness(distance, _NEAR_PAIRS) ** 2, _LEAST_SAY)
+    say = xp.maximum(nearness(distance, _NEAR_PAIRS) ** 2, _LEAST_SAY)
     unit = 2**0.5 if panel.root is None else xp.sqrt(xp.add(*both(panel.root**-2)))
     return (X / unit, y / unit, counts * say), ()
 
@@ -142,7 +150,7 @@ def _s_fit(plan: Plan, data: Rows, start: Array | None, seed: Array) -> tuple[Ar
 
 def _at_medians(panel: Panel, slopes: Array, others: tuple[Array, ...], shift: Array) -> Array:
     """All the coefficients, from the slopes and rough effects of all but the main factor."""
-    xp, main = backend_of(slopes).xp, panel.main
+    xp, main = namespace_of(slopes), panel.main
     effects = [backend_of(slopes).full((slopes.shape[0], 1, main.size), 0.0, slopes), *others]
     residuals = panel.residuals(xp.concat([*effects, slopes], axis=-1))
     effects[0] = to_a_median(panel, main, residuals, shift)
@@ -150,14 +158,16 @@ def _at_medians(panel: Panel, slopes: Array, others: tuple[Array, ...], shift: A
 
 
 def mm_start(plan: Plan, prepared: Prepared, given: Given, seed: Array) -> tuple[Array, Array]:
-    panel, bk = prepared.panel, backend_of(seed)
-    xp, basis = bk.xp, panel.basis
+    bk = backend_of(seed)
+    xp = bk.xp
+    panel = prepared.panel
+    basis = panel.basis
     others = _robust_effects(panel, prepared.series)[1:] if len(panel.factors) > 1 else ()
     word = random.word_of(random.streams(seed), random.Stream.SHUFFLE)
     luck = random.quick_bits(word, bk.arange(panel.y.shape[-1], seed))
     pairs = functools.partial(_differences, others)
     X, y, counts = panel.over_blocks(pairs, None, luck, prepared.series)[0]
-    differences = Rows(X=bk.transposed(X), y=y[:, 0, :], counts=counts[:, 0, :])
+    differences = Rows(X=xp.matrix_transpose(X), y=y[:, 0, :], counts=counts[:, 0, :])
     start = None if given.start is None else given.start * (basis.spread / basis.y_unit[:, None])
     slopes, scale = _s_fit(plan, differences, start, seed)
     # The panel's X has lost some effects already, which those of y − Xβ must make up for.
@@ -174,10 +184,12 @@ def mm_start(plan: Plan, prepared: Prepared, given: Given, seed: Array) -> tuple
 def m_start(plan: Plan, prepared: Prepared, given: Given) -> tuple[Array, Array]:
     """Least squares, or the given slopes."""
     panel, basis = prepared.panel, prepared.panel.basis
-    bk, weights = backend_of(panel.y), panel.precise(panel.counts)
+    bk = backend_of(panel.y)
+    xp = bk.xp
+    weights = panel.precise(panel.counts)
     # Effects that began at an absurd size would never have digits again.
-    xp, limit = bk.xp, bk.eps(weights) ** -0.3
-    y = bk.clip(panel.y, -limit, limit)
+    limit = bk.eps(weights) ** -0.3
+    y = xp.clip(panel.y, -limit, limit)
     if given.start is None:
         *effects, slopes = fit_series(panel.terms, y, weights).coef
     else:

@@ -40,8 +40,9 @@ def connected_sets(factor: Factor, other: Factor, used: Array) -> Array:
 
     Each set points to its first level. Sets that touch are joined, as Shiloach and Vishkin do.
     """
-    bk, size = factor.backend, factor.size
+    bk = factor.backend
     xp = bk.xp
+    size = factor.size
 
     def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
         before = state[0]
@@ -83,8 +84,8 @@ def find_structure(factors: tuple[Factor, ...], used: Array, like: Array) -> Str
         present = xp.astype(factor.count(used, like) > 0, like.dtype)
         found = [connected_sets(factor, other, used) for other in factors[:number]]
         firsts = (xp.astype(own == bk.arange(factor.size, own), like.dtype) for own in found)
-        counts = [xp.zeros_like(present[:, 0]), *(bk.dot(first, present) for first in firsts)]
-        levels.append(bk.total(present))
+        counts = [xp.zeros_like(present[:, 0]), *(xp.vecdot(first, present) for first in firsts)]
+        levels.append(xp.sum(present, axis=-1))
         redundant.append(xp.max(xp.stack(counts), axis=0))
         sets += found[:1]
     return Structure(xp.stack(levels, axis=-1), xp.stack(redundant, axis=-1), tuple(sets))

@@ -6,7 +6,7 @@ Normal equations square the condition number, which is harmless for z.
 
 from typing import NamedTuple
 
-from robust_xp._backends import Array, backend_of, fused
+from robust_xp._backends import Array, backend_of, fused, namespace_of
 from robust_xp._maths.linalg import apply, invert_lower
 
 
@@ -28,10 +28,9 @@ class Rounding(NamedTuple):
     @fused
     def floor(self, coef: Array) -> Array:
         """(B, T): the residual that rounding can explain."""
-        bk = backend_of(coef)
-        xp = bk.xp
+        xp = namespace_of(coef)
         each = xp.maximum(xp.abs(coef @ self.raw), xp.abs(coef) @ self.cancelling)
-        return self.response + bk.total(each)
+        return self.response + xp.sum(each, axis=-1)
 
 
 class Basis(NamedTuple):
@@ -52,20 +51,21 @@ class Basis(NamedTuple):
     @property
     def fenced(self) -> Array:
         """(B,): whether any column has a fence."""
-        xp = backend_of(self.fence).xp
+        xp = namespace_of(self.fence)
         return xp.any(xp.isfinite(self.fence), axis=-1)
 
     @property
     def scale_unit(self) -> Array:
-        return self.y_unit * backend_of(self.y_unit).xp.sqrt(self.weight_unit)
+        return self.y_unit * namespace_of(self.y_unit).sqrt(self.weight_unit)
 
     @property
     def rounding(self) -> Rounding:
         bk = backend_of(self.size)
+        xp = bk.xp
         eps = bk.eps(self.size)
         unit = 4 * eps if eps < 1e-10 else eps  # float32 has no digits to spare for a margin.
         size = unit * self.size[:, None, :]
-        cancelling = bk.xp.abs(self.whiten) * bk.at_most(size, unit)
+        cancelling = xp.abs(self.whiten) * xp.minimum(size, unit)
         return Rounding(unit * self.y_size[:, None], self.whiten * size, cancelling)
 
     def stored_noise(self, combinations: Array) -> Array:
@@ -73,15 +73,12 @@ class Basis(NamedTuple):
 
         It is that of columns which were stored in less precision than the fit has.
         """
-        bk = backend_of(combinations)
+        xp = namespace_of(combinations)
         if self.stored_rounding is None:
-            return bk.xp.zeros_like(combinations[..., 0])
+            return xp.zeros_like(combinations[..., 0])
         # Beyond a fence lie huge values, whose errors say nothing of the others.
-        raw = (
-            combinations
-            * bk.xp.where(bk.xp.isfinite(self.fence), 0.0, 1 / self.spread)[..., None, :]
-        )
-        return bk.xp.sqrt(bk.at_least(bk.dot(raw @ self.stored_rounding, raw), 0.0))
+        raw = combinations * xp.where(xp.isfinite(self.fence), 0.0, 1 / self.spread)[..., None, :]
+        return xp.sqrt(xp.maximum(xp.vecdot(raw @ self.stored_rounding, raw), 0.0))
 
     def centred_coef(self, coef: Array) -> Array:
         """(B, T, p) coefficients in the user's units, for the centred columns."""
@@ -90,7 +87,7 @@ class Basis(NamedTuple):
     def uncentred(self, centred: Array) -> Array:
         offset = (self.y_centre[:, None] - apply(centred, self.centre)) / self.spread[:, :1]
         first = centred[..., :1] + offset[..., None]
-        return backend_of(centred).xp.concat([first, centred[..., 1:]], axis=-1)
+        return namespace_of(centred).concat([first, centred[..., 1:]], axis=-1)
 
     @fused
     def user_coef(self, coef: Array) -> Array:
@@ -98,7 +95,7 @@ class Basis(NamedTuple):
 
     def working_coef(self, coef: Array) -> Array:
         """The inverse of `user_coef`."""
-        xp = backend_of(coef).xp
+        xp = namespace_of(coef)
         offset = (self.y_centre[:, None] - apply(coef, self.centre)) / self.spread[:, :1]
         centred = xp.concat([coef[..., :1] - offset[..., None], coef[..., 1:]], axis=-1)
         scaled = centred * (self.spread / self.y_unit[:, None])[:, None, :]
@@ -122,7 +119,7 @@ def centre_columns(X: Array, basis: Basis, intercept: bool) -> tuple[Array, Arra
     """
     if intercept:
         return X - basis.centre[..., None, 1:], None
-    xp = backend_of(X).xp
+    xp = namespace_of(X)
     lead = xp.where(basis.anchored[..., None], X[..., 0], 0.0) / basis.spread[..., :1]
     return X - lead[..., None] * basis.centre[..., None, :], lead
 
@@ -130,11 +127,11 @@ def centre_columns(X: Array, basis: Basis, intercept: bool) -> tuple[Array, Arra
 @fused
 def fitted_values(X: Array, centred_coef: Array, basis: Basis, intercept: bool) -> Array:
     """(..., T, m) from (..., m, k) rows and (..., T, p) coefficients of the centred columns."""
-    bk = backend_of(X)
+    xp = namespace_of(X)
     columns, lead = centre_columns(X, basis, intercept)
     if lead is None:
         level = basis.y_centre[..., None, None] + centred_coef[..., :1]
         centred_coef = centred_coef[..., 1:]
     else:
         level = (basis.y_centre[..., None] * lead)[..., None, :]
-    return level + centred_coef @ bk.transposed(columns)
+    return level + centred_coef @ xp.matrix_transpose(columns)

@@ -6,7 +6,7 @@ Shapes: B members, T candidates or replicates of each, p coefficients, m rows.
 from dataclasses import dataclass, replace
 from typing import Any
 
-from robust_xp._backends import Array, Backend, backend_of, fused
+from robust_xp._backends import Array, Backend, backend_of, fused, namespace_of
 from robust_xp._maths.linalg import apply, congruence, in_chunks, product
 from robust_xp._preparation.basis import Basis
 from robust_xp._preparation.layout import Layout, centred, near_rows, usable_rows
@@ -47,42 +47,50 @@ class Design:
 
     def project(self, values: Array) -> Array:
         """Σ values·z, as (B, T, p). Counts are the caller's to apply."""
-        return product(values, backend_of(values).transposed(self.z))
+        return product(values, namespace_of(values).matrix_transpose(self.z))
 
     @fused
     def gram(self, weights: Array) -> Array:
         """Σ weights·zz′, as (B, T, p, p). Counts are the caller's to apply."""
-        bk, z = backend_of(weights), self.z
+        bk = backend_of(weights)
+        xp = bk.xp
+        z = self.z
         p, m = z.shape[1:]
 
         if self.table is None and weights.shape[1] == 1:
-            return bk.matmul(z * weights, bk.transposed(z))[:, None, ...]
+            return xp.matmul(z * weights, xp.matrix_transpose(z))[:, None, ...]
 
         def direct(weights: Array) -> Array:
             scaled = z[:, None, :, :] * weights[:, :, None, :]
             members, stack = scaled.shape[:2]
-            flat = bk.matmul(bk.xp.reshape(scaled, (members, stack * p, m)), bk.transposed(z))
-            return bk.xp.reshape(flat, (members, stack, p, p))
+            flat = xp.matmul(xp.reshape(scaled, (members, stack * p, m)), xp.matrix_transpose(z))
+            return xp.reshape(flat, (members, stack, p, p))
 
         if self.table is None:
             return in_chunks(direct, (weights,), p * m)
         upper = product(weights, self.table)
-        flat = bk.xp.take(upper, bk.triangle(p, upper)[2], axis=-1)
-        return bk.xp.reshape(flat, (*upper.shape[:2], p, p))
+        flat = xp.take(upper, bk.products.triangle(p, upper)[2], axis=-1)
+        return xp.reshape(flat, (*upper.shape[:2], p, p))
 
     def plain_gram(self) -> Array:
         """X′X, with the counts."""
         z = self.z
-        return self.backend.matmul(self.counted(z), self.backend.transposed(z))[:, None, ...]
+        return self.backend.xp.matmul(self.counted(z), self.backend.xp.matrix_transpose(z))[
+            :, None, ...
+        ]
 
     @fused
     def tabulated(self) -> "Design":
         """With the products of pairs of columns, which give any number of Grams in one product."""
         bk = backend_of(self.y)
+        xp = bk.xp
         members, p, m = self.z.shape
         if members * m * p * (p + 1) // 2 > _TABLE_ELEMENTS:
             return self.formed()
-        return replace(self.formed(), table=bk.held(bk.transposed(bk.pair_products(self.z))))
+        return replace(
+            self.formed(),
+            table=bk.programs.held(xp.matrix_transpose(bk.products.pair_products(self.z))),
+        )
 
     def first(self, m: int) -> "Design":
         """The first rows of a sample, with their part of the table."""
@@ -105,17 +113,15 @@ class Design:
 
     def total(self, values: Array) -> Array:
         """The sum over rows, each as often as its count."""
-        bk = backend_of(values)
-        return bk.total(values) if self.counts is None else bk.dot(values, self.counts)
+        xp = namespace_of(values)
+        return xp.sum(values, axis=-1) if self.counts is None else xp.vecdot(values, self.counts)
 
     def observed(self, values: Array) -> Array:
         """For sums to which a row adds something however small its precision weight."""
-        return (
-            values if self.faint is None else backend_of(values).xp.where(self.faint, 0.0, values)
-        )
+        return values if self.faint is None else namespace_of(values).where(self.faint, 0.0, values)
 
     def ones(self) -> Array:
-        return backend_of(self.y).xp.ones_like(self.y)
+        return namespace_of(self.y).ones_like(self.y)
 
     @fused
     def on_plane(self, coef: Array, tolerance: Array) -> Array:
@@ -123,7 +129,7 @@ class Design:
         bk = backend_of(coef)
         xp = bk.xp
         reach = 1 + 0.5 * xp.max(xp.abs(self.z), axis=1, keepdims=True)
-        tolerance = xp.maximum(tolerance, 4 * bk.eps(coef) * bk.total(xp.abs(coef)))
+        tolerance = xp.maximum(tolerance, 4 * bk.eps(coef) * xp.sum(xp.abs(coef), axis=-1))
         return xp.abs(self.residuals(coef)) <= tolerance[..., None] * reach
 
 
@@ -140,27 +146,32 @@ class RawDesign(Design):
 
     @property
     def z(self) -> Array:
-        return self.slope @ backend_of(self.y).transposed(self.columns) + self.level
+        return self.slope @ namespace_of(self.y).matrix_transpose(self.columns) + self.level
 
     def formed(self) -> Design:
         return Design(self.z, self.y, self.counts, self.root, self.damping, self.codes, self.block)
 
     def fitted(self, coef: Array) -> Array:
-        X = backend_of(coef).transposed(self.columns)
+        X = namespace_of(coef).matrix_transpose(self.columns)
         return product(coef @ self.slope, X) + coef @ self.level
 
     def project(self, values: Array) -> Array:
-        bk = backend_of(values)
-        moments = product(values, self.columns) @ bk.transposed(self.slope)
-        return moments + bk.total(values)[..., None] * bk.transposed(self.level)
+        xp = namespace_of(values)
+        moments = product(values, self.columns) @ xp.matrix_transpose(self.slope)
+        return moments + xp.sum(values, axis=-1)[..., None] * xp.matrix_transpose(self.level)
 
     def gram(self, weights: Array) -> Array:
         bk = self.backend
+        xp = bk.xp
         X, slope, level = (a[:, None, ...] for a in (self.columns, self.slope, self.level))
-        second = congruence(slope, bk.matmul(bk.transposed(bk.scale_rows(X, weights)), X))
+        second = congruence(
+            slope, xp.matmul(xp.matrix_transpose(bk.products.scale_rows(X, weights)), X)
+        )
         first = apply(slope, product(weights, self.columns))[..., None]
-        cross = (first + 0.5 * bk.total(weights)[..., None, None] * level) @ bk.transposed(level)
-        return second + cross + bk.transposed(cross)
+        cross = (
+            first + 0.5 * xp.sum(weights, axis=-1)[..., None, None] * level
+        ) @ xp.matrix_transpose(level)
+        return second + cross + xp.matrix_transpose(cross)
 
     def plain_gram(self) -> Array:
         return self.gram(self.counted(self.ones()))
@@ -172,36 +183,38 @@ def _per_candidate(values: Array | None) -> Array | None:
 
 def _leverage_damping(hat_rows: Array) -> Array:
     bk = backend_of(hat_rows)
-    rest = 1 - bk.xp.sum(hat_rows * hat_rows, axis=1, keepdims=True)
+    xp = bk.xp
+    rest = 1 - xp.sum(hat_rows * hat_rows, axis=1, keepdims=True)
     # A row of leverage one is fitted exactly whatever its loss, so it keeps the plain one.
     alone = rest < (8 + 2 * hat_rows.shape[1]) * bk.eps(rest)
-    return bk.xp.sqrt(bk.xp.where(alone, 1.0, rest))
+    return xp.sqrt(xp.where(alone, 1.0, rest))
 
 
 def scaled_design(block: Block, basis: Basis, layout: Layout) -> Design:
     """The rows centred and scaled, but not yet whitened."""
     rows = usable_rows(block, layout)
     bk = backend_of(rows.y)
+    xp = bk.xp
     columns, y = centred(rows, basis, layout)
     near = None
     if layout.has_distant_rows:
-        near = bk.xp.astype(near_rows(columns, basis), y.dtype)
+        near = xp.astype(near_rows(columns, basis), y.dtype)
     columns, y = columns / basis.spread[..., None], y / basis.y_unit[:, None, None]
     if layout.has_distant_rows:
-        columns, y = (bk.clip(part, -layout.far, layout.far) for part in (columns, y))
+        columns, y = (xp.clip(part, -layout.far, layout.far) for part in (columns, y))
     root, faint, counts = None, None, _per_candidate(rows.counts)
     if layout.has_missing_rows and not layout.keeps_idle_rows:
         # Such a row holds zeros, which may be far from the centres.
-        columns, y = (bk.xp.where(counts != 0, part, 0.0) for part in (columns, y))
+        columns, y = (xp.where(counts != 0, part, 0.0) for part in (columns, y))
     if rows.weights is not None:
         weights = (rows.weights / basis.weight_unit[:, None])[:, None, :]
         if layout.keeps_idle_rows:
             # The root has no derivative at zero. To first order, a weight w there is w/ε rows of
             # a faint weight ε, which are no observations.
             faint, least = weights == 0, bk.eps(y) ** 2
-            counts = counts * bk.xp.where(faint, weights / least, 1.0)
-            weights = bk.xp.where(faint, least, weights)
-        root = bk.xp.sqrt(weights)
+            counts = counts * xp.where(faint, weights / least, 1.0)
+            weights = xp.where(faint, least, weights)
+        root = xp.sqrt(weights)
         columns, y = columns * root, y * root
     codes = None if rows.extra is None else rows.extra[0, ...]
     return Design(columns, y, counts, root, None, codes, block, near, None, faint)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, namespace_of
 from robust_xp._preparation.basis import Basis, centre_columns
 from robust_xp._rows.source import Block, Rows
 
@@ -38,7 +38,7 @@ class Layout:
 
 
 def as_floats(rows: Rows, layout: Layout) -> Rows:
-    xp = backend_of(rows.y).xp
+    xp = namespace_of(rows.y)
     dtype = xp.float32 if layout.single else xp.float64
     floats = (a if a is None or a.dtype == dtype else xp.astype(a, dtype) for a in rows[:4])
     return Rows._make((*floats, rows.extra))
@@ -46,7 +46,7 @@ def as_floats(rows: Rows, layout: Layout) -> Rows:
 
 def row_states(rows: Rows) -> tuple[Array, Array]:
     """Which rows are wanted (have no zero weight), and which hold only finite numbers."""
-    xp = backend_of(rows.y).xp
+    xp = namespace_of(rows.y)
     finite = xp.isfinite(rows.y) & xp.all(xp.isfinite(rows.X), axis=-1)
     wanted = xp.ones_like(finite)
     for weights in (rows.weights, rows.counts):
@@ -58,7 +58,7 @@ def row_states(rows: Rows) -> tuple[Array, Array]:
 def usable_rows(block: Block, layout: Layout) -> Rows:
     """The rows as floats. Those that take no part get count zero and harmless values."""
     rows = as_floats(block.rows, layout)
-    xp = backend_of(rows.y).xp
+    xp = namespace_of(rows.y)
     X, y, weights, counts, extra = rows
     if layout.has_missing_rows:
         wanted, finite = row_states(rows)
@@ -75,14 +75,15 @@ def usable_rows(block: Block, layout: Layout) -> Rows:
 def centred(rows: Rows, basis: Basis, layout: Layout) -> tuple[Array, Array]:
     """Usable rows as (B, p, m) columns, any added constant first, and (B, 1, m) y, both centred."""
     bk = backend_of(rows.y)
+    xp = bk.xp
     if layout.intercept:
         y = rows.y - basis.y_centre[:, None]
-        return bk.with_constant(rows.X, basis.centre[:, 1:]), y[:, None, :]
+        return bk.products.with_constant(rows.X, basis.centre[:, 1:]), y[:, None, :]
     X, lead = centre_columns(rows.X, basis, intercept=False)
-    return bk.transposed(X), (rows.y - basis.y_centre[:, None] * lead)[:, None, :]
+    return xp.matrix_transpose(X), (rows.y - basis.y_centre[:, None] * lead)[:, None, :]
 
 
 def near_rows(columns: Array, basis: Basis) -> Array:
     """(B, 1, m): which rows of `centred` columns are inside the fences."""
-    xp = backend_of(columns).xp
+    xp = namespace_of(columns)
     return xp.all(xp.abs(columns) <= basis.fence[..., None], axis=1, keepdims=True)

@@ -31,9 +31,11 @@ def least_majority(partial: bool) -> float:
 def locate(sample: Rows, survey: Survey, layout: Layout, clip: bool, partial: bool) -> Located:
     """With `clip`, an absurdly distant y will be pulled in; without, its unit widens to fit."""
     bk = backend_of(sample.y)
-    xp, (members, m), k = bk.xp, sample.y.shape, sample.X.shape[-1]
+    xp = bk.xp
+    members, m = sample.y.shape
+    k = sample.X.shape[-1]
     X = xp.broadcast_to(sample.X, (members, m, k))
-    series = [bk.transposed(X), sample.y[:, None, :]]
+    series = [xp.matrix_transpose(X), sample.y[:, None, :]]
     if sample.weights is not None:
         series.append(xp.broadcast_to(sample.weights, (members, m))[:, None, :])
     values = xp.concat(series, axis=1)
@@ -41,14 +43,14 @@ def locate(sample: Rows, survey: Survey, layout: Layout, clip: bool, partial: bo
     if sample.counts is not None:
         used = (sample.counts > 0)[:, None, :]
         values = xp.where(used, values, xp.inf)
-        drawn = bk.total(xp.astype(used, values.dtype))[..., None]
+        drawn = xp.sum(xp.astype(used, values.dtype), axis=-1)[..., None]
     half = drawn * least_majority(partial)
     if partial:
         # Of two values beside the median, the one nearer zero is not the gross one.
-        ends = bk.select(values, xp.concat([half, drawn - half], axis=-1))
+        ends = bk.order.select(values, xp.concat([half, drawn - half], axis=-1))
         middle = xp.where(xp.abs(ends[..., 0]) <= xp.abs(ends[..., 1]), ends[..., 0], ends[..., 1])
     else:
-        middle = bk.select(values, half)[..., 0]
+        middle = bk.order.select(values, half)[..., 0]
     middle = xp.where(xp.isfinite(middle), middle, 1.0)
     one = bk.full((members, 1), 1.0, values)
     weight_unit = one[:, 0] if sample.weights is None else middle[:, -1]
@@ -60,10 +62,10 @@ def locate(sample: Rows, survey: Survey, layout: Layout, clip: bool, partial: bo
     offset = xp.abs(centre)
     distance = xp.abs(values[:, : k + 1, :] - centre[..., None])
     tied = distance <= (ROUNDING_UNITS * bk.eps(values)) * offset[..., None]
-    ties = bk.total(xp.astype(tied, values.dtype))[..., None]
+    ties = xp.sum(xp.astype(tied, values.dtype), axis=-1)[..., None]
     # Where the MAD is zero, a low quantile of the other distances ignores gross values.
     rank = xp.where(ties >= half, ties + 0.1 * (drawn - ties) + 0.01, half)
-    spread = xp.where((ties < drawn)[..., 0], bk.select(distance, rank)[..., 0], 0.0)
+    spread = xp.where((ties < drawn)[..., 0], bk.order.select(distance, rank)[..., 0], 0.0)
     extreme = xp.maximum(xp.abs(survey.high - centre), xp.abs(survey.low - centre))
     for fallback in (extreme, offset, 1.0):
         spread = xp.where(xp.isfinite(spread) & (spread > 0), spread, fallback)

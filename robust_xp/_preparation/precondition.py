@@ -7,7 +7,7 @@ import functools
 from dataclasses import replace
 from typing import NamedTuple
 
-from robust_xp._backends import Array, backend_of, fused
+from robust_xp._backends import Array, backend_of, fused, namespace_of
 from robust_xp._maths.linalg import choose, congruence
 from robust_xp._preparation.basis import Basis
 from robust_xp._preparation.design import scaled_design
@@ -45,7 +45,7 @@ class Data(NamedTuple):
 
 @fused
 def _reaches_far(fence: Array, y_reach: Array, far: float) -> Array:
-    return backend_of(fence).xp.isfinite(fence) | (y_reach > far / 2)[:, None]
+    return namespace_of(fence).isfinite(fence) | (y_reach > far / 2)[:, None]
 
 
 def look_at(
@@ -89,18 +89,18 @@ def _near_extreme(data: Data, basis: Basis) -> Array:
 
     def greatest(block: Block) -> Array:
         rows = usable_rows(block, layout)
-        xp, columns = backend_of(rows.y).xp, centred(rows, basis, layout)[0]
+        xp, columns = namespace_of(rows.y), centred(rows, basis, layout)[0]
         near = near_rows(columns, basis)
         near = near if rows.counts is None else near & (rows.counts > 0)[:, None, :]
         return xp.max(xp.where(near, xp.abs(columns), 0.0), axis=-1)
 
-    found = data.source.reduce(greatest, lambda a, b: backend_of(a).xp.maximum(a, b))
-    return backend_of(found).xp.minimum(found, data.located.extreme)
+    found = data.source.reduce(greatest, lambda a, b: namespace_of(a).maximum(a, b))
+    return namespace_of(found).minimum(found, data.located.extreme)
 
 
 @fused
 def _first_units(spread: Array, extreme: Array) -> Array:
-    xp = backend_of(spread).xp
+    xp = namespace_of(spread)
     return xp.where(extreme > 0, xp.maximum(spread, extreme / _WIDEST_UNITS), spread)
 
 
@@ -109,9 +109,10 @@ def _in_units_of_rms(
     bulk: Basis, units: Array, extreme: Array, moments: tuple[Array, Array], mass: Array
 ) -> tuple[Basis, Array, Array, Array]:
     """The basis, X′X/n with a unit diagonal, X′y/n, and each column's raw magnitude."""
-    bk, varies = backend_of(mass), extreme > 0
-    xp, (gram, cross) = bk.xp, (total / mass[:, None, None] for total in moments)
-    rms = xp.sqrt(bk.diagonal(gram))
+    xp = namespace_of(mass)
+    varies = extreme > 0
+    gram, cross = (total / mass[:, None, None] for total in moments)
+    rms = xp.sqrt(xp.linalg.diagonal(gram))
     rms = xp.where(varies & (rms > 0), rms, 1.0)
     spread, gram = units * rms, gram / (rms[:, :, None] * rms[:, None, :])
     # The rounding of a column's large values reaches every row, through the other coefficients.
@@ -122,7 +123,9 @@ def _in_units_of_rms(
 
 def precondition(data: Data, fence: Array) -> tuple[Problem, Array]:
     """The problem whitened inside the (B, p) fences, and its (B, 1, p) least-squares fit there."""
-    bk, mass = backend_of(fence), data.survey.mass
+    bk = backend_of(fence)
+    xp = bk.xp
+    mass = data.survey.mass
     extreme, layout = data.located.extreme, data.layout_for(fence)
     bulk = data.located.basis._replace(fence=fence)
     if layout.has_distant_rows:
@@ -143,19 +146,21 @@ def precondition(data: Data, fence: Array) -> tuple[Problem, Array]:
         scaled,
     )
     basis = scaled._replace(whiten=whiten, aliased=aliased)
-    return Problem(data.source, layout, basis, mass), bk.matmul(cross, bk.transposed(whiten))
+    return Problem(data.source, layout, basis, mass), xp.matmul(cross, xp.matrix_transpose(whiten))
 
 
 def whiten_all_rows(problem: Problem) -> Array:
     """The whitening under which X′X is n·I with the rows beyond the fences too."""
-    bk, basis = problem.backend, problem.basis
+    bk = problem.backend
+    xp = bk.xp
+    basis = problem.basis
 
     def rewhitened() -> Array:
         # From the plain columns: the whitening has mixed a column with huge values into others.
         def mean_gram(matrix: Array) -> Array:
             return problem.in_basis(basis._replace(whiten=matrix, hat=None)).mean_gram()
 
-        eye = bk.xp.broadcast_to(bk.eye(basis.size.shape[-1], basis.size), basis.whiten.shape)
+        eye = xp.broadcast_to(bk.eye(basis.size.shape[-1], basis.size), basis.whiten.shape)
         matrix, _ = whitening(mean_gram, mean_gram(eye), basis.aliased)
         return choose(basis.fenced, matrix, basis.whiten)
 

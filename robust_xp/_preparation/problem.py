@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-from robust_xp._backends import Array, backend_of, fused
+from robust_xp._backends import Array, backend_of, fused, namespace_of
 from robust_xp._maths.linalg import apply, diagonal_matrix, solve_normal_equations
 from robust_xp._preparation.basis import Basis, Rounding
 from robust_xp._preparation.design import Design, affine_parts, make_design, make_raw
@@ -27,8 +27,8 @@ class Size(NamedTuple):
 @fused
 def _measures(basis: Basis, mass: Array, effects: Array | None) -> tuple[Array, Array, Rounding]:
     """(B,): the p and n − p of the formulas; and the rounding."""
-    bk = backend_of(mass)
-    rank = bk.total(bk.xp.astype(~basis.aliased, mass.dtype))
+    xp = namespace_of(mass)
+    rank = xp.sum(xp.astype(~basis.aliased, mass.dtype), axis=-1)
     rank = rank if effects is None else rank + effects
     return rank, mass - rank, basis.rounding
 
@@ -36,9 +36,9 @@ def _measures(basis: Basis, mass: Array, effects: Array | None) -> tuple[Array, 
 @fused
 def _raw_sums_lose_digits(basis: Basis, limit: float) -> Array:
     """Offsets and whitening both magnify the rounding of a Gram matrix."""
-    bk = backend_of(basis.size)
-    magnitude = bk.xp.abs(basis.whiten)
-    growth = apply(magnitude, bk.at_least(basis.size, 1.0)) * bk.total(magnitude)
+    xp = namespace_of(basis.size)
+    magnitude = xp.abs(basis.whiten)
+    growth = apply(magnitude, xp.maximum(basis.size, 1.0)) * xp.sum(magnitude, axis=-1)
     return ~((growth < limit) & (basis.y_size[:, None] < 1e3 * limit))
 
 
@@ -87,15 +87,16 @@ class Problem:
     def spans_a_constant(self) -> Array:
         """(B,): whether some combination of the columns, with their weights, is one on all rows."""
         bk = self.backend
+        xp = bk.xp
         if self.layout.intercept and not self.source.weighted:
-            return bk.xp.ones_like(self.basis.anchored)
+            return xp.ones_like(self.basis.anchored)
 
         def sums(design: Design) -> tuple[Array, Array, Array]:
             inside = design.counted(design.ones() if design.near is None else design.near)
-            return bk.total(inside), design.project(inside), design.gram(inside)
+            return xp.sum(inside, axis=-1), design.project(inside), design.gram(inside)
 
         n, total, gram = self.rows.reduce(sums)
-        explained = bk.dot(solve_normal_equations(gram, total, trusted=True), total)
+        explained = xp.vecdot(solve_normal_equations(gram, total, trusted=True), total)
         return (explained > n * (1 - bk.eps(n) ** 0.5))[:, 0]
 
     def weighted_fit(self, coef: Array, weights: Callable[[Design], Array]) -> Array:
@@ -115,5 +116,5 @@ class Problem:
     def with_leverage(self) -> "Problem":
         """The same, with each row's loss damped by its leverage."""
         gram = self.rows.reduce(lambda design: design.inside_fences().plain_gram())[:, 0, ...]
-        root = self.backend.inverse_root(gram + diagonal_matrix(self.basis.aliased, gram))
+        root = self.backend.linalg.inverse_root(gram + diagonal_matrix(self.basis.aliased, gram))
         return self.in_basis(self.basis._replace(hat=root @ self.basis.whiten))

@@ -30,10 +30,14 @@ class Sample(NamedTuple):
 
 @fused
 def _lacks_a_direction(design: Design, aliased: Array, drawn: Array) -> Array:
-    bk, z = design.backend, design.z
-    xp, p = bk.xp, z.shape[1]
+    bk = design.backend
+    xp = bk.xp
+    z = design.z
+    p = z.shape[1]
     gram = design.plain_gram()[:, 0, ...] / design.total(design.ones())[..., None]
-    covered = bk.is_definite(gram + diagonal_matrix(aliased, z) - _LEAST_COVER * bk.eye(p, z))
+    covered = bk.linalg.is_definite(
+        gram + diagonal_matrix(aliased, z) - _LEAST_COVER * bk.eye(p, z)
+    )
     # A row's squared length is n over the size of its level, and up to 3p by chance.
     longest = xp.max(xp.sum(z * z, axis=1), axis=-1)
     return ~covered | (longest > drawn[:, 0] / _ENOUGH_ROWS + 3 * p)
@@ -58,10 +62,12 @@ def _by_leverage(problem: Problem, count: int, key: Array) -> Rows:
 
 def sample_of(problem: Problem, rows: Rows, key: Array) -> Sample:
     """The sample, from its randomly drawn `rows`."""
-    bk, (members, m) = problem.backend, rows.y.shape
-    xp, drawn = bk.xp, bk.full((members, 1), m, rows.y)
+    bk = problem.backend
+    xp = bk.xp
+    members, m = rows.y.shape
+    drawn = bk.full((members, 1), m, rows.y)
     if rows.counts is not None:
-        drawn = bk.total(xp.astype(rows.counts > 0, drawn.dtype))[:, None]
+        drawn = xp.sum(xp.astype(rows.counts > 0, drawn.dtype), axis=-1)[:, None]
     design = problem.design_of(rows)
     if problem.few_rows:
         return Sample(design, design, drawn, drawn[:, 0] < 0)
@@ -72,7 +78,7 @@ def sample_of(problem: Problem, rows: Rows, key: Array) -> Sample:
     rows = rows._replace(counts=xp.ones_like(rows.y)) if rows.counts is None else rows
     by_level = bk.when(lacking, lambda: choose(lacking, _by_leverage(problem, m, key), rows), rows)
     rare = by_level.first(4 * problem.basis.size.shape[-1] + 32)  # A few for each direction
-    each = xp.where(lacking, _RARE_WEIGHT * bk.total(rows.counts) / rare.y.shape[-1], 0.0)
+    each = xp.where(lacking, _RARE_WEIGHT * xp.sum(rows.counts, axis=-1) / rare.y.shape[-1], 0.0)
     rare = rare._replace(counts=xp.where(rare.counts != 0, each[:, None], 0.0))
     both = tree_map(lambda a, b: xp.concat([a, b], axis=1), rows, rare)
     return Sample(problem.design_of(both), problem.design_of(by_level), drawn, lacking)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from robust_xp._backends import Array, backend_of, fused
+from robust_xp._backends import Array, backend_of, fused, namespace_of
 from robust_xp._maths import random
 from robust_xp._maths.linalg import choose
 from robust_xp._maths.random import Stream
@@ -28,17 +28,18 @@ class _Leaders(NamedTuple):
 @fused
 def _cheapest(leaders: _Leaders, count: int) -> _Leaders:
     bk = backend_of(leaders.cost)
+    xp = bk.xp
     members, found = leaders.cost.shape
     if found < count:
-        blank = bk.full((members, count - found), bk.xp.inf, leaders.cost)
+        blank = bk.full((members, count - found), xp.inf, leaders.cost)
         spare = bk.full(blank.shape, 0, leaders.position)
         leaders = _stacked(leaders, _Leaders(blank, spare))
-    best = bk.smallest(leaders.cost, count)
+    best = bk.order.smallest(leaders.cost, count)
     return picked(leaders, best)
 
 
 def _stacked(a: _Leaders, b: _Leaders) -> _Leaders:
-    xp = backend_of(a.cost).xp
+    xp = namespace_of(a.cost)
     return _Leaders(*(xp.concat(pair, axis=-1) for pair in zip(a, b, strict=True)))
 
 
@@ -56,12 +57,13 @@ def priority_draw(
     def leaders(block: Any) -> _Leaders:
         size = importance(block)
         bk = backend_of(size)
+        xp = bk.xp
         position = bk.arange(size.shape[-1], size) + block.start
-        cost = bk.xp.where(
-            size > 0, random.uniform(random.quick_bits(word, position), size) / size, bk.xp.inf
+        cost = xp.where(
+            size > 0, random.uniform(random.quick_bits(word, position), size) / size, xp.inf
         )
-        cost = bk.xp.astype(cost, bk.xp.float32)
-        return _cheapest(_Leaders(cost, bk.xp.broadcast_to(position, size.shape)), count)
+        cost = xp.astype(cost, xp.float32)
+        return _cheapest(_Leaders(cost, xp.broadcast_to(position, size.shape)), count)
 
     found = source.reduce(leaders, lambda a, b: _cheapest(_stacked(a, b), count))
     return found.position, found.cost
@@ -78,21 +80,23 @@ def _stratified(n: Array | int, count: int, word: Array) -> Array:
 @fused
 def _random_order(n: int, key: Array) -> Array:
     bk = backend_of(key)
-    return bk.argsort(random.quick_bits(random.word_of(key, Stream.SHUFFLE), bk.arange(n, key)))
+    xp = bk.xp
+    return xp.argsort(random.quick_bits(random.word_of(key, Stream.SHUFFLE), bk.arange(n, key)))
 
 
 @fused
 def _shuffled(rows: Rows, key: Array) -> Rows:
     """In random order, with the rows in use first, as they would fall without the others."""
     bk = backend_of(rows.y)
-    xp, word = bk.xp, random.word_of(key, Stream.SHUFFLE)
+    xp = bk.xp
+    word = random.word_of(key, Stream.SHUFFLE)
     if rows.counts is None:
         keys = random.quick_bits(word, bk.arange(rows.y.shape[-1], key))[None, :]
     else:
         used = rows.counts > 0
-        rank = bk.running_total(xp.astype(used, bk.index_dtype)) - 1
+        rank = xp.cumulative_sum(xp.astype(used, bk.index_dtype), axis=-1) - 1
         keys = xp.where(used, random.quick_bits(word, rank), 2**31 - 1)
-    order = xp.broadcast_to(bk.argsort(keys), rows.y.shape)
+    order = xp.broadcast_to(xp.argsort(keys), rows.y.shape)
     return picked(rows, order)
 
 
@@ -106,7 +110,7 @@ def even_sample(source: RowSource, layout: Layout, members: int, size: int, key:
     """One row from each of `size` equal stretches of the data, with its own count."""
     n = source.n if source.length is None else source.length
     position = _stratified(n, size, random.word_of(key, Stream.SAMPLE))
-    return rows_at(source, layout, backend_of(key).xp.broadcast_to(position, (members, size)))
+    return rows_at(source, layout, namespace_of(key).broadcast_to(position, (members, size)))
 
 
 def draw_sample(source: RowSource, layout: Layout, mass: Array, size: int, key: Array) -> Rows:
@@ -140,8 +144,8 @@ def draw_sample(source: RowSource, layout: Layout, mass: Array, size: int, key: 
         return rows._replace(counts=xp.where(xp.isfinite(cost[:, :size]), counts, 0.0))
 
     # An even draw fails where few rows are in use, or a few carry most of the counts.
-    found = bk.total(even.counts)
-    effective = found * found / bk.dot(even.counts, even.counts)
+    found = xp.sum(even.counts, axis=-1)
+    effective = found * found / xp.vecdot(even.counts, even.counts)
     poor = ~(effective > size / 2) | (
         found * (float(n) if source.length is None else xp.astype(n, mass.dtype))
         < (0.8 * size) * mass

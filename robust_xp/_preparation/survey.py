@@ -3,7 +3,7 @@
 import functools
 from typing import NamedTuple
 
-from robust_xp._backends import Array, backend_of, fused
+from robust_xp._backends import Array, backend_of, fused, namespace_of
 from robust_xp._preparation.layout import Layout, as_floats, row_states
 from robust_xp._rows.source import Block, Rows, RowSource
 
@@ -24,20 +24,21 @@ class Survey(NamedTuple):
 
 
 def _first(flags: Array, position: Array) -> Array:
-    bk = backend_of(flags)
+    xp = namespace_of(flags)
     # Positions are only for messages, and may saturate.
-    return bk.xp.min(bk.xp.where(flags, bk.at_most(position, NOWHERE - 1), NOWHERE), axis=-1)
+    return xp.min(xp.where(flags, xp.minimum(position, NOWHERE - 1), NOWHERE), axis=-1)
 
 
 def _ranges(X: Array, y: Array) -> tuple[Array, ...]:
     bk = backend_of(y)
-    xp, shape = bk.xp, (y.shape[0], X.shape[-1])
+    xp = bk.xp
+    shape = (y.shape[0], X.shape[-1])
     ends = xp.min(y, axis=-1, keepdims=True), xp.max(y, axis=-1, keepdims=True)
     if not shape[1]:
         return ends
     return tuple(
         xp.concat([xp.broadcast_to(columns, shape), end], axis=-1)
-        for columns, end in zip(bk.column_range(X), ends, strict=True)
+        for columns, end in zip(bk.products.column_range(X), ends, strict=True)
     )
 
 
@@ -45,17 +46,19 @@ def _ranges(X: Array, y: Array) -> tuple[Array, ...]:
 def _if_all_are_used(rows: Rows, layout: Layout) -> tuple[Survey, Array]:
     """The survey of rows without weights, and whether a missing value makes it wrong."""
     X, y = as_floats(rows, layout)[:2]
-    bk, (members, m) = backend_of(y), y.shape
+    bk = backend_of(y)
+    xp = bk.xp
+    members, m = y.shape
     low, high = _ranges(X, y)
     found, none, nowhere = (bk.full((members,), n, y, bk.index_dtype) for n in (m, 0, NOWHERE))
     mass, one = (bk.full((members,), value, y) for value in (float(m), 1.0))
-    wrong = bk.xp.any(~(bk.xp.isfinite(low) & bk.xp.isfinite(high)), axis=-1)
+    wrong = xp.any(~(xp.isfinite(low) & xp.isfinite(high)), axis=-1)
     return Survey(mass, found, found, none, low, high, one, nowhere, nowhere), wrong
 
 
 def _survey_block(block: Block, layout: Layout) -> Survey:
     bk = backend_of(block.rows.y)
-    if block.rows.weights is None and block.rows.counts is None and not bk.compiles:
+    if block.rows.weights is None and block.rows.counts is None and not bk.programs.compiles:
         survey, wrong = _if_all_are_used(block.rows, layout)
         if not bk.maybe(wrong):
             return survey
@@ -67,7 +70,8 @@ def _row_by_row(block: Block, layout: Layout, position: Array) -> Survey:
     rows = as_floats(block.rows, layout)
     X, y, weights, counts, _ = rows
     bk = backend_of(y)
-    xp, top_weight = bk.xp, bk.full(y.shape[:1], 1.0, y)
+    xp = bk.xp
+    top_weight = bk.full(y.shape[:1], 1.0, y)
 
     def count(flags: Array) -> Array:
         return xp.sum(xp.astype(flags, bk.index_dtype), axis=-1)
@@ -83,7 +87,7 @@ def _row_by_row(block: Block, layout: Layout, position: Array) -> Survey:
         bad_weight = bad_weight | (weights < 0)
         top_weight = xp.max(xp.where(used, weights, 0.0), axis=-1)
     if counts is not None:
-        bad_weight, mass = bad_weight | (counts < 0), bk.total(xp.where(used, counts, 0.0))
+        bad_weight, mass = bad_weight | (counts < 0), xp.sum(xp.where(used, counts, 0.0), axis=-1)
     if counts is not None and not layout.case_weights:
         bad_weight = bad_weight | (counts > xp.floor(counts))
         # From the counts as given, since float32 rounds large ones.
@@ -98,7 +102,7 @@ def _row_by_row(block: Block, layout: Layout, position: Array) -> Survey:
 
 @fused
 def _join(a: Survey, b: Survey) -> Survey:
-    xp = backend_of(a.mass).xp
+    xp = namespace_of(a.mass)
     joins = (*[xp.add] * 4, xp.minimum, xp.maximum, xp.maximum, xp.minimum, xp.minimum)
     return Survey(*(join(x, y) for join, x, y in zip(joins, a, b, strict=True)))
 

@@ -8,7 +8,7 @@ while each round is one pass over row blocks.
 from collections.abc import Callable
 from typing import NamedTuple
 
-from robust_xp._backends import Array, backend_of, fused
+from robust_xp._backends import Array, backend_of, fused, namespace_of
 from robust_xp._maths.linalg import apply, choose, diagonal_matrix, rounding_ridge
 from robust_xp._preparation.basis import Basis, rank_tolerance
 
@@ -26,7 +26,7 @@ class _Round(NamedTuple):
 
 
 def _is_rounding(matrix: Array, size: Array, stored: Basis | None) -> Array:
-    xp = backend_of(matrix).xp
+    xp = namespace_of(matrix)
     flags = apply(xp.abs(matrix), size) > 1 / rank_tolerance(matrix)
     if stored is None or stored.stored_rounding is None:
         return flags
@@ -35,12 +35,12 @@ def _is_rounding(matrix: Array, size: Array, stored: Basis | None) -> Array:
 
 def _dependent(matrix: Array, size: Array, stored: Basis | None) -> Array:
     """Columns whose whitened values are rounding errors of the terms that make them up."""
-    bk = backend_of(matrix)
-    xp, limit = bk.xp, 1 / rank_tolerance(matrix)
+    xp = namespace_of(matrix)
+    limit = 1 / rank_tolerance(matrix)
     suspect = _is_rounding(matrix, size, stored)
     # Later columns borrow from a dependent one, so only the first suspect is certain.
-    first = bk.running_total(xp.astype(suspect, matrix.dtype)) == 1
-    return (suspect & first) | (xp.abs(bk.diagonal(matrix)) * size > limit)
+    first = xp.cumulative_sum(xp.astype(suspect, matrix.dtype), axis=-1) == 1
+    return (suspect & first) | (xp.abs(xp.linalg.diagonal(matrix)) * size > limit)
 
 
 def whitening(
@@ -57,7 +57,9 @@ def whitening(
     rounding of the `stored` values, by their basis.
     """
     bk = backend_of(first)
-    xp, p, ridge = bk.xp, first.shape[-1], 4 * rounding_ridge(first)
+    xp = bk.xp
+    p = first.shape[-1]
+    ridge = 4 * rounding_ridge(first)
     # Type I errors take X′X from the result, so it must be good to half the digits.
     accuracy = 0.1 * bk.eps(first) ** 0.5 + 8 * ridge
 
@@ -65,15 +67,15 @@ def whitening(
         known = state.matrix @ first @ state.matrix
         later = state.unfinished & ~state.afresh
         gram = bk.when(later, lambda: choose(later, mean_gram(state.matrix), known), known)
-        diagonal = bk.diagonal(gram)
+        diagonal = xp.linalg.diagonal(gram)
         empty = ~(diagonal > 0)
         scaling = xp.where(empty, 0.0, 1 / xp.sqrt(diagonal))
         unit = gram * scaling[..., :, None] * scaling[..., None, :]
         scaled = state.matrix * scaling[..., None]
-        root = bk.inverse_root(unit + diagonal_matrix(empty, unit) + ridge * bk.eye(p, unit))
+        root = bk.linalg.inverse_root(unit + diagonal_matrix(empty, unit) + ridge * bk.eye(p, unit))
         sound = xp.all(xp.isfinite(root), axis=(-2, -1))
         matrix = choose(sound, root @ scaled, state.matrix)
-        again = sound & (ridge * xp.max(bk.dot(root, root), axis=-1) > accuracy)
+        again = sound & (ridge * xp.max(xp.vecdot(root, root), axis=-1) > accuracy)
         aliased, restart = state.aliased, xp.zeros_like(again)
         if size is not None:
             found = (empty | _dependent(scaled, size, stored)) & ~aliased
@@ -89,7 +91,7 @@ def whitening(
         start = _Round(diagonal_matrix(~aliased, first), aliased, rounds > 0, rounds > 0, rounds)
         return bk.loop(lambda state: state.unfinished & (state.left > 0), step, start)[:2]
 
-    if size is None or bk.compiles_whole:
+    if size is None or bk.programs.compiles_whole:
         return in_rounds()
     root, doubtful = _in_one_round(first, size, stored, ridge, accuracy)
     return bk.when(doubtful, in_rounds, (root, aliased), rare=True)
@@ -101,6 +103,7 @@ def _in_one_round(
 ) -> tuple[Array, Array]:
     """Most designs are far from dependent, and one factor of their unit-diagonal `gram` does."""
     bk = backend_of(gram)
-    root = bk.inverse_root(gram + ridge * bk.eye(gram.shape[-1], gram))
-    accurate = bk.dot(root, root) < accuracy / ridge
+    xp = bk.xp
+    root = bk.linalg.inverse_root(gram + ridge * bk.eye(gram.shape[-1], gram))
+    accurate = xp.vecdot(root, root) < accuracy / ridge
     return root, ~accurate | _is_rounding(root, size, stored)

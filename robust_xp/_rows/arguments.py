@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from robust_xp._backends import NUMPY, Array, backend_of, host, is_array
+from robust_xp._backends import NUMPY, Array, backend_of, host, is_array, namespace_of
 
 
 def number_kind(value: Array) -> str:
-    xp = backend_of(value).xp
+    xp = namespace_of(value)
     try:
         if xp.isdtype(value.dtype, ("bool", "integral")):
             return "whole"

@@ -3,14 +3,14 @@
 import math
 from typing import Any
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, namespace_of
 from robust_xp._backends.trees import leaves, tree_map
 from robust_xp._rows.source import Rows
 
 
 def flattened(array: Array, batch: tuple[int, ...], *, shared: bool = True) -> Array:
     """`array` with its leading axes as one; of length one if all members share it, and may."""
-    xp = backend_of(array).xp
+    xp = namespace_of(array)
     core = array.shape[len(batch) :]
     if not batch:
         return array[None, ...]
@@ -29,7 +29,7 @@ def unflattened(tree: Any, batch: tuple[int, ...]) -> Any:
     def leaf(array: Array) -> Array:
         if not batch:
             return array[0, ...]
-        xp, core = backend_of(array).xp, array.shape[1:]
+        xp, core = namespace_of(array), array.shape[1:]
         return xp.reshape(xp.broadcast_to(array, (math.prod(batch), *core)), (*batch, *core))
 
     return tree_map(leaf, tree)

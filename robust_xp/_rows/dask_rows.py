@@ -10,7 +10,7 @@ import dask.array as da
 import numpy as np
 from dask.callbacks import Callback
 
-from robust_xp._backends import Array, backend_of, host, to_host
+from robust_xp._backends import Array, backend_of, host, namespace_of, to_host
 from robust_xp._backends.dask_devices import at_home, block_prototype, brought_home, with_home
 from robust_xp._backends.trees import add, leaves, tree_map
 from robust_xp._common.progress import count_pass, showing, tick
@@ -48,9 +48,9 @@ def _marks(rows: Rows) -> list[tuple[int, int]]:
     bk, arrays = backend_of(rows.y), leaves(rows)
     arrays += [a[:, ::2, :1] if a.ndim == 3 else a[:, ::2] for a in arrays]
     return [
-        (int(bk.checksum(a)), a.size * _LAST_DIGITS.get(str(a.dtype), 0))
+        (int(bk.memory.checksum(a)), a.size * _LAST_DIGITS.get(str(a.dtype), 0))
         for a in arrays
-        if bk.checksums
+        if bk.memory.checksums
     ]
 
 
@@ -59,7 +59,7 @@ def _on_partition(work: _Work, start: int, length: int, marked: bool, *blocks: A
     if any(block.shape[1] != length for block in leaves(rows)):
         raise _changed(start)
     rows = brought_home(work.home, rows)
-    with backend_of(rows.y).working_on(rows.y), showing(False, ""):
+    with backend_of(rows.y).memory.working_on(rows.y), showing(False, ""):
         value = work.value(ArrayRows(rows, streams=True, offset=start))
         return _Sealed(value, {start: _marks(rows)} if marked else None)
 
@@ -67,7 +67,7 @@ def _on_partition(work: _Work, start: int, length: int, marked: bool, *blocks: A
 def _combined(combine: _Work, *results: _Sealed) -> _Sealed:
     marks = {start: marks for result in results for start, marks in result.marks.items()}
     values = (brought_home(combine.home, result.value) for result in results)
-    with backend_of(combine.home).working_on(combine.home):
+    with backend_of(combine.home).memory.working_on(combine.home):
         return _Sealed(functools.reduce(combine.value, values), marks)
 
 
@@ -138,7 +138,7 @@ class DaskRows(RowSource):
 
         def one_row(array: Array) -> Array:
             like = block_prototype(array)
-            with backend_of(like).working_on(like):
+            with backend_of(like).memory.working_on(like):
                 return backend_of(like).full((1, 1, *array.shape[2:]), 0, like)
 
         def work(rows: ArrayRows) -> Array:
@@ -158,7 +158,7 @@ class DaskRows(RowSource):
         return with_home(da.concatenate(parts, axis=-1), self._home)
 
     def gather(self, kernel: Kernel) -> Array:
-        return self.reduce(kernel, lambda a, b: backend_of(a).xp.concat([a, b], axis=-1))
+        return self.reduce(kernel, lambda a, b: namespace_of(a).concat([a, b], axis=-1))
 
     def take(self, index: Array) -> Rows:
         positions = to_host(index)[0]
@@ -169,7 +169,7 @@ class DaskRows(RowSource):
             return rows.take(rows.backend.asarray(wanted[None, :], rows.rows.y))
 
         def join(a: Rows, b: Rows) -> Rows:
-            return tree_map(lambda x, y: backend_of(x).xp.concat([x, y], axis=1), a, b)
+            return tree_map(lambda x, y: namespace_of(x).concat([x, y], axis=1), a, b)
 
         tasks = []
         for part in self._partitions:

@@ -56,5 +56,5 @@ def run_program(
 ) -> Any:
     """`engine` is as `Backend.engine_for` has settled it."""
     if engine == "numpy":
-        return bk.on_numpy(_with_mapped_axes, (program, setting), rows, per_member, shared)
-    return bk.compiled(program)(setting, rows, per_member, shared)
+        return bk.programs.on_numpy(_with_mapped_axes, (program, setting), rows, per_member, shared)
+    return bk.programs.compiled(program)(setting, rows, per_member, shared)

@@ -10,7 +10,7 @@ from robust_xp._common.cautions import warn
 def warn_if_detached(bk: Backend, arrays: Any, differentiable: bool | None) -> bool:
     """Warn where a gradient is wanted that the user has neither asked for nor declined."""
     detached = (
-        differentiable is None and not bk.differentiable_by_default and bk.differentiates(arrays)
+        differentiable is None and not bk.autodiff.by_default and bk.autodiff.differentiates(arrays)
     )
     if detached:
         warn(
@@ -21,8 +21,8 @@ def warn_if_detached(bk: Backend, arrays: Any, differentiable: bool | None) -> b
 
 
 def constant_unless_wanted(bk: Backend, arrays: Any, differentiable: bool | None) -> Any:
-    wanted = bk.differentiable_by_default if differentiable is None else differentiable
-    return arrays if wanted else bk.constant(arrays)
+    wanted = bk.autodiff.by_default if differentiable is None else differentiable
+    return arrays if wanted else bk.autodiff.stop_gradient(arrays)
 
 
 def constant_where(failed: Array, arrays: Any) -> Any:
@@ -33,9 +33,10 @@ def constant_where(failed: Array, arrays: Any) -> Any:
 
     def leaf(array: Array) -> Array:
         bk = backend_of(array)
-        if not bk.differentiates(array):
+        xp = bk.xp
+        if not bk.autodiff.differentiates(array):
             return array
         flags = failed[(..., *[None] * (array.ndim - failed.ndim))]
-        return bk.xp.where(flags, bk.constant(array), array)
+        return xp.where(flags, bk.autodiff.stop_gradient(array), array)
 
     return tree_map(leaf, arrays)

@@ -6,7 +6,7 @@ import functools
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
-from robust_xp._backends import Array, Backend, backend_of, fused
+from robust_xp._backends import Array, Backend, backend_of, fused, namespace_of
 from robust_xp._backends.fusion import carry_unseen
 from robust_xp._backends.trees import add, leaves, tree_map
 from robust_xp._common.progress import count_pass, tick
@@ -87,7 +87,7 @@ class RowSource:
         if self.streams:
             return select_in_passes(self.reduce, self.n, kernel, ranks)
         values, counts = self.map(kernel)
-        return backend_of(values).select(values, ranks, counts)
+        return backend_of(values).order.select(values, ranks, counts)
 
     def view(self, transform: Kernel) -> RowSource:
         """The same rows, with `transform` applied to each block."""
@@ -134,7 +134,7 @@ class HeldBlocks(RowSource):
         results = self._each(kernel)
         if len(results) == 1:
             return results[0]
-        return tree_map(lambda *parts: backend_of(parts[0]).xp.concat(parts, axis=-1), *results)
+        return tree_map(lambda *parts: namespace_of(parts[0]).concat(parts, axis=-1), *results)
 
     def view(self, transform: Kernel) -> RowSource:
         return HeldBlocks(self._each(transform), self.n, self._backend)
@@ -151,7 +151,7 @@ class ArrayRows(RowSource):
         (members, self.n), self.counted = rows.y.shape, rows.counts is not None
         columns = members * (rows.X.shape[-1] + 1)
         self.keeps_views = columns * self.n <= _KEEP_ELEMENTS and not streams
-        self.block_rows = self.backend.block_rows(columns, rows.y) // 64 * 64
+        self.block_rows = self.backend.memory.block_rows(columns, rows.y) // 64 * 64
 
     def _each(self, kernel: Kernel, min_rows: int = 0) -> Iterable[Any]:
         """The kernel's result for each block, in order."""
@@ -186,7 +186,7 @@ class ArrayRows(RowSource):
             if m == self.n:
                 return result
             if joined is None:
-                empty = functools.partial(xp.empty, device=self.backend.device(self.rows.y))
+                empty = functools.partial(xp.empty, device=self.backend.memory.device(self.rows.y))
                 joined = tree_map(
                     lambda a, empty=empty: empty((*a.shape[:-1], self.n), dtype=a.dtype), result
                 )

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from robust_xp._backends import Array, backend_of, to_host
+from robust_xp._backends import Array, backend_of, namespace_of, to_host
 
 SHIPPED = 2**18
 
@@ -27,7 +27,7 @@ def _count_block(
     block: Any, kernel: Callable[..., Any], low: float, high: float, stride: int
 ) -> _Census:
     values, counts = kernel(block)
-    xp = backend_of(values).xp
+    xp = namespace_of(values)
     values = xp.reshape(values, (-1,))
     if counts is not None:
         counts = xp.reshape(counts, (-1,))
@@ -50,7 +50,7 @@ def _join(a: _Census, b: _Census) -> _Census:
 def _one_series(block: Any, kernel: Callable[..., Any], place: tuple[int, ...]) -> tuple[Any, Any]:
     values, counts = kernel(block)
     if counts is not None:
-        counts = backend_of(counts).xp.broadcast_to(counts, values.shape)[(*place, ...)]
+        counts = namespace_of(counts).broadcast_to(counts, values.shape)[(*place, ...)]
     return values[(*place, ...)], counts
 
 

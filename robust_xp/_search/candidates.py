@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from robust_xp._backends import Array, backend_of, fused
+from robust_xp._backends import Array, backend_of, fused, namespace_of
 from robust_xp._maths.linalg import in_chunks, solve_normal_equations
 from robust_xp._maths.losses import Bisquare, Loss
 from robust_xp._maths.scales import newton_factor
@@ -30,7 +30,7 @@ class Candidates(NamedTuple):
 
 
 def joined(*stacks: Candidates) -> Candidates:
-    xp = backend_of(stacks[0].scale).xp
+    xp = namespace_of(stacks[0].scale)
     return Candidates(*(xp.concat(parts, axis=1) for parts in zip(*stacks, strict=True)))
 
 
@@ -38,7 +38,7 @@ def joined(*stacks: Candidates) -> Candidates:
 def best(candidates: Candidates, count: int, order_by: Array | None = None) -> Candidates:
     """The `count` of least scale, in rising order."""
     bk = backend_of(candidates.scale)
-    index = bk.smallest(candidates.scale if order_by is None else order_by, count)
+    index = bk.order.smallest(candidates.scale if order_by is None else order_by, count)
     return picked(candidates, index)
 
 
@@ -55,8 +55,8 @@ def best_distinct(candidates: Candidates, count: int, *, mark: bool = False) -> 
     paired, place = min(stack, max(_MOST_PAIRS // stack, 1)), bk.arange(stack, scale)
     # Offsets from the best keep the expansion of the squared distance accurate.
     offset = coef - coef[:, :1, :]
-    products = offset @ bk.transposed(offset[:, :paired, :])
-    half, earlier = 0.5 * bk.dot(offset, offset), place[:paired] < place[:, None]
+    products = offset @ xp.matrix_transpose(offset[:, :paired, :])
+    half, earlier = 0.5 * xp.vecdot(offset, offset), place[:paired] < place[:, None]
     beyond = half[:, :, None] - products
 
     def within(radius: float) -> Array:
@@ -80,10 +80,12 @@ class Trial:
 
     def ranked(self, values: Array, rank: Array) -> Array:
         """(B, T, 1): about the value of that rank among the rows in use."""
-        bk, counts = self.design.backend, self.design.counts
+        bk = self.design.backend
+        xp = bk.xp
+        counts = self.design.counts
         if counts is not None and self.shares is None:
-            values = bk.xp.where(counts > 0, values, bk.xp.inf)
-        return bk.select_roughly(values, rank, self.shares)
+            values = xp.where(counts > 0, values, xp.inf)
+        return bk.order.select_roughly(values, rank, self.shares)
 
     def weighted_step(self, weights: Array, residuals: Array) -> Array:
         """The change of coefficients of one weighted fit for each row of counted weights."""
@@ -97,7 +99,7 @@ class Trial:
 
     def deciding_residual(self, coef: Array) -> Array:
         """(B, T): the size of the largest that a scale cannot reject, about the median."""
-        return self.ranked(backend_of(coef).xp.abs(self.design.residuals(coef)), self.rank)[..., 0]
+        return self.ranked(namespace_of(coef).abs(self.design.residuals(coef)), self.rank)[..., 0]
 
     @fused
     def start(self, coef: Array) -> Candidates:
@@ -112,10 +114,11 @@ class Trial:
         """One Newton step on the scale equation, and the counted weights before it."""
         assert isinstance(self.loss, Bisquare)
         bk = backend_of(scale)
+        xp = bk.xp
         a = self.loss.closeness(square, scale)
         weights = self.design.counted(a * a)
-        held = bk.dot(weights, a)
-        slope = 6 * (bk.total(weights) - held)  # Σχ′(u)u = 6Σa²(1 − a)
+        held = xp.vecdot(weights, a)
+        slope = 6 * (xp.sum(weights, axis=-1) - held)  # Σχ′(u)u = 6Σa²(1 − a)
         return scale * newton_factor(self.held - held, slope, _MOST_RISE) + bk.eps(a), weights
 
     @fused
@@ -131,10 +134,12 @@ class Trial:
     @fused
     def solve_scales(self, candidates: Candidates, steps: int) -> Candidates:
         """Newton steps on each scale equation. A candidate that has failed gets infinity."""
-        bk, square = self.design.backend, self.design.residuals(candidates.coef)
+        bk = self.design.backend
+        xp = bk.xp
+        square = self.design.residuals(candidates.coef)
         square *= square
         scale = bk.repeat(steps, lambda _, s: self._rescaled(square, s)[0], candidates.scale)
-        return Candidates(candidates.coef, bk.xp.where(bk.xp.isnan(scale), bk.xp.inf, scale))
+        return Candidates(candidates.coef, xp.where(xp.isnan(scale), xp.inf, scale))
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,15 +151,17 @@ class TrimmedTrial(Trial):
 
     def resume(self, coef: Array) -> Candidates:
         """A step needs no scale."""
-        return Candidates(coef, backend_of(coef).xp.ones_like(coef[..., 0]))
+        return Candidates(coef, namespace_of(coef).ones_like(coef[..., 0]))
 
     def _rescaled(self, square: Array, scale: Array) -> tuple[Array, Array]:
-        bk, normal = backend_of(square), at_normal(self.loss)
+        bk = backend_of(square)
+        xp = bk.xp
+        normal = at_normal(self.loss)
         cut = self.ranked(square, self.rank)
-        weights = self.design.counted(bk.xp.astype(square <= cut, square.dtype))
-        total = bk.dot(weights, square) - (bk.total(weights) - self.held) * cut[..., 0]
-        variance = bk.at_least(total, 0.0) / self.held * (normal.weight / normal.psi_squared)
-        return bk.xp.sqrt(variance) + bk.eps(square), weights
+        weights = self.design.counted(xp.astype(square <= cut, square.dtype))
+        total = xp.vecdot(weights, square) - (xp.sum(weights, axis=-1) - self.held) * cut[..., 0]
+        variance = xp.maximum(total, 0.0) / self.held * (normal.weight / normal.psi_squared)
+        return xp.sqrt(variance) + bk.eps(square), weights
 
     def solve_scales(self, candidates: Candidates, steps: int) -> Candidates:
         return super().solve_scales(candidates, 1)
@@ -173,8 +180,8 @@ def trial_of(
 
 def sampling_margin(rows: Array, n_rows: Array) -> Array:
     """How far the share of outliers among `rows` random rows may exceed that among all."""
-    bk = backend_of(rows)
-    return 0.5 * _STANDARD_ERRORS * bk.xp.sqrt(bk.at_least(1 / rows - 1 / n_rows, 0.0))
+    xp = namespace_of(rows)
+    return 0.5 * _STANDARD_ERRORS * xp.sqrt(xp.maximum(1 / rows - 1 / n_rows, 0.0))
 
 
 class Pool(NamedTuple):
@@ -196,23 +203,25 @@ class Pool(NamedTuple):
     @fused
     def trial(self, design: Design, loss: Loss) -> Trial:
         """On the pool's first rows, which may hold more than their share of outliers."""
-        bk = design.backend
-        rows = bk.at_most(self.drawn, float(design.y.shape[-1]))
+        xp = design.backend.xp
+        rows = xp.minimum(self.drawn, float(design.y.shape[-1]))
         kept = 1 - self.share - sampling_margin(rows, self.n_rows)
-        mass = rows if design.counts is None else bk.total(design.counts)
+        mass = rows if design.counts is None else xp.sum(design.counts, axis=-1)
         return trial_of(design, loss, mass, rows, kept, self.lots is not None)
 
 
 def _lots(counts: Array, drawn: Array) -> Array:
     """The row at each of `drawn` even steps through the (B, m) counts."""
-    bk, (members, m) = backend_of(counts), counts.shape
-    xp, running = bk.xp, bk.running_total(counts)
+    bk = backend_of(counts)
+    xp = bk.xp
+    members, m = counts.shape
+    running = xp.cumulative_sum(counts, axis=-1)
     ends = xp.astype(xp.floor(running * (drawn / running[:, -1:]) + 0.5), bk.index_dtype)
-    ends = bk.at_least(bk.at_most(ends, m), 0) + (m + 1) * bk.arange(members, counts)[:, None]
+    ends = xp.maximum(xp.minimum(ends, m), 0) + (m + 1) * bk.arange(members, counts)[:, None]
     ends = xp.reshape(ends, (-1,))
-    passed = bk.segment_sum(bk.full(ends.shape, 1.0, counts), ends, members * (m + 1))
-    lots = bk.running_total(xp.reshape(passed, (members, m + 1)))[:, :m]
-    return bk.at_most(xp.astype(lots, bk.index_dtype), m - 1)
+    passed = bk.segments.sum(bk.full(ends.shape, 1.0, counts), ends, members * (m + 1))
+    lots = xp.cumulative_sum(xp.reshape(passed, (members, m + 1)), axis=-1)[:, :m]
+    return xp.minimum(xp.astype(lots, bk.index_dtype), m - 1)
 
 
 def pool_of(

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, namespace_of
 from robust_xp._descent.concentration import STRETCH
 from robust_xp._maths.linalg import choose
 from robust_xp._maths.losses import Bisquare, Loss
@@ -88,7 +88,9 @@ def _best_of(
 ) -> Candidates:
     """The best `keep` of `count` numbered candidates, which are made at most `size` at a time."""
     bk = backend_of(like)
-    xp, (members, p, _), chunks = bk.xp, like.shape, -(-count // size)
+    xp = bk.xp
+    members, p, _ = like.shape
+    chunks = -(-count // size)
     if chunks == 1:
         made = make(bk.arange(count, like))
         return made if keep == count else best(made, keep)
@@ -96,7 +98,7 @@ def _best_of(
 
     def chunk(index: Array) -> Candidates:
         numbers = bk.arange(size, like) + index * size
-        coef, scale = make(bk.at_most(numbers, count - 1))
+        coef, scale = make(xp.minimum(numbers, count - 1))
         return Candidates(coef, xp.where(numbers < count, scale, xp.inf))
 
     nobody = Candidates(
@@ -109,11 +111,13 @@ def _subsample_starts(
     trial: Trial, points: Points, singular: Array, search: Search, key: Array
 ) -> Candidates:
     """Fit the subsamples, refine the best third once, and keep a tenth."""
-    bk, z = backend_of(key), trial.design.z
-    xp, (members, p, m) = bk.xp, z.shape
+    bk = backend_of(key)
+    xp = bk.xp
+    z = trial.design.z
+    members, p, m = z.shape
     elements = members * max(m, p * search.subsample // 4)
     size = max(_CHUNKS * bk.chunk_elements(key) // elements, 16)
-    building = bk.decide(singular)
+    (building,) = bk.prefetch(singular)
     affordable = min(max(_BUILDING_WORK / p**3, _FEWEST_BUILT), _USUAL_TRIALS / 2)
     share = min(max(affordable / search.trials, _LEAST_SHARE_BUILT), 0.5)
 
@@ -150,7 +154,8 @@ def _advanced(trial: Trial, field: Candidates, steps: int) -> Candidates:
 def _search(
     pool: Pool, points: Points, singular: Array, search: Search, shakes: int, key: Array
 ) -> Candidates:
-    bk, (_, p, m) = backend_of(key), pool.z.shape
+    xp = namespace_of(key)
+    _, p, m = pool.z.shape
     whole = pool.trial(pool.design.tabulated(), search.ranking)
     first, second = (
         whole if rows > 0.75 * m else pool.trial(whole.design.first(rows), search.ranking)
@@ -160,7 +165,7 @@ def _search(
     spare = 4 if search.keep is None else 2  # Least trimmed squares compares more by default.
     last, steps = max(spare * search.compare, field.scale.shape[-1] // 8), search.refine + 1
     if min(search.trials, _USUAL_TRIALS) * 0.5**search.subsample < _CLEAN_DRAWS:
-        field = second.resume(bk.xp.concat([field.coef, half_sample_fits(second)], axis=1))
+        field = second.resume(xp.concat([field.coef, half_sample_fits(second)], axis=1))
         field, steps = _advanced(second, field, 1), search.refine
         field = best_distinct(field, max(2 * field.scale.shape[-1] // 5, last))
     elif second is not first:

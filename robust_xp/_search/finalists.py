@@ -45,20 +45,23 @@ def _worth_a_descent(pool: Pool, finalists: Candidates, loss: Loss) -> tuple[Can
     One is ruled out when it fits the sample like a better one, or when its scale is the larger
     even if the sample flatters the best and slights this one.
     """
-    bk, design = backend_of(finalists.scale), pool.design
-    xp, stack, mass = bk.xp, finalists.scale.shape[-1], design.total(design.ones())
+    bk = backend_of(finalists.scale)
+    xp = bk.xp
+    design = pool.design
+    stack = finalists.scale.shape[-1]
+    mass = design.total(design.ones())
     margin = sampling_margin(pool.drawn, pool.n_rows)
     shares = [pool.share + side * margin + xp.zeros_like(finalists.scale) for side in (1, 0, -1)]
     share = xp.maximum(xp.concat(shares, axis=1), 0.5 * pool.share)
     trial = trial_of(design, loss, mass, pool.drawn, 1 - share, design.counts is not None)
     scales = trial.solve_scales(joined(*[finalists] * 3), 5).scale
-    order = bk.argsort(scales[:, :stack])
+    order = xp.argsort(scales[:, :stack])
     coef = bk.pick(finalists.coef, order)
     flattered, fair, slighted = (
         bk.pick(scales[:, j * stack : (j + 1) * stack], order) for j in range(3)
     )
 
-    u = bk.clip(design.residuals(coef) / flattered[:, :1, None], -3 * _APART, 3 * _APART)
+    u = xp.clip(design.residuals(coef) / flattered[:, :1, None], -3 * _APART, 3 * _APART)
     apart = xp.astype(
         xp.abs(u[:, :, None, :] - u[:, None, :, :]) > _apart(loss, *pool.z.shape[1:]), u.dtype
     )
@@ -66,7 +69,7 @@ def _worth_a_descent(pool: Pool, finalists: Candidates, loss: Loss) -> tuple[Can
     alike, place = xp.reshape(differing < _FEW * mass, (-1, stack, stack)), bk.arange(stack, u)
     out = xp.any(alike & (place[None, :] < place[:, None]), axis=-1)
     out = (out | ~(flattered <= xp.min(slighted, axis=-1, keepdims=True))) & (place > 0)
-    order = bk.argsort(xp.where(out, place + stack, place))
+    order = xp.argsort(xp.where(out, place + stack, place))
     starts = Candidates(bk.pick(coef, order), bk.pick(xp.minimum(fair, 2 * flattered), order))
     return starts, ~bk.pick(out, order)
 
@@ -100,8 +103,9 @@ class _Rules(NamedTuple):
 @fused
 def _opening(starts: Candidates, waiting: Array, wanted: Array) -> _Contest:
     bk = backend_of(wanted)
-    zero, no = bk.full(wanted.shape, 0, wanted, bk.index_dtype), bk.xp.zeros_like(wanted)
-    infinite = bk.full((wanted.shape[0], 1), bk.xp.inf, starts.scale)
+    xp = bk.xp
+    zero, no = bk.full(wanted.shape, 0, wanted, bk.index_dtype), xp.zeros_like(wanted)
+    infinite = bk.full((wanted.shape[0], 1), xp.inf, starts.scale)
     nobody = Solution(starts.coef[:, :1, :], infinite, no[:, None], no[:, None], zero[:, None])
     return _Contest(Winner(nobody, no[:, None], no), starts, waiting & wanted[:, None], no, zero)
 
@@ -109,40 +113,45 @@ def _opening(starts: Candidates, waiting: Array, wanted: Array) -> _Contest:
 @fused
 def _first_scales(now: _Contest, rules: _Rules) -> tuple[Array, Array, Array]:
     """Those of the next starts, the one that they must end below, and the one that they race."""
-    bk, floor, old = backend_of(now.waiting), rules.rounding.floor, now.winner.solution
+    bk = backend_of(now.waiting)
+    xp = bk.xp
+    floor = rules.rounding.floor
+    old = now.winner.solution
     coef, scale = (values[:, : rules.together, ...] for values in now.starts)
     limit = pace = old.scale
-    if bk.glance(challenged := (now.challenges > 0)[:, None]):
+    if bk.maybe(challenged := (now.challenges > 0)[:, None], wait=False):
         # A challenger wins a tie, since it is with a level's majority.
-        tie = bk.at_least(rules.tie / rules.mass[:, None], 10 * rules.tol)
-        limit = bk.xp.where(challenged, limit * (1 + tie) + floor(old.coef), limit)
+        tie = xp.maximum(rules.tie / rules.mass[:, None], 10 * rules.tol)
+        limit = xp.where(challenged, limit * (1 + tie) + floor(old.coef), limit)
         # Near rounding, a scale that is still above the winner's may be on its way to zero.
-        pace = bk.xp.where(
-            challenged, bk.xp.maximum(limit, visible_scale(rules.rounding, old)), limit
-        )
-    return bk.xp.maximum(scale, floor(coef)), limit, pace
+        pace = xp.where(challenged, xp.maximum(limit, visible_scale(rules.rounding, old)), limit)
+    return xp.maximum(scale, floor(coef)), limit, pace
 
 
 @fused
 def _after(now: _Contest, descent: Descent, limit: Array, rules: _Rules) -> tuple[_Contest, Array]:
     """The contest once those starts have descended, and the winners that are due a challenge."""
-    bk, old, together = backend_of(limit), now.winner.solution, rules.together
-    xp, stack, reached = bk.xp, now.waiting.shape[-1], descent.scale.value
+    bk = backend_of(limit)
+    xp = bk.xp
+    old = now.winner.solution
+    together = rules.together
+    stack = now.waiting.shape[-1]
+    reached = descent.scale.value
     scale = xp.where(now.waiting[:, :together] & ~xp.isnan(reached), reached, xp.inf)
     index = xp.argmin(scale, axis=-1, keepdims=True)
     new, flat, scale = picked((descent.solution, descent.scale.flat, scale), index)
     better = (scale < limit) | ((now.challenges > 0)[:, None] & new.exact)
-    if bk.glance(met := better & xp.isfinite(old.scale)):
+    if bk.maybe(met := better & xp.isfinite(old.scale), wait=False):
         # One that has come back to the winner's own optimum is nothing new.
         gap = new.coef - old.coef
-        same = rules.mass[:, None] * bk.dot(gap, gap) < (_SAME * old.scale) ** 2
+        same = rules.mass[:, None] * xp.vecdot(gap, gap) < (_SAME * old.scale) ** 2
         better = better & ~(met & same)
     better = better[:, 0]
     winner = choose(better, Winner(new, flat, now.winner.no_levels), now.winner)
 
     place = bk.arange(stack, limit)
     starts, waiting = now.starts, now.waiting & (place >= together)
-    if together < stack and bk.glance(waiting):
+    if together < stack and bk.maybe(waiting, wait=False):
         turn = (place + together) % stack
         starts, waiting = tree_map(lambda a: xp.take(a, turn, axis=1), (starts, waiting))
     unchallenged = now.unchallenged | better
@@ -153,10 +162,11 @@ def _after(now: _Contest, descent: Descent, limit: Array, rules: _Rules) -> tupl
 @fused
 def _challenged(now: _Contest, due: Array, coef: Array, worth: Array, no_levels: Array) -> _Contest:
     bk = backend_of(due)
-    xp, place = bk.xp, bk.arange(now.waiting.shape[-1], due)
+    xp = bk.xp
+    place = bk.arange(now.waiting.shape[-1], due)
     # An idle place must not hold the winner itself, which would outrun a tied challenger.
     coef = choose(worth, coef, xp.flip(coef, axis=1))
-    coef, worth = (xp.take(a, bk.at_most(place, 1), axis=1) for a in (coef, worth))
+    coef, worth = (xp.take(a, xp.minimum(place, 1), axis=1) for a in (coef, worth))
     starts = Candidates(coef, now.winner.solution.scale + xp.zeros_like(coef[..., 0]))
     fresh = now.winner._replace(no_levels=no_levels), starts, worth & (place < 2)
     return choose(due, _Contest(*fresh, ~due, now.challenges + 1), now)
@@ -172,13 +182,16 @@ def best_on_all_rows(
     challenge: Challenge,
 ) -> Winner:
     """Few rows take all starts at once. On many, each descent is dear and is made by itself."""
-    bk, rule, blend = problem.backend, objective.rule, objective.first_blend(_FIRST_BLEND)
+    bk = problem.backend
+    xp = bk.xp
+    rule = objective.rule
+    blend = objective.first_blend(_FIRST_BLEND)
     assert isinstance(rule, LeastScale)
     if starts.scale.shape[-1] == 1:
         starts = joined(starts, starts)
     together, rows = 1, problem.rows
     if problem.few_rows:
-        together = bk.leading(waiting := bk.xp.isfinite(starts.scale))
+        together = bk.leading(waiting := xp.isfinite(starts.scale))
         if starts.coef.shape[-1] <= 4 * together > 4:  # Else the table costs more than it saves.
             rows = rows.view(Design.tabulated)
     else:

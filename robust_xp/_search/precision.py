@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from robust_xp._backends import Array, backend_of, fused
+from robust_xp._backends import Array, backend_of, fused, namespace_of
 from robust_xp._backends.trees import tree_map
 from robust_xp._maths.linalg import diagonal_matrix
 from robust_xp._preparation.layout import FAR_IN_SINGLE
@@ -22,12 +22,14 @@ _CLOSEST_FIT = 1e-3
 @fused
 def _squeezed(pool: Pool) -> Array:
     """(B,): by a count of the eigenvalues between the two bounds."""
-    bk, z = backend_of(pool.z), pool.z
-    xp, p = bk.xp, z.shape[1]
+    bk = backend_of(pool.z)
+    xp = bk.xp
+    z = pool.z
+    p = z.shape[1]
     short = xp.astype(xp.sum(z * z, axis=1, keepdims=True) <= 1.25 * p, z.dtype)
-    gram = pool.design.gram(short) / bk.total(short)[..., None, None]
+    gram = pool.design.gram(short) / xp.sum(short, axis=-1)[..., None, None]
     bounds = bk.asarray([[_SQUEEZED], [_ABSENT]], z, z.dtype)
-    root = bk.inverse_root(gram + diagonal_matrix(bounds + xp.zeros_like(gram[..., 0]), z))
+    root = bk.linalg.inverse_root(gram + diagonal_matrix(bounds + xp.zeros_like(gram[..., 0]), z))
     below = bounds[:, 0] * xp.sum(root * root, axis=(-2, -1))
     # Each of the other eigenvalues adds a little to the first count.
     return ~(below[:, 0] - below[:, 1] < 0.5 + 2 * _SQUEEZED * p)
@@ -35,12 +37,12 @@ def _squeezed(pool: Pool) -> Array:
 
 @fused
 def _in_single(pool: Pool) -> Pool:
-    bk = backend_of(pool.z)
+    xp = namespace_of(pool.z)
 
     def single(values: Array) -> Array:
         if values.dtype != pool.z.dtype:
             return values
-        return bk.xp.astype(bk.clip(values, -FAR_IN_SINGLE, FAR_IN_SINGLE), bk.xp.float32)
+        return xp.astype(xp.clip(values, -FAR_IN_SINGLE, FAR_IN_SINGLE), xp.float32)
 
     return tree_map(single, pool)
 
@@ -48,7 +50,7 @@ def _in_single(pool: Pool) -> Pool:
 @fused
 def _restored(finalists: Candidates, like: Array) -> tuple[Candidates, Array]:
     """In the precision of `like`, and whether the best fits too closely for float32."""
-    xp = backend_of(like).xp
+    xp = namespace_of(like)
     size = 1 + xp.max(xp.abs(finalists.coef[:, 0, :]), axis=-1)
     too_close = ~(finalists.scale[:, 0] > _CLOSEST_FIT * size)
     return tree_map(lambda values: xp.astype(values, like.dtype), finalists), too_close
@@ -58,16 +60,18 @@ def in_single_if_safe(
     pool: Pool, search: Callable[[Pool], tuple[Candidates, Array]]
 ) -> tuple[Candidates, Array]:
     """A program that is compiled whole has one precision, and so always takes the input's."""
-    bk, (members, p, m) = backend_of(pool.z), pool.z.shape
+    bk = backend_of(pool.z)
+    xp = bk.xp
+    members, p, m = pool.z.shape
     small = (
         members * p * m < _WORTH_COMPILING
-        if bk.compiles
+        if bk.programs.compiles
         else members == 1 and p * m < _WORTH_FROM_ELEMENTS
     )
-    if bk.compiles_whole or small or pool.z.dtype == bk.xp.float32:
+    if bk.programs.compiles_whole or small or pool.z.dtype == xp.float32:
         return search(pool)
     squeezed = _squeezed(pool)
-    if not bk.compiles and bk.maybe(squeezed):
+    if not bk.programs.compiles and bk.maybe(squeezed):
         return search(pool)
     finalists, rare = search(_in_single(pool))
     finalists, too_close = _restored(finalists, pool.z)

@@ -23,14 +23,17 @@ _ROW_NUMBERS = 2**15
 
 @fused
 def _shaken(trial: Trial, leaders: Candidates, key: Array, turn: Array) -> Array:
-    bk, design = backend_of(key), trial.design
-    xp, (_, p, m), place = bk.xp, design.z.shape, bk.arange(_STARTS, key)
+    bk = backend_of(key)
+    xp = bk.xp
+    design = trial.design
+    _, p, m = design.z.shape
+    place = bk.arange(_STARTS, key)
     parent = place % leaders.scale.shape[-1]
     cut = xp.take(trial.deciding_residual(leaders.coef), parent, axis=1)
     coef = xp.take(leaders.coef, parent, axis=1)
     residuals = design.residuals(coef)
     depth = xp.astype(place, coef.dtype)[:, None] / _STARTS
-    fewest = bk.at_most(p / _MOST_OF_SUBSET / trial.rank, 1.0)
+    fewest = xp.minimum(p / _MOST_OF_SUBSET / trial.rank, 1.0)
     position = (place + turn * _STARTS)[:, None] * _ROW_NUMBERS + bk.arange(m, key)
     luck = random.uniform(random.quick_bits(random.word_of(key, Stream.SHAKE), position), coef)
     drawn = luck < _MOST_OF_SUBSET * xp.exp(depth * xp.log(fewest))

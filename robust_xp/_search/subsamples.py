@@ -28,12 +28,14 @@ class Points(NamedTuple):
 @fused
 def points_of(pool: Pool) -> Points:
     bk = backend_of(pool.y)
-    xp, z, bound = bk.xp, bk.copy(bk.transposed(pool.z)), 4.0 * pool.z.shape[1]
-    length = bk.dot(z, z)
-    shrink = xp.sqrt(bound / bk.at_least(length, bound))[..., None]
+    xp = bk.xp
+    z = bk.memory.copy(xp.matrix_transpose(pool.z))
+    bound = 4.0 * pool.z.shape[1]
+    length = xp.vecdot(z, z)
+    shrink = xp.sqrt(bound / xp.maximum(length, bound))[..., None]
     drawn = xp.astype(pool.drawn[..., None], bk.index_dtype)
     return Points(
-        z * shrink, bk.transposed(pool.y) * shrink, length, drawn, pool.aliased, pool.lots
+        z * shrink, xp.matrix_transpose(pool.y) * shrink, length, drawn, pool.aliased, pool.lots
     )
 
 
@@ -44,23 +46,27 @@ def plain_draws(points: Points, key: Array, trials: Array, size: int) -> Array:
     Under unequal counts they are distinct lots, so that the rows which weigh most are tried most.
     """
     bk = backend_of(key)
+    xp = bk.xp
     rank = bk.arange(size, key)
     bits = random.quick_bits(random.word_of(key, Stream.SUBSAMPLE), trials[:, None] * size + rank)
-    rows = bk.sort(random.below(bits, bk.at_least(points.drawn - (size - 1), 1))) + rank
-    rows = bk.at_most(rows, points.y.shape[1] - 1)
+    rows = xp.sort(random.below(bits, xp.maximum(points.drawn - (size - 1), 1))) + rank
+    rows = xp.minimum(rows, points.y.shape[1] - 1)
     if points.lots is None:
         return rows
-    return bk.xp.reshape(bk.pick(points.lots, bk.xp.reshape(rows, (rows.shape[0], -1))), rows.shape)
+    return xp.reshape(bk.pick(points.lots, xp.reshape(rows, (rows.shape[0], -1))), rows.shape)
 
 
 def _telling_rows(points: Points, key: Array) -> Array:
     """(B, M) rows that span every direction: random ones, and about six by leverage for each."""
-    bk, (members, m, p) = backend_of(key), points.z.shape
-    xp, place, plain = bk.xp, bk.arange(m, key), max(64, 4 * p)
+    bk = backend_of(key)
+    xp = bk.xp
+    members, m, p = points.z.shape
+    place = bk.arange(m, key)
+    plain = max(64, 4 * p)
     if m <= plain + 6 * p:
         return xp.broadcast_to(place, (members, m))
     luck = random.uniform(random.quick_bits(random.word_of(key, Stream.PRIORITY), place), points.z)
-    return bk.smallest(xp.where(place < plain, -xp.inf, -points.length / luck), plain + 6 * p)
+    return bk.order.smallest(xp.where(place < plain, -xp.inf, -points.length / luck), plain + 6 * p)
 
 
 def nonsingular_draws(points: Points, key: Array, trials: Array) -> Array:
@@ -69,10 +75,12 @@ def nonsingular_draws(points: Points, key: Array, trials: Array) -> Array:
     Each trial ranks the rows at random, and p times takes the first that its earlier ones do not
     span: the rule of Koller and Stahel, in fixed shapes. Choosing rows needs only float32.
     """
-    bk, position = backend_of(key), _telling_rows(points, key)
-    xp, z = bk.xp, bk.pick(points.z, position)
-    z = xp.astype(z / xp.sqrt(bk.dot(z, z) + bk.eps(z))[..., None], xp.float32)
-    (members, m, p), columns = z.shape, bk.copy(bk.transposed(z))
+    bk = backend_of(key)
+    xp = bk.xp
+    position = _telling_rows(points, key)
+    z = bk.pick(points.z, position)
+    z = xp.astype(z / xp.sqrt(xp.vecdot(z, z) + bk.eps(z))[..., None], xp.float32)
+    (members, m, p), columns = z.shape, bk.memory.copy(xp.matrix_transpose(z))
     slot, stack = bk.arange(p, key), trials.shape[0]
     # Ranks span a factor of 200, which outweighs a row's novelty unless that is mere rounding.
     ranks = 1 / (random.uniform_table(key, Stream.PIVOT, trials, m, z) + 0.005)
@@ -85,8 +93,8 @@ def nonsingular_draws(points: Points, key: Array, trials: Array) -> Array:
         novelty = xp.abs(xp.reshape(unspanned, (members, stack, p)) @ columns)
         chosen = xp.argmax(novelty * ranks, axis=-1)
         new = apply(free, bk.pick(z, chosen))
-        new = new / xp.sqrt(bk.dot(new, new) + 1e-10)[..., None]
-        return xp.where(slot == j, chosen[..., None], rows), free - bk.outer(new)
+        new = new / xp.sqrt(xp.vecdot(new, new) + 1e-10)[..., None]
+        return xp.where(slot == j, chosen[..., None], rows), free - bk.products.outer(new)
 
     free = xp.broadcast_to(
         diagonal_matrix(~points.aliased, z)[:, None, ...], (members, stack, p, p)
@@ -98,11 +106,13 @@ def nonsingular_draws(points: Points, key: Array, trials: Array) -> Array:
 
 def _normal_equations(points: Points, rows: Array) -> tuple[Array, Array]:
     bk = backend_of(rows)
-    xp, (members, stack, size), p = bk.xp, rows.shape, points.z.shape[-1]
+    xp = bk.xp
+    members, stack, size = rows.shape
+    p = points.z.shape[-1]
     flat = xp.reshape(rows, (members, stack * size))
     z = xp.reshape(bk.pick(points.z, flat), (members, stack, size, p))
     y = xp.reshape(bk.pick(points.y, flat), (members, stack, 1, size))
-    return bk.matmul(bk.copy(bk.transposed(z)), z), bk.matmul(y, z)[..., 0, :]
+    return xp.matmul(bk.memory.copy(xp.matrix_transpose(z)), z), xp.matmul(y, z)[..., 0, :]
 
 
 @fused
@@ -114,8 +124,13 @@ def fit_subsamples(points: Points, rows: Array) -> Array:
 @fused
 def singular_share(points: Points, key: Array) -> Array:
     """(B,): about how often p random rows are singular, as they are with rare levels."""
-    bk, p = backend_of(key), points.z.shape[-1]
+    bk = backend_of(key)
+    xp = bk.xp
+    p = points.z.shape[-1]
     gram, _ = _normal_equations(points, plain_draws(points, key, bk.arange(_PROBES, key), p))
     least = max(_SINGULAR, p * rounding_ridge(gram))
-    shift = diagonal_matrix(bk.xp.astype(points.aliased, gram.dtype) - least, gram)
-    return bk.total(bk.xp.astype(~bk.is_definite(gram + shift[:, None, ...]), gram.dtype)) / _PROBES
+    shift = diagonal_matrix(xp.astype(points.aliased, gram.dtype) - least, gram)
+    return (
+        xp.sum(xp.astype(~bk.linalg.is_definite(gram + shift[:, None, ...]), gram.dtype), axis=-1)
+        / _PROBES
+    )

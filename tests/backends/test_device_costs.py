@@ -119,7 +119,7 @@ def test_nvrtc_compiles_all_of_a_fit_and_the_own_kernels_of_other_paths():
     with recording() as others:
         rxp.fit_s(on_gpu(X), on_gpu(y), cov="sandwich")
         u = on_gpu(np.float32([0.5, 3.0]))
-        with backend_of(u).working_on(u):
+        with backend_of(u).memory.working_on(u):
             for kind in LOSSES.values():
                 row_terms(stretched(kind, kind.default), u, None)
     sources = recorded(m, 200_000, 10).sources

@@ -134,4 +134,4 @@ def test_a_borrowed_x_is_checked_on_the_device_whatever_memory_is_free(gpu, monk
 def test_float32_blocks_are_short_enough_to_add_up(gpu):
     double, single = put([0.0]), put(np.float32([0.0]))
     bk = backend_of(double)
-    assert bk.block_rows(4, single) <= 2**18 < bk.block_rows(4, double)
+    assert bk.memory.block_rows(4, single) <= 2**18 < bk.memory.block_rows(4, double)

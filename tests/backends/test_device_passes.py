@@ -45,10 +45,10 @@ def test_the_passes_of_a_fit(columns, options):
 def over_rows(X, coef):
     """Each way in which a pass reads X."""
     bk = backend_of(X)
-    columns = bk.transposed(X) - 1
+    columns = bk.xp.matrix_transpose(X) - 1
     fitted = coef @ columns
     return (
-        (columns, fitted, bk.matmul(fitted, X)),
+        (columns, fitted, bk.xp.matmul(fitted, X)),
         (bk.xp.all(X > -2, axis=-1), bk.xp.max(X, axis=-2), bk.xp.sum(X * X)),
     )
 
@@ -63,7 +63,7 @@ def test_threads_follow_the_layout_of_x(gpu, columns, dtype, order):
     coef = rng.normal(size=(1, 2, columns)).astype(dtype)
     given = on_gpu(X)[None], on_gpu(coef)
     gpu.backwards = True
-    with backend_of(given[0]).working_on(given[0]), recording() as record:
+    with backend_of(given[0]).memory.working_on(given[0]), recording() as record:
         found = fused(over_rows)(*given)
     expected = over_rows(X[None].astype(float), coef.astype(float))
     for ours, theirs in zip(sum(found, ()), sum(expected, ()), strict=True):
@@ -76,8 +76,8 @@ def test_reductions_outside_fused_functions_are_spread_too():
     values = np.random.default_rng(0).normal(size=(1, ROWS, 3)).astype("f4")
     X, flags = on_gpu(values), on_gpu(values > 4)
     bk = backend_of(X)
-    with bk.working_on(X), recording() as record:
-        found = bk.xp.max(X, axis=1), bk.xp.any(flags), bk.checksum(X)
+    with bk.memory.working_on(X), recording() as record:
+        found = bk.xp.max(X, axis=1), bk.xp.any(flags), bk.memory.checksum(X)
     expected = values.max(axis=1), (values > 4).any(), values.view("u4").sum(dtype="u8")
     assert [host(a).tolist() for a in found] == [a.tolist() for a in expected]
     assert_suits_a_gpu(record)
@@ -89,7 +89,7 @@ def test_the_checksums_of_all_blocks_take_a_few_launches(dtype, order, rows):
     X = (100 * contaminated(ROWS, 3)[0]).astype(dtype, order=order)[None]
     given, bits = on_gpu(X[0])[None], X.view(f"u{X.itemsize}")
     with recording() as record:
-        found = backend_of(given).checksums_at_once(given, rows)
+        found = backend_of(given).memory.checksums_at_once(given, rows)
     expected = [bits[:, at : at + rows].sum(dtype="u8") for at in range(0, ROWS, rows)]
     assert found.tolist() == expected
     assert record.launches <= 8
@@ -97,10 +97,10 @@ def test_the_checksums_of_all_blocks_take_a_few_launches(dtype, order, rows):
 
 def test_a_stride_and_a_spill_would_be_seen():
     def two_layouts(X, turned):
-        return X + backend_of(X).transposed(turned)
+        return X + backend_of(X).xp.matrix_transpose(turned)
 
     X, turned = on_gpu(np.ones((ROWS, 32))), on_gpu(np.ones((32, ROWS)))
-    with backend_of(X).working_on(X), recording() as record:
+    with backend_of(X).memory.working_on(X), recording() as record:
         fused(two_layouts)(X, turned)
     assert [event.sectors for event in record.passes(ROWS)] == [32]
 

@@ -22,7 +22,7 @@ def put(request):
 
 def call(name, *arguments):
     bk = backend_of(arguments[0])
-    with bk.working_on(arguments[0]):
+    with bk.memory.working_on(arguments[0]):
         return host(getattr(bk, name)(*arguments))
 
 
@@ -107,10 +107,10 @@ def test_linear_algebra_never_waits_even_if_the_user_asks_cupy_to_raise(gpu, p):
     stack = on_gpu(definite(2, p) * [[[1]], [[0]]])
     bk = backend_of(stack)
     with cupyx.errstate(linalg="raise"):
-        with bk.working_on(stack), recording() as record:
-            for solve in (bk.solve, bk.solve_trusted):
+        with bk.memory.working_on(stack), recording() as record:
+            for solve in (bk.linalg.solve, bk.linalg.solve_trusted):
                 solve(stack, stack)
-            bk.inverse_root(stack)
+            bk.linalg.inverse_root(stack)
         assert (record.waits, cupyx.geterr()["linalg"]) == (0, "raise")
 
 
@@ -146,7 +146,7 @@ def test_a_small_cluster_after_a_huge_one_keeps_its_float32_digits(put):
     bk, like = backend_of(put(values)), put(values)
     # The second is what PyTorch runs on a GPU.
     for segment_sum in (type(bk).segment_sum, DeviceBackend.segment_sum):
-        with bk.working_on(like):
+        with bk.memory.working_on(like):
             sums = host(segment_sum(bk, like, put(codes), 4))
         assert sums.dtype == np.float32
         assert sums.tolist() == [[2e8, 0, 0.75, 0]]
@@ -158,9 +158,9 @@ def test_a_small_cluster_after_a_huge_one_keeps_its_float32_digits(put):
 def test_clusters_are_numbered_as_on_the_host(put, labels):
     labels = np.array(labels)
     like = put(np.zeros(1))
-    with backend_of(like).working_on(like):
-        codes, count = backend_of(like).cluster_codes(put(labels), like)
-    expected, expected_count = NUMPY.cluster_codes(labels, np.zeros(1))
+    with backend_of(like).memory.working_on(like):
+        codes, count = backend_of(like).memory.cluster_codes(put(labels), like)
+    expected, expected_count = NUMPY.memory.cluster_codes(labels, np.zeros(1))
     assert (host(codes).tolist(), count) == (expected.tolist(), expected_count)
 
 
@@ -184,7 +184,7 @@ def test_writing_to_a_result_leaves_the_fit_as_it_was(put):
     X, y = contaminated()
     fit = rxp.fit_m(put(X), put(y))
     coef = fit.coef
-    with backend_of(coef).working_on(coef):
+    with backend_of(coef).memory.working_on(coef):
         coef[0] = 99.0
     assert_close(fit.coef, rxp.fit_m(X, y).coef)
 

@@ -23,8 +23,8 @@ def test_the_emulator_sorts_a_flat_array_by_its_bits_and_a_stack_by_comparisons(
 
 def orders(values, ranks, counts):
     bk = backend_of(values)
-    selected = bk.select(values, ranks), bk.select(values, 2 * ranks, counts)
-    return bk.sort(values), bk.argsort(values), bk.smallest(values, 3), *selected
+    selected = bk.order.select(values, ranks), bk.order.select(values, 2 * ranks, counts)
+    return bk.xp.sort(values), bk.xp.argsort(values), bk.order.smallest(values, 3), *selected
 
 
 @pytest.mark.parametrize("dtype", ["f8", "f4"])
@@ -35,7 +35,7 @@ def test_every_order_is_numpys(dtype, leading, way):
     arrays = values, np.tile(np.array([1, 6, 7], dtype), (*leading, 1)), np.full_like(values, 2)
     given = [on_gpu(array, 0) for array in arrays]
     alone = way == "alone"
-    with contextlib.nullcontext() if alone else backend_of(given[0]).working_on(given[0]):
+    with contextlib.nullcontext() if alone else backend_of(given[0]).memory.working_on(given[0]):
         found = (fused(orders) if way == "fused" else orders)(*given)
     order, ordered = values.argsort(kind="stable"), np.sort(values)
     expected = ordered, order, order[..., :3], *[ordered[..., [0, 5, 6]]] * 2
@@ -46,5 +46,5 @@ def test_every_order_is_numpys(dtype, leading, way):
 
 def test_a_failed_candidate_does_not_win():
     candidates = Candidates(on_gpu(np.zeros((1, 3, 1))), on_gpu([[2.0, 1.0, -np.nan]]))
-    with backend_of(candidates.scale).working_on(candidates.scale):
+    with backend_of(candidates.scale).memory.working_on(candidates.scale):
         assert best(candidates, 1).scale.tolist() == [[1.0]]

@@ -17,7 +17,7 @@ RNG = np.random.default_rng(0)
 def compared(function, *arrays, rtol=1e-12, view=lambda a: a):
     """The record of `function` fused, whose results must be NumPy's in value and type."""
     on_device = [view(on_gpu(array)) for array in arrays]
-    with backend_of(on_device[0]).working_on(on_device[0]), recording() as record:
+    with backend_of(on_device[0]).memory.working_on(on_device[0]), recording() as record:
         found = fused(function)(*on_device)
     with np.errstate(all="ignore"):
         expected = function(*map(view, arrays))
@@ -43,7 +43,7 @@ def test_arithmetic_treats_nan_infinity_and_signs_as_numpy_does():
     def work(a, b, i, j):
         bk = backend_of(a)
         xp, a, i = bk.xp, a[:, None], i[:, None]
-        floats = xp.maximum(a, b), xp.minimum(a, b), bk.clip(a, -1.0, 2.0), a / b, 1 - a, a**2
+        floats = xp.maximum(a, b), xp.minimum(a, b), bk.xp.clip(a, -1.0, 2.0), a / b, 1 - a, a**2
         flags = a < b, a != b, a < 2, xp.isfinite(a), ~xp.isnan(a) | (b == 0)
         return (
             floats,
@@ -66,10 +66,16 @@ def test_rearrangements_of_arrays_in_any_layout(view):
     def work(a):
         bk = backend_of(a)
         xp, b = bk.xp, a + 1
-        order = bk.smallest(b[:, :, 0], 2)
+        order = bk.order.smallest(b[:, :, 0], 2)
         return (
-            (b[1, ..., -1], b[:, None, 1:3], a[0], xp.flip(b, axis=1), bk.diagonal(b[:, :2, :2])),
-            (xp.reshape(b, (-1, 2)), xp.reshape(bk.transposed(a), (2, -1)), b[:, :0]),
+            (
+                b[1, ..., -1],
+                b[:, None, 1:3],
+                a[0],
+                xp.flip(b, axis=1),
+                bk.xp.linalg.diagonal(b[:, :2, :2]),
+            ),
+            (xp.reshape(b, (-1, 2)), xp.reshape(bk.xp.matrix_transpose(a), (2, -1)), b[:, :0]),
             (xp.concat([b, a[:, :0], a[:, :1], 2 * b], axis=1), xp.stack([a, b], axis=-1)[1]),
             (bk.pick(b, order), bk.pick(a[:1], order), xp.take(b, order[0], axis=1)),
             (xp.broadcast_to(b[:1], (5, *b.shape[1:])), bk.eye(3, a) + bk.arange(3, a)),
@@ -83,11 +89,11 @@ def test_rearrangements_of_arrays_in_any_layout(view):
 def test_reductions_of_any_length_in_any_order_of_threads(gpu, length, backwards):
     def work(a):
         bk = backend_of(a)
-        xp, centred = bk.xp, a - (bk.total(a) / length)[..., None]
-        sums = bk.dot(centred, centred), xp.sum(a, axis=0), xp.max(a), centred
+        xp, centred = bk.xp, a - (bk.xp.sum(a, axis=-1) / length)[..., None]
+        sums = bk.xp.vecdot(centred, centred), xp.sum(a, axis=0), xp.max(a), centred
         return (
             sums,
-            bk.column_range(bk.transposed(a)),
+            bk.products.column_range(bk.xp.matrix_transpose(a)),
             xp.argmin(a[:1], axis=-1),
             xp.all(a > -3, axis=-1),
         )
@@ -100,7 +106,7 @@ def test_reductions_of_any_length_in_any_order_of_threads(gpu, length, backwards
 
 def test_a_long_float32_sum_keeps_its_digits():
     values = np.full(3_000_000, 0.1, np.float32)
-    compared(lambda a: backend_of(a).total(a), values, rtol=2e-6)
+    compared(lambda a: backend_of(a).xp.sum(a, axis=-1), values, rtol=2e-6)
 
 
 @pytest.mark.parametrize(
@@ -110,7 +116,9 @@ def test_a_long_float32_sum_keeps_its_digits():
 def test_products_of_short_long_and_very_long_rows(shapes, members):
     rows, inner, columns = shapes
     left, right = RNG.normal(size=(members, rows, inner)), RNG.normal(size=(1, columns, inner))
-    compared(lambda a, b: (2 * a) @ backend_of(b).transposed(b) + 1, left, right, rtol=1e-10)
+    compared(
+        lambda a, b: (2 * a) @ backend_of(b).xp.matrix_transpose(b) + 1, left, right, rtol=1e-10
+    )
 
 
 def test_other_lengths_and_numbers_need_no_other_kernel():
@@ -118,7 +126,7 @@ def test_other_lengths_and_numbers_need_no_other_kernel():
     for n, c in [(1000, 4.685), (1007, 3.5), (3000, 1.548)]:
         loss = LOSSES["bisquare"](c)
         sources |= compared(
-            lambda u, loss=loss: backend_of(u).total(loss.rho(u)), RNG.normal(size=n)
+            lambda u, loss=loss: backend_of(u).xp.sum(loss.rho(u), axis=-1), RNG.normal(size=n)
         ).sources
     assert len(sources) == 1
 

@@ -82,7 +82,7 @@ def test_a_rare_path_is_noted_from_inside_any_loop():
 
 def test_a_medians_loop_keeps_its_trip_count_so_that_a_gpu_need_not_wait():
     def median(_, values):
-        return backend_of(values).select(values, jnp.array([[50.0]]))
+        return backend_of(values).order.select(values, jnp.array([[50.0]]))
 
     plain = jax_programs._jitted(median, True).lower(None, True, jnp.ones((1, 100)))
     assert re.findall(r'known_trip_count":\{"n":"(\d+)', plain.compile().as_text()) == ["64"]

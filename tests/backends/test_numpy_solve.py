@@ -21,7 +21,7 @@ def test_the_ridge_is_a_share_of_the_largest_diagonal_entry(count, p, dtype):
     stack, right = problems(count, p, dtype)
     before = stack.copy(), right.copy()
     rise = 0.1 * stack.max(axis=(1, 2), keepdims=True) + 0.1**4
-    solution = NUMPY.solve_ridged(stack, right, 0.1, trusted=False)
+    solution = NUMPY.linalg.solve_ridged(stack, right, 0.1, trusted=False)
     assert solution.dtype == dtype
     expected = np.linalg.solve(stack + rise * np.eye(p), right)
     assert_close(solution, expected, 0, atol=300 * np.finfo(dtype).eps)
@@ -37,6 +37,6 @@ def test_a_failed_member_is_nan_and_harms_no_other(count, p, at, fault):
     faulty = right if fault == "NaN right side" else stack
     faulty[at, -1, -1] = -1 if fault == "indefinite" else np.nan
     with np.errstate(all="ignore"):
-        solution = NUMPY.solve(stack, right)
+        solution = NUMPY.linalg.solve(stack, right)
     assert np.isnan(solution[at]).all()
     np.testing.assert_allclose(*(np.delete(a, at, 0) for a in (solution, expected)), atol=1e-10)

@@ -141,15 +141,15 @@ def test_a_sparse_tensor_is_refused_with_advice():
 
 def test_a_bound_beyond_float32_clips_nothing():
     values = torch.tensor([-3e38, 3e38])
-    assert torch.equal(backend_of(values).clip(values, -1e100, 1e100), values)
+    assert torch.equal(backend_of(values).xp.clip(values, -1e100, 1e100), values)
 
 
 def test_off_the_cpu_a_sort_is_given_no_negative_nan(monkeypatch):
     values = torch.tensor([2.0, -torch.nan, 1.0])
     monkeypatch.setattr(torch.Tensor, "is_cpu", False)
     assert torch.signbit(values).any()
-    assert not torch.signbit(backend_of(values).sort(values)).any()
-    assert backend_of(values).argsort(values).tolist() == [2, 0, 1]
+    assert not torch.signbit(backend_of(values).xp.sort(values)).any()
+    assert backend_of(values).xp.argsort(values).tolist() == [2, 0, 1]
 
 
 def test_cuda_memory_counts_the_blocks_that_pytorch_holds_for_reuse(monkeypatch):

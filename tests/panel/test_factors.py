@@ -34,7 +34,7 @@ def test_weighted_medians(eager_xp):
 def test_medians_of_many_levels_in_float32():
     values = np.random.default_rng(0).normal(size=(1, 1, 3_000_000)).astype("f4")
     factor = Factor(np.arange(values.size) // 3, values.size // 3)
-    with NUMPY.working_on(values):
+    with NUMPY.memory.working_on(values):
         for found in factor.middle_values(values, np.full_like(values, 0.7)):
             assert_close(found[0, 0], np.median(values.reshape(-1, 3), axis=1))
 

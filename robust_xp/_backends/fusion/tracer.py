@@ -135,7 +135,9 @@ class Tracer(Backend):
             raise NotFusable  # It would hold all the chunks at once.
         return function(tree)
 
-    def maybe(self, flags: Any, *, rare: bool = False) -> bool:
+    def maybe(self, flags: Any, *, rare: bool = False, wait: bool = True) -> bool:
+        if not wait:
+            return True
         raise NotFusable
 
     def device(self, like: Any) -> Any:

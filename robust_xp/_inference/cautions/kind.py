@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, namespace_of
 from robust_xp._common.cautions import Caution, among
 from robust_xp._common.labels import flagged_names, named
 from robust_xp._common.status import Status
@@ -63,7 +63,7 @@ def names_among(fit: Result, flags: Any) -> str:
 
 def count(flags: Array, like: Array) -> Array:
     """Along the last axis, in the type of `like`."""
-    xp = backend_of(flags).xp
+    xp = namespace_of(flags)
     return xp.sum(xp.astype(flags, like.dtype), axis=-1)
 
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from robust_xp._backends import NUMPY, Array, backend_of
+from robust_xp._backends import NUMPY, Array, namespace_of
 from robust_xp._common.cautions import among
 from robust_xp._common.labels import flagged_names, named
 from robust_xp._estimators.run import Outcome
@@ -13,7 +13,7 @@ from robust_xp._inference.result import Result
 def singletons(plan: Plan, outcome: Outcome) -> Array | None:
     if outcome.absorbed is None:
         return None
-    return backend_of(outcome.constant).xp.any(outcome.absorbed.singletons, axis=-1)
+    return namespace_of(outcome.constant).any(outcome.absorbed.singletons, axis=-1)
 
 
 def singletons_words(fit: Result, members: Any) -> str:
@@ -51,7 +51,7 @@ def disconnected_words(fit: Result, flags: Any) -> list[str]:
 def with_rejected_levels(plan: Plan, outcome: Outcome) -> Array | None:
     if outcome.absorbed is None:
         return None
-    xp = backend_of(outcome.constant).xp
+    xp = namespace_of(outcome.constant)
     return xp.stack([xp.any(levels, axis=-1) for levels in outcome.absorbed.rejected], axis=-1)
 
 
@@ -86,7 +86,7 @@ def undetermined_words(fit: Result, flags: Any) -> str:
 def median_loss(plan: Plan, outcome: Outcome) -> Array | None:
     if not (plan.absorbed and plan.estimator.loss.narrow):
         return None
-    return backend_of(outcome.constant).xp.ones_like(outcome.constant[..., 0])
+    return namespace_of(outcome.constant).ones_like(outcome.constant[..., 0])
 
 
 def median_loss_words(fit: Result, members: Any) -> str:

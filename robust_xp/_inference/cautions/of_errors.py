@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, namespace_of
 from robust_xp._common.cautions import among
 from robust_xp._common.labels import flagged_names, named
 from robust_xp._estimators.blind_spots import MOST_UNSEEN, NEGLIGIBLE_UNSEEN, TOLERABLE_UNSEEN
@@ -38,8 +38,8 @@ def distorted(plan: Plan, outcome: Outcome) -> Array | None:
     if (broken := outcome.broken_levels) is not None:
         # A broken level distorts its own error, and has a caution of its own for that.
         bk = backend_of(broken.size)
-        worst = bk.xp.max(broken.size / bk.at_least(broken.size - broken.rejected, 1.0), axis=-1)
-        limit = limit * bk.xp.sqrt(bk.at_least(worst, 1.0))
+        worst = bk.xp.max(broken.size / bk.xp.maximum(broken.size - broken.rejected, 1.0), axis=-1)
+        limit = limit * bk.xp.sqrt(bk.xp.maximum(worst, 1.0))
     return outcome.distortion > limit
 
 
@@ -109,13 +109,13 @@ def no_jackknife_words(fit: Result, members: Any) -> str:
 
 def _negative_variances(outcome: Outcome) -> Array:
     stderr = outcome.stages[-1].stderr
-    return backend_of(stderr).xp.isnan(stderr) & ~outcome.basis.aliased
+    return namespace_of(stderr).isnan(stderr) & ~outcome.basis.aliased
 
 
 def indefinite(plan: Plan, outcome: Outcome) -> Array | None:
     if outcome.two_ways is None:
         return None
-    xp = backend_of(outcome.constant).xp
+    xp = namespace_of(outcome.constant)
     return outcome.two_ways.indefinite | xp.any(_negative_variances(outcome), axis=-1)
 
 
@@ -151,7 +151,7 @@ def _unseen_by_leverage(outcome: Outcome) -> Array:
     if outcome.clusters is None:
         return share
     clusters = outcome.clusters[..., None]
-    return 1 - (1 - share) * clusters / backend_of(share).at_least(clusters - 1, 1.0)
+    return 1 - (1 - share) * clusters / namespace_of(share).maximum(clusters - 1, 1.0)
 
 
 def _partly_unseen(plan: Plan, outcome: Outcome, least: float, most: float) -> Array | None:

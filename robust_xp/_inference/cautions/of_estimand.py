@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, namespace_of
 from robust_xp._common.cautions import among
 from robust_xp._estimators.run import Outcome
 from robust_xp._estimators.settings import Plan
@@ -27,7 +27,7 @@ _LEAST_SIGN_Z = 3.0
 def left_s_stage(plan: Plan, outcome: Outcome) -> Array | None:
     if plan.estimator.method not in ("mm", "smdm") or plan.absorbed:
         return None
-    xp, (start, end) = backend_of(outcome.constant).xp, outcome.stages
+    xp, (start, end) = namespace_of(outcome.constant), outcome.stages
     move, size = xp.abs(end.coef - start.coef), xp.maximum(xp.abs(start.coef), xp.abs(end.coef))
     error = start.stderr * outcome.distortion[..., None]
     far = (move > _LEAST_MOVE_IN_ERRORS * error) & (move > _LEAST_MOVE_IN_SIZE * size)
@@ -51,7 +51,7 @@ def skewed(plan: Plan, outcome: Outcome) -> Array | None:
     above, below = outcome.stages[-1].totals.above, outcome.stages[-1].totals.below
     if above is None:
         return None
-    longer, both = backend_of(above).xp.maximum(above, below), above + below
+    longer, both = namespace_of(above).maximum(above, below), above + below
     clear = (above - below) ** 2 > _LEAST_SIGN_Z**2 * both
     return (longer >= _LEAST_TAIL * outcome.survey.mass) & (longer >= _ONE_SIDED * both) & clear
 

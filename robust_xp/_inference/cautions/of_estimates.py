@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from robust_xp._backends import NUMPY, Array, backend_of, to_host
+from robust_xp._backends import NUMPY, Array, namespace_of, to_host
 from robust_xp._common.cautions import among
 from robust_xp._common.labels import flagged_names, named
 from robust_xp._common.status import Status
@@ -101,7 +101,7 @@ def stalled_words(fit: Result, members: Any) -> str:
 def in_broken_levels(plan: Plan, outcome: Outcome) -> Array | None:
     if (broken := outcome.broken_levels) is None:
         return None
-    return backend_of(broken.size).xp.any(broken.columns & (broken.size > 0)[..., None], axis=-2)
+    return namespace_of(broken.size).any(broken.columns & (broken.size > 0)[..., None], axis=-2)
 
 
 def _level_name(fit: Result, columns: Any, row: int) -> str:

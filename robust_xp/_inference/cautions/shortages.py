@@ -5,7 +5,7 @@ Each limit is where, in simulations like those of the coverage study, they begin
 
 from typing import Any
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, namespace_of
 from robust_xp._common.cautions import among
 from robust_xp._common.labels import flagged_names, named
 from robust_xp._estimators.effective_clusters import fewest_effective_clusters
@@ -38,7 +38,7 @@ def _rows(outcome: Outcome) -> Array:
     n, absorbed = outcome.survey.mass, outcome.absorbed
     if absorbed is None:
         return n
-    return n - backend_of(n).xp.sum(absorbed.levels - absorbed.redundant, axis=-1)
+    return n - namespace_of(n).sum(absorbed.levels - absorbed.redundant, axis=-1)
 
 
 def _coefficients(outcome: Outcome) -> Array:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-from robust_xp._backends import NUMPY, Array, backend_of, fused, to_host
+from robust_xp._backends import NUMPY, Array, fused, namespace_of, to_host
 from robust_xp._backends.trees import tree_map
 from robust_xp._common.cautions import Caution
 from robust_xp._common.status import Status
@@ -113,13 +113,13 @@ def flagged_kinds(kinds: tuple[Kind, ...], fit: Result) -> Iterator[tuple[Kind, 
 
 def worded(kinds: tuple[Kind, ...], fit: Result) -> list[Caution]:
     fit = with_findings_on_host(fit)
-    with NUMPY.working_on(fit.key):
+    with NUMPY.memory.working_on(fit.key):
         return [c for kind, flags in flagged_kinds(kinds, fit) for c in kind.cautions(fit, flags)]
 
 
 @fused
 def _any_caution(plan: Plan, outcome: Outcome) -> Array:
-    xp, flags = backend_of(outcome.constant).xp, (kind.flagged(plan, outcome) for kind in CAUTIONS)
+    xp, flags = namespace_of(outcome.constant), (kind.flagged(plan, outcome) for kind in CAUTIONS)
     return xp.any(xp.concat([own for own in flags if own is not None], axis=-1), axis=-1)
 
 
@@ -129,7 +129,7 @@ def cautions_of(fit: Result) -> tuple[Caution, ...]:
     if bk.is_traced(fit.stage.status, fit.stage.coef):
         return ()
     # A device waits for each array that is fetched, so one look first tells whether any is needed.
-    if bk is not NUMPY and not bk.compiles:
+    if bk is not NUMPY and not bk.programs.compiles:
         with fit.on_device():
             if not bk.maybe(_any_caution(fit.plan, _without_large_arrays(fit.outcome))):
                 return fit.labels.cautions
