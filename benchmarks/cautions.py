@@ -10,8 +10,8 @@ import numpy as np
 from scipy.signal import lfilter
 
 import robust_xp as rxp
-from robust_xp._estimators import run
-from robust_xp._inference.cautions.table import NOTES, worded
+from robust_xp._cautions.table import NOTES, worded
+from robust_xp._fitting import run
 
 from . import real_models
 from .coverage import percent

@@ -22,7 +22,7 @@ from hypothesis import HealthCheck, settings
 
 import robust_xp as rxp
 from robust_xp import _backends
-from robust_xp._backends import jax_versions
+from robust_xp._backends.jax import versions as jax_versions
 
 jax_versions.QUICK_COMPILE["xla_backend_optimization_level"] = 0
 gc.set_threshold(50_000)  # JAX's caches hold millions of objects, which each collection visits.

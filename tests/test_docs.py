@@ -12,7 +12,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import robust_xp as rxp
-from robust_xp._backends.jax_versions import enable_x64
+from robust_xp._backends.jax.versions import enable_x64
 from robust_xp._inference.goodness import Statistics
 from robust_xp._inference.hypotheses import TestResult
 from robust_xp._interface.draws import Bootstrap

@@ -9,19 +9,35 @@ import robust_xp as rxp
 
 PACKAGE = Path(rxp.__file__).parent
 LAYERS = [
-    *("_common", "_backends", "_rows", "_maths", "_preparation", "_descent", "_levels", "_search"),
-    *(
-        "_estimators",
-        "_panel",
-        "_inference",
-        "_bootstrap",
-        "_tables",
-        "_formula",
-        "_files",
-        "_report",
-    ),
-    *("_interface", "datasets", "plot", "sklearn", "_command", "__main__", ""),
+    "_common",
+    "_backends",
+    "_rows",
+    "_maths",
+    "_preparation",
+    "_descent",
+    "_safeguards",
+    "_search",
+    "_covariance",
+    "_estimators",
+    "_fitting",
+    "_panel",
+    "_results",
+    "_cautions",
+    "_inference",
+    "_bootstrap",
+    "_tables",
+    "_formula",
+    "_files",
+    "_report",
+    "_options",
+    "_interface",
+    "datasets",
+    "plot",
+    "sklearn",
+    "_command",
+    "__main__",
 ]
+LAYERS.append("")
 CORE = LAYERS[LAYERS.index("_maths") : LAYERS.index("_tables")]
 ARRAY_LIBRARIES = {"numpy", "scipy", "jax", "cupy", "cupyx", "torch", "dask"}
 

@@ -1,5 +1,6 @@
 """The array libraries. Only this layer and `_rows` name one."""
 
+from robust_xp._backends.array import Array, LibraryArray
 from robust_xp._backends.base import Backend
 from robust_xp._backends.fusion import fused
 from robust_xp._backends.registry import (
@@ -14,12 +15,12 @@ from robust_xp._backends.registry import (
     register_trees,
     to_host,
 )
-from robust_xp._backends.trees import Array
 
 __all__ = [
     "NUMPY",
     "Array",
     "Backend",
+    "LibraryArray",
     "any_seen",
     "backend_of",
     "double_precision",

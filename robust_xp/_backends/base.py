@@ -15,7 +15,7 @@ import numpy as np
 import scipy.special
 
 from robust_xp._backends import host
-from robust_xp._backends.placement import Storage
+from robust_xp._backends.placement import Placement
 from robust_xp._backends.segments import adding_tables
 from robust_xp._backends.trees import Array, leaves, tree_map
 from robust_xp._common.progress import tick
@@ -88,7 +88,7 @@ class Backend:
         self.xp: Any = _Namespace(self)
         self.linalg = self.order = self.special = self.programs = self.products = self
         self.memory = self.autodiff = self
-        self.stop_gradient, self.placement_of = self.constant, self.storage
+        self.stop_gradient = self.constant
         self.available, self.by_default = self.has_derivatives, self.differentiable_by_default
         names = ("sum", "adder", "blocks", "order", "min", "grams")
         self.segments = SimpleNamespace(**{n: getattr(self, f"segment_{n}") for n in names})
@@ -166,9 +166,9 @@ class Backend:
     def with_known_shapes(self, arrays: dict[str, Array]) -> dict[str, Array]:
         return arrays
 
-    def storage(self, X: Array, y: Array, rank: int) -> Storage:
+    def placement_of(self, X: Array, y: Array, rank: int) -> Placement:
         """Where the rows live; `rank` is the number of batch axes."""
-        return Storage()
+        return Placement()
 
     def key_words(self, seed: Array) -> Array | None:
         """Two int32 words from an array that is a seed in this library; None if it is not one."""
@@ -358,7 +358,12 @@ class Backend:
         return tree_map(lambda *parts: self.raw.concat(parts, axis=0), *results)
 
     def spread(
-        self, storage: Storage, work: Callable[..., Any], rows: Any, per_member: Any, shared: Any
+        self,
+        placement: Placement,
+        work: Callable[..., Any],
+        rows: Any,
+        per_member: Any,
+        shared: Any,
     ) -> tuple[Any, Any]:
         """`work(rows, per_member, shared)`, each device of a mesh taking its rows or members.
 
@@ -367,14 +372,14 @@ class Backend:
         return work(rows, per_member, shared)
 
     def spread_replicates(
-        self, storage: Storage, work: Callable[[Array], Any], replicates: Array
+        self, placement: Placement, work: Callable[[Array], Any], replicates: Array
     ) -> Any:
         """`work(replicates)`, each device taking some, if every device has all the data."""
         return work(replicates)
 
-    def under_vmap(self, storage: Storage, work: Callable[..., Any], *arrays: Any) -> Any:
-        """`work(storage, *arrays)` without a derivative, in a form that `vmap` can spread."""
-        return work(storage, *arrays)
+    def under_vmap(self, placement: Placement, work: Callable[..., Any], *arrays: Any) -> Any:
+        """`work(placement, *arrays)` without a derivative, in a form that `vmap` can spread."""
+        return work(placement, *arrays)
 
     def held(self, array: Array) -> Array:
         """`array`, which a compiler is to compute once and not again for each of its uses."""

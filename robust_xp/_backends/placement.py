@@ -5,7 +5,7 @@ from typing import Any
 
 
 @dataclass(frozen=True)
-class Storage:
+class Placement:
     streams: bool = False
     """On disk or on a cluster, so that no result may hold a number for each row."""
     mesh: Any = None

@@ -10,7 +10,7 @@ import array_api_compat
 import numpy as np
 
 from robust_xp._backends.base import Backend
-from robust_xp._backends.numpy_backend import NumpyBackend
+from robust_xp._backends.numpy.backend import NumpyBackend
 from robust_xp._backends.requirements import refuse_if_unusable
 from robust_xp._backends.trees import Array
 
@@ -73,7 +73,7 @@ def _find(array: Array) -> Backend:
 
 def _named(name: str) -> Backend:
     if name not in _by_namespace:
-        module = importlib.import_module(f".{name}_backend", __package__)
+        module = importlib.import_module(f".{name}.backend", __package__)
         _by_namespace[name] = getattr(module, f"{name.capitalize()}Backend")()
         register_trees()
     return _by_namespace[name]
@@ -124,4 +124,4 @@ def double_precision(name: str) -> contextlib.AbstractContextManager[Any]:
     if name != "jax":
         return contextlib.nullcontext()
     _library(name)
-    return importlib.import_module(".jax_versions", __package__).enable_x64(True)
+    return importlib.import_module(".jax.versions", __package__).enable_x64(True)

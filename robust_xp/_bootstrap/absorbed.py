@@ -38,7 +38,7 @@ def at_fit(
 ) -> AtFit:
     """`plan` has the clusters of the bootstrap, which the rows carry."""
     xp = namespace_of(seed)
-    survey = survey_rows(open_rows(rows, plan.storage), plan.layout)
+    survey = survey_rows(open_rows(rows, plan.placement), plan.layout)
     prepared = prepare(plan, rows, codes, survey, random.streams(seed), rounding)
     panel = prepared.panel
     far = plan.layout.far

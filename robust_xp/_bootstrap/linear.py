@@ -11,10 +11,10 @@ from robust_xp._backends import Array, backend_of, namespace_of
 from robust_xp._bootstrap.replicates import Draw, Replicates, Resampler, inverse_if_regular
 from robust_xp._bootstrap.residuals import of_block
 from robust_xp._bootstrap.schemes import histogram
+from robust_xp._covariance.density import Window, density_window, error_terms
+from robust_xp._covariance.flat_directions import MOST_FLAT_SHARE, find_flatness
 from robust_xp._descent.descent import Solution
 from robust_xp._descent.m_scales import middle_values
-from robust_xp._estimators.density import Window, density_window, error_terms
-from robust_xp._estimators.flat_directions import MOST_FLAT_SHARE, find_flatness
 from robust_xp._estimators.settings import Estimator
 from robust_xp._maths.linalg import apply, inverse, ridged, swap_leading
 from robust_xp._maths.scales import HUBER_SCALE_LOSS, standardise
@@ -61,7 +61,7 @@ def _row_terms(design: Design, estimator: Estimator, point: _Point) -> _Rows:
     bk = backend_of(point.coef)
     xp = bk.xp
     u = standardise(design.residuals(point.coef), point.scale)
-    _, weight, slope, belief = error_terms(estimator.loss, u, design.damping, point.density)
+    _, weight, slope, gram_weight = error_terms(estimator.loss, u, design.damping, point.density)
     if estimator.scale in ("madzero", "madmed", "fixed"):
         v = u - point.centre
         beyond = xp.abs(v) - NORMAL_MAD
@@ -69,9 +69,9 @@ def _row_terms(design: Design, estimator: Estimator, point: _Point) -> _Rows:
         on = bk.eps(u) ** 0.5  # The middle row is on a step of χ, but for rounding.
         chi = xp.astype(beyond > on, u.dtype) - point.tilt * xp.astype(v > on, u.dtype)
         chi = chi * float(estimator.scale != "fixed")
-        return _Rows(u, weight * u, belief, slope, chi, xp.copysign(near, v), v)
+        return _Rows(u, weight * u, gram_weight, slope, chi, xp.copysign(near, v), v)
     if estimator.search is not None and not estimator.has_s_scale:  # Its scale is taken as known.
-        return _Rows(u, weight * u, belief, slope, xp.zeros_like(u), xp.zeros_like(u), u)
+        return _Rows(u, weight * u, gram_weight, slope, xp.zeros_like(u), xp.zeros_like(u), u)
     v = (
         u
         if estimator.search is None
@@ -79,12 +79,12 @@ def _row_terms(design: Design, estimator: Estimator, point: _Point) -> _Rows:
     )
     loss = estimator.s_loss or HUBER_SCALE_LOSS
     chi, chi_weight, _ = loss.terms(v)
-    return _Rows(u, weight * u, belief, slope, chi, chi_weight * v, v)
+    return _Rows(u, weight * u, gram_weight, slope, chi, chi_weight * v, v)
 
 
 def _about_the_median(estimator: Estimator, problem: Problem, point: _Point) -> _Point:
     xp = problem.backend.xp
-    middle = middle_values(problem.rows, point.coef, problem.mass[:, None], signed=True)
+    middle = middle_values(problem.rows, point.coef, problem.total_count[:, None], signed=True)
     point = point._replace(centre=(xp.mean(middle, axis=-1) / point.scale)[..., None])
 
     def densities(design: Design) -> tuple[Array, Array]:
@@ -101,7 +101,7 @@ def linearise(
 ) -> Linearisation:
     bk = problem.backend
     xp = bk.xp
-    n = problem.mass[:, None]
+    n = problem.total_count[:, None]
     coef = stages[-1].coef
     scale = stages[-1].scale
     zero, window = xp.zeros_like(scale)[..., None], xp.clip(n**-0.2, 0.01, 0.6)[..., None]
@@ -182,7 +182,7 @@ def _frozen_sums(
     # With the frozen weights inside the rows, a replicate's sums are products with its counts.
     scores = Design(xp.concat([psi * design.z, chi], axis=1), design.y)
     weighted = Design(xp.sqrt(rows.weight) * design.z, design.y)
-    weighted = weighted if resampler.scheme.keeps_rows else weighted.tabulated()
+    weighted = weighted if resampler.scheme.keeps_rows else weighted.with_pair_products()
 
     if resampler.donors is not None:
         own = Draw(residuals=of_block(resampler.donors.own, resampler.places(design)))
@@ -240,7 +240,7 @@ def acceleration(
     if scheme.name == "wild":
         return xp.zeros_like(basis.size)  # Random signs are symmetric.
     to_user = basis.whiten @ xp.matrix_transpose(uncentring(basis))
-    mass = problem.mass[:, None, None]
+    mass = problem.total_count[:, None, None]
     shortest = scheme.shortest_block or scheme.block
     groups = scheme.clusters or (-(-problem.source.n // shortest) if shortest else 0)
 

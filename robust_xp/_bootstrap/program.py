@@ -13,10 +13,10 @@ from robust_xp._bootstrap.schemes import Scheme, block_lengths, copies_of
 from robust_xp._bootstrap.strata import strata_of
 from robust_xp._common.progress import advance
 from robust_xp._common.status import Status
+from robust_xp._covariance.hidden_variance import hidden_shares
 from robust_xp._descent.descent import Solution
-from robust_xp._estimators.blind_spots import unseen_shares
-from robust_xp._estimators.run import Outcome
 from robust_xp._estimators.settings import Given, Plan
+from robust_xp._fitting.run import Outcome
 from robust_xp._maths import random
 from robust_xp._maths.linalg import swap_leading
 from robust_xp._panel.errors import plain_plan
@@ -60,7 +60,7 @@ class Shared(NamedTuple):
 class _Fitted(NamedTuple):
     basis: Basis
     stages: tuple[Solution, ...]
-    mass: Array
+    total_count: Array
     optima: Array | None
     given: Given
     coef: Array
@@ -84,7 +84,7 @@ def _resampler(study: Study, problem: Problem, fit: Solution, shared: Shared) ->
     xp = bk.xp
     scheme = study.scheme
     n = problem.source.n
-    block, strata = block_lengths(scheme, problem.mass), shared.strata
+    block, strata = block_lengths(scheme, problem.total_count), shared.strata
     plain = Resampler(scheme=scheme, key=random.streams(shared.key), n=n, own_blocks=block)
     if scheme.name == "residual":
         strata = bk.full((n,), 0, shared.key, bk.index_dtype) if strata is None else strata
@@ -105,7 +105,7 @@ def _unseen(study: Study, problem: Problem, line: linear.Linearisation) -> Array
         return problem.backend.xp.zeros_like(problem.basis.size)
     plan = replace(study.plan.without_errors(), clusters=study.scheme.clusters)
     weights = functools.partial(linear.frozen_weights, estimator=plan.estimator, line=line)
-    return unseen_shares(plan, problem, line.gram, weights)
+    return hidden_shares(plan, problem, line.gram, weights)
 
 
 def _members(
@@ -122,7 +122,7 @@ def _members(
         )
         problem, study = at.problem, replace(study, plan=plain_plan(plan))
     else:
-        problem = Problem(open_rows(rows, plan.storage), plan.layout, basis, fit.mass)
+        problem = Problem(open_rows(rows, plan.placement), plan.layout, basis, fit.total_count)
     estimator = study.plan.estimator
     looser = replace(plan, tol=max(plan.tol, 1e-8))
     resampler = _resampler(study, problem, fit.stages[-1], shared)
@@ -144,7 +144,7 @@ def _members(
         method = functools.partial(refit.warm_replicates, looser, problem, fit.stages, pool)
 
     def chunk(numbers: Array) -> Replicates:
-        found = method(resampler.ready_for(numbers, fit.mass), numbers)
+        found = method(resampler.ready_for(numbers, fit.total_count), numbers)
         if at is not None and study.method == "fast":
             estimate = fit.stages[-1].coef
             found = found._replace(coef=estimate + at.stretch * (found.coef - estimate))
@@ -158,7 +158,7 @@ def _members(
         return swap_leading(bk.map_chunks(chunk, numbers, _chunk_size(study, rows, key)))
 
     numbers = bk.arange(study.replicates, key)
-    coef, scale, converged = bk.programs.spread_replicates(plan.storage, all_chunks, numbers)
+    coef, scale, converged = bk.programs.spread_replicates(plan.placement, all_chunks, numbers)
     # Every resample of an exact fit's plane gives that plane.
     exact = (fit.status == int(Status.EXACT_FIT))[:, None]
     if study.method != "search":
@@ -186,7 +186,13 @@ def run_bootstrap(
     batch = tuple(last.scale.shape)
     solutions = tuple(stage.solution for stage in outcome.stages)
     fit = _Fitted(
-        outcome.basis, solutions, outcome.survey.mass, outcome.optima, given, last.coef, last.status
+        outcome.basis,
+        solutions,
+        outcome.survey.total_count,
+        outcome.optima,
+        given,
+        last.coef,
+        last.status,
     )
     fitted = last.fitted if study.method == "search" or study.plan.absorbed else None
     fit, fitted = tree_map(lambda a: flattened(a, batch, shared=False), (fit, fitted))
@@ -202,6 +208,6 @@ def run_bootstrap(
         return found, None
 
     found, _ = bk.programs.spread(
-        study.plan.storage, work, (flat_rows(data, batch), fitted), fit, shared
+        study.plan.placement, work, (flat_rows(data, batch), fitted), fit, shared
     )
     return unflattened(found, batch)

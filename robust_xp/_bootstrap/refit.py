@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from robust_xp._backends import Array
-from robust_xp._backends.placement import Storage
+from robust_xp._backends.placement import Placement
 from robust_xp._backends.trees import tree_map
 from robust_xp._bootstrap.replicates import Draw, Replicates, Resampler, inverse_if_regular
 from robust_xp._bootstrap.starts import best_starts
@@ -12,10 +12,10 @@ from robust_xp._descent.descent import Solution, begin, descend
 from robust_xp._estimators.lts import lts_objective, reweighted_stage
 from robust_xp._estimators.m import m_objective, scale_method
 from robust_xp._estimators.mm import m_stage
-from robust_xp._estimators.run import run_fit
 from robust_xp._estimators.s import s_objective
 from robust_xp._estimators.settings import Given, Plan, least_rows
 from robust_xp._estimators.smdm import adapted_stage
+from robust_xp._fitting.run import run_fit
 from robust_xp._maths.losses import row_terms
 from robust_xp._maths.scales import standardise
 from robust_xp._preparation.design import Design
@@ -40,10 +40,10 @@ def warm_replicates(
     fit = stages[-1]
     stack = replicates.shape[0]
     # All blocks' tables are held at once, and pay only for many Gram matrices.
-    with_table = problem.few_rows and stack > fit.coef.shape[-1]
+    with_table = problem.sample_is_whole and stack > fit.coef.shape[-1]
 
     def replicated(design: Design) -> Design:
-        design = design.tabulated() if with_table else design.formed()
+        design = design.with_pair_products() if with_table else design.whitened()
         return resampler.draw(design, replicates).applied(design, fit.coef)
 
     rows = problem.rows.view(replicated)
@@ -108,7 +108,8 @@ def searched_replicates(
         if found.residuals is None:
             return found
         return Draw(
-            residuals=found.residuals * (unit if design.root is None else unit / design.root)
+            residuals=found.residuals
+            * (unit if design.sqrt_weights is None else unit / design.sqrt_weights)
         )
 
     counts, signs, residuals = problem.rows.map(draw)
@@ -119,13 +120,13 @@ def searched_replicates(
         y, fitted = xp.astype(data.y, fitted.dtype), fitted[:, None, :]
         residuals = residuals if signs is None else signs * (y - fitted)
         data = data._replace(y=xp.where(xp.isfinite(y), fitted + residuals, y))
-    storage = Storage(row_axes=plan.storage.row_axes)
+    placement = Placement(row_axes=plan.placement.row_axes)
     layout = replace(plan.layout, has_missing_rows=True)
     estimator = plan.estimator
     if estimator.search is not None and not estimator.search.trials:  # The fit itself made none.
         trials = default_trials(problem.source.n, problem.basis.size.shape[-1])
         estimator = replace(estimator, search=replace(estimator.search, trials=trials))
-    inner = replace(plan.without_errors(), estimator=estimator, layout=layout, storage=storage)
+    inner = replace(plan.without_errors(), estimator=estimator, layout=layout, placement=placement)
     outcome = run_fit(inner, data, tree_map(lambda a: a[:, None, ...], given), seed)
     stage = outcome.stages[-1]
     same_columns = xp.all(outcome.basis.aliased == problem.basis.aliased[:, None, :], axis=-1)

@@ -109,7 +109,7 @@ def inverse_if_regular(gram: Array, problem: Problem) -> tuple[Array, Array]:
     bk = problem.backend
     xp = bk.xp
     basis = problem.basis
-    eps, n = bk.eps(gram), problem.mass[:, None, None, None]
+    eps, n = bk.eps(gram), problem.total_count[:, None, None, None]
     floor = diagonal_matrix(xp.astype(basis.aliased, gram.dtype) + eps**0.9, gram)
     root = bk.linalg.inverse_root(ridged(gram / n, floor[:, None, ...]))
     inverted = xp.matrix_transpose(root) @ root

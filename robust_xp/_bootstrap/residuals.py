@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of, namespace_of
+from robust_xp._covariance.density import density_window, error_terms
 from robust_xp._descent.descent import Solution
-from robust_xp._estimators.density import density_window, error_terms
 from robust_xp._maths import random
 from robust_xp._maths.losses import Loss
 from robust_xp._maths.scales import OUTLIER_CUTOFF, standardise
@@ -52,7 +52,9 @@ def donors_of(problem: Problem, loss: Loss, fit: Solution, strata: Array, bound:
         return u - of_stratum(weight * u) / xp.where(total > 0, total, 1.0)
 
     # Residuals are smaller than errors, and the mean of their ψ need not be zero.
-    u = bk.repeat(_CENTRING_STEPS, centre, u * xp.sqrt(problem.mass / problem.freedom)[:, None])
+    u = bk.repeat(
+        _CENTRING_STEPS, centre, u * xp.sqrt(problem.total_count / problem.residual_df)[:, None]
+    )
     own = xp.where(gives, u * scale, residuals)
     pool = xp.take_along_axis(own, xp.argsort(xp.where(gives, strata, bound)), axis=-1)
     sizes = bk.segments.sum(xp.astype(gives, bk.index_dtype), strata, bound)

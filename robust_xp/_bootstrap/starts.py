@@ -29,16 +29,23 @@ def start_pool(
     basis = problem.basis
     n = problem.source.n
     pool = [*(stage.coef for stage in stages), basis.working_coef(optima)]
-    if problem.few_rows and search.trials:  # The replicates of a fit without a search make none.
-        rows = draw_sample(problem.source, problem.layout, problem.mass, n, key)
+    if (
+        problem.sample_is_whole and search.trials
+    ):  # The replicates of a fit without a search make none.
+        rows = draw_sample(problem.source, problem.layout, problem.total_count, n, key)
         design = problem.design_of(rows)
-        drawn = xp.sum(xp.astype(design.counted(design.ones()) > 0, problem.mass.dtype), axis=-1)
+        drawn = xp.sum(
+            xp.astype(design.counted(design.ones()) > 0, problem.total_count.dtype), axis=-1
+        )
         sample = pool_of(
             problem, design, drawn, drawn[:, 0], search.allowance(*problem.size)[:, None]
         )
         # From the fit's residuals, so that a level which a subsample lacks stays where it is.
         sample = sample._replace(y=sample.design.residuals(stages[0].coef))
-        points, trial = points_of(sample), sample.trial(sample.design.tabulated(), search.ranking)
+        points, trial = (
+            points_of(sample),
+            sample.trial(sample.design.with_pair_products(), search.ranking),
+        )
         picks = plain_draws(points, key, bk.arange(_POOL, key), basis.size.shape[-1])
         moves = trial.refine(trial.start(fit_subsamples(points, picks)), 1).coef
         pool.append(stages[0].coef + moves)
@@ -65,7 +72,7 @@ def _whole(rows: RowSource) -> Design:
         rows.gather(part)
         for part in (lambda d: d.z, lambda d: d.y, lambda d: d.counted(d.ones()[:, :1, :]))
     )
-    return Design(z, y, counts).tabulated()
+    return Design(z, y, counts).with_pair_products()
 
 
 def best_starts(
@@ -92,7 +99,7 @@ def best_starts(
     # Replicates that differ in y all start from the pool's first few.
     in_order = bk.arange(size, mass, mass.dtype) + xp.zeros_like(mass)[..., None]
     scores = in_order if keeps_rows else rows.reduce(losses)
-    if not problem.few_rows:
+    if not problem.sample_is_whole:
         coef = bk.pick(pool, xp.argmin(scores, axis=-1))
         return Candidates(coef, s.scale + xp.zeros_like(mass))
 

@@ -14,25 +14,25 @@ FORMAT = 3
 
 _LOSSES = "Andrews Bisquare Cauchy Fair Hampel Huber Logistic Lqq Median Optimal Talworth Welsch"
 KINDS = {
-    "result": "_inference.result.Result",
-    "record": "_inference.result.Record",
+    "result": "_results.result.Result",
+    "record": "_results.result.Record",
     "plan": "_estimators.settings.Plan",
     "estimator": "_estimators.settings.Estimator",
     "given": "_estimators.settings.Given",
     "search": "_search.fast_s.Search",
     "layout": "_preparation.layout.Layout",
-    "storage": "_backends.placement.Storage",
+    "storage": "_backends.placement.Placement",
     **{name.lower(): f"_maths.losses.{name}" for name in _LOSSES.split()},
     "rows": "_rows.source.Rows",
-    "outcome": "_estimators.run.Outcome",
-    "stage": "_estimators.estimates.Stage",
+    "outcome": "_fitting.run.Outcome",
+    "stage": "_fitting.estimates.Stage",
     "solution": "_descent.descent.Solution",
-    "totals": "_estimators.last_pass.Totals",
-    "moments": "_estimators.last_pass.Moments",
-    "aliasing": "_estimators.findings.Aliasing",
-    "broken levels": "_estimators.findings.BrokenLevels",
-    "blind spots": "_estimators.influence.LostVariance",
-    "two ways": "_estimators.run.TwoWays",
+    "totals": "_covariance.last_pass.Totals",
+    "moments": "_covariance.last_pass.Moments",
+    "aliasing": "_fitting.findings.Aliasing",
+    "broken levels": "_fitting.findings.BrokenLevels",
+    "blind spots": "_covariance.influence.LostVariance",
+    "two ways": "_fitting.run.TwoWays",
     "absorbed": "_panel.run.Absorbed",
     "predictor": "_panel.effects.Predictor",
     "linear": "_panel.effects.Linear",
@@ -96,7 +96,22 @@ def _built(value: Any) -> Any:
     return fields if value["kind"] == "mapping" else build(value["kind"], fields)
 
 
+_RENAMED = {
+    "plan": {"storage": "placement"},
+    "survey": {"mass": "total_count"},
+    "basis": {"anchored": "starts_with_constant"},
+    "stage": {"shape": "unit_cov"},
+    "outcome": {
+        "blind_spots": "hidden_variance",
+        "distortion": "type1_error_ratio",
+        "coded": "set_aside",
+        "interim": "mm_solution",
+    },
+}
+
+
 def build(kind: str, fields: dict[str, Any]) -> Any:
+    fields = {_RENAMED.get(kind, {}).get(name, name): own for name, own in fields.items()}
     cls = class_of(kind)
     names = _stored_fields(cls)
     return cls(**{name: fields[name.lstrip("_")] for name in names if name.lstrip("_") in fields})

@@ -119,21 +119,21 @@ def solved_scale(
 class MScale(NamedTuple):
     name: str
     loss: Loss
-    mass: Array  # (B, 1 or T): n
-    freedom: Array  # n − p
+    total_count: Array  # (B, 1 or T): n
+    residual_df: Array  # n − p
 
     def estimate(self, rows: RowSource, coef: Array, last: Array | None, floor: Array) -> Array:
         if self.name == "madmed":
-            return _mad_median(rows, coef, self.mass, floor, self.loss)
+            return _mad_median(rows, coef, self.total_count, floor, self.loss)
         if self.name == "madzero" or last is None:
-            last = mad_zero(rows, coef, self.mass)
+            last = mad_zero(rows, coef, self.total_count)
         if self.name != "huber":
             return last
-        return solved_scale(HUBER_SCALE_LOSS, rows, coef, last, self.freedom, floor)
+        return solved_scale(HUBER_SCALE_LOSS, rows, coef, last, self.residual_df, floor)
 
     @property
     def exact_allowance(self) -> Array:
         """How many rows may lie off a plane while this scale is zero."""
         if self.name == "huber":
-            return scale_target(HUBER_SCALE_LOSS, self.freedom) / (HUBER_SCALE_LOSS.c**2 / 2)
-        return (self.mass - 0.5) / 2
+            return scale_target(HUBER_SCALE_LOSS, self.residual_df) / (HUBER_SCALE_LOSS.c**2 / 2)
+        return (self.total_count - 0.5) / 2

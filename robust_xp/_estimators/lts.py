@@ -8,16 +8,16 @@ from robust_xp._descent.concentration import TrimmedScale
 from robust_xp._descent.descent import REUSE_FROM_ROWS, Solution
 from robust_xp._descent.exact import confirm_exact
 from robust_xp._descent.verdict import Objective
-from robust_xp._estimators.distant import Solved
 from robust_xp._estimators.searching import least_scale
 from robust_xp._estimators.settings import Given, Plan
 from robust_xp._maths.linalg import choose, solve_normal_equations
 from robust_xp._maths.scales import standardise
 from robust_xp._maths.trimming import FLAGGING, consistency, small_sample_factor, subset_size
 from robust_xp._preparation.design import Design
-from robust_xp._preparation.precondition import Data
+from robust_xp._preparation.precondition import SurveyedRows
 from robust_xp._preparation.problem import Problem
 from robust_xp._rows.source import RowSource
+from robust_xp._safeguards.distant_values import Solved
 
 
 def _factor(plan: Plan, problem: Problem, n: Array, rows: Array, *, reweighted: bool) -> Array:
@@ -72,12 +72,12 @@ def reweighted_stage(
     return choose(raw.exact, raw, fit), left_out
 
 
-def estimate_lts(plan: Plan, data: Data, valid: Array, given: Given) -> Solved:
+def estimate_lts(plan: Plan, data: SurveyedRows, valid: Array, given: Given) -> Solved:
     solved = least_scale(plan, data, valid, lts_objective)
     if not plan.estimator.reweighted:
         return solved
     problem, (raw,) = solved.problem, solved.stages
     announce("reweighting")
-    fit, left_out = reweighted_stage(plan, problem, problem.rows, raw, problem.mass[:, None])
+    fit, left_out = reweighted_stage(plan, problem, problem.rows, raw, problem.total_count[:, None])
     fit = choose(raw.exact, raw, confirm_exact(problem, fit, left_out))
     return solved._replace(stages=(raw, fit._replace(stopped=raw.stopped)))

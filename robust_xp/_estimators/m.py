@@ -9,16 +9,16 @@ from robust_xp._descent.exact import confirm_exact
 from robust_xp._descent.m_scales import SCALE_METHODS, MScale
 from robust_xp._descent.scale_rules import EstimatedScale, ScaleRule
 from robust_xp._descent.verdict import Objective
-from robust_xp._estimators.distant import Solved, with_fences_if_needed
 from robust_xp._estimators.settings import Given, Plan
 from robust_xp._estimators.starts import working_start
-from robust_xp._levels.rescue import rescue_levels
 from robust_xp._maths.linalg import choose
 from robust_xp._maths.losses import Loss
 from robust_xp._preparation.design import Design
-from robust_xp._preparation.precondition import Data, precondition
+from robust_xp._preparation.precondition import SurveyedRows, precondition
 from robust_xp._preparation.problem import Problem
 from robust_xp._preparation.rare_rows import sample_of
+from robust_xp._safeguards.distant_values import Solved, with_fences_if_needed
+from robust_xp._safeguards.lost_levels import rescue_levels
 
 ROOT_RADIUS = 0.04
 """A redescending loss has several roots, and M and MM are defined as the one that reweighting
@@ -35,7 +35,7 @@ def m_objective(plan: Plan, loss: Loss, method: MScale | None, problem: Problem)
     if method is None:
         return Objective(loss, ScaleRule(), ROOT_RADIUS / 2, plan.tol, plan.max_iter)
     # A median of few residuals has corners, and with them roots that Newton would confuse.
-    radius = 0.0 if problem.few_rows and not loss.convex else ROOT_RADIUS / 2
+    radius = 0.0 if problem.sample_is_whole and not loss.convex else ROOT_RADIUS / 2
     rule = EstimatedScale(method, problem.rounding, _PATIENCE[loss.convex])
     return Objective(loss, rule, radius, plan.tol, plan.max_iter)
 
@@ -76,17 +76,17 @@ def _alternate(
     return bk.loop(unfinished, step, (start, start.progress.n_iter), eagerly=True)[0]
 
 
-def _attempt(plan: Plan, data: Data, given: Given, fence: Array, wanted: Array) -> Solved:
+def _attempt(plan: Plan, data: SurveyedRows, given: Given, fence: Array, wanted: Array) -> Solved:
     estimator = plan.estimator
     problem, least_squares = precondition(data, fence)
     xp = problem.backend.xp
     basis = problem.basis
-    levels = sample_of(problem, data.drawn, data.key).level_design
+    levels = sample_of(problem, data.sample, data.key).level_design
     coef = working_start(given.start, basis, least_squares)
     if estimator.hmat:
         problem = problem.with_leverage()
 
-    mass, freedom = problem.mass[:, None], problem.freedom[:, None]
+    mass, freedom = problem.total_count[:, None], problem.residual_df[:, None]
     losses = [loss for loss in (estimator.first_loss, estimator.loss) if loss is not None]
     if (method := scale_method(plan, losses[0], mass, freedom)) is None:
         scale = (given.scale / basis.scale_unit)[:, None]
@@ -108,9 +108,9 @@ def _attempt(plan: Plan, data: Data, given: Given, fence: Array, wanted: Array) 
     return Solved(problem, (solution,), levels, xp.zeros_like(wanted))
 
 
-def estimate_m(plan: Plan, data: Data, valid: Array, given: Given) -> Solved:
+def estimate_m(plan: Plan, data: SurveyedRows, valid: Array, given: Given) -> Solved:
     attempt = functools.partial(_attempt, plan, data, given)
     if plan.estimator.loss.rejects and plan.estimator.first_loss is None:
         return with_fences_if_needed(data, attempt, valid, None)
     plain = data.located.basis
-    return attempt(plain.fence, valid)._replace(coded=plain.aliased)
+    return attempt(plain.fence, valid)._replace(set_aside=plain.aliased)

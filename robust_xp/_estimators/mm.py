@@ -5,13 +5,13 @@ from robust_xp._common.progress import announce
 from robust_xp._descent.descent import Solution, begin, descend
 from robust_xp._descent.scale_rules import ScaleRule
 from robust_xp._descent.verdict import Objective
-from robust_xp._estimators.distant import Solved
 from robust_xp._estimators.m import ROOT_RADIUS
 from robust_xp._estimators.s import estimate_s
 from robust_xp._estimators.settings import Given, Plan
-from robust_xp._preparation.precondition import Data
+from robust_xp._preparation.precondition import SurveyedRows
 from robust_xp._preparation.sampling import sample_size
 from robust_xp._rows.source import RowSource
+from robust_xp._safeguards.distant_values import Solved
 
 _NEAR_FROM_ROWS = 10
 """With this many times the search's sample, the S estimate is a Newton step from the answer."""
@@ -26,7 +26,7 @@ def m_stage(plan: Plan, rows: RowSource, s: Solution, wanted: Array) -> Solution
     return mm._replace(exact=s.exact, stopped=mm.stopped | s.stopped)
 
 
-def estimate_mm(plan: Plan, data: Data, valid: Array, given: Given) -> Solved:
+def estimate_mm(plan: Plan, data: SurveyedRows, valid: Array, given: Given) -> Solved:
     """Both stages are kept: the covariance needs the S residuals for the error of the scale."""
     solved = estimate_s(plan, data, valid, given)
     problem, (s,) = solved.problem, solved.stages

@@ -3,13 +3,13 @@
 from robust_xp._backends import Array
 from robust_xp._descent.scale_rules import SolvedScale
 from robust_xp._descent.verdict import Objective
-from robust_xp._estimators.distant import Solved
 from robust_xp._estimators.searching import least_scale
 from robust_xp._estimators.settings import Given, Plan
-from robust_xp._levels.moves import TIE
 from robust_xp._maths.scales import scale_target
-from robust_xp._preparation.precondition import Data
+from robust_xp._preparation.precondition import SurveyedRows
 from robust_xp._preparation.problem import Problem
+from robust_xp._safeguards.distant_values import Solved
+from robust_xp._safeguards.level_moves import TIE
 
 S_RADIUS = 0.3
 """Any optimum of the S objective will do, so Newton's method may take over early."""
@@ -23,5 +23,5 @@ def s_objective(plan: Plan, problem: Problem, n: Array) -> Objective:
     return Objective(loss, rule, S_RADIUS, plan.tol, plan.max_iter)
 
 
-def estimate_s(plan: Plan, data: Data, valid: Array, given: Given) -> Solved:
+def estimate_s(plan: Plan, data: SurveyedRows, valid: Array, given: Given) -> Solved:
     return least_scale(plan, data, valid, s_objective, given.start)

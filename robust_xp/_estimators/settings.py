@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from robust_xp._backends import Array
-from robust_xp._backends.placement import Storage
+from robust_xp._backends.placement import Placement
 from robust_xp._maths.losses import Loss
 from robust_xp._preparation.layout import Layout
 from robust_xp._search.fast_s import Search
@@ -74,7 +74,7 @@ class Plan:
 
     estimator: Estimator
     layout: Layout
-    storage: Storage
+    placement: Placement
     drop: bool
     tol: float
     max_iter: int

@@ -4,12 +4,12 @@ from robust_xp._backends import Array
 from robust_xp._common.progress import announce
 from robust_xp._descent.descent import Solution
 from robust_xp._descent.design_scale import adaptation_of, design_scale
-from robust_xp._estimators.distant import Solved
 from robust_xp._estimators.mm import estimate_mm, m_stage
 from robust_xp._estimators.settings import Given, Plan
-from robust_xp._preparation.precondition import Data
+from robust_xp._preparation.precondition import SurveyedRows
 from robust_xp._preparation.problem import Problem
 from robust_xp._rows.source import RowSource
+from robust_xp._safeguards.distant_values import Solved
 
 
 def adapted_stage(
@@ -26,10 +26,10 @@ def adapted_stage(
     return final._replace(n_iter=mm.n_iter + scale.n_iter + final.n_iter)
 
 
-def estimate_smdm(plan: Plan, data: Data, valid: Array, given: Given) -> Solved:
+def estimate_smdm(plan: Plan, data: SurveyedRows, valid: Array, given: Given) -> Solved:
     """The MM fit is kept beside the stages: its leverages belong to the covariance."""
     solved = estimate_mm(plan, data, valid, given)
     problem, (s, mm) = solved.problem, solved.stages
     announce("design-adaptive scale")
     final = adapted_stage(plan, problem, problem.rows, mm, valid[:, None])
-    return solved._replace(stages=(s, final), interim=mm)
+    return solved._replace(stages=(s, final), mm_solution=mm)

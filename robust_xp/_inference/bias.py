@@ -4,8 +4,8 @@ from typing import Any
 
 from robust_xp._backends import Array, backend_of, namespace_of
 from robust_xp._common import options
+from robust_xp._covariance.density import density_window, error_terms, gram_weight_of
 from robust_xp._descent.descent import Solution
-from robust_xp._estimators.density import belief_of, density_window, error_terms
 from robust_xp._estimators.settings import Plan
 from robust_xp._inference.hypotheses import (
     TestResult,
@@ -13,8 +13,6 @@ from robust_xp._inference.hypotheses import (
     test_result,
     warn_of_assumptions,
 )
-from robust_xp._inference.passes import over_own_rows
-from robust_xp._inference.result import Result, refuse_absorbed
 from robust_xp._maths.linalg import congruence, inverse, invert_lower, ridged
 from robust_xp._maths.losses import row_terms
 from robust_xp._maths.scales import standardise
@@ -23,6 +21,8 @@ from robust_xp._preparation.basis import Basis
 from robust_xp._preparation.design import Design, make_design
 from robust_xp._preparation.precondition import whiten_all_rows
 from robust_xp._preparation.problem import Problem
+from robust_xp._results.passes import over_own_rows
+from robust_xp._results.result import Result, refuse_absorbed
 from robust_xp._rows.opening import open_rows
 from robust_xp._rows.source import Block, Rows
 
@@ -42,13 +42,13 @@ def _difference(
     layout = plan.layout
     loss = plan.estimator.loss
     still = Problem(
-        open_rows(bk.autodiff.stop_gradient(rows), plan.storage),
+        open_rows(bk.autodiff.stop_gradient(rows), plan.placement),
         layout,
         basis,
         bk.autodiff.stop_gradient(mass),
     )
     whole = basis._replace(whiten=whiten_all_rows(still))
-    problem = Problem(open_rows(rows, plan.storage), layout, whole, mass)
+    problem = Problem(open_rows(rows, plan.placement), layout, whole, mass)
     plain = xp.zeros_like(fit.coef)
     for _ in range(2):  # The second step mends the rounding of the first.
         plain = problem.weighted_fit(plain, Design.ones)
@@ -59,8 +59,12 @@ def _difference(
         e = standardise(make_design(block, whole, layout).residuals(plain), fit.scale)
         weight = row_terms(loss, u, None)[1]
         gap = e - weight * u / mean_slope[:, None, None]
-        belief = belief_of(loss, weight)
-        return design.total(gap * gap), design.total(belief), design.gram(design.counted(belief))
+        gram_weight = gram_weight_of(loss, weight)
+        return (
+            design.total(gap * gap),
+            design.total(gram_weight),
+            design.gram(design.counted(gram_weight)),
+        )
 
     square, weight, gram = problem.source.reduce(sums)
     spread = inverse(ridged(gram[:, 0, ...] / weight[..., None], 0.0), basis.aliased)
@@ -72,7 +76,7 @@ def _difference(
 
 
 def _against_least_squares(fit: Result, absent: Array) -> Array:
-    mean_slope = fit.stage.totals.slope / fit.outcome.survey.mass
+    mean_slope = fit.stage.totals.slope / fit.outcome.survey.total_count
     distance, shape = over_own_rows(fit, _difference, fit.stage.solution, mean_slope)
     return quadratic_form(distance, shape, absent)
 
@@ -89,13 +93,13 @@ def _rise_of_s_loss(
     xp = namespace_of(mass)
     s_loss, loss = plan.estimator.stage_losses
     layout = plan.layout
-    problem = Problem(open_rows(rows, plan.storage), layout, basis, mass)
+    problem = Problem(open_rows(rows, plan.placement), layout, basis, mass)
     own_column = xp.astype(constant, mass.dtype)[:, None, :]
     level = own_column @ invert_lower(basis.whiten, basis.aliased)
 
     def offset(design: Design) -> tuple[Array, Array]:
         u, ones = standardise(design.residuals(mm.coef), mm.scale), design.fitted(level)
-        weighted = belief_of(loss, loss.weight(u)) * ones
+        weighted = gram_weight_of(loss, loss.weight(u)) * ones
         return design.total(weighted * design.fitted(s.coef - mm.coef)), design.total(
             weighted * ones
         )

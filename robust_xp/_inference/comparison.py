@@ -7,21 +7,21 @@ from typing import NamedTuple
 
 from robust_xp._backends import NUMPY, Array, any_seen, backend_of, namespace_of, to_host
 from robust_xp._common.cautions import warn_of_members
+from robust_xp._covariance.density import density_window, error_terms
 from robust_xp._descent.descent import Solution
-from robust_xp._estimators.density import density_window, error_terms
-from robust_xp._estimators.derivatives import score_sums
 from robust_xp._estimators.mm import m_stage
 from robust_xp._estimators.settings import Plan
-from robust_xp._inference import per_row
+from robust_xp._fitting.derivatives import score_sums
 from robust_xp._inference.goodness import robust_aic, robust_bic
 from robust_xp._inference.hypotheses import TestResult, test_result, warn_of_assumptions
-from robust_xp._inference.passes import over_own_rows
-from robust_xp._inference.result import Result, coefficients, rank, unchanged_rows
 from robust_xp._maths.losses import row_rho
 from robust_xp._maths.scales import standardise
 from robust_xp._preparation.basis import Basis
 from robust_xp._preparation.design import Design
 from robust_xp._preparation.problem import Problem
+from robust_xp._results import per_row
+from robust_xp._results.passes import over_own_rows
+from robust_xp._results.result import Result, coefficients, rank, unchanged_rows
 from robust_xp._rows.opening import open_rows
 from robust_xp._rows.source import Rows
 
@@ -95,7 +95,7 @@ def _check_nested(full: Result, reduced: Result) -> None:
             f"full has {int(rank(full))} coefficients and reduced {int(rank(reduced))}; "
             "give the larger model first"
         )
-    if full.backend is NUMPY and not full.plan.storage.streams:
+    if full.backend is NUMPY and not full.plan.placement.streams:
         _check_span(full, reduced)
 
 
@@ -120,7 +120,7 @@ def _check_span(full: Result, reduced: Result) -> None:
 
 def _problem(plan: Plan, rows: Rows, basis: Basis, mass: Array) -> Problem:
     """With `hmat`, every model's rows are damped alike, by the factors in `rows.extra`."""
-    problem = Problem(open_rows(rows, plan.storage), plan.layout, basis._replace(hat=None), mass)
+    problem = Problem(open_rows(rows, plan.placement), plan.layout, basis._replace(hat=None), mass)
     if rows.extra is not None:
         problem.rows = problem.rows.view(
             lambda design: replace(design, damping=design.block.rows.extra[:, None, :])
@@ -235,7 +235,7 @@ def criteria(fits: Sequence[Result]) -> Criteria:
 
     n, p, scales = (
         side_by_side([part(fit) for fit in fits])
-        for part in (lambda f: f.outcome.survey.mass, rank, lambda f: f.stage.scale)
+        for part in (lambda f: f.outcome.survey.total_count, rank, lambda f: f.stage.scale)
     )
     valid = ~xp.isnan(scales)
     largest = valid & (p == xp.max(p * valid, axis=-1, keepdims=True))
@@ -262,5 +262,5 @@ def criteria(fits: Sequence[Result]) -> Criteria:
         # For a model that misses most rows mean ψ′ falls to zero, and the penalty has no bound.
         aicr = xp.where(slope > 0, robust_aic(rho, psi_squared, slope, p), rho + xp.inf)
         return Criteria(
-            aicr / (2 * n * first.plan.estimator.loss.ceiling), aicr, robust_bic(rho, n, p)
+            aicr / (2 * n * first.plan.estimator.loss.max_rho), aicr, robust_bic(rho, n, p)
         )

@@ -9,14 +9,14 @@ from typing import Any
 
 from robust_xp._backends import Array, backend_of, namespace_of
 from robust_xp._common import stored
-from robust_xp._estimators.calling import fit_arrays
-from robust_xp._estimators.estimates import Stage
-from robust_xp._estimators.last_pass import Moments
+from robust_xp._covariance.last_pass import Moments
 from robust_xp._estimators.settings import Given
-from robust_xp._inference import per_row
+from robust_xp._fitting.calling import fit_arrays
+from robust_xp._fitting.estimates import Stage
 from robust_xp._inference.hypotheses import TestResult, wald_statistic
-from robust_xp._inference.result import Result, for_small_statistics, rank, unchanged_rows
 from robust_xp._maths.tuning import at_normal
+from robust_xp._results import per_row
+from robust_xp._results.result import Result, for_small_statistics, rank, unchanged_rows
 
 NAMES = (
     "r2",
@@ -72,7 +72,7 @@ def _has_constant(fit: Result) -> Array:
 
 def _response(fit: Result) -> Array:
     """y, with NaN on the rows that missing regressors took out of the fit."""
-    y = unchanged_rows(fit).y if fit.plan.storage.streams else fit.data.y
+    y = unchanged_rows(fit).y if fit.plan.placement.streams else fit.data.y
     if (absorbed := fit.outcome.absorbed) is not None:
         xp = namespace_of(y)
         y = xp.where(absorbed.singletons, float("nan"), xp.astype(y, fit.stage.scale.dtype))
@@ -139,7 +139,7 @@ class Statistics:
 
     @property
     def _n(self) -> Array:
-        return self._fit.outcome.survey.mass
+        return self._fit.outcome.survey.total_count
 
     @property
     def _p(self) -> Array:

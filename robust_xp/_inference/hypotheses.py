@@ -5,16 +5,18 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from robust_xp._backends import Array, backend_of, namespace_of, to_host
-from robust_xp._common import stored
-from robust_xp._common.cautions import warn, warn_of_members
-from robust_xp._inference.cautions.of_errors import IF_ALIKE, unit_of
-from robust_xp._inference.cautions.shortages import (
+from robust_xp._cautions.of_errors import IF_ALIKE, unit_of
+from robust_xp._cautions.of_small_samples import (
     FEWEST_ROWS_FOR_LOSS_TESTS,
     joint_test_words,
     too_few_for_joint_test,
 )
+from robust_xp._common import stored
+from robust_xp._common.cautions import warn, warn_of_members
 from robust_xp._inference.predictions import beside
-from robust_xp._inference.result import (
+from robust_xp._maths.linalg import apply, congruence, diagonal_matrix, inverse, ridged
+from robust_xp._preparation.basis import uncentring
+from robust_xp._results.result import (
     Result,
     coefficients,
     error_margins,
@@ -22,8 +24,6 @@ from robust_xp._inference.result import (
     joint_df,
     rank,
 )
-from robust_xp._maths.linalg import apply, congruence, diagonal_matrix, inverse, ridged
-from robust_xp._preparation.basis import uncentring
 
 
 class TestResult(NamedTuple):
@@ -103,7 +103,7 @@ def wald_statistic(
     xp = bk.xp
     outcome = fit.outcome
     exact = fit.stage.scale == 0
-    shape = restricted(fit.stage.shape)
+    shape = restricted(fit.stage.unit_cov)
     df = xp.sum(xp.astype(~absent, bk.index_dtype), axis=-1)
     shape = xp.where(exact[..., None, None], bk.eye(shape.shape[-1], shape), shape)
     statistic = quadratic_form(distance / fit.stage.solution.scale, shape, absent)

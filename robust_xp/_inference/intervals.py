@@ -8,7 +8,9 @@ from robust_xp._backends import Array, any_seen, backend_of, fused, namespace_of
 from robust_xp._common import options
 from robust_xp._common.cautions import warn
 from robust_xp._inference.predictions import beside, mean_at, new_rows
-from robust_xp._inference.result import (
+from robust_xp._maths.linalg import safe_sqrt
+from robust_xp._preparation.basis import Basis, centre_columns
+from robust_xp._results.result import (
     Result,
     coefficient_df,
     coefficients,
@@ -17,8 +19,6 @@ from robust_xp._inference.result import (
     refuse_absorbed,
     standard_errors,
 )
-from robust_xp._maths.linalg import safe_sqrt
-from robust_xp._preparation.basis import Basis, centre_columns
 from robust_xp._rows.arguments import common_rank, with_rank
 from robust_xp._rows.gradients import constant_where
 
@@ -86,7 +86,7 @@ def predict_interval(fit: Result, X: Any, kind: Any, level: Any, weights: Any) -
     kind = options.choice("kind", kind, ("mean", "observation"))
     X = new_rows(fit, X)
     stage, basis = fit.stage, fit.outcome.basis
-    variance = _variance_of_mean(X, basis, stage.shape, fit.intercept)
+    variance = _variance_of_mean(X, basis, stage.unit_cov, fit.intercept)
     xp = namespace_of(variance)
     for margin in error_margins(fit.outcome):
         lost = _variance_of_mean(X, basis, margin, fit.intercept) < 0

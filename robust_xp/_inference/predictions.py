@@ -3,10 +3,10 @@
 from typing import Any
 
 from robust_xp._backends import NUMPY, Array, backend_of, fused, namespace_of
-from robust_xp._inference.result import Result
 from robust_xp._panel.effects import Predictor
 from robust_xp._preparation.aliasing import if_determined
 from robust_xp._preparation.basis import Basis, fitted_values
+from robust_xp._results.result import Result
 from robust_xp._rows.arguments import common_rank, numeric, with_rank
 from robust_xp._rows.gradients import constant_unless_wanted, constant_where, warn_if_detached
 
@@ -83,9 +83,9 @@ def _about_the_centre(
     lost = bk.autodiff.stop_gradient(basis.y_centre + centred_coef[..., 0] * unit - level)
     size = xp.abs(constant) + xp.sum(xp.abs(terms), axis=-1) + xp.abs(basis.y_centre)
     level = level + xp.where(xp.abs(lost) <= _ROUNDING * bk.eps(coef) * size, lost, 0.0)
-    first = xp.where(basis.anchored[..., None], 0.0, coef[..., :1])
+    first = xp.where(basis.starts_with_constant[..., None], 0.0, coef[..., :1])
     slopes = xp.concat([first, coef[..., 1:]], axis=-1)
-    return slopes, basis._replace(y_centre=xp.where(basis.anchored, level, 0.0))
+    return slopes, basis._replace(y_centre=xp.where(basis.starts_with_constant, level, 0.0))
 
 
 def mean_at(fit: Result, X: Array) -> Array:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from robust_xp._backends import backend_of, to_host
-from robust_xp._backends.placement import Storage
+from robust_xp._backends.placement import Placement
 from robust_xp._bootstrap.program import Resamples, Shared, Study, run_bootstrap
 from robust_xp._bootstrap.replicates import Replicates
 from robust_xp._bootstrap.schemes import Scheme
@@ -16,12 +16,12 @@ from robust_xp._common.labels import flagged_names, named
 from robust_xp._common.progress import showing
 from robust_xp._common.status import Status
 from robust_xp._common.types import Seed, Values
-from robust_xp._estimators.blind_spots import MOST_UNSEEN
-from robust_xp._inference.result import coefficients, refuse_absorbed, unchanged_rows
+from robust_xp._covariance.hidden_variance import MOST_HIDDEN
 from robust_xp._interface.draws import Bootstrap
 from robust_xp._interface.fit import Fit
-from robust_xp._interface.inputs import seed_key
-from robust_xp._interface.resampling_options import resampling
+from robust_xp._options.inputs import seed_key
+from robust_xp._options.resampling import resampling
+from robust_xp._results.result import coefficients, refuse_absorbed, unchanged_rows
 from robust_xp._rows.engines import run_program
 
 MOST_REPLICATES = 10_000_000
@@ -34,8 +34,8 @@ _NO_DERIVATIVE = (
 )
 
 
-def _run(study: Study, engine: str | None, storage: Storage, *arrays: Any) -> Resamples:
-    study = replace(study, plan=replace(study.plan, storage=storage))
+def _run(study: Study, engine: str | None, placement: Placement, *arrays: Any) -> Resamples:
+    study = replace(study, plan=replace(study.plan, placement=placement))
     return run_program(backend_of(arrays[-1].key), engine, run_bootstrap, study, *arrays)
 
 
@@ -51,7 +51,7 @@ def _warn_of_coefficients(draws: Bootstrap, made: Resamples, scheme: Scheme) -> 
         return named(flagged_names(draws.names, flags))
 
     flat = to_host(made.flat)
-    blind = (to_host(made.unseen) > MOST_UNSEEN) & ~flat
+    blind = (to_host(made.unseen) > MOST_HIDDEN) & ~flat
     unit, advice = "row", 'Use scheme="residual"'
     if scheme.clusters is not None:
         unit, advice = "cluster", "Draw no inference on such coefficients"
@@ -175,12 +175,12 @@ def bootstrap(
             f"the fast bootstrap is for M, S and MM fits, and this is an {result.method.upper()} "
             'fit; use method="refit"'
         )
-    if method == "fast" and result.plan.estimator.loss.narrow:
+    if method == "fast" and result.plan.estimator.loss.needs_density:
         refuse_absorbed(result, "the fast bootstrap of the median loss", 'use method="refit"')
     bk = result.backend
     xp = bk.xp
     plan = result.plan
-    if plan.storage.streams and method != "fast":
+    if plan.placement.streams and method != "fast":
         raise ValueError(
             "refitting every replicate would read data on disk or on a cluster thousands of "
             'times; use method="fast" on an M, S or MM fit, which reads it a few times'
@@ -196,7 +196,7 @@ def bootstrap(
         progress = progress if bk.programs.shows_progress(engine, arrays) else False
         with showing(progress, "Bootstrap", replicates * members):
             run = functools.partial(_run, study, engine)
-            made = bk.programs.under_vmap(plan.storage, run, *bk.autodiff.stop_gradient(arrays))
+            made = bk.programs.under_vmap(plan.placement, run, *bk.autodiff.stop_gradient(arrays))
         made = bk.autodiff.without_derivative(made, (data, result.given), _NO_DERIVATIVE)
         estimate, found = coefficients(result), made.replicates
         blank = (xp.isnan(estimate) | made.flat)[..., None, :]

@@ -6,43 +6,43 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from robust_xp._backends import backend_of
-from robust_xp._backends.placement import Storage
+from robust_xp._backends.placement import Placement
 from robust_xp._common import options
 from robust_xp._common.cautions import is_withholding, warn
 from robust_xp._common.labels import Labelled
 from robust_xp._common.progress import showing
-from robust_xp._estimators.calling import fit_arrays
-from robust_xp._estimators.run import Outcome
 from robust_xp._estimators.settings import CLUSTERED, Estimator, Given, Plan
-from robust_xp._inference.result import Record, Result, fingerprint
-from robust_xp._interface.absorbing import (
+from robust_xp._fitting.calling import fit_arrays
+from robust_xp._fitting.run import Outcome
+from robust_xp._interface.fit import Fit
+from robust_xp._interface.given import given_arrays, start_array, start_coefficients
+from robust_xp._options.absorbing import (
     absorbed_columns,
     clustered_by,
     refuse_rows_elsewhere,
     refuse_what_is_not_offered,
     with_factors,
 )
-from robust_xp._interface.case_weights import normalised
-from robust_xp._interface.error_options import (
+from robust_xp._options.case_weights import normalised
+from robust_xp._options.errors import (
     Errors,
     covariance_options,
     with_clusters,
     with_last_lag,
     with_order_checked,
 )
-from robust_xp._interface.fit import Fit
-from robust_xp._interface.given import given_arrays, start_array, start_coefficients
-from robust_xp._interface.inputs import RowWeights, check_inputs, seed_key
-from robust_xp._interface.library_options import (
+from robust_xp._options.inputs import RowWeights, check_inputs, seed_key
+from robust_xp._options.library import (
     LibraryOptions,
     checked_values,
     refuse_what_the_library_lacks,
 )
-from robust_xp._interface.refusals import refuse_bad_values, refuse_failure, refuse_too_few_rows
-from robust_xp._interface.stored_rounding import mean_square_rounding
+from robust_xp._options.refusals import refuse_bad_values, refuse_failure, refuse_too_few_rows
+from robust_xp._options.stored_rounding import mean_square_rounding
 from robust_xp._panel.run import fit_panel
 from robust_xp._preparation.layout import Layout
 from robust_xp._preparation.sampling import sample_size
+from robust_xp._results.result import Record, Result, fingerprint
 from robust_xp._rows.arguments import with_rank
 from robust_xp._rows.batches import batch_shape
 from robust_xp._rows.gradients import constant_unless_wanted, constant_where, warn_if_detached
@@ -119,8 +119,8 @@ def estimate(
     others = start_coefficients(start, any_size), fixed_scale, seed
     intercept = intercept and not columns
     inputs = check_inputs(X, y, common.weights, common.errors.groups, intercept, others)
-    data, labels, single, storage, groups, intercept = inputs
-    refuse_what_the_library_lacks(library, backend_of(data.y), storage)
+    data, labels, single, placement, groups, intercept = inputs
+    refuse_what_the_library_lacks(library, backend_of(data.y), placement)
     if warn_if_detached(backend_of(data.y), (data, fixed_scale), library.differentiable):
         library = library._replace(differentiable=False)  # One warning is enough.
     data = constant_unless_wanted(backend_of(data.y), data, library.differentiable)
@@ -135,8 +135,8 @@ def estimate(
         if not isinstance(X, Labelled):  # A formula has checked its table.
             labels = with_order_checked(labels, data)
     if columns:
-        refuse_rows_elsewhere(data, storage)
-        storage = Storage()  # A memory map is read whole.
+        refuse_rows_elsewhere(data, placement)
+        placement = Placement()  # A memory map is read whole.
     names = labels.coefficient_names(k, intercept)
     start = start_array(start, estimator, names, labelled=bool(labels.columns))
 
@@ -163,7 +163,7 @@ def estimate(
         plan = Plan(
             estimator=estimator,
             layout=layout,
-            storage=storage,
+            placement=placement,
             drop=drop,
             tol=tol,
             max_iter=max_iter,
@@ -187,7 +187,7 @@ def estimate(
                 outcome = fit_panel(plan, data, codes, key, given, inspect)
             else:
                 outcome = fit_arrays(plan, data, key, given, inspect)
-            mark = fingerprint(data, storage)
+            mark = fingerprint(data, placement)
         data, given = _constant_for_failed_members(outcome, data, given)
         fit = Fit(Result(Record(plan, labels, mark), outcome, data, key, given, codes))
         if not bk.is_traced(fit._result.stage.status):

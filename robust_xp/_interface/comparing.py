@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 from robust_xp._inference.comparison import criteria, deviance_statistic
 from robust_xp._inference.hypotheses import TestResult
-from robust_xp._inference.result import refuse_absorbed
 from robust_xp._interface.fit import Fit
+from robust_xp._results.result import refuse_absorbed
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -4,7 +4,7 @@ import statistics
 from dataclasses import dataclass
 from typing import Any
 
-from robust_xp._backends import Array, Backend, backend_of, register_tree
+from robust_xp._backends import Backend, LibraryArray, backend_of, register_tree
 from robust_xp._bootstrap.replicates import Replicates
 from robust_xp._common import options, stored
 from robust_xp._inference.intervals import confidence_level
@@ -23,9 +23,9 @@ class Bootstrap:
     """
 
     _replicates: Replicates
-    _estimate: Array
-    _aliased: Array
-    _acceleration: Array
+    _estimate: LibraryArray
+    _aliased: LibraryArray
+    _acceleration: LibraryArray
     names: tuple[str, ...]
     """Those of the coefficients."""
     scheme: str | None = None
@@ -41,34 +41,34 @@ class Bootstrap:
         return backend_of(self._estimate)
 
     @property
-    def coef(self) -> Array:
+    def coef(self) -> LibraryArray:
         """(..., replicates, p): the coefficients of each resample."""
         return self._backend.memory.frozen(self._replicates.coef)
 
     @property
-    def scale(self) -> Array:
+    def scale(self) -> LibraryArray:
         """(..., replicates): the scale of each resample."""
         return self._backend.memory.frozen(self._replicates.scale)
 
     @property
-    def converged(self) -> Array:
+    def converged(self) -> LibraryArray:
         """(..., replicates): false for those that failed."""
         return self._backend.memory.frozen(self._replicates.converged)
 
     @property
-    def estimate(self) -> Array:
+    def estimate(self) -> LibraryArray:
         """The coefficients of the fit itself."""
         return self._backend.memory.frozen(self._estimate)
 
     @property
-    def n_failed(self) -> Array:
+    def n_failed(self) -> LibraryArray:
         """How many did not converge, or left a coefficient undetermined."""
         bk = self._backend
         xp = bk.xp
         with bk.memory.working_on(self._estimate):
             return bk.memory.frozen(xp.sum(xp.astype(~self.converged, bk.index_dtype), axis=-1))
 
-    def _series(self, blank: float) -> tuple[Array, Array]:
+    def _series(self, blank: float) -> tuple[LibraryArray, LibraryArray]:
         """(..., p, replicates) departures from the estimate, and how many are sound."""
         xp = self._backend.xp
         sound = self.converged[..., None, :]
@@ -76,7 +76,7 @@ class Bootstrap:
         count = xp.sum(xp.astype(sound, departures.dtype), axis=-1)
         return xp.where(sound, departures, blank), count
 
-    def _spread(self) -> tuple[Array, Array]:
+    def _spread(self) -> tuple[LibraryArray, LibraryArray]:
         """The covariance in units that keep its squares finite, and those units."""
         xp = self._backend.xp
         series, count = self._series(0.0)
@@ -90,14 +90,14 @@ class Bootstrap:
         )
 
     @property
-    def cov(self) -> Array:
+    def cov(self) -> LibraryArray:
         """(..., p, p): the covariance of the replicates."""
         with self._backend.memory.working_on(self._estimate):
             matrix, unit = self._spread()
             return matrix * (unit[..., :, None] * unit[..., None, :])
 
     @property
-    def stderr(self) -> Array:
+    def stderr(self) -> LibraryArray:
         """(..., p): their standard deviations."""
         bk = self._backend
         xp = bk.xp
@@ -105,7 +105,9 @@ class Bootstrap:
             matrix, unit = self._spread()
             return xp.sqrt(xp.linalg.diagonal(matrix)) * unit
 
-    def _bca_levels(self, series: Array, count: Array, tails: tuple[float, float]) -> Array:
+    def _bca_levels(
+        self, series: LibraryArray, count: LibraryArray, tails: tuple[float, float]
+    ) -> LibraryArray:
         bk = self._backend
         xp = bk.xp
         below = xp.sum(
@@ -119,7 +121,7 @@ class Bootstrap:
             bias + z / xp.maximum(1 - self._acceleration[..., None] * z, 1e-6)
         )
 
-    def conf_int(self, level: float = 0.95, kind: str = "percentile") -> Array:
+    def conf_int(self, level: float = 0.95, kind: str = "percentile") -> LibraryArray:
         """(..., p, 2) intervals: "percentile", "basic" or "bca"."""
         kind = options.choice("kind", kind, ("percentile", "basic", "bca"))
         level = confidence_level(level)

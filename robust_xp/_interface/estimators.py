@@ -5,11 +5,14 @@ from robust_xp._common.types import Seed, Values
 from robust_xp._descent.m_scales import SCALE_METHODS
 from robust_xp._estimators.settings import Estimator
 from robust_xp._interface.call import Common, estimate
-from robust_xp._interface.error_options import Errors
 from robust_xp._interface.fit import Fit
-from robust_xp._interface.inputs import RowWeights
-from robust_xp._interface.library_options import LibraryOptions
-from robust_xp._interface.tuning_options import (
+from robust_xp._maths.design_factors import SMDM_BISQUARE
+from robust_xp._maths.losses import LOSSES, Huber
+from robust_xp._maths.trimming import FLAGGING, trimming_loss
+from robust_xp._options.errors import Errors
+from robust_xp._options.inputs import RowWeights
+from robust_xp._options.library import LibraryOptions
+from robust_xp._options.tuning import (
     kept_share,
     last_loss,
     s_loss,
@@ -17,9 +20,6 @@ from robust_xp._interface.tuning_options import (
     smoothly_rejecting,
     tuned_loss,
 )
-from robust_xp._maths.design_factors import SMDM_BISQUARE
-from robust_xp._maths.losses import LOSSES, Huber
-from robust_xp._maths.trimming import FLAGGING, trimming_loss
 
 _BISQUARE_TUNING = 4.684
 """The manual's constant for 95% efficiency."""

@@ -8,20 +8,35 @@ from dataclasses import dataclass
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
-from robust_xp._backends import Array, any_seen, backend_of, is_array, register_tree, register_trees
+from robust_xp._backends import (
+    LibraryArray,
+    any_seen,
+    backend_of,
+    is_array,
+    register_tree,
+    register_trees,
+)
+from robust_xp._cautions.table import cautions_of
 from robust_xp._common import options, stored
 from robust_xp._common.cautions import Caution, warn
 from robust_xp._common.labels import SHUFFLED
 from robust_xp._common.status import Status
 from robust_xp._common.types import Values
-from robust_xp._inference import intervals, per_row, predictions
+from robust_xp._inference import intervals, predictions
 from robust_xp._inference.bias import bias_test
-from robust_xp._inference.cautions.table import cautions_of
 from robust_xp._inference.goodness import Statistics
 from robust_xp._inference.hypotheses import TestResult, wald_test
 from robust_xp._inference.intervals import confidence_intervals, p_values, z_values
-from robust_xp._inference.leaves import from_leaves, to_leaves
-from robust_xp._inference.result import (
+from robust_xp._interface.new_levels import new_codes
+from robust_xp._interface.new_rows import encoded_rows, with_offset
+from robust_xp._interface.predictor import LinearPredictor
+from robust_xp._interface.tabulating import Tabulated, hide_from_maketables
+from robust_xp._maths.scales import OUTLIER_CUTOFF
+from robust_xp._options.absorbing import labelled_effects
+from robust_xp._options.inputs import is_plain
+from robust_xp._results import per_row
+from robust_xp._results.leaves import from_leaves, to_leaves
+from robust_xp._results.result import (
     Result,
     batch_labels,
     coefficients,
@@ -32,13 +47,6 @@ from robust_xp._inference.result import (
     s_stage,
     standard_errors,
 )
-from robust_xp._interface.absorbing import labelled_effects
-from robust_xp._interface.inputs import is_plain
-from robust_xp._interface.new_levels import new_codes
-from robust_xp._interface.new_rows import encoded_rows, with_offset
-from robust_xp._interface.predictor import LinearPredictor
-from robust_xp._interface.tabulating import Tabulated, hide_from_maketables
-from robust_xp._maths.scales import OUTLIER_CUTOFF
 from robust_xp._rows.arguments import number_kind
 
 if TYPE_CHECKING:
@@ -89,41 +97,41 @@ class Fit(Tabulated):
     # Estimates
 
     @property
-    def coef(self) -> Array:
+    def coef(self) -> LibraryArray:
         """(..., p): the coefficients, any added constant first."""
         return _frozen(coefficients(self._result))
 
     @property
-    def scale(self) -> Array:
+    def scale(self) -> LibraryArray:
         """The robust counterpart of the residuals' standard deviation."""
         return _frozen(self._result.stage.scale)
 
     @property
     @_on_device
-    def cov(self) -> Array:
+    def cov(self) -> LibraryArray:
         """(..., p, p): their covariance, of the kind that `cov=` asked for."""
         return _frozen(covariance(self._result))
 
     @property
-    def stderr(self) -> Array:
+    def stderr(self) -> LibraryArray:
         """(..., p): the standard errors."""
         return _frozen(standard_errors(self._result))
 
     @property
     @_on_device
-    def zvalues(self) -> Array:
+    def zvalues(self) -> LibraryArray:
         """`coef` over `stderr`. NaN for an exact fit, which has no sampling error."""
         return z_values(self._result)
 
     @property
     @_on_device
-    def pvalues(self) -> Array:
+    def pvalues(self) -> LibraryArray:
         """Two-sided: from the normal, or with `small_sample=True` from Student's t."""
         return p_values(self._result)
 
     @property
     @_on_device
-    def df(self) -> Array | None:
+    def df(self) -> LibraryArray | None:
         """Degrees of freedom: n − p, or the clusters less one. None without `small_sample`.
 
         With `small_sample="effective"` they are (..., p), each coefficient's own.
@@ -136,7 +144,7 @@ class Fit(Tabulated):
         return self._result.names
 
     @property
-    def aliased(self) -> Array:
+    def aliased(self) -> LibraryArray:
         """(..., p): true for columns that are combinations of earlier ones, and were left out."""
         return _frozen(self._result.outcome.basis.aliased)
 
@@ -160,12 +168,12 @@ class Fit(Tabulated):
         return None if named is None else named.copy()
 
     @property
-    def n_obs(self) -> Array:
+    def n_obs(self) -> LibraryArray:
         """The rows used, each as often as its frequency weight."""
         return _frozen(self._result.outcome.survey.n_obs)
 
     @property
-    def n_dropped(self) -> Array:
+    def n_dropped(self) -> LibraryArray:
         """The rows left out because they hold NaN or inf."""
         return _frozen(self._result.outcome.survey.n_missing)
 
@@ -178,25 +186,25 @@ class Fit(Tabulated):
 
     @property
     @_on_device
-    def fitted(self) -> Array:
+    def fitted(self) -> LibraryArray:
         """(..., n): one for each row given, as are `residuals` and `robust_weights`."""
         fit = self._in_order()
         return _frozen(with_offset(per_row.fitted(fit), fit.labels.offset))
 
     @property
     @_on_device
-    def residuals(self) -> Array:
+    def residuals(self) -> LibraryArray:
         """y less `fitted`, not scaled by any weights. NaN for a row with a missing value."""
         return per_row.residuals(self._in_order())
 
     @property
     @_on_device
-    def robust_weights(self) -> Array:
+    def robust_weights(self) -> LibraryArray:
         """From 0, for a row that is rejected or took no part, to 1."""
         return per_row.robust_weights(self._in_order())
 
     @_on_device
-    def outliers(self, cutoff: float = OUTLIER_CUTOFF) -> Array:
+    def outliers(self, cutoff: float = OUTLIER_CUTOFF) -> LibraryArray:
         """A mask of the rows whose |residual|, times √weight, is over `cutoff` times the scale.
 
         Examples:
@@ -254,7 +262,7 @@ class Fit(Tabulated):
     def _index(self) -> pd.Index | None:
         return _frames().member_index(self._result)
 
-    def _per_row(self) -> dict[str, Array]:
+    def _per_row(self) -> dict[str, LibraryArray]:
         return {
             "fitted": self.fitted,
             "residual": self.residuals,
@@ -265,13 +273,13 @@ class Fit(Tabulated):
     # Outcome
 
     @property
-    def status(self) -> Array:
+    def status(self) -> LibraryArray:
         """Values of `Status`."""
         return _frozen(self._result.stage.status)
 
     @property
     @_on_device
-    def converged(self) -> Array:
+    def converged(self) -> LibraryArray:
         """Whether the status is `CONVERGED` or `EXACT_FIT`."""
         return _frozen(self.status <= int(Status.EXACT_FIT))
 
@@ -285,7 +293,7 @@ class Fit(Tabulated):
         return cautions_of(self._result)
 
     @property
-    def n_iter(self) -> Array:
+    def n_iter(self) -> LibraryArray:
         """Iterations of the last stage; for SMDM of the last three, and for LTS of the raw fit."""
         return _frozen(self._result.stage.n_iter)
 
@@ -322,7 +330,7 @@ class Fit(Tabulated):
         return summarise(self._result)
 
     @_on_device
-    def conf_int(self, level: float = 0.95) -> Array:
+    def conf_int(self, level: float = 0.95) -> LibraryArray:
         """(..., p, 2): confidence intervals, from the normal or Student's t as `pvalues` are.
 
         Examples:
@@ -336,7 +344,7 @@ class Fit(Tabulated):
         return confidence_intervals(self._result, level)
 
     @_on_device
-    def predict(self, X: Values, *, absorb: Values | None = None) -> Array:
+    def predict(self, X: Values, *, absorb: Values | None = None) -> LibraryArray:
         """(..., m) predictions for new rows, given as X was: without any added constant.
 
         `absorb` has their labels, for a fit that was given such. A formula reads them from X.
@@ -378,7 +386,7 @@ class Fit(Tabulated):
     @_on_device
     def predict_interval(
         self, X: Values, kind: str = "mean", level: float = 0.95, *, weights: Any = None
-    ) -> Array:
+    ) -> LibraryArray:
         """(..., m, 2): intervals for the "mean" at new rows, or for a new "observation".
 
         `weights` are the precisions of new observations: one number, one for each row, or the
@@ -414,7 +422,7 @@ class Fit(Tabulated):
             0.27
         """
         if not (is_array(R) and number_kind(R) != "other"):
-            from robust_xp._interface.restrictions import Coefficients, by_name  # It loads pandas.
+            from robust_xp._options.restrictions import Coefficients, by_name  # It loads pandas.
 
             fit = self._result
             known = Coefficients(fit.names, fit.intercept, fit.labels, fit.outcome.basis.aliased)
@@ -455,7 +463,7 @@ def _frames() -> ModuleType:
     return frames
 
 
-def _frozen(array: Array) -> Array:
+def _frozen(array: LibraryArray) -> LibraryArray:
     return backend_of(array).memory.frozen(array)
 
 

@@ -18,10 +18,10 @@ from robust_xp._common.status import FitWarning, Status
 from robust_xp._common.stored import class_of
 from robust_xp._descent.descent import Solution
 from robust_xp._inference.goodness import Statistics
-from robust_xp._inference.result import Record, Result
 from robust_xp._interface.fit import Fit
 from robust_xp._preparation.basis import Basis
 from robust_xp._preparation.layout import Layout
+from robust_xp._results.result import Record, Result
 
 _LOSSES = "Andrews Bisquare Cauchy Fair Hampel Huber Logistic Median Talworth Welsch"
 _UNCHANGED = {
@@ -76,8 +76,12 @@ def _layout(state: dict[str, Any]) -> dict[str, Any]:
     return {names.get(name, name): value for name, value in state.items()}
 
 
+def _plan(state: dict[str, Any]) -> dict[str, Any]:
+    return {"placement" if name == "storage" else name: value for name, value in state.items()}
+
+
 def _fit(record: Record, arrays: tuple[Any, ...]) -> Fit:
-    if record.plan.estimator.loss.narrow:
+    if record.plan.estimator.loss.needs_density:
         caution = Caution(
             "this fit was stored by release 0.1.0, whose standard errors for the median loss are "
             "far too small. Fit it again.",
@@ -96,6 +100,7 @@ def _changed() -> dict[str, dict[str, Any]]:
         "_inference.statistics": {
             "Statistics": _renamed(Statistics, lambda state: {"_fit": state["_fit"]._result})
         },
+        "_estimators.plan": {"Plan": _renamed(class_of("plan"), _plan)},
         "_kernels.basis": {"Basis": _stand_in("Basis", _basis)},
         "_kernels.design": {"Layout": _renamed(Layout, _layout)},
         "_solvers.settle": {

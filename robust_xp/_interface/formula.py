@@ -16,9 +16,9 @@ from robust_xp._formula.parsing import parse
 from robust_xp._interface.by_name import choose_estimator
 from robust_xp._interface.fit import Fit
 from robust_xp._interface.grouped_fit import GroupedFit
-from robust_xp._interface.inputs import ways_of
 from robust_xp._interface.packing import fit_groups
 from robust_xp._interface.reading import PER_ROW, named_columns, read, with_groups
+from robust_xp._options.inputs import ways_of
 from robust_xp._tables import frames
 from robust_xp._tables.table import Use, is_dask_table, table_of
 

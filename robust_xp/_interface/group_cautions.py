@@ -6,20 +6,20 @@ from typing import NamedTuple
 import numpy as np
 
 from robust_xp._backends import to_host
-from robust_xp._common.cautions import Caution
-from robust_xp._common.labels import Labels, named
-from robust_xp._common.status import Status
-from robust_xp._common.table_lock import TABLE_LOCK
-from robust_xp._inference.cautions.kind import Kind
-from robust_xp._inference.cautions.table import (
+from robust_xp._cautions.kind import Kind
+from robust_xp._cautions.table import (
     CAUTIONS,
     NOTES,
     flagged_kinds,
     with_findings_on_host,
     worded,
 )
+from robust_xp._common.cautions import Caution
+from robust_xp._common.labels import Labels, named
+from robust_xp._common.status import Status
+from robust_xp._common.table_lock import TABLE_LOCK
 from robust_xp._interface.groups import Groups, Pack
-from robust_xp._interface.refusals import refuse_bad_values, refuse_failure
+from robust_xp._options.refusals import refuse_bad_values, refuse_failure
 
 _MOST_SUBJECTS = 4
 """A kind is worded for so many sets of columns. Groups with yet others are named together."""

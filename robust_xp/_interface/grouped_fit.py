@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from robust_xp._backends import NUMPY, Array, to_host
+from robust_xp._backends import NUMPY, LibraryArray, to_host
 from robust_xp._backends.host import matching
 from robust_xp._common import stored
 from robust_xp._common.cautions import Caution
@@ -18,22 +18,22 @@ from robust_xp._common.table_lock import TABLE_LOCK
 from robust_xp._formula.absorbed import crossed
 from robust_xp._inference import goodness
 from robust_xp._inference.hypotheses import TestResult
-from robust_xp._inference.result import Result, raw_stage, s_stage
 from robust_xp._interface.fit import Fit
 from robust_xp._interface.group_cautions import group_cautions, group_notes
 from robust_xp._interface.groups import Groups, Pack
-from robust_xp._interface.inputs import is_plain
-from robust_xp._interface.restrictions import Coefficients, by_name
 from robust_xp._maths.scales import OUTLIER_CUTOFF
+from robust_xp._options.inputs import is_plain
+from robust_xp._options.restrictions import Coefficients, by_name
 from robust_xp._report.frames import by_row
 from robust_xp._report.summary import Summary, summarise_groups
+from robust_xp._results.result import Result, raw_stage, s_stage
 from robust_xp._rows.arguments import numeric
 from robust_xp._tables import frames
 from robust_xp._tables.table import Table, Use, as_table, listed
 
 
 def _by_member(name: str, blank: Any = np.nan, axes: tuple[int, ...] = ()) -> Any:
-    def values(self: "GroupedFit") -> Array:
+    def values(self: "GroupedFit") -> LibraryArray:
         found = self._groups.gathered(self._each(lambda fit: getattr(fit, name)), blank, axes)
         return None if found is None else NUMPY.memory.frozen(found)
 
@@ -46,7 +46,7 @@ class GroupStatistics:
 
     _groups: Groups
 
-    def __getattr__(self, name: str) -> Array:
+    def __getattr__(self, name: str) -> LibraryArray:
         if name not in goodness.NAMES:
             raise AttributeError(f"there is no statistic {name!r}")
         packs = self._groups.packs
@@ -93,12 +93,12 @@ class GroupedFit(Fit):
     n_iter = _by_member("n_iter", 0)
 
     @property
-    def n_dropped(self) -> Array:
+    def n_dropped(self) -> LibraryArray:
         values = self._each(lambda fit: fit.n_dropped)
         return NUMPY.memory.frozen(self._groups.gathered(values, self._groups.dropped))
 
     @property
-    def df(self) -> Array | None:
+    def df(self) -> LibraryArray | None:
         own = self._groups.packs[0].fit.plan.effective_df
         values = self._each(lambda fit: fit.df)
         found = self._groups.gathered(values, np.nan if own else 0, (1,) * own)
@@ -129,20 +129,20 @@ class GroupedFit(Fit):
             }
 
     @property
-    def fitted(self) -> Array:
+    def fitted(self) -> LibraryArray:
         values = self._groups.in_table_order(self._each(lambda fit: fit.fitted))
         return values if (offset := self._groups.labels.offset) is None else values + offset
 
     @property
-    def residuals(self) -> Array:
+    def residuals(self) -> LibraryArray:
         return self._groups.in_table_order(self._each(lambda fit: fit.residuals))
 
     @property
-    def robust_weights(self) -> Array:
+    def robust_weights(self) -> LibraryArray:
         weights = self._groups.in_table_order(self._each(lambda fit: fit.robust_weights))
         return np.where(self._groups.codes < 0, 0.0, weights).astype(weights.dtype)
 
-    def outliers(self, cutoff: float = OUTLIER_CUTOFF) -> Array:
+    def outliers(self, cutoff: float = OUTLIER_CUTOFF) -> LibraryArray:
         return self._groups.in_table_order(self._each(lambda fit: fit.outliers(cutoff)), False)
 
     def to_frame(self) -> pd.DataFrame:
@@ -182,10 +182,10 @@ class GroupedFit(Fit):
     def _summary(self, in_full: bool) -> Summary:
         return summarise_groups(self, group_notes(self._groups), in_full)
 
-    def conf_int(self, level: float = 0.95) -> Array:
+    def conf_int(self, level: float = 0.95) -> LibraryArray:
         return self._groups.gathered(self._each(lambda fit: fit.conf_int(level)), axes=(1,))
 
-    def predict(self, X: Any, *, absorb: Any = None) -> Array:
+    def predict(self, X: Any, *, absorb: Any = None) -> LibraryArray:
         """(m,), each row by its own group's fit; (groups, m) if X lacks the columns of `by`."""
         return self._predicted(X, (), lambda fit, rows, _: fit.predict(rows, absorb=absorb))
 
@@ -194,14 +194,14 @@ class GroupedFit(Fit):
 
     def predict_interval(
         self, X: Any, kind: str = "mean", level: float = 0.95, *, weights: Any = None
-    ) -> Array:
+    ) -> LibraryArray:
         if not (is_plain(weights) or isinstance(weights, int | float)):
             weights = frames.weights_for(X, weights)
         weights = None if weights is None else numeric("weights", weights)
         if np.size(weights) > 1 and np.shape(weights) != (self._table(X).n_rows,):
             raise ValueError("weights must be one number, or one for each of the new rows")
 
-        def ends(fit: Fit, rows: Any, places: np.ndarray) -> Array:
+        def ends(fit: Fit, rows: Any, places: np.ndarray) -> LibraryArray:
             own = weights[places] if np.size(weights) > 1 else weights
             return fit.predict_interval(rows, kind, level, weights=own)
 
@@ -257,7 +257,9 @@ class GroupedFit(Fit):
         found = pd.Series(codes).groupby(codes).indices
         return {int(places[code]): rows for code, rows in found.items() if code >= 0}
 
-    def _predicted(self, X: Any, core: tuple[int, ...], predict: Callable[..., Array]) -> Array:
+    def _predicted(
+        self, X: Any, core: tuple[int, ...], predict: Callable[..., LibraryArray]
+    ) -> LibraryArray:
         groups, table = self._groups, self._table(X)
         wanted, everywhere = self._rows_of_members(table), np.arange(table.n_rows)
         shape = (table.n_rows,) if wanted is not None else (len(groups.index), table.n_rows)

@@ -12,7 +12,7 @@ from robust_xp._backends import to_host
 from robust_xp._backends.trees import tree_map
 from robust_xp._common.cautions import warn_once_for_all, withholding
 from robust_xp._common.labels import Labels
-from robust_xp._inference.result import Result
+from robust_xp._results.result import Result
 
 _SPARSE_FROM = 100_000
 """Entries, in an array of coefficients by group. Fewer cost nothing, whatever share is NaN."""

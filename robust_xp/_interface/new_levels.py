@@ -4,9 +4,9 @@ from typing import Any
 
 from robust_xp._backends import NUMPY, Array, backend_of, host, to_host
 from robust_xp._common.labels import AbsorbedFactor, Labels, LevelCodes
-from robust_xp._inference.result import Result
-from robust_xp._interface.absorbing import absorbed_columns, are_traced, check_length, on_host
-from robust_xp._interface.inputs import is_plain
+from robust_xp._options.absorbing import absorbed_columns, are_traced, check_length, on_host
+from robust_xp._options.inputs import is_plain
+from robust_xp._results.result import Result
 
 
 def _coded(factor: AbsorbedFactor, labels: Any) -> LevelCodes:

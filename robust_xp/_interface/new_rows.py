@@ -6,7 +6,7 @@ from typing import Any
 from robust_xp._backends import Array, backend_of, is_array
 from robust_xp._common.cautions import warn
 from robust_xp._common.labels import NO_LABELS, SHUFFLED, Labelled, Labels
-from robust_xp._interface.inputs import from_tables
+from robust_xp._options.inputs import from_tables
 
 
 def encoded_rows(X: Any, encode: Callable[[Any], Any] | None) -> tuple[Any, Labels]:

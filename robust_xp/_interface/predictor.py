@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from robust_xp._backends import Array, backend_of, register_tree, register_trees
+from robust_xp._backends import LibraryArray, backend_of, register_tree, register_trees
 from robust_xp._common import stored
 from robust_xp._common.types import Values
 from robust_xp._inference.predictions import plain_mean
@@ -25,7 +25,7 @@ class LinearPredictor:
         array([ 9.1, 10.9])
     """
 
-    coef: Array
+    coef: LibraryArray
     """(..., p), any added constant first."""
     _intercept: bool
     _encode: Callable[[Any], Any] | None
@@ -33,7 +33,7 @@ class LinearPredictor:
     def __post_init__(self) -> None:
         register_trees()
 
-    def __call__(self, X: Values) -> Array:
+    def __call__(self, X: Values) -> LibraryArray:
         rows, labels = encoded_rows(X, self._encode)
         with backend_of(self.coef).memory.working_on(self.coef):
             mean = with_offset(plain_mean(self.coef, rows, self._intercept), labels.offset)

@@ -13,7 +13,7 @@ from robust_xp._formula.design import Learnt, learn
 from robust_xp._formula.factors import refuse_numbers_as_text
 from robust_xp._formula.parsing import Model, parse
 from robust_xp._formula.variables import with_variables
-from robust_xp._interface.inputs import label_columns
+from robust_xp._options.inputs import label_columns
 from robust_xp._tables import frames
 from robust_xp._tables.columns import series_of
 from robust_xp._tables.table import Table, Use, as_series, as_table

@@ -4,7 +4,7 @@ import sys
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
-from robust_xp._inference.result import Result
+from robust_xp._results.result import Result
 
 
 def _plug_in() -> ModuleType:

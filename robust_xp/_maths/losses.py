@@ -33,7 +33,7 @@ class Loss:
         return 1.0
 
     @property
-    def ceiling(self) -> float:
+    def max_rho(self) -> float:
         """The greatest value of ρ, over which it is χ; one for a loss without bound."""
         return self.rho_at(1e100) if self.rejects else 1.0
 
@@ -41,7 +41,7 @@ class Loss:
         return float(self.rho(NUMPY.xp.asarray([u]))[0])
 
     @property
-    def narrow(self) -> bool:
+    def needs_density(self) -> bool:
         """Whether ψ rises over so few residuals that ψ′ says nothing of their density."""
         return False
 
@@ -82,7 +82,7 @@ class Bisquare(Loss):
     name, default = "bisquare", 4.685
 
     @property
-    def ceiling(self) -> float:
+    def max_rho(self) -> float:
         return self.c**2 / 6
 
     def closeness(self, square: Array, scale: Array) -> Array:
@@ -104,7 +104,7 @@ class Bisquare(Loss):
         # t(1 + a + a²), since 1 − a³ would lose every digit of a small residual's loss
         rho = (a + weight) * t
         rho += t  # In place only where autograd does not need the old value
-        rho *= self.ceiling
+        rho *= self.max_rho
         return rho, weight, weight - 4 * (t * a)
 
     def rho(self, u: Array) -> Array:
@@ -152,7 +152,7 @@ class Huber(Loss):
         return core * (size - 0.5 * core), c / xp.maximum(size, c), _indicator(size <= c, u)
 
     @property
-    def narrow(self) -> bool:
+    def needs_density(self) -> bool:
         return self.c <= 0.25  # A fifth of normal errors
 
 
@@ -179,7 +179,7 @@ class Lqq(Loss):
     name, default = "lqq", 0.9822707
 
     @property
-    def ceiling(self) -> float:
+    def max_rho(self) -> float:
         return 61 / 12 * self.c**2
 
     def terms(self, u: Array) -> tuple[Array, Array, Array]:
@@ -218,7 +218,7 @@ class Optimal(Loss):
     name, default = "optimal", 1.060158
 
     @property
-    def ceiling(self) -> float:
+    def max_rho(self) -> float:
         return 3.25 * self.c**2
 
     def terms(self, u: Array) -> tuple[Array, Array, Array]:

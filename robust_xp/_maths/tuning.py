@@ -41,7 +41,7 @@ def at_normal(loss: Loss) -> AtNormal:
 
 
 def breakdown_of(loss: Loss) -> float:
-    return at_normal(loss).rho / loss.ceiling
+    return at_normal(loss).rho / loss.max_rho
 
 
 def _rising_root(excess: Callable[[float], float]) -> float:

@@ -57,7 +57,7 @@ def _safe_blend(panel: Panel, loss: Loss, factor: Factor, u: Array, rows: tuple)
     xp = factor.backend.xp
     pull, weight, slope = map(factor.collect, rows)
     reach = _REACH * loss.corners[0]
-    if panel.root is not None:
+    if panel.sqrt_weights is not None:
         mass = factor.collect(panel.counts)
         reach = reach * xp.sqrt(ratio(mass, factor.collect(panel.precise(panel.counts))))
     probe = xp.where(pull < 0, -1.0, xp.ones_like(pull)) * reach

@@ -3,13 +3,18 @@
 from dataclasses import replace
 
 from robust_xp._backends import Array, backend_of, namespace_of
+from robust_xp._covariance.covariances import (
+    WholeGram,
+    inverse_grams,
+    outlier_error_ratio,
+    whole_gram,
+)
+from robust_xp._covariance.density import gram_weight_of
+from robust_xp._covariance.last_pass import Moments, final_fit, kept_sums, moments
+from robust_xp._covariance.unequal_variance import variance_factors
 from robust_xp._descent.descent import Solution
-from robust_xp._estimators.covariances import WholeGram, inverse_grams, type1_distortion, whole_gram
-from robust_xp._estimators.density import belief_of
-from robust_xp._estimators.estimates import Estimates, finish
-from robust_xp._estimators.last_pass import Moments, kept_sums, moments, resting
 from robust_xp._estimators.settings import Estimator, Plan
-from robust_xp._estimators.unequal_variance import variance_factors
+from robust_xp._fitting.estimates import Estimates, finish
 from robust_xp._maths.linalg import inverse, invert_lower, product, ridged
 from robust_xp._maths.losses import Loss
 from robust_xp._maths.scales import standardise
@@ -64,8 +69,8 @@ def plain_problem(
     basis = panel.basis
     plain = panel.precise(panel.counts)
     _, weight, slope = loss.terms(standardise(residuals, fit.scale))
-    weights = guide = plain if plan.cov == "type1" else plain * belief_of(loss, weight)
-    if plan.cov not in ("type1", "weighted") and not loss.narrow:
+    weights = guide = plain if plan.cov == "type1" else plain * gram_weight_of(loss, weight)
+    if plan.cov not in ("type1", "weighted") and not loss.needs_density:
         weights = _centring(panel, loss, guide, plain * slope)
     z = without_effects(panel.factors, panel.z, weights, guide)
     y = product(fit.coef, z) + panel.unrooted(residuals)
@@ -76,14 +81,16 @@ def plain_problem(
     rows = Rows(
         xp.matmul(xp.matrix_transpose(z), unwhiten),
         y[:, 0, :] * basis.y_unit[:, None],
-        None if panel.root is None else panel.root[:, 0, :] ** 2 * basis.weight_unit[:, None],
+        None
+        if panel.sqrt_weights is None
+        else panel.sqrt_weights[:, 0, :] ** 2 * basis.weight_unit[:, None],
         panel.counts[:, 0, :],
         None if clusters is None else xp.take(clusters, prepared.order, axis=1),
     )
     # A sandwich counts the effects in its own way.
     effects = None if plan.is_sandwich else xp.sum(prepared.structure.free, axis=-1)
-    source = open_rows(rows, plan.storage)
-    return Problem(source, plain_plan(plan).layout, basis, prepared.survey.mass, effects)
+    source = open_rows(rows, plan.placement)
+    return Problem(source, plain_plan(plan).layout, basis, prepared.survey.total_count, effects)
 
 
 def _sorted_ways(plan: Plan, prepared: Prepared, clusters: Array) -> tuple[Array, ...]:
@@ -125,7 +132,7 @@ def _moments(prepared: Prepared, loss: Loss, residuals: Array, scale: Array) -> 
     panel, u = prepared.panel, standardise(residuals, scale)
     y = panel.rooted(panel.y + panel.main.spread(prepared.y_levels))
     weight, fitted = panel.counts * loss.weight(u), standardise(y - residuals, scale)
-    found = moments(Design(u, u, root=panel.root), weight, fitted, u)
+    found = moments(Design(u, u, sqrt_weights=panel.sqrt_weights), weight, fitted, u)
     return Moments(*(total[:, 0] for total in found))
 
 
@@ -142,7 +149,10 @@ def _undetermined(problem: Problem, loss: Loss, fit: Solution) -> Array:
             design.counted(loss.weight(standardise(design.residuals(fit.coef), fit.scale)))
         )
 
-    eps, kept = bk.eps(fit.coef), problem.rows.reduce(gram)[:, 0, ...] / problem.mass[:, None, None]
+    eps, kept = (
+        bk.eps(fit.coef),
+        problem.rows.reduce(gram)[:, 0, ...] / problem.total_count[:, None, None],
+    )
     variance = inverse(ridged(kept, eps * bk.eye(kept.shape[-1], kept)), basis.aliased)
     columns = xp.matrix_transpose(basis.whiten)
     raised = xp.vecdot(columns @ variance, columns) > eps**-0.6 * xp.vecdot(columns, columns)
@@ -157,7 +167,7 @@ def _lone_directions(
         codes: tuple = (bk.arange(problem.source.n, prepared.order),)
     else:
         codes = _sorted_ways(plan, prepared, clusters)
-    weights = resting(plain_plan(plan), problem, (fit,), exact=False).beliefs
+    weights = final_fit(plain_plan(plan), problem, (fit,), exact=False).gram_weights
     return find_lone_directions(plan, prepared.panel, problem, weights, codes, wanted)
 
 
@@ -169,7 +179,7 @@ def _distortion(problem: Problem, weighted: Problem, gram: WholeGram, fit: Solut
 
     kept_gram, n_kept = weighted.rows.reduce(kept)
     whole, _ = inverse_grams(problem.basis, problem.size, gram)
-    return type1_distortion(problem.basis, problem.size, whole, kept_gram, n_kept, fit.exact)
+    return outlier_error_ratio(problem.basis, problem.size, whole, kept_gram, n_kept, fit.exact)
 
 
 def find_estimates(
@@ -186,7 +196,7 @@ def find_estimates(
     problem, inflation = centred_for(plan.cov), sandwich_factor(prepared, nested)
     gram = whole_gram(problem, problem.basis.whiten, True) if plan.cov == "type1" else None
     lone = None
-    if plan.is_sandwich and not loss.narrow:
+    if plan.is_sandwich and not loss.needs_density:
         wanted = valid[:, None] & ~fit.exact
         if nested is not None:
             # Effects that lie within clusters are left out with their cluster, and hide nothing.
@@ -198,16 +208,16 @@ def find_estimates(
     weighted = problem
     if gram is not None:  # Type I centres X by all the rows, the rejected ones too.
         weighted = centred_for("weighted")
-        found = found._replace(distortion=_distortion(problem, weighted, gram, fit))
-    if not (plan.is_sandwich or loss.narrow):
-        shape = stage.shape / inflation[:, None, None]
+        found = found._replace(type1_error_ratio=_distortion(problem, weighted, gram, fit))
+    if not (plan.is_sandwich or loss.needs_density):
+        shape = stage.unit_cov / inflation[:, None, None]
         factors = variance_factors(plain, centred_for("sandwich"), (fit,), shape, valid)
         found = found._replace(variance_factor=factors)
-    factor = xp.full_like(stage.scale, xp.nan if loss.narrow else 1.0)
+    factor = xp.full_like(stage.scale, xp.nan if loss.needs_density else 1.0)
     factor = factor * inflation if plan.is_sandwich else factor
     stage = stage._replace(
         cov=stage.cov * factor[:, None, None],
-        shape=stage.shape * factor[:, None, None],
+        unit_cov=stage.unit_cov * factor[:, None, None],
         stderr=stage.stderr * xp.sqrt(factor)[:, None],
         totals=stage.totals._replace(moments=_moments(prepared, loss, residuals, fit.scale)),
     )

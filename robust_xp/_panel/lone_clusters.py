@@ -7,8 +7,8 @@ taken out again, and what is left of X is examined. Without clusters, the units 
 """
 
 from robust_xp._backends import Array
-from robust_xp._estimators.effective_clusters import variance_shares
-from robust_xp._estimators.influence import Weights, lost_directions, weighted_root
+from robust_xp._covariance.effective_clusters import variance_shares
+from robust_xp._covariance.influence import Weights, lost_directions, weighted_root
 from robust_xp._estimators.settings import Plan
 from robust_xp._maths.linalg import congruence, diagonal_matrix
 from robust_xp._panel.panel import Panel

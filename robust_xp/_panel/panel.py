@@ -28,10 +28,10 @@ class Panel:
     counts: Array
     copies: Array
     """How many observations a row is: its count, but one under case weights."""
-    root: Array | None
+    sqrt_weights: Array | None
     """The square roots of the precision weights, which y and z do not hold."""
     basis: Basis
-    freedom: Array
+    residual_df: Array
     """(B, 1): the observations less the free effects and slopes."""
     spent: Array
     """(B, 1): how many of those are not effects of the main factor."""
@@ -62,10 +62,10 @@ class Panel:
         return tuple(parts)
 
     def rooted(self, values: Array) -> Array:
-        return values if self.root is None else values * self.root
+        return values if self.sqrt_weights is None else values * self.sqrt_weights
 
     def unrooted(self, values: Array) -> Array:
-        return values if self.root is None else values / self.root
+        return values if self.sqrt_weights is None else values / self.sqrt_weights
 
     def precise(self, values: Array) -> Array:
         return self.rooted(self.rooted(values))
@@ -73,7 +73,9 @@ class Panel:
     def shrinkage(self, outliers: Array | float = 0.0) -> Array:
         """How many times too small the fit leaves the differences within main levels."""
         xp = namespace_of(self.y)
-        return xp.sqrt(1 + ratio(self.spent, xp.maximum(self.freedom - outliers, self.freedom / 2)))
+        return xp.sqrt(
+            1 + ratio(self.spent, xp.maximum(self.residual_df - outliers, self.residual_df / 2))
+        )
 
     def residuals(self, coef: Array) -> Array:
         """Times the roots of the precisions, so that all have one scale."""
@@ -87,10 +89,12 @@ class Panel:
 
         def on_block(block: Block) -> tuple:
             factors = block.factor, *(factor.part(block.rows) for factor in self.factors[1:])
-            y, counts, copies, root = cut((self.y, self.counts, self.copies, self.root), block.rows)
+            y, counts, copies, root = cut(
+                (self.y, self.counts, self.copies, self.sqrt_weights), block.rows
+            )
             slopes = self.slopes.part(block.rows)
             part = Panel(
-                factors, slopes, y, counts, copies, root, self.basis, self.freedom, self.spent
+                factors, slopes, y, counts, copies, root, self.basis, self.residual_df, self.spent
             )
             own = (
                 None

@@ -20,7 +20,7 @@ from robust_xp._panel.structure import Singletons, Structure, find_singletons, f
 from robust_xp._preparation.basis import Basis, rank_tolerance
 from robust_xp._preparation.design import Design
 from robust_xp._preparation.layout import Layout, as_floats, centred, row_states
-from robust_xp._preparation.precondition import look_at
+from robust_xp._preparation.precondition import sample_and_locate
 from robust_xp._preparation.survey import Survey
 from robust_xp._preparation.whitening import whitening
 from robust_xp._rows.opening import open_rows
@@ -89,7 +89,9 @@ def _without(survey: Survey, alone: Array, counts: Array) -> Survey:
     xp = namespace_of(counts)
     rows = xp.sum(xp.astype(alone, survey.n_rows.dtype), axis=(1, 2))
     return survey._replace(
-        mass=xp.sum(counts, axis=-1)[:, 0], n_obs=survey.n_obs - rows, n_rows=survey.n_rows - rows
+        total_count=xp.sum(counts, axis=-1)[:, 0],
+        n_obs=survey.n_obs - rows,
+        n_rows=survey.n_rows - rows,
     )
 
 
@@ -117,7 +119,7 @@ def _basis(
     basis = located._replace(
         centre=xp.zeros_like(size),
         spread=located.spread[:, 1:],
-        anchored=none[:, 0],
+        starts_with_constant=none[:, 0],
         y_centre=xp.zeros_like(located.y_centre),
         size=size,
         fence=located.fence[:, 1:],
@@ -175,8 +177,8 @@ def prepare(
 ) -> Prepared:
     xp = namespace_of(key)
     layout = replace(plan.layout, intercept=True, has_missing_rows=True)
-    source = open_rows(rows, plan.storage)
-    frame = look_at(
+    source = open_rows(rows, plan.placement)
+    frame = sample_and_locate(
         source, layout, survey, key, clip=plan.estimator.search is not None, rounding=rounding
     ).located.basis
 

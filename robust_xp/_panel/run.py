@@ -5,9 +5,9 @@ from typing import NamedTuple
 from robust_xp._backends import Array, backend_of, namespace_of
 from robust_xp._common.progress import announce
 from robust_xp._descent.descent import Solution
-from robust_xp._estimators.run import Inspect, Outcome, outcome_of, over_members, validity
 from robust_xp._estimators.settings import Given, Plan
 from robust_xp._estimators.starts import replaced_starts
+from robust_xp._fitting.run import Inspect, Outcome, outcome_of, over_members, validity
 from robust_xp._maths import random
 from robust_xp._maths.scales import OUTLIER_CUTOFF, standardise
 from robust_xp._panel.descent import converge
@@ -83,7 +83,7 @@ def _predictions(plan: Plan, predictor: Predictor, rows: Rows, codes: tuple) -> 
         return predictor.predict(block.rows.X, xp.unstack(levels[0, ...], axis=-1), used)
 
     coded = rows._replace(extra=xp.stack(codes, axis=-1)[None, ...])
-    return open_rows(coded, plan.storage).map(of_block)
+    return open_rows(coded, plan.placement).map(of_block)
 
 
 def _fit_members(
@@ -92,12 +92,12 @@ def _fit_members(
     xp = namespace_of(seed)
     key = random.streams(seed)
     announce("checking")
-    survey = survey_rows(open_rows(rows, plan.storage), plan.layout)
+    survey = survey_rows(open_rows(rows, plan.placement), plan.layout)
     if inspect is not None:
         inspect(survey)
     prepared = prepare(plan, rows, codes, survey, key, given.rounding)
     panel, structure, basis = prepared.panel, prepared.structure, prepared.panel.basis
-    valid = validity(plan, survey, given.scale, 0)[0] & (panel.freedom[:, 0] > 0.5)
+    valid = validity(plan, survey, given.scale, 0)[0] & (panel.residual_df[:, 0] > 0.5)
     fit = _solution(plan, prepared, valid, seed, given)
     residuals = panel.residuals(fit.coef)
     found, lost = find_estimates(plan, prepared, fit, residuals, rows.extra, valid)
@@ -150,6 +150,6 @@ def fit_panel(
     outcome = run_program(
         bk, engine, run_panel, plan, *bk.autodiff.stop_gradient((data, given)), (key, codes)
     )
-    if inspect is not None and not bk.is_traced(outcome.survey.mass):
+    if inspect is not None and not bk.is_traced(outcome.survey.total_count):
         inspect(outcome.survey)
     return bk.autodiff.without_derivative(outcome, (data, given), NO_PANEL_DERIVATIVE)

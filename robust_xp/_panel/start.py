@@ -4,9 +4,9 @@ import functools
 from dataclasses import replace
 
 from robust_xp._backends import Array, backend_of, namespace_of
-from robust_xp._estimators.run import run_fit
 from robust_xp._estimators.settings import Estimator, Given, Plan
 from robust_xp._estimators.starts import is_unusable, working_start
+from robust_xp._fitting.run import run_fit
 from robust_xp._maths import random
 from robust_xp._maths.linalg import product, swap_leading
 from robust_xp._maths.tuning import NORMAL_MAD
@@ -127,7 +127,7 @@ def _differences(
         # A search would fit noise with what the sweeps leave on the zeros of a rare dummy.
         X = xp.where(varying | (xp.abs(distance) > _TRACE), X, 0.0)
     say = xp.maximum(nearness(distance, _NEAR_PAIRS) ** 2, _LEAST_SAY)
-    unit = 2**0.5 if panel.root is None else xp.sqrt(xp.add(*both(panel.root**-2)))
+    unit = 2**0.5 if panel.sqrt_weights is None else xp.sqrt(xp.add(*both(panel.sqrt_weights**-2)))
     return (X / unit, y / unit, counts * say), ()
 
 

@@ -36,7 +36,7 @@ class Rounding(NamedTuple):
 class Basis(NamedTuple):
     centre: Array  # (B, p); zero unless the first column is constant
     spread: Array  # (B, p); a constant first column's is its value
-    anchored: Array  # (B,): whether the first column is constant
+    starts_with_constant: Array  # (B,): whether the first column is constant
     y_centre: Array  # (B,)
     y_unit: Array  # (B,)
     weight_unit: Array  # (B,)
@@ -120,7 +120,7 @@ def centre_columns(X: Array, basis: Basis, intercept: bool) -> tuple[Array, Arra
     if intercept:
         return X - basis.centre[..., None, 1:], None
     xp = namespace_of(X)
-    lead = xp.where(basis.anchored[..., None], X[..., 0], 0.0) / basis.spread[..., :1]
+    lead = xp.where(basis.starts_with_constant[..., None], X[..., 0], 0.0) / basis.spread[..., :1]
     return X - lead[..., None] * basis.centre[..., None, :], lead
 
 

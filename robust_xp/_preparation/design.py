@@ -21,13 +21,15 @@ class Design:
     columns: Array  # (B, p, m): the rows z, one to a column
     y: Array  # (B, 1, m)
     counts: Array | None = None  # (B, 1 or T, m)
-    root: Array | None = None  # (B, 1, m): square roots of the precision weights
+    sqrt_weights: Array | None = None  # (B, 1, m): square roots of the precision weights
     damping: Array | None = None  # (B, 1, m): √(1 − leverage)
     codes: Array = None  # (m,): each row's cluster; (m, 3) for two ways and their crossing
     block: Any = None  # The rows as given
-    near: Array | None = None  # (B, 1, m): one inside the fences and zero beyond, if any stand
-    table: Array | None = None  # (B, m, p(p + 1)/2): see `tabulated`
-    faint: Array | None = None  # (B, 1, m): see `scaled_design`
+    within_fences: Array | None = (
+        None  # (B, 1, m): one inside the fences and zero beyond, if any stand
+    )
+    pair_products: Array | None = None  # (B, m, p(p + 1)/2): see `with_pair_products`
+    zero_weight: Array | None = None  # (B, 1, m): see `scaled_design`
 
     @property
     def z(self) -> Array:
@@ -57,7 +59,7 @@ class Design:
         z = self.z
         p, m = z.shape[1:]
 
-        if self.table is None and weights.shape[1] == 1:
+        if self.pair_products is None and weights.shape[1] == 1:
             return xp.matmul(z * weights, xp.matrix_transpose(z))[:, None, ...]
 
         def direct(weights: Array) -> Array:
@@ -66,9 +68,9 @@ class Design:
             flat = xp.matmul(xp.reshape(scaled, (members, stack * p, m)), xp.matrix_transpose(z))
             return xp.reshape(flat, (members, stack, p, p))
 
-        if self.table is None:
+        if self.pair_products is None:
             return in_chunks(direct, (weights,), p * m)
-        upper = product(weights, self.table)
+        upper = product(weights, self.pair_products)
         flat = xp.take(upper, bk.products.triangle(p, upper)[2], axis=-1)
         return xp.reshape(flat, (*upper.shape[:2], p, p))
 
@@ -80,30 +82,38 @@ class Design:
         ]
 
     @fused
-    def tabulated(self) -> "Design":
+    def with_pair_products(self) -> "Design":
         """With the products of pairs of columns, which give any number of Grams in one product."""
         bk = backend_of(self.y)
         xp = bk.xp
         members, p, m = self.z.shape
         if members * m * p * (p + 1) // 2 > _TABLE_ELEMENTS:
-            return self.formed()
+            return self.whitened()
         return replace(
-            self.formed(),
-            table=bk.programs.held(xp.matrix_transpose(bk.products.pair_products(self.z))),
+            self.whitened(),
+            pair_products=bk.programs.held(xp.matrix_transpose(bk.products.pair_products(self.z))),
         )
 
     def first(self, m: int) -> "Design":
         """The first rows of a sample, with their part of the table."""
         z, y, counts = (a if a is None else a[..., :m] for a in (self.z, self.y, self.counts))
         part = Design(z, y, counts)
-        return part.tabulated() if self.table is None else replace(part, table=self.table[:, :m, :])
+        return (
+            part.with_pair_products()
+            if self.pair_products is None
+            else replace(part, pair_products=self.pair_products[:, :m, :])
+        )
 
-    def formed(self) -> "Design":
+    def whitened(self) -> "Design":
         return self
 
     def inside_fences(self) -> "Design":
         """With the rows beyond the fences as zeros, which add nothing to any product."""
-        return self if self.near is None else replace(self, columns=self.z * self.near)
+        return (
+            self
+            if self.within_fences is None
+            else replace(self, columns=self.z * self.within_fences)
+        )
 
     def residuals(self, coef: Array) -> Array:
         return self.y - self.fitted(coef)
@@ -118,7 +128,11 @@ class Design:
 
     def observed(self, values: Array) -> Array:
         """For sums to which a row adds something however small its precision weight."""
-        return values if self.faint is None else namespace_of(values).where(self.faint, 0.0, values)
+        return (
+            values
+            if self.zero_weight is None
+            else namespace_of(values).where(self.zero_weight, 0.0, values)
+        )
 
     def ones(self) -> Array:
         return namespace_of(self.y).ones_like(self.y)
@@ -148,8 +162,10 @@ class RawDesign(Design):
     def z(self) -> Array:
         return self.slope @ namespace_of(self.y).matrix_transpose(self.columns) + self.level
 
-    def formed(self) -> Design:
-        return Design(self.z, self.y, self.counts, self.root, self.damping, self.codes, self.block)
+    def whitened(self) -> Design:
+        return Design(
+            self.z, self.y, self.counts, self.sqrt_weights, self.damping, self.codes, self.block
+        )
 
     def fitted(self, coef: Array) -> Array:
         X = namespace_of(coef).matrix_transpose(self.columns)
@@ -202,7 +218,7 @@ def scaled_design(block: Block, basis: Basis, layout: Layout) -> Design:
     columns, y = columns / basis.spread[..., None], y / basis.y_unit[:, None, None]
     if layout.has_distant_rows:
         columns, y = (xp.clip(part, -layout.far, layout.far) for part in (columns, y))
-    root, faint, counts = None, None, _per_candidate(rows.counts)
+    root, zero_weight, counts = None, None, _per_candidate(rows.counts)
     if layout.has_missing_rows and not layout.keeps_idle_rows:
         # Such a row holds zeros, which may be far from the centres.
         columns, y = (xp.where(counts != 0, part, 0.0) for part in (columns, y))
@@ -211,13 +227,13 @@ def scaled_design(block: Block, basis: Basis, layout: Layout) -> Design:
         if layout.keeps_idle_rows:
             # The root has no derivative at zero. To first order, a weight w there is w/ε rows of
             # a faint weight ε, which are no observations.
-            faint, least = weights == 0, bk.eps(y) ** 2
-            counts = counts * xp.where(faint, weights / least, 1.0)
-            weights = xp.where(faint, least, weights)
+            zero_weight, least = weights == 0, bk.eps(y) ** 2
+            counts = counts * xp.where(zero_weight, weights / least, 1.0)
+            weights = xp.where(zero_weight, least, weights)
         root = xp.sqrt(weights)
         columns, y = columns * root, y * root
     codes = None if rows.extra is None else rows.extra[0, ...]
-    return Design(columns, y, counts, root, None, codes, block, near, None, faint)
+    return Design(columns, y, counts, root, None, codes, block, near, None, zero_weight)
 
 
 @fused

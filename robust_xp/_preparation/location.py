@@ -55,10 +55,10 @@ def locate(sample: Rows, survey: Survey, layout: Layout, clip: bool, partial: bo
     one = bk.full((members, 1), 1.0, values)
     weight_unit = one[:, 0] if sample.weights is None else middle[:, -1]
 
-    anchored = one[:, 0] > 0
+    starts_with_constant = one[:, 0] > 0
     if not layout.intercept:
-        anchored = (survey.low[:, 0] == survey.high[:, 0]) & (survey.low[:, 0] != 0)
-    centre = xp.where(anchored[:, None], middle[:, : k + 1], 0.0)
+        starts_with_constant = (survey.low[:, 0] == survey.high[:, 0]) & (survey.low[:, 0] != 0)
+    centre = xp.where(starts_with_constant[:, None], middle[:, : k + 1], 0.0)
     offset = xp.abs(centre)
     distance = xp.abs(values[:, : k + 1, :] - centre[..., None])
     tied = distance <= (ROUNDING_UNITS * bk.eps(values)) * offset[..., None]
@@ -78,7 +78,7 @@ def locate(sample: Rows, survey: Survey, layout: Layout, clip: bool, partial: bo
     def with_constant(first: Array, columns: Array) -> Array:
         if layout.intercept:
             return xp.concat([first, columns[:, :k]], axis=1)
-        first = xp.where(anchored[:, None], first, columns[:, :1])
+        first = xp.where(starts_with_constant[:, None], first, columns[:, :1])
         return xp.concat([first, columns[:, 1:k]], axis=1)
 
     p = k + layout.intercept
@@ -86,7 +86,7 @@ def locate(sample: Rows, survey: Survey, layout: Layout, clip: bool, partial: bo
     basis = Basis(
         centre=with_constant(0 * one, centre),
         spread=with_constant(one if layout.intercept else centre[:, :1], spread),
-        anchored=anchored,
+        starts_with_constant=starts_with_constant,
         y_centre=centre[:, k],
         y_unit=y_unit,
         weight_unit=weight_unit,

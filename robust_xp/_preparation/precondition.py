@@ -25,13 +25,13 @@ _WIDEST_UNITS = 1e6
 """No value is more than this many units from its centre when it is first squared."""
 
 
-class Data(NamedTuple):
+class SurveyedRows(NamedTuple):
     """The rows, and what is known of them before a basis is chosen."""
 
     source: RowSource
     layout: Layout
     survey: Survey
-    drawn: Rows  # A random sample, or all the rows in random order
+    sample: Rows  # A random sample, or all the rows in random order
     located: Located
     key: Array
 
@@ -40,7 +40,7 @@ class Data(NamedTuple):
         return replace(self.layout, has_distant_rows=backend_of(fence).maybe(distant, rare=True))
 
     def problem(self, basis: Basis) -> Problem:
-        return Problem(self.source, self.layout_for(basis.fence), basis, self.survey.mass)
+        return Problem(self.source, self.layout_for(basis.fence), basis, self.survey.total_count)
 
 
 @fused
@@ -48,7 +48,7 @@ def _reaches_far(fence: Array, y_reach: Array, far: float) -> Array:
     return namespace_of(fence).isfinite(fence) | (y_reach > far / 2)[:, None]
 
 
-def look_at(
+def sample_and_locate(
     source: RowSource,
     layout: Layout,
     survey: Survey,
@@ -56,13 +56,15 @@ def look_at(
     *,
     clip: bool,
     rounding: Array = None,
-) -> Data:
+) -> SurveyedRows:
     """`clip` is for a high-breakdown fit, to which absurdly distant responses are all alike.
 
     `rounding` is that of `Given`.
     """
     p = survey.low.shape[-1] - 1 + layout.intercept
-    drawn = draw_sample(source, layout, survey.mass, sample_size_for(layout, source.n, p), key)
+    drawn = draw_sample(
+        source, layout, survey.total_count, sample_size_for(layout, source.n, p), key
+    )
     central = drawn if clip else drawn.first(_ROWS_TO_LOCATE)
     located = locate(central, survey, layout, clip, source.n > drawn.y.shape[-1])
     if rounding is not None:
@@ -71,7 +73,7 @@ def look_at(
         located = located._replace(
             basis=located.basis._replace(stored_rounding=congruence(columns, rounding))
         )
-    return Data(source, layout, survey, drawn, located, key)
+    return SurveyedRows(source, layout, survey, drawn, located, key)
 
 
 @fused
@@ -83,7 +85,7 @@ def _moments(block: Block, basis: Basis, layout: Layout, matrix: Array | None) -
     return design.plain_gram()[:, 0, ...], design.project(design.counted(design.y))
 
 
-def _near_extreme(data: Data, basis: Basis) -> Array:
+def _near_extreme(data: SurveyedRows, basis: Basis) -> Array:
     """Each column's greatest distance from its centre, over the rows inside the fences."""
     layout = data.layout
 
@@ -121,11 +123,11 @@ def _in_units_of_rms(
     return basis, gram, cross / rms[:, None, :], 1 + xp.abs(bulk.centre / spread)
 
 
-def precondition(data: Data, fence: Array) -> tuple[Problem, Array]:
+def precondition(data: SurveyedRows, fence: Array) -> tuple[Problem, Array]:
     """The problem whitened inside the (B, p) fences, and its (B, 1, p) least-squares fit there."""
     bk = backend_of(fence)
     xp = bk.xp
-    mass = data.survey.mass
+    mass = data.survey.total_count
     extreme, layout = data.located.extreme, data.layout_for(fence)
     bulk = data.located.basis._replace(fence=fence)
     if layout.has_distant_rows:

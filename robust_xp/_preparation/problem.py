@@ -20,7 +20,7 @@ _RAW_GROWTH = {True: 16.0, False: 1000.0}
 
 
 class Size(NamedTuple):
-    mass: Array  # (B,): the n of the formulas
+    total_count: Array  # (B,): the n of the formulas
     rank: Array  # Their p
 
 
@@ -48,11 +48,11 @@ class Problem:
     ) -> None:
         """`effects` is the (B,) number of absorbed ones that count as coefficients."""
         self.source, self.layout, self.basis = source, layout, basis
-        self.mass = mass
+        self.total_count = mass
         """(B,): the n of the formulas."""
         self.backend = backend_of(mass)
-        self.rank, self.freedom, self.rounding = _measures(basis, mass, effects)
-        self.few_rows = source.n <= sample_size_for(layout, source.n, basis.size.shape[-1])
+        self.rank, self.residual_df, self.rounding = _measures(basis, mass, effects)
+        self.sample_is_whole = source.n <= sample_size_for(layout, source.n, basis.size.shape[-1])
         """Whether the search's sample is all the rows."""
         self.raw = self._allows_raw_sums()
         make: Callable[[Block], Design]
@@ -74,10 +74,10 @@ class Problem:
 
     @property
     def size(self) -> Size:
-        return Size(self.mass, self.rank)
+        return Size(self.total_count, self.rank)
 
     def in_basis(self, basis: Basis) -> "Problem":
-        return Problem(self.source, self.layout, basis, self.mass)
+        return Problem(self.source, self.layout, basis, self.total_count)
 
     def design_of(self, sample: Rows) -> Design:
         """Rows that were drawn from these, and are usable already."""
@@ -89,10 +89,12 @@ class Problem:
         bk = self.backend
         xp = bk.xp
         if self.layout.intercept and not self.source.weighted:
-            return xp.ones_like(self.basis.anchored)
+            return xp.ones_like(self.basis.starts_with_constant)
 
         def sums(design: Design) -> tuple[Array, Array, Array]:
-            inside = design.counted(design.ones() if design.near is None else design.near)
+            inside = design.counted(
+                design.ones() if design.within_fences is None else design.within_fences
+            )
             return xp.sum(inside, axis=-1), design.project(inside), design.gram(inside)
 
         n, total, gram = self.rows.reduce(sums)
@@ -111,7 +113,7 @@ class Problem:
 
     def mean_gram(self) -> Array:
         gram = self.rows.reduce(lambda design: design.plain_gram())
-        return gram[:, 0, ...] / self.mass[:, None, None]
+        return gram[:, 0, ...] / self.total_count[:, None, None]
 
     def with_leverage(self) -> "Problem":
         """The same, with each row's loss damped by its leverage."""

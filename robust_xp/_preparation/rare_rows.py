@@ -69,7 +69,7 @@ def sample_of(problem: Problem, rows: Rows, key: Array) -> Sample:
     if rows.counts is not None:
         drawn = xp.sum(xp.astype(rows.counts > 0, drawn.dtype), axis=-1)[:, None]
     design = problem.design_of(rows)
-    if problem.few_rows:
+    if problem.sample_is_whole:
         return Sample(design, design, drawn, drawn[:, 0] < 0)
     lacking = _lacks_a_direction(design.inside_fences(), problem.basis.aliased, drawn)
     if not bk.maybe(lacking, rare=True):

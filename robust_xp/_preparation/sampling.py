@@ -10,6 +10,15 @@ from robust_xp._maths.random import Stream
 from robust_xp._preparation.layout import Layout, usable_rows
 from robust_xp._rows.source import Block, Rows, RowSource, picked
 
+_STANDARD_ERRORS = 2.5
+"""By how many a sample's share of outliers is allowed to exceed that of all the rows."""
+
+
+def sampling_margin(rows: Array, n_rows: Array) -> Array:
+    """How far the share of outliers among `rows` random rows may exceed that among all."""
+    xp = namespace_of(rows)
+    return 0.5 * _STANDARD_ERRORS * xp.sqrt(xp.maximum(1 / rows - 1 / n_rows, 0.0))
+
 
 def sample_size(p: int) -> int:
     return min(max(2000, 40 * p), 16384)

@@ -12,7 +12,7 @@ NOWHERE = 2**31 - 1
 
 
 class Survey(NamedTuple):
-    mass: Array  # (B,): rows in use, each as often as its count
+    total_count: Array  # (B,): rows in use, each as often as its count
     n_obs: Array  # (B,): the same as an integer; under case weights, each row once
     n_rows: Array  # (B,): rows in use
     n_missing: Array  # (B,): wanted rows that hold NaN or inf
@@ -102,7 +102,7 @@ def _row_by_row(block: Block, layout: Layout, position: Array) -> Survey:
 
 @fused
 def _join(a: Survey, b: Survey) -> Survey:
-    xp = namespace_of(a.mass)
+    xp = namespace_of(a.total_count)
     joins = (*[xp.add] * 4, xp.minimum, xp.maximum, xp.maximum, xp.minimum, xp.minimum)
     return Survey(*(join(x, y) for join, x, y in zip(joins, a, b, strict=True)))
 

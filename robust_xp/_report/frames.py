@@ -8,7 +8,7 @@ import pandas as pd
 from robust_xp._backends import Array, backend_of, to_host
 from robust_xp._common.labels import Labels
 from robust_xp._common.table_lock import TABLE_LOCK, locked
-from robust_xp._inference.result import Result, batch_labels
+from robust_xp._results.result import Result, batch_labels
 
 
 def member_index(fit: Result) -> pd.Index | None:

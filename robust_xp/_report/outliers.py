@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from robust_xp._backends import to_host
-from robust_xp._inference import per_row
-from robust_xp._inference.result import Result
 from robust_xp._maths.scales import OUTLIER_CUTOFF
+from robust_xp._results import per_row
+from robust_xp._results.result import Result
 
 
 class Outliers(NamedTuple):

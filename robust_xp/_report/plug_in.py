@@ -8,17 +8,17 @@ from robust_xp._backends import to_host
 from robust_xp._formula.encoding import Encoding
 from robust_xp._inference import goodness
 from robust_xp._inference.intervals import confidence_intervals, p_values, z_values
-from robust_xp._inference.result import (
+from robust_xp._report.latex import keep_as_text
+from robust_xp._report.layout import printable
+from robust_xp._report.summary import STATISTICS
+from robust_xp._report.wording import describe
+from robust_xp._results.result import (
     Result,
     coefficients,
     for_small_statistics,
     joint_df,
     standard_errors,
 )
-from robust_xp._report.latex import keep_as_text
-from robust_xp._report.layout import printable
-from robust_xp._report.summary import STATISTICS
-from robust_xp._report.wording import describe
 
 # r2 and adj_r2 keep maketables' labels, since least squares may share their rows.
 STATISTIC_LABELS = {"method": "Estimator", "scale": "Scale"} | {

@@ -1,14 +1,14 @@
 """What a summary says in words: the outliers, and any trouble."""
 
 from robust_xp._backends import to_host
+from robust_xp._cautions.of_small_samples import FEWEST_CLUSTERS, too_few_for_joint_test
+from robust_xp._cautions.table import NOTES, cautions_of, worded
 from robust_xp._common.cautions import among
 from robust_xp._common.labels import flagged_names
 from robust_xp._common.status import Status
-from robust_xp._inference.cautions.shortages import FEWEST_CLUSTERS, too_few_for_joint_test
-from robust_xp._inference.cautions.table import NOTES, cautions_of, worded
-from robust_xp._inference.result import Result
 from robust_xp._maths.scales import OUTLIER_CUTOFF
 from robust_xp._report.outliers import find_outliers, row_names
+from robust_xp._results.result import Result
 
 _ROWS_NAMED = 15
 _OUTCOMES = {

@@ -14,18 +14,18 @@ from robust_xp._common.status import Status
 from robust_xp._common.table_lock import TABLE_LOCK, locked
 from robust_xp._inference.goodness import Statistics
 from robust_xp._inference.intervals import confidence_intervals, p_values, z_values
-from robust_xp._inference.result import (
+from robust_xp._report.frames import member_index, product
+from robust_xp._report.layout import Report, as_html, as_text, fixed, number, p_value
+from robust_xp._report.outliers import label_text
+from robust_xp._report.remarks import describe_outliers, describe_trouble
+from robust_xp._report.wording import describe, span
+from robust_xp._results.result import (
     Result,
     batch_labels,
     coefficients,
     for_small_statistics,
     standard_errors,
 )
-from robust_xp._report.frames import member_index, product
-from robust_xp._report.layout import Report, as_html, as_text, fixed, number, p_value
-from robust_xp._report.outliers import label_text
-from robust_xp._report.remarks import describe_outliers, describe_trouble
-from robust_xp._report.wording import describe, span
 
 STATISTICS = {
     "r2": "R-squared",

@@ -3,10 +3,10 @@
 from typing import Any
 
 from robust_xp._backends import to_host
-from robust_xp._estimators.last_pass import last_lags
-from robust_xp._inference.result import Result, degrees_of_freedom, rank
+from robust_xp._covariance.last_pass import last_lags
 from robust_xp._maths.trimming import subset_size
 from robust_xp._maths.tuning import at_normal
+from robust_xp._results.result import Result, degrees_of_freedom, rank
 
 _COVARIANCES = {
     "type1": "Huber type I",
@@ -55,7 +55,7 @@ def describe(fit: Result) -> dict[str, str]:
         settings["Covariance"] = "jackknife of rows" if exists else "sandwich (HC1)"
     else:
         settings["Covariance"] = _COVARIANCES[str(plan.cov)]
-    if loss.narrow:
+    if loss.needs_density:
         settings["Covariance"] += ", from the density of the errors"
     if (df := degrees_of_freedom(fit)) is not None:
         df, own = to_host(df), "effective, for each coefficient; " * plan.effective_df
@@ -65,7 +65,7 @@ def describe(fit: Result) -> dict[str, str]:
 
 
 def _trimming(fit: Result) -> dict[str, str]:
-    estimator, n = fit.plan.estimator, to_host(fit.outcome.survey.mass)
+    estimator, n = fit.plan.estimator, to_host(fit.outcome.survey.total_count)
     size = subset_size(n[..., None], to_host(rank(fit))[..., None], estimator.keep)
     kept = f"rows within {estimator.loss.c:.3g} raw scales" if estimator.reweighted else "none"
     return {"Squares summed": f"{span(size)} (keep = {estimator.keep:g})", "Reweighting": kept}

@@ -11,7 +11,7 @@ import numpy as np
 from dask.callbacks import Callback
 
 from robust_xp._backends import Array, backend_of, host, namespace_of, to_host
-from robust_xp._backends.dask_devices import at_home, block_prototype, brought_home, with_home
+from robust_xp._backends.dask.devices import at_home, block_prototype, brought_home, with_home
 from robust_xp._backends.trees import add, leaves, tree_map
 from robust_xp._common.progress import count_pass, showing, tick
 from robust_xp._rows.source import ArrayRows, Combine, Kernel, Rows, RowSource

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from robust_xp._backends import Array, backend_of, jax_select
-from robust_xp._backends.jax_programs import fori_loop
+from robust_xp._backends import Array, backend_of
+from robust_xp._backends.jax import select as jax_select
+from robust_xp._backends.jax.programs import fori_loop
 from robust_xp._backends.trees import add, tree_map
 from robust_xp._rows.source import ArrayRows, Block, Combine, Kernel, Rows, RowSource
 

@@ -1,11 +1,11 @@
 """Choose the row source for a set of arrays."""
 
 from robust_xp._backends import Array, backend_of
-from robust_xp._backends.placement import Storage
+from robust_xp._backends.placement import Placement
 from robust_xp._rows.source import ArrayRows, Rows, RowSource
 
 
-def open_rows(rows: Rows, storage: Storage, length: Array = None) -> RowSource:
+def open_rows(rows: Rows, placement: Placement, length: Array = None) -> RowSource:
     name = backend_of(rows.y).name
     if name == "dask":
         from robust_xp._rows.dask_rows import DaskRows
@@ -14,7 +14,9 @@ def open_rows(rows: Rows, storage: Storage, length: Array = None) -> RowSource:
     if name == "jax":
         from robust_xp._rows.jax_rows import JaxRows, ShardRows
 
-        source = JaxRows(rows) if storage.row_axes is None else ShardRows(rows, storage.row_axes)
+        source = (
+            JaxRows(rows) if placement.row_axes is None else ShardRows(rows, placement.row_axes)
+        )
         source.length = length
         return source
-    return ArrayRows(rows, streams=storage.streams)
+    return ArrayRows(rows, streams=placement.streams)

@@ -10,6 +10,7 @@ from robust_xp._maths.scales import newton_factor
 from robust_xp._maths.tuning import NORMAL_MAD, at_normal
 from robust_xp._preparation.design import Design
 from robust_xp._preparation.problem import Problem
+from robust_xp._preparation.sampling import sampling_margin
 from robust_xp._rows.source import picked
 
 _MOST_RISE = 4.0
@@ -20,8 +21,6 @@ _COPY = 0.03
 """Refined candidates within so many scales are sure to share it."""
 _FEWEST_PAIRED, _MOST_PAIRS = 128, 256**2
 """Candidates are compared in pairs. To bound memory, the later of very many meet only the best."""
-_STANDARD_ERRORS = 2.5
-"""By how many a sample's share of outliers is allowed to exceed that of all the rows."""
 
 
 class Candidates(NamedTuple):
@@ -178,12 +177,6 @@ def trial_of(
     return kind(design, loss, mass * kept, rank, shares)
 
 
-def sampling_margin(rows: Array, n_rows: Array) -> Array:
-    """How far the share of outliers among `rows` random rows may exceed that among all."""
-    xp = namespace_of(rows)
-    return 0.5 * _STANDARD_ERRORS * xp.sqrt(xp.maximum(1 / rows - 1 / n_rows, 0.0))
-
-
 class Pool(NamedTuple):
     """The sample as the search sees it. Rows beyond the fences are outliers to any fit."""
 
@@ -228,9 +221,9 @@ def pool_of(
     problem: Problem, design: Design, drawn: Array, n_rows: Array, allowance: Array
 ) -> Pool:
     xp, y = problem.backend.xp, design.y
-    if design.near is not None:
-        y = xp.where(design.near > 0, y, problem.layout.far)
-    share = allowance / problem.mass[:, None]
+    if design.within_fences is not None:
+        y = xp.where(design.within_fences > 0, y, problem.layout.far)
+    share = allowance / problem.total_count[:, None]
     z, aliased = design.inside_fences().z, problem.basis.aliased
     lots = None
     if problem.source.counted:

@@ -156,7 +156,7 @@ def _search(
 ) -> Candidates:
     xp = namespace_of(key)
     _, p, m = pool.z.shape
-    whole = pool.trial(pool.design.tabulated(), search.ranking)
+    whole = pool.trial(pool.design.with_pair_products(), search.ranking)
     first, second = (
         whole if rows > 0.75 * m else pool.trial(whole.design.first(rows), search.ranking)
         for rows in (_first_rows(p), 3 * _first_rows(p))

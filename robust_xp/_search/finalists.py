@@ -94,7 +94,7 @@ Challenge = Callable[[Solution, Array], tuple[Array, Array, Array]]
 
 class _Rules(NamedTuple):
     together: int  # How many starts descend at once
-    mass: Array  # (B,)
+    total_count: Array  # (B,)
     rounding: Rounding
     tol: float
     tie: float
@@ -121,7 +121,7 @@ def _first_scales(now: _Contest, rules: _Rules) -> tuple[Array, Array, Array]:
     limit = pace = old.scale
     if bk.maybe(challenged := (now.challenges > 0)[:, None], wait=False):
         # A challenger wins a tie, since it is with a level's majority.
-        tie = xp.maximum(rules.tie / rules.mass[:, None], 10 * rules.tol)
+        tie = xp.maximum(rules.tie / rules.total_count[:, None], 10 * rules.tol)
         limit = xp.where(challenged, limit * (1 + tie) + floor(old.coef), limit)
         # Near rounding, a scale that is still above the winner's may be on its way to zero.
         pace = xp.where(challenged, xp.maximum(limit, visible_scale(rules.rounding, old)), limit)
@@ -144,7 +144,7 @@ def _after(now: _Contest, descent: Descent, limit: Array, rules: _Rules) -> tupl
     if bk.maybe(met := better & xp.isfinite(old.scale), wait=False):
         # One that has come back to the winner's own optimum is nothing new.
         gap = new.coef - old.coef
-        same = rules.mass[:, None] * xp.vecdot(gap, gap) < (_SAME * old.scale) ** 2
+        same = rules.total_count[:, None] * xp.vecdot(gap, gap) < (_SAME * old.scale) ** 2
         better = better & ~(met & same)
     better = better[:, 0]
     winner = choose(better, Winner(new, flat, now.winner.no_levels), now.winner)
@@ -190,13 +190,13 @@ def best_on_all_rows(
     if starts.scale.shape[-1] == 1:
         starts = joined(starts, starts)
     together, rows = 1, problem.rows
-    if problem.few_rows:
+    if problem.sample_is_whole:
         together = bk.leading(waiting := xp.isfinite(starts.scale))
         if starts.coef.shape[-1] <= 4 * together > 4:  # Else the table costs more than it saves.
-            rows = rows.view(Design.tabulated)
+            rows = rows.view(Design.with_pair_products)
     else:
         starts, waiting = _worth_a_descent(pool, starts, ranking)
-    rules = _Rules(together, problem.mass, problem.rounding, objective.tol, rule.tie)
+    rules = _Rules(together, problem.total_count, problem.rounding, objective.tol, rule.tie)
 
     def step(now: _Contest) -> _Contest:
         coef, running = now.starts.coef[:, :together, :], now.waiting[:, :together]

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from dask.highlevelgraph import HighLevelGraph
 
-from robust_xp._backends.dask_backend import shuffles_in
+from robust_xp._backends.dask.backend import shuffles_in
 from robust_xp._common.labels import SHUFFLED
 from robust_xp._tables.table import different_indexes, different_lengths
 

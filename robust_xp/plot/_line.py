@@ -5,8 +5,8 @@ from matplotlib.axes import Axes
 
 from robust_xp._backends import to_host
 from robust_xp._common.labels import NO_LABELS, Labelled
-from robust_xp._inference.result import refuse_absorbed
 from robust_xp._interface.fit import Fit
+from robust_xp._results.result import refuse_absorbed
 from robust_xp.plot._drawing import (
     GUIDE,
     OUTLYING,

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from robust_xp._backends import to_host
-from robust_xp._inference import per_row
-from robust_xp._inference.result import unchanged_rows
 from robust_xp._interface.fit import Fit
 from robust_xp._maths.scales import OUTLIER_CUTOFF
 from robust_xp._report.outliers import largest, row_names
+from robust_xp._results import per_row
+from robust_xp._results.result import unchanged_rows
 
 _SAMPLE_ROWS = 20_000
 _EXTREME_ROWS = 25

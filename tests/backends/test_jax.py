@@ -12,7 +12,7 @@ import pytest
 from support import assert_close, assert_same_fit, contaminated, host
 
 import robust_xp as rxp
-from robust_xp._backends.jax_versions import enable_x64
+from robust_xp._backends.jax.versions import enable_x64
 
 X, Y = contaminated(41, 2, leverage=4)
 W = np.linspace(0.5, 2, 41)

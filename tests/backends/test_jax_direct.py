@@ -11,7 +11,8 @@ from jax_support import compiling, on_jax
 from support import assert_close, assert_same_fit, contaminated, host
 
 import robust_xp as rxp
-from robust_xp._backends import backend_of, jax_programs
+from robust_xp._backends import backend_of
+from robust_xp._backends.jax import programs as jax_programs
 from robust_xp._inference.goodness import NAMES
 
 xla_m, xla_mm = (functools.partial(own, engine="xla") for own in (rxp.fit_m, rxp.fit_mm))

@@ -11,8 +11,8 @@ from jax_support import compiling, on_jax
 from support import ALL_ESTIMATORS, assert_close, assert_same_fit, contaminated, host
 
 import robust_xp as rxp
-from robust_xp._backends import jax_backend
-from robust_xp._backends.jax_versions import enable_x64
+from robust_xp._backends.jax import backend as jax_backend
+from robust_xp._backends.jax.versions import enable_x64
 
 X, Y = contaminated(60, 2, leverage=4)
 FIRM = np.arange(60) % 12
@@ -115,7 +115,7 @@ def test_through_a_callback_each_kind_of_data_gets_numpys_fit(estimator, options
 
 
 def test_vmap_makes_one_batch_and_loops_only_over_seeds_or_labels(monkeypatch):
-    from robust_xp._estimators import run
+    from robust_xp._fitting import run
 
     members, plain = [], run._fit_members
 

@@ -11,8 +11,8 @@ import robust_xp as rxp
 from robust_xp._backends import NUMPY
 from robust_xp._bootstrap import schemes
 from robust_xp._bootstrap.replicates import Resampler
-from robust_xp._interface.inputs import seed_key
 from robust_xp._maths.random import streams
+from robust_xp._options.inputs import seed_key
 from robust_xp._preparation.design import Design
 
 X, Y = contaminated(120, 2, leverage=6)

@@ -13,8 +13,8 @@ import pytest
 from support import ESTIMATORS, assert_close, cautioned, contaminated, host, load
 
 import robust_xp as rxp
+from robust_xp._cautions.table import CAUTIONS
 from robust_xp._command import main
-from robust_xp._inference.cautions.table import CAUTIONS
 
 every_estimator = pytest.mark.parametrize("estimator", ESTIMATORS)
 

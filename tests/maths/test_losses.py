@@ -4,9 +4,9 @@ import pytest
 from support import assert_close, contaminated, host, reference
 
 import robust_xp as rxp
-from robust_xp._interface.tuning_options import tuned_loss
 from robust_xp._maths import tuning
 from robust_xp._maths.losses import Bisquare
+from robust_xp._options.tuning import tuned_loss
 
 U = np.array([-40.0, -9.1, -5.3, -3.7, -2.2, -1.1, -0.4, -0.003, 0.0, 0.002, 0.7, 1.9, 4.4, 6.6])
 
@@ -34,7 +34,7 @@ def test_terms_stay_finite_and_single_far_out(xp, name):
 def test_terms_against_robustbase(name):
     known, loss = reference("robustbase")["losses"][name], tuned_loss(name, None)
     rho, weight, slope = loss.terms(u := np.array(known["u"]))
-    for ours, key in ((rho / loss.ceiling, "chi"), (weight * u, "psi"), (slope, "slope")):
+    for ours, key in ((rho / loss.max_rho, "chi"), (weight * u, "psi"), (slope, "slope")):
         assert_close(ours, known[key], 0, atol=1e-6)
     assert (weight[-1], slope[-1], loss.weight(np.zeros(1))[0]) == (0, 0, 1)
 

@@ -12,7 +12,7 @@ from panels import panel, with_dummies
 from support import assert_close, assert_same_fit, cautioned, host, with_peak_memory
 
 import robust_xp as rxp
-from robust_xp._backends import numpy_backend
+from robust_xp._backends.numpy import backend as numpy_backend
 from robust_xp._panel import start
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(wholly rejected|singleton)")

@@ -97,7 +97,7 @@ def test_a_memory_map_gives_the_same_fit(tmp_path, estimator):
     np.save(tmp_path / "table.npy", np.column_stack([y, regressors]))
     table = np.load(tmp_path / "table.npy", mmap_mode="r")
     fit, expected = estimator(table[:, 1:], table[:, 0]), estimator(regressors, y)
-    assert fit._result.plan.storage.streams
+    assert fit._result.plan.placement.streams
     assert_same_fit(fit, expected)
     assert_close(fit.robust_weights, expected.robust_weights, 0, atol=1e-7)
     assert_close(fit.stats.r2, expected.stats.r2)

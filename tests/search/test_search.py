@@ -16,8 +16,8 @@ from support import (
 
 import robust_xp as rxp
 from robust_xp._backends import backend_of
-from robust_xp._interface.inputs import seed_key
 from robust_xp._maths.random import streams
+from robust_xp._options.inputs import seed_key
 from robust_xp._search import subsamples
 from robust_xp._search.candidates import Pool
 

@@ -67,7 +67,9 @@ def unflatten(form: Any, leaves: Iterator[Any]) -> Any:
     if kind is None:
         return parts[1]
     values = [unflatten(part, leaves) for part in parts]
-    return kind(values) if kind in (tuple, list) else kind(*values)
+    if dataclasses.is_dataclass(kind):
+        return kind(**dict(zip(_field_names(kind), values, strict=True)))
+    return kind(values) if kind in (tuple, list) else kind._make(values)
 
 
 class _Step(NamedTuple):

@@ -1,0 +1,142 @@
+"""Dask arrays, as far as they are handled whole: shapes, labels and lazy per-row results.
+
+The kernels never see them. They run on the blocks, through `DaskRows`.
+"""
+
+import contextlib
+import functools
+import math
+from typing import Any
+
+import array_api_compat.dask.array
+import dask
+import dask.array as da
+import numpy as np
+from dask.array.utils import meta_from_array
+
+from robust_xp._backends import host
+from robust_xp._backends.base import Backend
+from robust_xp._backends.dask.devices import (
+    at_home,
+    block_prototype,
+    found_home,
+    is_on_gpu,
+    with_home,
+)
+from robust_xp._backends.placement import Placement
+from robust_xp._backends.registry import backend_of, to_host
+from robust_xp._backends.trees import Array
+
+
+def shuffles_in(collection: Any) -> frozenset[str]:
+    """The shuffles that hand over rows as they happen to arrive, each known by its barrier."""
+    names = (str(key[0] if isinstance(key, tuple) else key) for key in collection.__dask_graph__())
+    return frozenset(name for name in names if name.startswith(("barrier-", "shuffle-barrier-")))
+
+
+def _block_lengths(array: Array) -> list[Any]:
+    blocks = array.to_delayed().reshape(array.numblocks[0], -1)[:, 0]
+    return [dask.delayed(len)(block) for block in blocks]
+
+
+def _counted(arrays: dict[str, Array]) -> dict[str, Array]:
+    """Count the rows of blocks that come from a data frame, for all arrays in one pass."""
+    unknown = {name: a for name, a in arrays.items() if a.ndim and math.isnan(a.shape[0])}
+    (lengths,) = dask.compute({name: _block_lengths(a) for name, a in unknown.items()})
+    known = {
+        name: da.Array(
+            a.dask, a.name, (tuple(lengths[name]), *a.chunks[1:]), meta=meta_from_array(a)
+        )
+        for name, a in unknown.items()
+    }
+    known = arrays | known
+    return {
+        name: a.copy().compute_chunk_sizes() if math.isnan(a.size) else a
+        for name, a in known.items()
+    }
+
+
+def _with_host_blocks(array: Array) -> Array:
+    array = at_home(array)
+    if not is_on_gpu(array._meta):
+        return array
+    return array.map_blocks(to_host, meta=np.empty((0,) * array.ndim, array.dtype))
+
+
+class DaskBackend(Backend):
+    name = "dask"
+
+    def __init__(self) -> None:
+        super().__init__(array_api_compat.dask.array)
+
+    def device(self, like: Array) -> Any:
+        return None
+
+    def to_host(self, array: Array) -> Any:
+        return to_host(_with_host_blocks(array).compute())
+
+    def working_on(self, like: Array) -> contextlib.AbstractContextManager[Any]:
+        inner = block_prototype(like)
+        return backend_of(inner).working_on(inner) if is_on_gpu(inner) else super().working_on(like)
+
+    def asarray(self, values: Any, like: Array, dtype: Any = None) -> Array:
+        """`values` may be lazy already, and `like` may be an array of the kind of the blocks."""
+        inner = block_prototype(like) if isinstance(like, da.Array) else like
+        if not isinstance(values, da.Array):
+            with backend_of(inner).working_on(inner):
+                values = da.from_array(backend_of(inner).asarray(values, inner, dtype), name=False)
+        values = with_home(values, inner)
+        return values if dtype is None else values.astype(dtype)
+
+    def handed_over(self, array: Array) -> Array:
+        return at_home(array)
+
+    def maybe(self, flags: Array, *_: Any, **__: Any) -> bool:
+        return self.seen(flags)
+
+    def seen(self, flags: Array) -> bool:
+        return bool(self.to_host(self.raw.any(flags)))
+
+    def prototype(self, array: Array, single: bool) -> Array:
+        inner = block_prototype(array)
+        return backend_of(inner).prototype(inner, single)
+
+    def constant_column(self, level: Array, y: Array) -> Array:
+        return with_home(da.ones_like(y, dtype=level.dtype), level)[:, None] * level
+
+    def with_known_shapes(self, arrays: dict[str, Array]) -> dict[str, Array]:
+        """Also with all blocks on one GPU, if any are on a GPU."""
+        if len({shuffles_in(array) for array in arrays.values()} - {frozenset()}) > 1:
+            raise ValueError(
+                "the arrays come from different shuffles of a Dask frame, so their rows may not "
+                "belong together; pass the frame's own columns, or call persist() on it first"
+            )
+        arrays = _counted(arrays)
+        on_gpu = [array for array in arrays.values() if is_on_gpu(array._meta)]
+        if not on_gpu:
+            return arrays
+        home = found_home(on_gpu[0])
+        return {name: with_home(array, home) for name, array in arrays.items()}
+
+    def placement_of(self, X: Array, y: Array, rank: int) -> Placement:
+        if rank:
+            raise ValueError(
+                "Dask arrays cannot have leading batch axes: X must be (n, k) and y (n,). "
+                "Fit the problems one at a time"
+            )
+        return Placement(streams=True)
+
+    def cluster_codes(self, groups: Any, like: Array, drop: bool = False) -> tuple[Array, int]:
+        if not isinstance(groups, da.Array):
+            return super().cluster_codes(groups, like, drop)
+        groups = _with_host_blocks(_counted({"groups": groups})["groups"])
+        blocks = dask.compute(*map(dask.delayed(host.distinct_labels), groups.to_delayed().ravel()))
+        distinct = host.distinct_labels(np.concatenate([labels for labels, _ in blocks]))[0]
+        host.warn_of_rounded_labels(distinct)
+        if not drop and any(missing for _, missing in blocks):
+            raise ValueError(
+                "groups has a missing label; give every row a cluster, or leave it out"
+            )
+        codes = functools.partial(host.positions_among, distinct)
+        lazy_codes = groups.map_blocks(codes, meta=np.empty(0, np.int64))
+        return self.asarray(lazy_codes, like), len(distinct)

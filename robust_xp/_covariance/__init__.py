@@ -1,0 +1,1 @@
+"""The covariances of the coefficients, and the checks of their standard errors."""

@@ -1,1 +1,0 @@
-"""Levels of factors, and other rare directions, in any coding."""

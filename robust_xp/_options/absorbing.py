@@ -1,0 +1,175 @@
+"""The option `absorb`: its factors as codes, and their effects under their labels."""
+
+from dataclasses import replace
+from typing import Any
+
+from robust_xp._backends import NUMPY, Array, backend_of, host, is_array, namespace_of, to_host
+from robust_xp._backends.placement import Placement
+from robust_xp._common.labels import AbsorbedFactor, Labelled, Labels, LevelCodes
+from robust_xp._common.options import MOST_FACTORS
+from robust_xp._estimators.settings import Estimator
+from robust_xp._inference.predictions import with_effects
+from robust_xp._options.errors import without_unlabelled
+from robust_xp._options.inputs import is_plain, label_columns
+from robust_xp._results.result import Result
+from robust_xp._rows.arguments import with_rank
+from robust_xp._rows.source import Rows
+
+
+def factors_of(absorb: Any) -> tuple[Any, ...]:
+    columns = label_columns(absorb, MOST_FACTORS)
+    if any(isinstance(column, str) for column in columns):
+        raise TypeError(
+            "absorb must be the labels themselves, one for each row; to name columns, write a "
+            'formula such as "y ~ x | firm + year"'
+        )
+    if not 1 <= len(columns) <= MOST_FACTORS:
+        raise ValueError(
+            f"absorb must be 1 to {MOST_FACTORS} columns of labels, but has {len(columns)}"
+        )
+    return columns
+
+
+def absorbed_columns(X: Any, y: Any, absorb: Any) -> tuple[Any, ...]:
+    """Those after a formula's bar, or those of `absorb`, which must have the rows of X and y."""
+    if isinstance(X, Labelled) and X.labels.absorb:
+        return X.labels.absorb
+    columns = () if absorb is None else factors_of(absorb)
+    if not all(map(is_plain, columns)):
+        from robust_xp._tables.frames import shared_rows  # It loads pandas.
+
+        for column in columns:
+            shared_rows(X=X, y=y, absorb=column)
+    return columns
+
+
+def on_host(labels: Any, name: str) -> tuple[Any, Any]:
+    """The labels, and the name of their column if they have one."""
+    if is_plain(labels):
+        foreign = is_array(labels) and backend_of(labels) is not NUMPY
+        return to_host(labels) if foreign else labels, None
+    from robust_xp._tables.frames import label_series  # It loads pandas.
+
+    series = label_series(labels, name)
+    return series, series.name
+
+
+def are_traced(labels: Any) -> bool:
+    return is_array(labels) and backend_of(labels).is_traced(labels)
+
+
+def check_length(codes: Array, n: int, name: str) -> None:
+    if tuple(codes.shape) != (n,):
+        raise ValueError(
+            f"absorb must have one label for each of the {n} rows; "
+            f"{name} has shape {tuple(codes.shape)}"
+        )
+
+
+def _coded(
+    columns: tuple[Any, ...], y: Array, drop: bool, in_frame: bool
+) -> list[tuple[AbsorbedFactor, Array, int]]:
+    """Each factor with its (n,) codes, −1 for a missing label, and a bound on those."""
+    bk = backend_of(y)
+    xp = bk.xp
+    found = []
+    for number, labels in enumerate(columns, 1):
+        name = f"factor{number}"
+        if are_traced(labels):
+            if not bk.programs.compiles:
+                raise TypeError("absorb is traced by JAX, so X or y must be a JAX array")
+            codes, bound = bk.memory.cluster_codes(labels, y)
+            check_length(codes, y.shape[-1], name)
+            codes = xp.where(labels != labels, -1, codes)
+            found.append((AbsorbedFactor(name, None), codes, bound))
+            continue
+        loose = not (in_frame or isinstance(labels, LevelCodes))
+        if not isinstance(labels, LevelCodes):
+            labels, own = on_host(labels, name)
+            taken = own is None or str(own) in [factor.name for factor, _, _ in found]
+            labels = LevelCodes(name if taken else str(own), *host.sorted_codes(labels))
+        check_length(labels.codes, y.shape[-1], labels.name)
+        if not len(labels.levels):
+            raise ValueError(f"the absorbed {labels.name} has no label on any row")
+        if not drop and (labels.codes < 0).any():
+            raise ValueError(
+                f"the absorbed {labels.name} has a missing label, first at row "
+                f"{int((labels.codes < 0).argmax())}; give every row a level, "
+                'or pass missing="drop"'
+            )
+        codes = bk.asarray(labels.codes, y, bk.index_dtype)
+        loose = loose and labels.levels.inferred_type != "string"
+        factor = AbsorbedFactor(name=labels.name, levels=labels.levels, may_be_computed=loose)
+        found.append((factor, codes, len(labels.levels)))
+    return found
+
+
+def with_factors(
+    data: Rows, labels: Labels, columns: tuple[Any, ...], drop: bool, like: Array, in_frame: bool
+) -> tuple[Rows, Labels, tuple[Array, ...], tuple[int, ...]]:
+    """With each factor's codes, and the bound `absorbed` of a `Plan`.
+
+    `in_frame` is whether the columns came in a table.
+    """
+    if not columns:
+        return data, labels, (), ()
+    factors, codes, bounds = zip(*_coded(columns, data.y, drop, in_frame), strict=True)
+    for own in codes:
+        if backend_of(own).maybe(own < 0):
+            data = without_unlabelled(data, own, like)
+    return data, replace(labels, absorbed=factors, absorb=None), codes, bounds
+
+
+def clustered_by(data: Rows, name: str, codes: Array, bound: int) -> tuple[Rows, int]:
+    if bound < 2:
+        raise ValueError(
+            f"errors are clustered by the first absorbed factor, and {name} has a single level; "
+            "choose other groups, or another cov"
+        )
+    clusters = with_rank(namespace_of(codes).maximum(codes, 0), data.y.ndim - 1, 1)
+    return data._replace(extra=clusters), bound
+
+
+def refuse_rows_elsewhere(data: Rows, placement: Placement) -> None:
+    if backend_of(data.y).name == "dask" or placement.mesh is not None:
+        raise ValueError(
+            "absorbed effects need all the rows in the memory of one device; compute or gather "
+            "the data first"
+        )
+
+
+def refuse_what_is_not_offered(estimator: Estimator, cov: str) -> None:
+    if estimator.method not in ("m", "mm"):
+        raise ValueError(
+            f'absorbed effects need method="mm" or method="m"; an {estimator.method.upper()} fit '
+            "is not offered"
+        )
+    if estimator.hmat:
+        raise ValueError(
+            "hmat is not offered with absorbed effects; fit_mm resists leverage points"
+        )
+    if cov == "hac":
+        raise ValueError(
+            'cov="hac" is not offered with absorbed effects; cov="cluster" allows for any '
+            "correlation within a level, and with two columns of groups also within a period"
+        )
+
+
+def labelled_effects(fit: Result) -> dict[str, Any]:
+    if fit.outcome.absorbed is None:
+        return {}
+    import pandas as pd
+
+    from robust_xp._report.frames import member_index
+
+    found = {}
+    effects = with_effects(fit).effects()
+    for (name, levels, _), values in zip(fit.labels.absorbed, effects, strict=True):
+        if levels is None or fit.backend.is_traced(values):
+            found[name] = values
+        elif not fit.batch:
+            found[name] = pd.Series(to_host(values), levels.rename(name), name="effect", copy=True)
+        else:
+            table = to_host(values).reshape(-1, len(levels))
+            found[name] = pd.DataFrame(table, member_index(fit), levels.rename(name), copy=True)
+    return found

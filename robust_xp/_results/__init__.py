@@ -1,0 +1,1 @@
+"""The record of a finished fit, and what is read straight from it."""
