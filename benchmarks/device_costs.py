@@ -13,16 +13,7 @@ import numpy as np
 import robust_xp as rxp
 from robust_xp._backends import double_precision
 
-from .harness import (
-    DOCS,
-    FIRST_RELEASE,
-    arguments,
-    checked_out,
-    contaminated,
-    in_new_process,
-    publish,
-    table,
-)
+from .harness import DOCS, arguments, contaminated, in_new_process, publish, table
 
 sys.path.append(str(DOCS.parent / "tests"))
 cuda_emulator = importlib.import_module("cuda_emulator")
@@ -98,12 +89,11 @@ def waits_on_jax() -> str:
         [f"`{own.__name__}`, 1,000×10", *(f"{count:,}" for count in loop_tests_on_jax(own))]
         for own in (rxp.fit_m, rxp.fit_mm)
     )
-    return table(["a direct call on JAX", "waits in loops", "turns that need no wait"], rows)
+    return table(["a direct call on JAX", "waits in loops", "iterations without a wait"], rows)
 
 
 def main() -> None:
     parser = arguments(__doc__)
-    parser.add_argument("--against", default=FIRST_RELEASE, help="a git revision")
     parser.add_argument("--measure", choices=CALLS, help="one call, in this process")
     parser.add_argument("--jax-only", action="store_true", help="leave out CuPy")
     options = parser.parse_args()
@@ -116,18 +106,11 @@ def main() -> None:
     if options.measure:
         print(json.dumps(measured(options.measure)))
         return
-    with checked_out(options.against) as other:
-        found = {
-            name: [in_new_process(__spec__.name, at, name) for at in (DOCS.parent, other)]
-            for name in CALLS
-        }
+    found = {name: in_new_process(__spec__.name, name) for name in CALLS}
     keys = "launches", "waits", "kernels", "GB moved"
-    rows = (
-        [name, *(f"{ours[key]:,} ({ours[key] / theirs[key]:.2f})" for key in keys)]
-        for name, (ours, theirs) in found.items()
-    )
-    ours, theirs = (side["seconds"] for side in next(iter(found.values())))
-    note = f"NVRTC compiles the first row's kernels in {ours:.0f} s ({ours / theirs:.2f})."
+    rows = ([name, *(f"{counts[key]:,}" for key in keys)] for name, counts in found.items())
+    seconds = next(iter(found.values()))["seconds"]
+    note = f"NVRTC compiles the kernels of the first call in {seconds:.0f} s."
     publish("device", f"{table(['call', *keys], rows)}\n\n{note}", options.write)
 
 

@@ -1,20 +1,16 @@
 """Data, clocks and tables that the benchmarks share."""
 
 import argparse
-import contextlib
-import io
 import json
 import os
 import platform
 import re
 import subprocess
 import sys
-import tarfile
-import tempfile
 import time
 import tracemalloc
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -22,7 +18,6 @@ from typing import Any
 import numpy as np
 
 DOCS = Path(__file__).parent.parent / "docs"
-FIRST_RELEASE = "2454d53"
 
 
 def arguments(description: str | None) -> argparse.ArgumentParser:
@@ -31,24 +26,10 @@ def arguments(description: str | None) -> argparse.ArgumentParser:
     return parser
 
 
-@contextlib.contextmanager
-def checked_out(revision: str) -> Iterator[str]:
-    """A folder that holds the package as it was at a git revision."""
-    with tempfile.TemporaryDirectory() as folder:
-        command = ["git", "-C", str(DOCS.parent), "archive", revision, "robust_xp"]
-        archive = subprocess.run(command, check=True, capture_output=True).stdout
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(folder, filter="data")
-        yield folder
-
-
-def in_new_process(module: str, package: str | Path, *arguments: str) -> Any:
-    """What a benchmark prints as JSON for `--measure`, with robust_xp from that folder."""
-    paths = os.pathsep.join([str(package), str(DOCS.parent)])
-    command = [sys.executable, "-P", "-m", module, "--measure", *arguments]
-    done = subprocess.run(
-        command, check=True, stdout=subprocess.PIPE, env=os.environ | {"PYTHONPATH": paths}
-    )
+def in_new_process(module: str, *arguments: str) -> Any:
+    """The JSON that a benchmark prints for `--measure`, in a process with nothing compiled yet."""
+    command = [sys.executable, "-m", module, "--measure", *arguments]
+    done = subprocess.run(command, check=True, stdout=subprocess.PIPE, cwd=DOCS.parent)
     return json.loads(done.stdout)
 
 
