@@ -136,7 +136,7 @@ def _breakdown_cell(case: tuple[float, float, float, bool]) -> list[str]:
 
 def coverage() -> str:
     header = [
-        "rows a level",
+        "rows per level",
         "factors",
         "bad rows",
         "scale",
@@ -152,7 +152,7 @@ def breakdown() -> str:
     cases = [(share, 10, 50, False) for share in (0.2, 0.3, 0.4)]
     cases += [(share, 3, 50, True) for share in (0.15, 0.2, 0.25, 0.3)]
     cases += [(share, 10, 10, False) for share in (0.1, 0.15, 0.2)]
-    header = ["bad rows", "2 rows a level", "4", "10", "4, and 12 periods", "4, in both factors"]
+    header = ["bad rows", "2 rows per level", "4", "10", "4, and 12 periods", "4, in both factors"]
     with ProcessPoolExecutor(2, initializer=quiet_on_one_thread) as pool:
         return table(header, pool.map(_breakdown_cell, cases))
 

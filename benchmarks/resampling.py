@@ -40,7 +40,9 @@ def speed() -> str:
         if gap > 0.15:
             raise SystemExit(f"{name}: standard errors {draws.stderr} against {expected}")
         rows.append([name, duration(seconds), f"**{peer.seconds / seconds:,.0f}×**", f"{gap:.1%}"])
-    return table(["5,000 replicates of 200×5", "time", "speed", "difference in errors"], rows)
+    return table(
+        ["5,000 replicates of 200×5", "time", "speed", "difference in standard errors"], rows
+    )
 
 
 def memory() -> str:
