@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from robust_xp._backends.trees import Array
+from robust_xp._backends.array import LibraryArray
 from robust_xp._common.cautions import warn
 from robust_xp._common.table_lock import locked
 
@@ -14,7 +14,7 @@ def is_masked(value: Any) -> bool:
     return isinstance(value, np.ma.MaskedArray)
 
 
-def plain_array(value: Any) -> Array:
+def plain_array(value: Any) -> LibraryArray:
     """A base-class NumPy array; masked entries and None become NaN.
 
     Raises ValueError for ragged lists. Text and other objects are left for the caller to refuse.
@@ -43,7 +43,7 @@ def is_on_disk(array: Any) -> bool:
 
 
 @locked
-def label_codes(labels: Any) -> tuple[Array, int]:
+def label_codes(labels: Any) -> tuple[LibraryArray, int]:
     """Number the distinct labels from zero; a missing one gets −1."""
     import pandas as pd
 
@@ -66,7 +66,7 @@ def warn_of_rounded_labels(labels: Any) -> None:
         )
 
 
-def _label_array(labels: Any) -> Array:
+def _label_array(labels: Any) -> LibraryArray:
     """Never by way of floats, which is how NumPy takes whole numbers with gaps."""
     import pandas as pd
 
@@ -78,7 +78,7 @@ def _label_array(labels: Any) -> Array:
 
 
 @locked
-def sorted_codes(labels: Any) -> tuple[Array, Any]:
+def sorted_codes(labels: Any) -> tuple[LibraryArray, Any]:
     """Each label's position, or −1, among the distinct ones; and those as a sorted pandas index."""
     import pandas as pd
 
@@ -106,7 +106,7 @@ def whole_if_possible(levels: Any) -> Any:
 
 
 @locked
-def matching(levels: Any, labels: Any) -> Array:
+def matching(levels: Any, labels: Any) -> LibraryArray:
     """The position of each of some distinct labels among the `levels`, or −1."""
     if levels.dtype == labels.dtype:
         return levels.get_indexer(labels)
@@ -115,7 +115,7 @@ def matching(levels: Any, labels: Any) -> Array:
     return np.array([position.get(label, -1) for label in labels], dtype=np.int64)
 
 
-def distinct_labels(labels: Any) -> tuple[Array, bool]:
+def distinct_labels(labels: Any) -> tuple[LibraryArray, bool]:
     """In sorted order, and whether any label is missing."""
     import pandas as pd
 
@@ -123,7 +123,7 @@ def distinct_labels(labels: Any) -> tuple[Array, bool]:
     return distinct, bool((codes < 0).any())
 
 
-def positions_among(distinct: Array, labels: Any) -> Array:
+def positions_among(distinct: LibraryArray, labels: Any) -> LibraryArray:
     """−1 for a missing label."""
     import pandas as pd
 

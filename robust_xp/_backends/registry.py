@@ -9,17 +9,19 @@ from typing import Any
 import array_api_compat
 import numpy as np
 
+from robust_xp._backends.array import Array, LibraryArray
 from robust_xp._backends.base import Backend
+from robust_xp._backends.namespace import Namespace
 from robust_xp._backends.numpy.backend import NumpyBackend
 from robust_xp._backends.requirements import refuse_if_unusable
-from robust_xp._backends.trees import Array
 
 NUMPY = NumpyBackend()
 
 _by_type: dict[type, Backend] = {np.ndarray: NUMPY}
-_by_namespace: dict[str, Backend] = {}
+_by_name: dict[str, Backend] = {"numpy": NUMPY}
 _trees: list[tuple[type, Callable[..., Any], Callable[..., Any]]] = []
 
+_WITH_OWN_BACKEND = ("jax", "cupy", "torch", "dask")
 _INSTALL = {
     "jax": 'the "jax" extra of robust-xp',
     "cupy": 'the "cuda12" or "cuda13" extra of robust-xp, to match your CUDA driver',
@@ -46,7 +48,8 @@ def namespace_of(array: Array) -> Any:
 
 def any_seen(flags: Array) -> bool:
     """For checks outside a fit: whether some flag is true. Flags that JAX traces count as false."""
-    return backend_of(flags).seen(flags)
+    bk = backend_of(flags)
+    return not bk.is_traced(flags) and bool(bk.to_host(bk.xp.any(flags)))
 
 
 def register_type(array_type: type, backend: Backend) -> None:
@@ -56,27 +59,27 @@ def register_type(array_type: type, backend: Backend) -> None:
 def _find(array: Array) -> Backend:
     if isinstance(array, np.ndarray | np.generic):
         return NUMPY
-    if array_api_compat.is_jax_array(array):
-        return _named("jax")
-    if array_api_compat.is_cupy_array(array):
-        return _named("cupy")
-    if array_api_compat.is_torch_array(array):
-        return _named("torch")
-    if array_api_compat.is_dask_array(array):
-        return _named("dask")
-    xp = array_api_compat.array_namespace(array)
-    if xp.__name__ not in _by_namespace:
-        refuse_if_unusable(backend := Backend(xp), array)
-        _by_namespace[xp.__name__] = backend
-    return _by_namespace[xp.__name__]
+    for name in _WITH_OWN_BACKEND:
+        if getattr(array_api_compat, f"is_{name}_array")(array):
+            return backend_named(name)
+    library = array_api_compat.array_namespace(array)
+    if (name := library.__name__) not in _by_name:
+        backend = Backend(name, Namespace(library))
+        refuse_if_unusable(backend, array)
+        _by_name[name] = backend
+    return _by_name[name]
 
 
-def _named(name: str) -> Backend:
-    if name not in _by_namespace:
+def backend_named(name: str) -> Backend:
+    if name in _by_name:
+        return _by_name[name]
+    if name in _WITH_OWN_BACKEND:
         module = importlib.import_module(f".{name}.backend", __package__)
-        _by_namespace[name] = getattr(module, f"{name.capitalize()}Backend")()
+        backend = getattr(module, f"{name.capitalize()}Backend")()
         register_trees()
-    return _by_namespace[name]
+    else:  # A pickle from another process names an array API namespace.
+        backend = Backend(name, Namespace(importlib.import_module(name)))
+    return _by_name.setdefault(name, backend)
 
 
 def register_tree(cls: type, flatten: Callable[..., Any], unflatten: Callable[..., Any]) -> None:
@@ -90,7 +93,7 @@ def register_trees() -> None:
         sys.modules["jax.tree_util"].register_pytree_node(*_trees.pop())
 
 
-def to_host(array: Array) -> Any:
+def to_host(array: Any) -> Any:
     """A NumPy array with the values of an array of any library."""
     return backend_of(array).to_host(array) if is_array(array) else np.asarray(array)
 
@@ -102,14 +105,14 @@ def _library(name: str) -> Any:
         raise ImportError(f"the {name} backend needs {_INSTALL[name]} ({error})") from error
 
 
-def from_host(values: Any, name: str) -> Array:
+def from_host(values: Any, name: str) -> LibraryArray:
     """`values` as an array of the named library, on its default device."""
     values = np.array(values)
     if name == "numpy":
         return values
     library = _library(name)
     try:
-        return _named(name).xp.asarray(values)
+        return backend_named(name).xp.asarray(values)
     except Exception as error:
         if name != "cupy":
             raise

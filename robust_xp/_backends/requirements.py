@@ -1,14 +1,12 @@
 """What an array library without a backend of its own must be able to do."""
 
-from typing import Any
-
+from robust_xp._backends.array import Array
 from robust_xp._backends.base import Backend
-from robust_xp._backends.trees import Array
 
 
 def refuse_if_unusable(bk: Backend, like: Array) -> None:
     """Each need is tried on a tiny array, so that a fit does not fail somewhere deep inside."""
-    xp: Any = bk.xp
+    xp = bk.xp
 
     def matrix() -> Array:
         return xp.eye(2, dtype=xp.float32, device=bk.device(like))
@@ -18,7 +16,7 @@ def refuse_if_unusable(bk: Backend, like: Array) -> None:
         "give the values of an array at once": lambda: bool(xp.any(matrix() > 0)),
         "assign to the elements of an array": lambda: matrix().__setitem__((0, 0), 2.0),
         "solve linear systems": lambda: xp.linalg.solve(xp.linalg.cholesky(matrix()), matrix()),
-        "sort": lambda: bk.argsort(matrix()),
+        "sort": lambda: xp.argsort(matrix()),
     }
     for need, attempt in needs.items():
         try:

@@ -4,8 +4,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-Array = Any
-"""An array of any supported library. No type covers them all, so comments give the shapes."""
+from robust_xp._backends.array import Array
 
 
 def tree_map(function: Callable[..., Any], tree: Any, *others: Any) -> Any:

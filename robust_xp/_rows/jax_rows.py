@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from robust_xp._backends import Array, backend_of
-from robust_xp._backends.jax import select as jax_select
-from robust_xp._backends.jax.programs import fori_loop
+from robust_xp._backends import LibraryArray, backend_of
+from robust_xp._backends.jax.order import select
+from robust_xp._backends.jax.tracing import fori_loop
 from robust_xp._backends.trees import add, tree_map
 from robust_xp._rows.source import ArrayRows, Block, Combine, Kernel, Rows, RowSource
 
@@ -17,11 +17,11 @@ _ONE_BLOCK_UP_TO = 50_000
 
 
 class JaxRows(ArrayRows):
-    def _unpadded(self, start: Any, size: int) -> Array | None:
+    def _unpadded(self, start: Any, size: int) -> LibraryArray | None:
         return None if self.length is None else start + jnp.arange(size) < self.length
 
     def _whole(self) -> Block:
-        return Block(self.rows, self.offset, self._unpadded(0, self.n))
+        return Block(rows=self.rows, start=self.offset, live=self._unpadded(0, self.n))
 
     def _each(self, kernel: Kernel, min_rows: int = 0) -> list[Any]:
         return [kernel(self._whole())]
@@ -40,7 +40,7 @@ class JaxRows(ArrayRows):
         if self.n % size and not overlap:
             own = start + jnp.arange(size) >= index * size
             live = own if live is None else live & own
-        return Block(rows, self.offset + start, live)
+        return Block(rows=rows, start=self.offset + start, live=live)
 
     def _zeros(self, kernel: Kernel, size: int) -> Any:
         shapes = jax.eval_shape(lambda: kernel(self._block(0, size)))
@@ -94,8 +94,8 @@ class ShardRows(RowSource):
         length = rows.y.shape[-1]
         offset = lax.axis_index(axes).astype(backend_of(rows.y).index_dtype) * length
         self._own = JaxRows(rows, offset=offset)
-        self.n, self.weighted = length * self._devices, self._own.weighted
-        self.counted = self._own.counted
+        self.n = length * self._devices
+        self.weighted, self.counted = self._own.weighted, self._own.counted
 
     def _sum(self, tree: Any) -> Any:
         return lax.psum(tree, self._axes)
@@ -106,7 +106,7 @@ class ShardRows(RowSource):
             return self._sum(own)
         parts = lax.all_gather(own, self._axes)
 
-        def step(device: Array, total: Any) -> Any:
+        def step(device: LibraryArray, total: Any) -> Any:
             return combine(total, tree_map(lambda a: a[device], parts))
 
         return lax.fori_loop(1, self._devices, step, tree_map(lambda a: a[0], parts))
@@ -114,20 +114,20 @@ class ShardRows(RowSource):
     def map(self, kernel: Kernel) -> Any:
         return self._own.map(kernel)
 
-    def gather(self, kernel: Kernel) -> Array:
+    def gather(self, kernel: Kernel) -> LibraryArray:
         own = self.map(kernel)
         return lax.all_gather(own, self._axes, axis=own.ndim - 1, tiled=True)
 
-    def take(self, index: Array) -> Rows:
+    def take(self, index: LibraryArray) -> Rows:
         local = index - self._own.offset
         mine = (local >= 0) & (local < self._own.n)
 
-        def masked(a: Array) -> Array:
+        def masked(a: LibraryArray) -> LibraryArray:
             kept = jnp.where(mine.reshape(*mine.shape, *[1] * (a.ndim - 2)), a, jnp.zeros_like(a))
             return kept.astype(jnp.int8) if kept.dtype == bool else kept
 
         return self._sum(tree_map(masked, self._own.take(local)))
 
-    def select(self, kernel: Kernel, ranks: Array) -> Array:
+    def select(self, kernel: Kernel, ranks: LibraryArray) -> LibraryArray:
         values, counts = self.map(kernel)
-        return jax_select.select(values, ranks, counts, across=self._sum)
+        return select(values, ranks, counts, across=self._sum)

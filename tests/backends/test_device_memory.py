@@ -9,7 +9,8 @@ from support import assert_close, assert_same_fit, contaminated
 from support import on_gpu as put
 
 import robust_xp as rxp
-from robust_xp._backends import backend_of, base
+from robust_xp._backends import backend_of
+from robust_xp._backends.parts import memory
 
 MIB, GIB = 2**20, 2**30
 
@@ -118,7 +119,7 @@ def test_fits_and_draws_do_not_depend_on_free_memory(gpu, pool):
 
 
 def test_a_borrowed_x_is_checked_on_the_device_whatever_memory_is_free(gpu, monkeypatch):
-    monkeypatch.setattr(base, "COPY_UP_TO_ELEMENTS", 100)
+    monkeypatch.setattr(memory, "COPY_UP_TO_ELEMENTS", 100)
     X, y = map(put, contaminated(5000))
     fit = rxp.fit_m(X, y)
     gpu.free[1] = MIB

@@ -6,7 +6,7 @@ from cuda_emulator import recording, resources
 from support import assert_close, assert_same_fit, contaminated, host, on_gpu
 
 import robust_xp as rxp
-from robust_xp._backends import backend_of, fused
+from robust_xp._backends import backend_of, fused, namespace_of
 
 ROWS = 50_000
 MULTIPROCESSORS = 108
@@ -44,12 +44,12 @@ def test_the_passes_of_a_fit(columns, options):
 
 def over_rows(X, coef):
     """Each way in which a pass reads X."""
-    bk = backend_of(X)
-    columns = bk.xp.matrix_transpose(X) - 1
+    xp = namespace_of(X)
+    columns = xp.matrix_transpose(X) - 1
     fitted = coef @ columns
     return (
-        (columns, fitted, bk.xp.matmul(fitted, X)),
-        (bk.xp.all(X > -2, axis=-1), bk.xp.max(X, axis=-2), bk.xp.sum(X * X)),
+        (columns, fitted, xp.matmul(fitted, X)),
+        (xp.all(X > -2, axis=-1), xp.max(X, axis=-2), xp.sum(X * X)),
     )
 
 

@@ -1,5 +1,7 @@
 """The primitives of the CuPy backend, on an emulated GPU, and of PyTorch's, against SciPy."""
 
+import operator
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -9,7 +11,7 @@ from support import assert_close, contaminated, host, on_gpu
 
 import robust_xp as rxp
 from robust_xp._backends import NUMPY, backend_of
-from robust_xp._backends.devices import DeviceBackend
+from robust_xp._backends.on_device import DeviceSegments
 
 
 @pytest.fixture(params=["cupy", "torch"])
@@ -23,7 +25,7 @@ def put(request):
 def call(name, *arguments):
     bk = backend_of(arguments[0])
     with bk.memory.working_on(arguments[0]):
-        return host(getattr(bk, name)(*arguments))
+        return host(operator.attrgetter(name)(bk)(*arguments))
 
 
 def definite(members, p, dtype=np.float64):
@@ -46,11 +48,11 @@ def with_bad_members(dtype):
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_cholesky_is_nan_for_exactly_the_members_that_are_not_definite(put, dtype):
     stack, sound = with_bad_members(dtype)
-    factor = call("cholesky", put(stack))
+    factor = call("linalg.cholesky", put(stack))
     assert factor.dtype == dtype
     assert np.isnan(factor[~sound]).all()
     assert_close(factor[sound], np.linalg.cholesky(stack[sound]), 1e3 * np.finfo(dtype).eps)
-    assert np.isnan(call("cholesky", put(stack[1]))).all()
+    assert np.isnan(call("linalg.cholesky", put(stack[1]))).all()
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -58,21 +60,21 @@ def test_cholesky_is_nan_for_exactly_the_members_that_are_not_definite(put, dtyp
 def test_cholesky_accepts_a_barely_definite_matrix(put, p, dtype):
     A = np.random.default_rng(0).normal(size=(30, p, 1))
     stack = (A @ A.mT * (1 + 16 * p * np.finfo(dtype).eps * np.eye(p))).astype(dtype)
-    assert np.isfinite(call("cholesky", put(stack))).all()
+    assert np.isfinite(call("linalg.cholesky", put(stack))).all()
 
 
 def test_a_failed_member_of_a_solve_is_nan_and_harms_no_other(put):
     stack, sound = with_bad_members(np.float64)
     right = np.random.default_rng(0).normal(size=(8, 3, 1))
-    solution = call("solve", put(stack), put(right))
+    solution = call("linalg.solve", put(stack), put(right))
     assert np.isnan(solution[~sound]).all()
     assert_close(solution[sound], np.linalg.solve(stack[sound], right[sound]))
-    trusted = call("solve_trusted", put(stack), put(right))
+    trusted = call("linalg.solve_trusted", put(stack), put(right))
     assert_close(trusted[sound], solution[sound])
     assert np.isnan(trusted[4]).any()
 
 
-@pytest.mark.parametrize("name", ["solve", "solve_trusted"])
+@pytest.mark.parametrize("name", ["linalg.solve", "linalg.solve_trusted"])
 @pytest.mark.parametrize(
     ("stack", "right"),
     [((3, 3, 3), (3, 3)), ((1, 3, 3), (5, 3, 1)), ((2, 1, 3, 3), (1, 4, 3, 2)), ((3, 3), (3, 1))],
@@ -86,18 +88,18 @@ def test_leading_axes_of_a_solve_broadcast(put, name, stack, right):
 def test_large_members_are_solved_without_a_loop_over_them(put):
     stack = definite(2, 257)
     right = stack.sum(axis=-1, keepdims=True)
-    assert_close(call("solve_trusted", put(stack), put(right)), np.ones_like(right))
+    assert_close(call("linalg.solve_trusted", put(stack), put(right)), np.ones_like(right))
 
 
 def test_a_triangular_inverse_keeps_its_zeros_and_marks_singular_members(put):
     rng = np.random.default_rng(0)
     stack = np.triu(rng.normal(size=(5, 6, 6)) * 10 ** rng.uniform(-2, 2, size=(5, 6, 6)))
     stack[3, 2, 2], stack[4, 0, 1] = 0, np.inf
-    inverse = call("invert_upper", put(stack))
+    inverse = call("linalg.invert_upper", put(stack))
     assert np.isnan(inverse[3:]).all()
     for found, matrix in zip(inverse[:3], stack, strict=False):
         assert_close(found, scipy.linalg.solve_triangular(matrix, np.eye(6)), 1e-9)
-    assert_close(call("invert_upper", put(stack[0])), inverse[0], 1e-9)
+    assert_close(call("linalg.invert_upper", put(stack[0])), inverse[0], 1e-9)
 
 
 @pytest.mark.parametrize("p", [3, 40])
@@ -121,33 +123,35 @@ def test_stacked_solves_agree_with_numpys_on_either_side_of_the_small_kernel(put
     stack += np.eye(p, dtype=dtype)
     stack[1], stack[2, -1, -1], stack[3, 0, 0] = 0, -1, np.nan
     sound, right = ~np.isin(np.arange(200), [1, 2, 3]), np.ones((200, p, 2), dtype)
-    assert call("is_definite", put(stack)).tolist() == sound.tolist()
-    root = call("inverse_root", put(stack))
+    assert call("linalg.is_definite", put(stack)).tolist() == sound.tolist()
+    root = call("linalg.inverse_root", put(stack))
     assert np.isnan(root[~sound]).all()
     assert_close(root[sound], np.linalg.inv(np.linalg.cholesky(stack[sound])), **close)
     rise = 0.5 * stack.diagonal(0, 1, 2).max(axis=1)[:, None, None] + 0.5**4
     expected = np.linalg.solve((stack + rise * np.eye(p))[sound], right[sound])
-    assert_close(call("solve_ridged", put(stack), put(right), 0.5, False)[sound], expected, **close)
+    assert_close(
+        call("linalg.solve_ridged", put(stack), put(right), 0.5, False)[sound], expected, **close
+    )
 
 
 def test_special_functions_keep_their_tails_and_their_nans(put):
     z = np.array([-30.0, -9.0, 0.0, 2.0, np.inf, np.nan])
-    assert_close(call("normal_cdf", put(z)), scipy.special.ndtr(z), 1e-12)
+    assert_close(call("special.normal_cdf", put(z)), scipy.special.ndtr(z), 1e-12)
     share = np.array([1e-12, 0.3, 1.0, np.nan])
-    assert_close(call("normal_quantile", put(share)), scipy.special.ndtri(share), 1e-12)
+    assert_close(call("special.normal_quantile", put(share)), scipy.special.ndtri(share), 1e-12)
     shape = np.array([0.5, 2.0, 40.0, 1.0, 1.0, np.nan, np.nan, 1.0])
     x = np.array([300.0, 1.0, 45.0, 0.0, np.inf, 0.0, np.inf, np.nan])
     expected = [*scipy.special.gammaincc(shape[:5], x[:5]), np.nan, np.nan, np.nan]
-    assert_close(call("upper_gamma", put(shape), put(x)), np.array(expected))
+    assert_close(call("special.upper_gamma", put(shape), put(x)), np.array(expected))
 
 
 def test_a_small_cluster_after_a_huge_one_keeps_its_float32_digits(put):
     values, codes = np.float32([[0.25, 1e8, 0.5, 1e8]]), np.array([2, 0, 2, 0])
     bk, like = backend_of(put(values)), put(values)
     # The second is what PyTorch runs on a GPU.
-    for segment_sum in (type(bk).segment_sum, DeviceBackend.segment_sum):
+    for segments in (bk.segments, DeviceSegments(bk)):
         with bk.memory.working_on(like):
-            sums = host(segment_sum(bk, like, put(codes), 4))
+            sums = host(segments.sum(like, put(codes), 4))
         assert sums.dtype == np.float32
         assert sums.tolist() == [[2e8, 0, 0.75, 0]]
 
@@ -176,7 +180,9 @@ def test_a_checksum_notices_one_changed_value_in_a_strided_block(put, dtype):
     values = (np.arange(600).reshape(1, 100, 6) % 7).astype(dtype)
     changed = values.copy()
     changed[0, 50, 2] = 0
-    before, again, after = (call("checksum", put(a)[..., ::2]) for a in (values, values, changed))
+    before, again, after = (
+        call("memory.checksum", put(a)[..., ::2]) for a in (values, values, changed)
+    )
     assert before == again != after
 
 

@@ -233,7 +233,7 @@ def with_search_doing(monkeypatch, mischief):
 
 
 def test_fetching_the_rows_is_caught(gpu, monkeypatch):
-    with_search_doing(monkeypatch, lambda xp, pool, rows: backend_of(rows).memory.to_host(pool.y))
+    with_search_doing(monkeypatch, lambda xp, pool, rows: backend_of(rows).to_host(pool.y))
     with pytest.raises(AssertionError, match="data left the device"):
         assert_stays_on_device(gpu, fitting(rxp.fit_s), *contaminated(N, K))
 
@@ -246,6 +246,6 @@ def test_a_wait_for_each_trial_is_caught(gpu, monkeypatch):
 
 def test_work_on_the_wrong_device_is_caught(gpu, monkeypatch):
     X, y = map(put, contaminated(N, K))
-    monkeypatch.setattr(backend_of(X), "settings", lambda like: [])
+    monkeypatch.setattr(backend_of(X).memory, "settings", lambda like: [])
     with pytest.raises(ValueError, match="different from the current device"):
         rxp.fit_m(X, y)

@@ -43,7 +43,7 @@ def test_arithmetic_treats_nan_infinity_and_signs_as_numpy_does():
     def work(a, b, i, j):
         bk = backend_of(a)
         xp, a, i = bk.xp, a[:, None], i[:, None]
-        floats = xp.maximum(a, b), xp.minimum(a, b), bk.xp.clip(a, -1.0, 2.0), a / b, 1 - a, a**2
+        floats = xp.maximum(a, b), xp.minimum(a, b), xp.clip(a, -1.0, 2.0), a / b, 1 - a, a**2
         flags = a < b, a != b, a < 2, xp.isfinite(a), ~xp.isnan(a) | (b == 0)
         return (
             floats,
@@ -73,9 +73,9 @@ def test_rearrangements_of_arrays_in_any_layout(view):
                 b[:, None, 1:3],
                 a[0],
                 xp.flip(b, axis=1),
-                bk.xp.linalg.diagonal(b[:, :2, :2]),
+                xp.linalg.diagonal(b[:, :2, :2]),
             ),
-            (xp.reshape(b, (-1, 2)), xp.reshape(bk.xp.matrix_transpose(a), (2, -1)), b[:, :0]),
+            (xp.reshape(b, (-1, 2)), xp.reshape(xp.matrix_transpose(a), (2, -1)), b[:, :0]),
             (xp.concat([b, a[:, :0], a[:, :1], 2 * b], axis=1), xp.stack([a, b], axis=-1)[1]),
             (bk.pick(b, order), bk.pick(a[:1], order), xp.take(b, order[0], axis=1)),
             (xp.broadcast_to(b[:1], (5, *b.shape[1:])), bk.eye(3, a) + bk.arange(3, a)),
@@ -89,11 +89,12 @@ def test_rearrangements_of_arrays_in_any_layout(view):
 def test_reductions_of_any_length_in_any_order_of_threads(gpu, length, backwards):
     def work(a):
         bk = backend_of(a)
-        xp, centred = bk.xp, a - (bk.xp.sum(a, axis=-1) / length)[..., None]
-        sums = bk.xp.vecdot(centred, centred), xp.sum(a, axis=0), xp.max(a), centred
+        xp = bk.xp
+        centred = a - (xp.sum(a, axis=-1) / length)[..., None]
+        sums = xp.vecdot(centred, centred), xp.sum(a, axis=0), xp.max(a), centred
         return (
             sums,
-            bk.products.column_range(bk.xp.matrix_transpose(a)),
+            bk.products.column_range(xp.matrix_transpose(a)),
             xp.argmin(a[:1], axis=-1),
             xp.all(a > -3, axis=-1),
         )

@@ -12,7 +12,7 @@ from support import assert_close, assert_same_fit, contaminated, host
 
 import robust_xp as rxp
 from robust_xp._backends import backend_of
-from robust_xp._backends.jax import programs as jax_programs
+from robust_xp._backends.jax import tracing
 from robust_xp._inference.goodness import NAMES
 
 xla_m, xla_mm = (functools.partial(own, engine="xla") for own in (rxp.fit_m, rxp.fit_mm))
@@ -20,7 +20,7 @@ xla_m, xla_mm = (functools.partial(own, engine="xla") for own in (rxp.fit_m, rxp
 
 @pytest.fixture(scope="module")
 def data():
-    jax_programs._jitted.cache_clear()
+    tracing._jitted.cache_clear()
     data = contaminated(200, 3)
     xla_mm(*on_jax(*data))
     return data
@@ -74,7 +74,7 @@ def nested_rarely(_, threshold):
 
 
 def test_a_rare_path_is_noted_from_inside_any_loop():
-    run = functools.partial(jax_programs.run, nested_rarely, None)
+    run = functools.partial(tracing.run, nested_rarely, None)
     assert host(run(jnp.asarray(8.0))).tolist() == [3, 4, 5, 6, 7, 8]
     with compiling() as names:
         assert host(run(jnp.asarray(7.0))).tolist() == [3, 4, 5, 6, 1, 1]
@@ -85,7 +85,7 @@ def test_a_medians_loop_keeps_its_trip_count_so_that_a_gpu_need_not_wait():
     def median(_, values):
         return backend_of(values).order.select(values, jnp.array([[50.0]]))
 
-    plain = jax_programs._jitted(median, True).lower(None, True, jnp.ones((1, 100)))
+    plain = tracing._jitted(median, True).lower(None, True, jnp.ones((1, 100)))
     assert re.findall(r'known_trip_count":\{"n":"(\d+)', plain.compile().as_text()) == ["64"]
 
 
@@ -136,7 +136,7 @@ def test_a_fit_survives_the_donation_of_its_inputs_and_of_its_results(data, engi
 
 def test_a_donated_x_that_was_too_large_to_copy_is_named(data, monkeypatch):
     X, y = (jnp.array(array) for array in data)
-    monkeypatch.setattr(backend_of(X), "is_borrowed", lambda X: True)
+    monkeypatch.setattr(backend_of(X).memory, "is_borrowed", lambda X: True)
     fit = rxp.fit_m(X, y, loss="huber")
     X.delete()
     assert "Robust regression" in fit.summary()

@@ -11,7 +11,7 @@ from jax_support import compiling, on_jax
 from support import ALL_ESTIMATORS, assert_close, assert_same_fit, contaminated, host
 
 import robust_xp as rxp
-from robust_xp._backends.jax import backend as jax_backend
+from robust_xp._backends.jax import memory as jax_memory
 from robust_xp._backends.jax.versions import enable_x64
 
 X, Y = contaminated(60, 2, leverage=4)
@@ -63,7 +63,7 @@ def test_results_are_committed_where_the_data_are_and_only_then():
 
 
 def test_a_large_x_is_not_copied_and_still_outlives_its_donation(monkeypatch):
-    monkeypatch.setattr(jax_backend, "COPY_UP_TO_ELEMENTS", 100)
+    monkeypatch.setattr(jax_memory, "COPY_UP_TO_ELEMENTS", 100)
     own, y = jnp.asarray(X) + 0, jnp.asarray(Y)
     fit = rxp.fit_m(own, y)
     assert fit._result.data.X.unsafe_buffer_pointer() == own.unsafe_buffer_pointer()

@@ -42,11 +42,11 @@ def test_results_do_not_depend_on_the_threads_and_limits_are_respected(work, mon
     for limit in (1, 3):
         seen = set()
 
-        def noting(_, values, seen=seen):
+        def noting(values, seen=seen, **options):
             seen.add(threading.get_ident())
-            return values.sum(axis=-1)
+            return values.sum(**options)
 
-        monkeypatch.setattr(type(NUMPY), "total", noting)
+        monkeypatch.setattr(NUMPY.xp, "sum", noting)
         with threadpool_limits(limit):
             results.append(work())
         workers = seen - {threading.get_ident()}

@@ -9,7 +9,8 @@ import pytest
 from support import assert_close, assert_same_fit, contaminated
 
 import robust_xp as rxp
-from robust_xp._backends import backend_of, base
+from robust_xp._backends import backend_of
+from robust_xp._backends.parts import memory
 
 torch = pytest.importorskip("torch")
 
@@ -52,7 +53,7 @@ def reduced_precision():
 @pytest.mark.parametrize("borrowed", [False, True])
 def test_tensors_that_require_grad_give_results_that_do_not(monkeypatch, borrowed):
     if borrowed:
-        monkeypatch.setattr(base, "COPY_UP_TO_ELEMENTS", 10)
+        monkeypatch.setattr(memory, "COPY_UP_TO_ELEMENTS", 10)
     X, y = (a.requires_grad_() * 1 for a in tensors())
     start = torch.ones(4, requires_grad=True)
     with pytest.warns(rxp.FitWarning, match="requires grad"):
@@ -157,4 +158,4 @@ def test_cuda_memory_counts_the_blocks_that_pytorch_holds_for_reuse(monkeypatch)
     monkeypatch.setattr(torch.cuda, "memory_reserved", lambda device: 500)
     monkeypatch.setattr(torch.cuda, "memory_allocated", lambda device: 200)
     like = torch.zeros(1)
-    assert backend_of(like).free_bytes(like) == 400
+    assert backend_of(like).memory.free_bytes(like) == 400

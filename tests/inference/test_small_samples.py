@@ -10,7 +10,7 @@ from scipy import stats
 from support import assert_close, cautioned, contaminated, host, load, reference, with_constant
 
 import robust_xp as rxp
-from robust_xp._backends.jax import tails as jax_tails
+from robust_xp._backends.jax import special as jax_tails
 
 
 def noise(sets, n, k, seed=0):

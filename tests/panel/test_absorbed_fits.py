@@ -12,7 +12,7 @@ from panels import panel, with_dummies
 from support import assert_close, assert_same_fit, cautioned, host, with_peak_memory
 
 import robust_xp as rxp
-from robust_xp._backends.numpy import backend as numpy_backend
+from robust_xp._backends.numpy import segments as numpy_segments
 from robust_xp._panel import start
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(wholly rejected|singleton)")
@@ -351,7 +351,7 @@ def test_blocks_of_levels_change_nothing(estimator, periods, monkeypatch):
     options = {"absorb": [firm, year], "weights": 1 + year % 3, "missing": "drop"}
     whole = estimator(X, np.stack([y, y + X[:, 0]]), **options)
     draws = rxp.bootstrap(whole, replicates=3)
-    monkeypatch.setattr(numpy_backend, "_BLOCK_OF_SEGMENTS", 100)
+    monkeypatch.setattr(numpy_segments, "_BLOCK_OF_SEGMENTS", 100)
     monkeypatch.setattr(start, "_ROWS_FOR_ONE_SWEEP", 100)
     fit = estimator(X, np.stack([y, y + X[:, 0]]), **options)
     assert_same_fit(fit, whole, 1e-6)

@@ -15,6 +15,7 @@ import numpy as np
 from dask.array.utils import meta_from_array
 
 from robust_xp._backends import host
+from robust_xp._backends.array import LibraryArray
 from robust_xp._backends.base import Backend
 from robust_xp._backends.dask.devices import (
     at_home,
@@ -23,9 +24,10 @@ from robust_xp._backends.dask.devices import (
     is_on_gpu,
     with_home,
 )
+from robust_xp._backends.namespace import Namespace
+from robust_xp._backends.parts.memory import Memory
 from robust_xp._backends.placement import Placement
-from robust_xp._backends.registry import backend_of, to_host
-from robust_xp._backends.trees import Array
+from robust_xp._backends.registry import any_seen, backend_of, to_host
 
 
 def shuffles_in(collection: Any) -> frozenset[str]:
@@ -34,12 +36,12 @@ def shuffles_in(collection: Any) -> frozenset[str]:
     return frozenset(name for name in names if name.startswith(("barrier-", "shuffle-barrier-")))
 
 
-def _block_lengths(array: Array) -> list[Any]:
+def _block_lengths(array: LibraryArray) -> list[Any]:
     blocks = array.to_delayed().reshape(array.numblocks[0], -1)[:, 0]
     return [dask.delayed(len)(block) for block in blocks]
 
 
-def _counted(arrays: dict[str, Array]) -> dict[str, Array]:
+def _counted(arrays: dict[str, LibraryArray]) -> dict[str, LibraryArray]:
     """Count the rows of blocks that come from a data frame, for all arrays in one pass."""
     unknown = {name: a for name, a in arrays.items() if a.ndim and math.isnan(a.shape[0])}
     (lengths,) = dask.compute({name: _block_lengths(a) for name, a in unknown.items()})
@@ -56,55 +58,28 @@ def _counted(arrays: dict[str, Array]) -> dict[str, Array]:
     }
 
 
-def _with_host_blocks(array: Array) -> Array:
+def _with_host_blocks(array: LibraryArray) -> LibraryArray:
     array = at_home(array)
     if not is_on_gpu(array._meta):
         return array
     return array.map_blocks(to_host, meta=np.empty((0,) * array.ndim, array.dtype))
 
 
-class DaskBackend(Backend):
-    name = "dask"
-
-    def __init__(self) -> None:
-        super().__init__(array_api_compat.dask.array)
-
-    def device(self, like: Array) -> Any:
-        return None
-
-    def to_host(self, array: Array) -> Any:
-        return to_host(_with_host_blocks(array).compute())
-
-    def working_on(self, like: Array) -> contextlib.AbstractContextManager[Any]:
+class DaskMemory(Memory):
+    def working_on(self, like: LibraryArray) -> contextlib.AbstractContextManager[Any]:
         inner = block_prototype(like)
-        return backend_of(inner).working_on(inner) if is_on_gpu(inner) else super().working_on(like)
+        if is_on_gpu(inner):
+            return backend_of(inner).memory.working_on(inner)
+        return super().working_on(like)
 
-    def asarray(self, values: Any, like: Array, dtype: Any = None) -> Array:
-        """`values` may be lazy already, and `like` may be an array of the kind of the blocks."""
-        inner = block_prototype(like) if isinstance(like, da.Array) else like
-        if not isinstance(values, da.Array):
-            with backend_of(inner).working_on(inner):
-                values = da.from_array(backend_of(inner).asarray(values, inner, dtype), name=False)
-        values = with_home(values, inner)
-        return values if dtype is None else values.astype(dtype)
-
-    def handed_over(self, array: Array) -> Array:
-        return at_home(array)
-
-    def maybe(self, flags: Array, *_: Any, **__: Any) -> bool:
-        return self.seen(flags)
-
-    def seen(self, flags: Array) -> bool:
-        return bool(self.to_host(self.raw.any(flags)))
-
-    def prototype(self, array: Array, single: bool) -> Array:
+    def prototype(self, array: LibraryArray, single: bool) -> LibraryArray:
         inner = block_prototype(array)
-        return backend_of(inner).prototype(inner, single)
+        return backend_of(inner).memory.prototype(inner, single)
 
-    def constant_column(self, level: Array, y: Array) -> Array:
+    def constant_column(self, level: LibraryArray, y: LibraryArray) -> LibraryArray:
         return with_home(da.ones_like(y, dtype=level.dtype), level)[:, None] * level
 
-    def with_known_shapes(self, arrays: dict[str, Array]) -> dict[str, Array]:
+    def with_known_shapes(self, arrays: dict[str, LibraryArray]) -> dict[str, LibraryArray]:
         """Also with all blocks on one GPU, if any are on a GPU."""
         if len({shuffles_in(array) for array in arrays.values()} - {frozenset()}) > 1:
             raise ValueError(
@@ -118,7 +93,7 @@ class DaskBackend(Backend):
         home = found_home(on_gpu[0])
         return {name: with_home(array, home) for name, array in arrays.items()}
 
-    def placement_of(self, X: Array, y: Array, rank: int) -> Placement:
+    def placement_of(self, X: LibraryArray, y: LibraryArray, rank: int) -> Placement:
         if rank:
             raise ValueError(
                 "Dask arrays cannot have leading batch axes: X must be (n, k) and y (n,). "
@@ -126,7 +101,9 @@ class DaskBackend(Backend):
             )
         return Placement(streams=True)
 
-    def cluster_codes(self, groups: Any, like: Array, drop: bool = False) -> tuple[Array, int]:
+    def cluster_codes(
+        self, groups: Any, like: LibraryArray, drop: bool = False
+    ) -> tuple[LibraryArray, int]:
         if not isinstance(groups, da.Array):
             return super().cluster_codes(groups, like, drop)
         groups = _with_host_blocks(_counted({"groups": groups})["groups"])
@@ -139,4 +116,31 @@ class DaskBackend(Backend):
             )
         codes = functools.partial(host.positions_among, distinct)
         lazy_codes = groups.map_blocks(codes, meta=np.empty(0, np.int64))
-        return self.asarray(lazy_codes, like), len(distinct)
+        return self.bk.asarray(lazy_codes, like), len(distinct)
+
+    def handed_over(self, array: LibraryArray) -> LibraryArray:
+        return at_home(array)
+
+
+class DaskBackend(Backend):
+    def __init__(self) -> None:
+        super().__init__("dask", Namespace(array_api_compat.dask.array))
+        self.memory = DaskMemory(self)
+
+    def maybe(self, flags: LibraryArray, *, rare: bool = False, wait: bool = True) -> bool:
+        return not wait or any_seen(flags)
+
+    def device(self, like: LibraryArray) -> Any:
+        return None
+
+    def to_host(self, array: LibraryArray) -> Any:
+        return to_host(_with_host_blocks(array).compute())
+
+    def asarray(self, values: Any, like: LibraryArray, dtype: Any = None) -> LibraryArray:
+        """`values` may be lazy already, and `like` may be an array of the kind of the blocks."""
+        inner = block_prototype(like) if isinstance(like, da.Array) else like
+        if not isinstance(values, da.Array):
+            with backend_of(inner).memory.working_on(inner):
+                values = da.from_array(backend_of(inner).asarray(values, inner, dtype), name=False)
+        values = with_home(values, inner)
+        return values if dtype is None else values.astype(dtype)

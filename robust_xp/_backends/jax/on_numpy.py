@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from robust_xp._backends.jax import programs as jax_programs
+from robust_xp._backends.array import LibraryArray
+from robust_xp._backends.jax import tracing
 from robust_xp._backends.registry import NUMPY
-from robust_xp._backends.trees import Array
 
 HostProgram = Callable[..., Any]
 """`program(setting, mapped, *arrays)`. The first `mapped` axes of all arrays are those of `vmap`,
@@ -19,16 +19,16 @@ and have length one where an array is the same all along them."""
 
 
 def _on_host(program: HostProgram, setting: Any, mapped: int, arrays: Any) -> Any:
-    with NUMPY.working_on(None):
-        return NUMPY.compiled(program)(setting, mapped, *arrays)
+    with NUMPY.memory.working_on(arrays):
+        return NUMPY.programs.compiled(program)(setting, mapped, *arrays)
 
 
-def _as_pairs(array: Array) -> Array:
+def _as_pairs(array: LibraryArray) -> LibraryArray:
     """64-bit numbers as pairs of uint32: a callback's thread may not see `jax.enable_x64()`."""
     return lax.bitcast_convert_type(array, jnp.uint32) if array.dtype.itemsize == 8 else array
 
 
-def _from_pairs(array: Array, dtype: Any) -> Array:
+def _from_pairs(array: LibraryArray, dtype: Any) -> LibraryArray:
     return lax.bitcast_convert_type(array, dtype) if dtype.itemsize == 8 else array
 
 
@@ -71,8 +71,8 @@ def on_same_device(values: Any, *arrays: Any) -> Any:
 
 
 def run(program: HostProgram, setting: Any, *arrays: Any) -> Any:
-    if not jax_programs.is_direct(arrays):
-        return jax_programs.run_whole(_through_callback, (program, setting), *arrays)
+    if not tracing.is_direct(arrays):
+        return tracing.run_whole(_through_callback, (program, setting), *arrays)
     # On a CPU, NumPy reads JAX's own memory.
     return on_same_device(_on_host(program, setting, 0, jax.tree.map(np.asarray, arrays)), *arrays)
 
@@ -83,5 +83,5 @@ def _is_cpu(device: Any) -> bool:
 
 
 def is_direct_on_one_cpu(*trees: Any) -> bool:
-    alone = jax_programs.is_direct(trees) and jax_programs.is_on_one_device(trees)
-    return alone and all(map(_is_cpu, jax_programs.devices_of(trees)))
+    alone = tracing.is_direct(trees) and tracing.is_on_one_device(trees)
+    return alone and all(map(_is_cpu, tracing.devices_of(trees)))

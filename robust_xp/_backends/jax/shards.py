@@ -14,23 +14,24 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from robust_xp._backends.jax.programs import is_direct
+from robust_xp._backends.array import LibraryArray
+from robust_xp._backends.jax.tracing import is_direct
 from robust_xp._backends.placement import Placement
-from robust_xp._backends.trees import Array, leaves, tree_map
+from robust_xp._backends.trees import leaves, tree_map
 
 
 def _devices(mesh: Any, axes: Any) -> int:
     return math.prod(mesh.shape[axis] for axis in ((axes,) if isinstance(axes, str) else axes))
 
 
-def _sharding(array: Array) -> NamedSharding | None:
+def _sharding(array: LibraryArray) -> NamedSharding | None:
     sharding = (jax.typeof(array) if isinstance(array, jax.core.Tracer) else array).sharding
     if not isinstance(sharding, NamedSharding) or sharding.mesh.empty:
         return None
     return None if sharding.mesh.size == 1 or sharding.mesh.manual_axes else sharding
 
 
-def storage_of(X: Array, y: Array, rank: int) -> Placement:
+def placement_of(X: LibraryArray, y: LibraryArray, rank: int) -> Placement:
     found = [(a, core, s) for a, core in ((X, 2), (y, 1)) if (s := _sharding(a)) is not None]
     if not found:
         return Placement()
@@ -85,7 +86,9 @@ def spread(
     )
 
 
-def spread_replicates(placement: Placement, work: Callable[[Array], Any], replicates: Array) -> Any:
+def spread_replicates(
+    placement: Placement, work: Callable[[LibraryArray], Any], replicates: LibraryArray
+) -> Any:
     """Runs inside `spread`. The results have the replicates on their second axis."""
     if (
         placement.mesh is None

@@ -8,7 +8,7 @@ import jax
 import jax.experimental
 from jax import lax
 
-from robust_xp._backends.trees import Array
+from robust_xp._backends.array import LibraryArray
 
 OLDEST = (0, 7)
 
@@ -50,13 +50,13 @@ def enable_x64(on: bool) -> contextlib.AbstractContextManager[Any]:
     return (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(on)
 
 
-def varying_axes(array: Array) -> frozenset[Any]:
+def varying_axes(array: LibraryArray) -> frozenset[Any]:
     """Inside a `shard_map`, the axes of the mesh along which the array differs."""
     kind = jax.typeof(array)
     return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
 
 
-def made_varying(array: Array, axes: frozenset[Any]) -> Array:
+def made_varying(array: LibraryArray, axes: frozenset[Any]) -> LibraryArray:
     if not (lacking := tuple(axes - varying_axes(array))):
         return array
     if hasattr(lax, "pcast"):

@@ -1,6 +1,6 @@
 """Stacked Cholesky solves for NumPy, whose own are mostly overhead and raise for a whole stack.
 
-With a `ridge`, each diagonal is first raised as `Backend.solve_ridged` says.
+With a `ridge`, each diagonal is first raised as `Linalg.solve_ridged` says.
 """
 
 import functools
@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
-from robust_xp._backends.trees import Array
+from robust_xp._backends.array import LibraryArray
+from robust_xp._backends.parts.linalg import Linalg
 
 _LARGEST_BANDED, _LARGEST_ACROSS = 24, 64
 _LONG_STACK, _LONG_STACK_COLUMNS = 250, 1800
@@ -21,7 +22,7 @@ def _rise(largest: Any, ridge: float) -> Any:
     return ridge * largest + ridge**4
 
 
-def _one_by_one(stack: Array, right: Array, ridge: float) -> Array:
+def _one_by_one(stack: LibraryArray, right: LibraryArray, ridge: float) -> LibraryArray:
     """(T, p, p) by (T, p, r)."""
     posv = lapack.sposv if stack.itemsize == 4 else lapack.dposv
     solutions, step = np.empty(right.shape, stack.dtype), stack.shape[-1] + 1
@@ -34,11 +35,11 @@ def _one_by_one(stack: Array, right: Array, ridge: float) -> Array:
 
 
 @functools.lru_cache(maxsize=64)
-def _upper_ones(p: int, dtype: Any) -> Array:
+def _upper_ones(p: int, dtype: Any) -> LibraryArray:
     return np.triu(np.ones((p, p), dtype)).ravel()
 
 
-def _as_one_band(stack: Array, right: Array, ridge: float) -> Array:
+def _as_one_band(stack: LibraryArray, right: LibraryArray, ridge: float) -> LibraryArray:
     """One call for all: down the diagonal of a large matrix, the small ones make a band."""
     count, p, _ = stack.shape
     # Read p + 1 at a time, an upper triangle is in LAPACK's band storage.
@@ -54,7 +55,7 @@ def _as_one_band(stack: Array, right: Array, ridge: float) -> Array:
     return solution
 
 
-def _across_stack(stack: Array, right: Array, ridge: float) -> Array:
+def _across_stack(stack: LibraryArray, right: LibraryArray, ridge: float) -> LibraryArray:
     count, p, _ = stack.shape
     # Column j of the factor overwrites work[j, j:]. The right side rides along as a last row.
     work = np.empty((p, p + 1, count), dtype=stack.dtype)
@@ -74,7 +75,7 @@ def _across_stack(stack: Array, right: Array, ridge: float) -> Array:
     return np.ascontiguousarray(solution.T)
 
 
-def solve(stack: Array, right: Array, ridge: float = 0.0) -> Array:
+def _solve(stack: LibraryArray, right: LibraryArray, ridge: float) -> LibraryArray:
     """Solve (..., p, p) by (..., p, r); NaN for members that are not positive definite."""
     p, sides = right.shape[-2:]
     if stack.shape[:-2] != right.shape[:-2]:
@@ -90,7 +91,7 @@ def solve(stack: Array, right: Array, ridge: float = 0.0) -> Array:
     return flat.reshape(right.shape)
 
 
-def inverse_root(matrix: Array) -> Array:
+def _inverse_root_of_one(matrix: LibraryArray) -> LibraryArray:
     """The inverse of the Cholesky factor of one (..., p, p) matrix, or NaN."""
     single = matrix.itemsize == 4
     factor, failed = (lapack.spotrf if single else lapack.dpotrf)(
@@ -99,3 +100,25 @@ def inverse_root(matrix: Array) -> Array:
     if failed:
         return np.full_like(matrix, np.nan)
     return (lapack.strtri if single else lapack.dtrtri)(factor, 1)[0].reshape(matrix.shape)
+
+
+class NumpyLinalg(Linalg):
+    def is_definite(self, stack: LibraryArray) -> LibraryArray:
+        # Faster than `cholesky` once a member fails.
+        return np.isfinite(self.solve(stack, stack[..., :1])[..., 0, 0])
+
+    def solve(self, stack: LibraryArray, right: LibraryArray) -> LibraryArray:
+        return _solve(stack, right, 0.0)
+
+    def solve_ridged(
+        self, stack: LibraryArray, right: LibraryArray, ridge: float, trusted: bool
+    ) -> LibraryArray:
+        return _solve(stack, right, ridge)
+
+    def inverse_root(self, stack: LibraryArray) -> LibraryArray:
+        if stack.size == stack.shape[-1] ** 2:
+            return _inverse_root_of_one(stack)
+        try:
+            return np.linalg.inv(np.linalg.cholesky(stack).mT).mT
+        except np.linalg.LinAlgError:
+            return super().inverse_root(stack)

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import cupy
 import numpy as np
 
-from robust_xp._backends.fusion import carried, lazy
-from robust_xp._backends.fusion.cuda_source import Kernel, Launch
-from robust_xp._backends.fusion.grid import THREADS, Shape
-from robust_xp._backends.fusion.lazy import Buffer, Lazy, Routine, Stored, View
-from robust_xp._backends.fusion.tracer import NotFusable
+from robust_xp._backends.cupy.fusion import lazy
+from robust_xp._backends.cupy.fusion.cuda_source import Kernel, Launch
+from robust_xp._backends.cupy.fusion.grid import THREADS, Shape
+from robust_xp._backends.cupy.fusion.lazy import Buffer, Lazy, Routine, Stored, View
+from robust_xp._backends.cupy.fusion.tracer import NotFusable
+from robust_xp._backends.fusion import carried
 
 _MOST_BLOCKS = 2**14
 """Many times what any GPU runs at once. Each thread strides on through the rest."""
@@ -67,15 +68,17 @@ def unflatten(form: Any, leaves: Iterator[Any]) -> Any:
     if kind is None:
         return parts[1]
     values = [unflatten(part, leaves) for part in parts]
-    if dataclasses.is_dataclass(kind):
-        return kind(**dict(zip(_field_names(kind), values, strict=True)))
-    return kind(values) if kind in (tuple, list) else kind._make(values)
+    if kind in (tuple, list):
+        return kind(values)
+    if hasattr(kind, "_make"):
+        return kind._make(values)
+    return kind(**dict(zip(_field_names(kind), values, strict=True)))
 
 
 class _Step(NamedTuple):
     made: Sequence[Buffer]
     used: Sequence[Buffer]
-    run: Any  # A `Launch`, or a `Routine`
+    work: Launch | Routine
 
 
 def _root(array: Lazy) -> Buffer:
@@ -114,11 +117,12 @@ def _schedule(arguments: Sequence[Any], results: Sequence[Lazy], needed: set[int
     for stage in range(last + 1):
         if now := [buffer for buffer in written if buffer.stage == stage]:
             code = Launch([buffer for buffer in now if buffer.size], at_hand)
-            steps.append(_Step(now, code.buffers, code))
+            steps.append(_Step(made=now, used=code.buffers, work=code))
             at_hand |= {id(buffer) for buffer in now if isinstance(buffer, Stored)}
         for routine in buffers:
             if isinstance(routine, Routine) and routine.stage == stage:
-                steps.append(_Step([routine], [_root(a) for a in routine.sources], routine))
+                used = [_root(source) for source in routine.sources]
+                steps.append(_Step(made=[routine], used=used, work=routine))
     return steps
 
 
@@ -156,24 +160,23 @@ class Program:
         self._spent = [
             [key for key in last_use if last_use[key] == j] for j in range(len(self._steps))
         ]
-        launches = [step.run for step in self._steps if getattr(step.run, "threads", 0)]
+        launches = [s.work for s in self._steps if isinstance(s.work, Launch) and s.work.threads]
         if launches:
             name = "fused_" + function.__name__.strip("_<>")
             code = Kernel(name, launches)
             self._kernel, self._pointers = raw_kernel(code.source, name), code.pointers
             self._numbers = dict(zip(map(id, launches), code.numbers, strict=True))
 
-    def run(self, backend: Any, leaves: Sequence[Any]) -> Any:
+    def run(self, leaves: Sequence[Any]) -> Any:
         values = dict(zip(map(id, self._arguments), leaves, strict=True))
-        for (made, used, work), spent in zip(self._steps, self._spent, strict=True):
-            if isinstance(work, Routine):
-                given = [_real(source, values) for source in work.sources]
-                result = getattr(backend, work.name)(*given, *work.settings)
+        for step, spent in zip(self._steps, self._spent, strict=True):
+            if isinstance(work := step.work, Routine):
+                result = work.function(*[_real(source, values) for source in work.sources])
                 values[id(work)] = result if result.flags.c_contiguous else result.copy(order="C")
             else:
-                values |= {id(buffer): _allocated(buffer) for buffer in made}
+                values |= {id(buffer): _allocated(buffer) for buffer in step.made}
                 if work.threads:
-                    arrays = [values[id(buffer)] for buffer in used]
+                    arrays = [values[id(buffer)] for buffer in step.used]
                     spare = [_NULL] * (self._pointers - len(arrays))
                     launch(self._kernel, work.threads, [self._numbers[id(work)], *arrays, *spare])
             for key in spent:
@@ -208,4 +211,4 @@ def _program_for(backend: Any, function: Callable[..., Any], given: Any, leaves:
 def run_fused(backend: Any, function: Callable[..., Any], arguments: Any, options: Any) -> Any:
     leaves: list[Any] = []
     program = _program_for(backend, function, (arguments, tuple(options.items())), leaves)
-    return function(*arguments, **options) if program is None else program.run(backend, leaves)
+    return function(*arguments, **options) if program is None else program.run(leaves)

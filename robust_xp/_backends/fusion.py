@@ -1,14 +1,4 @@
-"""Many array operations in few launches, for CuPy.
-
-A function marked `fused` is run once on `Lazy` arrays, which record how each element follows from
-the arguments (`lazy.py`, `tracer.py`). That record becomes one CUDA kernel (`cuda_source.py`), and
-a list of its launches and of the products, solves and sorts between them (`program.py`).
-`grid.py` shares the work among threads.
-
-`cupy.fuse` would serve for element-wise work on one shape, but not for the indexing, joins, sums
-and small products that lie between. No thread here shares memory with another or waits for one,
-so a kernel means the same on a GPU as where its threads run in turn.
-"""
+"""The mark for functions that a GPU should run in few launches. Only CuPy acts on it."""
 
 import functools
 from collections.abc import Callable
@@ -21,8 +11,8 @@ Value = TypeVar("Value")
 fuser: ContextVar[Callable[..., Any] | None] = ContextVar("fuser", default=None)
 """Set by a backend that fuses, for as long as it is at work."""
 
-
 carried: dict[type, int] = {}
+"""For a kind of named tuple, the position of the field that `carry_unseen` named."""
 
 
 def carry_unseen(record: Any, field: str) -> None:

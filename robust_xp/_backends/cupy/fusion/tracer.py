@@ -3,16 +3,23 @@
 import functools
 import math
 import types
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import cupy
 import numpy as np
 
 from robust_xp._backends.base import Backend
-from robust_xp._backends.fusion import lazy
-from robust_xp._backends.fusion.cuda_source import GREATER, LESSER
-from robust_xp._backends.fusion.grid import MANY_ROWS
-from robust_xp._backends.fusion.lazy import BOOL, INDEX, Lazy, Routine, elementwise
+from robust_xp._backends.cupy.fusion import lazy
+from robust_xp._backends.cupy.fusion.cuda_source import GREATER, LESSER
+from robust_xp._backends.cupy.fusion.grid import MANY_ROWS
+from robust_xp._backends.cupy.fusion.lazy import BOOL, INDEX, Lazy, Routine, elementwise
+from robust_xp._backends.namespace import Namespace
+from robust_xp._backends.on_device import DeviceBackend
+from robust_xp._backends.parts.linalg import Linalg
+from robust_xp._backends.parts.memory import Memory
+from robust_xp._backends.parts.products import Products
+from robust_xp._backends.parts.segments import Segments
 from robust_xp._backends.trees import leaves
 
 _AS_IN_C = "cos exp expm1 floor log log1p sin sinh sqrt tanh"
@@ -60,7 +67,13 @@ def _transposed(array: Lazy) -> Lazy:
     return lazy.permuted(array, (*range(array.ndim - 2), array.ndim - 1, array.ndim - 2))
 
 
-def _namespace() -> Any:
+def _namespace(real: Any) -> Namespace:
+    def routine(function: Callable[..., Any], dtype: Any = None) -> Callable[..., Lazy]:
+        """For a function of the `real` namespace whose result has the shape of its argument."""
+        return lambda array, **options: Routine(
+            functools.partial(function, **options), array.shape, dtype or array.dtype, [array]
+        )
+
     def like(value: int) -> Any:
         return lambda array, dtype=None: lazy.filled(array.shape, value, dtype or array.dtype)
 
@@ -77,7 +90,7 @@ def _namespace() -> Any:
         return array[(*[slice(None)] * (axis % array.ndim), slice(None, None, -1))]
 
     kinds = {"sum": "sum", "max": "max", "min": "min", "any": "max", "all": "min"}
-    return types.SimpleNamespace(
+    functions = types.SimpleNamespace(
         **{name: np.dtype(name) for name in ("bool", "int32", "int64", "float32", "float64")},
         **{name: functools.partial(elementwise, f"{name}({{0}})") for name in _AS_IN_C.split()},
         **{name: functools.partial(_reduce, kind) for name, kind in kinds.items()},
@@ -89,46 +102,94 @@ def _namespace() -> Any:
         arange=_arange,
         argmax=lambda array, axis: _argmin(-array, axis),
         argmin=_argmin,
-        argsort=lambda array, **_: Routine("argsort", array.shape, INDEX, [array]),
+        argsort=routine(real.argsort, INDEX),
         astype=lambda array, dtype, copy=True: lazy.cast(array, dtype),
         broadcast_arrays=broadcast_arrays,
         broadcast_to=lazy.broadcast_to,
         concat=lambda arrays, axis=0: lazy.joined(arrays, axis),
         copysign=functools.partial(elementwise, "copysign({0}, {1})"),
+        cumulative_sum=routine(real.cumulative_sum),
         eye=_eye,
         flip=flip,
         full=lambda shape, value, dtype, device=None: lazy.filled(tuple(shape), value, dtype),
         isfinite=functools.partial(elementwise, "isfinite({0})", dtype=BOOL),
         isnan=functools.partial(elementwise, "{0} != {0}", dtype=BOOL),
+        matmul=lazy.matmul,
         matrix_transpose=_transposed,
         maximum=functools.partial(elementwise, GREATER),
         minimum=functools.partial(elementwise, LESSER),
         ones_like=like(1),
         permute_dims=lazy.permuted,
         reshape=lazy.reshaped,
+        sort=routine(real.sort),
         stack=_stack,
         take=functools.partial(lazy.gathered, along=False),
         take_along_axis=functools.partial(lazy.gathered, along=True),
         where=_where,
         zeros_like=like(0),
     )
+    return Namespace(functions, diagonal=lazy.diagonal)
 
 
 class NotFusable(Exception):
     """With such arguments the function is to run as it is written."""
 
 
+class _Linalg(Linalg):
+    bk: "Tracer"
+
+    def is_definite(self, stack: Any) -> Any:
+        return Routine(self.bk.real.linalg.is_definite, stack.shape[:-2], BOOL, [stack])
+
+    def inverse_root(self, stack: Any) -> Any:
+        return Routine(self.bk.real.linalg.inverse_root, stack.shape, stack.dtype, [stack])
+
+    def invert_upper(self, stack: Any) -> Any:
+        return Routine(self.bk.real.linalg.invert_upper, stack.shape, stack.dtype, [stack])
+
+    def solve_ridged(self, stack: Any, right: Any, ridge: float, trusted: bool) -> Any:
+        solve = functools.partial(self.bk.real.linalg.solve_ridged, ridge=ridge, trusted=trusted)
+        shape = (*lazy.broadcast_shape(stack.shape[:-2], right.shape[:-2]), *right.shape[-2:])
+        return Routine(solve, shape, stack.dtype, [stack, right])
+
+
+class _Segments(Segments):
+    bk: "Tracer"
+
+    def sum(self, values: Any, codes: Any, segments: int) -> Any:
+        add = functools.partial(self.bk.real.segments.sum, segments=segments)
+        return Routine(add, (*values.shape[:-1], segments), values.dtype, [values, codes])
+
+
+class _Products(Products):
+    bk: "Tracer"
+
+    def triangle(self, p: int, like: Any) -> tuple[Any, ...]:
+        def part(j: int) -> Any:
+            return self.bk.real.products.triangle(p, cupy.empty(0))[j]
+
+        lengths = enumerate([p * (p + 1) // 2, p * (p + 1) // 2, p * p])
+        return tuple(Routine(functools.partial(part, j), (n,), INDEX, []) for j, n in lengths)
+
+
+class _Memory(Memory):
+    def copy(self, array: Any) -> Any:
+        return array
+
+
 class Tracer(Backend):
-    """It records. Sorts, solves and long products are left to the real backend, as `Routine`s."""
+    """It records. Sorts, solves and long products are left to the `real` backend, as `Routine`s."""
 
-    name = "fused"
-
-    def __init__(self, real: Backend) -> None:
-        super().__init__(_namespace())
-        self._real = real
+    def __init__(self, real: DeviceBackend) -> None:
+        super().__init__("fused", _namespace(real.xp))
+        self.real = real
+        self.linalg = _Linalg(self)
+        self.segments = _Segments(self)
+        self.products = _Products(self)
+        self.memory = _Memory(self)
 
     def chunk_elements(self, like: Any) -> int:
-        return self._real.chunk_elements(None)
+        return self.real.chunk_elements(None)
 
     def map_chunks(self, function: Any, tree: Any, size: int) -> Any:
         if max(leaf.shape[0] for leaf in leaves(tree)) > size:
@@ -143,43 +204,10 @@ class Tracer(Backend):
     def device(self, like: Any) -> Any:
         return None
 
-    def copy(self, array: Any) -> Any:
-        return array
-
     def asarray(self, values: Any, like: Any, dtype: Any = None) -> Any:
         if np.ndim(values) == 0:
             return lazy.filled((), values, dtype)
         return _stack([self.asarray(part, like, dtype) for part in values])
 
-    def triangle(self, p: int, like: Any) -> tuple[Any, ...]:
-        shapes = (p * (p + 1) // 2,), (p * (p + 1) // 2,), (p * p,)
-        return tuple(Routine("triangle_part", s, INDEX, (), p, j) for j, s in enumerate(shapes))
-
     def pick(self, values: Any, index: Any) -> Any:
         return lazy.gathered(values, index[(..., *[None] * (values.ndim - 2))], 1, along=True)
-
-    def diagonal(self, stack: Any) -> Any:
-        return lazy.diagonal(stack)
-
-    def sort(self, values: Any) -> Any:
-        return Routine("sort", values.shape, values.dtype, [values])
-
-    def running_total(self, values: Any) -> Any:
-        return Routine("running_total", values.shape, values.dtype, [values])
-
-    def segment_sum(self, values: Any, codes: Any, segments: int) -> Any:
-        shape = (*values.shape[:-1], segments)
-        return Routine("segment_sum", shape, values.dtype, [values, codes], segments)
-
-    def is_definite(self, stack: Any) -> Any:
-        return Routine("is_definite", stack.shape[:-2], BOOL, [stack])
-
-    def inverse_root(self, stack: Any) -> Any:
-        return Routine("inverse_root", stack.shape, stack.dtype, [stack])
-
-    def invert_upper(self, stack: Any) -> Any:
-        return Routine("invert_upper", stack.shape, stack.dtype, [stack])
-
-    def solve_ridged(self, stack: Any, right: Any, ridge: float, trusted: bool) -> Any:
-        shape = (*lazy.broadcast_shape(stack.shape[:-2], right.shape[:-2]), *right.shape[-2:])
-        return Routine("solve_ridged", shape, stack.dtype, [stack, right], ridge, trusted)

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from robust_xp._backends.fusion import grid
-from robust_xp._backends.fusion.grid import FAN_IN, MANY_ROWS, Shape
+from robust_xp._backends.cupy import namespace
+from robust_xp._backends.cupy.fusion import grid
+from robust_xp._backends.cupy.fusion.grid import FAN_IN, MANY_ROWS, Shape
 
 Index = tuple[int | str, ...]
 """For each axis a number, or the name of a variable."""
@@ -163,12 +164,14 @@ def _crosses_rows(array: Lazy, axis: int) -> bool:
 
 
 class Routine(Buffer):
-    """What a method of the backend returns, for sources that are in memory."""
+    """`function(*arrays)`, which is not fused but called, once the arrays are in memory."""
 
-    def __init__(self, name: str, shape: Shape, dtype: Any, arrays: Sequence[Lazy], *rest: Any):
+    def __init__(
+        self, function: Callable[..., Any], shape: Shape, dtype: Any, arrays: Sequence[Lazy]
+    ) -> None:
         arrays = [in_memory(array) for array in arrays]
         super().__init__(shape, dtype, max([array.stage for array in arrays], default=0), arrays)
-        self.name, self.settings = name, rest
+        self.function = function
 
 
 def is_in_memory(array: Lazy) -> bool:
@@ -426,7 +429,8 @@ def matmul(left: Lazy, right: Lazy) -> Lazy:
     short = inner <= _LONGEST_INLINE and not (_crosses_rows(left, -1) or _crosses_rows(right, -2))
     long = inner >= _SUMMED_FROM_ROWS and 0 < rows <= _MOST_SUMMED_VECTORS and columns > 0
     if not short and not long:
-        return Routine("matmul", (*batch, rows, columns), common_type((left, right)), (left, right))
+        shape, dtype = (*batch, rows, columns), common_type((left, right))
+        return Routine(namespace.matmul, shape, dtype, (left, right))
     if short and inner * max(left.trips, right.trips) > _MOST_TRIPS:
         left, right = (in_memory(a) if a.trips > 1 else a for a in (left, right))
     if long and columns > _MOST_SUMMED_VECTORS:

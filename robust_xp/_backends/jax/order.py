@@ -5,15 +5,16 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import lax
 
-from robust_xp._backends.jax.programs import fori_loop
-from robust_xp._backends.trees import Array
+from robust_xp._backends.array import LibraryArray
+from robust_xp._backends.jax.tracing import fori_loop
+from robust_xp._backends.parts.order import Order
 
 _LONG = 1024
 _ROUGH_BITS = 19
 """Of a float32: the sign, the exponent and three decimal digits."""
 
 
-def _masses_below(ordered: Array, trial: Array, mass: Array) -> Array:
+def _masses_below(ordered: LibraryArray, trial: LibraryArray, mass: LibraryArray) -> LibraryArray:
     """(..., R), from (..., m) keys and their masses, and (..., R) trial keys."""
     if ordered.shape[-1] < _LONG:
         masses = jnp.where(ordered[..., None, :] < trial[..., None], mass[..., None, :], 0)
@@ -29,12 +30,12 @@ def _masses_below(ordered: Array, trial: Array, mass: Array) -> Array:
 
 
 def select(
-    values: Array,
-    ranks: Array,
-    counts: Array | None,
-    across: Callable[[Array], Array] = lambda mass: mass,
+    values: LibraryArray,
+    ranks: LibraryArray,
+    counts: LibraryArray | None,
+    across: Callable[[LibraryArray], LibraryArray] = lambda mass: mass,
     bits: int | None = None,
-) -> Array:
+) -> LibraryArray:
     """`across` adds up the masses of other devices' rows. With fewer `bits`, it is rounded up."""
     width = 8 * values.dtype.itemsize
     unsigned, bits = jnp.dtype(f"uint{width}"), bits or width
@@ -43,7 +44,7 @@ def select(
     ordered = jnp.where(pattern >= top, ~pattern, pattern | top)
     mass = jnp.ones(1, jnp.int32) if counts is None else lax.stop_gradient(counts)
 
-    def narrow(step: Array, found: Array) -> Array:
+    def narrow(step: LibraryArray, found: LibraryArray) -> LibraryArray:
         trial = found | (top >> step.astype(unsigned))
         return jnp.where(across(_masses_below(ordered, trial, mass)) < ranks, trial, found)
 
@@ -52,12 +53,24 @@ def select(
     return lax.bitcast_convert_type(jnp.where(found >= top, found ^ top, ~found), values.dtype)
 
 
-def select_roughly(values: Array, ranks: Array, counts: Array | None) -> Array:
-    single = jnp.finfo(jnp.float32)
-    found = select(
-        jnp.minimum(values, single.max).astype(jnp.float32),
-        ranks,
-        None if counts is None else counts.astype(jnp.float32),
-        bits=_ROUGH_BITS,
-    )
-    return found.astype(values.dtype) * (1 + 2 * single.eps.item())  # The cast may round down.
+class JaxOrder(Order):
+    def smallest(self, values: LibraryArray, count: int) -> LibraryArray:
+        return lax.top_k(-values, min(count, values.shape[-1]))[1].astype(self.bk.index_dtype)
+
+    def select(
+        self, values: LibraryArray, ranks: LibraryArray, counts: LibraryArray | None = None
+    ) -> LibraryArray:
+        return select(values, ranks, counts)
+
+    def select_roughly(
+        self, values: LibraryArray, ranks: LibraryArray, counts: LibraryArray | None = None
+    ) -> LibraryArray:
+        single = jnp.finfo(jnp.float32)
+        found = select(
+            jnp.minimum(values, single.max).astype(jnp.float32),
+            ranks,
+            None if counts is None else counts.astype(jnp.float32),
+            bits=_ROUGH_BITS,
+        )
+        # The cast may have rounded down.
+        return found.astype(values.dtype) * (1 + 2 * single.eps.item())

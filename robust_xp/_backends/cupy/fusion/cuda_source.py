@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from robust_xp._backends.fusion.grid import Shape
-from robust_xp._backends.fusion.lazy import (
+from robust_xp._backends.cupy.fusion.grid import Shape
+from robust_xp._backends.cupy.fusion.lazy import (
     C_TYPES,
     INDEX,
     Buffer,

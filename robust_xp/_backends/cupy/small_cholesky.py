@@ -8,9 +8,9 @@ import math
 import cupy
 import numpy as np
 
-from robust_xp._backends.fusion.lazy import C_TYPES
-from robust_xp._backends.fusion.program import launch, raw_kernel
-from robust_xp._backends.trees import Array
+from robust_xp._backends.array import LibraryArray
+from robust_xp._backends.cupy.fusion.lazy import C_TYPES
+from robust_xp._backends.cupy.fusion.program import launch, raw_kernel
 
 LARGEST = 32
 """A lone thread factorises this size in about the time that those launches would take."""
@@ -56,7 +56,9 @@ extern "C" __global__ void cholesky_solve(
 """
 
 
-def _run(wanted: int, stack: Array, right: Array, result: Array, ridge: float = 0.0) -> Array:
+def _run(
+    wanted: int, stack: LibraryArray, right: LibraryArray, result: LibraryArray, ridge: float = 0.0
+) -> LibraryArray:
     p, count, real = stack.shape[-1], math.prod(stack.shape[:-2]), stack.dtype.type
     names = f"enum {{ INVERSE_ROOT = {_INVERSE_ROOT}, IS_DEFINITE = {_IS_DEFINITE} }};"
     source = f"typedef {C_TYPES[stack.dtype]} real;\n{names}{_SOURCE}"
@@ -74,14 +76,14 @@ def _run(wanted: int, stack: Array, right: Array, result: Array, ridge: float = 
     return result
 
 
-def solve(stack: Array, right: Array, ridge: float) -> Array:
-    """For equal leading axes. The `ridge` is that of `Backend.solve_ridged`."""
+def solve(stack: LibraryArray, right: LibraryArray, ridge: float) -> LibraryArray:
+    """For equal leading axes. The `ridge` is that of `Linalg.solve_ridged`."""
     return _run(_SOLVE, stack, right, cupy.empty(right.shape, stack.dtype), ridge)
 
 
-def inverse_root(stack: Array) -> Array:
+def inverse_root(stack: LibraryArray) -> LibraryArray:
     return _run(_INVERSE_ROOT, stack, None, cupy.empty(stack.shape, stack.dtype))
 
 
-def is_definite(stack: Array) -> Array:
+def is_definite(stack: LibraryArray) -> LibraryArray:
     return _run(_IS_DEFINITE, stack, None, cupy.empty(stack.shape[:-2], bool))

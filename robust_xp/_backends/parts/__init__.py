@@ -1,0 +1,1 @@
+"""What the kernels need beyond the array API standard, by subject and written portably."""
