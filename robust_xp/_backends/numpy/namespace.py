@@ -1,6 +1,5 @@
 """NumPy's array API, less the Python wrappers that are most of the time of a small fit."""
 
-import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -11,8 +10,8 @@ import numpy as np
 from robust_xp._backends.array import LibraryArray
 from robust_xp._backends.namespace import Namespace, are_single_matrices, product_in_two_dimensions
 
-_LONG = 2048
-"""From about so many elements, arithmetic outweighs the overhead of a call."""
+_LONG_PRODUCT = 2048
+"""From so many terms, a product lasts long enough for other threads to use the time."""
 
 
 def _reduction(function: np.ufunc) -> Callable[..., LibraryArray]:
@@ -20,7 +19,7 @@ def _reduction(function: np.ufunc) -> Callable[..., LibraryArray]:
 
 
 def _sum(
-    x: LibraryArray, /, *, axis: Any = None, dtype: Any = None, keepdims: bool = False
+    x: LibraryArray, /, *, axis: Any = None, dtype: Any = None, keepdims: Any = False
 ) -> LibraryArray:
     many_short_sums = axis == -1 and x.size > 8192 and x.shape[-1] <= 1024
     if many_short_sums and x.dtype.kind == "f" and dtype is None and not keepdims:
@@ -34,23 +33,8 @@ def _clip(x: LibraryArray, /, min: Any = None, max: Any = None) -> LibraryArray:
     return x.clip(min, max)
 
 
-# Against a number, clip is up to three times as fast as maximum and minimum.
-
-
-def _maximum(x1: LibraryArray, x2: LibraryArray, /) -> LibraryArray:
-    if type(x2) is float and x1.size > _LONG:
-        return x1.clip(x2, math.inf)
-    return np.maximum(x1, x2)
-
-
-def _minimum(x1: LibraryArray, x2: LibraryArray, /) -> LibraryArray:
-    if type(x2) is float and x1.size > _LONG:
-        return x1.clip(-math.inf, x2)
-    return np.minimum(x1, x2)
-
-
 def _matmul(x1: LibraryArray, x2: LibraryArray, /) -> LibraryArray:
-    if x1.shape[-1] < _LONG or not are_single_matrices(x1, x2):
+    if x1.shape[-1] < _LONG_PRODUCT or not are_single_matrices(x1, x2):
         return x1 @ x2
     # For a small result `@` keeps Python's lock, and so the other threads waiting.
     return product_in_two_dimensions(np.dot, x1, x2)
@@ -84,9 +68,7 @@ def namespace() -> Namespace:
         matmul=_matmul,
         matrix_transpose=operator.attrgetter("mT"),
         max=_reduction(np.maximum),
-        maximum=_maximum,
         min=_reduction(np.minimum),
-        minimum=_minimum,
         ones_like=np.ones_like,
         reshape=lambda x, /, shape: x.reshape(shape),
         sort=_sort,
