@@ -59,6 +59,8 @@ class CupyOrder(Order):
 
 
 class CupySpecial(Special):
+    """On the device, which saves a wait."""
+
     def normal_cdf(self, x: LibraryArray) -> LibraryArray:
         return cupyx.scipy.special.ndtr(x)
 

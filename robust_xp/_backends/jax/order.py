@@ -10,6 +10,7 @@ from robust_xp._backends.jax.tracing import fori_loop
 from robust_xp._backends.parts.order import Order
 
 _LONG = 1024
+"""From so many values, it pays not to store the terms of a sum."""
 _ROUGH_BITS = 19
 """Of a float32: the sign, the exponent and three decimal digits."""
 
@@ -55,6 +56,7 @@ def select(
 
 class JaxOrder(Order):
     def smallest(self, values: LibraryArray, count: int) -> LibraryArray:
+        # One operation, and on a GPU no whole sort.
         return lax.top_k(-values, min(count, values.shape[-1]))[1].astype(self.bk.index_dtype)
 
     def select(

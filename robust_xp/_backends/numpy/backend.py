@@ -113,6 +113,8 @@ class NumpyBackend(Backend):
     def to_host(self, array: LibraryArray) -> Any:
         return np.asarray(array)
 
+    # These three are among the commonest calls, and take half the time of the portable ones.
+
     def arange(self, n: int, like: LibraryArray, dtype: Any = None) -> LibraryArray:
         return np.arange(n, dtype=dtype or np.int64)
 
@@ -133,12 +135,13 @@ class NumpyBackend(Backend):
         return values[np.arange(len(values))[:, None], index]
 
     def choose(self, flags: LibraryArray, yes: State, no: State) -> State:
-        values = flags.tobytes()
+        values = flags.tobytes()  # Most often all agree, and nothing need be computed.
         if 0 in values and 1 in values:
             return super().choose(flags, yes, no)
         return yes if 1 in values else no
 
     def gauss_legendre(self, points: int) -> tuple[LibraryArray, LibraryArray]:
+        """Nodes and weights on [−1, 1], for constants that are integrated on the host."""
         return _gauss_legendre(points)
 
     def uniform_value(self, flags: LibraryArray) -> bool | None:

@@ -15,6 +15,7 @@ from robust_xp._backends.torch.namespace import namespace
 from robust_xp._backends.torch.special import TorchSpecial
 
 _CPU_CHUNK = 2**18
+"""The elements of a chunk where free memory does not set them."""
 
 
 class TorchLinalg(Linalg):

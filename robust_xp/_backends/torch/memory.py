@@ -11,7 +11,9 @@ from robust_xp._backends.on_device import DeviceMemory
 from robust_xp._backends.trees import tree_map
 
 _INTEGERS = {1: torch.uint8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
-_PRODUCTS = frozenset((torch.Tensor.matmul, torch.Tensor.__matmul__, torch.linalg.solve_triangular))
+_PRODUCTS = frozenset(
+    (torch.matmul, torch.Tensor.matmul, torch.Tensor.__matmul__, torch.linalg.solve_triangular)
+)
 
 
 def _has_values(array: LibraryArray) -> bool:
