@@ -1,4 +1,7 @@
-"""Small stacked matrix operations, guarded so that a singular member stays finite."""
+"""Operations on stacks of small matrices, guarded so that a singular one spoils no other.
+
+Shapes: B fits of a batch (its *members*), T candidates or replicates of each, p coefficients.
+"""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -20,16 +23,17 @@ def product(left: Array, right: Array) -> Array:
 
 
 def swap_leading(tree: Tree) -> Tree:
-    """Exchange the axis of members with that of the stack."""
+    """From (B, T, ...) to (T, B, ...), or back."""
     return tree_map(lambda a: namespace_of(a).permute_dims(a, (1, 0, *range(2, a.ndim))), tree)
 
 
 def in_chunks(function: Callable[..., Array], arrays: tuple[Array, ...], elements: int) -> Array:
-    """`function(*arrays)` of (B, T, ...) arrays, in parts of the stack if memory requires.
+    """`function(*arrays)` of (B, T, ...) arrays, a part of the T at a time if memory requires.
 
     Each of the B·T needs `elements` of temporary space.
     """
-    bk, (members, stack) = backend_of(arrays[0]), arrays[0].shape[:2]
+    bk = backend_of(arrays[0])
+    members, stack = arrays[0].shape[:2]
     size = max(16 * bk.chunk_elements(arrays[0]) // (members * elements), 1)
     if stack <= size:
         return function(*arrays)
@@ -41,6 +45,7 @@ def in_chunks(function: Callable[..., Array], arrays: tuple[Array, ...], element
 
 @fused
 def apply(matrix: Array, vector: Array) -> Array:
+    """matrix · vector, for stacks of each."""
     return (matrix @ vector[..., None])[..., 0]
 
 
@@ -59,7 +64,7 @@ def diagonal_matrix(diagonal: Array, like: Array) -> Array:
 
 
 def rounding_ridge(gram: Array) -> float:
-    """The share of its diagonal that outweighs the rounding errors of a Gram matrix."""
+    """A ridge, relative to the diagonal, that outweighs the rounding errors of a Gram matrix."""
     return (16 + 2 * gram.shape[-1]) * backend_of(gram).eps(gram)
 
 
@@ -70,10 +75,11 @@ def ridged(gram: Array, floor: Array) -> Array:
 
 @fused
 def solve_normal_equations(gram: Array, right: Array, *, trusted: bool = False) -> Array:
-    """(B, T, p), for whitened rows; NaN unless positive definite.
+    """The (B, T, p) solution of gram · x = right; NaN unless `gram` is positive definite.
 
-    A slight ridge holds still any direction that no row with weight determines. `trusted` says
-    that no weight is negative, which spares some libraries a test.
+    The columns must be whitened, since one slight ridge serves them all. It keeps x at zero in any
+    direction that no row with weight determines. `trusted` says that no weight is negative, which
+    spares some libraries the test of definiteness.
     """
     bk = backend_of(gram)
     ridge = bk.eps(gram) ** 0.8 + rounding_ridge(gram)
@@ -100,9 +106,8 @@ def invert_lower(matrix: Array, absent: Array) -> Array:
     """Invert a lower-triangular matrix, with one added on the diagonal of its `absent` rows."""
     bk = backend_of(matrix)
     xp = bk.xp
-    return xp.matrix_transpose(
-        bk.linalg.invert_upper(xp.matrix_transpose(matrix + diagonal_matrix(absent, matrix)))
-    )
+    upper = xp.matrix_transpose(matrix + diagonal_matrix(absent, matrix))
+    return xp.matrix_transpose(bk.linalg.invert_upper(upper))
 
 
 def safe_sqrt(values: Array) -> Array:

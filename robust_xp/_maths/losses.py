@@ -1,10 +1,21 @@
-"""The loss functions ρ, with their weights ψ(u)/u and slopes ψ′(u)."""
+"""The loss functions ρ, with their weights ψ(u)/u and slopes ψ′(u), where ψ = ρ′.
+
+Each formula clips its argument in place of branching on it, so it is finite for any u. The
+`default` constants give 95% efficiency at the normal, except the median's and Hampel's. A new loss
+needs a class with `terms`, and an entry in `LOSSES`.
+"""
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 from robust_xp._backends import NUMPY, Array, backend_of, fused, namespace_of
+
+
+class LossTerms(NamedTuple):
+    rho: Array
+    weight: Array  # ψ(u)/u
+    slope: Array  # ψ′(u)
 
 
 @dataclass(frozen=True)
@@ -18,23 +29,24 @@ class Loss:
     rejects: ClassVar[bool] = False
     """Whether distant rows get no weight at all."""
 
-    def terms(self, u: Array) -> tuple[Array, Array, Array]:
+    def terms(self, u: Array) -> LossTerms:
         """ρ, the weight and the slope, which share most of their arithmetic."""
         raise NotImplementedError
 
     def rho(self, u: Array) -> Array:
-        return self.terms(u)[0]
+        return self.terms(u).rho
 
     def weight(self, u: Array) -> Array:
-        return self.terms(u)[1]
+        return self.terms(u).weight
 
     @property
     def peak_weight(self) -> float:
+        """The weight of a zero residual."""
         return 1.0
 
     @property
     def max_rho(self) -> float:
-        """The greatest value of ρ, over which it is χ; one for a loss without bound."""
+        """The greatest value of ρ, so that χ = ρ/max_rho; one for a loss without bound."""
         return self.rho_at(1e100) if self.rejects else 1.0
 
     def rho_at(self, u: float) -> float:
@@ -42,7 +54,7 @@ class Loss:
 
     @property
     def needs_density(self) -> bool:
-        """Whether ψ rises over so few residuals that ψ′ says nothing of their density."""
+        """Whether so few residuals have ψ′ > 0 that Eψ′ must come from a density estimate."""
         return False
 
     @property
@@ -60,17 +72,21 @@ def _indicator(mask: Array, like: Array) -> Array:
 
 
 class Andrews(Loss):
+    """ρ = c²(1 − cos(u/c)) up to πc, taken by the half angle, which keeps a small loss's digits."""
+
     rejects = True
     name, default = "andrews", 1.339
 
-    def terms(self, u: Array) -> tuple[Array, Array, Array]:
+    def terms(self, u: Array) -> LossTerms:
         bk = backend_of(u)
         xp = bk.xp
         size = xp.abs(u) / self.c
         inside = _indicator(size < math.pi, u)
         z = xp.clip(size, bk.eps(u), math.pi)
         half = xp.sin(0.5 * xp.minimum(size, math.pi))
-        return 2 * self.c**2 * half * half, inside * xp.sin(z) / z, inside * xp.cos(z)
+        return LossTerms(
+            rho=2 * self.c**2 * half * half, weight=inside * xp.sin(z) / z, slope=inside * xp.cos(z)
+        )
 
     @property
     def corners(self) -> tuple[float, ...]:
@@ -78,6 +94,8 @@ class Andrews(Loss):
 
 
 class Bisquare(Loss):
+    """Tukey's: ρ = (c²/6)(1 − (1 − (u/c)²)³) up to c."""
+
     rejects = True
     name, default = "bisquare", 4.685
 
@@ -86,15 +104,16 @@ class Bisquare(Loss):
         return self.c**2 / 6
 
     def closeness(self, square: Array, scale: Array) -> Array:
-        """a = 1 − (u/c)², or zero, from (B, T, m) squared residuals: χ is 1 − a³, the weight a².
+        """a = 1 − (u/c)², or zero, from squared residuals: χ is 1 − a³, and the weight a².
 
-        This is the least arithmetic, for the search, which needs no small χ to many digits.
+        `square` has one more axis than `scale`, that of the rows. This takes the least arithmetic,
+        and serves the search, which needs no small χ to many digits.
         """
         a = square * (-(self.c**-2) / (scale * scale))[..., None]
         a += 1
         return namespace_of(a).clip(a, 0.0, 1.0)
 
-    def terms(self, u: Array) -> tuple[Array, Array, Array]:
+    def terms(self, u: Array) -> LossTerms:
         xp = namespace_of(u)
         # Scaled before clipping, so that a rejected row's weight is zero exactly.
         t = xp.clip(u * (1 / self.c), -1.0, 1.0)
@@ -105,11 +124,12 @@ class Bisquare(Loss):
         rho = (a + weight) * t
         rho += t  # In place only where autograd does not need the old value
         rho *= self.max_rho
-        return rho, weight, weight - 4 * (t * a)
+        return LossTerms(rho=rho, weight=weight, slope=weight - 4 * (t * a))
 
     def rho(self, u: Array) -> Array:
         z = namespace_of(u).clip(u, -self.c, self.c)
-        square, k = z * z, 1 / self.c**2
+        square = z * z
+        k = 1 / self.c**2
         return square * (0.5 + square * (square * (k * k / 6) - 0.5 * k))
 
     def weight(self, u: Array) -> Array:
@@ -119,48 +139,61 @@ class Bisquare(Loss):
 
 
 class Cauchy(Loss):
+    """ρ = (c²/2) log(1 + (u/c)²)."""
+
     name, default = "cauchy", 2.385
 
-    def terms(self, u: Array) -> tuple[Array, Array, Array]:
+    def terms(self, u: Array) -> LossTerms:
         z = u / self.c
         t = z * z
         weight = 1 / (1 + t)
-        return self.c**2 / 2 * namespace_of(u).log1p(t), weight, weight * (2 * weight - 1)
+        rho = self.c**2 / 2 * namespace_of(u).log1p(t)
+        return LossTerms(rho=rho, weight=weight, slope=weight * (2 * weight - 1))
 
 
 class Fair(Loss):
+    """ρ = c²(|u|/c − log(1 + |u|/c))."""
+
     convex = True
     name, default = "fair", 1.4
 
-    def terms(self, u: Array) -> tuple[Array, Array, Array]:
+    def terms(self, u: Array) -> LossTerms:
         xp = namespace_of(u)
         z = xp.abs(u) / self.c
         weight = 1 / (1 + z)
-        return self.c**2 * (z - xp.log1p(z)), weight, weight * weight
+        return LossTerms(rho=self.c**2 * (z - xp.log1p(z)), weight=weight, slope=weight * weight)
 
 
 class Huber(Loss):
+    """ρ = u²/2 up to c, and c|u| − c²/2 beyond."""
+
     convex = True
     name, default = "huber", 1.345
 
-    def terms(self, u: Array) -> tuple[Array, Array, Array]:
+    def terms(self, u: Array) -> LossTerms:
         bk = backend_of(u)
         xp = bk.xp
         size = xp.abs(u)
-        c = min(self.c, 1 / bk.eps(u) ** 4)  # Beyond any u, and finite in float32.
+        c = min(self.c, 1 / bk.eps(u) ** 4)  # An infinite c must stay finite in float32.
         core = xp.minimum(size, c)
-        return core * (size - 0.5 * core), c / xp.maximum(size, c), _indicator(size <= c, u)
+        return LossTerms(
+            rho=core * (size - 0.5 * core),
+            weight=c / xp.maximum(size, c),
+            slope=_indicator(size <= c, u),
+        )
 
     @property
     def needs_density(self) -> bool:
-        return self.c <= 0.25  # A fifth of normal errors
+        return self.c <= 0.25  # A fifth of normal errors lie within ±0.25.
 
 
 class Logistic(Loss):
+    """ρ = c² log cosh(u/c)."""
+
     convex = True
     name, default = "logistic", 1.205
 
-    def terms(self, u: Array) -> tuple[Array, Array, Array]:
+    def terms(self, u: Array) -> LossTerms:
         bk = backend_of(u)
         xp = bk.xp
         size = xp.abs(u) / self.c
@@ -169,11 +202,16 @@ class Logistic(Loss):
         half = xp.sinh(0.5 * core)
         z = xp.maximum(size, bk.eps(u))
         tanh = xp.tanh(z)
-        return self.c**2 * (xp.log1p(2 * half * half) + (size - core)), tanh / z, 1 - tanh * tanh
+        rho = self.c**2 * (xp.log1p(2 * half * half) + (size - core))
+        return LossTerms(rho=rho, weight=tanh / z, slope=1 - tanh * tanh)
 
 
 class Lqq(Loss):
-    """Koller and Stahel's: ψ is linear to c, and then quadratic to 2.5c and again to zero at 8c."""
+    """Koller and Stahel's "linear, quadratic, quadratic" ψ.
+
+    With z = |u|/c, ψ/c is z up to 1, 1 + (z − 1) − (z − 1)²/2 up to 2.5, and (8 − z)²/22 up to 8.
+    The three pieces add 1/2, 33/16 and 121/48 to ρ/c², which makes 61/12.
+    """
 
     rejects = True
     name, default = "lqq", 0.9822707
@@ -182,15 +220,20 @@ class Lqq(Loss):
     def max_rho(self) -> float:
         return 61 / 12 * self.c**2
 
-    def terms(self, u: Array) -> tuple[Array, Array, Array]:
+    def terms(self, u: Array) -> LossTerms:
         xp = namespace_of(u)
         z = xp.abs(u) * (1 / self.c)
-        core, beyond = xp.minimum(z, 1.0), xp.maximum(z, 1.0)
-        bend, left = xp.minimum(beyond, 2.5) - 1, (8 - xp.clip(z, 2.5, 8.0)) / 5.5
-        square = left * left
-        rho = 0.5 * core * core + bend * (1 + bend * (0.5 - bend * (1 / 6)))
-        rho = self.c**2 * (rho + 121 / 48 * (1 - square * left))
-        return rho, (1 + bend * (1 - 0.5 * bend)) * square / beyond, (1 - bend) * left
+        core = xp.minimum(z, 1.0)
+        at_least_one = xp.maximum(z, 1.0)
+        into_second = xp.minimum(at_least_one, 2.5) - 1
+        left_of_third = (8 - xp.clip(z, 2.5, 8.0)) / 5.5  # Falls from one to zero
+        square = left_of_third * left_of_third
+        rho = 0.5 * core * core + into_second * (1 + into_second * (0.5 - into_second * (1 / 6)))
+        return LossTerms(
+            rho=self.c**2 * (rho + 121 / 48 * (1 - square * left_of_third)),
+            weight=(1 + into_second * (1 - 0.5 * into_second)) * square / at_least_one,
+            slope=(1 - into_second) * left_of_third,
+        )
 
     @property
     def corners(self) -> tuple[float, ...]:
@@ -202,9 +245,11 @@ class Median(Huber):
 
     name, default = "median", 0.01
 
-    def terms(self, u: Array) -> tuple[Array, Array, Array]:
-        rho, weight, slope = super().terms(u)
-        return rho / self.c, weight / self.c, slope / self.c
+    def terms(self, u: Array) -> LossTerms:
+        huber = super().terms(u)
+        return LossTerms(
+            rho=huber.rho / self.c, weight=huber.weight / self.c, slope=huber.slope / self.c
+        )
 
     @property
     def peak_weight(self) -> float:
@@ -212,7 +257,10 @@ class Median(Huber):
 
 
 class Optimal(Loss):
-    """Yohai and Zamar's, in robustbase's form: ψ is linear to 2c, then falls to zero at 3c."""
+    """Yohai and Zamar's, in robustbase's form.
+
+    With z = u/c, ψ/c is z up to 2, 0.016z(9 − z²)²(z² − 1.5) up to 3, and then zero.
+    """
 
     rejects = True
     name, default = "optimal", 1.060158
@@ -221,7 +269,7 @@ class Optimal(Loss):
     def max_rho(self) -> float:
         return 3.25 * self.c**2
 
-    def terms(self, u: Array) -> tuple[Array, Array, Array]:
+    def terms(self, u: Array) -> LossTerms:
         xp = namespace_of(u)
         z = xp.clip(u * (1 / self.c), -3.0, 3.0)
         t = z * z
@@ -230,7 +278,9 @@ class Optimal(Loss):
         square = left * left
         weight = square * (7.5 - left) / 62.5
         rho = 0.5 * xp.minimum(t, 4.0) + 0.002 * (625 - square * left * (10 - left))
-        return self.c**2 * rho, weight, weight - 0.096 * t * left * (5 - left)
+        return LossTerms(
+            rho=self.c**2 * rho, weight=weight, slope=weight - 0.096 * t * left * (5 - left)
+        )
 
     @property
     def corners(self) -> tuple[float, ...]:
@@ -238,26 +288,31 @@ class Optimal(Loss):
 
 
 class Talworth(Loss):
+    """ρ = u²/2 up to c, and constant beyond: least squares on the rows within c."""
+
     rejects = True
     name, default = "talworth", 2.796
 
-    def terms(self, u: Array) -> tuple[Array, Array, Array]:
+    def terms(self, u: Array) -> LossTerms:
         xp = namespace_of(u)
         core = xp.clip(u, -self.c, self.c)
         inside = _indicator(xp.abs(u) <= self.c, u)
-        return 0.5 * core * core, inside, inside
+        return LossTerms(rho=0.5 * core * core, weight=inside, slope=inside)
 
 
 class Welsch(Loss):
+    """ρ = (c²/2)(1 − exp(−(u/c)²))."""
+
     rejects = True
     name, default = "welsch", 2.985
 
-    def terms(self, u: Array) -> tuple[Array, Array, Array]:
+    def terms(self, u: Array) -> LossTerms:
         xp = namespace_of(u)
-        z = xp.clip(u / self.c, -30.0, 30.0)
+        z = xp.clip(u / self.c, -30.0, 30.0)  # exp(−30²) is zero in float64.
         t = z * z
         weight = xp.exp(-t)
-        return -(self.c**2) / 2 * xp.expm1(-t), weight, weight * (1 - 2 * t)
+        rho = -(self.c**2) / 2 * xp.expm1(-t)
+        return LossTerms(rho=rho, weight=weight, slope=weight * (1 - 2 * t))
 
 
 @dataclass(frozen=True)
@@ -269,16 +324,16 @@ class Hampel(Loss):
     rejects = True
     name, default = "hampel", 8.0
 
-    def terms(self, u: Array) -> tuple[Array, Array, Array]:
+    def terms(self, u: Array) -> LossTerms:
         xp = namespace_of(u)
         a, b, c = self.a, self.b, self.c
         size = xp.abs(u)
         core = xp.minimum(size, a)
-        left = (c - xp.clip(size, b, c)) / (c - b)
+        left = (c - xp.clip(size, b, c)) / (c - b)  # Falls from one at b to zero at c
         rho = core * (xp.minimum(size, b) - 0.5 * core) + a * (c - b) / 2 * (1 - left * left)
         falling = _indicator((size > b) & (size < c), u)
         slope = _indicator(size <= a, u) - a / (c - b) * falling
-        return rho, a / xp.maximum(size, a) * left, slope
+        return LossTerms(rho=rho, weight=a / xp.maximum(size, a) * left, slope=slope)
 
     @property
     def corners(self) -> tuple[float, ...]:
@@ -310,17 +365,17 @@ LOSSES: dict[str, type[Loss]] = {
 
 def stretched(kind: type[Loss], c: float) -> Loss:
     """The loss at one constant. Hampel's corners keep their usual ratios, 2 : 4 : 8."""
-    return Hampel(c, c / 4, c / 2) if kind is Hampel else kind(c)
+    return Hampel(a=c / 4, b=c / 2, c=c) if kind is Hampel else kind(c)
 
 
 @fused
-def row_terms(loss: Loss, u: Array, damping: Array | None) -> tuple[Array, Array, Array]:
-    """The terms of each row's own loss, v²ρ(u/v), where leverage gives it a `damping` v."""
+def row_terms(loss: Loss, u: Array, damping: Array | None) -> LossTerms:
+    """The terms of each row's own loss, v²ρ(u/v), for a `damping` v = √(1 − leverage)."""
     if damping is None:
         return loss.terms(u)
-    rho, weight, slope = loss.terms(u / damping)
-    return damping * damping * rho, weight, slope
+    terms = loss.terms(u / damping)
+    return terms._replace(rho=damping * damping * terms.rho)
 
 
 def row_rho(loss: Loss, u: Array, damping: Array | None) -> Array:
-    return loss.rho(u) if damping is None else row_terms(loss, u, damping)[0]
+    return loss.rho(u) if damping is None else row_terms(loss, u, damping).rho

@@ -1,7 +1,12 @@
-"""Counter-based random numbers: a draw depends on the seed and its own position alone.
+"""Counter-based random numbers: a draw is a hash of the seed and of its own position.
 
-That makes draws equal on every backend and for every chunk size. The arithmetic is on int32,
-the one integer type whose products wrap alike in every library.
+1. `streams` turns the seed into a *key*: one 32-bit *word* for each use of random numbers.
+2. `word_of` takes a use's word from the key; `words_of` derives one for each replicate.
+3. `bits` or `quick_bits` hashes a word with positions, such as row numbers.
+4. `below` or `uniform` turns the bits into integers or fractions.
+
+So draws are equal on every backend and for every chunk size. The arithmetic is on int32, the one
+integer type whose products wrap alike in every library.
 """
 
 import enum
@@ -10,6 +15,8 @@ from robust_xp._backends import Array, backend_of, fused, namespace_of
 
 
 class Stream(enum.IntEnum):
+    """The uses of random numbers. Renumbering them would change every seeded result."""
+
     SAMPLE = 1
     SHUFFLE = 2
     SUBSAMPLE = 3
@@ -26,13 +33,13 @@ _GOLDEN = 0x9E3779B9 - 2**32
 
 
 def _mix(x: Array) -> Array:
-    # The constants of Wellons's lowbias32; the masks make the shifts logical.
+    """Wellons's hash lowbias32. The masks make the shifts of signed integers logical ones."""
     x = (x ^ ((x >> 16) & 0xFFFF)) * 0x7FEB352D
     x = (x ^ ((x >> 15) & 0x1FFFF)) * (0x846CA68B - 2**32)
     return x ^ ((x >> 16) & 0xFFFF)
 
 
-def _positions(position: Array) -> Array:
+def _as_int32(position: Array) -> Array:
     xp = namespace_of(position)
     return position if position.dtype == xp.int32 else xp.astype(position, xp.int32)
 
@@ -41,8 +48,7 @@ def _positions(position: Array) -> Array:
 def streams(seed: Array) -> Array:
     """A key, which is a word for each `Stream`, from the two words of a seed."""
     bk = backend_of(seed)
-    xp = bk.xp
-    numbers = bk.arange(len(Stream) + 1, seed, xp.int32)
+    numbers = bk.arange(len(Stream) + 1, seed, bk.xp.int32)
     return _mix(_mix(seed[:1] + numbers * 0x0632BE5B) ^ seed[1:])
 
 
@@ -53,30 +59,29 @@ def word_of(key: Array, stream: Stream) -> Array:
 @fused
 def words_of(key: Array, stream: Stream, draw: Array) -> Array:
     """A word for each `draw`, such as a replicate, that takes a whole stream of its own."""
-    return _mix(word_of(key, stream) + _mix(_positions(draw)))
+    return _mix(word_of(key, stream) + _mix(_as_int32(draw)))
 
 
 @fused
 def bits(word: Array, position: Array) -> Array:
     """31 random bits for each position."""
-    return _mix(word ^ _mix(_positions(position) + 0x3C6EF372)) & 0x7FFFFFFF
+    return _mix(word ^ _mix(_as_int32(position) + 0x3C6EF372)) & 0x7FFFFFFF
 
 
 @fused
 def quick_bits(word: Array, position: Array) -> Array:
     """As `bits` at half the work, where there is one word and so no two streams to keep apart."""
-    return _mix(word + _positions(position) * _GOLDEN) & 0x7FFFFFFF
+    return _mix(word + _as_int32(position) * _GOLDEN) & 0x7FFFFFFF
 
 
 def below(bits: Array, limit: Array | int) -> Array:
     """Integers in [0, limit), from random bits."""
     bk = backend_of(bits)
-    xp = bk.xp
-    return xp.astype(bits, bk.index_dtype) % limit
+    return bk.xp.astype(bits, bk.index_dtype) % limit
 
 
 def uniform(bits: Array, like: Array) -> Array:
-    """Numbers in (0, 1), from random bits."""
+    """Numbers in (0, 1), from the top 23 random bits, which float32 holds exactly."""
     return (namespace_of(bits).astype(bits >> 8, like.dtype) + 0.5) * 2.0**-23
 
 

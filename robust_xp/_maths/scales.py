@@ -1,4 +1,4 @@
-"""The scale equation Σρ(r/s) = target."""
+"""The equation of an M-scale s of residuals r: Σρ(r/s) = target."""
 
 from robust_xp._backends import Array, backend_of
 from robust_xp._maths.losses import Loss, Talworth
@@ -11,26 +11,25 @@ OUTLIER_CUTOFF = 2.5
 
 
 def standardise(residuals: Array, scale: Array) -> Array:
-    """u = r/s, held where its square is finite."""
+    """u = r/s, clipped so that its square is finite. The last axis of r is that of the rows."""
     bk = backend_of(residuals)
-    xp = bk.xp
-    limit = 1e18 if bk.eps(residuals) > 1e-10 else 1e150
-    return xp.clip(residuals * (1 / scale)[..., None], -limit, limit)
+    is_single = bk.eps(residuals) > 1e-10
+    limit = 1e18 if is_single else 1e150
+    return bk.xp.clip(residuals * (1 / scale)[..., None], -limit, limit)
 
 
-def scale_target(loss: Loss, freedom: Array) -> Array:
+def scale_target(loss: Loss, residual_df: Array) -> Array:
     """The right side of the scale equation, (n − p)·Eρ(Z)."""
-    return freedom * at_normal(loss).rho
+    return residual_df * at_normal(loss).rho
 
 
 def newton_factor(excess: Array, slope: Array, most: float) -> Array:
-    """What one Newton step multiplies the scale by, from Σρ − target and Σψ(u)u.
+    """The factor on the scale of one Newton step, from `excess` Σρ − target and `slope` Σψ(u)u.
 
     The step is taken in 1/s², where Σρ is concave: from above it never passes the root. From
     below it may not exist, and then the factor is `most`.
     """
     bk = backend_of(excess)
-    xp = bk.xp
     eps = bk.eps(excess)
     # The eps keeps the scale still where only rounding errors are left on both sides.
-    return xp.clip(1 - excess / (0.5 * slope + eps**0.5), most**-2, 1 / eps) ** -0.5
+    return bk.xp.clip(1 - excess / (0.5 * slope + eps**0.5), most**-2, 1 / eps) ** -0.5

@@ -6,6 +6,7 @@ from robust_xp._backends import NUMPY, Array, backend_of, host, is_array, namesp
 
 
 def number_kind(value: Array) -> str:
+    """One of "whole", "single" (floats of up to 32 bits), "double" and "other"."""
     xp = namespace_of(value)
     try:
         if xp.isdtype(value.dtype, ("bool", "integral")):
@@ -56,5 +57,6 @@ def common_rank(leading: dict[str, tuple[int, ...]]) -> int:
 
 
 def with_rank(array: Array, rank: int, core: int) -> Array:
+    """With axes of length one in front, so that `rank` batch axes precede its `core` own ones."""
     missing = rank + core - array.ndim
     return array[(*[None] * missing, ...)] if missing else array

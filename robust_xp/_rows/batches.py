@@ -1,5 +1,9 @@
-"""Leading axes of any number, as the one axis of members that the kernels take."""
+"""From any number of leading batch axes to the one axis that the solvers take, and back.
 
+Each fit of a batch is a *member*.
+"""
+
+import functools
 import math
 from typing import Any
 
@@ -9,7 +13,10 @@ from robust_xp._rows.source import Rows
 
 
 def flattened(array: Array, batch: tuple[int, ...], *, shared: bool = True) -> Array:
-    """`array` with its leading axes as one; of length one if all members share it, and may."""
+    """`array` with its batch axes as one.
+
+    If it is the same for all members, that axis has length one, unless `shared` is false.
+    """
     xp = namespace_of(array)
     core = array.shape[len(batch) :]
     if not batch:
@@ -20,16 +27,24 @@ def flattened(array: Array, batch: tuple[int, ...], *, shared: bool = True) -> A
 
 
 def flat_rows(data: Rows, batch: tuple[int, ...]) -> Rows:
-    y, weights, counts = tree_map(lambda a: flattened(a, batch, shared=False), data[1:4])
-    X, extra = tree_map(lambda a: flattened(a, batch), (data.X, data.extra))
-    return Rows(X, y, weights, counts, extra)
+    """Members may share X and `extra`. Each gets its own y, weights and counts."""
+    own = functools.partial(flattened, batch=batch, shared=False)
+    shared = functools.partial(flattened, batch=batch)
+    return Rows(
+        X=shared(data.X),
+        y=own(data.y),
+        weights=tree_map(own, data.weights),
+        counts=tree_map(own, data.counts),
+        extra=tree_map(shared, data.extra),
+    )
 
 
 def unflattened(tree: Any, batch: tuple[int, ...]) -> Any:
     def leaf(array: Array) -> Array:
         if not batch:
             return array[0, ...]
-        xp, core = namespace_of(array), array.shape[1:]
+        xp = namespace_of(array)
+        core = array.shape[1:]
         return xp.reshape(xp.broadcast_to(array, (math.prod(batch), *core)), (*batch, *core))
 
     return tree_map(leaf, tree)
@@ -42,5 +57,6 @@ def batch_shape(*arrays: Any, rank: int) -> tuple[int, ...]:
 
 
 def members_at_once(rows: Rows, like: Array) -> int:
+    """How many members to fit together, so that their rows take up about half a chunk."""
     n, k = rows.X.shape[-2:]
     return max(backend_of(like).chunk_elements(like) // (2 * n * (k + 2)), 1)

@@ -20,11 +20,14 @@ Program = Callable[..., Any]
 def _with_mapped_axes(
     call: tuple[Program, Any], mapped: int, rows: Rows, per_member: Any, shared: Any
 ) -> Any:
-    """On NumPy. The first `mapped` axes of all the arrays are those of `vmap`."""
-    program, xp = functools.partial(call[0], call[1]), NUMPY.xp
+    """Run on NumPy. The first `mapped` axes of all the arrays are those of `vmap`."""
+    xp = NUMPY.xp
+    function, setting = call
+    program = functools.partial(function, setting)
     if not mapped:
         return program(rows, per_member, shared)
-    sizes, first = batch_shape(rows, per_member, shared, rank=mapped), (0,) * mapped
+    sizes = batch_shape(rows, per_member, shared, rank=mapped)
+    first = (0,) * mapped
 
     # A batch has one seed and one set of labels. If those do not vary, these axes simply join it.
     if all((array == array[first]).all() for array in leaves((shared, rows.extra))):
@@ -33,6 +36,7 @@ def _with_mapped_axes(
         found = program(rows._replace(extra=extra), per_member, shared)
         return tree_map(lambda a: xp.broadcast_to(a, (*sizes, *a.shape[mapped:])), found)
 
+    # Otherwise the program runs once for each place along them.
     def one(place: tuple[int, ...]) -> Any:
         def own(array: Array) -> Array:
             return xp.broadcast_to(array, (*sizes, *array.shape[mapped:]))[(*place, ...)]

@@ -26,17 +26,17 @@ def constant_unless_wanted(bk: Backend, arrays: Any, differentiable: bool | None
 
 
 def constant_where(failed: Array, arrays: Any) -> Any:
-    """Arrays with the leading axes of the flags, to which no failed member passes a derivative.
+    """The arrays, with no derivative for the fits of a batch that `failed`.
 
-    Its derivative is NaN even if its results are masked, and would spoil what the members share.
+    A failed fit's derivative is NaN even if its results are masked, and would spoil that of any
+    input which the fits share. The arrays have the leading axes of `failed`.
     """
 
     def leaf(array: Array) -> Array:
         bk = backend_of(array)
-        xp = bk.xp
         if not bk.autodiff.differentiates(array):
             return array
         flags = failed[(..., *[None] * (array.ndim - failed.ndim))]
-        return xp.where(flags, bk.autodiff.stop_gradient(array), array)
+        return bk.xp.where(flags, bk.autodiff.stop_gradient(array), array)
 
     return tree_map(leaf, arrays)

@@ -5,7 +5,8 @@ from robust_xp._backends.placement import Placement
 from robust_xp._rows.source import ArrayRows, Rows, RowSource
 
 
-def open_rows(rows: Rows, placement: Placement, length: Array = None) -> RowSource:
+def open_rows(rows: Rows, placement: Placement, length: Array | None = None) -> RowSource:
+    """`length` is the number of rows that are data, where JAX has padded them."""
     name = backend_of(rows.y).name
     if name == "dask":
         from robust_xp._rows.dask_rows import DaskRows

@@ -1,8 +1,15 @@
-"""The one pass over rows: map a kernel over row blocks, and combine the small results."""
+"""Passes over the rows, a block at a time, wherever they live.
+
+A *kernel* is a function of one block. `reduce` combines its small results, such as X′X, and `map`
+joins results that have an entry for each row. So a solver never needs all the rows in memory.
+
+Shapes: B fits of a batch (its *members*), m rows of a block, k columns of X, J chosen rows.
+"""
 
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -17,6 +24,8 @@ Combine = Callable[[Any, Any], Any]
 
 _KEEP_ELEMENTS = 2**22
 """Transformed blocks are kept between passes up to this size, and made anew beyond it."""
+_ROW_MULTIPLE = 64
+"""Blocks are cut at multiples of this many rows."""
 
 
 class Rows(NamedTuple):
@@ -28,10 +37,11 @@ class Rows(NamedTuple):
     counts: Array | None = None  # (B, m)
     extra: Array | None = None  # (B, m, ...): cluster codes, leverage factors or positions
 
+    def sliced(self, part: slice) -> Rows:
+        return tree_map(lambda array: array[:, part, ...], self)
+
     def first(self, count: int) -> Rows:
-        if count >= self.y.shape[-1]:
-            return self
-        return Rows(*(a if a is None else a[:, :count, ...] for a in self))
+        return self if count >= self.y.shape[-1] else self.sliced(slice(count))
 
 
 @fused
@@ -56,18 +66,19 @@ class RowSource:
     """Blocks of rows, wherever they live. Combining is ordered, so it need not commute."""
 
     n: int
-    length: Array = None
+    length: Array | None = None
     """Where the rows are padded, how many of them are data. The others are not `live`."""
     weighted = False
     """Whether the rows have precision weights."""
     counted = False
     """Whether they have counts, or case weights."""
     streams = False
-    """Whether even one number a row is too much to hold."""
+    """Whether the rows are so many that even one number for each does not fit in memory."""
     keeps_views = False
     """Whether a view's blocks are made once, and not in every pass."""
 
     def reduce(self, kernel: Kernel, combine: Combine = add, *, min_rows: int = 0) -> Any:
+        """Combine the kernel's results. `min_rows` asks for blocks of at least that length."""
         raise NotImplementedError
 
     def map(self, kernel: Kernel) -> Any:
@@ -83,7 +94,7 @@ class RowSource:
         raise NotImplementedError
 
     def select(self, kernel: Kernel, ranks: Array) -> Array:
-        """`Backend.select` over all rows, of the (values, counts) that the kernel returns."""
+        """Order statistics, at `ranks` from one, of the (values, counts) that the kernel gives."""
         if self.streams:
             return select_in_passes(self.reduce, self.n, kernel, ranks)
         values, counts = self.map(kernel)
@@ -96,8 +107,10 @@ class RowSource:
 
 class _View(RowSource):
     def __init__(self, source: RowSource, transform: Kernel) -> None:
-        self.n, self.streams = source.n, source.streams
-        self._source, self._transform = source, transform
+        self.n = source.n
+        self.streams = source.streams
+        self._source = source
+        self._transform = transform
 
     def _after(self, kernel: Kernel) -> Kernel:
         transform = self._transform  # A kernel may be sent to a worker; the source must not.
@@ -120,7 +133,9 @@ class HeldBlocks(RowSource):
     """Blocks that exist already."""
 
     def __init__(self, blocks: list[Any], n: int, backend: Backend) -> None:
-        self.n, self._blocks, self._backend = n, blocks, backend
+        self.n = n
+        self._blocks = blocks
+        self._backend = backend
 
     def _each(self, kernel: Kernel) -> list[Any]:
         if len(self._blocks) == 1:
@@ -144,43 +159,49 @@ class ArrayRows(RowSource):
     """Rows of arrays in memory or mapped from a file, read a slice at a time."""
 
     def __init__(self, rows: Rows, *, streams: bool = False, offset: Any = 0) -> None:
-        self.rows, self.streams = rows, streams
+        self.rows = rows
+        self.streams = streams
         self.offset = offset
         """The position of the first row, where these are a part of the data."""
-        self.backend, self.weighted = backend_of(rows.y), rows.weights is not None
-        (members, self.n), self.counted = rows.y.shape, rows.counts is not None
+        self.backend = backend_of(rows.y)
+        self.weighted = rows.weights is not None
+        self.counted = rows.counts is not None
+        members, self.n = rows.y.shape
         columns = members * (rows.X.shape[-1] + 1)
         self.keeps_views = columns * self.n <= _KEEP_ELEMENTS and not streams
-        self.block_rows = self.backend.memory.block_rows(columns, rows.y) // 64 * 64
+        most_rows = self.backend.memory.block_rows(columns, rows.y)
+        self.block_rows = most_rows // _ROW_MULTIPLE * _ROW_MULTIPLE
 
     def _each(self, kernel: Kernel, min_rows: int = 0) -> Iterable[Any]:
         """The kernel's result for each block, in order."""
         count_pass()
-        blocks = -(-self.n // max(self.block_rows, min_rows))
+        blocks = math.ceil(self.n / max(self.block_rows, min_rows))
         if blocks == 1:
-            return [kernel(Block(self.rows, self.offset))]
-        size = max(-(-self.n // (64 * blocks)) * 64, min_rows)
+            return [kernel(Block(rows=self.rows, start=self.offset))]
+        size = max(math.ceil(self.n / (_ROW_MULTIPLE * blocks)) * _ROW_MULTIPLE, min_rows)
 
         def on_block(start: int) -> Any:
-            part = slice(start, min(start + size, self.n))
             tick()
-            rows = Rows(*(a if a is None else a[:, part, ...] for a in self.rows))
-            return kernel(Block(rows, self.offset + start))
+            rows = self.rows.sliced(slice(start, min(start + size, self.n)))
+            return kernel(Block(rows=rows, start=self.offset + start))
 
         return self.backend.each(on_block, range(0, self.n, size))
 
     def reduce(self, kernel: Kernel, combine: Combine = add, *, min_rows: int = 0) -> Any:
         # Partial results are joined pairwise, so rounding grows with the log of their number.
-        pending: list[tuple[int, Any]] = []
+        pending: list[tuple[int, Any]] = []  # (level, the result of 2**level blocks)
         for result in self._each(kernel, min_rows):
             level = 0
             while pending and pending[-1][0] == level:
-                level, result = level + 1, combine(pending.pop()[1], result)
+                result = combine(pending.pop()[1], result)
+                level += 1
             pending.append((level, result))
         return functools.reduce(combine, (result for _, result in pending))
 
     def map(self, kernel: Kernel) -> Any:
-        xp, joined, start = self.backend.xp, None, 0
+        xp = self.backend.xp
+        joined = None
+        start = 0
         for result in self._each(kernel):
             m = leaves(result)[0].shape[-1]
             if m == self.n:
