@@ -125,7 +125,7 @@ def _basis(
         fence=located.fence[:, 1:],
         stored_rounding=None if rounding is None else rounding[:, 1:, 1:],
     )
-    whiten, aliased = whitening(mean_gram, first, none, doubt, basis)
+    whiten, aliased = whitening(mean_gram, first, none, raw_size=doubt, basis=basis)
     return basis._replace(whiten=whiten, aliased=aliased)
 
 

@@ -1,8 +1,13 @@
-"""What aliased columns leave undetermined.
+"""What aliased (linearly dependent) columns leave undetermined.
 
-Each gives a relation: a combination of the centred and scaled columns that is zero on every row in
-use. A coefficient that takes part in one has no meaning of its own, and a new row that breaks one
-has no prediction.
+1. Regress each aliased column on the others. That gives its *relation*: a combination of the
+   centred and scaled columns that is zero on every row in use.
+2. A coefficient that takes part in a relation is not estimable: it has no meaning of its own.
+3. A new row on which a relation is not zero *breaks* it, and has no prediction.
+
+Steps 2 and 3 ask whether a number is zero, so each allows for the rounding errors in it.
+
+Shapes: B fits of a batch, p coefficients, k columns of X (p less any added constant), m rows.
 """
 
 from robust_xp._backends import Array, backend_of, fused, namespace_of
@@ -10,16 +15,20 @@ from robust_xp._maths.linalg import apply, diagonal_matrix
 from robust_xp._preparation.basis import Basis, centre_columns, rank_tolerance, uncentring
 
 _MARGIN = 100
-"""The test of rank is on a root mean square, which a single row may exceed."""
+"""A row may miss a relation by so many times the tolerance of the test of rank. That test is on a
+root mean square, which a single row may exceed."""
 
 
 def _accuracy(like: Array) -> float:
-    """What the rounding of nearly collinear columns leaves of a relation's digits."""
+    """The relative accuracy of a relation, where the other columns may be nearly collinear."""
     return backend_of(like).eps(like) ** 0.4
 
 
 def relations_from(basis: Basis, cross: Array) -> Array:
-    """(B, p, p), a row for each aliased column, from the mean of zx′ over the scaled columns x."""
+    """Step 1: (B, p, p), with a relation in the row of each aliased column, and zeros elsewhere.
+
+    `cross` is the mean of zx′, for the whitened rows z and the centred and scaled rows x.
+    """
     xp = namespace_of(cross)
     explained = xp.matrix_transpose(cross) @ basis.whiten
     own = diagonal_matrix(basis.aliased, cross)
@@ -27,33 +36,38 @@ def relations_from(basis: Basis, cross: Array) -> Array:
 
 
 def involved(basis: Basis, relations: Array) -> Array:
-    """(..., p, p): for each aliased column, the other coefficients whose meaning it changes."""
+    """Step 2: (..., p, p), for each aliased column, the other coefficients in its relation."""
     xp = namespace_of(relations)
     to_user = xp.matrix_transpose(uncentring(basis))
     size = xp.max(xp.abs(relations), axis=-1, keepdims=True)
-    doubt = _accuracy(relations) * xp.maximum(size, xp.abs(relations) @ xp.abs(to_user))
+    tolerance = _accuracy(relations) * xp.maximum(size, xp.abs(relations) @ xp.abs(to_user))
     if basis.stored_rounding is not None:
-        doubt = doubt * (1 + basis.stored_noise(relations)[..., None] / _accuracy(relations))
-    return (xp.abs(relations @ to_user) > doubt) & ~basis.aliased[..., None, :]
+        tolerance = tolerance * (
+            1 + basis.stored_noise(relations)[..., None] / _accuracy(relations)
+        )
+    return (xp.abs(relations @ to_user) > tolerance) & ~basis.aliased[..., None, :]
 
 
 @fused
 def breaks(X: Array, basis: Basis, relations: Array, intercept: bool) -> Array:
-    """(..., m, p): whether each of (..., m, k) rows breaks each aliased column's relation."""
-    xp, skip = namespace_of(X), int(intercept)
-    bk = backend_of(relations)
+    """Step 3: (..., m, p), whether each of (..., m, k) rows breaks each relation."""
+    xp = namespace_of(X)
+    fit_xp = namespace_of(relations)  # X may be lazy where the relations are not.
+    skip = int(intercept)
     columns = centre_columns(X, basis, intercept)[0] / basis.spread[..., None, skip:]
-    values = columns @ bk.xp.matrix_transpose(relations[..., skip:])
+    values = columns @ fit_xp.matrix_transpose(relations[..., skip:])
     if intercept:
         values = values + relations[..., None, :, 0]
-    weights = bk.xp.abs(relations)
-    others = bk.xp.sum(bk.xp.where(basis.aliased[..., None, :], 0.0, weights), axis=-1)[
-        ..., None, :
-    ]
-    reach = 1.0 if X.shape[-1] == 0 else 1 + xp.max(xp.abs(columns), axis=-1, keepdims=True)
-    rounding = (_MARGIN * rank_tolerance(relations)) * apply(weights, basis.size)[..., None, :]
-    stored = _MARGIN * basis.stored_noise(relations)[..., None, :]
-    return xp.abs(values) > reach * (_accuracy(relations) * others + stored) + rounding
+
+    # The errors of the relation itself grow with the row's distance from the centre.
+    magnitudes = fit_xp.abs(relations)
+    of_others = fit_xp.where(basis.aliased[..., None, :], 0.0, magnitudes)
+    relation_error = _accuracy(relations) * fit_xp.sum(of_others, axis=-1)[..., None, :]
+    storage_error = _MARGIN * basis.stored_noise(relations)[..., None, :]
+    row_size = 1.0 if X.shape[-1] == 0 else 1 + xp.max(xp.abs(columns), axis=-1, keepdims=True)
+    # Those of the raw values do not.
+    raw_error = (_MARGIN * rank_tolerance(relations)) * apply(magnitudes, basis.size)[..., None, :]
+    return xp.abs(values) > row_size * (relation_error + storage_error) + raw_error
 
 
 def if_determined(

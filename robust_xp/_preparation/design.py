@@ -1,6 +1,14 @@
 """A block of rows in the working coordinates, and the three products that solvers take of it.
 
-Shapes: B members, T candidates or replicates of each, p coefficients, m rows.
+The products are `fitted` (Zβ), `project` (Z′v) and `gram` (Z′WZ). `make_design` prepares a block:
+
+1. Give count zero to the rows that take no part.
+2. Centre and scale the columns and y, and clip values so distant that their squares could overflow.
+3. Multiply each row by the square root of its precision weight.
+4. Whiten the columns, which gives the rows z.
+
+Shapes: B fits of a batch (its *members*), T candidates or replicates of each, p coefficients,
+k columns of X (p less any added constant), m rows of a block.
 """
 
 from dataclasses import dataclass, replace
@@ -10,10 +18,10 @@ from robust_xp._backends import Array, Backend, backend_of, fused, namespace_of
 from robust_xp._maths.linalg import apply, congruence, in_chunks, product
 from robust_xp._preparation.basis import Basis
 from robust_xp._preparation.layout import Layout, centred, near_rows, usable_rows
-from robust_xp._rows.source import Block
+from robust_xp._rows.source import Block, Rows
 
 _TABLE_ELEMENTS = 2**24
-"""The largest table of products that is worth its memory."""
+"""The largest table of `pair_products` that is worth its memory."""
 
 
 @dataclass(eq=False)
@@ -23,13 +31,11 @@ class Design:
     counts: Array | None = None  # (B, 1 or T, m)
     sqrt_weights: Array | None = None  # (B, 1, m): square roots of the precision weights
     damping: Array | None = None  # (B, 1, m): √(1 − leverage)
-    codes: Array = None  # (m,): each row's cluster; (m, 3) for two ways and their crossing
+    codes: Array | None = None  # (m,): each row's cluster; (m, 3) for two ways and their crossing
     block: Any = None  # The rows as given
-    within_fences: Array | None = (
-        None  # (B, 1, m): one inside the fences and zero beyond, if any stand
-    )
+    within_fences: Array | None = None  # (B, 1, m): one inside any fences, and zero beyond
     pair_products: Array | None = None  # (B, m, p(p + 1)/2): see `with_pair_products`
-    zero_weight: Array | None = None  # (B, 1, m): see `scaled_design`
+    zero_weight: Array | None = None  # (B, 1, m): flags rows that are kept only for a derivative
 
     @property
     def z(self) -> Array:
@@ -45,6 +51,7 @@ class Design:
         return backend_of(self.y)
 
     def fitted(self, coef: Array) -> Array:
+        """(B, T, m), from (B, T, p) coefficients."""
         return product(coef, self.z)
 
     def project(self, values: Array) -> Array:
@@ -59,27 +66,26 @@ class Design:
         z = self.z
         p, m = z.shape[1:]
 
-        if self.pair_products is None and weights.shape[1] == 1:
+        if self.pair_products is not None:
+            upper = product(weights, self.pair_products)
+            _, _, place_in_upper = bk.products.triangle(p, upper)
+            return xp.reshape(xp.take(upper, place_in_upper, axis=-1), (*upper.shape[:2], p, p))
+        if weights.shape[1] == 1:
             return xp.matmul(z * weights, xp.matrix_transpose(z))[:, None, ...]
 
-        def direct(weights: Array) -> Array:
+        def in_one_product(weights: Array) -> Array:
             scaled = z[:, None, :, :] * weights[:, :, None, :]
             members, stack = scaled.shape[:2]
             flat = xp.matmul(xp.reshape(scaled, (members, stack * p, m)), xp.matrix_transpose(z))
             return xp.reshape(flat, (members, stack, p, p))
 
-        if self.pair_products is None:
-            return in_chunks(direct, (weights,), p * m)
-        upper = product(weights, self.pair_products)
-        flat = xp.take(upper, bk.products.triangle(p, upper)[2], axis=-1)
-        return xp.reshape(flat, (*upper.shape[:2], p, p))
+        return in_chunks(in_one_product, (weights,), p * m)
 
     def plain_gram(self) -> Array:
-        """X′X, with the counts."""
+        """Σ counts·zz′, as (B, 1, p, p)."""
+        xp = namespace_of(self.y)
         z = self.z
-        return self.backend.xp.matmul(self.counted(z), self.backend.xp.matrix_transpose(z))[
-            :, None, ...
-        ]
+        return xp.matmul(self.counted(z), xp.matrix_transpose(z))[:, None, ...]
 
     @fused
     def with_pair_products(self) -> "Design":
@@ -89,31 +95,26 @@ class Design:
         members, p, m = self.z.shape
         if members * m * p * (p + 1) // 2 > _TABLE_ELEMENTS:
             return self.whitened()
-        return replace(
-            self.whitened(),
-            pair_products=bk.programs.held(xp.matrix_transpose(bk.products.pair_products(self.z))),
-        )
+        table = bk.programs.held(xp.matrix_transpose(bk.products.pair_products(self.z)))
+        return replace(self.whitened(), pair_products=table)
 
     def first(self, m: int) -> "Design":
-        """The first rows of a sample, with their part of the table."""
-        z, y, counts = (a if a is None else a[..., :m] for a in (self.z, self.y, self.counts))
-        part = Design(z, y, counts)
-        return (
-            part.with_pair_products()
-            if self.pair_products is None
-            else replace(part, pair_products=self.pair_products[:, :m, :])
-        )
+        """The first m rows of a sample, with their `pair_products`."""
+        counts = None if self.counts is None else self.counts[..., :m]
+        part = Design(columns=self.z[..., :m], y=self.y[..., :m], counts=counts)
+        if self.pair_products is None:
+            return part.with_pair_products()
+        return replace(part, pair_products=self.pair_products[:, :m, :])
 
     def whitened(self) -> "Design":
+        """The same rows with z at hand, which a `RawDesign` would compute for each use."""
         return self
 
     def inside_fences(self) -> "Design":
         """With the rows beyond the fences as zeros, which add nothing to any product."""
-        return (
-            self
-            if self.within_fences is None
-            else replace(self, columns=self.z * self.within_fences)
-        )
+        if self.within_fences is None:
+            return self
+        return replace(self, columns=self.z * self.within_fences)
 
     def residuals(self, coef: Array) -> Array:
         return self.y - self.fitted(coef)
@@ -127,12 +128,10 @@ class Design:
         return xp.sum(values, axis=-1) if self.counts is None else xp.vecdot(values, self.counts)
 
     def observed(self, values: Array) -> Array:
-        """For sums to which a row adds something however small its precision weight."""
-        return (
-            values
-            if self.zero_weight is None
-            else namespace_of(values).where(self.zero_weight, 0.0, values)
-        )
+        """Zero on rows of weight zero, for sums whose terms do not vanish with the weight."""
+        if self.zero_weight is None:
+            return values
+        return namespace_of(values).where(self.zero_weight, 0.0, values)
 
     def ones(self) -> Array:
         return namespace_of(self.y).ones_like(self.y)
@@ -142,12 +141,12 @@ class Design:
         """Rows whose residual is within a (B, T) tolerance, widened for distant rows."""
         bk = backend_of(coef)
         xp = bk.xp
-        reach = 1 + 0.5 * xp.max(xp.abs(self.z), axis=1, keepdims=True)
+        row_size = 1 + 0.5 * xp.max(xp.abs(self.z), axis=1, keepdims=True)
         tolerance = xp.maximum(tolerance, 4 * bk.eps(coef) * xp.sum(xp.abs(coef), axis=-1))
-        return xp.abs(self.residuals(coef)) <= tolerance[..., None] * reach
+        return xp.abs(self.residuals(coef)) <= tolerance[..., None] * row_size
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, kw_only=True)
 class RawDesign(Design):
     """The same products from the raw X, whitened after the sum over rows instead of before.
 
@@ -155,8 +154,8 @@ class RawDesign(Design):
     and z = slope · x + level.
     """
 
-    slope: Array = None  # (B, p, k)
-    level: Array = None  # (B, p, 1)
+    slope: Array  # (B, p, k)
+    level: Array  # (B, p, 1)
 
     @property
     def z(self) -> Array:
@@ -164,7 +163,13 @@ class RawDesign(Design):
 
     def whitened(self) -> Design:
         return Design(
-            self.z, self.y, self.counts, self.sqrt_weights, self.damping, self.codes, self.block
+            columns=self.z,
+            y=self.y,
+            counts=self.counts,
+            sqrt_weights=self.sqrt_weights,
+            damping=self.damping,
+            codes=self.codes,
+            block=self.block,
         )
 
     def fitted(self, coef: Array) -> Array:
@@ -180,60 +185,80 @@ class RawDesign(Design):
         bk = self.backend
         xp = bk.xp
         X, slope, level = (a[:, None, ...] for a in (self.columns, self.slope, self.level))
-        second = congruence(
-            slope, xp.matmul(xp.matrix_transpose(bk.products.scale_rows(X, weights)), X)
-        )
+        # Σw·zz′ = slope·(Σw·xx′)·slope′ + C + C′, where C = (slope·Σw·x + ½Σw·level)·level′.
+        raw_gram = xp.matmul(xp.matrix_transpose(bk.products.scale_rows(X, weights)), X)
+        second = congruence(slope, raw_gram)
         first = apply(slope, product(weights, self.columns))[..., None]
-        cross = (
-            first + 0.5 * xp.sum(weights, axis=-1)[..., None, None] * level
-        ) @ xp.matrix_transpose(level)
+        half_total = 0.5 * xp.sum(weights, axis=-1)[..., None, None]
+        cross = (first + half_total * level) @ xp.matrix_transpose(level)
         return second + cross + xp.matrix_transpose(cross)
 
     def plain_gram(self) -> Array:
         return self.gram(self.counted(self.ones()))
 
 
-def _per_candidate(values: Array | None) -> Array | None:
-    return None if values is None else values[:, None, :]
+def _counts_of(rows: Rows) -> Array | None:
+    return None if rows.counts is None else rows.counts[:, None, :]
+
+
+def _cluster_codes_of(rows: Rows) -> Array | None:
+    return None if rows.extra is None else rows.extra[0, ...]
 
 
 def _leverage_damping(hat_rows: Array) -> Array:
+    """√(1 − leverage), from (B, p, m) rows whose squared lengths are their leverages."""
     bk = backend_of(hat_rows)
     xp = bk.xp
     rest = 1 - xp.sum(hat_rows * hat_rows, axis=1, keepdims=True)
     # A row of leverage one is fitted exactly whatever its loss, so it keeps the plain one.
-    alone = rest < (8 + 2 * hat_rows.shape[1]) * bk.eps(rest)
-    return xp.sqrt(xp.where(alone, 1.0, rest))
+    fitted_exactly = rest < (8 + 2 * hat_rows.shape[1]) * bk.eps(rest)
+    return xp.sqrt(xp.where(fitted_exactly, 1.0, rest))
+
+
+def _with_precisions(design: Design, weights: Array, layout: Layout) -> Design:
+    """Step 3, for (B, 1, m) weights in their working unit."""
+    bk = design.backend
+    xp = bk.xp
+    if layout.keeps_idle_rows:
+        # The square root has no derivative at zero. To first order, one row of a weight w near zero
+        # is w/ε rows of a tiny fixed weight ε, so the derivative passes through the count instead.
+        zero_weight = weights == 0
+        tiny = bk.eps(design.y) ** 2
+        counts = design.counted(xp.where(zero_weight, weights / tiny, 1.0))
+        design = replace(design, counts=counts, zero_weight=zero_weight)
+        weights = xp.where(zero_weight, tiny, weights)
+    root = xp.sqrt(weights)
+    return replace(design, columns=design.columns * root, y=design.y * root, sqrt_weights=root)
 
 
 def scaled_design(block: Block, basis: Basis, layout: Layout) -> Design:
-    """The rows centred and scaled, but not yet whitened."""
+    """Steps 1 to 3: the rows centred, scaled and weighted, but not yet whitened."""
     rows = usable_rows(block, layout)
-    bk = backend_of(rows.y)
-    xp = bk.xp
+    xp = namespace_of(rows.y)
     columns, y = centred(rows, basis, layout)
-    near = None
+    within_fences = None
     if layout.has_distant_rows:
-        near = xp.astype(near_rows(columns, basis), y.dtype)
-    columns, y = columns / basis.spread[..., None], y / basis.y_unit[:, None, None]
+        within_fences = xp.astype(near_rows(columns, basis), y.dtype)
+    columns = columns / basis.spread[..., None]
+    y = y / basis.y_unit[:, None, None]
     if layout.has_distant_rows:
         columns, y = (xp.clip(part, -layout.far, layout.far) for part in (columns, y))
-    root, zero_weight, counts = None, None, _per_candidate(rows.counts)
+    counts = _counts_of(rows)
     if layout.has_missing_rows and not layout.keeps_idle_rows:
-        # Such a row holds zeros, which may be far from the centres.
+        # A row that takes no part holds zeros, which may be far from the centres.
         columns, y = (xp.where(counts != 0, part, 0.0) for part in (columns, y))
-    if rows.weights is not None:
-        weights = (rows.weights / basis.weight_unit[:, None])[:, None, :]
-        if layout.keeps_idle_rows:
-            # The root has no derivative at zero. To first order, a weight w there is w/ε rows of
-            # a faint weight ε, which are no observations.
-            zero_weight, least = weights == 0, bk.eps(y) ** 2
-            counts = counts * xp.where(zero_weight, weights / least, 1.0)
-            weights = xp.where(zero_weight, least, weights)
-        root = xp.sqrt(weights)
-        columns, y = columns * root, y * root
-    codes = None if rows.extra is None else rows.extra[0, ...]
-    return Design(columns, y, counts, root, None, codes, block, near, None, zero_weight)
+    design = Design(
+        columns=columns,
+        y=y,
+        counts=counts,
+        codes=_cluster_codes_of(rows),
+        block=block,
+        within_fences=within_fences,
+    )
+    if rows.weights is None:
+        return design
+    weights = rows.weights / basis.weight_unit[:, None]
+    return _with_precisions(design, weights[:, None, :], layout)
 
 
 @fused
@@ -256,9 +281,16 @@ def affine_parts(basis: Basis, layout: Layout) -> tuple[Array, Array]:
 
 @fused
 def make_raw(block: Block, basis: Basis, layout: Layout, parts: tuple[Array, Array]) -> RawDesign:
-    X, y, _, counts, extra = usable_rows(block, layout)
-    y = ((y - basis.y_centre[:, None]) * (1 / basis.y_unit[:, None]))[:, None, :]
-    codes = None if extra is None else extra[0, ...]
+    """`parts` are the `affine_parts`, which all blocks share."""
+    rows = usable_rows(block, layout)
+    slope, level = parts
+    y = (rows.y - basis.y_centre[:, None]) * (1 / basis.y_unit[:, None])
     return RawDesign(
-        X, y, _per_candidate(counts), None, None, codes, block, None, None, None, *parts
+        columns=rows.X,
+        y=y[:, None, :],
+        counts=_counts_of(rows),
+        codes=_cluster_codes_of(rows),
+        block=block,
+        slope=slope,
+        level=level,
     )

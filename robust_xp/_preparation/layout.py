@@ -1,17 +1,26 @@
-"""A block of rows as given: its type, its missing rows, and its columns about their centres."""
+"""From a block of rows as given to centred columns, in three steps.
+
+1. `as_floats` converts them to the working precision.
+2. `usable_rows` gives count zero and finite values to those that are missing or have no weight.
+3. `centred` takes off the centres, and puts the axis of rows last.
+
+Shapes: B fits of a batch, p coefficients, m rows of a block.
+"""
 
 from dataclasses import dataclass
 
 from robust_xp._backends import Array, backend_of, namespace_of
+from robust_xp._backends.trees import tree_map
 from robust_xp._preparation.basis import Basis, centre_columns
 from robust_xp._rows.source import Block, Rows
 
 FAR_IN_SINGLE = 1e12
+"""`Layout.far` in float32, where sums of squares of 1e24 stay well below the largest number."""
 
 
 @dataclass(frozen=True)
 class Layout:
-    """What is known of the rows before a pass. Each false flag saves work."""
+    """What is known of the rows before a pass. A `has_` flag that is false saves work."""
 
     intercept: bool
     single: bool
@@ -23,9 +32,9 @@ class Layout:
     case_weights: bool = False
     """Whether counts only weigh the rows, each of which is one observation."""
     keeps_idle_rows: bool = False
-    """Whether rows of weight zero keep their values, on which the derivative by it depends."""
+    """Whether rows of weight zero keep their values, which a derivative by that weight needs."""
     searched_whole_up_to: int = 0
-    """So many rows are their own sample, even where the usual one is smaller."""
+    """Up to so many rows, the search takes them all, even where its usual sample is smaller."""
 
     @property
     def name_of_counts(self) -> str:
@@ -40,8 +49,10 @@ class Layout:
 def as_floats(rows: Rows, layout: Layout) -> Rows:
     xp = namespace_of(rows.y)
     dtype = xp.float32 if layout.single else xp.float64
-    floats = (a if a is None or a.dtype == dtype else xp.astype(a, dtype) for a in rows[:4])
-    return Rows._make((*floats, rows.extra))
+    floats = tree_map(
+        lambda a: a if a.dtype == dtype else xp.astype(a, dtype), rows._replace(extra=None)
+    )
+    return floats._replace(extra=rows.extra)
 
 
 def row_states(rows: Rows) -> tuple[Array, Array]:
@@ -51,25 +62,36 @@ def row_states(rows: Rows) -> tuple[Array, Array]:
     wanted = xp.ones_like(finite)
     for weights in (rows.weights, rows.counts):
         if weights is not None:
-            finite, wanted = finite & xp.isfinite(weights), wanted & (weights != 0)
+            finite = finite & xp.isfinite(weights)
+            wanted = wanted & (weights != 0)
     return wanted, finite
+
+
+def counts_where(used: Array, rows: Rows) -> Array:
+    """(B, m): each row's count, which is one if none are given, and zero unless it is `used`."""
+    xp = namespace_of(rows.y)
+    if rows.counts is None:
+        return xp.astype(used, rows.y.dtype)
+    return xp.where(used, xp.abs(rows.counts), 0.0)
 
 
 def usable_rows(block: Block, layout: Layout) -> Rows:
     """The rows as floats. Those that take no part get count zero and harmless values."""
     rows = as_floats(block.rows, layout)
     xp = namespace_of(rows.y)
-    X, y, weights, counts, extra = rows
     if layout.has_missing_rows:
         wanted, finite = row_states(rows)
         used = finite if layout.keeps_idle_rows else wanted & finite
-        X, y = xp.where(used[..., None], X, 0.0), xp.where(used, y, 0.0)
-        weights = None if weights is None else xp.where(used, xp.abs(weights), 1.0)
-        counts = xp.astype(used, y.dtype) if counts is None else xp.where(used, xp.abs(counts), 0.0)
+        rows = rows._replace(
+            X=xp.where(used[..., None], rows.X, 0.0),
+            y=xp.where(used, rows.y, 0.0),
+            weights=None if rows.weights is None else xp.where(used, xp.abs(rows.weights), 1.0),
+            counts=counts_where(used, rows),
+        )
     if block.live is not None:
-        live = xp.astype(block.live, y.dtype)[None, :]
-        counts = live if counts is None else counts * live
-    return Rows(X, y, weights, counts, extra)
+        live = xp.astype(block.live, rows.y.dtype)[None, :]
+        rows = rows._replace(counts=live if rows.counts is None else rows.counts * live)
+    return rows
 
 
 def centred(rows: Rows, basis: Basis, layout: Layout) -> tuple[Array, Array]:
@@ -79,8 +101,9 @@ def centred(rows: Rows, basis: Basis, layout: Layout) -> tuple[Array, Array]:
     if layout.intercept:
         y = rows.y - basis.y_centre[:, None]
         return bk.products.with_constant(rows.X, basis.centre[:, 1:]), y[:, None, :]
-    X, lead = centre_columns(rows.X, basis, intercept=False)
-    return xp.matrix_transpose(X), (rows.y - basis.y_centre[:, None] * lead)[:, None, :]
+    X, multiple = centre_columns(rows.X, basis, intercept=False)
+    assert multiple is not None
+    return xp.matrix_transpose(X), (rows.y - basis.y_centre[:, None] * multiple)[:, None, :]
 
 
 def near_rows(columns: Array, basis: Basis) -> Array:

@@ -1,6 +1,16 @@
 """Choose the working basis: the one in which the rows in use have X′X = n·I.
 
 Every coding of a model then gives the same rows but for a rotation, and so the same fit.
+
+1. Draw a sample, and take each column's median and spread from it (`sample_and_locate`).
+2. In one pass, sum X′X and X′y of the centred columns, in units in which no square overflows.
+3. Rescale each column to a root mean square of one.
+4. Whiten the columns, and find the aliased ones. Nearly dependent columns take further passes.
+
+A column may have a *fence*: a distance from its centre beyond which a row, such as one with a
+missing-value code of 1e12, is left out of steps 2 to 4.
+
+Shapes: B fits of a batch, p coefficients.
 """
 
 import functools
@@ -36,7 +46,8 @@ class SurveyedRows(NamedTuple):
     key: Array
 
     def layout_for(self, fence: Array) -> Layout:
-        distant = _reaches_far(fence, self.located.y_reach, self.layout.far)
+        """The layout, which now knows whether any value must be fenced off or clipped."""
+        distant = _has_distant_values(fence, self.located.y_extreme, self.layout.far)
         return replace(self.layout, has_distant_rows=backend_of(fence).maybe(distant, rare=True))
 
     def problem(self, basis: Basis) -> Problem:
@@ -44,8 +55,8 @@ class SurveyedRows(NamedTuple):
 
 
 @fused
-def _reaches_far(fence: Array, y_reach: Array, far: float) -> Array:
-    return namespace_of(fence).isfinite(fence) | (y_reach > far / 2)[:, None]
+def _has_distant_values(fence: Array, y_extreme: Array, far: float) -> Array:
+    return namespace_of(fence).isfinite(fence) | (y_extreme > far / 2)[:, None]
 
 
 def sample_and_locate(
@@ -55,43 +66,55 @@ def sample_and_locate(
     key: Array,
     *,
     clip: bool,
-    rounding: Array = None,
+    rounding: Array | None = None,
 ) -> SurveyedRows:
-    """`clip` is for a high-breakdown fit, to which absurdly distant responses are all alike.
+    """Step 1.
 
-    `rounding` is that of `Given`.
+    `clip` is for a high-breakdown fit, to which absurdly distant responses are all alike.
+    `rounding` has the second moments of the rounding errors of columns stored in less precision.
     """
-    p = survey.low.shape[-1] - 1 + layout.intercept
-    drawn = draw_sample(
-        source, layout, survey.total_count, sample_size_for(layout, source.n, p), key
-    )
-    central = drawn if clip else drawn.first(_ROWS_TO_LOCATE)
-    located = locate(central, survey, layout, clip, source.n > drawn.y.shape[-1])
+    k = survey.low.shape[-1] - 1
+    p = k + layout.intercept
+    size = sample_size_for(layout, source.n, p)
+    sample = draw_sample(source, layout, survey.total_count, size, key)
+    for_medians = sample if clip else sample.first(_ROWS_TO_LOCATE)
+    located = locate(for_medians, survey, layout, clip=clip, partial=source.n > sample.y.shape[-1])
     if rounding is not None:
-        bk = backend_of(rounding)
-        columns = bk.eye(p, rounding)[:, int(layout.intercept) :]
-        located = located._replace(
-            basis=located.basis._replace(stored_rounding=congruence(columns, rounding))
-        )
-    return SurveyedRows(source, layout, survey, drawn, located, key)
+        # An added constant has no rounding errors: it gets a row and a column of zeros.
+        embedding = backend_of(rounding).eye(p, rounding)[:, int(layout.intercept) :]
+        basis = located.basis._replace(stored_rounding=congruence(embedding, rounding))
+        located = located._replace(basis=basis)
+    return SurveyedRows(
+        source=source, layout=layout, survey=survey, sample=sample, located=located, key=key
+    )
+
+
+class _CrossProducts(NamedTuple):
+    gram: Array  # (B, p, p): X′X
+    cross: Array  # (B, 1, p): X′y
 
 
 @fused
-def _moments(block: Block, basis: Basis, layout: Layout, matrix: Array | None) -> tuple:
-    """X′X and X′y of the rows inside the fences, with the columns mapped by `matrix`."""
+def _cross_products(
+    block: Block, basis: Basis, layout: Layout, matrix: Array | None
+) -> _CrossProducts:
+    """Of the rows inside the fences, with the scaled columns mapped by `matrix`."""
     design = scaled_design(block, basis, layout).inside_fences()
     if matrix is not None:
         design.columns = matrix @ design.columns
-    return design.plain_gram()[:, 0, ...], design.project(design.counted(design.y))
+    return _CrossProducts(
+        gram=design.plain_gram()[:, 0, ...], cross=design.project(design.counted(design.y))
+    )
 
 
-def _near_extreme(data: SurveyedRows, basis: Basis) -> Array:
+def _extreme_inside_fences(data: SurveyedRows, basis: Basis) -> Array:
     """Each column's greatest distance from its centre, over the rows inside the fences."""
     layout = data.layout
 
     def greatest(block: Block) -> Array:
         rows = usable_rows(block, layout)
-        xp, columns = namespace_of(rows.y), centred(rows, basis, layout)[0]
+        xp = namespace_of(rows.y)
+        columns, _ = centred(rows, basis, layout)
         near = near_rows(columns, basis)
         near = near if rows.counts is None else near & (rows.counts > 0)[:, None, :]
         return xp.max(xp.where(near, xp.abs(columns), 0.0), axis=-1)
@@ -102,53 +125,72 @@ def _near_extreme(data: SurveyedRows, basis: Basis) -> Array:
 
 @fused
 def _first_units(spread: Array, extreme: Array) -> Array:
+    """The units of step 2: the spread, widened where the most distant value calls for it."""
     xp = namespace_of(spread)
     return xp.where(extreme > 0, xp.maximum(spread, extreme / _WIDEST_UNITS), spread)
 
 
+class _Rescaled(NamedTuple):
+    """The columns at a root mean square of one."""
+
+    basis: Basis  # Not yet whitened
+    gram: Array  # (B, p, p): X′X/n, with a unit diagonal
+    cross: Array  # (B, 1, p): X′y/n
+    raw_size: Array  # (B, p): each column's magnitude before it was centred
+
+
 @fused
 def _in_units_of_rms(
-    bulk: Basis, units: Array, extreme: Array, moments: tuple[Array, Array], mass: Array
-) -> tuple[Basis, Array, Array, Array]:
-    """The basis, X′X/n with a unit diagonal, X′y/n, and each column's raw magnitude."""
-    xp = namespace_of(mass)
+    located: Basis, units: Array, extreme: Array, sums: _CrossProducts, total_count: Array
+) -> _Rescaled:
+    """Step 3, from `sums` of the columns in `units`."""
+    xp = namespace_of(total_count)
     varies = extreme > 0
-    gram, cross = (total / mass[:, None, None] for total in moments)
+    gram = sums.gram / total_count[:, None, None]
+    cross = sums.cross / total_count[:, None, None]
     rms = xp.sqrt(xp.linalg.diagonal(gram))
     rms = xp.where(varies & (rms > 0), rms, 1.0)
-    spread, gram = units * rms, gram / (rms[:, :, None] * rms[:, None, :])
+    spread = units * rms
     # The rounding of a column's large values reaches every row, through the other coefficients.
-    least = xp.where(varies, mass[:, None] ** -0.5, 0.0)
-    basis = bulk._replace(spread=spread, size=xp.maximum(bulk.size * (bulk.spread / spread), least))
-    return basis, gram, cross / rms[:, None, :], 1 + xp.abs(bulk.centre / spread)
+    least_size = xp.where(varies, total_count[:, None] ** -0.5, 0.0)
+    size = xp.maximum(located.size * (located.spread / spread), least_size)
+    return _Rescaled(
+        basis=located._replace(spread=spread, size=size),
+        gram=gram / (rms[:, :, None] * rms[:, None, :]),
+        cross=cross / rms[:, None, :],
+        raw_size=1 + xp.abs(located.centre / spread),
+    )
 
 
 def precondition(data: SurveyedRows, fence: Array) -> tuple[Problem, Array]:
-    """The problem whitened inside the (B, p) fences, and its (B, 1, p) least-squares fit there."""
+    """Steps 2 to 4, inside (B, p) fences: the problem, and its (B, 1, p) least-squares fit."""
     bk = backend_of(fence)
     xp = bk.xp
-    mass = data.survey.total_count
-    extreme, layout = data.located.extreme, data.layout_for(fence)
-    bulk = data.located.basis._replace(fence=fence)
+    total_count = data.survey.total_count
+    layout = data.layout_for(fence)
+    located = data.located.basis._replace(fence=fence)
+    extreme = data.located.extreme
     if layout.has_distant_rows:
-        extreme = bk.when(bulk.fenced, lambda: _near_extreme(data, bulk), extreme)
+        extreme = bk.when(located.fenced, lambda: _extreme_inside_fences(data, located), extreme)
 
-    def moments(basis: Basis, matrix: Array | None = None) -> tuple[Array, Array]:
-        kernel = functools.partial(_moments, basis=basis, layout=layout, matrix=matrix)
+    def cross_products(basis: Basis, matrix: Array | None = None) -> _CrossProducts:
+        kernel = functools.partial(_cross_products, basis=basis, layout=layout, matrix=matrix)
         return data.source.reduce(kernel)
 
-    units = _first_units(bulk.spread, extreme)
-    first = moments(bulk._replace(spread=units))
-    scaled, gram, cross, raw_size = _in_units_of_rms(bulk, units, extreme, first, mass)
+    units = _first_units(located.spread, extreme)
+    sums = cross_products(located._replace(spread=units))
+    scaled = _in_units_of_rms(located, units, extreme, sums, total_count)
+
+    def mean_gram(matrix: Array) -> Array:
+        return cross_products(scaled.basis, matrix).gram / total_count[:, None, None]
+
     whiten, aliased = whitening(
-        lambda matrix: moments(scaled, matrix)[0] / mass[:, None, None],
-        gram,
-        bulk.aliased,
-        raw_size,
-        scaled,
+        mean_gram, scaled.gram, located.aliased, raw_size=scaled.raw_size, basis=scaled.basis
     )
-    basis = scaled._replace(whiten=whiten, aliased=aliased)
-    return Problem(data.source, layout, basis, mass), xp.matmul(cross, xp.matrix_transpose(whiten))
+    basis = scaled.basis._replace(whiten=whiten, aliased=aliased)
+    # With Z′Z = n·I, least squares is Z′y/n.
+    least_squares = xp.matmul(scaled.cross, xp.matrix_transpose(whiten))
+    return Problem(data.source, layout, basis, total_count), least_squares
 
 
 def whiten_all_rows(problem: Problem) -> Array:

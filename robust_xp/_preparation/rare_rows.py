@@ -1,8 +1,16 @@
-"""Add to a random sample the rows of directions that it has missed, such as rare dummies."""
+"""Add to a random sample the rows of directions that it has missed, such as rare dummies.
+
+1. Test whether the sample has too little variance in some direction, or a row of such leverage
+   that its level must have only a few rows in the sample.
+2. If so, draw a second sample from all the rows, in proportion to their squared leverage.
+3. Append the first few of those to the random sample, with small counts.
+
+Shapes: B fits of a batch, p coefficients, m rows of the sample.
+"""
 
 from typing import NamedTuple
 
-from robust_xp._backends import Array, fused
+from robust_xp._backends import Array, fused, namespace_of
 from robust_xp._backends.trees import tree_map
 from robust_xp._maths.linalg import choose, diagonal_matrix
 from robust_xp._maths.random import Stream
@@ -23,13 +31,14 @@ class Sample(NamedTuple):
     """Rows that stand for the data."""
 
     design: Design  # For the search: the rows drawn at random first, then any rare ones
-    level_design: Design  # For finding levels: all the rows of a small one, many of a large one
+    level_design: Design  # For finding levels: that of step 2, or else the random sample
     drawn: Array  # (B, 1): how many rows in use were drawn at random
     lacking: Array  # (B,): whether the random rows missed a direction, or nearly
 
 
 @fused
 def _lacks_a_direction(design: Design, aliased: Array, drawn: Array) -> Array:
+    """Step 1: (B,). All the rows have Z′Z/n = I, which the sample is compared with."""
     bk = design.backend
     xp = bk.xp
     z = design.z
@@ -38,13 +47,13 @@ def _lacks_a_direction(design: Design, aliased: Array, drawn: Array) -> Array:
     covered = bk.linalg.is_definite(
         gram + diagonal_matrix(aliased, z) - _LEAST_COVER * bk.eye(p, z)
     )
-    # A row's squared length is n over the size of its level, and up to 3p by chance.
+    # A row's ‖z‖² is about n over the size of its level, and up to 3p by chance.
     longest = xp.max(xp.sum(z * z, axis=1), axis=-1)
     return ~covered | (longest > drawn[:, 0] / _ENOUGH_ROWS + 3 * p)
 
 
 def _by_leverage(problem: Problem, count: int, key: Array) -> Rows:
-    """Rows drawn in proportion to their squared leverage, the likeliest first."""
+    """Step 2: `count` rows, those of highest priority first."""
 
     def importance(design: Design) -> Array:
         z = design.inside_fences().z
@@ -55,9 +64,18 @@ def _by_leverage(problem: Problem, count: int, key: Array) -> Rows:
         return leverage * leverage
 
     position, cost = priority_draw(problem.rows, importance, count, key, Stream.PRIORITY)
-    rows, xp = rows_at(problem.source, problem.layout, position), problem.backend.xp
+    rows = rows_at(problem.source, problem.layout, position)
+    xp = problem.backend.xp
     counts = xp.ones_like(rows.y) if rows.counts is None else rows.counts
     return rows._replace(counts=xp.where(xp.isfinite(cost), counts, 0.0))
+
+
+def _with_rare_rows(rows: Rows, rare: Rows, lacking: Array) -> Rows:
+    """Step 3. Both have counts; the `rare` rows get none in fits that lack no direction."""
+    xp = namespace_of(rows.y)
+    each = xp.where(lacking, _RARE_WEIGHT * xp.sum(rows.counts, axis=-1) / rare.y.shape[-1], 0.0)
+    rare = rare._replace(counts=xp.where(rare.counts != 0, each[:, None], 0.0))
+    return tree_map(lambda a, b: xp.concat([a, b], axis=1), rows, rare)
 
 
 def sample_of(problem: Problem, rows: Rows, key: Array) -> Sample:
@@ -70,15 +88,20 @@ def sample_of(problem: Problem, rows: Rows, key: Array) -> Sample:
         drawn = xp.sum(xp.astype(rows.counts > 0, drawn.dtype), axis=-1)[:, None]
     design = problem.design_of(rows)
     if problem.sample_is_whole:
-        return Sample(design, design, drawn, drawn[:, 0] < 0)
+        all_false = drawn[:, 0] < 0
+        return Sample(design=design, level_design=design, drawn=drawn, lacking=all_false)
     lacking = _lacks_a_direction(design.inside_fences(), problem.basis.aliased, drawn)
     if not bk.maybe(lacking, rare=True):
-        return Sample(design, design, drawn, lacking)
+        return Sample(design=design, level_design=design, drawn=drawn, lacking=lacking)
 
     rows = rows._replace(counts=xp.ones_like(rows.y)) if rows.counts is None else rows
-    by_level = bk.when(lacking, lambda: choose(lacking, _by_leverage(problem, m, key), rows), rows)
-    rare = by_level.first(4 * problem.basis.size.shape[-1] + 32)  # A few for each direction
-    each = xp.where(lacking, _RARE_WEIGHT * xp.sum(rows.counts, axis=-1) / rare.y.shape[-1], 0.0)
-    rare = rare._replace(counts=xp.where(rare.counts != 0, each[:, None], 0.0))
-    both = tree_map(lambda a, b: xp.concat([a, b], axis=1), rows, rare)
-    return Sample(problem.design_of(both), problem.design_of(by_level), drawn, lacking)
+    by_leverage = bk.when(
+        lacking, lambda: choose(lacking, _by_leverage(problem, m, key), rows), rows
+    )
+    rare = by_leverage.first(4 * problem.basis.size.shape[-1] + 32)  # A few for each direction
+    return Sample(
+        design=problem.design_of(_with_rare_rows(rows, rare, lacking)),
+        level_design=problem.design_of(by_leverage),
+        drawn=drawn,
+        lacking=lacking,
+    )

@@ -1,4 +1,9 @@
-"""The first pass: count the rows, find bad values, and take each column's range."""
+"""The first pass: count the rows, find bad values, and take each column's range.
+
+A row is *wanted* unless it has a weight or count of zero, and *in use* if it is also finite.
+
+Shapes: B fits of a batch (its *members*), k columns of X, m rows of a block.
+"""
 
 import functools
 from typing import NamedTuple
@@ -8,7 +13,7 @@ from robust_xp._preparation.layout import Layout, as_floats, row_states
 from robust_xp._rows.source import Block, Rows, RowSource
 
 NOWHERE = 2**31 - 1
-"""The position of trouble that was not found."""
+"""The position that stands for "no such row"."""
 
 
 class Survey(NamedTuple):
@@ -18,9 +23,9 @@ class Survey(NamedTuple):
     n_missing: Array  # (B,): wanted rows that hold NaN or inf
     low: Array  # (B, k + 1): over the rows in use, for each column and then y
     high: Array
-    top_weight: Array  # (B,)
-    first_missing: Array  # (B,)
-    first_bad_weight: Array  # (B,): negative, or a count that is not whole
+    top_weight: Array  # (B,): the greatest precision weight
+    first_missing: Array  # (B,): the position of the first such row
+    first_bad_weight: Array  # (B,): that of a negative weight, or of a count that is not whole
 
 
 def _first(flags: Array, position: Array) -> Array:
@@ -30,6 +35,7 @@ def _first(flags: Array, position: Array) -> Array:
 
 
 def _ranges(X: Array, y: Array) -> tuple[Array, ...]:
+    """(B, k + 1) each: the least and the greatest value of each column, and then of y."""
     bk = backend_of(y)
     xp = bk.xp
     shape = (y.shape[0], X.shape[-1])
@@ -45,33 +51,49 @@ def _ranges(X: Array, y: Array) -> tuple[Array, ...]:
 @fused
 def _if_all_are_used(rows: Rows, layout: Layout) -> tuple[Survey, Array]:
     """The survey of rows without weights, and whether a missing value makes it wrong."""
-    X, y = as_floats(rows, layout)[:2]
+    rows = as_floats(rows, layout)
+    y = rows.y
     bk = backend_of(y)
     xp = bk.xp
     members, m = y.shape
-    low, high = _ranges(X, y)
-    found, none, nowhere = (bk.full((members,), n, y, bk.index_dtype) for n in (m, 0, NOWHERE))
-    mass, one = (bk.full((members,), value, y) for value in (float(m), 1.0))
-    wrong = xp.any(~(xp.isfinite(low) & xp.isfinite(high)), axis=-1)
-    return Survey(mass, found, found, none, low, high, one, nowhere, nowhere), wrong
+
+    def for_all(number: int) -> Array:
+        return bk.full((members,), number, y, bk.index_dtype)
+
+    low, high = _ranges(rows.X, y)
+    n_rows = for_all(m)
+    nowhere = for_all(NOWHERE)
+    survey = Survey(
+        total_count=bk.full((members,), float(m), y),
+        n_obs=n_rows,
+        n_rows=n_rows,
+        n_missing=for_all(0),
+        low=low,
+        high=high,
+        top_weight=bk.full((members,), 1.0, y),
+        first_missing=nowhere,
+        first_bad_weight=nowhere,
+    )
+    return survey, xp.any(~(xp.isfinite(low) & xp.isfinite(high)), axis=-1)
 
 
 def _survey_block(block: Block, layout: Layout) -> Survey:
-    bk = backend_of(block.rows.y)
+    y = block.rows.y
+    bk = backend_of(y)
+    # Most blocks have no weights and no missing value, which their ranges alone can show.
     if block.rows.weights is None and block.rows.counts is None and not bk.programs.compiles:
-        survey, wrong = _if_all_are_used(block.rows, layout)
-        if not bk.maybe(wrong):
+        survey, has_missing = _if_all_are_used(block.rows, layout)
+        if not bk.maybe(has_missing):
             return survey
-    return _row_by_row(block, layout, bk.arange(block.rows.y.shape[-1], block.rows.y) + block.start)
+    return _row_by_row(block, layout, bk.arange(y.shape[-1], y) + block.start)
 
 
 @fused
 def _row_by_row(block: Block, layout: Layout, position: Array) -> Survey:
     rows = as_floats(block.rows, layout)
-    X, y, weights, counts, _ = rows
+    y = rows.y
     bk = backend_of(y)
     xp = bk.xp
-    top_weight = bk.full(y.shape[:1], 1.0, y)
 
     def count(flags: Array) -> Array:
         return xp.sum(xp.astype(flags, bk.index_dtype), axis=-1)
@@ -79,32 +101,56 @@ def _row_by_row(block: Block, layout: Layout, position: Array) -> Survey:
     wanted, finite = row_states(rows)
     if block.live is not None:
         wanted = wanted & block.live
-    used, missing = wanted & finite, wanted & ~finite
-    bad_weight = xp.zeros_like(used)
+    used = wanted & finite
+    missing = wanted & ~finite
+
     n_obs = n_rows = count(used)
-    mass = xp.astype(n_rows, y.dtype)
-    if weights is not None:
-        bad_weight = bad_weight | (weights < 0)
-        top_weight = xp.max(xp.where(used, weights, 0.0), axis=-1)
-    if counts is not None:
-        bad_weight, mass = bad_weight | (counts < 0), xp.sum(xp.where(used, counts, 0.0), axis=-1)
-    if counts is not None and not layout.case_weights:
-        bad_weight = bad_weight | (counts > xp.floor(counts))
+    total_count = xp.astype(n_rows, y.dtype)
+    top_weight = bk.full(y.shape[:1], 1.0, y)
+    bad_weight = xp.zeros_like(used)
+    if rows.weights is not None:
+        bad_weight = bad_weight | (rows.weights < 0)
+        top_weight = xp.max(xp.where(used, rows.weights, 0.0), axis=-1)
+    if rows.counts is not None:
+        bad_weight = bad_weight | (rows.counts < 0)
+        total_count = xp.sum(xp.where(used, rows.counts, 0.0), axis=-1)
+    if rows.counts is not None and not layout.case_weights:
+        bad_weight = bad_weight | (rows.counts > xp.floor(rows.counts))
         # From the counts as given, since float32 rounds large ones.
         n_obs = count(xp.where(used, block.rows.counts, xp.zeros_like(block.rows.counts)))
-    low, high = (
-        _ranges(xp.where(used[..., None], X, blank), xp.where(used, y, blank))[side]
-        for side, blank in enumerate((xp.inf, -xp.inf))
+
+    def ranges_with_others_at(value: float) -> tuple[Array, ...]:
+        return _ranges(xp.where(used[..., None], rows.X, value), xp.where(used, y, value))
+
+    low, _ = ranges_with_others_at(xp.inf)
+    _, high = ranges_with_others_at(-xp.inf)
+    return Survey(
+        total_count=total_count,
+        n_obs=n_obs,
+        n_rows=n_rows,
+        n_missing=count(missing),
+        low=low,
+        high=high,
+        top_weight=top_weight,
+        first_missing=_first(missing, position),
+        first_bad_weight=_first(bad_weight, position),
     )
-    firsts = _first(missing, position), _first(bad_weight, position)
-    return Survey(mass, n_obs, n_rows, count(missing), low, high, top_weight, *firsts)
 
 
 @fused
 def _join(a: Survey, b: Survey) -> Survey:
     xp = namespace_of(a.total_count)
-    joins = (*[xp.add] * 4, xp.minimum, xp.maximum, xp.maximum, xp.minimum, xp.minimum)
-    return Survey(*(join(x, y) for join, x, y in zip(joins, a, b, strict=True)))
+    return Survey(
+        total_count=a.total_count + b.total_count,
+        n_obs=a.n_obs + b.n_obs,
+        n_rows=a.n_rows + b.n_rows,
+        n_missing=a.n_missing + b.n_missing,
+        low=xp.minimum(a.low, b.low),
+        high=xp.maximum(a.high, b.high),
+        top_weight=xp.maximum(a.top_weight, b.top_weight),
+        first_missing=xp.minimum(a.first_missing, b.first_missing),
+        first_bad_weight=xp.minimum(a.first_bad_weight, b.first_bad_weight),
+    )
 
 
 def survey_rows(source: RowSource, layout: Layout) -> Survey:
