@@ -1,4 +1,19 @@
-"""Which columns of a fit call for a fence round their near values, and where it should stand."""
+"""Which columns of a fit need a fence, and where it should stand.
+
+A *fence* is a distance from a column's centre: values within it are *near*, the others *distant*.
+Distant values may be codes for missing data, such as 1e12. A fit that passes through those has a
+slope of about zero, and so leaves the effect of the near values in its residuals.
+
+1. Sort each column's distances, and look for empty gaps. Place two candidate fences, in the lowest
+   gap and in the highest; without a gap, both stand at a fixed number of spreads.
+2. Split each column at its fence, and regress the fit's residuals on all the parts. The z of the
+   near part measures the effect that the fit has missed.
+3. Grade the evidence for each fence as conclusive, strong or weak (see `_Evidence`).
+4. Propose the fences of the highest grade that leave out no more rows than the fit may reject.
+
+Shapes: B fits of a batch, p coefficients, m rows of the sample. An axis of 2 after B is that of
+the two candidate fences.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -21,121 +36,188 @@ _FENCE_SPREADS = 100.0
 """Where the fence stands in a column without a gap."""
 _GAP = 1e5
 """Two distances from the centre in this ratio, with none between them, make a gap. With the
-bulk's own width, that puts a code about a million spreads out."""
+width of the near values themselves, that puts a code about a million spreads out."""
 _MOST_GAPS = 2
 """Rounding noise, true values and codes make two. More are the tail of a curve, such as a peak."""
 _CLEAR_Z, _CERTAIN_Z = 4.0, 5.5
-"""Objections that noise raises once in about 10,000 columns, and once in ten million."""
-_DOUBTFUL_Z = 2.0
-"""A weaker objection cannot pay for the rejection of even one row."""
+"""Values of z that noise reaches once in about 10,000 columns, and once in ten million."""
+_WEAK_Z = 2.0
+"""An effect with a smaller z lowers the loss by less than the rejection of one row raises it."""
 _BEYOND_ROUNDING = 1e4
 """Near values this many times below the last digit of the distant ones are not their rounding."""
-_ROWS_ASKED = 2000
-"""The test of an objection has twice the columns of the fit, so its rows are limited."""
+_ROWS_TESTED = 2000
+"""The regression of step 2 has twice the columns of the fit, so its rows are limited."""
 _LOSS = Bisquare(Bisquare.default)
+"""Says which rows count as rejected, whatever the fit's own loss."""
 
 
 class Proposal(NamedTuple):
     fence: Array  # (B, p)
-    binding: Array  # (B,): a fit inside these fences stands whatever its scale
+    binding: Array  # (B,): a fit inside these fences is preferred whatever its scale
     wanted: Array  # (B,): whether any fence is new
 
 
-class _Seen(NamedTuple):
+class _FittedRows(NamedTuple):
+    """Some rows, and their residuals from the fit."""
+
     design: Design
     columns: Array  # (B, p, m), centred, in the user's units
-    distance: Array  # (B, p, m): their size, and zero for a constant
-    u: Array  # (B, 1, m)
+    distance: Array  # (B, p, m): their absolute values, and zero for a constant
+    u: Array  # (B, 1, m): residuals over the scale
     counts: Array  # (B, 1, m)
 
 
-def _look(data: SurveyedRows, basis: Basis, solution: Solution, rows: Rows) -> _Seen:
+def _fitted_rows(data: SurveyedRows, basis: Basis, solution: Solution, rows: Rows) -> _FittedRows:
+    xp = namespace_of(rows.y)
     layout = replace(data.layout_for(basis.fence), has_missing_rows=rows.counts is not None)
-    design, columns = make_design(Block(rows, 0), basis, layout), centred(rows, basis, layout)[0]
-    xp = design.backend.xp
-    distance = xp.where(data.located.extreme[..., None] > 0, xp.abs(columns), 0.0)
-    u = standardise(design.residuals(solution.coef), solution.scale)
-    return _Seen(design, columns, distance, u, design.counted(design.ones()))
+    design = make_design(Block(rows=rows, start=0), basis, layout)
+    columns, _ = centred(rows, basis, layout)
+    return _FittedRows(
+        design=design,
+        columns=columns,
+        distance=xp.where(data.located.extreme[..., None] > 0, xp.abs(columns), 0.0),
+        u=standardise(design.residuals(solution.coef), solution.scale),
+        counts=design.counted(design.ones()),
+    )
 
 
 def farthest_held(data: SurveyedRows, basis: Basis, solution: Solution, rows: Rows) -> Array:
-    """(B, p): each column's greatest distance from its centre, among the rows that have weight."""
-    seen, xp = _look(data, basis, solution, rows), namespace_of(rows.y)
-    held = (seen.counts > 0) & (xp.abs(seen.u) < _LOSS.c)
-    return xp.max(xp.where(held, seen.distance, 0.0), axis=-1)
+    """(B, p): each column's greatest distance from its centre, among the rows not rejected."""
+    xp = namespace_of(rows.y)
+    fitted = _fitted_rows(data, basis, solution, rows)
+    kept = (fitted.counts > 0) & (xp.abs(fitted.u) < _LOSS.c)
+    return xp.max(xp.where(kept, fitted.distance, 0.0), axis=-1)
 
 
-def _positions(data: SurveyedRows, distance: Array, used: Array) -> tuple[Array, Array]:
-    """(B, 2, p) fences, in a column's lowest gap and in its highest, and the width of each gap."""
+def _candidate_fences(data: SurveyedRows, distance: Array, used: Array) -> tuple[Array, Array]:
+    """Step 1: (B, 2, p) fences, and the ratio of the two ends of each one's gap, or zero."""
     bk = backend_of(distance)
     xp = bk.xp
     located = data.located
     m = distance.shape[-1]
+    # The greatest distance of all the rows comes last, since the sample may have missed it.
     extreme = located.extreme[..., None]
     ordered = xp.concat([xp.sort(xp.where(used > 0, distance, extreme)), extreme], axis=-1)
     below, above = ordered[..., :-1], ordered[..., 1:]
+    # A gap must have most of the rows below it, and more than the rounding of the centre.
     majority = least_majority(data.source.n > m) * xp.sum(used, axis=-1)[..., None]
     rounding = (ROUNDING_UNITS * bk.eps(distance)) * xp.abs(located.basis.centre)[..., None]
-    gap = (above / _GAP > below) & (below > rounding)
-    gap = gap & (bk.arange(m, distance, distance.dtype) + 1 >= majority)
+    is_gap = (above / _GAP > below) & (below > rounding)
+    is_gap = is_gap & (bk.arange(m, distance, distance.dtype) + 1 >= majority)
 
-    def ends(values: Array) -> Array:
-        lowest = xp.min(xp.where(gap, values, xp.inf), axis=-1)
-        return xp.stack([lowest, xp.max(xp.where(gap, values, 0.0), axis=-1)], axis=1)
+    def at_lowest_and_highest_gap(values: Array) -> Array:
+        lowest = xp.min(xp.where(is_gap, values, xp.inf), axis=-1)
+        highest = xp.max(xp.where(is_gap, values, 0.0), axis=-1)
+        return xp.stack([lowest, highest], axis=1)
 
-    near, far = ends(below), ends(above)
-    gaps = xp.sum(xp.astype(gap, distance.dtype), axis=-1)
-    # Beyond the tail of a curve, too, the last gap has codes behind it if they lie close together.
-    compact = far[:, 1, :] > located.extreme / _GAP
-    coded = (gaps > 0)[:, None, :] & xp.stack([gaps <= _MOST_GAPS, compact], axis=1)
-    plain = _FENCE_SPREADS * xp.abs(located.basis.spread)[:, None, :]
-    return xp.where(coded, _GAP**0.5 * near, plain), xp.where(coded, far / near, 0.0)
+    near_end = at_lowest_and_highest_gap(below)
+    far_end = at_lowest_and_highest_gap(above)
+    n_gaps = xp.sum(xp.astype(is_gap, distance.dtype), axis=-1)
+    # However many gaps there are, codes may lie beyond the highest if the values there are close.
+    close_together = far_end[:, 1, :] > located.extreme / _GAP
+    in_gap = (n_gaps > 0)[:, None, :] & xp.stack([n_gaps <= _MOST_GAPS, close_together], axis=1)
+    without_gap = _FENCE_SPREADS * xp.abs(located.basis.spread)[:, None, :]
+    fence = xp.where(in_gap, _GAP**0.5 * near_end, without_gap)
+    return fence, xp.where(in_gap, far_end / near_end, 0.0)
 
 
-def _split_at(fence: Array, seen: _Seen) -> Array:
+def _split_at(fence: Array, fitted: _FittedRows) -> Array:
     """(B, 2, 2p, m): each column's near values about their own mean, then its distant ones."""
     xp = namespace_of(fence)
-    columns = seen.columns[:, None, ...]
-    beyond = seen.distance[:, None, ...] > fence[..., None]
-    near, counts = xp.where(beyond, 0.0, columns), xp.where(beyond, 0.0, seen.counts[:, None, ...])
-    # Off centre, they would stand for the very fact of being near.
+    columns = fitted.columns[:, None, ...]
+    distant = fitted.distance[:, None, ...] > fence[..., None]
+    near = xp.where(distant, 0.0, columns)
+    counts = xp.where(distant, 0.0, fitted.counts[:, None, ...])
+    # Uncentred, the near part would also act as a dummy for the near rows.
     mean = (xp.vecdot(near, counts) / xp.maximum(xp.sum(counts, axis=-1), 1.0))[..., None]
-    near = xp.where(beyond | ~xp.any(beyond, axis=-1, keepdims=True), near, near - mean)
-    parts = xp.concat([near, xp.where(beyond, columns, 0.0)], axis=-2)
-    return (
-        parts
-        if seen.design.sqrt_weights is None
-        else parts * seen.design.sqrt_weights[:, None, ...]
-    )
+    near = xp.where(distant | ~xp.any(distant, axis=-1, keepdims=True), near, near - mean)
+    parts = xp.concat([near, xp.where(distant, columns, 0.0)], axis=-2)
+    sqrt_weights = fitted.design.sqrt_weights
+    return parts if sqrt_weights is None else parts * sqrt_weights[:, None, ...]
 
 
-def _objection(parts: Array, u: Array, counts: Array) -> Array:
-    """(B, 2, 2p): the z of each part of a column, in a regression of the fit's residuals on all.
+def _z_of_parts(parts: Array, u: Array, counts: Array) -> Array:
+    """Step 2: (B, 2, 2p), the z of each part in a regression of the residuals u on all of them.
 
     It is the greater of two. One leaves out the rows that the fit rejects, and so keeps its power
-    among outliers. The other caps their residuals, since those rows may be the ones that object.
+    among outliers. The other caps their residuals, since the missed effect may be in those rows.
     """
     bk = backend_of(parts)
     xp = bk.xp
+    # The two regressions get an axis of their own, after B.
     weights = xp.stack([counts * _LOSS.weight(u), counts], axis=1)[:, :, None, ...]
     u = xp.clip(u, -_LOSS.c, _LOSS.c)[:, None, None, ...]
     parts = xp.where(weights > 0, parts[:, None, ...], 0.0)
     largest = xp.max(xp.abs(parts), axis=-1, keepdims=True)
     parts = parts / xp.where(largest > 0, largest, 1.0)
+
     gram = (parts * weights) @ xp.matrix_transpose(parts)
-    # A library that flushes the reciprocal of a huge code to zero leaves such a part absent too.
+    # Tested here, since a library may flush the reciprocal of a huge code, and its part, to zero.
     absent = ~(xp.linalg.diagonal(gram) > 0)
-    # Columns that share their codes have equal distant parts, and the inverse needs some digits.
+    # Columns with codes in the same rows have equal distant parts, so the inverse needs a ridge.
     cov = inverse(gram * (1 + bk.eps(u) ** 0.5 * bk.eye(gram.shape[-1], u)), absent)
     score = xp.vecdot(parts * weights, u)
     slope = apply(cov, score)
-    whole = xp.vecdot(weights * u, u)
-    rest = xp.maximum(whole - xp.vecdot(slope, score)[..., None], bk.eps(u) * whole)
-    gain = slope * slope / xp.where(absent, 1.0, xp.linalg.diagonal(cov))
-    freedom = xp.sum(weights, axis=-1) - xp.sum(xp.astype(~absent, u.dtype), axis=-1)[..., None]
+
+    total_ss = xp.vecdot(weights * u, u)
+    residual_ss = xp.maximum(total_ss - xp.vecdot(slope, score)[..., None], bk.eps(u) * total_ss)
+    extra_ss = slope * slope / xp.where(absent, 1.0, xp.linalg.diagonal(cov))
+    df = xp.sum(weights, axis=-1) - xp.sum(xp.astype(~absent, u.dtype), axis=-1)[..., None]
     # The likelihood ratio's root is nearly normal even on few rows, where Student's t is not.
-    square = xp.maximum(freedom, 0.0) * xp.log1p(gain / rest)
-    return xp.sqrt(xp.max(xp.where(square > 0, square, 0.0), axis=1))
+    z_squared = xp.maximum(df, 0.0) * xp.log1p(extra_ss / residual_ss)
+    return xp.sqrt(xp.max(xp.where(z_squared > 0, z_squared, 0.0), axis=1))
+
+
+class _Candidates(NamedTuple):
+    """The candidate fences, each (B, 2, p)."""
+
+    fence: Array
+    gap_ratio: Array  # Zero if it stands in no gap
+    eligible: Array  # Whether the column is suspect, and has values beyond the fence
+    z: Array  # Of the near values; zero unless eligible
+
+
+class _Evidence(NamedTuple):
+    """Which of the (B, 2, p) candidates reach each grade."""
+
+    conclusive: Array  # The near values clearly have an effect, and the fence stands in a gap.
+    strong: Array  # They clearly have one, or the fit rejects all the distant rows anyway.
+    weak: Array  # They may have one, or the test cannot tell.
+
+
+def _graded(
+    candidates: _Candidates,
+    basis: Basis,
+    solution: Solution,
+    total_count: Array,
+    farthest_kept: Array,
+) -> _Evidence:
+    """Step 3."""
+    z = candidates.z
+    bk = backend_of(z)
+    xp = bk.xp
+    # Codes seldom have an effect of their own. So where the fit's own coefficient, which follows
+    # the distant values, has a large z, the near values need a larger one.
+    stderr = solution.scale * xp.sqrt(xp.sum(basis.whiten * basis.whiten, axis=1) / total_count)
+    stderr = xp.where(basis.aliased, 1.0, stderr)[:, None, :]
+    z_of_fit = xp.abs(solution.coef @ basis.whiten) / stderr
+    # The effect that one column has lost may show in the rounding errors of another, so a z under
+    # half the largest does not count.
+    among_largest = 2 * z > xp.max(z, axis=(1, 2), keepdims=True)
+    clear = (z > xp.clip(z_of_fit, _CLEAR_Z, _CERTAIN_Z)) & among_largest
+
+    # Codes that several columns share make them look aliased. They lie across the highest gap.
+    aliased = candidates.eligible & xp.stack([xp.zeros_like(basis.aliased), basis.aliased], axis=1)
+    clear = clear | (aliased & (candidates.gap_ratio > _BEYOND_ROUNDING / bk.eps(z)))
+
+    all_rejected = candidates.eligible & (farthest_kept[:, None, :] <= candidates.fence)
+    # Residuals that are all rounding errors cannot show an effect.
+    untestable = ~(visible_scale(basis.rounding, solution) <= solution.scale)[..., None]
+    return _Evidence(
+        conclusive=clear & (candidates.gap_ratio > 0),
+        strong=clear | all_rejected,
+        weak=(z > _WEAK_Z) | aliased | (candidates.eligible & untestable),
+    )
 
 
 def propose_fences(
@@ -146,49 +228,44 @@ def propose_fences(
     suspect: Array,
     breakdown: float,
 ) -> Proposal:
-    """The fit's own fences, and new ones for those (B, p) `suspect` columns that call for them."""
-    bk = backend_of(suspect)
-    xp = bk.xp
-    mass = data.survey.total_count[:, None]
-    p = basis.size.shape[-1]
-    m = min(data.sample.y.shape[-1], max(_ROWS_ASKED, 4 * p))
-    seen = _look(data, basis, solution, data.sample.first(m))
-    used = xp.astype(seen.counts > 0, seen.u.dtype)
-    fence, gap = _positions(data, seen.distance, used)
-    # In a part of the data, counts may be weights for the rows that were not drawn.
-    z = _objection(_split_at(fence, seen), seen.u, seen.counts if data.source.n <= m else used)
-    free = suspect[:, None, :] & (fence < data.located.extreme[:, None, :])
-    z = xp.where(free, z[..., :p], 0.0)
+    """The fit's own fences, and new ones for those (B, p) `suspect` columns that need them.
 
-    # Codes seldom have an effect of their own, so distant values that do are given up less readily.
-    error = solution.scale * xp.sqrt(xp.sum(basis.whiten * basis.whiten, axis=1) / mass)
-    effect = xp.abs(solution.coef @ basis.whiten) / xp.where(basis.aliased, 1.0, error)[:, None, :]
-    # The signal that one column has lost may show in the rounding errors of another.
-    clear = (z > xp.clip(effect, _CLEAR_Z, _CERTAIN_Z)) & (
-        2 * z > xp.max(z, axis=(1, 2), keepdims=True)
+    `level_rows` are a sample that holds the rows of high leverage, which a random one may miss.
+    """
+    xp = namespace_of(suspect)
+    total_count = data.survey.total_count[:, None]
+    p = basis.size.shape[-1]
+    m = min(data.sample.y.shape[-1], max(_ROWS_TESTED, 4 * p))
+    fitted = _fitted_rows(data, basis, solution, data.sample.first(m))
+    used = xp.astype(fitted.counts > 0, fitted.u.dtype)
+
+    fence, gap_ratio = _candidate_fences(data, fitted.distance, used)
+    # In a part of the data, counts may be weights for the rows that were not drawn.
+    counts = fitted.counts if data.source.n <= m else used
+    z = _z_of_parts(_split_at(fence, fitted), fitted.u, counts)
+    eligible = suspect[:, None, :] & (fence < data.located.extreme[:, None, :])
+    candidates = _Candidates(
+        fence=fence, gap_ratio=gap_ratio, eligible=eligible, z=xp.where(eligible, z[..., :p], 0.0)
     )
-    # Codes that several columns share make them look dependent. They lie across the highest gap.
-    aliased = free & xp.stack([xp.zeros_like(basis.aliased), basis.aliased], axis=1)
-    clear = clear | (aliased & (gap > _BEYOND_ROUNDING / bk.eps(z)))
-    held = farthest_held(data, basis, solution, level_rows)
-    abandoned = free & (held[:, None, :] <= fence)
-    # A fit whose residuals are all rounding errors cannot show an objection.
-    blurred = ~(visible_scale(basis.rounding, solution) <= solution.scale)[..., None]
+    farthest_kept = farthest_held(data, basis, solution, level_rows)
+    evidence = _graded(candidates, basis, solution, total_count, farthest_kept)
 
     def with_fences(chosen: Array, share: Array) -> tuple[Array, Array]:
-        """The fences, and whether they are new and have less than `share` of the rows outside."""
+        """The fences, and whether some are new and less than `share` of the rows lie outside."""
         joined = xp.minimum(basis.fence, xp.min(xp.where(chosen, fence, xp.inf), axis=1))
-        outside = xp.any(seen.distance > joined[..., None], axis=1, keepdims=True)
-        few = xp.vecdot(xp.astype(outside, z.dtype), seen.counts) < share * xp.sum(
-            seen.counts, axis=-1
-        )
+        outside = xp.any(fitted.distance > joined[..., None], axis=1, keepdims=True)
+        n_outside = xp.vecdot(xp.astype(outside, z.dtype), fitted.counts)
+        few = n_outside < share * xp.sum(fitted.counts, axis=-1)
         return joined, few[:, 0] & xp.any(chosen, axis=(1, 2))
 
-    share = breakdown * (1 - p / mass)
+    # Step 4. The highest grade goes first, so that a false suspect does not spoil a true one's fit.
+    share = breakdown * (1 - p / total_count)
     margin = sampling_margin(xp.sum(used, axis=-1), xp.astype(data.survey.n_rows, z.dtype)[:, None])
-    # The strongest evidence goes first, so that a false suspect does not spoil a true one's fit.
-    codes, binding = with_fences(clear & (gap > 0), share - margin)
-    likely, strong = with_fences(clear | abandoned, share + margin)
-    unsure, weak = with_fences((z > _DOUBTFUL_Z) | aliased | (free & blurred), share + margin)
-    fence = choose(binding, codes, choose(strong, likely, unsure))
-    return Proposal(fence, binding, binding | strong | weak)
+    conclusive, has_conclusive = with_fences(evidence.conclusive, share - margin)
+    strong, has_strong = with_fences(evidence.strong, share + margin)
+    weak, has_weak = with_fences(evidence.weak, share + margin)
+    return Proposal(
+        fence=choose(has_conclusive, conclusive, choose(has_strong, strong, weak)),
+        binding=has_conclusive,
+        wanted=has_conclusive | has_strong | has_weak,
+    )

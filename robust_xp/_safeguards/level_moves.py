@@ -1,60 +1,141 @@
-"""Improve a fit of least scale by moving whole levels.
+"""Improve a fit of least scale (S or LTS) by moving whole levels.
 
-A subsample puts a rare level on one of its rows, good or bad, and no descent leaves that row. With
-many levels no subsample is right about them all. But each level is a problem in one unknown, whose
-best position can be found by trying its rows.
+A *level* is a combination of the columns that is zero on most rows, such as a rare dummy. A
+subsample fits it to one of its rows, good or bad, and no descent leaves that row. With many levels,
+no subsample is right about them all. But each is a problem in one unknown:
+
+1. Find the levels in which the fit rejects rows.
+2. For each, try the shifts that fit one of its first rows exactly, and refine them by reweighting.
+   Keep the one of least Σχ that is away from the present position. (χ is ρ over its maximum.)
+3. A move is an *improvement* if it lowers Σχ, or ties and lowers the level's absolute residuals.
+   It is *tentative* if it costs a little, but brings the level back to most of its rows.
+4. Of levels that share rows, move only the one that gains most. Return two starts for a descent:
+   one with the improvements, and one with the tentative moves too.
+
+Shapes: B fits of a batch, J candidate levels, p coefficients, m rows of the sample.
 """
 
-from robust_xp._backends import Array, backend_of, fused
+from typing import NamedTuple
+
+from robust_xp._backends import Array, backend_of, fused, namespace_of
 from robust_xp._descent.descent import Solution
 from robust_xp._maths.losses import Loss
 from robust_xp._maths.scales import OUTLIER_CUTOFF
 from robust_xp._preparation.design import Design
 from robust_xp._preparation.problem import Problem
-from robust_xp._safeguards.levels import Levels, best_disjoint, find_levels, rejections_of
+from robust_xp._safeguards.levels import (
+    Levels,
+    Rejections,
+    best_disjoint,
+    find_levels,
+    rejections_of,
+)
 
 TIE = 1e-3
 """Sums of χ this close are equal: the thousandth part of a rejected row."""
 _ROWS_COMPARED = 48
+"""Step 2 compares shifts on so many of a level's rows."""
 _ROWS_TRIED = 12
+"""It starts from so many of those."""
+_WIDE_SCALES = 3.0
+"""Reweighting at so many times the scale finds a position between two rows that fits both."""
 _SAME_BASIN = 0.5
 """A move of fewer scales than this is left to the descent."""
 _RECOVERABLE = 1.0
 """The rise in Σχ that the other coefficients may make up for, once they follow a moved level."""
+_NEARER_IF_TIED = 0.99
+"""A move that ties must bring the sum of the level's absolute residuals below this share."""
+
+
+class LevelStarts(NamedTuple):
+    coef: Array  # (B, 2, p): the two starts of step 4
+    is_new: Array  # (B, 2): whether each has a move of its own kind
+    no_levels: Array  # (B,): whether levels were sought, and none was found
 
 
 @fused
 def _best_shift(levels: Levels, values: Array, u: Array, loss: Loss) -> Array:
-    """(B, J): each level's best position but the present one, in scales from it."""
+    """Step 2: (B, J), in scales. A shift of one takes the (B, J, m) `values` from residuals u."""
     bk = backend_of(u)
     xp = bk.xp
     m = u.shape[-1]
-    mass = levels.inside
-    # The sample is in random order, so a level's first rows are a fair part of it.
-    order = xp.where(mass > 0, bk.arange(m, u, u.dtype), xp.inf)
-    first = bk.order.smallest(order, _ROWS_COMPARED)
-    a, u, mass = (
-        xp.take_along_axis(xp.broadcast_to(part, mass.shape), first, axis=-1)[:, :, None, :]
-        for part in (values, u, mass)
-    )
-    u = xp.where(mass > 0, u, 0.0)
-    shift = (u / xp.where(mass > 0, a, 1.0))[:, :, 0, : min(_ROWS_TRIED, m)]
+    # The sample is in random order, so a level's first rows are a random part of it.
+    order = xp.where(levels.inside > 0, bk.arange(m, u, u.dtype), xp.inf)
+    first_rows = bk.order.smallest(order, _ROWS_COMPARED)
 
-    def reweighted(shift: Array, width: float) -> Array:
-        residuals = u - shift[..., None] * a
-        pull = loss.weight(residuals / width) * mass * a
-        return shift + xp.vecdot(pull, residuals) / (xp.vecdot(pull, a) + bk.eps(u))
+    def on_first_rows(array: Array) -> Array:
+        """(B, J, 1, rows), where the third axis is for the shifts that are tried."""
+        array = xp.broadcast_to(array, levels.inside.shape)
+        return xp.take_along_axis(array, first_rows, axis=-1)[:, :, None, :]
 
-    # A wide step finds the position between two rows that holds them both.
-    shift = xp.concat([shift, reweighted(shift, 3.0)], axis=-1)
+    x = on_first_rows(values)
+    counts = on_first_rows(levels.inside)
+    u = xp.where(counts > 0, on_first_rows(u), 0.0)
+
+    def reweighted(shift: Array, scales: float) -> Array:
+        residuals = u - shift[..., None] * x
+        weighted_x = loss.weight(residuals / scales) * counts * x
+        return shift + xp.vecdot(weighted_x, residuals) / (xp.vecdot(weighted_x, x) + bk.eps(u))
+
+    shift = (u / xp.where(counts > 0, x, 1.0))[:, :, 0, : min(_ROWS_TRIED, m)]
+    shift = xp.concat([shift, reweighted(shift, _WIDE_SCALES)], axis=-1)
     shift = bk.repeat(2, lambda _, shift: reweighted(shift, 1.0), shift)
-    residuals = u - shift[..., None] * a
-    deviation = xp.vecdot(xp.abs(residuals), mass)
+
+    residuals = u - shift[..., None] * x
+    cost = xp.vecdot(loss.rho(residuals), counts) / loss.max_rho
     # Of tied positions, the one with the least absolute deviations is with the majority.
-    cost = xp.vecdot(loss.rho(residuals), mass) / loss.max_rho
+    deviation = xp.vecdot(xp.abs(residuals), counts)
     cost = cost + TIE * deviation / (xp.max(deviation, axis=-1, keepdims=True) + 1)
     cost = xp.where(xp.abs(shift) > _SAME_BASIN, cost, xp.inf)
     return xp.take_along_axis(shift, xp.argmin(cost, axis=-1, keepdims=True), axis=-1)[..., 0]
+
+
+class _Moves(NamedTuple):
+    """The best move of each level, each (B, J)."""
+
+    shift: Array  # In scales
+    gain: Array  # The fall in Σχ
+    possible: Array  # Whether it is a level, and the shift is far enough to matter
+    improvement: Array
+    tentative: Array
+
+
+def _best_moves(levels: Levels, rejections: Rejections, loss: Loss, wanted: Array) -> _Moves:
+    """Steps 2 and 3."""
+    design = rejections.design
+    u = rejections.u
+    xp = design.backend.xp
+    values = design.fitted(levels.direction)
+    shift = _best_shift(levels, values, u, loss)
+    before = xp.abs(u)
+    after = xp.abs(u - shift[..., None] * values)
+
+    def mostly_rejected(distance: Array) -> Array:
+        return 2 * levels.rows_with(distance > OUTLIER_CUTOFF) > levels.size
+
+    gain = (design.total(loss.rho(u)) - design.total(loss.rho(after))) / loss.max_rho
+    nearer = xp.vecdot(levels.inside, after) < _NEARER_IF_TIED * xp.vecdot(levels.inside, before)
+    regains_majority = mostly_rejected(before) & ~mostly_rejected(after)
+    possible = levels.found & wanted[:, None] & (xp.abs(shift) > _SAME_BASIN)
+    improvement = possible & ((gain > TIE) | ((gain > -TIE) & nearer))
+    return _Moves(
+        shift=shift,
+        gain=gain,
+        possible=possible,
+        improvement=improvement,
+        tentative=possible & ~improvement & (gain > -_RECOVERABLE) & regains_majority,
+    )
+
+
+def _two_starts(levels: Levels, moves: _Moves, coef: Array, scale: Array) -> tuple[Array, Array]:
+    """Step 4: the `coef` and `is_new` of `LevelStarts`."""
+    xp = namespace_of(coef)
+    chosen = best_disjoint(levels, moves.gain, moves.improvement | moves.tentative)
+    improvements = chosen & moves.improvement
+    shifts = xp.where(xp.stack([improvements, chosen], axis=1), moves.shift[:, None, :], 0.0)
+    direction = xp.where(moves.possible[..., None], levels.direction, 0.0)
+    is_new = xp.any(xp.stack([improvements, chosen & moves.tentative], axis=1), axis=-1)
+    return coef + (shifts * scale[..., None]) @ direction, is_new
 
 
 def moved_levels(
@@ -65,47 +146,30 @@ def moved_levels(
     wanted: Array,
     rare: Array,
     key: Array,
-) -> tuple[Array, Array, Array]:
-    """Two starts, (B, 2, p); whether each differs from the fit; and whether it has no levels.
-
-    The first makes the moves that lower Σχ, or that tie and favour a level's majority. The second
-    also puts with their majority the levels for which that costs a little.
-    """
+) -> LevelStarts:
+    """For the (B,) fits that are `wanted`. `rare` flags those known to have rare levels."""
     bk = problem.backend
     xp = bk.xp
-    # Where rare levels are known to exist, any of them may have a better position.
+    # Any rare level may have a better position, so those start from rows that have no weight.
     cutoff = xp.where(rare[:, None, None], loss.corners[-1], bk.full((), OUTLIER_CUTOFF, fit.scale))
     rejections = rejections_of(problem, sample, fit, cutoff)
-    design, scale, u = rejections.design, rejections.scale, rejections.u
-    wanted = wanted & (rejections.crowded | rare)
-    twice = xp.concat([fit.coef, fit.coef], axis=1)
-    unmoved = twice, xp.zeros_like(twice[..., 0], dtype=xp.bool)
+    wanted = wanted & (rejections.has_rejected_direction | rare)
+    same_coef = xp.concat([fit.coef, fit.coef], axis=1)
+    none_new = xp.zeros_like(same_coef[..., 0], dtype=xp.bool)
 
     def moved(levels: Levels) -> tuple[Array, Array]:
-        values = design.fitted(levels.direction)
-        shift = _best_shift(levels, values, u, loss)
-        distance, after = xp.abs(u), xp.abs(u - shift[..., None] * values)
-        gain = (design.total(loss.rho(u)) - design.total(loss.rho(after))) / loss.max_rho
-        central = xp.vecdot(levels.inside, after) < 0.99 * xp.vecdot(levels.inside, distance)
-        lost, lost_after = (
-            2 * levels.count(d > OUTLIER_CUTOFF) > levels.size for d in (distance, after)
+        moves = _best_moves(levels, rejections, loss, wanted)
+        return bk.when(
+            moves.improvement | moves.tentative,
+            lambda: _two_starts(levels, moves, fit.coef, rejections.scale),
+            (same_coef, none_new),
         )
-        movable = levels.found & wanted[:, None] & (xp.abs(shift) > _SAME_BASIN)
-        sure = movable & ((gain > TIE) | ((gain > -TIE) & central))
-        hopeful = movable & ~sure & (gain > -_RECOVERABLE) & lost & ~lost_after
 
-        def starts() -> tuple[Array, Array]:
-            chosen = best_disjoint(levels, gain, sure | hopeful)
-            moves = xp.where(xp.stack([chosen & sure, chosen], axis=1), shift[:, None, :], 0.0)
-            direction = xp.where(movable[..., None], levels.direction, 0.0)
-            new = xp.any(xp.stack([chosen & sure, chosen & hopeful], axis=1), axis=-1)
-            return fit.coef + (moves * scale[..., None]) @ direction, new
-
-        return bk.when(sure | hopeful, starts, unmoved)
-
-    def searched() -> tuple[Array, Array, Array]:
+    def searched() -> LevelStarts:
         levels = find_levels(rejections, key, many=bk.maybe(rare))
         found = wanted & xp.any(levels.found, axis=-1)
-        return *bk.when(found, lambda: moved(levels), unmoved, rare=True), wanted & ~found
+        coef, is_new = bk.when(found, lambda: moved(levels), (same_coef, none_new), rare=True)
+        return LevelStarts(coef=coef, is_new=is_new, no_levels=wanted & ~found)
 
-    return bk.when(wanted, searched, (*unmoved, xp.zeros_like(wanted)), rare=True)
+    not_searched = LevelStarts(coef=same_coef, is_new=none_new, no_levels=xp.zeros_like(wanted))
+    return bk.when(wanted, searched, not_searched, rare=True)

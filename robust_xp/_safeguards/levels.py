@@ -1,9 +1,19 @@
 """Find the levels in which a fit rejects many rows, however the model is coded.
 
-A level is a combination of the columns that is one on some rows and zero on the others. More
-widely it is any rare direction: a combination that is zero on most rows. It need not be a column.
-The search for one starts from a rejected row, and alternates between rounding the values of a
-combination and projecting back on the columns.
+A *level* is a combination of the columns that is one on some rows and zero on the others: a dummy,
+a base level or a cell. More widely it is any *rare direction*, a combination that is zero on most
+rows. It need not be a column.
+
+1. Find the rows that the fit rejects. A search is worth while if they hold nearly half the sum of
+   squares of some direction (`rejections_of`).
+2. Draw some rejected rows as starts. Two power iterations with the Gram matrix of the rejected rows
+   bring each towards the directions in which most is rejected.
+3. Round each combination's values to zero or one, and regress those on the columns; a few times.
+4. It is a level if its values off its own rows are as good as zero.
+5. If they are only small, it may be a rare direction that is no indicator. Set its small values to
+   zero and regress again, with an ever lower cut; then repeat the test of step 4.
+
+Shapes: B fits of a batch, J candidate levels, p coefficients, m rows of the sample.
 """
 
 from dataclasses import replace
@@ -21,34 +31,39 @@ from robust_xp._preparation.design import Design
 from robust_xp._preparation.problem import Problem
 
 MEMBERSHIP = 0.01
-"""A row belongs to a level from this share of the level's typical value."""
+"""A row belongs to a level if its value is above this share of the level's typical value."""
 _NOISE = 0.003
 """The root mean square that a level may have off its rows. The distant cluster of Hawkins, Bradu
 and Kass's data, a set of leverage points and no level, has 0.02."""
 _NEARLY_RARE = 0.05
-"""The same for a first approximation to a rare direction that is not an indicator."""
+"""The same for a combination that goes on to step 5."""
 _CUTS = (0.3, 0.2, 0.1, 0.05, 0.02, MEMBERSHIP)
-"""The shares below which the values of such a direction are zeroed, in turn."""
+"""The cuts of step 5, as shares of the typical value."""
 _INDICATOR_STEPS = 3
-_MOST_SEEDS = 64
+"""How often step 3 is taken."""
+_MOST_STARTS = 64
 _NEARLY_HALF = 0.45
-"""The share of rejected rows from which a direction is searched for a broken level."""
+"""The rejected share of a direction's sum of squares from which levels are searched for."""
 
 
 class Levels(NamedTuple):
-    """J candidates for each member. Several may be the same level."""
+    """J candidates for each fit. Several may be the same level."""
 
     direction: Array  # (B, J, p): the change of coefficients that moves the level by one
     inside: Array  # (B, J, m): the counts of its rows, and zero elsewhere
     found: Array  # (B, J): whether the candidate is a level
 
-    def count(self, flags: Array) -> Array:
-        """(B, J): the rows of each level that have the (B, 1 or J, m) flag."""
+    def rows_with(self, flags: Array) -> Array:
+        """(B, J): the number of each level's rows that have the (B, 1 or J, m) flag."""
         xp = namespace_of(flags)
         return xp.vecdot(self.inside, xp.astype(flags, self.inside.dtype))
 
+    def count(self, flags: Array) -> Array:  # type: ignore[override]  # Former name
+        return self.rows_with(flags)
+
     @property
     def size(self) -> Array:
+        """(B, J): the number of each level's rows."""
         return namespace_of(self.inside).sum(self.inside, axis=-1)
 
 
@@ -56,24 +71,29 @@ class Rejections(NamedTuple):
     """The rows of a sample that a fit rejects, and the directions that they take up."""
 
     design: Design  # Inside the fences
-    rows: Design  # The same without precision weights, which are no part of a level
+    unweighted: Design  # The same without precision weights, which are no part of a level
     scale: Array  # (B, 1)
-    u: Array  # (B, 1, m)
-    rejected: Array
-    gram: Array  # (B, p, p), of the rejected rows
-    whole: Array  # Of all
-    crowded: Array  # (B,): whether nearly half of some direction's sum of squares is rejected
+    u: Array  # (B, 1, m): residuals over the scale
+    rejected: Array  # (B, 1, m)
+    rejected_gram: Array  # (B, p, p)
+    whole_gram: Array  # (B, p, p)
+    has_rejected_direction: Array  # (B,): see `_NEARLY_HALF`
+
+    @property
+    def crowded(self) -> Array:  # Former name
+        return self.has_rejected_direction
 
 
 def rejections_of(
-    problem: Problem, sample: Design, fit: Solution, cutoff: Array = OUTLIER_CUTOFF
+    problem: Problem, sample: Design, fit: Solution, cutoff: Array | float = OUTLIER_CUTOFF
 ) -> Rejections:
+    """Step 1. A row is rejected if its residual is more than `cutoff` scales."""
     return _rejections(sample, fit, cutoff, problem.rounding, problem.basis.aliased)
 
 
 @fused
 def _rejections(
-    design: Design, fit: Solution, cutoff: Array, rounding: Rounding, aliased: Array
+    design: Design, fit: Solution, cutoff: Array | float, rounding: Rounding, aliased: Array
 ) -> Rejections:
     bk = design.backend
     xp = bk.xp
@@ -83,98 +103,119 @@ def _rejections(
     u = standardise(design.residuals(fit.coef), scale)
     rejected = xp.abs(u) > cutoff
     z = design.z if design.sqrt_weights is None else design.z / design.sqrt_weights
-    rows = Design(z, design.y, design.counts)
-    gram = rows.gram(design.counted(xp.astype(rejected, z.dtype)))[:, 0, ...]
-    whole = ridged(rows.plain_gram()[:, 0, ...], diagonal_matrix(aliased, z))
-    crowded = ~bk.linalg.is_definite(_NEARLY_HALF * whole - gram)
-    return Rejections(design, rows, scale, u, rejected, gram, whole, crowded)
+    unweighted = Design(columns=z, y=design.y, counts=design.counts)
+    rejected_gram = unweighted.gram(design.counted(xp.astype(rejected, z.dtype)))[:, 0, ...]
+    whole_gram = ridged(unweighted.plain_gram()[:, 0, ...], diagonal_matrix(aliased, z))
+    return Rejections(
+        design=design,
+        unweighted=unweighted,
+        scale=scale,
+        u=u,
+        rejected=rejected,
+        rejected_gram=rejected_gram,
+        whole_gram=whole_gram,
+        has_rejected_direction=~bk.linalg.is_definite(_NEARLY_HALF * whole_gram - rejected_gram),
+    )
 
 
-def seed_count(p: int, m: int) -> int:
-    return min(2 * p + 2, _MOST_SEEDS, m)
+def candidate_count(p: int, m: int) -> int:
+    """J: two starts for each of up to p levels, and two to spare."""
+    return min(2 * p + 2, _MOST_STARTS, m)
 
 
-class _Whitened(NamedTuple):
-    """The rows in coordinates where projecting on the columns is one product."""
+seed_count = candidate_count  # Former name
+
+
+class _Orthonormal(NamedTuple):
+    """The sample with Z′Z = I, in which regressing on the columns is the one product Z′v."""
 
     design: Design
-    root: Array  # (B, p, p): the whitening
+    whitening: Array  # (B, p, p): from the working rows to these
 
     def normalised(self, direction: Array) -> tuple[Array, Array]:
-        """A combination and its values, scaled so that those which carry it are about one."""
+        """A combination and its values v, scaled to Σv⁴ = Σv²: an indicator's are then 0 and 1."""
         bk = self.design.backend
         xp = bk.xp
         values = self.design.fitted(direction)
         square = values * values
         fourth = xp.vecdot(self.design.counted(square), square) + bk.eps(values) ** 2
-        unit = xp.sqrt(xp.vecdot(direction, direction) / fourth)[..., None]
-        return direction * unit, values * unit
+        factor = xp.sqrt(xp.vecdot(direction, direction) / fourth)[..., None]
+        return direction * factor, values * factor
 
     @fused
-    def as_indicator(self, direction: Array) -> Array:
-        inside = self.design.backend.xp.astype(self.normalised(direction)[1] > 0.5, direction.dtype)
-        return self.design.project(self.design.counted(inside))
+    def towards_indicator(self, direction: Array) -> Array:
+        """Step 3, once."""
+        _, values = self.normalised(direction)
+        indicator = namespace_of(values).astype(values > 0.5, direction.dtype)
+        return self.design.project(self.design.counted(indicator))
 
     @fused
     def sparser(self, direction: Array, cut: Array) -> Array:
-        xp, values = self.design.backend.xp, self.normalised(direction)[1]
+        """Step 5, at one cut."""
+        xp = self.design.backend.xp
+        _, values = self.normalised(direction)
         return self.design.project(self.design.counted(xp.where(xp.abs(values) > cut, values, 0.0)))
 
     @fused
-    def judged(self, direction: Array) -> tuple[Levels, Array]:
-        """The candidates, and which of those that are no level are nearly a rare direction."""
+    def tested(self, direction: Array) -> tuple[Levels, Array]:
+        """Step 4: the candidates, and which of those that are no level should go on to step 5."""
         xp = self.design.backend.xp
         counts = self.design.counted(self.design.ones())
         direction, values = self.normalised(direction)
 
-        def quiet(cut: float, noise: float) -> tuple[Array, Array]:
-            """The counts of the rows within `cut` of zero, and whether these are nearer still."""
-            off = self.design.counted(xp.astype(xp.abs(values) <= cut, values.dtype))
-            number = xp.sum(off, axis=-1)
+        def zero_elsewhere(cut: float, noise: float) -> tuple[Array, Array]:
+            """The counts of the rows within `cut` of zero, and whether those are mere `noise`."""
+            outside = self.design.counted(xp.astype(xp.abs(values) <= cut, values.dtype))
+            n_outside = xp.sum(outside, axis=-1)
             # Any p − 1 rows can be made zero, and the zero combination is no level.
-            plausible = (number >= direction.shape[-1]) & (number < xp.sum(counts, axis=-1))
-            return off, plausible & (xp.vecdot(off * values, values) < noise**2 * number)
+            plausible = (n_outside >= direction.shape[-1]) & (n_outside < xp.sum(counts, axis=-1))
+            return outside, plausible & (xp.vecdot(outside * values, values) < noise**2 * n_outside)
 
-        off, found = quiet(MEMBERSHIP, _NOISE)
-        nearly = quiet(_CUTS[1], _NEARLY_RARE)[1] & ~found
-        return Levels(direction @ self.root, counts - off, found), nearly
+        outside, found = zero_elsewhere(MEMBERSHIP, _NOISE)
+        _, nearly_rare = zero_elsewhere(_CUTS[1], _NEARLY_RARE)
+        levels = Levels(direction=direction @ self.whitening, inside=counts - outside, found=found)
+        return levels, nearly_rare & ~found
 
 
 @fused
-def _seeds(rejections: Rejections, key: Array, many: bool) -> tuple[_Whitened, Array]:
+def _starts(rejections: Rejections, key: Array, many: bool) -> tuple[_Orthonormal, Array]:
+    """Step 2: the sample in orthonormal columns, and (B, J, p) combinations of unit length."""
     bk = backend_of(key)
     xp = bk.xp
-    design = rejections.rows
-    root = bk.linalg.inverse_root(rejections.whole)
-    rows = root @ design.z
+    design = rejections.unweighted
+    whitening = bk.linalg.inverse_root(rejections.whole_gram)
+    rows = whitening @ design.z
     _, p, m = rows.shape
-    # Each product turns a row towards the directions in which most is rejected. Seeds are drawn
-    # so that each level with many rejected rows gets about as many.
-    turn = congruence(root, rejections.gram)
-    turned = xp.matrix_transpose(rows) @ (turn @ turn)
-    luck = random.uniform(
-        random.quick_bits(random.word_of(key, Stream.LEVEL), bk.arange(m, key)), rows
-    )
+    # The eigenvalues of this matrix are the rejected shares of its eigenvectors.
+    rejected_gram = congruence(whitening, rejections.rejected_gram)
+    iterated = xp.matrix_transpose(rows) @ (rejected_gram @ rejected_gram)
+
+    # Rows are drawn in proportion to their squared length, which is inverse to their level's size.
+    # So each level with many rejected rows gets about as many starts.
+    bits = random.quick_bits(random.word_of(key, Stream.LEVEL), bk.arange(m, key))
     rejected = design.counted(xp.astype(rejections.rejected, rows.dtype))[:, 0, :]
-    priority = xp.vecdot(turned, turned) * rejected / luck
-    seeds = bk.pick(turned, bk.order.smallest(-priority, seed_count(p if many else min(p, 3), m)))
-    seeds = seeds / xp.sqrt(xp.vecdot(seeds, seeds) + bk.eps(rows) ** 2)[..., None]
-    return _Whitened(Design(rows, design.y, design.counts), root), seeds
+    priority = xp.vecdot(iterated, iterated) * rejected / random.uniform(bits, rows)
+    count = candidate_count(p if many else min(p, 3), m)
+    starts = bk.pick(iterated, bk.order.smallest(-priority, count))
+    starts = starts / xp.sqrt(xp.vecdot(starts, starts) + bk.eps(rows) ** 2)[..., None]
+    orthonormal = Design(columns=rows, y=design.y, counts=design.counts)
+    return _Orthonormal(design=orthonormal, whitening=whitening), starts
 
 
 def find_levels(rejections: Rejections, key: Array, many: bool = True) -> Levels:
-    """Without `many`, the design is known to have only a few levels, and large ones."""
+    """Steps 2 to 5. Without `many`, the design is known to have only a few levels, all large."""
     bk = backend_of(key)
-    rows, seeds = _seeds(rejections, key, many)
-    direction = bk.repeat(_INDICATOR_STEPS, lambda _, now: rows.as_indicator(now), seeds)
-    levels, nearly = rows.judged(direction)
+    rows, starts = _starts(rejections, key, many)
+    direction = bk.repeat(_INDICATOR_STEPS, lambda _, now: rows.towards_indicator(now), starts)
+    levels, nearly_rare = rows.tested(direction)
 
     def with_rare_directions() -> Levels:
-        cuts = bk.asarray(_CUTS, seeds, seeds.dtype)
+        cuts = bk.asarray(_CUTS, starts, starts.dtype)
         sparse = bk.repeat(len(_CUTS), lambda j, now: rows.sparser(now, cuts[j]), direction)
-        return choose(levels.found, levels, rows.judged(sparse)[0])
+        rare_directions, _ = rows.tested(sparse)
+        return choose(levels.found, levels, rare_directions)
 
-    return bk.when(nearly, with_rare_directions, levels, rare=True)
+    return bk.when(nearly_rare, with_rare_directions, levels, rare=True)
 
 
 @fused
@@ -182,6 +223,7 @@ def best_disjoint(levels: Levels, merit: Array, eligible: Array, overlap: float 
     """(B, J): the `eligible` levels, less those that one of more `merit` overlaps.
 
     A level overlaps another when it has more than the share `overlap` of its own rows in it.
+    Of two with equal merit, the earlier one stays.
     """
     bk = backend_of(merit)
     xp = bk.xp
@@ -189,5 +231,5 @@ def best_disjoint(levels: Levels, merit: Array, eligible: Array, overlap: float 
     shared = levels.inside @ xp.matrix_transpose(levels.inside)
     overlaps = shared > overlap * xp.linalg.diagonal(shared)[:, None, :]
     other, own = merit[:, None, :], merit[:, :, None]
-    ahead = (other > own) | ((other == own) & (place[None, :] < place[:, None]))
-    return eligible & ~xp.any(overlaps & ahead & eligible[:, None, :], axis=-1)
+    other_is_better = (other > own) | ((other == own) & (place[None, :] < place[:, None]))
+    return eligible & ~xp.any(overlaps & other_is_better & eligible[:, None, :], axis=-1)
