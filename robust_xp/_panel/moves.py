@@ -1,4 +1,14 @@
-"""A level with several roots may rest at a poor one. Its median is then the better start."""
+"""Move an absorbed effect to its level's median, where that is a better root.
+
+Under a redescending loss, a level's equation may have several roots, and a descent may rest at a
+poor one. For each factor in turn, with all other coefficients held:
+
+1. Find the levels whose rows have a low mean robust weight.
+2. Take the weighted median of each one's residuals, as a change of its effect.
+3. Make the change where it clearly lowers the level's Σρ.
+
+Shapes: B fits of a batch, G levels of a factor.
+"""
 
 from collections.abc import Callable
 
@@ -9,8 +19,8 @@ from robust_xp._maths.scales import standardise
 from robust_xp._panel.factors import Factor
 from robust_xp._panel.panel import Panel
 
-_SURE_WEIGHT = 0.75
-"""A level whose rows have this mean weight is at its best root."""
+_BEST_ROOT_WEIGHT = 0.75
+"""A level whose rows have this mean weight is taken to be at its best root."""
 _CLEAR_GAIN = 0.02
 """A level moves if that lowers its Σρ by this share of the loss of a residual of two scales."""
 
@@ -21,9 +31,9 @@ def median_moves(panel: Panel, factor: Factor, residuals: Array) -> tuple[Array,
 
 
 def to_a_median(panel: Panel, factor: Factor, residuals: Array, effects: Array) -> Array:
-    """The change to that of the two medians which is nearer the other levels' `effects`.
+    """The change to the low or the high median, whichever is nearer the median of all `effects`.
 
-    Midway between them, a level of two distant rows would sit on a peak of its loss.
+    Midway between them, a level of two distant rows would sit at a maximum of its loss.
     """
     bk = factor.backend
     xp = bk.xp
@@ -34,50 +44,67 @@ def to_a_median(panel: Panel, factor: Factor, residuals: Array, effects: Array) 
     return xp.where(middle < typical, high, low)
 
 
-def _better_roots(panel: Panel, loss: Loss, at: int, fit: Solution, effects: Array) -> Array:
-    """(B, 1, G): the change to a level's median where that clearly lowers its loss, or zero."""
-    factor, xp = panel.factors[at], namespace_of(fit.coef)
+def _sums_by_level(
+    panel: Panel,
+    which: int,
+    coef: Array,
+    scale: Array,
+    of_rows: Callable[[Panel, Array], tuple[Array, Array]],
+) -> tuple[Array, Array]:
+    """(B, 1, G) each: the sums of `of_rows(panel, u)` over each level of factor number `which`."""
 
-    def by_level(values: Callable[[Panel, Array], tuple], coef: Array) -> tuple:
-        def sums(part: Panel, coef: Array) -> tuple:
-            u = standardise(part.residuals(coef), fit.scale)
-            found = tuple(map(part.factors[at].collect, values(part, u)))
-            return ((), found) if at else (found, ())
+    def of_block(part: Panel, coef: Array) -> tuple:
+        u = standardise(part.residuals(coef), scale)
+        sums = tuple(map(part.factors[which].collect, of_rows(part, u)))
+        # Each block has main levels of its own, but a share in all levels of another factor.
+        return (sums, ()) if which == 0 else ((), sums)
 
-        return panel.over_blocks(sums, coef)[at > 0]
-
-    def weights(part: Panel, u: Array) -> tuple:
-        return part.counts * loss.weight(u), part.counts
-
-    def losses(part: Panel, u: Array) -> tuple:
-        return part.counts * loss.rho(u), part.copies
-
-    weight, mass = by_level(weights, fit.coef)
-    doubtful = weight < _SURE_WEIGHT * mass
-
-    def changes() -> Array:
-        change = to_a_median(panel, factor, panel.residuals(fit.coef), effects)
-        here, rows = by_level(losses, fit.coef)
-        there, _ = by_level(losses, _changed(panel, fit.coef, at, change))
-        clear = (here - there) * rows > (_CLEAR_GAIN * loss.rho_at(2.0)) * mass
-        return xp.where(doubtful & clear, change, 0.0)
-
-    return factor.backend.when(doubtful, changes, xp.zeros_like(mass))
+    concatenated, added = panel.over_blocks(of_block, coef)
+    return concatenated if which == 0 else added
 
 
-def _changed(panel: Panel, coef: Array, at: int, change: Array) -> Array:
+def _with_change(panel: Panel, coef: Array, which: int, change: Array) -> Array:
     parts = list(panel.split(coef))
-    parts[at] = parts[at] + change
+    parts[which] = parts[which] + change
     return namespace_of(coef).concat(parts, axis=-1)
 
 
+def _better_roots(panel: Panel, loss: Loss, which: int, fit: Solution, effects: Array) -> Array:
+    """Steps 1 to 3: (B, 1, G), the change of each effect of factor number `which`, or zero."""
+    factor = panel.factors[which]
+    xp = namespace_of(fit.coef)
+
+    def weights(part: Panel, u: Array) -> tuple[Array, Array]:
+        return part.counts * loss.weight(u), part.counts
+
+    def losses(part: Panel, u: Array) -> tuple[Array, Array]:
+        return part.counts * loss.rho(u), part.copies
+
+    total_weight, total_count = _sums_by_level(panel, which, fit.coef, fit.scale, weights)
+    low_weight = total_weight < _BEST_ROOT_WEIGHT * total_count
+
+    def changes() -> Array:
+        change = to_a_median(panel, factor, panel.residuals(fit.coef), effects)
+        before, n_obs = _sums_by_level(panel, which, fit.coef, fit.scale, losses)
+        moved = _with_change(panel, fit.coef, which, change)
+        after, _ = _sums_by_level(panel, which, moved, fit.scale, losses)
+        # Under case weights the gain is judged per unit of the level's mean weight.
+        clear = (before - after) * n_obs > (_CLEAR_GAIN * loss.rho_at(2.0)) * total_count
+        return xp.where(low_weight & clear, change, 0.0)
+
+    return factor.backend.when(low_weight, changes, xp.zeros_like(total_count))
+
+
 def moved_levels(panel: Panel, loss: Loss, fit: Solution, shift: Array) -> tuple[Array, Array]:
-    """The coefficients with levels at better roots, and who has any such."""
+    """The coefficients with levels at better roots, and (B, 1) flags of the fits that changed.
+
+    `shift` is what was taken out of the main effects beforehand, which comparing them needs.
+    """
     xp = namespace_of(fit.coef)
     moved = xp.zeros_like(fit.exact)
-    for at in range(len(panel.factors)):
-        effects = panel.split(fit.coef)[at]
-        change = _better_roots(panel, loss, at, fit, effects if at else effects + shift)
-        fit = fit._replace(coef=_changed(panel, fit.coef, at, change))
+    for which in range(len(panel.factors)):
+        effects = panel.split(fit.coef)[which]
+        change = _better_roots(panel, loss, which, fit, effects + shift if which == 0 else effects)
+        fit = fit._replace(coef=_with_change(panel, fit.coef, which, change))
         moved = moved | xp.any(change != 0, axis=-1)
     return fit.coef, moved

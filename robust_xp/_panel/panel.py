@@ -1,17 +1,16 @@
-"""The rows of a fit with absorbed effects, as its solvers see them."""
+"""The rows of a fit with absorbed effects, as its solvers see them.
+
+The model is y = Σ effect[level] + z′·slopes + error. Its coefficients are one vector: the effects
+of each factor in turn, and then the slopes.
+
+Shapes: B fits of a batch, n rows.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from robust_xp._backends import Array, namespace_of
-from robust_xp._panel.factors import (
-    Block,
-    Factor,
-    cut,
-    each_block,
-    less,
-    ratio,
-)
+from robust_xp._panel.factors import Factor, LevelBlock, cut, each_block, less, ratio
 from robust_xp._panel.solver import Slopes, Term
 from robust_xp._preparation.basis import Basis
 
@@ -23,9 +22,10 @@ class Panel:
     factors: tuple[Factor, ...]
     """That with the most levels, the *main* one, first. The rows are sorted by it."""
     slopes: Slopes
-    """The regressors z, less some effects and whitened."""
+    """The regressors z, with the effects swept out of them once, and whitened."""
     y: Array
     counts: Array
+    """What each row's loss is multiplied by; zero on rows not in use."""
     copies: Array
     """How many observations a row is: its count, but one under case weights."""
     sqrt_weights: Array | None
@@ -33,8 +33,8 @@ class Panel:
     basis: Basis
     residual_df: Array
     """(B, 1): the observations less the free effects and slopes."""
-    spent: Array
-    """(B, 1): how many of those are not effects of the main factor."""
+    other_parameters: Array
+    """(B, 1): the number of slopes, and of free effects of the other factors than the main one."""
 
     @property
     def main(self) -> Factor:
@@ -55,52 +55,64 @@ class Panel:
 
     def split(self, coef: Array) -> tuple[Array, ...]:
         """One (B, 1, ·) vector as the coefficients of each term."""
-        parts, start = [], 0
+        parts = []
+        start = 0
         for size in self.sizes:
             parts.append(coef[..., start : start + size])
             start += size
         return tuple(parts)
 
     def rooted(self, values: Array) -> Array:
+        """Times the square roots of the precision weights."""
         return values if self.sqrt_weights is None else values * self.sqrt_weights
 
     def unrooted(self, values: Array) -> Array:
+        """Over the square roots of the precision weights."""
         return values if self.sqrt_weights is None else values / self.sqrt_weights
 
     def precise(self, values: Array) -> Array:
+        """Times the precision weights."""
         return self.rooted(self.rooted(values))
 
     def shrinkage(self, outliers: Array | float = 0.0) -> Array:
-        """How many times too small the fit leaves the differences within main levels."""
+        """(B, 1): the factor by which fitting the `other_parameters` has shrunk the residuals.
+
+        It is √(1 + q/d), for q of those and d degrees of freedom. `outliers` take up to half of d.
+        """
         xp = namespace_of(self.y)
-        return xp.sqrt(
-            1 + ratio(self.spent, xp.maximum(self.residual_df - outliers, self.residual_df / 2))
-        )
+        df = xp.maximum(self.residual_df - outliers, self.residual_df / 2)
+        return xp.sqrt(1 + ratio(self.other_parameters, df))
 
     def residuals(self, coef: Array) -> Array:
         """Times the roots of the precisions, so that all have one scale."""
         return self.rooted(less(self.terms, self.y, self.split(coef)))
 
+    def _part(self, block: LevelBlock) -> "Panel":
+        rows = block.rows
+        return replace(
+            self,
+            factors=(block.factor, *(factor.part(rows) for factor in self.factors[1:])),
+            slopes=self.slopes.part(rows),
+            y=self.y[..., rows],
+            counts=self.counts[..., rows],
+            copies=self.copies[..., rows],
+            sqrt_weights=None if self.sqrt_weights is None else self.sqrt_weights[..., rows],
+        )
+
     def over_blocks(self, work: Callable[..., tuple], coef: Array | None, *rows: Array) -> tuple:
-        """`work(panel, coef, *rows)` with runs of whole main levels; see `over_blocks`."""
-        main, xp = self.main, self.main.backend.xp
+        """`work(panel, coef, *rows)` on each block of main levels, with that block's part of each.
+
+        `work` gives two results: arrays to concatenate along their last axis, and sums to add up.
+        """
+        main = self.main
         if not main.blocks:
             return work(self, coef, *rows)
 
-        def on_block(block: Block) -> tuple:
-            factors = block.factor, *(factor.part(block.rows) for factor in self.factors[1:])
-            y, counts, copies, root = cut(
-                (self.y, self.counts, self.copies, self.sqrt_weights), block.rows
-            )
-            slopes = self.slopes.part(block.rows)
-            part = Panel(
-                factors, slopes, y, counts, copies, root, self.basis, self.residual_df, self.spent
-            )
-            own = (
-                None
-                if coef is None
-                else xp.concat([coef[..., block.levels], coef[..., main.size :]], axis=-1)
-            )
-            return work(part, own, *cut(rows, block.rows))
+        def on_block(block: LevelBlock) -> tuple:
+            block_coef = None
+            if coef is not None:
+                parts = [coef[..., block.levels], coef[..., main.size :]]
+                block_coef = main.backend.xp.concat(parts, axis=-1)
+            return work(self._part(block), block_coef, *cut(rows, block.rows))
 
         return each_block(main, on_block)

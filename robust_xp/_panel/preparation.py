@@ -1,30 +1,35 @@
-"""From the rows as given to a `Panel`: sorted by level, with the effects swept out of X."""
+"""From the rows as given to a `Panel`: sorted by level, with the effects swept out of X.
 
-import functools
+1. Take each column's median and spread from a sample.
+2. Sort the rows by the *main* factor, the one with the most levels.
+3. Set aside the singletons, rows that their own effects fit exactly, and count the free effects.
+4. Centre and scale X and y, and take from y the median of each main level.
+5. *Sweep* the effects out of X: regress each column on the factors, with less weight on distant
+   rows, and keep the residuals. That changes the meaning of the effects, but not the slopes.
+6. Whiten those residuals. A column that leaves none is absorbed, and counts as aliased.
+
+Shapes: B fits of a batch, p columns of X, n rows, G levels of a factor.
+"""
+
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of, namespace_of
 from robust_xp._estimators.settings import Plan
 from robust_xp._maths.linalg import product
-from robust_xp._panel.factors import (
-    Factor,
-    less,
-    over_blocks,
-    ratio,
-    sorting,
-)
+from robust_xp._panel.factors import Factor, less, over_blocks, ratio, sorting
 from robust_xp._panel.panel import Panel
 from robust_xp._panel.solver import Slopes, fit_series
 from robust_xp._panel.structure import Singletons, Structure, find_singletons, find_structure
 from robust_xp._preparation.basis import Basis, rank_tolerance
 from robust_xp._preparation.design import Design
-from robust_xp._preparation.layout import Layout, as_floats, centred, row_states
+from robust_xp._preparation.layout import Layout, as_floats, centred, counts_where, row_states
 from robust_xp._preparation.precondition import sample_and_locate
 from robust_xp._preparation.survey import Survey
 from robust_xp._preparation.whitening import whitening
 from robust_xp._rows.opening import open_rows
-from robust_xp._rows.source import Rows, picked
+from robust_xp._rows.source import Block, Rows, RowSource, picked
 
 _NEAR = 4.0
 """In sweeping, rows further out than so many spreads count less and less."""
@@ -37,7 +42,7 @@ class Prepared(NamedTuple):
     """A panel, and what leads back from it to the rows as given."""
 
     panel: Panel
-    order: Array  # (n,): where each of its rows came from
+    order: Array  # (n,): the position of each of the panel's rows among those given
     survey: Survey  # Without the singletons
     singletons: Singletons
     structure: Structure  # With the factors in the user's order
@@ -45,20 +50,21 @@ class Prepared(NamedTuple):
     y_centre: Array  # (B,)
     y_levels: Array  # (B, 1, G): the main levels' medians, which were taken from y
     series: Array  # (B, p + 1, n): X, centred and scaled, and then the panel's y
-    swept: tuple[Array, ...]  # For each factor, the (B, p, G) effects that were taken from those
-    nearness: Array  # (B, 1, n): the weights under which they were
-    unfinished: Array  # (B,): whether that failed to converge
+    swept: tuple[Array, ...]  # For each factor, the (B, p, G) effects that step 5 took from X
+    sweep_weights: Array  # (B, 1, n): the weights of step 5
+    unfinished: Array  # (B,): whether step 5 failed to converge
 
     def main_shift(self, coef: Array) -> Array:
-        """What the panel's main effects lack of the full ones. `coef` ends with the slopes."""
+        """(B, 1, G): what steps 4 and 5 took from the main effects. `coef` ends with slopes."""
         slopes = coef[..., -self.centre.shape[1] :] @ self.panel.basis.whiten
         return self.y_levels - product(slopes, self.swept[0])
 
     def unsorted(self, flags: Array) -> Array:
-        """(B, n) in the order of the rows as given, from (B, 1, n) that are seldom true."""
+        """(B, 1, n) flags as (B, n), in the order of the rows as given."""
         bk = backend_of(flags)
         xp = bk.xp
         flags = flags[:, 0, :]
+        # Mostly none is true, and the order does not matter.
         return bk.when(flags, lambda: xp.take(flags, sorting(self.order), axis=-1), flags)
 
 
@@ -79,137 +85,196 @@ def as_given(plan: Plan, values: tuple) -> tuple:
 
 
 def nearness(series: Array, near: float) -> Array:
-    """(B, 1, n): weights under which no row of (B, J, n) series, in spreads, is far out."""
+    """(B, 1, n) weights for (B, J, n) series: one up to a distance d = `near`, then (near/d)²."""
     xp = namespace_of(series)
-    reach = xp.maximum(xp.max(xp.abs(series), axis=1, keepdims=True), near)
-    return (near / reach) ** 2
+    distance = xp.maximum(xp.max(xp.abs(series), axis=1, keepdims=True), near)
+    return (near / distance) ** 2
 
 
-def _without(survey: Survey, alone: Array, counts: Array) -> Survey:
-    xp = namespace_of(counts)
-    rows = xp.sum(xp.astype(alone, survey.n_rows.dtype), axis=(1, 2))
-    return survey._replace(
-        total_count=xp.sum(counts, axis=-1)[:, 0],
-        n_obs=survey.n_obs - rows,
-        n_rows=survey.n_rows - rows,
+class _SortedRows(NamedTuple):
+    """The result of steps 2 and 3."""
+
+    factors: tuple[Factor, ...]  # The main one first
+    order: Array  # (n,)
+    counts: Array  # (B, 1, n): zero for singletons, and for rows that take no part
+    copies: Array  # (B, 1, n): the same, but at most one under case weights
+    singletons: Singletons
+    is_singleton: Array  # (B, 1, n)
+
+
+def _sorted_rows(
+    plan: Plan, source: RowSource, layout: Layout, codes: tuple[Array, ...]
+) -> _SortedRows:
+    xp = namespace_of(codes[0])
+    codes = tuple(xp.maximum(own, 0) for own in main_first(plan, codes))  # A missing label is −1.
+    sizes = main_first(plan, plan.absorbed)
+    order = sorting(codes[0])
+    factors = tuple(
+        Factor(xp.take(own, order), size) for own, size in zip(codes, sizes, strict=True)
+    )
+    # Each block has a sum for every level of the other factors, so it needs more rows than those.
+    factors[0].make_blocks(least_rows=4 * sum(sizes[1:]))
+
+    def counts_of(block: Block) -> Array:
+        rows = as_floats(block.rows, layout)
+        wanted, finite = row_states(rows)
+        return counts_where(wanted & finite, rows)
+
+    counts = xp.take(source.map(counts_of), order, axis=-1)[:, None, :]
+    copies = xp.astype(counts > 0, counts.dtype) if layout.case_weights else counts
+    singletons = find_singletons(factors, copies)
+    is_singleton = singletons.flags
+    return _SortedRows(
+        factors=factors,
+        order=order,
+        counts=xp.where(is_singleton, 0.0, counts),
+        copies=xp.where(is_singleton, 0.0, copies),
+        singletons=singletons,
+        is_singleton=is_singleton,
     )
 
 
-def _basis(
+def _without_singletons(survey: Survey, rows: _SortedRows) -> Survey:
+    xp = namespace_of(rows.counts)
+    n_singletons = xp.sum(xp.astype(rows.is_singleton, survey.n_rows.dtype), axis=(1, 2))
+    return survey._replace(
+        total_count=xp.sum(rows.counts, axis=-1)[:, 0],
+        n_obs=survey.n_obs - n_singletons,
+        n_rows=survey.n_rows - n_singletons,
+    )
+
+
+class _ScaledRows(NamedTuple):
+    """The result of step 4."""
+
+    series: Array  # (B, p + 1, n): X, and then y
+    sqrt_weights: Array | None  # (B, 1, n)
+    y_levels: Array  # (B, 1, G)
+    sweep_weights: Array  # (B, 1, n)
+
+
+def _scaled_rows(given: Rows, located: Basis, layout: Layout, rows: _SortedRows) -> _ScaledRows:
+    xp = namespace_of(rows.counts)
+    given = given._replace(counts=None, extra=None)
+
+    def of_block(factors: Sequence[Factor], order: Array, counts: Array, copies: Array) -> tuple:
+        def scaled(values: Array, unit: Array) -> Array:
+            return xp.where(counts > 0, xp.clip(values / unit, -layout.far, layout.far), 0.0)
+
+        places = xp.broadcast_to(order, (counts.shape[0], order.shape[0]))
+        block = as_floats(picked(given, places), layout)
+        columns, y = centred(block, located, layout)
+        columns = scaled(columns[:, 1:, :], located.spread[:, 1:, None])  # Without the constant
+        y = scaled(y, located.y_unit[:, None, None])
+        weights = counts * nearness(columns, _NEAR)
+        sqrt_weights = None
+        if block.weights is not None:
+            precisions = xp.abs(block.weights / located.weight_unit[:, None])[:, None, :]
+            sqrt_weights = xp.sqrt(xp.where(counts > 0, precisions, 1.0))
+            weights = weights * sqrt_weights * sqrt_weights
+        # Less its median, a level far from the others keeps its digits.
+        main = factors[0]
+        y_levels, _ = main.middle_values(y, copies)
+        y = xp.where(counts > 0, y - main.spread(y_levels), 0.0)
+        series = xp.concat([columns, y], axis=1)
+        return _ScaledRows(
+            series=series, sqrt_weights=sqrt_weights, y_levels=y_levels, sweep_weights=weights
+        ), ()
+
+    found, _ = over_blocks(rows.factors, of_block, rows.order, rows.counts, rows.copies)
+    return found
+
+
+def _whitened_basis(
     located: Basis, factors: tuple[Factor, ...], columns: Array, within: Array, weights: Array
 ) -> Basis:
-    """Without a constant, and whitening what the effects leave `within` the levels."""
+    """Step 6: a basis without a constant, which whitens the residuals `within` of the `columns`."""
     bk = backend_of(columns)
     xp = bk.xp
     weights = ratio(weights, xp.sum(weights, axis=-1)[..., None])
-    size, none = located.size[:, 1:], located.aliased[:, 1:]
 
-    def mean_gram(matrix: Array) -> Array:
-        return Design(matrix @ within, weights).gram(weights)[:, 0, ...]
+    def gram_of(columns: Array, weights: Array) -> Array:
+        return Design(columns=columns, y=weights).gram(weights)[:, 0, ...]
 
-    def moments(_: Any, columns: Array, within: Array, weights: Array) -> tuple:
-        return (), (
-            Design(within, weights).gram(weights)[:, 0, ...],
-            xp.vecdot(columns * weights, columns),
-        )
+    def moments(_: Sequence[Factor], columns: Array, within: Array, weights: Array) -> tuple:
+        return (), (gram_of(within, weights), xp.vecdot(columns * weights, columns))
 
-    first, squares = over_blocks(factors, moments, columns, within, weights)[1]
-    doubt = size + bk.eps(columns) ** _ABSORBED / rank_tolerance(columns) * xp.sqrt(squares)
+    _, (gram, mean_squares) = over_blocks(factors, moments, columns, within, weights)
+    size = located.size[:, 1:]
+    none_aliased = located.aliased[:, 1:]
     rounding = located.stored_rounding
     basis = located._replace(
         centre=xp.zeros_like(size),
         spread=located.spread[:, 1:],
-        starts_with_constant=none[:, 0],
+        starts_with_constant=none_aliased[:, 0],  # All false
         y_centre=xp.zeros_like(located.y_centre),
         size=size,
         fence=located.fence[:, 1:],
         stored_rounding=None if rounding is None else rounding[:, 1:, 1:],
     )
-    whiten, aliased = whitening(mean_gram, first, none, raw_size=doubt, basis=basis)
+    # The test of rank must also allow for the error of the sweep, which is far above rounding.
+    sweep_error = bk.eps(columns) ** _ABSORBED / rank_tolerance(columns) * xp.sqrt(mean_squares)
+    whiten, aliased = whitening(
+        lambda matrix: gram_of(matrix @ within, weights),
+        gram,
+        none_aliased,
+        raw_size=size + sweep_error,
+        basis=basis,
+    )
     return basis._replace(whiten=whiten, aliased=aliased)
 
 
-def _counts(rows: Rows) -> Array:
-    """Zero for the rows that take no part."""
-    xp = namespace_of(rows.y)
-    used = xp.logical_and(*row_states(rows))
-    return (
-        xp.astype(used, rows.y.dtype)
-        if rows.counts is None
-        else xp.where(used, xp.abs(rows.counts), 0.0)
-    )
-
-
-def _working_rows(
-    rows: Rows,
-    frame: Basis,
-    layout: Layout,
-    factors: tuple[Factor, ...],
-    order: Array,
-    counts: Array,
-    copies: Array,
-) -> tuple:
-    """The `series`, `root`, `y_levels` and `nearness` of the rows at the places `order`."""
-    xp = namespace_of(counts)
-    main = factors[0]
-    places = xp.broadcast_to(order, (counts.shape[0], order.shape[0]))
-    rows = as_floats(picked(rows._replace(counts=None, extra=None), places), layout)
-
-    def scaled(values: Array, unit: Array) -> Array:
-        return xp.where(counts > 0, xp.clip(values / unit, -layout.far, layout.far), 0.0)
-
-    columns, y = centred(rows, frame, layout)
-    columns = scaled(columns[:, 1:, :], frame.spread[:, 1:, None])
-    y, root = scaled(y, frame.y_unit[:, None, None]), None
-    weights = counts * nearness(columns, _NEAR)
-    if rows.weights is not None:
-        precisions = xp.abs(rows.weights / frame.weight_unit[:, None])[:, None, :]
-        root = xp.sqrt(xp.where(counts > 0, precisions, 1.0))
-        weights = weights * root * root
-    # A level far from the others then keeps its digits.
-    y_levels = main.middle_values(y, copies)[0]
-    y = xp.where(counts > 0, y - main.spread(y_levels), 0.0)
-    return (xp.concat([columns, y], axis=1), root, y_levels, weights), ()
-
-
 def prepare(
-    plan: Plan, rows: Rows, codes: tuple[Array, ...], survey: Survey, key: Array, rounding: Array
+    plan: Plan,
+    rows: Rows,
+    codes: tuple[Array, ...],
+    survey: Survey,
+    key: Array,
+    rounding: Array | None,
 ) -> Prepared:
+    """`codes` has the (n,) levels of each factor, in the user's order."""
     xp = namespace_of(key)
     layout = replace(plan.layout, intercept=True, has_missing_rows=True)
     source = open_rows(rows, plan.placement)
-    frame = sample_and_locate(
+    located = sample_and_locate(
         source, layout, survey, key, clip=plan.estimator.search is not None, rounding=rounding
     ).located.basis
 
-    codes = tuple(xp.maximum(own, 0) for own in main_first(plan, codes))
-    order, sizes = sorting(codes[0]), main_first(plan, plan.absorbed)
-    factors = tuple(
-        Factor(xp.take(own, order), size) for own, size in zip(codes, sizes, strict=True)
-    )
-    # Each block has a sum for every level of the other factors.
-    factors[0].divide(4 * sum(sizes[1:]))
-    counts = source.map(lambda block: _counts(as_floats(block.rows, layout)))
-    counts = xp.take(counts, order, axis=-1)[:, None, :]
-    copies = xp.astype(counts > 0, counts.dtype) if layout.case_weights else counts
-    singletons = find_singletons(factors, copies)
-    alone = singletons.turn > 0
-    counts, copies = xp.where(alone, 0.0, counts), xp.where(alone, 0.0, copies)
-    survey = _without(survey, alone, counts)
+    by_level = _sorted_rows(plan, source, layout, codes)
+    factors = by_level.factors
+    counts = by_level.counts
     structure = find_structure(as_given(plan, factors), counts[:, 0, :] > 0, counts)
 
-    working = functools.partial(_working_rows, rows, frame, layout)
-    series, root, y_levels, weights = over_blocks(factors, working, order, counts, copies)[0]
-    columns, y = series[:, :-1, :], series[:, -1:, :]
-    swept = fit_series(factors, columns, weights)
-    within = less(factors, columns, swept.coef)
-    basis = _basis(frame, factors, columns, within, weights)
+    scaled = _scaled_rows(rows, located, layout, by_level)
+    columns = scaled.series[:, :-1, :]
+    sweep = fit_series(factors, columns, scaled.sweep_weights)
+    within = less(factors, columns, sweep.coef)
+    basis = _whitened_basis(located, factors, columns, within, scaled.sweep_weights)
 
-    rank = (xp.sum(xp.astype(~basis.aliased, y.dtype), axis=-1) + xp.sum(structure.free, axis=-1))[
-        :, None
-    ]
-    main_levels = structure.levels[:, _main_place(plan), None]
-    per_row = Slopes(product(basis.whiten, within)), y, counts, copies, root
-    panel = Panel(factors, *per_row, basis, xp.sum(copies, axis=-1) - rank, rank - main_levels)
-    found = order, survey, singletons, structure, frame.centre[:, 1:], frame.y_centre, y_levels
-    return Prepared(panel, *found, series, swept.coef, weights, xp.any(swept.unfinished, axis=-1))
+    n_slopes = xp.sum(xp.astype(~basis.aliased, columns.dtype), axis=-1)
+    n_parameters = (n_slopes + xp.sum(structure.free, axis=-1))[:, None]
+    panel = Panel(
+        factors=factors,
+        slopes=Slopes(product(basis.whiten, within)),
+        y=scaled.series[:, -1:, :],
+        counts=counts,
+        copies=by_level.copies,
+        sqrt_weights=scaled.sqrt_weights,
+        basis=basis,
+        residual_df=xp.sum(by_level.copies, axis=-1) - n_parameters,
+        other_parameters=n_parameters - structure.levels[:, _main_place(plan), None],
+    )
+    return Prepared(
+        panel=panel,
+        order=by_level.order,
+        survey=_without_singletons(survey, by_level),
+        singletons=by_level.singletons,
+        structure=structure,
+        centre=located.centre[:, 1:],
+        y_centre=located.y_centre,
+        y_levels=scaled.y_levels,
+        series=scaled.series,
+        swept=sweep.coef,
+        sweep_weights=scaled.sweep_weights,
+        unfinished=xp.any(sweep.unfinished, axis=-1),
+    )

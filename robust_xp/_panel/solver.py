@@ -1,8 +1,17 @@
 """Weighted least squares on factors and slopes, in memory that is linear in the rows.
 
-The first term is the factor with the most levels, whose equations are solved exactly by weighted
-means. The others are found by conjugate gradients, each step of which takes one sum and one look-up
-for each factor. Alternating between factors takes about the square of their number of steps.
+It solves A′WA·coef = A′·scores, where the columns of A are those of the *terms*: each factor's
+dummies, and any regressors. For a plain fit of y, the scores are Wy.
+
+1. The first term is the *main* factor, which has the most levels. Given the other terms, its
+   effects are weighted means. Eliminate them.
+2. Solve the remaining equations (the Schur complement) by conjugate gradients, preconditioned by
+   each term's own block of A′WA. A step takes one sum and one look-up for each factor.
+3. Stop when little is left to explain, or when a direction has no positive curvature.
+
+Alternating between the factors would take about the square of this number of steps.
+
+Shapes: B fits of a batch, J series that are solved for together, p regressors, n rows.
 """
 
 from collections.abc import Callable, Sequence
@@ -27,9 +36,11 @@ class Slopes:
         self._parts: dict[int, Slopes] = {}
 
     def spread(self, values: Array) -> Array:
+        """Z·values: from (B, J, p) to (B, J, n)."""
         return product(values, self.z)
 
     def collect(self, values: Array) -> Array:
+        """Z′·values: from (B, J, n) to (B, J, p)."""
         return product(values, namespace_of(values).matrix_transpose(self.z))
 
     def part(self, rows: slice) -> "Slopes":
@@ -42,155 +53,221 @@ class Slopes:
 Term = Factor | Slopes
 
 
-class Solved(NamedTuple):
+class LinearFit(NamedTuple):
     coef: tuple[Array, ...]  # For each term, (B, J, its size)
-    explained: Array  # (B, J): coef′·A′·pull
-    indefinite: Array  # Negative weights left the equations without a minimum
-    unfinished: Array
+    explained: Array  # (B, J): the explained sum of squares, coef′·A′·scores
+    indefinite: Array  # (B, J): whether negative weights left the equations without a minimum
+    unfinished: Array  # (B, J): whether the steps ran out
 
 
-class _Search(NamedTuple):
-    coef: tuple[Array, ...]
-    explained: Array  # (B, J, 1)
-    gradient: tuple[Array, ...]  # Of all terms but the first
-    direction: tuple[Array, ...]
-    gain: Array  # About how far the sum of squares may yet fall
+Solved = LinearFit  # Former name
+
+
+class _Iterate(NamedTuple):
+    """The state of the conjugate gradients. Numbers and flags are (B, J, 1)."""
+
+    coef: tuple[Array, ...]  # For each term
+    explained: Array
+    residual: tuple[Array, ...]  # Of the equations of each term but the main one
+    direction: tuple[Array, ...]  # For those terms too
+    residual_norm: Array  # r′M⁻¹r for the preconditioner M: about what is left to explain
     running: Array
     indefinite: Array
-    steps: Array
-
-
-def _own_matrix(term: Term, weights: Array) -> Array:
-    """A term's part of A′·weights·A; for a factor, its diagonal."""
-    return (
-        Design(term.z, weights).gram(weights) if isinstance(term, Slopes) else term.collect(weights)
-    )
-
-
-def _alone(term: Term, matrix: Array) -> Callable[[Array], Array]:
-    """What solves a term's own equations, were the others held."""
-    if isinstance(term, Slopes):
-        return lambda right: solve_normal_equations(matrix, right, trusted=True)
-    inverse = ratio(1.0, matrix)
-    return lambda right: right * inverse
-
-
-def _within(terms: Sequence[Term], weights: Array, pull: Array, inverse: Array) -> tuple:
-    """The main effects that answer a pull, and what is then left of it for each other term."""
-    main, *others = terms
-    level = main.collect(pull) * inverse
-    left = pull - weights * main.spread(level) if others else pull
-    return level, tuple(term.collect(left) for term in others)
-
-
-def _first_pass(terms: Sequence[Term], weights: Array, pull: Array, guide: Array) -> tuple:
-    mass = terms[0].collect(weights)
-    inverse = ratio(1.0, mass)
-    level, gradient = _within(terms, weights, pull, inverse)
-    matrices = tuple(_own_matrix(term, guide) for term in terms[1:])
-    return (level, inverse), (_inner([level], [level * mass]), gradient, matrices)
+    steps: Array  # A single number
 
 
 def _inner(left: Sequence[Array], right: Sequence[Array]) -> Array:
+    """(B, J, 1): the inner product of two vectors that have a part for each term."""
     xp = namespace_of(left[0])
     return sum(map(xp.vecdot, left[1:], right[1:]), xp.vecdot(left[0], right[0]))[..., None]
+
+
+def _own_block(term: Term, weights: Array) -> Array:
+    """A term's diagonal block of A′WA. For a factor that is diagonal, and given as a vector."""
+    if isinstance(term, Slopes):
+        return Design(columns=term.z, y=weights).gram(weights)
+    return term.collect(weights)
+
+
+def _block_solver(term: Term, block: Array) -> Callable[[Array], Array]:
+    """Multiplication by the inverse of the term's `_own_block`."""
+    if isinstance(term, Slopes):
+        return lambda right: solve_normal_equations(block, right, trusted=True)
+    inverse = ratio(1.0, block)
+    return lambda right: right * inverse
+
+
+def _eliminate_main(
+    terms: Sequence[Term], weights: Array, scores: Array, inverse_weight: Array
+) -> tuple[Array, tuple[Array, ...]]:
+    """Step 1: the main effects for these scores, and the right sides left for the other terms.
+
+    `inverse_weight` is one over the total weight of each main level.
+    """
+    main, *others = terms
+    effects = main.collect(scores) * inverse_weight
+    remaining = scores - weights * main.spread(effects) if others else scores
+    return effects, tuple(term.collect(remaining) for term in others)
+
+
+class _MainLevels(NamedTuple):
+    """What the first pass finds for each main level."""
+
+    effects: Array  # With all other coefficients at zero
+    inverse_weight: Array
+
+
+class _FirstSums(NamedTuple):
+    """What the first pass adds up over all rows."""
+
+    explained: Array  # By the main effects alone
+    residual: tuple[Array, ...]  # For each other term
+    blocks: tuple[Array, ...]  # For each other term, of the preconditioner
+
+
+def _first_pass(
+    terms: Sequence[Term], weights: Array, scores: Array, positive_weights: Array
+) -> tuple[_MainLevels, _FirstSums]:
+    total_weight = terms[0].collect(weights)
+    inverse_weight = ratio(1.0, total_weight)
+    effects, residual = _eliminate_main(terms, weights, scores, inverse_weight)
+    sums = _FirstSums(
+        explained=_inner([effects], [effects * total_weight]),
+        residual=residual,
+        blocks=tuple(_own_block(term, positive_weights) for term in terms[1:]),
+    )
+    return _MainLevels(effects=effects, inverse_weight=inverse_weight), sums
+
+
+def _schur_product(
+    terms: Sequence[Term], weights: Array, inverse_weight: Array, direction: tuple[Array, ...]
+) -> tuple[Array, tuple[Array, ...]]:
+    """How far the main effects fall along a direction, and the reduced matrix times it."""
+
+    def of_block(terms: Sequence[Term], weights: Array, inverse_weight: Array) -> tuple:
+        scores = weights * spread_all(terms[1:], direction)
+        return _eliminate_main(terms, weights, scores, inverse_weight)
+
+    return over_blocks(terms, of_block, weights, levels=(inverse_weight,))
 
 
 def solve(
     terms: Sequence[Term],
     weights: Array,
-    pull: Array,
-    guide: Array,
-    size: Array,
+    scores: Array,
+    positive_weights: Array,
+    total_squares: Array,
     share: float = 0.0,
-) -> Solved:
-    """Solve A′·weights·A·coef = A′·pull, for (B, 1, n) weights and (B, J, n) pulls.
+) -> LinearFit:
+    """Solve A′·weights·A·coef = A′·scores, for (B, 1, n) weights and (B, J, n) scores.
 
-    Some weights may be negative; those of the `guide` are not, and are roughly the same. The search
-    ends when what is left to explain is this `share` of all that can be, or is rounding beside
-    `size`: the (B, J) weighted sums of squares of the series.
+    Some `weights` may be negative, as in a Newton step. The `positive_weights` are roughly the same
+    but never negative, and give the preconditioner. The steps end when the error of the fit is
+    about this `share` of its size, or is rounding beside `total_squares`: the (B, J) weighted sums
+    of squares of the series.
     """
-    bk = backend_of(pull)
+    bk = backend_of(scores)
     xp = bk.xp
-    others = terms[1:]
-    no = xp.zeros_like(size) > 0
-    (level, inverse), (explained, gradient, matrices) = over_blocks(
-        terms, _first_pass, weights, pull, guide
-    )
-    if not others:
-        return Solved((level,), explained[..., 0], no, no)
-    solvers = list(map(_alone, others, matrices))
+    all_false = xp.zeros_like(total_squares) > 0
+    main, sums = over_blocks(terms, _first_pass, weights, scores, positive_weights)
+    if len(terms) == 1:
+        return LinearFit(
+            coef=(main.effects,),
+            explained=sums.explained[..., 0],
+            indefinite=all_false,
+            unfinished=all_false,
+        )
+    solvers = list(map(_block_solver, terms[1:], sums.blocks))
 
-    def downhill(gradient: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
-        found = tuple(solver(own) for solver, own in zip(solvers, gradient, strict=True))
-        return found, _inner(found, gradient)
+    def preconditioned(residual: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
+        """M⁻¹r, and r′M⁻¹r."""
+        solved = tuple(solver(part) for solver, part in zip(solvers, residual, strict=True))
+        return solved, _inner(solved, residual)
 
-    direction, gain = downhill(gradient)
-    enough = bk.eps(pull) ** 1.5 * size[..., None] + share**2 * (gain + explained)
+    first_direction, first_norm = preconditioned(sums.residual)
+    rounding = bk.eps(scores) ** 1.5 * total_squares[..., None]
+    tolerance = rounding + share**2 * (first_norm + sums.explained)
 
-    def step(now: _Search) -> _Search:
-        def pulled(own: Sequence[Term], weights: Array, inverse: Array) -> tuple:
-            return _within(own, weights, weights * spread_all(own[1:], now.direction), inverse)
-
+    def step(now: _Iterate) -> _Iterate:
         tick()
-        own, change = over_blocks(terms, pulled, weights, levels=(inverse,))
+        main_fall, change = _schur_product(terms, weights, main.inverse_weight, now.direction)
         curvature = _inner(now.direction, change)
         # Along a direction that changes no fitted value there are only rounding errors.
-        running = now.running & (curvature > bk.eps(pull) * now.gain)
-        length = xp.where(running, ratio(now.gain, curvature), 0.0)
-        coef = tree_map(lambda a, b: a + length * b, now.coef, (-own, *now.direction))
-        gradient = tree_map(lambda a, b: a - length * b, now.gradient, change)
-        steepest, gain = downhill(gradient)
-        carried = xp.where(running, ratio(gain, now.gain), 0.0)
-        direction = tree_map(lambda a, b: a + carried * b, steepest, now.direction)
-        indefinite = now.indefinite | (now.running & (curvature < 0))
-        running = running & (gain > enough)
-        explained = now.explained + length * now.gain
-        return _Search(
-            coef, explained, gradient, direction, gain, running, indefinite, now.steps + 1
+        running = now.running & (curvature > bk.eps(scores) * now.residual_norm)
+        alpha = xp.where(running, ratio(now.residual_norm, curvature), 0.0)
+        residual = tree_map(lambda r, q: r - alpha * q, now.residual, change)
+        steepest, norm = preconditioned(residual)
+        beta = xp.where(running, ratio(norm, now.residual_norm), 0.0)
+        return _Iterate(
+            coef=tree_map(lambda c, d: c + alpha * d, now.coef, (-main_fall, *now.direction)),
+            explained=now.explained + alpha * now.residual_norm,
+            residual=residual,
+            direction=tree_map(lambda s, d: s + beta * d, steepest, now.direction),
+            residual_norm=norm,
+            running=running & (norm > tolerance),
+            indefinite=now.indefinite | (now.running & (curvature < 0)),
+            steps=now.steps + 1,
         )
 
-    coef, steps = (level, *map(xp.zeros_like, direction)), bk.full((), 0, pull, bk.index_dtype)
-    first = _Search(coef, explained, gradient, direction, gain, gain > enough, no[..., None], steps)
-    last = bk.loop(lambda now: now.running & (now.steps < _MOST_STEPS), step, first)
-    return Solved(last.coef, *(a[..., 0] for a in (last.explained, last.indefinite, last.running)))
+    start = _Iterate(
+        coef=(main.effects, *map(xp.zeros_like, first_direction)),
+        explained=sums.explained,
+        residual=sums.residual,
+        direction=first_direction,
+        residual_norm=first_norm,
+        running=first_norm > tolerance,
+        indefinite=all_false[..., None],
+        steps=bk.full((), 0, scores, bk.index_dtype),
+    )
+    last = bk.loop(lambda now: now.running & (now.steps < _MOST_STEPS), step, start)
+    return LinearFit(
+        coef=last.coef,
+        explained=last.explained[..., 0],
+        indefinite=last.indefinite[..., 0],
+        unfinished=last.running[..., 0],
+    )
 
 
 def fit_series(
-    terms: Sequence[Term], series: Array, weights: Array, guide: Array = None, share: float = 0.0
-) -> Solved:
-    """The least-squares fit of each of (B, J, n) series, a few at a time to bound the memory."""
+    terms: Sequence[Term],
+    series: Array,
+    weights: Array,
+    positive_weights: Array | None = None,
+    share: float = 0.0,
+) -> LinearFit:
+    """The least-squares fit of each of (B, J, n) series, a few at a time to bound the memory.
+
+    `positive_weights` and `share` are as for `solve`. The first are by default the `weights`.
+    """
     bk = backend_of(series)
-    xp = bk.xp
-    guide = weights if guide is None else guide
+    positive = weights if positive_weights is None else positive_weights
 
-    def some(part: Array) -> Solved:
-        pull, size = over_blocks(terms, weighted, swap_leading(part), weights, guide)
-        return swap_leading(solve(terms, weights, pull, guide, size, share))
+    def weighted(_: Sequence[Term], part: Array, weights: Array, positive: Array) -> tuple:
+        return weights * part, bk.xp.vecdot(positive * part, part)
 
-    def weighted(_: Sequence[Term], part: Array, weights: Array, guide: Array) -> tuple:
-        return weights * part, xp.vecdot(guide * part, part)
+    def fit_chunk(part: Array) -> LinearFit:
+        scores, total_squares = over_blocks(terms, weighted, swap_leading(part), weights, positive)
+        return swap_leading(solve(terms, weights, scores, positive, total_squares, share))
 
-    together = max(bk.chunk_elements(series) // (weights.shape[0] * series.shape[-1]), 1)
-    found = bk.map_chunks(some, swap_leading(series), together)
-    return swap_leading(found)
+    at_once = max(bk.chunk_elements(series) // (weights.shape[0] * series.shape[-1]), 1)
+    return swap_leading(bk.map_chunks(fit_chunk, swap_leading(series), at_once))
 
 
 def without_effects(
-    factors: Sequence[Factor], series: Array, weights: Array, guide: Array
+    factors: Sequence[Factor], series: Array, weights: Array, positive_weights: Array
 ) -> Array:
     """The residuals of `fit_series`, accurate beside their own size however large the effects."""
     bk = backend_of(series)
-    xp = bk.xp
 
-    def swept(values: Array) -> Array:
-        return less(
-            factors, values, fit_series(factors, values, weights, guide, bk.eps(series) ** 0.5).coef
-        )
+    def residuals_of(values: Array) -> Array:
+        fit = fit_series(factors, values, weights, positive_weights, share=bk.eps(series) ** 0.5)
+        return less(factors, values, fit.coef)
 
-    def squares(_: Sequence[Factor], guide: Array, *both: Array) -> tuple:
-        return (), tuple(xp.vecdot(guide * values, values) for values in both)
+    def squares(_: Sequence[Factor], weights: Array, *both: Array) -> tuple:
+        return (), tuple(bk.xp.vecdot(weights * values, values) for values in both)
 
-    left = swept(series)
-    before, after = over_blocks(factors, squares, guide, series, left)[1]
-    return bk.when(after < bk.eps(left) ** 0.25 * before, lambda: swept(left), left, rare=True)
+    residuals = residuals_of(series)
+    _, (before, after) = over_blocks(factors, squares, positive_weights, series, residuals)
+    # The error of a fit is relative to the effects. Where they were nearly all, fit once more.
+    nearly_all = after < bk.eps(residuals) ** 0.25 * before
+    return bk.when(nearly_all, lambda: residuals_of(residuals), residuals, rare=True)

@@ -1,4 +1,13 @@
-"""What the labels alone decide: singletons, connected sets, and how many effects are free."""
+"""What the labels alone decide: singletons, connected sets, and how many effects are free.
+
+1. A *singleton* is the only row of some level. Its effect fits it exactly, so it is removed, which
+   may leave other rows alone in their levels.
+2. Two levels are *connected* if a chain of rows links them through the levels of another factor.
+   Within a connected set, one factor's effects can all rise as the other's fall.
+3. So a factor has as many free effects as levels, less its connected sets with an earlier factor.
+
+Shapes: B fits of a batch, F factors, G levels of a factor, n rows.
+"""
 
 from typing import NamedTuple
 
@@ -7,66 +16,90 @@ from robust_xp._panel.factors import Factor, least_by_code
 
 
 class Singletons(NamedTuple):
-    """Rows that are alone in a level, or come to be once others are gone. They are fitted exactly.
+    """The search goes round the factors in order, and each visit removes one factor's singletons.
 
-    Each turn of the search takes those of one factor, and the factors take turns in order.
+    Visits are numbered from one: that to factor f in round r, both from zero, is r·F + f + 1.
     """
 
-    turn: Array  # (B, 1, n): the turn that took the row, from one; zero for all others
-    rounds: Array  # Of all the factors
+    visit: Array  # (B, 1, n): the visit that removed the row; zero for all other rows
+    rounds: Array  # How many were made
+
+    @property
+    def flags(self) -> Array:
+        return self.visit > 0
+
+    @property
+    def turn(self) -> Array:  # Former name
+        return self.visit
+
+
+class _Removing(NamedTuple):
+    singletons: Singletons
+    unfinished: Array
 
 
 def find_singletons(factors: tuple[Factor, ...], copies: Array) -> Singletons:
-    """`copies` is how many observations each row is, and zero for one that takes no part."""
+    """Step 1. `copies` is how many observations each row is; zero for one that takes no part."""
     bk = backend_of(copies)
     xp = bk.xp
 
-    def step(state: tuple[Singletons, Array]) -> tuple[Singletons, Array]:
-        (turn, rounds), _ = state
+    def one_round(state: _Removing) -> _Removing:
+        visit = state.singletons.visit
+        rounds = state.singletons.rounds
         for number, factor in enumerate(factors, 1):
-            left = xp.where(turn == 0, copies, 0.0)
-            alone = (left > 0) & factor.spread(factor.collect(left) < 1.5)
-            turn = xp.where(alone, rounds * len(factors) + number, turn)
-        # What the first factor takes, the others have seen already.
-        return Singletons(turn, rounds + 1), xp.any(turn > rounds * len(factors) + 1)
+            remaining = xp.where(visit == 0, copies, 0.0)
+            alone = (remaining > 0) & factor.spread(factor.collect(remaining) < 1.5)
+            visit = xp.where(alone, rounds * len(factors) + number, visit)
+        # Rows that the first factor removed need no new round, since the others came after it.
+        return _Removing(
+            singletons=Singletons(visit=visit, rounds=rounds + 1),
+            unfinished=xp.any(visit > rounds * len(factors) + 1),
+        )
 
     zero = bk.full((), 0, copies, bk.index_dtype)
-    first = Singletons(bk.full(copies.shape, 0, zero), zero), zero == 0
-    return bk.loop(lambda state: state[1], step, first, eagerly=True)[0]
+    none = Singletons(visit=bk.full(copies.shape, 0, zero), rounds=zero)
+    start = _Removing(singletons=none, unfinished=zero == 0)
+    return bk.loop(lambda state: state.unfinished, one_round, start, eagerly=True).singletons
+
+
+class _Linking(NamedTuple):
+    first_level: Array  # (B, G): the lowest level that each is known to be connected with
+    changed: Array
 
 
 def connected_sets(factor: Factor, other: Factor, used: Array) -> Array:
-    """(B, G): for each level of `factor`, the first that rows link it to through levels of `other`.
+    """Step 2: (B, G), for each level of `factor`, the first level of its connected set.
 
-    Each set points to its first level. Sets that touch are joined, as Shiloach and Vishkin do.
+    Only the (B, n) rows `used` make links. Sets are joined as Shiloach and Vishkin do.
     """
     bk = factor.backend
     xp = bk.xp
     size = factor.size
 
-    def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        before = state[0]
-        across = other.least(factor.spread(before), used, size)
-        near = xp.minimum(factor.least(other.spread(across), used, size), before)
-        now = xp.minimum(near, least_by_code(near, before, size, size))
-        now = bk.pick(now, now)
-        return now, xp.any(now != before)
+    def step(state: _Linking) -> _Linking:
+        before = state.first_level
+        # Each level learns the lowest label among its neighbours, by way of the other factor.
+        of_other = other.least(factor.spread(before), used, size)
+        lowest = xp.minimum(factor.least(other.spread(of_other), used, size), before)
+        # It passes that on to the level that it pointed to, and then points where its label does.
+        label = xp.minimum(lowest, least_by_code(lowest, before, size, size))
+        label = bk.pick(label, label)
+        return _Linking(first_level=label, changed=xp.any(label != before))
 
-    own = bk.arange(size, factor.codes) + bk.full((used.shape[0], 1), 0, factor.codes)
-    return bk.loop(lambda state: state[1], step, (own, xp.all(own >= 0)), eagerly=True)[0]
+    itself = bk.arange(size, factor.codes) + bk.full((used.shape[0], 1), 0, factor.codes)
+    start = _Linking(first_level=itself, changed=xp.all(itself >= 0))
+    return bk.loop(lambda state: state.changed, step, start, eagerly=True).first_level
 
 
 def is_nested(factor: Factor, clusters: Array, bound: int, used: Array) -> Array:
-    """(B,): whether each level lies within one cluster."""
+    """(B,): whether each level lies within one cluster. The (n,) clusters are below `bound`."""
     xp = factor.backend.xp
     first = factor.spread(factor.least(clusters[None, :], used, bound))
     return xp.all(~used | (first == clusters), axis=-1)
 
 
 class Structure(NamedTuple):
-    """With an entry for each factor on the last axis."""
-
-    levels: Array  # (B, F): those with rows in use
+    levels: Array  # (B, F): how many have rows in use
     redundant: Array  # (B, F): how many of those the earlier factors determine, at the least
     sets: tuple[Array, ...]  # For each later factor, its `connected_sets` through the first
 
@@ -76,16 +109,23 @@ class Structure(NamedTuple):
 
 
 def find_structure(factors: tuple[Factor, ...], used: Array, like: Array) -> Structure:
-    """The count of free effects is exact for two factors. For more it may be too high."""
+    """Step 3. The count of free effects is exact for two factors. For more it may be too high."""
     bk = backend_of(like)
     xp = bk.xp
-    levels, redundant, sets = [], [], []
+    levels, redundant, sets_with_first = [], [], []
     for number, factor in enumerate(factors):
         present = xp.astype(factor.count(used, like) > 0, like.dtype)
-        found = [connected_sets(factor, other, used) for other in factors[:number]]
-        firsts = (xp.astype(own == bk.arange(factor.size, own), like.dtype) for own in found)
-        counts = [xp.zeros_like(present[:, 0]), *(xp.vecdot(first, present) for first in firsts)]
+        n_sets = [xp.zeros_like(present[:, 0])]
+        for earlier in range(number):
+            first_level = connected_sets(factor, factors[earlier], used)
+            begins_a_set = first_level == bk.arange(factor.size, first_level)
+            n_sets.append(xp.vecdot(xp.astype(begins_a_set, like.dtype), present))
+            if earlier == 0:
+                sets_with_first.append(first_level)
         levels.append(xp.sum(present, axis=-1))
-        redundant.append(xp.max(xp.stack(counts), axis=0))
-        sets += found[:1]
-    return Structure(xp.stack(levels, axis=-1), xp.stack(redundant, axis=-1), tuple(sets))
+        redundant.append(xp.max(xp.stack(n_sets), axis=0))
+    return Structure(
+        levels=xp.stack(levels, axis=-1),
+        redundant=xp.stack(redundant, axis=-1),
+        sets=tuple(sets_with_first),
+    )
