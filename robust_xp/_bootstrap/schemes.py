@@ -1,11 +1,22 @@
-"""How each scheme turns a replicate's number into counts for a block of rows.
+"""How each scheme turns a replicate's random word into counts for a block of rows.
 
-Up to `EXACT_UNITS` rows or clusters, the counts are those of drawing with replacement. Beyond,
-they are independent Poisson numbers, which have the same limit and which a block can make alone.
+The *units* that are drawn are rows, or clusters. A row with a frequency weight has that many
+*copies*; any other unit in use has one. Up to `EXACT_UNITS` units, a resample is *exact*:
+
+1. Lay the copies end to end, and draw as many positions among them as there are copies. Under the
+   block scheme, draw the starts of moving blocks of consecutive positions.
+2. Count the draws that fall on each unit.
+
+With more units, the counts are independent Poisson numbers whose means are the copies. They have
+the same limit, and a block of rows can make its own. Under the block scheme, the number of moving
+blocks that start at each row is Poisson.
+
+Shapes: B fits of a batch (its *members*), T replicates, U units, D draws, m rows of a block.
 """
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of, namespace_of
 from robust_xp._maths import random
@@ -15,6 +26,11 @@ from robust_xp._rows.source import RowSource
 SCHEMES = ("pairs", "residual", "wild", "cluster", "block")
 EXACT_UNITS = 20_000
 _INVERT_UP_TO = 20.0
+"""Poisson numbers with a mean up to this come from the distribution function, term by term."""
+_INVERSION_TERMS = 45
+"""At that mean, a greater number has a chance of under one in a million."""
+_LEAST_UNIFORM = 2.0**-24
+"""No uniform random number is smaller, so a Poisson tail below this is never drawn."""
 
 
 @dataclass(frozen=True)
@@ -44,7 +60,7 @@ class Scheme:
 def cube_root_rule(n: Array) -> Array:
     """⌈n^⅓⌉, the default length of a block for n rows in use."""
     xp = namespace_of(n)
-    # The factor keeps a whole number whole, whichever way the power is rounded.
+    # A factor just under one keeps a whole number whole, whichever way the power is rounded.
     return -xp.floor(-0.9999995 * xp.maximum(xp.floor(n + 0.5), 1.0) ** (1 / 3))
 
 
@@ -61,21 +77,16 @@ def block_lengths(scheme: Scheme, n: Array) -> Array | None:
 def copies_of(scheme: Scheme, rows: RowSource) -> Array:
     """(B, U): how many copies of each row, or cluster, an exact resample draws from."""
 
-    def present(design: Design) -> Array:
+    def of_rows(design: Design) -> Array:
         counts = design.counted(design.ones())[:, 0, :]
         return counts if scheme.counted else design.backend.xp.astype(counts > 0, counts.dtype)
 
-    if scheme.clusters is None:
-        mass = rows.gather(present)
-    else:
-        mass = rows.reduce(
-            lambda design: backend_of(design.y).segments.sum(
-                present(design), design.codes, scheme.clusters or 0
-            )
-        )
-        mass = mass > 0
-    bk = backend_of(mass)
-    return bk.xp.astype(mass, bk.index_dtype)
+    def of_clusters(design: Design) -> Array:
+        return design.backend.segments.sum(of_rows(design), design.codes, scheme.clusters)
+
+    copies = rows.gather(of_rows) if scheme.clusters is None else rows.reduce(of_clusters) > 0
+    bk = backend_of(copies)
+    return bk.xp.astype(copies, bk.index_dtype)
 
 
 def histogram(position: Array, values: Array, length: int) -> Array:
@@ -83,17 +94,17 @@ def histogram(position: Array, values: Array, length: int) -> Array:
     bk = backend_of(position)
     xp = bk.xp
     leading = position.shape[:-1]
-    starts = xp.reshape(bk.arange(math.prod(leading), position) * length, (*leading, 1))
-    places, values = (xp.reshape(part, (-1,)) for part in (position + starts, values))
-    return xp.reshape(
-        bk.segments.sum(values, places, math.prod(leading) * length), (*leading, length)
-    )
+    n_series = math.prod(leading)
+    starts = xp.reshape(bk.arange(n_series, position) * length, (*leading, 1))
+    places = xp.reshape(position + starts, (-1,))
+    sums = bk.segments.sum(xp.reshape(values, (-1,)), places, n_series * length)
+    return xp.reshape(sums, (*leading, length))
 
 
 def counts_of(position: Array, units: Array | None, like: Array) -> Array:
-    """(B, T, U): how often each unit is drawn, from (B, T, D) positions among the copies.
+    """Step 2: (B, T, U), how often each unit is drawn, from (B, T, D) positions among the copies.
 
-    `units` is the running total of those; None if each unit is one.
+    `units` is the (B, U) running total of the units' copies; None if each unit has one.
     """
     bk = backend_of(position)
     xp = bk.xp
@@ -102,20 +113,19 @@ def counts_of(position: Array, units: Array | None, like: Array) -> Array:
         return histogram(position, bk.full(position.shape, 1.0, like), draws)
     # Draws beyond a member's own number fall in a last place that nothing reads.
     position = xp.where(bk.arange(draws, position) < units[:, -1:, None], position, draws)
-    hits = xp.cumulative_sum(
-        histogram(position, bk.full(position.shape, 1.0, like), draws + 1), axis=-1
-    )
-    hits = xp.concat([xp.zeros_like(hits[..., :1]), hits], axis=-1)
+    hits = histogram(position, bk.full(position.shape, 1.0, like), draws + 1)
+    hits = xp.cumulative_sum(hits, axis=-1)
+    hits_before = xp.concat([xp.zeros_like(hits[..., :1]), hits], axis=-1)
     edges = xp.concat([xp.zeros_like(units[:, :1]), units], axis=-1)
     # `pick` works along the second axis.
-    reached = xp.matrix_transpose(bk.pick(xp.matrix_transpose(hits), edges))
-    return reached[..., 1:] - reached[..., :-1]
+    at_edges = xp.matrix_transpose(bk.pick(xp.matrix_transpose(hits_before), edges))
+    return at_edges[..., 1:] - at_edges[..., :-1]
 
 
 def exact_counts(
     scheme: Scheme, units: Array | None, block: Array | None, words: Array, like: Array
 ) -> Array:
-    """(B, T, U), without strata."""
+    """Steps 1 and 2, without strata: (B, T, U), for (T, 1) words."""
     bk = backend_of(words)
     xp = bk.xp
     draws = scheme.draws or 0
@@ -124,69 +134,85 @@ def exact_counts(
     if block is None:
         position = random.below(random.bits(words, draw), xp.maximum(total, 1))
     else:
-        starts = xp.maximum(total - (block - 1), 1)
-        position = random.below(random.bits(words, draw // block), starts) + draw % block
+        n_starts = xp.maximum(total - (block - 1), 1)
+        position = random.below(random.bits(words, draw // block), n_starts) + draw % block
     return counts_of(position, units, like)
 
 
 def _poisson(uniform: Array, mean: float) -> Array:
+    """By inversion, for one small mean: the number of upper tails that exceed the uniform."""
     xp = namespace_of(uniform)
-    count, term = xp.zeros_like(uniform), math.exp(-mean)
-    tail, k = 1 - term, 0
-    while tail > 2.0**-24:
+    count = xp.zeros_like(uniform)
+    k = 0
+    probability = math.exp(-mean)
+    tail = 1 - probability
+    while tail > _LEAST_UNIFORM:
         count = count + xp.astype(uniform < tail, uniform.dtype)
         k += 1
-        term *= mean / k
-        tail -= term
+        probability *= mean / k
+        tail -= probability
     return count
 
 
-def _poisson_of_counts(uniform: Array, mean: Array) -> Array:
+class _Inversion(NamedTuple):
+    number: Array  # How many values of the distribution function so far lie below the uniform
+    probability: Array  # Of exactly k
+    cumulative: Array  # Of up to k
+
+
+def _poisson_with_means(uniform: Array, mean: Array) -> Array:
     """By inversion for small means, and from the skew-corrected normal for large ones."""
     bk = backend_of(uniform)
     xp = bk.xp
-    small = xp.minimum(mean, _INVERT_UP_TO)
+    small_mean = xp.minimum(mean, _INVERT_UP_TO)
 
-    def step(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        count, term, total = state
-        count = count + xp.astype(uniform > total, count.dtype)
-        term = term * small / (k + 1)
-        return count, term, total + term
+    def next_term(k: Array, state: _Inversion) -> _Inversion:
+        probability = state.probability * small_mean / (k + 1)
+        return _Inversion(
+            number=state.number + xp.astype(uniform > state.cumulative, state.number.dtype),
+            probability=probability,
+            cumulative=state.cumulative + probability,
+        )
 
-    first = xp.exp(-small)
-    inverted = bk.repeat(45, step, (xp.zeros_like(uniform * mean), first, first))[0]
+    of_zero = xp.exp(-small_mean)
+    start = _Inversion(
+        number=xp.zeros_like(uniform * mean), probability=of_zero, cumulative=of_zero
+    )
+    inverted = bk.repeat(_INVERSION_TERMS, next_term, start).number
+    # Cornish and Fisher's correction (z² − 1)/6, and a half for rounding
     z = bk.special.normal_quantile(uniform)
     normal = xp.maximum(xp.floor(mean + xp.sqrt(mean) * z + (z * z + 2) / 6), 0.0)
     return xp.where(mean > _INVERT_UP_TO, normal, inverted)
 
 
-def _poisson_blocks(scheme: Scheme, design: Design, block: Array, words: Array, n: int) -> Array:
-    """(B or 1, T, m): how many blocks cover each row, where each may begin at any of the n."""
+def poisson_counts(scheme: Scheme, design: Design, words: Array, place: Array) -> Array:
+    """(B or 1, T, m), for rows whose units are at the (m,) positions `place`."""
+    uniform = random.uniform(random.bits(words, place), design.y)[None, ...]
+    if scheme.counted and scheme.clusters is None:
+        assert design.counts is not None
+        return _poisson_with_means(uniform, design.counts)
+    return design.counted(_poisson(uniform, 1.0))
+
+
+def poisson_block_counts(
+    scheme: Scheme, design: Design, block: Array, words: Array, n: int
+) -> Array:
+    """(B or 1, T, m): each row's count, times the moving blocks of `block` rows that cover it."""
     assert scheme.block is not None
     bk = backend_of(words)
     xp = bk.xp
-    like = design.y
     m = design.y.shape[-1]
     longest = scheme.block
-    length = xp.astype(block, like.dtype)
+    length = xp.astype(block, design.y.dtype)
+    # Blocks that start before these rows may reach into them.
     start = bk.arange(m + longest, words) + (design.start - longest)
-    uniform = random.uniform(random.bits(words, start), like)[None, ...]
+    uniform = random.uniform(random.bits(words, start), design.y)[None, ...]
+    # On average, n/length blocks are shared among the n − length + 1 possible starts.
     if scheme.shortest_block is None:
-        begun = _poisson(uniform, n / (longest * (n - longest + 1)))
+        starting = _poisson(uniform, n / (longest * (n - longest + 1)))
     else:
-        begun = _poisson_of_counts(uniform, n / (length * (n - length + 1)))
-    begun = xp.cumulative_sum(xp.where((start >= 0) & (start <= n - block), begun, 0.0), axis=-1)
+        starting = _poisson_with_means(uniform, n / (length * (n - length + 1)))
+    begun = xp.cumulative_sum(xp.where((start >= 0) & (start <= n - block), starting, 0.0), axis=-1)
     earlier = xp.broadcast_to(bk.arange(m, words) + (longest - block), (*begun.shape[:-1], m))
-    return begun[..., longest:] - xp.take_along_axis(begun, earlier, axis=-1)
-
-
-def poisson_counts(
-    scheme: Scheme, design: Design, block: Array | None, words: Array, place: Array, n: int
-) -> Array:
-    like = design.y
-    if block is not None:
-        return design.counted(_poisson_blocks(scheme, design, block, words, n))
-    uniform = random.uniform(random.bits(words, place), like)[None, ...]
-    if scheme.counted and scheme.clusters is None:
-        return _poisson_of_counts(uniform, design.counts)
-    return design.counted(_poisson(uniform, 1.0))
+    ended = xp.take_along_axis(begun, earlier, axis=-1)
+    return design.counted(begun[..., longest:] - ended)

@@ -1,4 +1,13 @@
-"""Stratified resamples: each stratum draws as many of its own rows, or clusters, as it has."""
+"""Stratified resamples: each stratum draws as many of its own units as it has.
+
+The *units* are rows or clusters, each with a number of *copies*: its frequency weight, or one.
+
+1. Lay the copies end to end, stratum by stratum. There is one draw for each.
+2. Each draw takes a random position within the stretch of its own stratum.
+3. Count the draws that fall on each unit.
+
+Shapes: B fits of a batch (its *members*), T replicates, U units, D draws.
+"""
 
 from typing import NamedTuple
 
@@ -9,40 +18,47 @@ from robust_xp._maths.linalg import swap_leading
 
 
 class Strata(NamedTuple):
-    """The units in the order of their strata, so that each stratum's draws lie side by side."""
+    """The result of step 1."""
 
-    place: Array  # (U,): of each unit in that order
-    units: Array  # (B, U): their running total
+    place: Array  # (U,): each unit's position, once they are sorted by stratum
+    units: Array  # (B, U): the running total of their copies, in that order
     first: Array  # (B, D): where the stratum of each draw begins
-    size: Array  # (B, D)
+    size: Array  # (B, D): its number of copies
 
 
-def strata_of(mass: Array, codes: Array, bound: int, draws: int) -> Strata:
-    """From the (B, U) copies of each unit that are in use, and its code below `bound`."""
-    bk = backend_of(mass)
+def strata_of(copies: Array, codes: Array, bound: int, draws: int) -> Strata:
+    """From each unit's (B, U) copies, and the (U,) code of its stratum, which is below `bound`."""
+    bk = backend_of(copies)
     xp = bk.xp
-    order, sizes = xp.argsort(codes), bk.segments.sum(mass, codes, bound)
+    order = xp.argsort(codes)
+    sizes = bk.segments.sum(copies, codes, bound)
     ends = xp.cumulative_sum(sizes, axis=-1)
-    first, last = (
-        xp.cumulative_sum(histogram(xp.minimum(edges, draws), sizes, draws + 1), axis=-1)[:, :draws]
-        for edges in (ends, ends - sizes)
+
+    def size_of_strata_past(edges: Array) -> Array:
+        """(B, D): the total size of the strata whose edge is at or before each draw."""
+        at_edges = histogram(xp.minimum(edges, draws), sizes, draws + 1)
+        return xp.cumulative_sum(at_edges, axis=-1)[:, :draws]
+
+    ended = size_of_strata_past(ends)
+    begun = size_of_strata_past(ends - sizes)
+    return Strata(
+        place=xp.argsort(order),
+        units=xp.cumulative_sum(xp.take(copies, order, axis=-1), axis=-1),
+        first=ended,
+        size=begun - ended,
     )
-    units = xp.cumulative_sum(xp.take(mass, order, axis=-1), axis=-1)
-    return Strata(xp.argsort(order), units, first, last - first)
 
 
 def stratified_counts(strata: Strata, words: Array, like: Array) -> Array:
-    """(B, T, U): how often each unit is drawn, for (T, 1) words."""
+    """Steps 2 and 3: (B, T, U), how often each unit is drawn, for (T, 1) random words."""
     bk = backend_of(words)
     xp = bk.xp
     members, draws = strata.first.shape
 
     def chunk(words: Array) -> Array:
         bits = random.bits(words, bk.arange(draws, words))
-        position = strata.first[:, None, :] + random.below(
-            bits, xp.maximum(strata.size, 1)[:, None, :]
-        )
-        counts = counts_of(position, strata.units, like)
+        within = random.below(bits, xp.maximum(strata.size, 1)[:, None, :])
+        counts = counts_of(strata.first[:, None, :] + within, strata.units, like)
         return swap_leading(xp.take(counts, strata.place, axis=-1))
 
     size = max(bk.chunk_elements(words) // (members * max(draws, strata.place.shape[0])), 1)
