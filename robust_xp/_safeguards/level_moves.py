@@ -150,7 +150,8 @@ def moved_levels(
     """For the (B,) fits that are `wanted`. `rare` flags those known to have rare levels."""
     bk = problem.backend
     xp = bk.xp
-    # Any rare level may have a better position, so those start from rows that have no weight.
+    # Where rare levels are known to exist, any may have a better position. They are then always
+    # sought, from the rows to which the loss gives no weight.
     cutoff = xp.where(rare[:, None, None], loss.corners[-1], bk.full((), OUTLIER_CUTOFF, fit.scale))
     rejections = rejections_of(problem, sample, fit, cutoff)
     wanted = wanted & (rejections.has_rejected_direction | rare)
