@@ -13,12 +13,11 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from robust_xp._common.status import FitWarning, Status
-from robust_xp._common.stored import _restore  # noqa: F401 (pickles name it here)
-from robust_xp._interface import format_1 as _format_1
 from robust_xp._interface.bootstrapping import bootstrap
 from robust_xp._interface.comparing import compare, deviance_test
 from robust_xp._interface.estimators import fit_lts, fit_m, fit_mm, fit_s, fit_smdm
 from robust_xp._interface.fit import Fit
+from robust_xp._storage import _restore  # noqa: F401 (pickles name it here)
 
 if TYPE_CHECKING:
     from robust_xp import datasets, plot, sklearn  # noqa: F401
@@ -43,7 +42,6 @@ __all__ = [
 ]
 
 Status.__module__ = FitWarning.__module__ = __name__  # So that pickles name them here.
-_format_1.install()
 
 
 def __getattr__(name: str) -> Any:

@@ -10,7 +10,6 @@ from robust_xp._backends import to_host
 from robust_xp._command.wording import as_flags
 from robust_xp._common.status import Status
 from robust_xp._interface.fit import Fit
-from robust_xp._interface.grouped_fit import GroupedFit
 from robust_xp._report.frames import product
 from robust_xp._report.layout import aligned, number
 from robust_xp._report.outliers import label_text
@@ -22,8 +21,7 @@ _PER_ROW = ("fitted", "residuals", "robust_weights")
 
 
 def as_text(fit: Fit, draws: Any) -> str:
-    whole = fit._summary(in_full=True) if isinstance(fit, GroupedFit) else fit.summary()
-    summary = as_flags(whole)
+    summary = as_flags(fit._summary(in_full=True))
     if draws is None:
         return summary
     names = list(fit.names)
@@ -66,8 +64,7 @@ def as_json(fit: Fit, draws: Any, with_rows: bool) -> str:
             "conf_int": _plain(draws.conf_int()),
         }
     if with_rows:
-        labels = fit._groups.labels if isinstance(fit, GroupedFit) else fit._result.labels
-        record["rows"] = _labels(labels.rows)
+        record["rows"] = _labels(fit._source.labels.rows)
         record |= {name: _plain(getattr(fit, name)) for name in _PER_ROW}
         record["outliers"] = _plain(fit.outliers())
     # One key a line: readable, without a line for each of a million numbers.
@@ -76,7 +73,7 @@ def as_json(fit: Fit, draws: Any, with_rows: bool) -> str:
 
 
 def _estimates(fit: Fit) -> dict[str, Any]:
-    too_large = ("cov",) if isinstance(fit, GroupedFit) and fit._groups.is_sparse else ()
+    too_large = ("cov",) if fit._groups is not None and fit._groups.is_sparse else ()
     record = {
         name: None if name in too_large else _plain(getattr(fit, name))
         for name in (*_ESTIMATES, *_OUTCOME)

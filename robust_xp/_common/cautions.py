@@ -18,7 +18,6 @@ _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 class Caution(str):
     """What was found and what to do. Programs should read its `kind`, and not its words."""
 
-    _fields = ("text", "kind", "subject")
     kind: str
     subject: tuple[str, ...]
     """What it is about, such as some columns. Groups share a caution only if they share this."""
@@ -33,7 +32,7 @@ class Caution(str):
         return str(self)
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
-        return stored.reduced(self)
+        return stored.reduced("caution", self)
 
 
 def among(members: Any) -> str:

@@ -1,7 +1,7 @@
 """Names that travel with a design matrix, from a table or a formula to its fit."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from robust_xp._common.cautions import Caution
@@ -47,7 +47,7 @@ class LevelCodes(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """What a table knew about its numbers. Every field that is stored must pickle."""
+    """What a table knew about its numbers. `_storage/labels.py` says which fields are stored."""
 
     columns: tuple[str, ...] | None = None
     """Names of the columns of X, without the constant that `intercept=True` adds."""
@@ -65,10 +65,10 @@ class Labels:
     """Whether X has a column of ones named const, as statsmodels' `add_constant` makes."""
     shuffled: bool = False
     """Whether the rows come in another order each time that they are computed."""
-    table: Any = field(default=None, metadata={"stored": False})
+    table: Any = None
     """A formula's table, whose other columns a bootstrap may name."""
     absorbed: tuple[AbsorbedFactor, ...] = ()
-    absorb: tuple[LevelCodes, ...] | None = field(default=None, metadata={"stored": False})
+    absorb: tuple[LevelCodes, ...] | None = None
     """The factors after a formula's bar, on their way to an estimator or a prediction."""
     members: Any = None
     """The columns of a frame of responses or of weights, which is a batch."""
@@ -76,7 +76,7 @@ class Labels:
     """The index of a Dask frame."""
     variables: tuple[Any, ...] | None = None
     """What a formula expanded into X: for each variable its column there, or else its values."""
-    rounding: Any = field(default=None, metadata={"stored": False})
+    rounding: Any = None
     """Typical errors of X, where columns were stored in float32, on their way to an estimator."""
 
     def coefficient_names(self, k: int, intercept: bool) -> tuple[str, ...]:

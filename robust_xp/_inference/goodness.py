@@ -226,7 +226,7 @@ class Statistics:
         return robust_bic(self._totals.rho, self._n, self._p)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return stored.reduced(self)
+        return stored.reduced("statistics", self)
 
     def __repr__(self) -> str:
         return f"Statistics({', '.join(f'{name}={getattr(self, name)}' for name in NAMES)})"

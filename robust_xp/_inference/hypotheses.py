@@ -44,7 +44,7 @@ class TestResult(NamedTuple):
     pvalue: Array
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return stored.reduced(self)
+        return stored.reduced("test result", self)
 
 
 TestResult.__test__ = False  # type: ignore[attr-defined]

@@ -17,6 +17,7 @@ from robust_xp._common.progress import showing
 from robust_xp._common.status import Status
 from robust_xp._common.types import Seed, Values
 from robust_xp._covariance.hidden_variance import MOST_HIDDEN
+from robust_xp._groups.groups import Groups
 from robust_xp._interface.draws import Bootstrap
 from robust_xp._interface.fit import Fit
 from robust_xp._options.inputs import seed_key
@@ -83,20 +84,21 @@ def _warn_of_failures(draws: Bootstrap, fit: Fit) -> None:
         )
 
 
-def _of_groups(fit: Any, **chosen: Any) -> Bootstrap:
-    groups = fit._groups
+def _of_groups(fit: Fit, groups: Groups, **chosen: Any) -> Bootstrap:
     parts = groups.over_packs(lambda pack: bootstrap(Fit(pack.fit), **chosen))
     found = Replicates(
-        coef=groups.gathered([own.coef for own in parts], axes=(2,)),
-        scale=groups.gathered([own.scale for own in parts]),
-        converged=groups.gathered([own.converged for own in parts], False),
+        coef=groups.by_member([own.coef for own in parts], coefficient_axes=(2,)),
+        scale=groups.by_member([own.scale for own in parts]),
+        converged=groups.by_member([own.converged for own in parts]),
     )
     units = {own._unit for own in parts}
     draws = Bootstrap(
         _replicates=found,
         _estimate=fit.coef,
         _aliased=fit.aliased,
-        _acceleration=groups.gathered([own._acceleration for own in parts], 0.0, (1,)),
+        _acceleration=groups.by_member(
+            [own._acceleration for own in parts], coefficient_axes=(1,), blank=0.0
+        ),
         names=fit.names,
         scheme=parts[0].scheme,
         _unit=units.pop() if len(units) == 1 else "blocks of each group's own length",
@@ -157,11 +159,13 @@ def bootstrap(
             f"{replicates:,} replicates of {members * len(fit.names):,} coefficients are more "
             f"than the limit of {MOST_VALUES:,} values; run fewer at a time, with other seeds"
         )
-    if hasattr(fit, "_groups"):
+    if fit._groups is not None:
         if groups is not None or strata is not None:
             raise ValueError("the bootstrap of a fit with by takes no groups or strata of its own")
         chosen = {"method": method, "scheme": scheme, "block": block, "full_search": full_search}
-        return _of_groups(fit, replicates=replicates, seed=seed, progress=progress, **chosen)
+        return _of_groups(
+            fit, fit._groups, replicates=replicates, seed=seed, progress=progress, **chosen
+        )
     result = fit._result
     method = options.choice("method", method, ("refit", "fast"))
     progress = None if progress is None else options.flag("progress", progress)

@@ -151,7 +151,7 @@ class Bootstrap:
             return xp.where(blank, xp.nan, self._estimate[..., None] + ends)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return stored.reduced(self)
+        return stored.reduced("bootstrap", self)
 
     def __repr__(self) -> str:
         replicates = self.converged.shape[-1]

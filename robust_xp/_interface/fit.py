@@ -1,4 +1,9 @@
-"""The result of a fit."""
+"""The result of a fit.
+
+A `Fit` holds one `Result`, which may be a batch, or with `by` the `Groups`, which hold several. An
+attribute is a function of one `Result`, passed through `_by_member` or `_by_row`. These say what
+its axes are, which is all that is needed to put it together for groups.
+"""
 
 from __future__ import annotations
 
@@ -19,9 +24,12 @@ from robust_xp._backends import (
 from robust_xp._cautions.table import cautions_of
 from robust_xp._common import options, stored
 from robust_xp._common.cautions import Caution, warn
-from robust_xp._common.labels import SHUFFLED
+from robust_xp._common.labels import SHUFFLED, Labelled
 from robust_xp._common.status import Status
 from robust_xp._common.types import Values
+from robust_xp._groups.cautions import group_cautions, group_notes
+from robust_xp._groups.groups import Blank, Groups
+from robust_xp._groups.inference import GroupStatistics, group_effects, group_wald_test
 from robust_xp._inference import intervals, predictions
 from robust_xp._inference.bias import bias_test
 from robust_xp._inference.goodness import Statistics
@@ -63,6 +71,8 @@ def _on_device(
 ) -> Callable[Concatenate[Fit, Arguments], Value]:
     @functools.wraps(method)
     def wrapped(self: Fit, /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Value:
+        if self._groups is not None:  # Their results are put together on the host.
+            return method(self, *args, **kwargs)
         with self._result.on_device():
             value = method(self, *args, **kwargs)
             return backend_of(value).memory.handed_over(value) if is_array(value) else value
@@ -89,45 +99,81 @@ class Fit(Tabulated):
         (28, True, ())
     """
 
-    _result: Result
+    _source: Result | Groups
 
     def __post_init__(self) -> None:
         register_trees()
+
+    @property
+    def _groups(self) -> Groups | None:
+        return self._source if isinstance(self._source, Groups) else None
+
+    @property
+    def _result(self) -> Result:
+        """For what needs a single result, such as `compare`."""
+        if isinstance(self._source, Groups):
+            raise ValueError("this is not offered for a fit with by; fit the group by itself")
+        return self._source
+
+    def _by_member(
+        self,
+        value: Callable[[Result], LibraryArray],
+        coefficient_axes: tuple[int, ...] = (),
+        blank: Blank = None,
+    ) -> LibraryArray:
+        """A value for each member of the batch. For groups, the members are axis 0.
+
+        A group without a fit, or a coefficient that a group lacks, has the `blank`: by default
+        NaN, 0 or False.
+        """
+        if (groups := self._groups) is None:
+            return value(self._result)
+        return groups.by_member(groups.over_results(value), coefficient_axes, blank)
+
+    def _by_row(
+        self, value: Callable[[Result], LibraryArray], without_group: float | None = None
+    ) -> LibraryArray:
+        """A value for each row, in the order in which the rows were given."""
+        if self._source.labels.shuffled:
+            raise ValueError(f"results for each row could not be matched to it: {SHUFFLED}")
+        if (groups := self._groups) is None:
+            return value(self._result)
+        return groups.by_row(groups.over_results(value), without_group)
 
     # Estimates
 
     @property
     def coef(self) -> LibraryArray:
         """(..., p): the coefficients, any added constant first."""
-        return _frozen(coefficients(self._result))
+        return _frozen(self._by_member(coefficients, coefficient_axes=(1,)))
 
     @property
     def scale(self) -> LibraryArray:
         """The robust counterpart of the residuals' standard deviation."""
-        return _frozen(self._result.stage.scale)
+        return _frozen(self._by_member(lambda fit: fit.stage.scale))
 
     @property
     @_on_device
     def cov(self) -> LibraryArray:
         """(..., p, p): their covariance, of the kind that `cov=` asked for."""
-        return _frozen(covariance(self._result))
+        return _frozen(self._by_member(covariance, coefficient_axes=(1, 2)))
 
     @property
     def stderr(self) -> LibraryArray:
         """(..., p): the standard errors."""
-        return _frozen(standard_errors(self._result))
+        return _frozen(self._by_member(standard_errors, coefficient_axes=(1,)))
 
     @property
     @_on_device
     def zvalues(self) -> LibraryArray:
         """`coef` over `stderr`. NaN for an exact fit, which has no sampling error."""
-        return z_values(self._result)
+        return self._by_member(z_values, coefficient_axes=(1,))
 
     @property
     @_on_device
     def pvalues(self) -> LibraryArray:
         """Two-sided: from the normal, or with `small_sample=True` from Student's t."""
-        return p_values(self._result)
+        return self._by_member(p_values, coefficient_axes=(1,))
 
     @property
     @_on_device
@@ -136,17 +182,21 @@ class Fit(Tabulated):
 
         With `small_sample="effective"` they are (..., p), each coefficient's own.
         """
-        return degrees_of_freedom(self._result)
+        return self._by_member(degrees_of_freedom, coefficient_axes=(1,))
 
     @property
     def names(self) -> tuple[str, ...]:
         """Those of the coefficients."""
-        return self._result.names
+        return self._source.names
 
     @property
     def aliased(self) -> LibraryArray:
         """(..., p): true for columns that are combinations of earlier ones, and were left out."""
-        return _frozen(self._result.outcome.basis.aliased)
+        return _frozen(
+            self._by_member(
+                lambda fit: fit.outcome.basis.aliased, coefficient_axes=(1,), blank=True
+            )
+        )
 
     @property
     @_on_device
@@ -156,6 +206,8 @@ class Fit(Tabulated):
         The first factor's hold the constant, and each later factor's first level is zero. Inside
         a JAX trace they are arrays, in the sorted order of the labels.
         """
+        if self._groups is not None:
+            return group_effects(self._groups)
         return labelled_effects(self._result)
 
     @property
@@ -164,23 +216,24 @@ class Fit(Tabulated):
 
         They are the groups of `by`, or the columns of a frame of responses.
         """
-        named = batch_labels(self._result)
+        named = batch_labels(self._result) if self._groups is None else self._groups.index
         return None if named is None else named.copy()
 
     @property
     def n_obs(self) -> LibraryArray:
         """The rows used, each as often as its frequency weight."""
-        return _frozen(self._result.outcome.survey.n_obs)
+        return _frozen(self._by_member(lambda fit: fit.outcome.survey.n_obs))
 
     @property
     def n_dropped(self) -> LibraryArray:
         """The rows left out because they hold NaN or inf."""
-        return _frozen(self._result.outcome.survey.n_missing)
+        without_fit = None if self._groups is None else self._groups.dropped
+        return _frozen(self._by_member(lambda fit: fit.outcome.survey.n_missing, blank=without_fit))
 
     @property
     def method(self) -> str:
         """Which estimator this is: "m", "s", "mm", "smdm" or "lts"."""
-        return self._result.method
+        return self._source.method
 
     # Per row. Rows that took no part keep their place, with weight zero.
 
@@ -188,20 +241,20 @@ class Fit(Tabulated):
     @_on_device
     def fitted(self) -> LibraryArray:
         """(..., n): one for each row given, as are `residuals` and `robust_weights`."""
-        fit = self._in_order()
-        return _frozen(with_offset(per_row.fitted(fit), fit.labels.offset))
+        values = self._by_row(lambda fit: _frozen(per_row.fitted(fit)))
+        return with_offset(values, self._source.labels.offset)
 
     @property
     @_on_device
     def residuals(self) -> LibraryArray:
         """y less `fitted`, not scaled by any weights. NaN for a row with a missing value."""
-        return per_row.residuals(self._in_order())
+        return self._by_row(per_row.residuals)
 
     @property
     @_on_device
     def robust_weights(self) -> LibraryArray:
         """From 0, for a row that is rejected or took no part, to 1."""
-        return per_row.robust_weights(self._in_order())
+        return self._by_row(per_row.robust_weights, without_group=0.0)
 
     @_on_device
     def outliers(self, cutoff: float = OUTLIER_CUTOFF) -> LibraryArray:
@@ -213,7 +266,7 @@ class Fit(Tabulated):
             >>> fit.outliers().nonzero()
             (array([15]),)
         """
-        return abs(per_row.standardised(self._in_order())) > options.number("cutoff", cutoff)
+        return abs(self._by_row(per_row.standardised)) > options.number("cutoff", cutoff)
 
     # Labelled
 
@@ -257,25 +310,26 @@ class Fit(Tabulated):
                 fitted  residual  robust_weight  outlier
             15    5.21      5.29            0.0     True
         """
-        return _frames().by_row(self._per_row(), self._result.labels, self._index())
-
-    def _index(self) -> pd.Index | None:
-        return _frames().member_index(self._result)
-
-    def _per_row(self) -> dict[str, LibraryArray]:
-        return {
+        columns = {
             "fitted": self.fitted,
             "residual": self.residuals,
             "robust_weight": self.robust_weights,
             "outlier": self.outliers(),
         }
+        # With `by`, each row belongs to one fit, so one column holds them all.
+        members = self._index() if self._groups is None else None
+        return _frames().by_row(columns, self._source.labels, members)
+
+    def _index(self) -> pd.Index | None:
+        """The members of a batch in flat order, by name or else by position."""
+        return _frames().member_index(self._result) if self._groups is None else self.members
 
     # Outcome
 
     @property
     def status(self) -> LibraryArray:
         """Values of `Status`."""
-        return _frozen(self._result.stage.status)
+        return _frozen(self._by_member(lambda fit: fit.stage.status, blank=Status.INVALID))
 
     @property
     @_on_device
@@ -290,29 +344,31 @@ class Fit(Tabulated):
 
         Each is a string, whose `kind` names it for programs, such as "unequal variance".
         """
-        return cautions_of(self._result)
+        return cautions_of(self._result) if self._groups is None else group_cautions(self._groups)
 
     @property
     def n_iter(self) -> LibraryArray:
         """Iterations of the last stage; for SMDM of the last three, and for LTS of the raw fit."""
-        return _frozen(self._result.stage.n_iter)
+        return _frozen(self._by_member(lambda fit: fit.stage.n_iter))
 
     @property
-    def stats(self) -> Statistics:
+    def stats(self) -> Statistics | GroupStatistics:
         """Robust R², deviance, information criteria and the test of all slopes."""
-        return Statistics(self._result)
+        return Statistics(self._result) if self._groups is None else GroupStatistics(self._groups)
 
     @property
     def s_fit(self) -> Fit | None:
         """The S stage of an MM or SMDM fit; None for the others, and with absorbed effects."""
-        first = s_stage(self._result)
-        return None if first is None else Fit(first)
+        return self._at_stage(s_stage)
 
     @property
     def raw_fit(self) -> Fit | None:
         """An LTS fit before reweighting, which has no standard errors; None for the others."""
-        first = raw_stage(self._result)
-        return None if first is None else Fit(first)
+        return self._at_stage(raw_stage)
+
+    def _at_stage(self, stage_of: Callable[[Result], Result | None]) -> Fit | None:
+        stage = stage_of(self._result) if self._groups is None else self._groups.at_stage(stage_of)
+        return None if stage is None else type(self)(stage)
 
     # Inference
 
@@ -325,8 +381,14 @@ class Fit(Tabulated):
             >>> fit.summary().splitlines()[0]
             'Robust regression of salinity: MM-estimation'
         """
-        from robust_xp._report.summary import summarise  # It loads pandas.
+        return self._summary(in_full=False)
 
+    def _summary(self, in_full: bool) -> Summary:
+        """`in_full` lists the coefficients of all groups, however many they are."""
+        from robust_xp._report.summary import summarise, summarise_groups  # It loads pandas.
+
+        if self._groups is not None:
+            return summarise_groups(self, group_notes(self._groups), in_full)
         return summarise(self._result)
 
     @_on_device
@@ -341,7 +403,7 @@ class Fit(Tabulated):
                    [ 0.6 ,  0.84],
                    [-0.67, -0.41]])
         """
-        return confidence_intervals(self._result, level)
+        return self._by_member(lambda fit: confidence_intervals(fit, level), coefficient_axes=(1,))
 
     @_on_device
     def predict(self, X: Values, *, absorb: Values | None = None) -> LibraryArray:
@@ -357,7 +419,14 @@ class Fit(Tabulated):
             >>> fit.predict(new).round(1)
             array([ 9.1, 10.9])
         """
-        fit, (rows, labels) = self._result, encoded_rows(X, self._result.labels.encode)
+        if self._groups is not None:
+            from robust_xp._groups.predictions import group_predictions  # It loads pandas.
+
+            return group_predictions(
+                self._groups, X, lambda fit, rows, _: Fit(fit).predict(rows, absorb=absorb)
+            )
+        fit = self._result
+        rows, labels = encoded_rows(X, fit.labels.encode)
         rows = predictions.new_rows(fit, rows)
         codes = new_codes(fit, X, labels, absorb, rows)
         return with_offset(predictions.predict(fit, rows, codes), labels.offset)
@@ -373,6 +442,10 @@ class Fit(Tabulated):
             >>> head(data[:2, 1:]).round(1)
             array([9.1, 7.9])
         """
+        if self._groups is not None:
+            raise ValueError(
+                "a fit with by has no predictor, as each row needs its group; use predict"
+            )
         fit = self._result
         refuse_absorbed(fit, "predictor", "use predict, or give the levels as dummies")
         if any_seen(fit.outcome.basis.aliased):
@@ -404,8 +477,15 @@ class Fit(Tabulated):
             from robust_xp._tables.frames import weights_for  # It loads pandas.
 
             weights = weights_for(X, weights)
-        X, labels = encoded_rows(X, self._result.labels.encode)
-        ends = intervals.predict_interval(self._result, X, kind, level, weights)
+        if self._groups is not None:
+            from robust_xp._groups.predictions import group_predictions  # It loads pandas.
+
+            def of_group(fit: Result, rows: Labelled, own_weights: LibraryArray) -> LibraryArray:
+                return Fit(fit).predict_interval(rows, kind, level, weights=own_weights)
+
+            return group_predictions(self._groups, X, of_group, weights=weights, last_axes=(2,))
+        rows, labels = encoded_rows(X, self._result.labels.encode)
+        ends = intervals.predict_interval(self._result, rows, kind, level, weights)
         return with_offset(ends, None if labels.offset is None else labels.offset[:, None])
 
     @_on_device
@@ -424,9 +504,15 @@ class Fit(Tabulated):
         if not (is_array(R) and number_kind(R) != "other"):
             from robust_xp._options.restrictions import Coefficients, by_name  # It loads pandas.
 
-            fit = self._result
-            known = Coefficients(fit.names, fit.intercept, fit.labels, fit.outcome.basis.aliased)
+            known = Coefficients(
+                names=self.names,
+                intercept=self._source.intercept,
+                labels=self._source.labels,
+                aliased=self.aliased,
+            )
             R, value = by_name(known, R, value)
+        if self._groups is not None:
+            return group_wald_test(self._groups, R, value)
         return wald_test(self._result, R, value)
 
     @_on_device
@@ -443,18 +529,28 @@ class Fit(Tabulated):
             >>> round(fit.bias_test().pvalue, 3)
             0.003
         """
-        return bias_test(self._result, against)
+        return self._by_member(lambda fit: bias_test(fit, against))
 
     def __repr__(self) -> str:
-        return f"<{self.method.upper()} fit: coef={self.coef!r}, scale={self.scale!r}>"
+        title = f"{self.method.upper()} fit"
+        if (groups := self._groups) is None:
+            return f"<{title}: coef={self.coef!r}, scale={self.scale!r}>"
+        shown = f"{len(self.names):,} coefficients" if groups.is_sparse else f"coef={self.coef!r}"
+        return f"<{title} of {len(groups.index):,} groups: {shown}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return stored.reduced(self)
+        return stored.reduced("fit" if self._groups is None else "grouped fit", self)
 
-    def _in_order(self) -> Result:
-        if self._result.labels.shuffled:
-            raise ValueError(f"results for each row could not be matched to it: {SHUFFLED}")
-        return self._result
+
+class GroupedFit(Fit):
+    """Values have one entry for each of the `members`, or for each row of the table.
+
+    A coefficient that a group does not have, as for a level that it lacks, is NaN and aliased.
+    `effects` are indexed by group and level. `predict` gives (m,), each row by its own group's fit,
+    or (groups, m) if X lacks the columns of `by`.
+    """
+
+    # It adds nothing. It is a class apart so that JAX, to which `Fit` is a pytree, leaves it whole.
 
 
 def _frames() -> ModuleType:

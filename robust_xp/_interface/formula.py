@@ -14,8 +14,7 @@ from robust_xp._common.labels import GROUP_KEYS, Labelled
 from robust_xp._formula.encoding import columns_in_use
 from robust_xp._formula.parsing import parse
 from robust_xp._interface.by_name import choose_estimator
-from robust_xp._interface.fit import Fit
-from robust_xp._interface.grouped_fit import GroupedFit
+from robust_xp._interface.fit import Fit, GroupedFit
 from robust_xp._interface.packing import fit_groups
 from robust_xp._interface.reading import PER_ROW, named_columns, read, with_groups
 from robust_xp._options.inputs import ways_of
@@ -89,7 +88,8 @@ def fit_table(
         return estimator(X, y, **with_groups(options))
     reading = read(formula, data, options, scope, labels, by)
     if by is None:
-        (X, y), options = reading.design(), reading.options
+        X, y = reading.design()
+        options = reading.options
         del data, reading  # A file's table is held nowhere else, and the fit may need its memory.
         return estimator(X, y, **options)
     fit = GroupedFit(fit_groups(reading, estimator))

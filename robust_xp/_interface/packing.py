@@ -1,9 +1,15 @@
-"""`by`: a table's groups, packed into a few stacks of members with about as many rows."""
+"""`by`: fit a table's groups as a few batches, each of groups with about as many rows.
+
+1. Make each group's design: its rows of the whole table's columns where those are what it would
+   have alone, and else a design of its own.
+2. Sort the groups into packs that have the same columns, clusters and search, and a similar length.
+3. Pad each pack's groups to one length with rows of weight zero, and fit the pack as a batch.
+"""
 
 import contextlib
 import math
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -20,9 +26,9 @@ from robust_xp._formula.design import Learnt
 from robust_xp._formula.encoding import Encoding
 from robust_xp._formula.factors import evaluate
 from robust_xp._formula.row_wise import is_row_wise
+from robust_xp._groups.cautions import no_fit
+from robust_xp._groups.groups import Groups, Pack
 from robust_xp._interface.fit import Fit
-from robust_xp._interface.group_cautions import no_fit
-from robust_xp._interface.groups import Groups, Pack
 from robust_xp._interface.reading import Reading
 from robust_xp._preparation.sampling import sample_size
 from robust_xp._rows.arguments import numeric
@@ -30,7 +36,7 @@ from robust_xp._search.fast_s import default_trials
 from robust_xp._tables.table import Table, Use
 
 _MOST_PADDING = 1.5
-"""The longest member of a stack has at most so many times the rows of the shortest."""
+"""The longest member of a pack has at most so many times the rows of the shortest."""
 
 
 class _Member(NamedTuple):
@@ -44,7 +50,7 @@ class _Member(NamedTuple):
 
 
 def _is_alike_in_all_groups(encoding: Encoding, table: Table) -> bool:
-    """Whether each row's columns are its own affair, unlike those of scale(x) or lag(x)."""
+    """Whether each row's columns depend on that row alone, unlike scale(x) or lag(x)."""
     model, response = encoding.model, encoding.model.response
     shifts = any(expression.shifts for expression in model.expressions.values())
     if model.absorbed or shifts or encoding.bound_to_table or any(encoding.states.values()):
@@ -77,12 +83,16 @@ def _with_table_columns(
     """Their columns are made in one go."""
     if not groups:
         return []
-    (X, labels), y = whole.columns(np.concatenate(list(groups.values()))), reading.response(whole)
+    X, labels = whole.columns(np.concatenate(list(groups.values())))
+    y = reading.response(whole)
     members, start = [], 0
     for number, rows in groups.items():
-        own, start = slice(start, start + len(rows)), start + len(rows)
+        own = slice(start, start + len(rows))
+        start += len(rows)
         rounding = None if labels.rounding is None else labels.rounding[own]
-        members.append(_Member(number, rows, X[own], y[rows], rounding, labels=None))
+        members.append(
+            _Member(number=number, rows=rows, X=X[own], y=y[rows], rounding=rounding, labels=None)
+        )
     return members
 
 
@@ -111,17 +121,25 @@ def _members(
             else:
                 failures[number] = error
         else:
-            y, kept = reading.response(own, rows), replace(labels, rounding=None, rows=None)
-            members.append(_Member(number, rows, X, y, labels.rounding, kept))
+            member = _Member(
+                number=number,
+                rows=rows,
+                X=X,
+                y=reading.response(own, rows),
+                rounding=labels.rounding,
+                labels=replace(labels, rounding=None, rows=None),
+            )
+            members.append(member)
     members += _with_table_columns(reading, whole, shared)
     return sorted(members, key=lambda member: member.number), failures
 
 
-def _kind(member: _Member, shared: Labels, options: dict[str, Any]) -> tuple[Any, ...]:
-    """What the members of a stack have in common, so that each is fitted as it would be alone."""
-    labels, (n, k) = member.labels or shared, member.X.shape
+def _pack_key(member: _Member, shared: Labels, options: dict[str, Any]) -> Hashable:
+    """What the members of a pack have in common, so that each is fitted as it would be alone."""
+    labels = member.labels or shared
     if labels.absorb:
-        return (member.number,)
+        return member.number
+    n, k = member.X.shape
     p = k + options["intercept"]
     # Longer data are searched on a sample, which padding would change.
     length = int(math.log(n, _MOST_PADDING)) if n <= sample_size(p) else -n
@@ -134,35 +152,45 @@ def _clusters(member: _Member, options: dict[str, Any]) -> tuple[np.ndarray, ...
     return tuple(pd.factorize(np.asarray(way)[member.rows])[0] for way in ways) or None
 
 
-def _fit_stack(
+def _fit_pack(
     members: list[_Member], shared: Labels, options: dict[str, Any], estimator: Callable[..., Fit]
-) -> tuple[Fit, np.ndarray]:
-    first, sizes = members[0], np.array([len(member.rows) for member in members])
+) -> Pack:
+    first = members[0]
+    sizes = np.array([len(member.rows) for member in members])
     length = sizes.max()
     if not options.get("groups") and not shared.absorb:
         # Too few rows are then a status, and no error.
-        length = max(length, least_rows("lts", first.X.shape[1] + 1))
-    live = np.arange(length) < sizes[:, None]
+        length = max(length, int(least_rows("lts", first.X.shape[1] + 1)))
+    is_data = np.arange(length) < sizes[:, None]
 
     def padded(parts: list[np.ndarray], blank: float = 0) -> np.ndarray:
         values = np.concatenate(parts)
-        stack = np.full((*live.shape, *values.shape[1:]), blank, values.dtype)
-        stack[live] = values
+        stack = np.full((*is_data.shape, *values.shape[1:]), blank, values.dtype)
+        stack[is_data] = values
         return stack
 
     rows = padded([member.rows for member in members], -1)
-    own = {key: np.where(live, options[key][rows], 0) for key in WEIGHTS if key in options}
-    if not live.all():
-        own.setdefault("weights", live.astype(first.X.dtype))
+    own = {key: np.where(is_data, options[key][rows], 0) for key in WEIGHTS if key in options}
+    if not is_data.all():
+        own.setdefault("weights", is_data.astype(first.X.dtype))
     labels = first.labels or shared
-    labels = Labels(labels.columns, labels.response, encode=labels.encode, absorb=labels.absorb)
+    labels = Labels(
+        columns=labels.columns, response=labels.response, encode=labels.encode, absorb=labels.absorb
+    )
     if any(member.rounding is not None for member in members):
         errors = [
             np.zeros(m.X.shape, np.float32) if m.rounding is None else m.rounding for m in members
         ]
         labels = replace(labels, rounding=padded(errors))
-    X, y = Labelled(padded([m.X for m in members]), labels), padded([m.y for m in members])
-    return estimator(X, y, **(options | own | {"groups": _clusters(first, options)})), rows
+    X = Labelled(values=padded([member.X for member in members]), labels=labels)
+    y = padded([member.y for member in members])
+    fit = estimator(X, y, **(options | own | {"groups": _clusters(first, options)}))
+    return Pack(
+        fit=fit._result,
+        members=np.array([member.number for member in members]),
+        rows=rows,
+        labels=tuple(member.labels for member in members),
+    )
 
 
 def _per_row_weights(options: dict[str, Any]) -> dict[str, Any]:
@@ -181,21 +209,25 @@ def _per_row_weights(options: dict[str, Any]) -> dict[str, Any]:
 def _refuse_bad_options(reading: Reading, estimator: Callable[..., Fit]) -> None:
     """At once, and not for each group. An estimator checks them before it finds no rows."""
     no_codes = np.arange(0)
-    absorb = tuple(LevelCodes("", no_codes, pd.Index([])) for _ in reading.model.absorbed)
+    absorb = tuple(
+        LevelCodes(name="", codes=no_codes, levels=pd.Index([])) for _ in reading.model.absorbed
+    )
     options = {key: value for key, value in reading.options.items() if key not in WEIGHTS}
     options["groups"] = tuple(no_codes for _ in options["groups"] or ()) or None
+    X = Labelled(values=np.empty((0, 1)), labels=Labels(absorb=absorb))
     with contextlib.suppress(NoFit):
-        estimator(Labelled(np.empty((0, 1)), Labels(absorb=absorb)), np.empty(0), **options)
+        estimator(X, np.empty(0), **options)
 
 
 def _computed_keys(reading: Reading) -> tuple[str, ...]:
     """Those of `by` that have the name of a column of the table, but not its labels."""
 
     def differs(name: str, labels: Any) -> bool:
-        (ours, given), (theirs, own) = map(
-            sorted_codes, (labels, reading.table.column(name, Use.LABELS))
-        )
-        return not np.array_equal(np.append(matching(own, given), -1)[ours], theirs)
+        given_codes, given_levels = sorted_codes(labels)
+        column_codes, column_levels = sorted_codes(reading.table.column(name, Use.LABELS))
+        # The appended −1 keeps a missing label missing.
+        recoded = np.append(matching(column_levels, given_levels), -1)[given_codes]
+        return not np.array_equal(recoded, column_codes)
 
     keys = reading.by or {}
     return tuple(name for name in keys if reading.table.find(name) and differs(name, keys[name]))
@@ -218,7 +250,8 @@ def _dropped(whole: Learnt, options: dict[str, Any], codes: np.ndarray, count: i
 
 
 def fit_groups(reading: Reading, estimator: Callable[..., Fit]) -> Groups:
-    keys, options = reading.by or {}, _per_row_weights(reading.options)
+    keys = reading.by or {}
+    options = _per_row_weights(reading.options)
     _refuse_bad_options(reading, estimator)
     codes, index = crossed(list(keys), list(keys.values()))
     if not len(index):
@@ -229,26 +262,25 @@ def fit_groups(reading: Reading, estimator: Callable[..., Fit]) -> Groups:
             'give every row a group, or pass missing="drop"'
         )
     reading = replace(reading, table=reading.table.cached(), usable=reading.usable & (codes >= 0))
-    whole, order = reading.learnt(), np.argsort(codes, kind="stable")
+    whole = reading.learnt()
+    order = np.argsort(codes, kind="stable")
     groups = np.split(order, np.searchsorted(codes[order], np.arange(len(index))))[1:]
-    labels, alike = _labels_of_table(whole), _is_alike_in_all_groups(whole.encoding, reading.table)
+    labels = _labels_of_table(whole)
+    alike = _is_alike_in_all_groups(whole.encoding, reading.table)
     lacking = _lacking_levels(labels, codes, len(index), whole.complete)
     shareable = alike and (bool(labels.columns) or not reading.model.terms)
     members, failures = _members(reading, whole, groups, lacking, shareable)
-    stacks = defaultdict(list)
+    by_key = defaultdict(list)
     for member in members:
-        stacks[_kind(member, labels, options)].append(member)
+        by_key[_pack_key(member, labels, options)].append(member)
 
     packs = []
-    for stack in stacks.values():
+    for together in by_key.values():
         try:
             with withholding():  # The cautions are given by group.
-                fit, rows = _fit_stack(stack, labels, options, estimator)
+                packs.append(_fit_pack(together, labels, options, estimator))
         except ValueError as error:
-            failures |= dict.fromkeys((member.number for member in stack), error)
-            continue
-        numbers, own = (tuple(getattr(m, part) for m in stack) for part in ("number", "labels"))
-        packs.append(Pack(fit._result, np.array(numbers), rows, own))
+            failures |= dict.fromkeys((member.number for member in together), error)
     if not packs:
         raise next(iter(failures.values()))
     cautions = labels.cautions * alike + reading.series_cautions(whole, codes)
@@ -258,7 +290,7 @@ def fit_groups(reading: Reading, estimator: Callable[..., Fit]) -> Groups:
         index=index,
         codes=codes,
         labels=replace(labels, offset=offset, absorb=None, cautions=cautions),
-        failures=tuple((number, no_fit(error)) for number, error in failures.items()),
+        failures={number: no_fit(error) for number, error in failures.items()},
         weighted="weights" in options,
         dropped=_dropped(whole, options, codes, len(index)),
         computed_keys=_computed_keys(reading),

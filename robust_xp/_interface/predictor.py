@@ -10,6 +10,8 @@ from robust_xp._common.types import Values
 from robust_xp._inference.predictions import plain_mean
 from robust_xp._interface.new_rows import encoded_rows, with_offset
 
+Encode = Callable[[Any], Any] | None
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LinearPredictor:
@@ -28,7 +30,7 @@ class LinearPredictor:
     coef: LibraryArray
     """(..., p), any added constant first."""
     _intercept: bool
-    _encode: Callable[[Any], Any] | None
+    _encode: Encode
 
     def __post_init__(self) -> None:
         register_trees()
@@ -43,11 +45,14 @@ class LinearPredictor:
         return f"<Predictor: coef={self.coef!r}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return stored.reduced(self)
+        return stored.reduced("predictor", self)
+
+
+def _from_leaves(static: tuple[bool, Encode], leaves: tuple[LibraryArray]) -> LinearPredictor:
+    intercept, encode = static
+    return LinearPredictor(coef=leaves[0], _intercept=intercept, _encode=encode)
 
 
 register_tree(
-    LinearPredictor,
-    lambda own: ((own.coef,), (own._intercept, own._encode)),
-    lambda form, arrays: LinearPredictor(*arrays, *form),
+    LinearPredictor, lambda own: ((own.coef,), (own._intercept, own._encode)), _from_leaves
 )

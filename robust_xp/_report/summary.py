@@ -69,7 +69,7 @@ class Summary(str):
         return super().__new__(cls, as_text(_report))
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
-        return stored.reduced(self)
+        return stored.reduced("summary", self)
 
     def __repr__(self) -> str:
         return str(self)

@@ -2,6 +2,7 @@
 
 import pickle
 
+import jax
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -170,10 +171,19 @@ def test_one_huge_group_pads_no_other():
     assert "Median error" in fit.summary() and len(fit.summary().to_frame()) == 602
 
 
-def test_every_member_of_a_fit_has_its_form_for_groups():
-    own = vars(type(rxp.fit("y ~ a", grouped((30, 40)), by="gene")))
-    inherited = [name for name in dir(rxp.Fit) if name[0] != "_" and name not in own]
-    assert inherited == ["bse", "params"]  # They only label other members.
+def test_every_member_of_a_fit_works_for_groups_without_being_restated():
+    table = grouped((30, 40))
+    fit = rxp.fit("y ~ a", table, by="gene")
+    arguments = {"predict": [table], "predict_interval": [table], "wald_test": ["a"]}
+    for name in (name for name in dir(rxp.Fit) if name[0] != "_"):
+        assert name not in vars(type(fit))
+        if callable(member := getattr(fit, name)) and name != "predictor":
+            member(*arguments.get(name, []))
+
+
+def test_jax_leaves_a_fit_of_groups_whole():
+    fit = rxp.fit("y ~ a", grouped((30, 40)), by="gene")
+    assert jax.tree_util.tree_leaves(fit) == [fit]
 
 
 def test_refusals():
@@ -186,6 +196,7 @@ def test_refusals():
         (lambda: rxp.fit("y ~ a", table, by="gene", loss="none"), "unknown loss"),
         (lambda: rxp.fit("y ~ a", table, by="gene", method="m", scale=[1, 2]), "the same for all"),
         (lambda: fit.predict(table.assign(gene="new")), "no group 'new'"),
+        (fit.predictor, "has no predictor"),
         (lambda: rxp.compare(fit, fit), "not offered for a fit with by"),
     ]:
         with pytest.raises(ValueError, match=message):

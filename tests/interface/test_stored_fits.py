@@ -1,10 +1,15 @@
-"""Fits that earlier releases stored open whole."""
+"""Fits that earlier releases stored open whole, and the format stays as it is."""
 
+import ast
+import copy
+import dataclasses
 import json
 import pickle
 import pickletools
 import subprocess
 import sys
+import warnings
+from pathlib import Path
 
 import joblib
 import numpy as np
@@ -13,6 +18,7 @@ import pytest
 from support import DATA, assert_close, kinds
 
 import robust_xp as rxp
+from robust_xp._common.labels import Labels
 
 FOLDER = DATA / "pickles-format-1"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
@@ -115,6 +121,128 @@ def test_the_cautions_of_format_2_get_their_kinds():
     assert pickle.loads((SECOND / "bootstrap.pkl").read_bytes()).scheme is None
 
 
+THIRD = DATA / "pickles-format-3"
+EXPECTED_OF_THIRD = json.loads((THIRD / "expected.json").read_text())
+
+
+@pytest.mark.filterwarnings("ignore::robust_xp.FitWarning")
+@pytest.mark.parametrize("name", EXPECTED_OF_THIRD)
+@pytest.mark.parametrize("stored_again", [False, True])
+def test_format_3_gives_what_it_gave(name, stored_again):
+    fit, expected = pickle.loads((THIRD / f"{name}.pkl").read_bytes()), EXPECTED_OF_THIRD[name]
+    fit = pickle.loads(pickle.dumps(fit)) if stored_again else fit
+    found = readings(name, fit)
+    for key, values in expected["readings"].items():
+        assert_close(np.asarray(found[key], float).ravel(), np.array(values, float), atol=1e-12)
+    assert kinds(fit) == expected["cautions"]
+
+
+def test_the_other_objects_of_format_3():
+    found = pickle.loads((THIRD / "others.pkl").read_bytes())
+    assert_close(found["predictor"]({"a": [1.0, 2.0]}), found["predictions"])
+    assert_close(found["borrowing"].predict({"a": [1.0, 2.0]}), found["borrowed predictions"])
+    assert_close(found["group statistics"].deviance, found["deviances"])
+    assert (found["caution"].kind, found["caution"].subject) == ("aliased column", ("I(2 * a)",))
+    assert 'scheme "wild" (a sign for each row)' in repr(found["bootstrap"])
+
+
+def test_the_migrations_know_none_of_the_records():
+    allowed = ("robust_xp._common.", "robust_xp._storage.migrations.")
+    for path in (Path(rxp.__file__).parent / "_storage" / "migrations").glob("*.py"):
+        nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
+        others = {own for own in modules if "robust_xp" in own and not own.startswith(allowed)}
+        assert others <= {"robust_xp._backends"}, path
+
+
+@pytest.fixture(scope="module")
+def one_of_each():
+    """Between them they have every kind of state, and every part that may be absent."""
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(91, 3)), columns=["a", "b", "y"])
+    table["g"], table["h"] = np.arange(91) // 30, np.arange(91) % 7
+    table["single"] = table.b.astype("float32")
+    X, y = table[["a", "b"]], table.y
+    with warnings.catch_warnings(action="ignore", category=rxp.FitWarning):
+        fit = rxp.fit("y ~ np.exp(a) + a:a + C(h) + offset(b)", table, groups=["g", "h"])
+        groups = rxp.fit("y ~ scale(a)", table, by="g", method="s")
+        return [
+            fit,
+            rxp.fit("y ~ a + single | g + h", table, small_sample=True),
+            rxp.fit_m(X, y, loss="huber_bisquare", hmat=True, cov="hac", start=[0, 0, 0]),
+            rxp.fit_m(X, y, loss="hampel", scale=1.0, weights=table.h, cov="hac", lags=2),
+            rxp.fit_mm(X, y, cov="jackknife", groups=table.h, small_sample="effective"),
+            rxp.fit_smdm(X, table[["y", "single"]], case_weights=table.h),
+            rxp.fit_lts(X, y, keep=0.7, intercept=False, freq_weights=table.h).raw_fit,
+            groups,
+            groups.stats,
+            fit.stats,
+            fit.summary(),
+            fit.predictor(),
+            fit.wald_test("np.exp(a)"),
+            groups.cautions[0],
+            rxp.bootstrap(fit, replicates=5, scheme="residual"),
+        ]
+
+
+KEYED_BY_THE_DATA = {"columns", "levels", "transforms", "modules", "borrowed"}
+KEYED_BY_THE_DATA |= {"settings", "statistics"}
+
+
+def keys_by_part(value, part, found):
+    """The keys of each dict in a state, under the key that leads to it."""
+    if type(value) is tuple:
+        for own in value:
+            keys_by_part(own, part, found)
+    elif type(value) is dict and part in ("factors", "failures"):
+        keys_by_part(tuple(value.values()), f"each of the {part}", found)
+    elif type(value) is dict and part not in KEYED_BY_THE_DATA:
+        found.setdefault(part, set()).update(value)
+        for key, own in value.items():
+            keys_by_part(own, key, found)
+
+
+def test_the_keys_of_the_format(one_of_each):
+    """If this fails, keep the old keys; or else raise `FORMAT` and add a migration."""
+    found = {}
+    for thing in one_of_each:
+        version, state = thing.__reduce_ex__(5)[1]
+        keys_by_part(state, f"<{state['kind']}>", found)
+    lines = [f"{part}: {' '.join(sorted(keys))}" for part, keys in sorted(found.items())]
+    assert lines == (DATA / f"format-{version}-keys.txt").read_text().splitlines()
+
+
+LABELS_NOT_STORED = ("table", "absorb", "rounding")
+
+
+def assert_same_records(found, expected, path):
+    # A single number is stored as a plain array.
+    assert type(found) is type(expected) or isinstance(expected, np.ndarray), path
+    if dataclasses.is_dataclass(expected):
+        left_out = LABELS_NOT_STORED if isinstance(expected, Labels) else ()
+        names = [field.name for field in dataclasses.fields(expected) if field.name not in left_out]
+        parts = {name: (getattr(found, name), getattr(expected, name)) for name in names}
+    elif isinstance(expected, tuple | list):
+        pairs = list(zip(found, expected, strict=True))
+        parts = dict(zip(getattr(expected, "_fields", range(len(pairs))), pairs, strict=True))
+    elif isinstance(expected, dict):
+        assert found.keys() == expected.keys(), path
+        parts = {key: (found[key], own) for key, own in expected.items()}
+    else:
+        np.testing.assert_array_equal(found, expected, err_msg=path)
+        return
+    for name, pair in parts.items():
+        assert_same_records(*pair, f"{path}.{name}")
+
+
+@pytest.mark.parametrize(
+    "again", [copy.copy, copy.deepcopy, lambda thing: pickle.loads(pickle.dumps(thing))]
+)
+def test_no_field_of_a_record_is_lost(one_of_each, again):
+    for thing in one_of_each:
+        assert_same_records(again(thing), thing, type(thing).__name__)
+
+
 def everything_that_users_store():
     data = rxp.datasets.load("salinity")
     X = data[["lag", "discharge"]]
@@ -124,8 +252,8 @@ def everything_that_users_store():
     return fit, framed, model, draws, fit.stats, fit.summary(), test, rxp.Status(0)
 
 
-def test_a_pickle_names_nothing_internal():
-    stored = pickle.dumps(everything_that_users_store())
+def test_a_pickle_names_nothing_internal(one_of_each):
+    stored = pickle.dumps((everything_that_users_store(), one_of_each))
     named = {word for _, word, _ in pickletools.genops(stored) if isinstance(word, str)}
     assert {word for word in named if "robust_xp" in word} == {"robust_xp", "robust_xp.sklearn"}
 

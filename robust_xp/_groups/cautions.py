@@ -18,7 +18,7 @@ from robust_xp._common.cautions import Caution
 from robust_xp._common.labels import Labels, named
 from robust_xp._common.status import Status
 from robust_xp._common.table_lock import TABLE_LOCK
-from robust_xp._interface.groups import Groups, Pack
+from robust_xp._groups.groups import Groups, Pack
 from robust_xp._options.refusals import refuse_bad_values, refuse_failure
 
 _MOST_SUBJECTS = 4
@@ -32,7 +32,7 @@ class _Shared(NamedTuple):
     caution: Caution  # In the words of the first of them
 
 
-def no_fit(reason: Exception | str) -> Caution:
+def no_fit(reason: ValueError) -> Caution:
     cause = getattr(reason, "cause", None) or str(reason)
     return Caution(f"no fit: {reason}.", "no fit", (cause,))
 
@@ -45,7 +45,7 @@ def _from_table(kinds: tuple[Kind, ...], groups: Groups, pack: Pack) -> Iterator
         order = np.argsort(patterns, kind="stable")
         for alike in np.split(places[order], np.flatnonzero(np.diff(patterns[order])) + 1):
             for caution in worded((kind,), groups.alone(pack, alike[0])):
-                yield _Shared(pack.members[alike].tolist(), caution)
+                yield _Shared(numbers=pack.members[alike].tolist(), caution=caution)
 
 
 def _not_nested(groups: Groups) -> set[str]:
@@ -61,7 +61,8 @@ def _not_nested(groups: Groups) -> set[str]:
 def _absent_levels(whole: Labels, own: Labels, compared: set[str]) -> Iterator[Caution]:
     """Where a group's coefficients have the names of the other groups', but another meaning."""
     usual = {factor.name: factor for factor in whole.factors if factor.name in compared}
-    for name, levels, _, columns, base in own.factors:
+    for factor in own.factors:
+        name, levels = factor.name, factor.levels
         if name not in usual or len(levels) == len(usual[name].levels):
             continue
         if (place := usual[name].base) is None:
@@ -70,14 +71,15 @@ def _absent_levels(whole: Labels, own: Labels, compared: set[str]) -> Iterator[C
                 "so they and the constant differ in meaning from those of the other groups. "
                 "Treatment contrasts with a base that all have keep theirs."
             )
-        elif (first := levels[base]) != (wanted := usual[name].levels[place]):
+        elif (first := levels[factor.base]) != (wanted := usual[name].levels[place]):
             words = (
                 f"the base level of {name} is absent: its coefficients are then differences "
                 f"from {first} and not from {wanted}. Choose a base that all have."
             )
         else:
             continue
-        if len(columns) != len(levels):  # With a column for each level there are no contrasts.
+        # With a column for each level there are no contrasts.
+        if len(factor.columns) != len(levels):
             yield Caution(words, "absent level", (name,))
 
 
@@ -99,38 +101,47 @@ def _of_one_group(
 
 
 def _found(groups: Groups) -> Iterator[_Shared]:
-    for number, reason in groups.failures:
-        yield _Shared([number], reason if isinstance(reason, Caution) else no_fit(reason))
+    for number, reason in groups.failures.items():
+        yield _Shared(numbers=[number], caution=reason)
     compared = _not_nested(groups)
     for pack in groups.packs:
         valid = to_host(pack.fit.stage.status) != Status.INVALID
         for at, number in enumerate(pack.members.tolist()):
             own = _of_one_group(groups, pack, at, valid[at], compared)
-            yield from (_Shared([number], caution) for caution in own)
+            yield from (_Shared(numbers=[number], caution=caution) for caution in own)
         yield from _from_table(CAUTIONS, groups, pack)
 
 
 def _each_once(groups: Groups, found: Iterator[_Shared]) -> list[Caution]:
+    """One caution for each kind and subject, which names its groups."""
     merged: dict[tuple[str, tuple[str, ...] | None], _Shared] = {}
     subjects: dict[str, int] = {}
-    for numbers, caution in sorted(found, key=lambda shared: shared.numbers[0]):
+    for shared in sorted(found, key=lambda shared: shared.numbers[0]):
+        caution = shared.caution
         subject: tuple[str, ...] | None = caution.subject
         if (caution.kind, subject) not in merged:
             subjects[caution.kind] = subjects.get(caution.kind, 0) + 1
             subject = subject if subjects[caution.kind] <= _MOST_SUBJECTS else None
-        merged.setdefault((caution.kind, subject), _Shared([], caution)).numbers.extend(numbers)
+        alike = merged.setdefault((caution.kind, subject), _Shared(numbers=[], caution=caution))
+        alike.numbers.extend(shared.numbers)
     cautions = []
-    for (kind, subject), (numbers, caution) in merged.items():
+    for (kind, subject), shared in merged.items():
         with TABLE_LOCK:
-            labels = list(groups.index[sorted(set(numbers))])
+            labels = list(groups.index[sorted(set(shared.numbers))])
         where = f"in {len(labels):,} of {len(groups.index):,} groups ({named(map(str, labels))})"
         if len(labels) > 1:
             where += ", each in its own way" * (subject is None) + ", as in the first"
-        cautions.append(Caution(f"{where}: {caution}", kind, subject or ()))
+        cautions.append(Caution(f"{where}: {shared.caution}", kind, subject or ()))
     return cautions
 
 
 def group_cautions(groups: Groups) -> tuple[Caution, ...]:
+    if "cautions" not in groups.cache:  # They take a loop over all the groups.
+        groups.cache["cautions"] = _all_cautions(groups)
+    return groups.cache["cautions"]
+
+
+def _all_cautions(groups: Groups) -> tuple[Caution, ...]:
     found = list(groups.labels.cautions)
     if lost := int((groups.codes < 0).sum()):
         words = f"{lost:,} row{'s' * (lost > 1)} without a group left out; give them a label."

@@ -1,4 +1,4 @@
-"""Bring a stored state of format 2 to format 3. Both are the plain values of `stored.py`."""
+"""From format 2 to format 3, which has the same form: see `format_3.py`."""
 
 from typing import Any
 

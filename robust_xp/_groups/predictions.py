@@ -1,0 +1,108 @@
+"""The predictions of a fit with `by`: each new row goes to the fit of its own group."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from robust_xp._backends import LibraryArray, to_host
+from robust_xp._backends.host import matching
+from robust_xp._common.labels import Labelled, Labels
+from robust_xp._common.types import Values
+from robust_xp._formula.absorbed import crossed
+from robust_xp._formula.encoding import Encoding
+from robust_xp._groups.groups import Groups, Pack
+from robust_xp._results.result import Result
+from robust_xp._rows.arguments import numeric
+from robust_xp._tables.table import Table, Use, as_table, listed
+
+Predict = Callable[[Result, Labelled, LibraryArray], LibraryArray]
+"""From one group's fit, its new rows and their weights: a value or an interval for each row."""
+
+
+def group_predictions(
+    groups: Groups,
+    X: Values,
+    predict: Predict,
+    *,
+    weights: Values | float | None = None,
+    last_axes: tuple[int, ...] = (),
+) -> np.ndarray:
+    """(m, *last_axes); or (groups, m, *last_axes), by every fit, if X lacks the columns of `by`."""
+    precisions: LibraryArray = None if weights is None else numeric("weights", weights)
+    table = _table(X)
+    weights_vary = np.size(precisions) > 1
+    if weights_vary and np.shape(precisions) != (table.n_rows,):
+        raise ValueError("weights must be one number, or one for each of the new rows")
+    rows_of_group = _rows_of_groups(groups, table)
+    encoded = _encoder(groups, table)
+    every_row = np.arange(table.n_rows)
+    shape = (len(groups.index), table.n_rows) if rows_of_group is None else (table.n_rows,)
+    dtype = np.result_type(*(to_host(pack.fit.stage.scale) for pack in groups.packs))
+    found = np.full((*shape, *last_axes), np.nan, dtype)
+
+    def fill_in(pack: Pack) -> None:
+        for at, number in enumerate(pack.members):
+            rows = every_row if rows_of_group is None else rows_of_group.get(number)
+            if rows is None:
+                continue
+            own_weights = precisions[rows] if weights_vary else precisions
+            try:
+                own = predict(groups.alone(pack, at), encoded(pack.labels[at], rows), own_weights)
+            except ValueError as error:
+                raise ValueError(f"in group {groups.index[number]}: {error}") from error
+            found[number if rows_of_group is None else rows] = to_host(own)
+
+    groups.over_packs(fill_in)
+    return found
+
+
+def _table(X: Values) -> Table:
+    if (table := as_table(X)) is None:
+        raise TypeError(f"a fit with by predicts from a table in memory, not {type(X).__name__}")
+    return table.cached()
+
+
+def _rows_of_groups(groups: Groups, table: Table) -> dict[int, np.ndarray] | None:
+    """By the position of the group. None if the table does not say which group a row is in."""
+    index = groups.index
+    if not any(map(table.find, index.names)):
+        return None
+    if computed := list(filter(table.find, groups.computed_keys)):
+        raise ValueError(
+            f"the groups were given as labels that have the name of the column {computed[0]}, "
+            "but other values. Put them in a column of their own, and name that as by="
+        )
+    codes, labels = crossed(index.names, [table.column(n, Use.LABELS) for n in index.names])
+    positions = matching(index.to_flat_index(), labels.to_flat_index())
+    if (positions < 0).any():
+        raise ValueError(f"the fit has no group {listed(labels[positions < 0])}")
+    rows_of_code = pd.Series(codes).groupby(codes).indices
+    return {int(positions[code]): rows for code, rows in rows_of_code.items() if code >= 0}
+
+
+def _encoding(labels: Labels) -> Encoding:
+    assert isinstance(labels.encode, Encoding)  # Only a formula's fit has groups.
+    return labels.encode
+
+
+def _encoder(groups: Groups, table: Table) -> Callable[[Labels | None, np.ndarray], Labelled]:
+    """A function that encodes some rows by a group's own design, or for None by the table's.
+
+    A level that no group has is refused here. One that only some groups lack gives NaN in those.
+    """
+    encoding = _encoding(groups.labels)
+    whole = None
+    if any(own is None for pack in groups.packs for own in pack.labels):
+        whole = encoding(table)
+    elif not encoding.bound_to_table:
+        encoding.checked_factors(table)
+
+    def encoded(own: Labels | None, rows: np.ndarray) -> Labelled:
+        if own is not None:
+            return _encoding(own)(table.take(rows), strict=False)
+        assert whole is not None
+        offset = None if whole.labels.offset is None else whole.labels.offset[rows]
+        return Labelled(values=whole.values[rows], labels=Labels(offset=offset))
+
+    return encoded

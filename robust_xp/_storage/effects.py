@@ -1,0 +1,55 @@
+"""The stored "effects" of a fit with absorbed factors."""
+
+from robust_xp._common.stored import State
+from robust_xp._panel.effects import Linear, Predictor
+from robust_xp._panel.run import Absorbed
+
+
+def _linear_state(linear: Linear) -> State:
+    return {"slopes": linear.slopes, "effects": linear.effects}
+
+
+def _linear_from(state: State) -> Linear:
+    return Linear(slopes=state["slopes"], effects=state["effects"])
+
+
+def _prediction_state(predictor: Predictor) -> State:
+    return {
+        "x_centre": predictor.centre,
+        "y_centre": predictor.y_centre,
+        "model": _linear_state(predictor.model),
+        "undetermined_direction": _linear_state(predictor.void),
+        "rounding": predictor.stored_noise,
+    }
+
+
+def _prediction_from(state: State) -> Predictor:
+    return Predictor(
+        centre=state["x_centre"],
+        y_centre=state["y_centre"],
+        model=_linear_from(state["model"]),
+        void=_linear_from(state["undetermined_direction"]),
+        stored_noise=state["rounding"],
+    )
+
+
+def effects_state(absorbed: Absorbed) -> State:
+    return {
+        "prediction": _prediction_state(absorbed.predictor),
+        "n_levels": absorbed.levels,
+        "n_redundant": absorbed.redundant,
+        "singletons": absorbed.singletons,
+        "rejected_levels": absorbed.rejected,
+        "undetermined_slopes": absorbed.undetermined,
+    }
+
+
+def effects_from(state: State) -> Absorbed:
+    return Absorbed(
+        predictor=_prediction_from(state["prediction"]),
+        levels=state["n_levels"],
+        redundant=state["n_redundant"],
+        singletons=state["singletons"],
+        rejected=state["rejected_levels"],
+        undetermined=state["undetermined_slopes"],
+    )
