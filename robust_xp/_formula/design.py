@@ -16,19 +16,19 @@ from robust_xp._common.table_lock import locked
 from robust_xp._formula.absorbed import absorbed_codes, bound_to_table
 from robust_xp._formula.encoding import (
     Encoding,
-    base_position,
     column_of,
     numbers_of,
     positions,
     refuse_other_levels,
 )
 from robust_xp._formula.factors import Evaluated, as_category, evaluate, require_numbers
+from robust_xp._formula.formulaic_compat import base_position, spans_intercept
 from robust_xp._formula.functions import Category
 from robust_xp._formula.parsing import Model
 from robust_xp._formula.precision import rounding_of_design
 from robust_xp._formula.row_wise import fingerprint, is_row_wise
 from robust_xp._formula.shifts import order_cautions
-from robust_xp._formula.terms import too_many
+from robust_xp._formula.terms import too_many_columns
 from robust_xp._tables.table import Table, Use, listed
 
 
@@ -58,7 +58,7 @@ class Learnt:
                     np.min_scalar_type(-len(levels))
                 ),
                 columns=tuple(j for j, source in enumerate(sources) if text in source),
-                base=base_position(self.factors[text], levels),
+                base=base_position(self.factors[text].values.contrasts, levels),
             )
             for text, levels in self.encoding.levels.items()
         )
@@ -189,8 +189,7 @@ def _refuse_vast_designs(
         if text in levels:
             return len(levels[text]) - 1
         several = len(values) if isinstance(values, dict) else math.prod(values.shape[1:])
-        spans = getattr(getattr(values, "__formulaic_metadata__", None), "spans_intercept", False)
-        return several - spans
+        return several - spans_intercept(values)
 
     for term in model.terms:
         width = math.prod(len(levels[text]) for text in term if text in levels)
@@ -202,7 +201,7 @@ def _refuse_vast_designs(
             )
     width = model.intercept + sum(math.prod(map(fewest_columns, term)) for term in model.terms)
     if width > MOST_COLUMNS:
-        raise too_many(f"{width:,} or more")
+        raise too_many_columns(f"{width:,} or more")
 
 
 def _no_rows(missing: dict[str, np.ndarray]) -> ValueError:

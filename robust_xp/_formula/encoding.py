@@ -7,17 +7,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import FactorValues, ModelSpec, SimpleFormula
-from formulaic.errors import FormulaicError
-from formulaic.parser.types import Factor, Term
-from formulaic.transforms import C
-from formulaic.transforms.contrasts import UNSET, SASContrasts, TreatmentContrasts
 
 from robust_xp._common.labels import Labelled, Labels
 from robust_xp._common.table_lock import locked
 from robust_xp._formula.absorbed import absorbed_codes
 from robust_xp._formula.expressions import Expression
 from robust_xp._formula.factors import Evaluated, evaluate, require_numbers
+from robust_xp._formula.formulaic_compat import (
+    ENCODING_ERRORS,
+    base_is_absent,
+    columns_of_terms,
+    has_metadata,
+    with_contrasts,
+)
 from robust_xp._formula.functions import Category
 from robust_xp._formula.parsing import Model
 from robust_xp._formula.row_wise import fingerprint
@@ -133,24 +135,15 @@ class Encoding:
     def _encoded(
         self, terms: list[tuple[str, ...]], ready: dict[str, Any], n_rows: int
     ) -> dict[tuple[str, ...], dict[str, np.ndarray]]:
-        """Each term's columns by name. Its factors are evaluated, so formulaic looks them up."""
+        """Each term's columns by name."""
         if not terms:
             return {}
-        own = [Term(Factor(text, eval_method="lookup") for text in term) for term in terms]
-        constant = [Term([Factor("1", eval_method="literal")])] if self.model.intercept else []
-        spec = ModelSpec(SimpleFormula(constant + own), na_action="ignore", output="numpy")
         values = {text: _in_double(ready[text][0]) for term in terms for text in term}
         try:
             with np.errstate(all="ignore"):
-                matrix = spec.get_model_matrix(pd.DataFrame(index=range(n_rows)), context=values)
-        except (FormulaicError, IndexError, TypeError, ValueError) as error:
+                return columns_of_terms(terms, values, n_rows, self.model.intercept)
+        except ENCODING_ERRORS as error:
             raise ValueError(f"cannot encode {listed(self.levels)}: {error}") from error
-        columns = iter(matrix.__wrapped__.T[len(constant) :])
-        structure = matrix.model_spec.structure[len(constant) :]
-        return {
-            term: {name: next(columns) for name in names}
-            for term, (_, _, names) in zip(terms, structure, strict=True)
-        }
 
     # Dask
 
@@ -222,28 +215,13 @@ def refuse_other_levels(
         )
 
 
-def _given_base(contrasts: Any) -> Any:
-    return contrasts.base if isinstance(contrasts, TreatmentContrasts) else UNSET
-
-
-def base_position(factor: Evaluated, levels: pd.Index) -> int | None:
-    """Of the level that the others are compared with; None for other contrasts than those."""
-    contrasts = factor.values.contrasts
-    contrasts = contrasts() if isinstance(contrasts, type) else contrasts
-    if contrasts is not None and not isinstance(contrasts, TreatmentContrasts):
-        return None
-    if (base := _given_base(contrasts)) is UNSET:
-        return len(levels) - 1 if isinstance(contrasts, SASContrasts) else 0
-    return list(levels).index(base) if base in list(levels) else 0
-
-
 def _is_plain(values: Any) -> bool:
     return type(values) is np.ndarray and values.ndim == 1
 
 
 def _in_double(values: Any) -> Any:
     """Products of integers, booleans or float32 in an interaction could wrap round or blur."""
-    plain = isinstance(values, np.ndarray) and not isinstance(values, FactorValues)
+    plain = isinstance(values, np.ndarray) and not has_metadata(values)
     return values.astype(np.float64, copy=False) if plain else values
 
 
@@ -257,10 +235,10 @@ def _ready(factor: Evaluated, levels: pd.Index | None, of_group: bool) -> tuple[
         values if isinstance(values, Category) else Category(values),
     )
     contrasts = asked.contrasts
-    if of_group and (len(levels) == 1 or _given_base(contrasts) not in (UNSET, *levels)):
+    if of_group and (len(levels) == 1 or base_is_absent(contrasts, levels)):
         contrasts = None
     if any(isinstance(level, str) and level.startswith("__") for level in levels):
         levels = levels.map(lambda x: _SHIELD + x if str(x).startswith("__") else x)
     column = pd.Series(pd.Categorical.from_codes(np.maximum(codes, 0), levels))
-    encoded = C(column, contrasts, spans_intercept=asked.spans_intercept)
+    encoded = with_contrasts(column, contrasts, spans_intercept=asked.spans_intercept)
     return encoded, factor.missing | (codes < 0)

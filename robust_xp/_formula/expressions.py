@@ -77,8 +77,7 @@ def resolve(text: str, code: str | None, table: Table, scope: Mapping[str, Any])
     """Settle the names in one factor against the table, and then the caller's `scope`."""
     if code is None:
         return Expression(text, columns={text: table.names[table.position(text)]})
-    quoted = _STRING_OR_QUOTED_NAME.sub(lambda m: m[0] if m[1] is None else f"Q({m[1]!r})", code)
-    tree = parse_expression(quoted.strip())
+    tree = parse_code(code)
     nodes = list(ast.walk(tree))
     methods = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
     calls = methods | {called(node) for node in nodes}
@@ -96,6 +95,12 @@ def resolve(text: str, code: str | None, table: Table, scope: Mapping[str, Any])
     iso_dates(tree, table)
     expression.code = ast.unparse(_Resolver(expression, table, scope, tree).visit(tree))
     return expression
+
+
+def parse_code(code: str) -> ast.Expression:
+    """The syntax tree of a factor's code, in which a name in backticks becomes Q("name")."""
+    quoted = _STRING_OR_QUOTED_NAME.sub(lambda m: m[0] if m[1] is None else f"Q({m[1]!r})", code)
+    return parse_expression(quoted.strip())
 
 
 def called(node: ast.AST) -> str | None:

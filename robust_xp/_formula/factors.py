@@ -6,11 +6,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import FactorValues
-from formulaic.utils.stateful_transforms import stateful_eval
 
 from robust_xp._common.table_lock import TABLE_LOCK, locked
 from robust_xp._formula.expressions import Expression
+from robust_xp._formula.formulaic_compat import (
+    has_metadata,
+    run_code,
+    with_metadata_of,
+    without_metadata,
+)
 from robust_xp._formula.functions import KEEP, WATCH, Category, functions
 from robust_xp._formula.shifts import Shifts
 from robust_xp._tables.columns import CURRENCY, is_numeric, is_scattered, kind_of, series_of, tidy
@@ -40,10 +44,8 @@ class Evaluated:
 def _taken(values: Any, rows: np.ndarray) -> Any:
     if isinstance(values, Category):
         return replace(values, data=values.data.iloc[rows].reset_index(drop=True))
-    if isinstance(values, FactorValues):
-        return FactorValues(
-            _taken(values.__wrapped__, rows), metadata=values.__formulaic_metadata__
-        )
+    if has_metadata(values):
+        return with_metadata_of(values, _taken(without_metadata(values), rows))
     if isinstance(values, dict):
         return {key: column[rows] for key, column in values.items()}
     return values[rows]
@@ -81,7 +83,7 @@ def evaluate(
         names |= {alias: _safe_for_arithmetic(column) for alias, column in columns.items()}
         try:
             with np.errstate(all="ignore"), TABLE_LOCK:
-                values = stateful_eval(expression.code, names, None, state, None)
+                values = run_code(expression.code, names, state)
         except Exception as error:
             raise ValueError(f"cannot evaluate {expression.text}: {error}") from error
 
@@ -94,7 +96,7 @@ def evaluate(
 
 def _is_summary(value: Any, n_rows: int) -> bool:
     """Whether a value is one of the whole table, such as a mean or some quantiles."""
-    value = getattr(value, "__wrapped__", value)
+    value = without_metadata(value)
     if isinstance(value, pd.Series | pd.Index | np.ndarray):
         return value.shape[:1] != (n_rows,)
     return pd.api.types.is_scalar(value)
@@ -185,9 +187,8 @@ def _one_value_a_row(values: Any, text: str, n_rows: int, as_labels: bool = Fals
     if isinstance(values, Category):
         _check_length(values.data, text, n_rows)
         return replace(values, data=tidy(series_of(values.data), as_labels=True))
-    if isinstance(values, FactorValues):
-        plain = _one_value_a_row(values.__wrapped__, text, n_rows)
-        return FactorValues(plain, metadata=values.__formulaic_metadata__)
+    if has_metadata(values):
+        return with_metadata_of(values, _one_value_a_row(without_metadata(values), text, n_rows))
     if isinstance(values, dict | pd.DataFrame):
         for _, column in values.items():
             _check_length(column, text, n_rows)
@@ -205,8 +206,7 @@ def _check_length(values: Any, text: str, n_rows: int) -> None:
 
 
 def _is_missing(values: Any) -> np.ndarray:
-    if isinstance(values, FactorValues):
-        values = values.__wrapped__
+    values = without_metadata(values)
     if isinstance(values, dict):
         return np.any([_is_missing(column) for column in values.values()], axis=0)
     if not is_numeric(values):

@@ -6,10 +6,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import FactorValues
-from formulaic.transforms import TRANSFORMS, stateful_transform
 
 from robust_xp._common.options import MOST_COLUMNS
+from robust_xp._formula.formulaic_compat import (
+    BUILT_IN_TRANSFORMS,
+    as_basis,
+    has_metadata,
+    with_metadata_of,
+    with_state,
+    without_metadata,
+)
 from robust_xp._formula.shifts import Shifts
 from robust_xp._formula.splines import natural_spline
 
@@ -33,7 +39,9 @@ class Category:
 
 _SCALING = ("center", "scale", "standardize")
 _LEARNING = ("bs", "poly", *_SCALING)
-_PLAIN = {name: value for name, value in TRANSFORMS.items() if name not in ("Q", "hashed")} | {
+_PLAIN = {
+    name: value for name, value in BUILT_IN_TRANSFORMS.items() if name not in ("Q", "hashed")
+} | {
     "C": Category,
     "exp10": lambda x: np.power(10.0, x),
     **{name: getattr(np, name) for name in ("sqrt", "log1p", "sin", "cos")},
@@ -46,8 +54,8 @@ _SPAN_THE_CONSTANT = ("cc", "cr", "cs")
 
 def functions(kept: np.ndarray, shifts: Shifts, borrowed: dict[str, Any]) -> dict[str, Any]:
     """The functions by name. Those that learn a mean or knots learn it from the `kept` rows."""
-    learning = {name: TRANSFORMS[name] for name in _LEARNING}
-    learning |= {name: _spanning(TRANSFORMS[name]) for name in _SPAN_THE_CONSTANT}
+    learning = {name: BUILT_IN_TRANSFORMS[name] for name in _LEARNING}
+    learning |= {name: _spanning(BUILT_IN_TRANSFORMS[name]) for name in _SPAN_THE_CONSTANT}
     deferring = {"diff": shifts.diff, "factor": _factor, "ns": _learning_from(kept, natural_spline)}
     own = {name: _learning_from(kept, transform) for name, transform in learning.items()}
     return deferring | borrowed | _PLAIN | own | {"lag": shifts.lag, COUNT: _count}
@@ -69,14 +77,13 @@ def _spanning(transform: Callable[..., Any]) -> Callable[..., Any]:
         if not _state:  # A stored fit without this entry has all the columns.
             _state["spans_intercept"] = options.get("constraints") is None
         basis = transform(*args, _state=_state, **options)
-        spans = _state.get("spans_intercept", False)
-        return FactorValues(basis, spans_intercept=spans, drop_field=len(basis))
+        return as_basis(basis, spans_intercept=_state.get("spans_intercept", False))
 
     return apply
 
 
 def _learning_from(kept: np.ndarray, transform: Callable[..., Any]) -> Callable[..., Any]:
-    is_basis = not any(transform is TRANSFORMS[name] for name in _SCALING)
+    is_basis = not any(transform is BUILT_IN_TRANSFORMS[name] for name in _SCALING)
 
     def apply(data: Any, *args: Any, _state: dict[str, Any], **options: Any) -> Any:
         sizes = options.get("df"), options.get("degree"), *args[:1]
@@ -96,14 +103,13 @@ def _learning_from(kept: np.ndarray, transform: Callable[..., Any]) -> Callable[
                 pass  # a spline refuses a value beyond its knots, on a row that is left out anyway
         return result
 
-    return stateful_transform(apply)
+    return with_state(apply)
 
 
 def _spread(values: Any, rows: np.ndarray) -> Any:
     """Put values back on the `rows` they came from, with NaN on the others."""
-    if isinstance(values, FactorValues):
-        spread = _spread(values.__wrapped__, rows)
-        return FactorValues(spread, metadata=values.__formulaic_metadata__)
+    if has_metadata(values):
+        return with_metadata_of(values, _spread(without_metadata(values), rows))
     if isinstance(values, dict):
         return {key: _spread(column, rows) for key, column in values.items()}
     full = np.full((len(rows), *np.shape(values)[1:]), np.nan)

@@ -14,6 +14,7 @@ from robust_xp._common.options import MOST_COLUMNS
 from robust_xp._formula.design import learn, undefined_caution
 from robust_xp._formula.encoding import Encoding, column_of
 from robust_xp._formula.factors import evaluate, refuse_scattered_text
+from robust_xp._formula.formulaic_compat import has_learnt
 from robust_xp._formula.functions import Category
 from robust_xp._formula.parsing import Model
 from robust_xp._tables.frames import usable_rows
@@ -51,7 +52,7 @@ def _look(model: Model, named: Mapping[str, str], drop: bool, count: int, parts:
     for text, expression in model.expressions.items():
         state: dict[str, Any] = {}
         factors[text] = evaluate(expression, table, state, usable)
-        if expression.shifts or any(not isinstance(v, dict) or v for v in state.values()):
+        if expression.shifts or has_learnt(state):
             raise _refuse_other_rows(text)
     complete = ~np.any([factor.missing for factor in factors.values()], axis=0)
     kept = np.flatnonzero(usable & complete if drop else usable)

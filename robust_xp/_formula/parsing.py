@@ -3,28 +3,27 @@
 import itertools
 import keyword
 import re
-from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
-
-from formulaic import SimpleFormula
-from formulaic.errors import FormulaicError
-from formulaic.parser.algos.tokenize import tokenize
-from formulaic.parser.types import Factor, Term, Token
 
 from robust_xp._common.cautions import Caution
 from robust_xp._common.options import MOST_COLUMNS, MOST_FACTORS
 from robust_xp._common.table_lock import TABLE_LOCK
 from robust_xp._formula.expressions import Expression, resolve
-from robust_xp._formula.terms import expanded, too_many
+from robust_xp._formula.formulaic_compat import (
+    explaining_syntax_errors,
+    response_factor,
+    terms_of,
+    tokens_of,
+)
+from robust_xp._formula.terms import Factor, Term, Token, TokenKind, too_many_columns
 from robust_xp._tables.columns import is_ones
 from robust_xp._tables.table import Table
 
 _EXAMPLE = '"y ~ x1 + x2"'
 _OFFSET = re.compile(r"offset\((.*)\)", re.DOTALL)
 _QUOTED = r"""`[^`]*`|"[^"]*"|'[^']*'"""
-_FACTORS = (Token.Kind.NAME, Token.Kind.PYTHON)
 
 
 @dataclass(frozen=True)
@@ -66,11 +65,11 @@ def parse(formula: str, table: Table, scope: Mapping[str, Any], reserved: Collec
     """Parse a formula, in which `.` stands for all columns but the response and the `reserved`."""
     if not isinstance(formula, str):
         raise TypeError(f"formula must be text such as {_EXAMPLE}, not {type(formula).__name__}")
-    with TABLE_LOCK, _parsing(formula):
+    with TABLE_LOCK, explaining_syntax_errors(formula):
         left, right = _sides(formula)
         response = _response(left, table, scope)
         right, absorbed = _without_absorbed(formula, right, table, scope)
-        tokens = list(tokenize(right))
+        tokens = list(tokens_of(right))
         read = [response, *(factor for term in absorbed for factor in term)]
         taken = {*(name for expression in read for name in expression.columns.values()), *reserved}
         terms = _terms(formula, right, tokens, table, taken)
@@ -81,17 +80,17 @@ def parse(formula: str, table: Table, scope: Mapping[str, Any], reserved: Collec
     factors: dict[str, Expression] = {}
     offsets, kept = [], []
     for term in (term for term in terms if term.degree):
-        texts = tuple(factor.expr for factor in term.factors)
+        texts = tuple(factor.text for factor in term.factors)
         if term.degree != len(texts):
-            raise ValueError(f"the term {term} holds a number; write arithmetic inside I()")
+            raise ValueError(f"the term {term.text} holds a number; write arithmetic inside I()")
         if len(texts) == 1 and (match := is_offset(texts[0])):
             offsets.append(resolve(texts[0], match[1], table, scope))
         else:
             factors |= {
-                f.expr: _resolve(f, table, scope) for f in term.factors if f.expr not in factors
+                f.text: _resolve(f, table, scope) for f in term.factors if f.text not in factors
             }
             kept.append(texts)
-    if len(offsets) < sum(bool(is_offset(token.token)) for token in tokens):
+    if len(offsets) < sum(bool(is_offset(token.text)) for token in tokens):
         raise ValueError("an offset must be added, and only once; to subtract z write offset(-z)")
     if (response.text,) in kept:
         raise ValueError(f"{response.text} is on both sides of the formula")
@@ -100,7 +99,7 @@ def parse(formula: str, table: Table, scope: Mapping[str, Any], reserved: Collec
     if absorbed and not kept:
         raise ValueError(f"{formula!r} has no regressor; a fit with absorbed effects needs one")
     if len(kept) + intercept > MOST_COLUMNS:
-        raise too_many(f"{len(kept) + intercept:,} or more")
+        raise too_many_columns(f"{len(kept) + intercept:,} or more")
     cautions = _idle_products(tokens)
     model = Model(response, factors, tuple(kept), intercept, tuple(offsets), cautions, absorbed)
     return model.without_const() if model.repeats_constant(table) else model
@@ -111,21 +110,7 @@ def _no_offset(_: str) -> None:
 
 
 def _resolve(factor: Factor, table: Table, scope: Mapping[str, Any]) -> Expression:
-    is_code = factor.eval_method is Factor.EvalMethod.PYTHON
-    return resolve(factor.expr, factor.expr if is_code else None, table, scope)
-
-
-@contextmanager
-def _parsing(formula: str) -> Iterator[None]:
-    try:
-        yield
-    except (FormulaicError, SyntaxError) as error:
-        # formulaic follows its reason with a coloured copy of the formula.
-        reason = str(getattr(error, "msg", error)).partition("\n")[0].rstrip(".")
-        raise ValueError(
-            f"cannot parse the formula {formula!r}: {reason}. A name with spaces or symbols "
-            "goes in backticks"
-        ) from error
+    return resolve(factor.text, factor.text if factor.is_code else None, table, scope)
 
 
 def _malformed(formula: str) -> ValueError:
@@ -135,9 +120,9 @@ def _malformed(formula: str) -> ValueError:
 
 
 def _sides(formula: str) -> tuple[str, str]:
-    for token in tokenize(formula):
-        if token.kind is Token.Kind.OPERATOR and "~" in token.token:
-            at = formula.index("~", token.source_start)
+    for token in tokens_of(formula):
+        if token.kind is TokenKind.OPERATOR and "~" in token.text:
+            at = formula.index("~", token.start)
             if formula[:at].strip():
                 return formula[:at].strip(), formula[at + 1 :]
     raise _malformed(formula)
@@ -148,11 +133,11 @@ def _without_absorbed(
 ) -> tuple[str, tuple[tuple[Expression, ...], ...]]:
     """The right side up to its bar, and the terms after that."""
     bars, depth = [], 0
-    for token in tokenize(right):
-        if token.kind is Token.Kind.CONTEXT:
-            depth += 1 if token.token in "([" else -1
-        elif token.kind is Token.Kind.OPERATOR and "|" in token.token:
-            bars += [(depth, right.index("|", token.source_start))] * token.token.count("|")
+    for token in tokens_of(right):
+        if token.kind is TokenKind.BRACKET:
+            depth += 1 if token.text in "([" else -1
+        elif token.kind is TokenKind.OPERATOR and "|" in token.text:
+            bars += [(depth, right.index("|", token.start))] * token.text.count("|")
     if not bars:
         return right, ()
     if len(bars) > 1 or bars[0][0]:
@@ -163,12 +148,12 @@ def _without_absorbed(
     right, after = right[: bars[0][1]], right[bars[0][1] + 1 :]
     # fixest crosses factors with a caret.
     after = re.sub(rf"({_QUOTED}|\([^()]*\))|\^", lambda match: match[1] or ":", after)
-    tokens = list(tokenize(after))
-    if any(token.kind is Token.Kind.PYTHON and token.token.endswith("]") for token in tokens):
+    tokens = list(tokens_of(after))
+    if any(token.kind is TokenKind.CODE and token.text.endswith("]") for token in tokens):
         raise ValueError(
             "varying slopes, as in firm[x], are not offered; by= fits each level alone"
         )
-    plain = tokens and not any(token.token in (".", "-") for token in tokens)
+    plain = tokens and not any(token.text in (".", "-") for token in tokens)
     terms = (
         [term for term in _terms(formula, after, tokens, table, ()) if term.degree] if plain else []
     )
@@ -184,10 +169,9 @@ def _without_absorbed(
 
 def _response(left: str, table: Table, scope: Mapping[str, Any]) -> Expression:
     """The left side is arithmetic, as in R."""
-    tokens = list(tokenize(left))
-    if len(tokens) == 1 and tokens[0].kind in _FACTORS:
-        (term,) = expanded(_quote_keywords(left) + " ~ 1", ()).lhs
-        return _resolve(term.factors[0], table, scope)
+    tokens = list(tokens_of(left))
+    if len(tokens) == 1 and tokens[0].is_factor:
+        return _resolve(response_factor(_quote_keywords(left)), table, scope)
 
     def as_python(match: re.Match[str]) -> str:
         word = match[0]
@@ -206,44 +190,47 @@ def _terms(
 ) -> list[Term]:
     _refuse_idle_powers(tokens)
     # Every name is looked up, and spelled as the formula does, so that `. - name` cannot miss.
-    words = [token.token for token in tokens if token.kind is Token.Kind.NAME]
+    words = [token.text for token in tokens if token.kind is TokenKind.NAME]
     spelled = {table.names[table.position(word)]: word for word in words if word.strip(".")}
     available = [spelled.get(own, own) for own in table.columns if own not in taken]
-    right = re.sub(rf"({_QUOTED})|\bas\.(?=factor\()", lambda match: match[1] or "", right)
-    terms = expanded(f"`\0` ~ {_quote_keywords(right)}", available).rhs
-    if not isinstance(terms, SimpleFormula):
+    if (terms := terms_of(_quote_keywords(without_as_dot(right)), available)) is None:
         raise _malformed(formula)
-    return list(terms)
+    return terms
+
+
+def without_as_dot(formula: str) -> str:
+    """R's as.factor(x) as factor(x), since `as` is a keyword of Python."""
+    return re.sub(rf"({_QUOTED})|\bas\.(?=factor\()", lambda match: match[1] or "", formula)
 
 
 def _quote_keywords(formula: str) -> str:
     """formulaic drops the backticks of a name such as `yield` in code, and then cannot parse it."""
-    for token in tokenize(formula):
-        if token.kind is Token.Kind.PYTHON:
-            code = token.token
+    for token in tokens_of(formula):
+        if token.kind is TokenKind.CODE:
+            code = token.text
             for word in keyword.kwlist:
                 code = code.replace(f"`{word}`", f"Q({word!r})")
-            formula = formula.replace(token.token, code)
+            formula = formula.replace(token.text, code)
     return formula
 
 
 def _refuse_idle_powers(tokens: list[Token]) -> None:
     """In a formula x**2 means x crossed with itself, which is x: never what its writer meant."""
     for base, operator in itertools.pairwise(tokens):
-        if operator.token in ("**", "^") and base.kind in _FACTORS:
+        if operator.text in ("**", "^") and base.is_factor:
             raise ValueError(
-                f"{operator.token} crosses terms in a formula; for a power write I({base.token}**2)"
+                f"{operator.text} crosses terms in a formula; for a power write I({base.text}**2)"
             )
 
 
 def _idle_products(tokens: list[Token]) -> tuple[Caution, ...]:
     return tuple(
         Caution(
-            f"{a.token}{operator.token}{b.token} is just {a.token} in a formula. For its square "
-            f"write I({a.token}**2).",
+            f"{a.text}{operator.text}{b.text} is just {a.text} in a formula. For its square "
+            f"write I({a.text}**2).",
             "idle product",
-            (a.token,),
+            (a.text,),
         )
         for a, operator, b in zip(tokens, tokens[1:], tokens[2:], strict=False)
-        if operator.token in ("*", ":") and a.kind in _FACTORS and a.token == b.token
+        if operator.text in ("*", ":") and a.is_factor and a.text == b.text
     )

@@ -8,6 +8,7 @@ import pandas as pd
 
 from robust_xp._formula.expressions import Expression
 from robust_xp._formula.factors import Evaluated, evaluate
+from robust_xp._formula.formulaic_compat import without_metadata
 from robust_xp._formula.functions import Category
 from robust_xp._tables.columns import is_numeric
 from robust_xp._tables.table import Table
@@ -16,7 +17,7 @@ _ROWS_TRIED = 200
 
 
 def _columns(factor: Evaluated) -> pd.DataFrame:
-    values = getattr(factor.values, "__wrapped__", factor.values)
+    values = without_metadata(factor.values)
     return pd.DataFrame(values.data if isinstance(values, Category) else values)
 
 

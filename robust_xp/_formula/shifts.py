@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from robust_xp._common.cautions import Caution
+from robust_xp._formula.formulaic_compat import without_metadata
 from robust_xp._tables.table import Table
 from robust_xp._tables.time_order import KIND, Fault, find_disorder
 
@@ -27,7 +28,7 @@ class Shifts:
     def lag(self, data: Any, offset: int = 1, *, by: list[Any] | None = None) -> Any:
         if not isinstance(offset, int | np.integer):
             raise TypeError("the number of rows must be whole; name the groups with by=")
-        data = getattr(data, "__wrapped__", data)
+        data = without_metadata(data)
         values = pd.Series(data) if np.ndim(data) < 2 else pd.DataFrame(data)
         values = values.astype(float) if np.all(values.dtypes == np.bool_) else values
         groups = None

@@ -3,7 +3,8 @@
 from typing import Any
 
 import numpy as np
-from formulaic import FactorValues
+
+from robust_xp._formula.formulaic_compat import as_basis
 
 
 def _knots(x: np.ndarray, df: int | None, knots: Any, ends: Any, intercept: bool) -> np.ndarray:
@@ -43,7 +44,4 @@ def natural_spline(
     basis = BSpline(knots, pieces @ np.linalg.qr(curvature.T, mode="complete")[0][:, 2:], 3)
     inside = np.clip(x, knots[0], knots[-1])
     values = basis(inside) + (x - inside)[:, None] * basis(inside, nu=1)
-    columns = dict(enumerate(values.T, start=1))
-    return FactorValues(
-        columns, kind="numerical", spans_intercept=intercept, drop_field=len(columns)
-    )
+    return as_basis(dict(enumerate(values.T, start=1)), spans_intercept=intercept)
