@@ -13,6 +13,7 @@ from robust_xp._common.extras import require
 from robust_xp._common.labels import Labelled
 from robust_xp._estimators.settings import CLUSTERED
 from robust_xp._files import FileOptions, read_table
+from robust_xp._formula.column_names import column_names
 from robust_xp._interface.bootstrapping import bootstrap
 from robust_xp._interface.by_name import OPTIONS, choose_estimator
 from robust_xp._interface.fit import Fit
@@ -51,9 +52,10 @@ def run(arguments: Namespace) -> int:
     return 0
 
 
-def _fit(arguments: Namespace, options: dict[str, Any]) -> tuple[Fit, dict[str, Any]]:
-    """The fit, and the groups and strata for the bootstrap."""
-    reading = FileOptions(
+def _read(arguments: Namespace) -> Table:
+    names = column_names(arguments.formula)
+    strata = [arguments.strata] if arguments.strata else []
+    options = FileOptions(
         encoding=arguments.encoding,
         separator=arguments.separator,
         decimal=arguments.decimal,
@@ -61,13 +63,19 @@ def _fit(arguments: Namespace, options: dict[str, Any]) -> tuple[Fit, dict[str, 
         sheet=arguments.sheet,
         labels=arguments.labels,
         date_order=arguments.date_order,
-        groups=(*(arguments.groups or ()), arguments.strata, *(arguments.by or ())),
+        label_columns=(*names.labels, *(arguments.groups or ()), *strata, *(arguments.by or ())),
         keep_totals=arguments.keep_totals,
     )
+    return read_table(arguments.file, names.used, options)
+
+
+def _fit(arguments: Namespace, options: dict[str, Any]) -> tuple[Fit, dict[str, Any]]:
+    """The fit, and the groups and strata for the bootstrap."""
     by, labels = arguments.by, {}
 
+    # A function, so that no variable here keeps the file's columns in memory during the fit.
     def table() -> Table:
-        found = read_table(arguments.file, arguments.formula, reading)
+        found = _read(arguments)
         labels["strata"] = arguments.strata and found.column(arguments.strata, Use.LABELS).array
         return found
 

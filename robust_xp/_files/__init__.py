@@ -1,6 +1,5 @@
 """Read a data file as people save it. A column is converted, and judged, only if it is used."""
 
-import re
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cache
@@ -31,18 +30,18 @@ class FileOptions:
     labels: str | None = None
     """The column that names the rows. Without one they count from 1."""
     date_order: str | None = None
-    groups: tuple[str | None, ...] = ()
-    """Columns of clusters, strata or groups."""
+    label_columns: Collection[str] = ()
+    """Columns of categories, clusters, strata or groups, in which 01 and 1 may differ."""
     keep_totals: bool = False
 
     def spelling(self, separator: str = ",") -> Spelling:
         return Spelling(self.decimal, separator != ";", self.missing, self.date_order)
 
 
-def read_table(path: str, formula: str, options: FileOptions) -> Table:
+def read_table(path: str, wanted: Collection[str], options: FileOptions) -> Table:
     """Read a text, Excel, Parquet or Stata file, or standard input for "-".
 
-    The formula's names show which row is the header, and which sheet holds the data.
+    The `wanted` column names show which row is the header, and which sheet holds the data.
     """
     content = open_content(path)
     engine = _EXCEL_ENGINES.get(content.start[:4])
@@ -53,29 +52,24 @@ def read_table(path: str, formula: str, options: FileOptions) -> Table:
     if content.start.startswith(b"<stata_dta>") or content.name.lower().endswith(".dta"):
         return _from_frame(*binary.read_stata(content.read()), options)
     if engine is not None:
-        records = binary.excel_records(content.read(), engine, options.sheet, formula)
-        return _from_grid(to_grid(records, formula, "sheet row"), options.spelling(), options)
-    return _from_grid(*_delimited(content, formula, options), options)
+        records = binary.excel_records(content.read(), engine, options.sheet, wanted)
+        return _from_grid(to_grid(records, wanted, "sheet row"), options.spelling(), options)
+    return _from_grid(*_delimited(content, wanted, options), options)
 
 
-def _delimited(content: Content, formula: str, options: FileOptions) -> tuple[Grid, Spelling]:
-    if content.size >= bulk.FROM_BYTES and (options.encoding or "utf-8").lower() in (
-        "utf-8",
-        "utf8",
-    ):
-        codes = re.findall(r"\b(?:C|factor)\(\s*(`[^`]*`|[\w.]+)", formula)
-        codes += re.findall(r"`[^`]*`|[\w.]+", formula.partition("|")[2])
-        labels = {name.strip("`") for name in (*codes, options.labels, *options.groups) if name}
-        if found := bulk.read_in_bulk(
-            content, formula, options.separator, options.spelling, labels
-        ):
+def _delimited(
+    content: Content, wanted: Collection[str], options: FileOptions
+) -> tuple[Grid, Spelling]:
+    is_utf8 = (options.encoding or "utf-8").lower() in ("utf-8", "utf8")
+    if content.size >= bulk.FROM_BYTES and is_utf8:
+        labels = [name for name in (*options.label_columns, options.labels) if name]
+        if found := bulk.read_in_bulk(content, wanted, options.separator, options.spelling, labels):
             return found
     characters = text.decode(content.read(), options.encoding)
-    separator = options.separator or text.find_separator(characters, formula)
+    separator = options.separator or text.find_separator(characters, wanted)
     records = text.records(characters, separator)
-    return to_grid(records, formula, "line", text.names_rows(characters)), options.spelling(
-        separator
-    )
+    grid = to_grid(records, wanted, "line", text.names_rows(characters))
+    return grid, options.spelling(separator)
 
 
 def _from_grid(grid: Grid, spelling: Spelling, options: FileOptions) -> Table:

@@ -5,7 +5,7 @@ import itertools
 import math
 import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -17,22 +17,27 @@ from robust_xp._tables.columns import from_arrow
 from robust_xp._tables.table import listed
 
 
-def excel_records(content: bytes, engine: str, sheet: str | None, formula: str) -> list[Record]:
-    """The rows of the sheet that is named, or else of the first that has the formula's names."""
+def excel_records(
+    content: bytes, engine: str, sheet: str | None, wanted: Collection[str]
+) -> list[Record]:
+    """The rows of the sheet that is named, or else of the first that has the `wanted` names."""
     require(engine, "files", "reading an Excel file")
     with _reading("an Excel workbook"), pd.ExcelFile(io.BytesIO(content), engine=engine) as book:
         titles = [str(title) for title in book.sheet_names]
-        wanted = titles if sheet is None else [title for title in titles if title == sheet]
+        chosen = titles if sheet is None else [title for title in titles if title == sheet]
         sheets = {
             title: _records(pd.read_excel(book, title, header=None, dtype=object, na_filter=False))
-            for title in wanted
+            for title in chosen
         }
     if not sheets:
         raise ValueError(f"the workbook has no sheet {sheet!r}; its sheets are {listed(titles)}")
 
     def names_found(title: str) -> int:
         head = list(itertools.islice(filled(sheets[title]), HEAD_ROWS))
-        return find_header(head, formula)[0][0] if head else -1
+        if not head:
+            return -1
+        _, score = find_header(head, wanted)
+        return score.n_wanted
 
     title = max(sheets, key=names_found)
     if sum(map(bool, sheets.values())) > 1:

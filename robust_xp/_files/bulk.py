@@ -19,7 +19,7 @@ import pandas as pd
 from robust_xp._files import numbers, text
 from robust_xp._files.cells import Spelling
 from robust_xp._files.content import Content
-from robust_xp._files.grid import Grid, Header, filled, is_remark, note_remarks, read_header
+from robust_xp._files.grid import Grid, Header, filled, folded, is_remark, note_remarks, read_header
 
 FROM_BYTES = 2**20
 """A shorter file takes the careful reader a tenth of a second."""
@@ -183,15 +183,19 @@ def _has_all_fields(frame: pd.DataFrame, body: _Body) -> bool:
 
 
 def _read(
-    content: Content, formula: str, separator: str | None, spell: Any, labels: Collection[str]
+    content: Content,
+    wanted: Collection[str],
+    separator: str | None,
+    spell: Callable[[str], Spelling],
+    labels: Collection[str],
 ) -> tuple[BulkGrid, Spelling] | None:
     head, tail = _ends(content)
     start = b"".join(head).decode("utf-8-sig")
-    separator = separator or text.find_separator(start, formula)
+    separator = separator or text.find_separator(start, wanted)
     if separator == " " or not separator.isascii() or "\0" in start:
         return None
     records = iter(filled(text.records(start, separator, strict=False)))
-    header, rows = read_header(records, formula, "line", text.names_rows(start))
+    header, rows = read_header(records, wanted, "line", text.names_rows(start))
     first_line, width = rows[0][0], len(rows[0][1])
     footer, remarks = _footer(tail, separator, header)
     stretch = sum(map(len, head[: first_line - 1])), content.size - footer
@@ -202,7 +206,7 @@ def _read(
     regular = [cells for _, cells in rows if len(cells) == width]
     sample = np.strings.strip(np.array(regular, dtype=np.dtypes.StringDType()))
     spelling, n_rows = spell(separator), body.count("\n") + 1
-    as_text = [j for j in header.named if header.names[j].casefold() in labels]
+    as_text = [j for j in header.named if folded(header.names[j]) in labels]
     options = _column_options(sample, spelling, as_text)
     frame = body.parse(**options)
     if frame.shape != (n_rows, width) or not _has_all_fields(frame, body):
@@ -215,7 +219,7 @@ def _read(
 
 def read_in_bulk(
     content: Content,
-    formula: str,
+    wanted: Collection[str],
     separator: str | None,
     spell: Callable[[str], Spelling],
     labels: Collection[str],
@@ -223,7 +227,7 @@ def read_in_bulk(
     """None for a file that is not regular UTF-8. The columns named in `labels` are kept as text."""
     with warnings.catch_warnings(record=True, action="always") as notes:
         try:
-            found = _read(content, formula, separator, spell, {n.casefold() for n in labels})
+            found = _read(content, wanted, separator, spell, set(map(folded, labels)))
         except (ValueError, IndexError, csv.Error):
             return None
     for caught in notes if found else ():

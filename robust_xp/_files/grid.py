@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import unicodedata
 import warnings
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -87,29 +88,42 @@ class Header(NamedTuple):
         return self.named[-1] + 1
 
 
-def find_header(head: Sequence[Record], formula: str) -> tuple[tuple[int, bool, int], int]:
-    """The position of the likeliest header among the first records, after its score.
+class HeaderScore(NamedTuple):
+    """How much a row looks like the header. Scores are compared field by field, in this order."""
 
-    The header is the row with the most names from the formula, so that titles, export details
-    and rows of group names above it need no option. Ties go to a row as wide as the data.
+    n_wanted: int
+    """How many of the wanted names it has."""
+    has_usual_width: bool
+    n_names: int
+    """How many of its cells are filled; 0 if it has no wanted name."""
+
+
+def find_header(head: Sequence[Record], wanted: Collection[str]) -> tuple[int, HeaderScore]:
+    """The position of the likeliest header among the first records, and its score.
+
+    The header is the row with the most of the `wanted` column names, so that titles, export
+    details and rows of group names above it need no option. Ties go to a row as wide as the data.
     """
     widths = [len(cells) for _, cells in head]
     usual = max(set(widths), key=lambda width: (widths.count(width), width))
-    text = formula.casefold()
+    wanted_names = set(map(folded, wanted))
 
-    def score(cells: list[str]) -> tuple[int, bool, int]:
-        names = [name.casefold() for name in map(_name, cells) if name]
-        present = [name for name in names if name in text]
-        quoted = {name for name in present if f"`{name}`" in text}
-        named = quoted | {
-            name
-            for name in present
-            if name[0].isidentifier() and re.search(rf"(?<![\w.]){re.escape(name)}(?!\w)", text)
-        }
-        return len(named), len(cells) == usual, len(names) if named else 0
+    def score(cells: list[str]) -> HeaderScore:
+        names = [name for name in map(folded, cells) if name]
+        n_wanted = len(wanted_names.intersection(names))
+        return HeaderScore(
+            n_wanted=n_wanted,
+            has_usual_width=len(cells) == usual,
+            n_names=len(names) if n_wanted else 0,
+        )
 
     scores = [score(cells) for _, cells in head]
-    return max(scores), scores.index(max(scores))
+    return scores.index(max(scores)), max(scores)
+
+
+def folded(name: str) -> str:
+    """For comparing names regardless of case, spacing and the Unicode forms that Python merges."""
+    return unicodedata.normalize("NFKC", _name(name)).casefold()
 
 
 def filled(records: Iterable[Record]) -> Iterable[Record]:
@@ -129,13 +143,13 @@ def _has_row_names(header: list[str], rows: list[Record], quoted: bool) -> bool:
 
 
 def read_header(
-    records: Iterator[Record], formula: str, unit: str, quoted: bool
+    records: Iterator[Record], wanted: Collection[str], unit: str, quoted: bool
 ) -> tuple[Header, list[Record]]:
     """And the records that were read beyond it. `quoted` says that rows begin with a quote."""
     head = list(itertools.islice(records, HEAD_ROWS))
     if not head:
         raise ValueError("the file is empty")
-    _, at = find_header(head, formula)
+    at, _ = find_header(head, wanted)
     (line, cells), rows = head[at], head[at + 1 :]
     if at:
         note(f"took {unit} {line} for the header, and skipped what is above it")
@@ -149,10 +163,12 @@ def read_header(
     return Header(line, names, 2 * numbers > len(rows)), rows
 
 
-def to_grid(records: Iterable[Record], formula: str, unit: str, quoted: bool = False) -> Grid:
+def to_grid(
+    records: Iterable[Record], wanted: Collection[str], unit: str, quoted: bool = False
+) -> Grid:
     """Find the table among a file's records."""
     records = iter(filled(records))
-    header, head = read_header(records, formula, unit, quoted)
+    header, head = read_header(records, wanted, unit, quoted)
     width, most = header.width, len(header.names)
     blocks, lines = [], []
     odd: list[Record] = []  # rows of another width, which only a footer may have

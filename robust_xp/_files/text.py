@@ -5,7 +5,7 @@ import csv
 import io
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 from robust_xp._files.grid import HEAD_ROWS, Record, filled, find_header, note
 
@@ -57,7 +57,7 @@ def _evident_encoding(content: bytes) -> str | None:
     return None
 
 
-def find_separator(text: str, formula: str) -> str:
+def find_separator(text: str, wanted: Collection[str]) -> str:
     """The separator that the file declares, or the one under which it has the best header."""
     if declared := re.match(r'"?sep=(.)"?[\r\n]', text):
         return declared[1]
@@ -67,14 +67,14 @@ def find_separator(text: str, formula: str) -> str:
         head = list(itertools.islice(filled(records(start, separator, strict=False)), HEAD_ROWS))
         if not head:
             return 0, 0.0
-        (named, _, _), at = find_header(head, formula)
+        at, header = find_header(head, wanted)
         widths = [len(cells) for _, cells in head[at:]]
         # R writes no name above its row names.
         even = max(widths.count(widths[0]), 0.95 * (1 + widths.count(widths[0] + 1))) / len(widths)
         # Spaces part the words of titles too, so they count only where the rows agree.
         if separator == " " and even < 0.9:
             return 0, 0.0
-        return named, even if widths[0] > 1 or named else 0.0
+        return header.n_wanted, even if widths[0] > 1 or header.n_wanted else 0.0
 
     return max(_SEPARATORS, key=score)
 

@@ -14,6 +14,7 @@ import pytest
 from robust_xp._files import FileOptions, bulk, read_table
 from robust_xp._files.content import open_content
 from robust_xp._files.grid import FileNote
+from robust_xp._formula.column_names import column_names
 from robust_xp._tables.table import Use
 
 FORMULA = "y ~ x + town"
@@ -43,7 +44,9 @@ def read(tmp_path, request, monkeypatch):
             path.write_bytes(content.encode() if isinstance(content, str) else content)
         with warnings.catch_warnings(record=True) as notes:
             warnings.simplefilter("always", FileNote)
-            table = read_table(str(path), formula, FileOptions(**options))
+            wanted = column_names(formula)
+            given = FileOptions(label_columns=wanted.labels, **options)
+            table = read_table(str(path), wanted.used, given)
             columns = {name: table.column(name, use).tolist() for name in names}
         return columns, " ".join(str(note.message) for note in notes)
 
@@ -461,7 +464,7 @@ def test_pandas_reads_a_long_file_as_the_careful_reader_does(
         monkeypatch.setattr(bulk, "FROM_BYTES", from_bytes)
         with warnings.catch_warnings(record=True, action="always") as notes:
             try:
-                table = read_table(str(path), FORMULA, FileOptions())
+                table = read_table(str(path), column_names(FORMULA).used, FileOptions())
             except ValueError as error:
                 return str(error)
             frame = pd.DataFrame({name: table.column(name) for name in table.names})
@@ -470,7 +473,7 @@ def test_pandas_reads_a_long_file_as_the_careful_reader_does(
     assert outcome(0) == outcome(2**30)
     with warnings.catch_warnings(action="ignore"):
         found = bulk.read_in_bulk(
-            open_content(str(path)), FORMULA, None, FileOptions().spelling, ()
+            open_content(str(path)), column_names(FORMULA).used, None, FileOptions().spelling, ()
         )
     assert (found is not None) == regular
 
