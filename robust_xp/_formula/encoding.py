@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from robust_xp._backends.host import matching
 from robust_xp._common.labels import Labelled, Labels
 from robust_xp._common.table_lock import locked
 from robust_xp._formula.absorbed import absorbed_codes
@@ -199,9 +200,8 @@ def column_of(factor: Evaluated) -> pd.Series:
 def positions(factor: Evaluated, levels: pd.Index) -> np.ndarray:
     """Each row's position among the levels, or -1."""
     codes, seen = pd.factorize(column_of(factor))
-    # A dict finds the level 1 from 1.0 or True, where an index of another dtype would not.
-    position = {level: at for at, level in enumerate(levels)}
-    return np.array([*(position.get(value, -1) for value in seen), -1])[codes]
+    # As objects, since an index of intervals that overlap refuses to be searched.
+    return np.append(matching(levels, seen.astype(object)), -1)[codes]
 
 
 def refuse_other_levels(
