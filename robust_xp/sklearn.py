@@ -124,7 +124,7 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
 
         names = tuple(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
         self.result_ = result = estimator(
-            Labelled(X, Labels(columns=names)),
+            Labelled(values=X, labels=Labels(columns=names)),
             y,
             intercept=self.fit_intercept,
             progress=False,

@@ -75,15 +75,32 @@ class Case:
 
 CASES = (
     Case(
-        "lmrob",
-        "MM on salinity, stackloss and hbk, against R's lmrob",
-        _mm_on_classics,
-        1e-5,
-        [c for row in _LMROB.values() for c in row[:-1]] + [row[-1] for row in _LMROB.values()],
+        title="lmrob",
+        meaning="MM on salinity, stackloss and hbk, against R's lmrob",
+        compute=_mm_on_classics,
+        tolerance=1e-5,
+        published=[c for row in _LMROB.values() for c in row[:-1]]
+        + [row[-1] for row in _LMROB.values()],
     ),
-    Case("SAS", "M on stackloss, against the four decimals of SAS", _m_on_stackloss, 1e-4, _SAS),
-    Case("large", "MM with clusters on 100,000 rows, against NumPy", _mm_on_many_rows, 1e-6),
-    Case("bootstrap", "200 refits of an MM fit, against NumPy", _bootstrap, 1e-6),
+    Case(
+        title="SAS",
+        meaning="M on stackloss, against the four decimals of SAS",
+        compute=_m_on_stackloss,
+        tolerance=1e-4,
+        published=_SAS,
+    ),
+    Case(
+        title="large",
+        meaning="MM with clusters on 100,000 rows, against NumPy",
+        compute=_mm_on_many_rows,
+        tolerance=1e-6,
+    ),
+    Case(
+        title="bootstrap",
+        meaning="200 refits of an MM fit, against NumPy",
+        compute=_bootstrap,
+        tolerance=1e-6,
+    ),
 )
 
 
@@ -112,7 +129,7 @@ def _try(case: Case, device: Device, dtype: str, expected: Any) -> _Trial:
             if not here or array.dtype != like.dtype:
                 raise TypeError(f"a result came back as {array.dtype} on {array.device}")
         errors.append(np.abs(found - expected) / (1 + np.abs(expected)))
-    return _Trial(float(np.max(errors)), *seconds)
+    return _Trial(error=float(np.max(errors)), first_seconds=seconds[0], again_seconds=seconds[1])
 
 
 def _applies(case: Case, device: Device, dtype: str) -> bool:

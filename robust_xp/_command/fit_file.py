@@ -92,7 +92,7 @@ def _fit(arguments: Namespace, options: dict[str, Any]) -> tuple[Fit, dict[str, 
             if str(arguments.cov or default).lower() not in CLUSTERED:
                 del options["groups"]
         chosen = choose_estimator(arguments.method, options)
-        return chosen(Labelled(move(X.values), X.labels), move(y), **options)
+        return chosen(Labelled(values=move(X.values), labels=X.labels), move(y), **options)
 
     named = arguments.labels
     return fit_table(

@@ -7,7 +7,7 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,6 +36,14 @@ def simulated(n: int, k: int) -> tuple[Any, Any]:
     return X, y
 
 
+class Timing(NamedTuple):
+    first_seconds: float
+    """With any compilation."""
+    again_seconds: float
+    """The best of the next few calls."""
+    stderr: np.ndarray
+
+
 @dataclass(frozen=True)
 class Task:
     rows: int
@@ -47,8 +55,7 @@ class Task:
         refits = f", {self.replicates:,} refits" if self.replicates else ""
         return f"fit_mm {self.rows:,} x {self.columns}{refits}"
 
-    def timed(self, put: Callable[[Any], Array], dtype: str) -> tuple[float, float, Any]:
-        """The first call's seconds, the best of the next few, and the standard errors."""
+    def timed(self, put: Callable[[Any], Array], dtype: str) -> Timing:
         X, y = (put(values.astype(dtype)) for values in simulated(self.rows, self.columns))
         seconds = []
         for _ in range(1 + _REPEATS):
@@ -59,10 +66,14 @@ class Task:
                     found = bootstrap(found, replicates=self.replicates, progress=False)
             stderr = to_host(found.stderr)  # Waits for the device, so the clock covers its work.
             seconds.append(time.perf_counter() - start)
-        return seconds[0], min(seconds[1:]), stderr
+        return Timing(first_seconds=seconds[0], again_seconds=min(seconds[1:]), stderr=stderr)
 
 
-TASKS = (Task(1000, 10), Task(1_000_000, 10), Task(200, 5, replicates=5000))
+TASKS = (
+    Task(rows=1000, columns=10),
+    Task(rows=1_000_000, columns=10),
+    Task(rows=200, columns=5, replicates=5000),
+)
 
 
 def failure_from(where: str, error: Exception) -> str:
@@ -89,17 +100,19 @@ def report(devices: list[Device]) -> list[str]:
         parts = f"{_version(device.library)} on {device.label}", device.driver, dtype
         print(f"  {', '.join(filter(None, parts))}")
         print(f"  {'':<32}{'NumPy':>10}{'first':>10}{'again':>10}{'speed':>10}")
-        for task, (_, reference, expected) in on_host.items():
+        for task, reference in on_host.items():
             where = f"{device.library} on {device.label}, timing {task.title}"
             try:
                 with device.full_precision():
-                    first, again, stderr = task.timed(device.put, dtype)
+                    found = task.timed(device.put, dtype)
             except Exception as error:  # A broken install can raise anything.
                 failures.append(failure_from(where, error))
                 continue
-            times = "".join(f"{1000 * seconds:>10.1f}" for seconds in (reference, first, again))
-            print(f"  {task.title:<32}{times}{reference / again:>9.2f}x", flush=True)
-            if not np.allclose(stderr, expected, rtol=_AGREEMENT, atol=0):
+            seconds = reference.again_seconds, found.first_seconds, found.again_seconds
+            times = "".join(f"{1000 * own:>10.1f}" for own in seconds)
+            speed = reference.again_seconds / found.again_seconds
+            print(f"  {task.title:<32}{times}{speed:>9.2f}x", flush=True)
+            if not np.allclose(found.stderr, reference.stderr, rtol=_AGREEMENT, atol=0):
                 failures.append(f"{where}: the standard errors are not NumPy's")
     print()
     return failures

@@ -35,7 +35,12 @@ class FileOptions:
     keep_totals: bool = False
 
     def spelling(self, separator: str = ",") -> Spelling:
-        return Spelling(self.decimal, separator != ";", self.missing, self.date_order)
+        return Spelling(
+            decimal=self.decimal,
+            point_is_usual=separator != ";",
+            missing=self.missing,
+            date_order=self.date_order,
+        )
 
 
 def read_table(path: str, wanted: Collection[str], options: FileOptions) -> Table:
@@ -73,12 +78,12 @@ def _delimited(
 
 
 def _from_grid(grid: Grid, spelling: Spelling, options: FileOptions) -> Table:
-    cells = Cells(grid, spelling)
+    cells = Cells(grid=grid, spelling=spelling)
     if not options.keep_totals and (totals := find_totals(cells)):
         places = f"{grid.unit}{'s' * (len(totals) > 1)} {listed(grid.lines[totals])}"
         note(f"skipped the totals on {places}; --keep-totals fits them too")
         grid = grid.without(totals)
-        cells = Cells(grid, spelling)
+        cells = Cells(grid=grid, spelling=spelling)
     n_rows = len(grid.lines)
     read, rows = cache(cells.column), pd.RangeIndex(1, n_rows + 1)
     table = Table(
@@ -122,7 +127,14 @@ def _from_frame(frame: pd.DataFrame, labelled: dict[str, pd.Series], options: Fi
         return in_iso(date, options.spelling().day_first)
 
     rows = pd.RangeIndex(1, len(frame) + 1)
-    table = Table(names, len(frame), read, rows, ignore_case=True, spell_date=spell_date)
+    table = Table(
+        names=names,
+        n_rows=len(frame),
+        read=read,
+        rows=rows,
+        ignore_case=True,
+        spell_date=spell_date,
+    )
     if options.labels is None:
         return table
     at = table.position(options.labels)

@@ -198,8 +198,14 @@ def _read(
     header, rows = read_header(records, wanted, "line", text.names_rows(start))
     first_line, width = rows[0][0], len(rows[0][1])
     footer, remarks = _footer(tail, separator, header)
-    stretch = sum(map(len, head[: first_line - 1])), content.size - footer
-    body = _Body(content, separator, first_line, *stretch, remarks)
+    body = _Body(
+        content=content,
+        separator=separator,
+        first_line=first_line,
+        start=sum(map(len, head[: first_line - 1])),
+        stop=content.size - footer,
+        remarks=remarks,
+    )
     if not header.width <= width <= len(header.names) or body.count("\0"):
         return None
 
@@ -212,9 +218,17 @@ def _read(
     if frame.shape != (n_rows, width) or not _has_all_fields(frame, body):
         return None
     note_remarks([first_line + n_rows + j for j in remarks], "line")
-    names, lines = tuple(header.names[j] for j in header.named), first_line + np.arange(n_rows)
-    columns = tuple(header.named), dict(frame.items()), set(options["na_values"])
-    return BulkGrid(names, sample[:, header.named], lines, "line", body, *columns), spelling
+    grid = BulkGrid(
+        names=tuple(header.names[j] for j in header.named),
+        cells=sample[:, header.named],
+        lines=first_line + np.arange(n_rows),
+        unit="line",
+        body=body,
+        fields=tuple(header.named),
+        columns=dict(frame.items()),
+        plain=set(options["na_values"]),
+    )
+    return grid, spelling
 
 
 def read_in_bulk(

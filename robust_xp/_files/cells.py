@@ -135,7 +135,12 @@ class Cells:
         codes, texts = self.grid.distinct(position)
         words = numbers.normalised(texts)
         words = words[~self.spelling.gaps(words)]
-        return _Column(self.grid.names[position], codes, pd.Series(texts, dtype=object), words)
+        return _Column(
+            name=self.grid.names[position],
+            codes=codes,
+            texts=pd.Series(texts, dtype=object),
+            words=words,
+        )
 
     def _example(self, column: _Column, among: pd.Series) -> str:
         first = among.idxmax()

@@ -28,7 +28,7 @@ class Content:
 
     @classmethod
     def of(cls, name: str, data: bytes) -> "Content":
-        return cls(name, len(data), data[:16], data)
+        return cls(name=name, size=len(data), start=data[:16], data=data)
 
     def open(self) -> IO[bytes]:
         return Path(self.name).open("rb") if self.data is None else io.BytesIO(self.data)
@@ -41,7 +41,11 @@ def open_content(path: str) -> Content:
     try:
         if path != "-" and Path(path).is_file():
             with Path(path).open("rb") as file:
-                return _unpacked(Content(path, Path(path).stat().st_size, file.read(16), None))
+                return _unpacked(
+                    Content(
+                        name=path, size=Path(path).stat().st_size, start=file.read(16), data=None
+                    )
+                )
         data = sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes()
         return _unpacked(Content.of(path, data))
     except (

@@ -15,7 +15,7 @@ HEAD_ROWS = 200
 """How far down the header is looked for."""
 
 Record = tuple[int, list[str]]
-"""A row of cells, after its line number."""
+"""The line number of a row, and its cells."""
 
 _TEXT = np.dtypes.StringDType()
 _BATCH_ROWS = 20_000
@@ -160,7 +160,7 @@ def read_header(
         note("skipped the first field of each row, since the header has no name for it")
         names = ["", *names]
     numbers = sum(bool(_NUMBER.fullmatch(cells[0].strip())) for _, cells in rows)
-    return Header(line, names, 2 * numbers > len(rows)), rows
+    return Header(line=line, names=names, starts_with_number=2 * numbers > len(rows)), rows
 
 
 def to_grid(
@@ -196,7 +196,7 @@ def to_grid(
     note_remarks([line for line, _ in odd] + lines[end:], unit)
     names = tuple(header.names[position] for position in header.named)
     table = table[:end] if len(names) == width else table[:end, header.named]
-    return Grid(names, table, np.array(lines[:end]), unit)
+    return Grid(names=names, cells=table, lines=np.array(lines[:end]), unit=unit)
 
 
 def note_remarks(lines: list[int], unit: str) -> None:

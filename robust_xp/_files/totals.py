@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -66,8 +67,14 @@ def _hints(words: pd.Series) -> np.ndarray:
     return found[codes] if found.any() else np.zeros(len(words), dtype=bool)
 
 
-def _read(cells: Cells) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
-    """The columns of numbers; the rows with a gap, and with a word that hints at a total."""
+class _Scan(NamedTuple):
+    numeric_columns: list[np.ndarray]
+    has_empty_cell: np.ndarray
+    has_hint: np.ndarray
+    """Whether each row has a word such as "total"."""
+
+
+def _scan(cells: Cells) -> _Scan:
     grid, columns = cells.grid, []
     gaps, hints = np.zeros((2, len(grid.lines)), dtype=bool)
     for position in range(len(grid.names)):
@@ -79,7 +86,7 @@ def _read(cells: Cells) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
                 continue
         gaps |= np.isnan(values)
         columns.append(values)
-    return columns, gaps, hints
+    return _Scan(numeric_columns=columns, has_empty_cell=gaps, has_hint=hints)
 
 
 def _adds_up(evidence: np.ndarray, needed: float) -> np.ndarray:
@@ -155,10 +162,13 @@ def find_totals(cells: Cells) -> list[int]:
     grid, n = cells.grid, len(cells.grid.lines)
     found = set(range(_first_labelled(grid, n), n))
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-        columns, gaps, hints = _read(cells)
-        if columns:
-            figures, marked, end = _Figures(columns), gaps | hints, n
-            found.update(_subtotals(figures, np.union1d(np.flatnonzero(marked), [n - 1]), hints))
+        scan = _scan(cells)
+        if scan.numeric_columns:
+            figures = _Figures(scan.numeric_columns)
+            marked = scan.has_empty_cell | scan.has_hint
+            candidates = np.union1d(np.flatnonzero(marked), [n - 1])
+            found.update(_subtotals(figures, candidates, scan.has_hint))
+            end = n
             while end - 1 in found:
                 end -= 1
             found.update(_at_either_end(grid, figures, end, marked))

@@ -54,5 +54,5 @@ def absorbed_codes(model: Model, table: Table) -> tuple[LevelCodes, ...]:
     for term in model.absorbed:
         names = [expression.text for expression in term]
         codes, levels = crossed(names, [_labels(expression, table) for expression in term])
-        found.append(LevelCodes(":".join(names), codes, levels.to_flat_index()))
+        found.append(LevelCodes(name=":".join(names), codes=codes, levels=levels.to_flat_index()))
     return tuple(found)

@@ -78,13 +78,12 @@ class Learnt:
         encoding, factors, table = self.encoding, self.factors, self.table
         _refuse_vast_designs(encoding.model, factors, encoding.levels)
         if rows is not None:
-            factors, table = (
-                {text: own.take(rows) for text, own in factors.items()},
-                table.take(rows),
-            )
-        X, names, sources = encoding.matrix(factors, table.n_rows)
-        rounding = rounding_of_design(encoding, table, X) if len(X) else None
-        return Labelled(X, replace(self.labels(names, sources), rounding=rounding))
+            factors = {text: own.take(rows) for text, own in factors.items()}
+            table = table.take(rows)
+        design = encoding.matrix(factors, table.n_rows)
+        rounding = rounding_of_design(encoding, table, design.X) if len(design.X) else None
+        labels = replace(self.labels(design.names, design.sources), rounding=rounding)
+        return Labelled(values=design.X, labels=labels)
 
 
 @locked
@@ -214,7 +213,7 @@ def _no_rows(missing: dict[str, np.ndarray]) -> ValueError:
 
 def undefined_caution(text: str, count: int, first: str = "") -> Caution:
     words = f"{text} is not a finite number on {count:,} of the rows{first}, which are dropped"
-    return Caution(words, "undefined term", (text,))
+    return Caution(text=words, kind="undefined term", subject=(text,))
 
 
 def _cautions(

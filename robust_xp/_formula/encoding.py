@@ -3,11 +3,12 @@
 import copy
 import functools
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from robust_xp._backends import Array
 from robust_xp._backends.host import matching
 from robust_xp._common.labels import Labelled, Labels
 from robust_xp._common.table_lock import locked
@@ -30,6 +31,27 @@ from robust_xp._tables.table import Table, Use, as_table, is_dask_table, listed,
 
 _SHIELD = "\0"
 """Goes before a level such as __other__, whose column formulaic would silently leave out."""
+
+
+class DesignMatrix(NamedTuple):
+    X: np.ndarray
+    """Without the constant, and NaN where a factor is missing."""
+    names: tuple[str, ...]
+    sources: list[set[str]]
+    """The factors that each column depends on."""
+
+
+class LazyDesign(NamedTuple):
+    X: Array
+    names: tuple[str, ...]
+    offset: Array | None
+
+
+class _PreparedFactor(NamedTuple):
+    values: Any
+    """Numbers, or a category with its contrasts."""
+    missing: np.ndarray
+    """The rows on which its columns are to be NaN."""
 
 
 @dataclass(frozen=True)
@@ -60,10 +82,10 @@ class Encoding:
                 f"not from {type(new).__name__}"
             )
         factors = self.checked_factors(table, strict)
-        X, offset = self.matrix(factors, table.n_rows)[0], self.offset(factors)
+        X, offset = self.matrix(factors, table.n_rows).X, self.offset(factors)
         cautions = order_cautions({text: f.shifted_within for text, f in factors.items()}, table)
         absorb = absorbed_codes(self.model, table)
-        return Labelled(X, Labels(offset=offset, cautions=cautions, absorb=absorb))
+        return Labelled(values=X, labels=Labels(offset=offset, cautions=cautions, absorb=absorb))
 
     def checked_factors(self, table: Table, strict: bool = True) -> dict[str, Evaluated]:
         """Those of new rows, which are refused if the formula has no meaning for them."""
@@ -74,7 +96,7 @@ class Encoding:
 
     def columns(self, table: Table) -> np.ndarray:
         """X alone."""
-        return self.matrix(self._factors(table, strict=False), table.n_rows)[0]
+        return self.matrix(self._factors(table, strict=False), table.n_rows).X
 
     def _evaluated(self, expression: Expression, table: Table, use: Use = Use.TERM) -> Evaluated:
         state = copy.deepcopy(self.states[expression.text])
@@ -104,24 +126,21 @@ class Encoding:
             y = y - numbers_of(self._evaluated(offset, table))
         return y.astype(self.dtype)
 
-    def matrix(
-        self, factors: dict[str, Evaluated], n_rows: int
-    ) -> tuple[np.ndarray, tuple[str, ...], list[set[str]]]:
-        """The columns but the constant, NaN where a factor is missing; their names and factors."""
-        ready = {
-            text: _ready(factors[text], self.levels.get(text), self.of_group)
+    def matrix(self, factors: dict[str, Evaluated], n_rows: int) -> DesignMatrix:
+        prepared = {
+            text: _prepared(factors[text], self.levels.get(text), self.of_group)
             for text in self.model.factors
         }
         crossed = {text for term in self.model.terms if len(term) > 1 for text in term}
         # Numbers that stand alone need no encoding, which would copy them several times.
-        plain = {(t,) for t, (values, _) in ready.items() if t not in crossed and _is_plain(values)}
-        encoded = self._encoded([t for t in self.model.terms if t not in plain], ready, n_rows)
+        plain = {(t,) for t in prepared if t not in crossed and _is_plain(prepared[t].values)}
+        encoded = self._encoded([t for t in self.model.terms if t not in plain], prepared, n_rows)
         columns: list[np.ndarray] = []
         names: list[str] = []
         sources, gaps = [], []
         for term in self.model.terms:
-            own = {term[0]: ready[term[0]][0]} if term in plain else encoded[term]
-            rows = np.flatnonzero(np.any([ready[text][1] for text in term], axis=0))
+            own = {term[0]: prepared[term[0]].values} if term in plain else encoded[term]
+            rows = np.flatnonzero(np.any([prepared[text].missing for text in term], axis=0))
             gaps.append((rows, slice(len(names), len(names) + len(own))))
             columns += own.values()
             names += [name.replace(_SHIELD, "") for name in own]
@@ -130,16 +149,16 @@ class Encoding:
             X = side_by_side(columns, n_rows, self.dtype)
         for gap in gaps:
             X[gap] = np.nan
-        return X, tuple(names), sources
+        return DesignMatrix(X=X, names=tuple(names), sources=sources)
 
     @locked
     def _encoded(
-        self, terms: list[tuple[str, ...]], ready: dict[str, Any], n_rows: int
+        self, terms: list[tuple[str, ...]], prepared: dict[str, _PreparedFactor], n_rows: int
     ) -> dict[tuple[str, ...], dict[str, np.ndarray]]:
         """Each term's columns by name."""
         if not terms:
             return {}
-        values = {text: _in_double(ready[text][0]) for term in terms for text in term}
+        values = {text: _in_double(prepared[text].values) for term in terms for text in term}
         try:
             with np.errstate(all="ignore"):
                 return columns_of_terms(terms, values, n_rows, self.model.intercept)
@@ -155,21 +174,24 @@ class Encoding:
         if bound := [*dict(self.bound_to_table), *shifting]:
             raise ValueError(f"{bound[0]} depends on other rows, so predict from a table in memory")
         partitions = for_prediction(columns_in_use(new, self.model.inputs.values()))
-        X, _, offset = self.lazily(partitions, "X", strict=True)
-        return Labelled(X, Labels(offset=offset, shuffled=partitions.shuffled))
+        design = self.lazily(partitions, "X", strict=True)
+        labels = Labels(offset=design.offset, shuffled=partitions.shuffled)
+        return Labelled(values=design.X, labels=labels)
 
     def _of_partition(self, strict: bool, part: pd.DataFrame) -> np.ndarray:
         """X, and any offset as a last column."""
         factors = self._factors(table_of(part), strict)
-        X, offset = self.matrix(factors, len(part))[0], self.offset(factors)
+        X, offset = self.matrix(factors, len(part)).X, self.offset(factors)
         return X if offset is None else np.column_stack([X, offset])
 
-    def lazily(self, partitions: Any, name: str, strict: bool) -> tuple[Any, tuple[str, ...], Any]:
-        """X, its names and the offset, for a table of `Partitions`."""
-        names = self.matrix(self._factors(table_of(partitions.empty(name)), False), 0)[1]
+    def lazily(self, partitions: Any, name: str, strict: bool) -> LazyDesign:
+        """For the table `name` of some `Partitions`."""
+        names = self.matrix(self._factors(table_of(partitions.empty(name)), False), 0).names
         convert, k = functools.partial(self._of_partition, strict), len(names)
         both = partitions.array(name, convert, self.dtype, k + bool(self.model.offsets))
-        return (both[:, :k], names, both[:, k]) if self.model.offsets else (both, names, None)
+        if not self.model.offsets:
+            return LazyDesign(X=both, names=names, offset=None)
+        return LazyDesign(X=both[:, :k], names=names, offset=both[:, k])
 
 
 def columns_in_use(frame: Any, expressions: Any, *names: str) -> Any:
@@ -225,20 +247,19 @@ def _in_double(values: Any) -> Any:
     return values.astype(np.float64, copy=False) if plain else values
 
 
-def _ready(factor: Evaluated, levels: pd.Index | None, of_group: bool) -> tuple[Any, np.ndarray]:
-    """A factor as formulaic takes it, and the rows on which its columns are to be NaN."""
+def _prepared(factor: Evaluated, levels: pd.Index | None, of_group: bool) -> _PreparedFactor:
     values = factor.values
     if levels is None:
-        return values, factor.missing
-    codes, asked = (
-        positions(factor, levels),
-        values if isinstance(values, Category) else Category(values),
-    )
-    contrasts = asked.contrasts
+        return _PreparedFactor(values=values, missing=factor.missing)
+    codes = positions(factor, levels)
+    category = values if isinstance(values, Category) else Category(data=values)
+    contrasts = category.contrasts
     if of_group and (len(levels) == 1 or base_is_absent(contrasts, levels)):
         contrasts = None
     if any(isinstance(level, str) and level.startswith("__") for level in levels):
         levels = levels.map(lambda x: _SHIELD + x if str(x).startswith("__") else x)
     column = pd.Series(pd.Categorical.from_codes(np.maximum(codes, 0), levels))
-    encoded = with_contrasts(column, contrasts, spans_intercept=asked.spans_intercept)
-    return encoded, factor.missing | (codes < 0)
+    return _PreparedFactor(
+        values=with_contrasts(column, contrasts, category.spans_intercept),
+        missing=factor.missing | (codes < 0),
+    )

@@ -76,7 +76,7 @@ class Expression:
 def resolve(text: str, code: str | None, table: Table, scope: Mapping[str, Any]) -> Expression:
     """Settle the names in one factor against the table, and then the caller's `scope`."""
     if code is None:
-        return Expression(text, columns={text: table.names[table.position(text)]})
+        return Expression(text=text, columns={text: table.names[table.position(text)]})
     tree = parse_code(code)
     nodes = list(ast.walk(tree))
     methods = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
@@ -86,7 +86,7 @@ def resolve(text: str, code: str | None, table: Table, scope: Mapping[str, Any])
     with_text = any(isinstance(getattr(part, "value", None), str) for part in compared)
     grouped = any(isinstance(node, ast.keyword) and node.arg == "by" for node in nodes)
     expression = Expression(
-        text,
+        text=text,
         expects_gaps=bool(calls & _FILLS),
         expects_text=with_text or grouped or bool(calls & _TEXT_HANDLING),
         shifts=bool(calls & _SHIFTS),
@@ -191,7 +191,9 @@ class _Resolver(ast.NodeTransformer):
                 f"in {self.expression.text}, {node.id} is your variable, and not the level of the "
                 f"index. For the level write Q({node.id!r})."
             )
-            self.expression.cautions += (Caution(words, "hidden index level", (node.id,)),)
+            self.expression.cautions += (
+                Caution(text=words, kind="hidden index level", subject=(node.id,)),
+            )
         return hides
 
     def _column(self, name: str, node: ast.AST) -> ast.AST:

@@ -38,7 +38,11 @@ class Evaluated:
     """For each lag in it, the groups; None for the whole table."""
 
     def take(self, rows: np.ndarray) -> "Evaluated":
-        return Evaluated(_taken(self.values, rows), self.missing[rows], self.undefined[rows])
+        return Evaluated(
+            values=_taken(self.values, rows),
+            missing=self.missing[rows],
+            undefined=self.undefined[rows],
+        )
 
 
 def _taken(values: Any, rows: np.ndarray) -> Any:
@@ -91,7 +95,9 @@ def evaluate(
     missing = _is_missing(values.data if isinstance(values, Category) else values)
     undefined = missing & ~absent & (not expression.expects_gaps)
     within = (*shifts.groups, *[None] * expression.shifts_by_method)
-    return Evaluated(values, missing | absent, undefined, within)
+    return Evaluated(
+        values=values, missing=missing | absent, undefined=undefined, shifted_within=within
+    )
 
 
 def _is_summary(value: Any, n_rows: int) -> bool:
@@ -117,7 +123,7 @@ def as_category(factor: Evaluated, text: str, table: Table) -> Evaluated:
         codes = coded.cat.codes.to_numpy()
         _refuse_numbers(text, codes, levels, table, could_be_category=True)
         refuse_scattered_text(text, len(levels), int((codes >= 0).sum()), levels[0])
-    return replace(factor, values=Category(coded))
+    return replace(factor, values=Category(data=coded))
 
 
 def refuse_scattered_text(name: str, distinct: int, present: int, example: Any) -> None:

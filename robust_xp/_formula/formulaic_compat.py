@@ -222,7 +222,7 @@ def columns_of_terms(
     """
     own = [types.Term(types.Factor(text, eval_method="lookup") for text in term) for term in terms]
     constant = [types.Term([types.Factor("1", eval_method="literal")])] if intercept else []
-    spec = ModelSpec(SimpleFormula(constant + own), na_action="ignore", output="numpy")
+    spec = ModelSpec(formula=SimpleFormula(constant + own), na_action="ignore", output="numpy")
     matrix = spec.get_model_matrix(pd.DataFrame(index=range(n_rows)), context=values)
     columns = iter(matrix.__wrapped__.T[len(constant) :])
     structure = matrix.model_spec.structure[len(constant) :]

@@ -62,7 +62,7 @@ def functions(kept: np.ndarray, shifts: Shifts, borrowed: dict[str, Any]) -> dic
 
 
 def _factor(data: Any, levels: Any = None) -> Category:
-    return Category(data, levels=levels)
+    return Category(data=data, levels=levels)
 
 
 def _count(value: Any) -> Any:

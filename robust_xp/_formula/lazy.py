@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,7 +41,7 @@ def _refuse_other_rows(text: str) -> ValueError:
 def _look(model: Model, named: Mapping[str, str], drop: bool, count: int, parts: Parts) -> _Seen:
     part = parts["data"]
     if not len(part):
-        return _Seen(part, 0, {}, True)
+        return _Seen(rows=part, n_kept=0, undefined={}, has_constant=True)
     table, usable = table_of(part), np.ones(len(part), dtype=bool)
     per_row = {key: table.column(name) for key, name in named.items()} | parts
     for key in per_row.keys() - {"data"}:
@@ -62,10 +61,10 @@ def _look(model: Model, named: Mapping[str, str], drop: bool, count: int, parts:
             rows.append(kept[~column_of(factor).iloc[kept].duplicated()][: MOST_COLUMNS + 1])
     undefined = {text: int((f.undefined & usable).sum()) for text, f in factors.items()}
     return _Seen(
-        part.iloc[np.unique(np.concatenate(rows))],
-        len(kept),
-        undefined,
-        model.repeats_constant(table),
+        rows=part.iloc[np.unique(np.concatenate(rows))],
+        n_kept=len(kept),
+        undefined=undefined,
+        has_constant=model.repeats_constant(table),
     )
 
 
@@ -95,9 +94,15 @@ def build_lazily(
 
     lost = {text: sum(part.undefined.get(text, 0) for part in seen) for text in model.expressions}
     cautions = [undefined_caution(text, count) for text, count in lost.items() if count and drop]
-    X, names, offset = encoding.lazily(partitions, "data", strict=False)
+    design = encoding.lazily(partitions, "data", strict=False)
     y = partitions.array("data", functools.partial(_response, encoding), encoding.dtype)
     labels = Labels(
-        names, model.response.text, encode=encoding, shuffled=partitions.shuffled, rounding=rounding
+        columns=design.names,
+        response=model.response.text,
+        encode=encoding,
+        offset=design.offset,
+        cautions=(*model.cautions, *cautions),
+        shuffled=partitions.shuffled,
+        rounding=rounding,
     )
-    return Labelled(X, replace(labels, offset=offset, cautions=(*model.cautions, *cautions))), y
+    return Labelled(values=design.X, labels=labels), y

@@ -101,7 +101,15 @@ def parse(formula: str, table: Table, scope: Mapping[str, Any], reserved: Collec
     if len(kept) + intercept > MOST_COLUMNS:
         raise too_many_columns(f"{len(kept) + intercept:,} or more")
     cautions = _idle_products(tokens)
-    model = Model(response, factors, tuple(kept), intercept, tuple(offsets), cautions, absorbed)
+    model = Model(
+        response=response,
+        factors=factors,
+        terms=tuple(kept),
+        intercept=intercept,
+        offsets=tuple(offsets),
+        cautions=cautions,
+        absorbed=absorbed,
+    )
     return model.without_const() if model.repeats_constant(table) else model
 
 
@@ -226,10 +234,10 @@ def _refuse_idle_powers(tokens: list[Token]) -> None:
 def _idle_products(tokens: list[Token]) -> tuple[Caution, ...]:
     return tuple(
         Caution(
-            f"{a.text}{operator.text}{b.text} is just {a.text} in a formula. For its square "
+            text=f"{a.text}{operator.text}{b.text} is just {a.text} in a formula. For its square "
             f"write I({a.text}**2).",
-            "idle product",
-            (a.text,),
+            kind="idle product",
+            subject=(a.text,),
         )
         for a, operator, b in zip(tokens, tokens[1:], tokens[2:], strict=False)
         if operator.text in ("*", ":") and a.is_factor and a.text == b.text

@@ -57,4 +57,4 @@ def _order_caution(text: str, table: Table, groups: np.ndarray | None) -> Cautio
         return None
     remedy = _REMEDIES[disorder.fault].format(unit=disorder.unit)
     words = f"{text} takes the row above, but {disorder.finding}. {remedy}"
-    return Caution(words, KIND, (text, disorder.fault.name))
+    return Caution(text=words, kind=KIND, subject=(text, disorder.fault.name))

@@ -56,7 +56,7 @@ def _core(node: Any) -> Any:
 
 
 def _as_given(name: str) -> Expression:
-    return Expression(name, columns={name: name})
+    return Expression(text=name, columns={name: name})
 
 
 def _forms(encoding: Encoding, names: tuple[str, ...], table: Table) -> dict[str, _Form]:
@@ -81,12 +81,16 @@ def _forms(encoding: Encoding, names: tuple[str, ...], table: Table) -> dict[str
         )
         key = factor.code or next(iter(factor.columns.values()))
         if key not in found or place is not None:
-            found[key] = _Form(factor, encoding.states[text], reads, place)
+            found[key] = _Form(
+                expression=factor, state=encoding.states[text], reads=reads, place=place
+            )
     return found
 
 
 def _column(name: str, forms: dict[str, _Form]) -> _Form:
-    return forms.get(name) or _Form(_as_given(name), {}, frozenset([name]), None)
+    return forms.get(name) or _Form(
+        expression=_as_given(name), state={}, reads=frozenset([name]), place=None
+    )
 
 
 def _independent(forms: dict[str, _Form]) -> list[_Form]:

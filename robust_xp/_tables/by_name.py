@@ -47,8 +47,12 @@ class ColumnsByName:
         used = set(map(header.find, self.names))
         partitions = for_prediction(new[[own for own in new.columns if str(own) in used]])
         X = partitions.array("X", self._of_partition, np.float64, len(self.names))
-        return Labelled(X, Labels(shuffled=partitions.shuffled))
+        return Labelled(values=X, labels=Labels(shuffled=partitions.shuffled))
 
 
 def labels_by_name(names: tuple[str, ...], has_constant: bool) -> Labels:
-    return Labels(names, encode=ColumnsByName(names, has_constant), has_constant=has_constant)
+    return Labels(
+        columns=names,
+        encode=ColumnsByName(names=names, has_constant=has_constant),
+        has_constant=has_constant,
+    )

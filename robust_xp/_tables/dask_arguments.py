@@ -25,7 +25,9 @@ def unpack_lazily(lazy: dict[str, Any], arguments: dict[str, Any]) -> dict[str, 
     arrays = {name: partitions.array(name, *reader) for name, reader in readers.items()}
     if "X" in arrays:
         labels = labels_by_name(tuple(map(str, lazy["X"].columns)), all(ones))
-        arrays["X"] = Labelled(arrays["X"], replace(labels, shuffled=partitions.shuffled))
+        arrays["X"] = Labelled(
+            values=arrays["X"], labels=replace(labels, shuffled=partitions.shuffled)
+        )
     return arrays
 
 

@@ -38,7 +38,8 @@ def unpack(**arguments: Any) -> dict[str, Any]:
         unpacked |= unpack_lazily(lazy, arguments)
     labels: dict[str, Any] = {}
     X = unpacked.pop("X")
-    X, own, columns = (*X, []) if isinstance(X, Labelled) else _regressors(X)
+    labelled, columns = (X, []) if isinstance(X, Labelled) else _regressors(X)
+    X, own = labelled.values, labelled.labels
     if own.rows is None and rows is not None:
         labels["rows"] = rows
     if own.response is None and (response := _name_of(arguments.get("y"))) is not None:
@@ -51,7 +52,7 @@ def unpack(**arguments: Any) -> dict[str, Any]:
     if columns and _may_be_fitted_in_double(X, unpacked.get("y")):
         labels["rounding"] = rounding_of_columns(columns)
     own = replace(own, **labels) if labels else own
-    return {"X": X if own is NO_LABELS else Labelled(X, own)} | unpacked
+    return {"X": X if own is NO_LABELS else Labelled(values=X, labels=own)} | unpacked
 
 
 def members_of(arguments: Mapping[str, Any]) -> pd.Index | None:
@@ -182,8 +183,8 @@ def _may_be_fitted_in_double(X: np.ndarray, y: Any) -> bool:
     return y is not None and not (isinstance(y, np.ndarray) and X.dtype == y.dtype == np.float32)
 
 
-def _regressors(X: Any) -> tuple[Any, Labels, list[pd.Series]]:
-    """With the columns, if X is a frame or a series."""
+def _regressors(X: Any) -> tuple[Labelled, list[pd.Series]]:
+    """X as an array with its labels; and its columns, if it is a frame or a series."""
     if (table := as_frame(X)) is not None:
         names, columns = table.names, [table.column(name) for name in table.names]
         ones = CONSTANT in names and is_ones(table.column(CONSTANT))
@@ -191,8 +192,9 @@ def _regressors(X: Any) -> tuple[Any, Labels, list[pd.Series]]:
         names, columns = ("x1" if series.name is None else str(series.name),), [tidy(series)]
         ones = False
     else:
-        return X, NO_LABELS, []
-    return matrix_of(columns, len(X), "X"), labels_by_name(names, ones), columns
+        return Labelled(values=X, labels=NO_LABELS), []
+    values = matrix_of(columns, len(X), "X")
+    return Labelled(values=values, labels=labels_by_name(names, ones)), columns
 
 
 def _name_of(value: Any) -> str | None:

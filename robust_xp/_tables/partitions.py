@@ -23,26 +23,38 @@ Parts = dict[str, Any]
 """One partition of each table, by its argument's name."""
 
 
-class _Index(NamedTuple):
-    """A stretch of an index, in sums that can be joined."""
+class _IndexChecksum(NamedTuple):
+    """Of consecutive labels of an index, so that indexes with other partitions can be compared."""
 
     length: int
-    total: int
-    by_place: int
+    hash_sum: int
+    weighted_hash_sum: int
+    """Each label's hash times its position, so that it depends on their order."""
     determines_order: bool
+    """Whether the index is named, sorted and unique."""
 
     @classmethod
-    def of(cls, index: pd.Index, hashed: bool = True) -> "_Index":
+    def of(cls, index: pd.Index, hashed: bool = True) -> "_IndexChecksum":
         hashes = pd.util.hash_pandas_object(index if hashed else index[:0]).to_numpy()
-        by_place = hashes @ np.arange(len(hashes), dtype=np.uint64)
         ordered = index.name is not None and index.is_monotonic_increasing and index.is_unique
-        return cls(len(index), int(hashes.sum()), int(by_place), ordered)
+        return cls(
+            length=len(index),
+            hash_sum=int(hashes.sum()),
+            weighted_hash_sum=int(hashes @ np.arange(len(hashes), dtype=np.uint64)),
+            determines_order=ordered,
+        )
 
-    def followed_by(self, other: "_Index") -> "_Index":
-        by_place = self.by_place + other.by_place + self.length * other.total
-        sums = (self.total + other.total) % 2**64, by_place % 2**64
-        ordered = self.determines_order and other.determines_order
-        return _Index(self.length + other.length, *sums, ordered)
+    def followed_by(self, other: "_IndexChecksum") -> "_IndexChecksum":
+        weighted = self.weighted_hash_sum + other.weighted_hash_sum + self.length * other.hash_sum
+        return _IndexChecksum(
+            length=self.length + other.length,
+            hash_sum=(self.hash_sum + other.hash_sum) % 2**64,
+            weighted_hash_sum=weighted % 2**64,
+            determines_order=self.determines_order and other.determines_order,
+        )
+
+    def has_labels_of(self, other: "_IndexChecksum") -> bool:
+        return self.hash_sum == other.hash_sum and self.weighted_hash_sum == other.weighted_hash_sum
 
 
 def _boxed(*parts: Any, names: tuple[str, ...]) -> pd.Series:
@@ -64,7 +76,7 @@ def _opened(box: pd.Series, by_content: bool) -> Parts:
 
 def _surveyed(look: Callable[[Parts], Any] | None, hashed: bool, box: pd.Series) -> tuple:
     parts = box.iloc[0]
-    indexes = {name: _Index.of(part.index, hashed) for name, part in parts.items()}
+    indexes = {name: _IndexChecksum.of(part.index, hashed) for name, part in parts.items()}
     return indexes, None if look is None else look(parts)
 
 
@@ -119,7 +131,7 @@ class Partitions:
         It checks that the rows belong together, and with those of the `others` that are not Dask's.
         """
         indexes = {
-            name: _Index.of(value.index)
+            name: _IndexChecksum.of(value.index)
             for name, value in others.items()
             if isinstance(value, pd.Series | pd.DataFrame)
         }
@@ -136,7 +148,7 @@ class Partitions:
             for name in names:
                 stretches = [result[0][name] for result in results]
                 self._lengths[name] = tuple(stretch.length for stretch in stretches)
-                indexes[name] = functools.reduce(_Index.followed_by, stretches)
+                indexes[name] = functools.reduce(_IndexChecksum.followed_by, stretches)
                 ordered = ordered and indexes[name].determines_order
         self.shuffled = self.shuffled and not ordered
         if self.shuffled and (others or len(self._groups) > 1):
@@ -145,7 +157,7 @@ class Partitions:
         for name, other in rest:
             if other.length != index.length:
                 raise different_lengths(first, index.length, name, other.length)
-            if other[:3] != index[:3]:
+            if not other.has_labels_of(index):
                 raise different_indexes(first, name, lazy=True)
         return [result[1] for result in found[0]]
 

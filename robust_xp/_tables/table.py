@@ -166,7 +166,11 @@ def as_frame(value: Any) -> Table | None:
         raise TypeError("a Polars LazyFrame holds no values yet; call .collect() on it first")
     if nw.dependencies.is_into_dataframe(value):
         frame = nw.from_native(value, eager_only=True)
-        return Table(tuple(frame.columns), len(frame), lambda at, _: _from_narwhals(frame[:, at]))
+        return Table(
+            names=tuple(frame.columns),
+            n_rows=len(frame),
+            read=lambda at, _: _from_narwhals(frame[:, at]),
+        )
     return None
 
 
@@ -198,7 +202,12 @@ def as_table(value: Any) -> Table | None:
 
 def table_of(frame: pd.DataFrame) -> Table:
     names = tuple(str(name) for name in frame.columns)
-    table = Table(names, len(frame), lambda at, _: frame.iloc[:, at], row_labels(frame.index))
+    table = Table(
+        names=names,
+        n_rows=len(frame),
+        read=lambda at, _: frame.iloc[:, at],
+        rows=row_labels(frame.index),
+    )
     return _with_index_levels(table, frame.index)
 
 

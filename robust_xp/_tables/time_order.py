@@ -170,23 +170,23 @@ def _disorder(
         if (crossing := codes[rows] != codes[above]).any():
             name = str(unit.name or "unit")
             finding = f"the index shows a panel: that row is of another {name} {where(crossing)}"
-            return Disorder(Fault.OTHER_UNIT, finding, name)
+            return Disorder(fault=Fault.OTHER_UNIT, finding=finding, unit=name)
     if not times or not len(rows):
         return None
     time, longest = _as_numbers(times)
     if pd.DataFrame({"group": group[kept], "time": time[kept]}).dropna().duplicated().any():
         finding = "the table looks like a panel, since the same time comes more than once"
-        return Disorder(Fault.REPEATED, finding)
+        return Disorder(fault=Fault.REPEATED, finding=finding)
     step = time[rows] - time[above]
     step = -step if reverse and not (step > 0).any() else step
     if (backwards := step < 0).any():
-        return Disorder(Fault.BACKWARDS, f"time runs backwards {where(backwards)}")
+        return Disorder(fault=Fault.BACKWARDS, finding=f"time runs backwards {where(backwards)}")
     if longest is None and (step > 0).any():
         longest = _UNEVEN * np.quantile(step[step > 0], 0.25, method="lower")
     # A row that is in the table but not in use leaves no gap.
     place = pd.Series(group).groupby(group).cumcount().to_numpy()
     if longest is not None and (gaps := step > longest * (place[rows] - place[above])).any():
-        return Disorder(Fault.GAP, f"there is a gap in time {where(gaps)}")
+        return Disorder(fault=Fault.GAP, finding=f"there is a gap in time {where(gaps)}")
     return None
 
 
@@ -201,4 +201,4 @@ def series_cautions(
         Fault.GAP: "The rows beside a gap count as neighbours, which matters if gaps are many",
     }.get(disorder.fault, f"Cluster by the {disorder.unit or 'unit'} instead, with groups=")
     words = f"{what} takes the row above for the period before, but {disorder.finding}. {remedy}."
-    return (Caution(words, KIND, (what, disorder.fault.name)),)
+    return (Caution(text=words, kind=KIND, subject=(what, disorder.fault.name)),)

@@ -128,7 +128,7 @@ def _estimates(fit: Any, label: str, level: float) -> Iterator[_Estimates]:
     for at, table in enumerate(tables):
         member = "" if estimates.ndim == 1 else label_text(at if members is None else members[at])
         own_label = ", ".join(filter(None, [label, member])) or kind
-        yield _Estimates(own_label, pd.DataFrame(table, list(names)))
+        yield _Estimates(label=own_label, table=pd.DataFrame(table, list(names)))
 
 
 def _by_size(values: np.ndarray) -> list[list[int]]:

@@ -1,5 +1,7 @@
 """The four diagnostic panels."""
 
+from typing import NamedTuple
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -16,6 +18,12 @@ from robust_xp.plot._points import Points, choose_points, take_rows, variables
 from robust_xp.plot._tails import compress_gross_values, compress_tails
 
 _LINEAR_SCALES = 5.0
+
+
+class _Panel(NamedTuple):
+    ax: Axes
+    x: np.ndarray
+    y: np.ndarray
 
 
 def diagnostics(fit: Fit, *, labels: int = 5, figure: Figure | None = None) -> Figure:
@@ -48,28 +56,29 @@ def diagnostics(fit: Fit, *, labels: int = 5, figure: Figure | None = None) -> F
     outlier_map.set(title="Outlier map", xlabel="Robust distance of X")
     compress_gross_values(versus_fitted, "x", points.fitted)
     population = residuals if exact else points.population
+    expected = _normal_quantiles(residuals, population)
     panels = [
-        (versus_fitted, points.fitted, residuals),
-        (quantiles, _normal_quantiles(residuals, population), residuals),
+        _Panel(ax=versus_fitted, x=points.fitted, y=residuals),
+        _Panel(ax=quantiles, x=expected, y=residuals),
     ]
     if distances is None:
         outlier_map.set_axis_off()
         reason = "Robust distances need continuous regressors\nthat vary freely on most rows."
         outlier_map.text(0.5, 0.5, reason, ha="center", va="center", color=GUIDE)
     else:
-        panels.append((outlier_map, distances, residuals))
+        panels.append(_Panel(ax=outlier_map, x=distances, y=residuals))
         guide(outlier_map.axvline, far)
         compress_tails(outlier_map, "x", distances, 0.0, 3 * far)
-    for ax, _, _ in panels:
-        _residual_axis(ax, residuals, exact)
+    for panel in panels:
+        _residual_axis(panel.ax, residuals, exact)
     if not exact:
-        ends = np.linspace(panels[1][1].min(), panels[1][1].max())
+        ends = np.linspace(expected.min(), expected.max())
         quantiles.plot(ends, ends, color=GUIDE, linewidth=0.8, zorder=0)
-    panels.append((weights, _row_numbers(fit, points, weights), points.weights))
+    panels.append(_Panel(ax=weights, x=_row_numbers(fit, points, weights), y=points.weights))
 
-    for ax, x, y in panels:
-        scatter(ax, x, y, points)
-        name_points(ax, x, y, points.names)
+    for panel in panels:
+        scatter(panel.ax, panel.x, panel.y, points)
+        name_points(panel.ax, panel.x, panel.y, points.names)
     title = f"{fit.method.upper()} fit of {short(fit._result.labels.response or 'y')}"
     figure.suptitle(title + " (exact fit)" * exact, **PLAIN_TEXT)
     if caption := points.caption():

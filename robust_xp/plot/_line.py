@@ -64,7 +64,7 @@ def line(fit: Fit, *, level: float = 0.95, labels: int = 5, ax: Axes | None = No
         _draw_on_edge(ax, x, y, np.sign(true_x - x), np.sign(true_y - y), points)
 
     across = np.linspace(x.min(), x.max(), 200)
-    grid = Labelled(np.tile(X[0], (len(across), 1)), NO_LABELS)
+    grid = Labelled(values=np.tile(X[0], (len(across), 1)), labels=NO_LABELS)
     grid.values[:, column] = across
     mean, band = to_host(fit.predict(grid)), to_host(fit.predict_interval(grid, level=level))
     ax.plot(across, mean, color="black", label=f"{fit.method.upper()} fit")

@@ -67,7 +67,15 @@ def choose_points(fit: Fit, labels: int) -> Points:
     worst = worst[np.abs(shown[worst]) > OUTLIER_CUTOFF]
     names = dict(zip(worst.tolist(), row_names(fit._result, rows[worst]), strict=True))
     weights = to_host(fit.robust_weights)[rows]
-    return Points(rows, np.isin(rows, sample), shown, fitted[rows], weights, population, names)
+    return Points(
+        rows=rows,
+        sampled=np.isin(rows, sample),
+        standardised=shown,
+        fitted=fitted[rows],
+        weights=weights,
+        population=population,
+        names=names,
+    )
 
 
 def take_rows(array: Any, rows: np.ndarray) -> np.ndarray:
