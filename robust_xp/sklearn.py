@@ -62,7 +62,7 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
     """
 
     result_: Fit | None
-    # For one that was stored without them:
+    # Defaults for a regressor that was pickled before these options existed.
     small_sample: bool | str | None = None
     keep: float | None = None
 
@@ -145,11 +145,11 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         if (
             fit is not None
             and fit.aliased.any()
-            and (open_ := np.isnan(fit.predict(_dense(X))).sum())
+            and (n_undetermined := np.isnan(fit.predict(_dense(X))).sum())
         ):
             warn(
-                f"the data do not determine {open_:,} of these predictions, which take an aliased "
-                "column to have no effect; result_.predict(X) is NaN for them"
+                f"the data do not determine {n_undetermined:,} of these predictions, which take "
+                "an aliased column to have no effect; result_.predict(X) is NaN for them"
             )
         return X @ self.coef_ + self.intercept_
 
@@ -166,7 +166,7 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
     def _interpolate(
         self, X: np.ndarray, y: np.ndarray, weights: np.ndarray | None, twice: str
     ) -> Self:
-        """scikit-learn requires a fit of too few samples, where the estimators refuse."""
+        """Least squares: scikit-learn requires a fit even with too few samples for a robust one."""
         warn(
             f"there are no more samples than {twice}coefficients, so none can be told for an "
             "outlier; this is the least squares solution of smallest norm, which is not robust"

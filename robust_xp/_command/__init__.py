@@ -24,17 +24,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.flush()
         return status
     except BrokenPipeError:
-        # The reader has had enough. Python would complain again when it flushes at exit.
+        # The pipe was closed, as by `head`. Python would raise again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except KeyboardInterrupt:
-        _say("error", "interrupted")
+        _print_to_stderr("error", "interrupted")
         return 130
     except MemoryError as error:
-        _say("error", f"out of memory. {error}")
+        _print_to_stderr("error", f"out of memory. {error}")
         return 1
     except (ValueError, TypeError, ImportError, RuntimeError, OSError) as error:
-        _say("error", as_flags(str(error)))
+        _print_to_stderr("error", as_flags(str(error)))
         return 2 if isinstance(error, UsageError) else 1
 
 
@@ -49,9 +49,11 @@ def _run(argv: Sequence[str] | None) -> int:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    _say("note" if type(message).__name__ == "FileNote" else "warning", as_flags(str(message)))
+    _print_to_stderr(
+        "note" if type(message).__name__ == "FileNote" else "warning", as_flags(str(message))
+    )
 
 
-def _say(kind: str, text: str) -> None:
+def _print_to_stderr(kind: str, text: str) -> None:
     line = "".join(c if c.isprintable() else repr(c)[1:-1] for c in " ".join(text.splitlines()))
     print(f"robust-xp: {kind}: {line}", file=sys.stderr)

@@ -16,8 +16,9 @@ from robust_xp._interface.bootstrapping import bootstrap
 from robust_xp._interface.estimators import fit_m, fit_mm
 
 Put = Callable[[Any], Array]
+"""Copies a NumPy array to the device that is being checked."""
 
-_SINGLE_TOLERANCE = 1e-3
+_FLOAT32_TOLERANCE = 1e-3
 _fit_m, _fit_mm = (functools.partial(timing.on_own_library, own) for own in (fit_m, fit_mm))
 
 # Coefficients and scale from lmrob of R's robustbase 0.95, at the default constants of fit_mm.
@@ -114,7 +115,7 @@ def _flat(arrays: list[Array]) -> Any:
     return np.concatenate([np.ravel(to_host(array)) for array in arrays])
 
 
-def _try(case: Case, device: Device, dtype: str, expected: Any) -> _Trial:
+def _run_twice(case: Case, device: Device, dtype: str, expected: Any) -> _Trial:
     def put(values: Any) -> Array:
         return device.put(values.astype(dtype) if values.dtype.kind == "f" else values)
 
@@ -125,8 +126,8 @@ def _try(case: Case, device: Device, dtype: str, expected: Any) -> _Trial:
         found = _flat(arrays)  # Waits for the device, so the clock covers its work.
         seconds.append(time.perf_counter() - start)
         for array in arrays:
-            here = backend_of(array) is backend_of(like) and array.device == like.device
-            if not here or array.dtype != like.dtype:
+            same_device = backend_of(array) is backend_of(like) and array.device == like.device
+            if not same_device or array.dtype != like.dtype:
                 raise TypeError(f"a result came back as {array.dtype} on {array.device}")
         errors.append(np.abs(found - expected) / (1 + np.abs(expected)))
     return _Trial(error=float(np.max(errors)), first_seconds=seconds[0], again_seconds=seconds[1])
@@ -150,14 +151,14 @@ def _check(
         where = f"{device.library} on {device.label}, {dtype}, {case.title}"
         try:
             with device.full_precision():
-                trial = _try(case, device, dtype, expected(case))
+                trial = _run_twice(case, device, dtype, expected(case))
         except Exception as error:  # A broken install can raise anything; the rest must still run.
             cells.append("error")
             failures.append(timing.failure_from(where, error))
             continue
         trials.append(trial)
         cells.append(f"{trial.error:.0e}")
-        tolerance = case.tolerance if dtype == "float64" else _SINGLE_TOLERANCE
+        tolerance = case.tolerance if dtype == "float64" else _FLOAT32_TOLERANCE
         if not trial.error <= tolerance:
             failures.append(f"{where}: off by {trial.error:.1e}, where {tolerance:.0e} is allowed")
     first, again = sum(t.first_seconds for t in trials), sum(t.again_seconds for t in trials)

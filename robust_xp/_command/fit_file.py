@@ -38,8 +38,8 @@ def run(arguments: Namespace) -> int:
         raise UsageError("--no-rows needs --json")
     figure = None if arguments.plot is None else _blank_figure(Path(arguments.plot))
     with double_precision(arguments.backend):
-        fit, labels = _fit(arguments, options)
-        draws = None if resampling is None else bootstrap(fit, **(resampling | labels))
+        fit, groups_and_strata = _fit(arguments, options)
+        draws = None if resampling is None else bootstrap(fit, **(resampling | groups_and_strata))
         if arguments.json:
             text = output.as_json(fit, draws, with_rows=not arguments.no_rows)
         else:
@@ -71,40 +71,44 @@ def _read(arguments: Namespace) -> Table:
 
 def _fit(arguments: Namespace, options: dict[str, Any]) -> tuple[Fit, dict[str, Any]]:
     """The fit, and the groups and strata for the bootstrap."""
-    by, labels = arguments.by, {}
+    for_bootstrap = {}
 
     # A function, so that no variable here keeps the file's columns in memory during the fit.
     def table() -> Table:
         found = _read(arguments)
-        labels["strata"] = arguments.strata and found.column(arguments.strata, Use.LABELS).array
+        for_bootstrap["strata"] = (
+            arguments.strata and found.column(arguments.strata, Use.LABELS).array
+        )
         return found
 
-    def move(value: Any) -> Any:
+    def to_backend(value: Any) -> Any:
         if isinstance(value, tuple) and all(isinstance(part, np.ndarray) for part in value):
-            return tuple(map(move, value))
+            return tuple(map(to_backend, value))
         return from_host(value, arguments.backend) if isinstance(value, np.ndarray) else value
 
     def estimator(X: Labelled, y: Any, **options: Any) -> Fit:
-        options = {name: move(value) for name, value in options.items()}
+        options = {name: to_backend(value) for name, value in options.items()}
         if arguments.bootstrap_scheme in _GROUPED_SCHEMES:
-            labels["groups"] = options["groups"]
+            for_bootstrap["groups"] = options["groups"]
             default = "cluster" if X.labels.absorb else None
             if str(arguments.cov or default).lower() not in CLUSTERED:
                 del options["groups"]
         chosen = choose_estimator(arguments.method, options)
-        return chosen(Labelled(values=move(X.values), labels=X.labels), move(y), **options)
+        return chosen(
+            Labelled(values=to_backend(X.values), labels=X.labels), to_backend(y), **options
+        )
 
-    named = arguments.labels
-    return fit_table(
-        arguments.formula, table(), estimator, options, {}, by=by, labels=named
-    ), labels
+    fit = fit_table(
+        arguments.formula, table(), estimator, options, {}, by=arguments.by, labels=arguments.labels
+    )
+    return fit, for_bootstrap
 
 
 def _estimator_options(arguments: Namespace) -> dict[str, Any]:
     known = {name for names in OPTIONS.values() for name in names}
     given = {k: v for k, v in vars(arguments).items() if k in known and v is not None}
     if arguments.method == "m" and arguments.bootstrap is not None:
-        given.pop("seed", None)  # it is the bootstrap's
+        given.pop("seed", None)  # M draws no subsamples, so the seed is for the bootstrap alone.
     for name in given:
         if name not in OPTIONS[arguments.method]:
             owners = " or ".join(method for method in OPTIONS if name in OPTIONS[method])
@@ -132,7 +136,7 @@ def _bootstrap_options(arguments: Namespace) -> dict[str, Any] | None:
 
 
 def _blank_figure(path: Path) -> Any:
-    """Made before the fit, so that a long one does not end in a complaint about the path."""
+    """Made before the fit, so that a bad path is refused without waiting for a long fit."""
     figure = require("matplotlib.figure", "plot", "--plot").Figure((10, 7.5), layout="constrained")
     require("sklearn", "plot", "--plot")
     if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():

@@ -18,7 +18,7 @@ from robust_xp._interface.bootstrapping import bootstrap
 from robust_xp._interface.estimators import fit_mm
 
 _REPEATS = 3
-_AGREEMENT = 0.01
+_STDERR_TOLERANCE = 0.01
 """A few replicates may reach other optima on another device, which moves their spread a little."""
 
 
@@ -112,7 +112,7 @@ def report(devices: list[Device]) -> list[str]:
             times = "".join(f"{1000 * own:>10.1f}" for own in seconds)
             speed = reference.again_seconds / found.again_seconds
             print(f"  {task.title:<32}{times}{speed:>9.2f}x", flush=True)
-            if not np.allclose(found.stderr, reference.stderr, rtol=_AGREEMENT, atol=0):
+            if not np.allclose(found.stderr, reference.stderr, rtol=_STDERR_TOLERANCE, atol=0):
                 failures.append(f"{where}: the standard errors are not NumPy's")
     print()
     return failures

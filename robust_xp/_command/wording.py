@@ -1,4 +1,4 @@
-"""The library's advice, which is worded for Python, in the command's options."""
+"""Rewrite the Python arguments in the library's messages as the command's options."""
 
 import re
 

@@ -1,4 +1,12 @@
-"""Read a data file as people save it. A column is converted, and judged, only if it is used."""
+"""Read a data file as people save it, with titles, footnotes, totals and local number formats.
+
+1. `content` opens the file, and unpacks an archive.
+2. `text` or `binary` splits it into rows of cells. `bulk` is a faster way for long text files.
+3. `grid` finds the header and the rows of data, and `totals` the rows that are sums of others.
+4. `cells` converts a column to numbers, dates or text, and checks it, only when it is used.
+
+Parquet and Stata files have typed columns already, and skip steps 3 and 4.
+"""
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -20,7 +28,7 @@ _EXCEL_ENGINES = {b"PK\x03\x04": "openpyxl", b"\xd0\xcf\x11\xe0": "xlrd"}
 
 @dataclass(frozen=True)
 class FileOptions:
-    """What the user says about a file; None leaves it to be found out."""
+    """What the user says about a file; what is None is detected."""
 
     encoding: str | None = None
     separator: str | None = None
@@ -85,12 +93,11 @@ def _from_grid(grid: Grid, spelling: Spelling, options: FileOptions) -> Table:
         grid = grid.without(totals)
         cells = Cells(grid=grid, spelling=spelling)
     n_rows = len(grid.lines)
-    read, rows = cache(cells.column), pd.RangeIndex(1, n_rows + 1)
     table = Table(
         names=grid.names,
         n_rows=n_rows,
-        read=read,
-        rows=rows,
+        read=cache(cells.column),
+        rows=pd.RangeIndex(1, n_rows + 1),
         place=grid.place,
         ignore_case=True,
         spell_date=cells.spell_date,
@@ -103,7 +110,7 @@ def _from_grid(grid: Grid, spelling: Spelling, options: FileOptions) -> Table:
 
 
 def _from_frame(frame: pd.DataFrame, labelled: dict[str, pd.Series], options: FileOptions) -> Table:
-    """The `labelled` columns are numbers in arithmetic, and categories elsewhere."""
+    """`labelled` has Stata's value labels: such a column is numbers in code, else a category."""
     if any(name is not None for name in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
     names = tuple(str(name) for name in frame.columns)

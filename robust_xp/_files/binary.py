@@ -48,7 +48,7 @@ def excel_records(
 
 
 def _merged_ranges(content: bytes, engine: str, title: str) -> list[tuple[range, range]]:
-    """The rows and the columns of each, from zero. pandas does not tell of them."""
+    """The rows and the columns of each merged cell, from zero. pandas does not report them."""
     library = require(engine, "files", "reading an Excel file")
     if engine == "xlrd":
         book = library.open_workbook(file_contents=content, formatting_info=True)
@@ -63,7 +63,7 @@ def _merged_ranges(content: bytes, engine: str, title: str) -> list[tuple[range,
 
 
 def _unmerged(records: list[Record], merged: list[tuple[range, range]]) -> list[Record]:
-    """A merged cell's value belongs to all its rows. Words across columns are only a title."""
+    """Copy a merged cell's value to all its rows; and to all its columns, if it is a number."""
     filled_down = 0
     for rows, columns in merged:
         lines = [cells for _, cells in records[rows.start : rows.stop]]
@@ -115,7 +115,7 @@ def _text(cell: Any) -> str:
         return str(cell)
     if math.isnan(cell):
         return ""
-    # With a fourth decimal, a cell that is a number cannot be taken for 1.234 thousand.
+    # 1.234 becomes 1.2340, so that its point cannot be taken for a thousands separator.
     return re.sub(r"\.\d{3}$", r"\g<0>0", repr(cell))
 
 

@@ -1,7 +1,7 @@
 """A long and regular text file, parsed by pandas.
 
-The header is found, and the cells are judged, as for any file. At the first sign of anything that
-pandas would read more leniently, the file is left to the careful reader.
+The header is found, and the cells are converted, as for any file. If there is anything that pandas
+would read more leniently, such as a short row, the file is read row by row instead (`grid.py`).
 """
 
 import csv
@@ -22,16 +22,16 @@ from robust_xp._files.content import Content
 from robust_xp._files.grid import Grid, Header, filled, folded, is_remark, note_remarks, read_header
 
 FROM_BYTES = 2**20
-"""A shorter file takes the careful reader a tenth of a second."""
+"""A shorter file is read row by row, which takes a tenth of a second at most."""
 _END_BYTES = 2**18
-"""How much of either end is read carefully."""
-_USUAL_GAPS = {"NA", "NaN", "nan", "N/A", "#N/A", "null", "NULL", "."}
-_TINY = re.compile(r"[.,]0{8}")
+"""How much of either end is read row by row, to find the header and the footer."""
+_USUAL_MISSING = {"NA", "NaN", "nan", "N/A", "#N/A", "null", "NULL", "."}
+_MANY_LEADING_ZEROS = re.compile(r"[.,]0{8}")
 """Before pandas 3, leading zeros count among the 17 digits that are read."""
 
 
-class _Until(io.RawIOBase):
-    """A file without its footer."""
+class _WithoutFooter(io.RawIOBase):
+    """A file that ends at the byte `stop`."""
 
     def __init__(self, file: IO[bytes], stop: int) -> None:
         self._file, self._stop = file, stop
@@ -54,7 +54,7 @@ class _Body(NamedTuple):
     stop: int
     """In bytes, before the last row's line end."""
     remarks: list[int]
-    """Which of the lines after it are not empty."""
+    """Which of the lines after the last row are not empty, counting from 0."""
 
     def count(self, character: str) -> int:
         byte, found = ord(character), 0
@@ -70,7 +70,7 @@ class _Body(NamedTuple):
         whole = self.content.data is None and not self.remarks
         with self.content.open() as file, warnings.catch_warnings(action="ignore"):
             return pd.read_csv(
-                Path(self.content.name).resolve() if whole else _Until(file, self.stop),
+                Path(self.content.name).resolve() if whole else _WithoutFooter(file, self.stop),
                 sep=self.separator,
                 header=None,
                 skiprows=self.first_line - 1,
@@ -87,12 +87,13 @@ class BulkGrid(Grid):
 
     body: _Body
     fields: tuple[int, ...]
-    """Each column's place in a line."""
+    """Each column's field number in a line."""
     columns: dict[int, pd.Series]
-    """By that place, as pandas has read them."""
+    """By field number, as pandas has read them."""
     plain: Collection[int]
-    """The places at which the numbers that pandas has found can be trusted."""
+    """The fields in which the numbers that pandas has parsed can be trusted."""
     kept: Any = ...
+    """The positions of the rows that are left after `without`."""
 
     def text(self, position: int) -> None:
         return None
@@ -121,7 +122,7 @@ class BulkGrid(Grid):
         return replace(self, lines=self.lines[kept], kept=kept)
 
 
-def _ends(content: Content) -> tuple[list[bytes], list[bytes]]:
+def _head_and_tail(content: Content) -> tuple[list[bytes], list[bytes]]:
     """The first whole lines, and the last ones."""
     with content.open() as file:
         head = file.read(_END_BYTES).splitlines(keepends=True)
@@ -144,23 +145,25 @@ def _footer(tail: list[bytes], separator: str, header: Header) -> tuple[int, lis
 
 
 def _column_options(sample: np.ndarray, spelling: Spelling, as_text: Collection[int]) -> dict:
-    """For `read_csv`. The columns that begin with plain numbers get spellings of a gap."""
+    """For `read_csv`. Only the columns whose `sample` is plain numbers get `na_values`."""
     mark = spelling.safe_mark(spelling.evident_marks(sample))
     whole = r"\d{1,15}"
     plain = rf"[-+]?({whole}[{mark}]?|\d*[{mark}]\d+)([eE][-+]?\d+)?" if mark else rf"[-+]?{whole}"
-    missing = {"", *(_USUAL_GAPS if spelling.missing is None else spelling.missing)}
-    kinds, gaps = {}, {}
+    missing = {"", *(_USUAL_MISSING if spelling.missing is None else spelling.missing)}
+    kinds, na_values = {}, {}
     for place, cells in enumerate(sample.T):
         words = numbers.normalised(pd.unique(cells.astype(object)))
-        absent = spelling.gaps(words)
+        absent = spelling.is_missing(words)
         known = words[~absent]
-        numeric = known.str.fullmatch(plain).all() and not known.str.contains(_TINY).any()
+        numeric = (
+            known.str.fullmatch(plain).all() and not known.str.contains(_MANY_LEADING_ZEROS).any()
+        )
         if numeric and place not in as_text:
-            gaps[place] = [*missing, *words[absent]]
+            na_values[place] = [*missing, *words[absent]]
         elif words.str.fullmatch(r"(?i)[-+.,\de]+|true|false").all():
             kinds[place] = str
-    # Without a safe mark, a fraction further down makes its column text.
-    return {"dtype": kinds or None, "na_values": gaps, "decimal": mark or "\1"}
+    # If the decimal mark is uncertain, pandas gets one that never occurs, so fractions stay text.
+    return {"dtype": kinds or None, "na_values": na_values, "decimal": mark or "\1"}
 
 
 def _is_blank(column: pd.Series) -> np.ndarray:
@@ -169,7 +172,7 @@ def _is_blank(column: pd.Series) -> np.ndarray:
 
 
 def _has_all_fields(frame: pd.DataFrame, body: _Body) -> bool:
-    """Whether no row is short or empty. pandas fills either up with gaps."""
+    """Whether no row is short or empty. pandas would pad either with missing values."""
     last = frame.iloc[np.flatnonzero(_is_blank(frame.iloc[:, -1]))]
     if not len(last):
         return True
@@ -186,10 +189,10 @@ def _read(
     content: Content,
     wanted: Collection[str],
     separator: str | None,
-    spell: Callable[[str], Spelling],
+    spelling_for: Callable[[str], Spelling],
     labels: Collection[str],
 ) -> tuple[BulkGrid, Spelling] | None:
-    head, tail = _ends(content)
+    head, tail = _head_and_tail(content)
     start = b"".join(head).decode("utf-8-sig")
     separator = separator or text.find_separator(start, wanted)
     if separator == " " or not separator.isascii() or "\0" in start:
@@ -211,7 +214,7 @@ def _read(
 
     regular = [cells for _, cells in rows if len(cells) == width]
     sample = np.strings.strip(np.array(regular, dtype=np.dtypes.StringDType()))
-    spelling, n_rows = spell(separator), body.count("\n") + 1
+    spelling, n_rows = spelling_for(separator), body.count("\n") + 1
     as_text = [j for j in header.named if folded(header.names[j]) in labels]
     options = _column_options(sample, spelling, as_text)
     frame = body.parse(**options)
@@ -235,13 +238,13 @@ def read_in_bulk(
     content: Content,
     wanted: Collection[str],
     separator: str | None,
-    spell: Callable[[str], Spelling],
+    spelling_for: Callable[[str], Spelling],
     labels: Collection[str],
 ) -> tuple[BulkGrid, Spelling] | None:
     """None for a file that is not regular UTF-8. The columns named in `labels` are kept as text."""
     with warnings.catch_warnings(record=True, action="always") as notes:
         try:
-            found = _read(content, wanted, separator, spell, set(map(folded, labels)))
+            found = _read(content, wanted, separator, spelling_for, set(map(folded, labels)))
         except (ValueError, IndexError, csv.Error):
             return None
     for caught in notes if found else ():

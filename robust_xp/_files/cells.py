@@ -20,11 +20,11 @@ _ASK_ORDER = "name the order with --date-order dmy or --date-order mdy"
 
 @dataclass(frozen=True)
 class Spelling:
-    """How a file writes its values. None leaves it to be found out."""
+    """How a file writes its values. What is None is detected."""
 
     decimal: str | None
     point_is_usual: bool
-    """Whether 1.234 alone is safely a fraction; beside semicolons it may be a thousand."""
+    """Whether 1.234 is a fraction by default. In a file with semicolons it may mean 1234."""
     missing: Collection[str] | None
     """The spellings of a missing value, in place of the usual ones."""
     date_order: str | None
@@ -33,7 +33,7 @@ class Spelling:
     def day_first(self) -> bool | None:
         return None if self.date_order is None else self.date_order == "dmy"
 
-    def gaps(self, words: pd.Series, usual: Collection[str] = MISSING_NUMBER) -> pd.Series:
+    def is_missing(self, words: pd.Series, usual: Collection[str] = MISSING_NUMBER) -> pd.Series:
         if self.missing is None:
             return words.str.casefold().isin({"", *usual})
         # A code such as -999 may be written -999.0 in a column of fractions.
@@ -45,7 +45,7 @@ class Spelling:
         marks = set()
         for cells in sample.T:
             words = numbers.normalised(pd.unique(cells.astype(object)))
-            words = words[~self.gaps(words)]
+            words = words[~self.is_missing(words)]
             words = (numbers.split_units(words) or (words,))[0]
             possible = [mark for mark in ".," if words.str.fullmatch(numbers.pattern(mark)).all()]
             if len(possible) == 1:
@@ -53,7 +53,7 @@ class Spelling:
         return marks
 
     def safe_mark(self, evident: set[str]) -> str | None:
-        """The mark by which 1.234 or 1,234 is a fraction in this file."""
+        """The file's decimal mark, given those `evident` from its columns; None if uncertain."""
         if self.decimal or len(evident) == 1:
             return self.decimal or min(evident)
         return "." if self.point_is_usual and not evident else None
@@ -65,10 +65,12 @@ class _Column:
     codes: np.ndarray
     """Each row's position among the distinct cells."""
     texts: pd.Series
+    """The distinct cells, as written."""
     words: pd.Series
     """The distinct cells that are not missing, in plain characters, by that position."""
 
     def by_row(self, values: pd.Series) -> pd.Series:
+        """From a value for each distinct cell to one for each row."""
         distinct = pd.Series(values.reindex(self.texts.index).to_numpy())
         return pd.Series(distinct.array.take(self.codes), name=self.name, copy=False)
 
@@ -97,33 +99,33 @@ class Cells:
         if values is None and words.str.casefold().isin(("true", "false")).all():
             values = words.str.casefold() == "true"
         if values is None and words.str.fullmatch(ISO_DATE).all():
-            values = self._possible(
+            values = self._checked_dates(
                 column, pd.to_datetime(words, format="ISO8601", errors="coerce")
             )
         if values is None and not as_spelled:
             values = self._amounts(column)
-        # Periods that repeat are a category where they stand alone.
+        # Periods that repeat, such as 2020Q1, stay text if they are a term, to make a category.
         periods = use is Use.TERM and not is_scattered(len(words), len(column.codes))
         if values is None and not (as_spelled or periods):
             values = self._dates(column)
         return column.by_row(self._text(column) if values is None else values)
 
     def spell_date(self, text: str, position: int) -> str:
-        """A date of a formula, for a column that has been read."""
+        """A formula's date in ISO form, with day and month ordered as in this column."""
         given = self.spelling.day_first
         return in_iso(
             text, self._day_first.get(self.grid.names[position]) if given is None else given
         )
 
     def looks_like_dates(self, position: int) -> bool:
-        """By its first cells, so that no note is made of a column that is not wanted."""
+        """From its first cells alone, since converting an unused column could print notes."""
         first = numbers.normalised(pd.unique(self.grid.sample[:50, position].astype(object)))
-        return Dates.among(first[~self.spelling.gaps(first)]) is not None
+        return Dates.among(first[~self.spelling.is_missing(first)]) is not None
 
     def lenient_numbers(self, position: int) -> np.ndarray | None:
-        """A column's numbers, with NaN for other cells; None unless it begins mostly with such."""
+        """A column's numbers, with NaN for other cells; None if it starts mostly with text."""
         first = numbers.normalised(pd.unique(self.grid.sample[:50, position].astype(object)))
-        first = first[~self.spelling.gaps(first)]
+        first = first[~self.spelling.is_missing(first)]
         if not any(numbers.leniently(first, mark).notna().mean() >= 0.5 for mark in ".,"):
             return None
         if (plain := self._plain_numbers(position)) is not None:
@@ -134,7 +136,7 @@ class Cells:
     def _distinct(self, position: int) -> _Column:
         codes, texts = self.grid.distinct(position)
         words = numbers.normalised(texts)
-        words = words[~self.spelling.gaps(words)]
+        words = words[~self.spelling.is_missing(words)]
         return _Column(
             name=self.grid.names[position],
             codes=codes,
@@ -149,7 +151,7 @@ class Cells:
         )
 
     def _plain_numbers(self, position: int) -> np.ndarray | None:
-        """The quick way, for a column that holds nothing else."""
+        """The fast path, for a column of nothing but plain numbers; else None."""
         if (parsed := self.grid.parsed(position)) is not None:
             return parsed
         cells = self.grid.text(position)
@@ -188,10 +190,8 @@ class Cells:
         commas, points = (words.str.contains(sign, regex=False) for sign in ",.")
         if len(possible) == 2 and commas.any() and len(self._evident_marks) == 1:
             (mark,) = self._evident_marks
-            meaning, example = (
-                "a fraction" if mark == "," else "thousands",
-                self._example(column, commas),
-            )
+            meaning = "a fraction" if mark == "," else "thousands"
+            example = self._example(column, commas)
             note(f"read the comma in {example} as {meaning}, like the other columns")
         elif len(possible) == 2 and (commas.any() or (points.any() and self._safe_mark != ".")):
             raise ValueError(
@@ -237,26 +237,24 @@ class Cells:
             )
         elif day_first or dates.month_first.any():
             self._day_first[column.name] = day_first
-            telling = self._example(column, dates.day_first | dates.month_first)
+            example = self._example(column, dates.day_first | dates.month_first)
             first = "day" if day_first else "month"
             note(
-                f"read the dates of column {column.name!r} with the {first} first, as in {telling}"
+                f"read the dates of column {column.name!r} with the {first} first, as in {example}"
             )
         elif dates.ambiguous.any():
             raise ValueError(
                 f"in column {column.name!r}, {self._example(column, dates.ambiguous)} may have the "
                 f"day or the month first; {_ASK_ORDER}"
             )
-        values = self._possible(column, dates.values(day_first))
+        values = self._checked_dates(column, dates.values(day_first))
         if dates.short_years.any():
-            example, year = (
-                self._example(column, dates.short_years),
-                values[dates.short_years.idxmax()].year,
-            )
+            example = self._example(column, dates.short_years)
+            year = values[dates.short_years.idxmax()].year
             note(f"read years of two digits from {FIRST_SHORT_YEAR} on, so {example} is in {year}")
         return values
 
-    def _possible(self, column: _Column, dates: pd.Series) -> pd.Series:
+    def _checked_dates(self, column: _Column, dates: pd.Series) -> pd.Series:
         if dates.hasnans:
             example = self._example(column, dates.isna())
             raise ValueError(f"column {column.name!r} holds the impossible date {example}")
@@ -273,13 +271,13 @@ class Cells:
     def _text(self, column: _Column) -> pd.Series:
         words = numbers.normalised(column.texts.to_numpy())
         mostly_numbers = column.words.str.match(r"[-+.,]?\d").mean() >= 0.5
-        gaps = self.spelling.gaps(words, MISSING_NUMBER if mostly_numbers else MISSING_TEXT)
+        gaps = self.spelling.is_missing(words, MISSING_NUMBER if mostly_numbers else MISSING_TEXT)
         levels = (
             column.texts[~gaps].map(lambda text: unicodedata.normalize("NFC", text)).astype(object)
         )
-        if len(said := words[gaps & (words != "")]) and self.spelling.missing is None:
+        if len(missing_words := words[gaps & (words != "")]) and self.spelling.missing is None:
             note(
-                f"read {listed(said)} in column {column.name!r} as missing; "
+                f"read {listed(missing_words)} in column {column.name!r} as missing; "
                 "--na names other spellings"
             )
         distinct = levels.drop_duplicates()

@@ -14,7 +14,7 @@ from typing import IO
 
 from robust_xp._tables.table import listed
 
-_PACKERS = {b"\x1f\x8b": gzip, b"BZh91AY": bz2, b"\xfd7zXZ\0": lzma}
+_COMPRESSIONS = {b"\x1f\x8b": gzip, b"BZh91AY": bz2, b"\xfd7zXZ\0": lzma}
 _DATA_SUFFIXES = {".csv", ".tsv", ".tab", ".dat", ".xlsx", ".xls", ".dta", ".parquet"}
 
 
@@ -23,6 +23,7 @@ class Content:
     name: str
     size: int
     start: bytes
+    """The first bytes, which show the format."""
     data: bytes | None
     """None for a plain file, which is read when it is needed."""
 
@@ -62,10 +63,10 @@ def open_content(path: str) -> Content:
 
 def _unpacked(content: Content) -> Content:
     start = re.sub(rb"^BZh\d", b"BZh9", content.start)  # The digit is only its block size.
-    for magic, packer in _PACKERS.items():
+    for magic, compression in _COMPRESSIONS.items():
         if start.startswith(magic):
             return Content.of(
-                str(Path(content.name).with_suffix("")), packer.decompress(content.read())
+                str(Path(content.name).with_suffix("")), compression.decompress(content.read())
             )
     with content.open() as file:
         if not (start.startswith(b"PK\x03\x04") and zipfile.is_zipfile(file)):

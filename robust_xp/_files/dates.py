@@ -18,8 +18,8 @@ FIRST_SHORT_YEAR = 1940
 ISO_DATE = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?"
 _YEAR, _ANY_YEAR = r"(?P<year>[12]\d{3})", r"(?P<year>\d{4}|\d\d)"
 _DAY, _MONTH = r"(?P<day>\d\d?)(?:st|nd|rd|th)?", r"(?P<month>\d\d?)"
-_TRUE_MONTH = r"(?P<month>0?[1-9]|1[0-2])"
-"""With a year alone, as 1960-64 is a span of years and no impossible date."""
+_VALID_MONTH = r"(?P<month>0?[1-9]|1[0-2])"
+"""For spellings without a day, so that 1960-64 stays text and is not refused as a date."""
 _NAME = rf"(?P<name>{'|'.join(_MONTHS)})\.?"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 _TIME = (
@@ -33,8 +33,8 @@ _SPELLINGS = (
     rf"{_WEEKDAY}{_NAME}[-/ ]{_DAY}(?:, ?|[-/ ]){_ANY_YEAR}{_TIME}",
     rf"{_YEAR}[-/ ]{_NAME}(?:[-/ ]{_DAY}{_TIME})?",
     rf"{_NAME}[-/, ]{{0,2}}{_ANY_YEAR}",
-    rf"{_YEAR}(?:[-: ]?m|[-/]){_TRUE_MONTH}",
-    rf"{_TRUE_MONTH}[-/]{_YEAR}",
+    rf"{_YEAR}(?:[-: ]?m|[-/]){_VALID_MONTH}",
+    rf"{_VALID_MONTH}[-/]{_YEAR}",
     rf"{_YEAR}[-:/ ]?q(?P<quarter>[1-4])",
     rf"q(?P<quarter>[1-4])[-/ ]?{_YEAR}",
     rf"{_YEAR}[- ]?[sh](?P<half>[12])",
@@ -65,7 +65,7 @@ class Dates(NamedTuple):
 
     @property
     def day_first(self) -> pd.Series:
-        """The words that can be read only so."""
+        """Which words can be read only with the day first."""
         return self._number("first") > 12
 
     @property
@@ -82,7 +82,7 @@ class Dates(NamedTuple):
         return self.fields["year"].str.len() == 2
 
     def values(self, day_first: bool) -> pd.Series:
-        """NaT for an impossible date. Times with a zone become those of Greenwich."""
+        """NaT for an impossible date. Times with a zone are converted to UTC."""
         number, fields = self._number, self.fields
         day, month = (number("first"), number("other"))[:: 1 if day_first else -1]
         month = month.fillna(number("month")).fillna(fields["name"].map(_MONTHS).astype(float))
@@ -106,7 +106,7 @@ def _seconds_east(zone: str) -> int:
 
 
 def in_iso(text: str, day_first: bool | None) -> str:
-    """A date of a formula. What is not spelled like one is left for pandas to read."""
+    """A date in a formula, in ISO form. Other text is returned as it is, for pandas to read."""
     if (dates := Dates.among(pd.Series([text.strip()], dtype=object))) is None:
         return text
     if day_first is None and dates.ambiguous.any():

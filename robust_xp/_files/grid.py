@@ -1,4 +1,4 @@
-"""The table inside a grid of text cells: its header, its rows, and what is only decoration."""
+"""The table inside a grid of text cells: its header and rows, without titles and remarks."""
 
 import itertools
 import re
@@ -20,7 +20,7 @@ Record = tuple[int, list[str]]
 _TEXT = np.dtypes.StringDType()
 _BATCH_ROWS = 20_000
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u2060\u00ad"))
-_EVIDENCE_ROWS = 5000
+_SAMPLE_ROWS = 5000
 _NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,]*")
 _YEAR = re.compile(r"(1[89]|20)\d\d\.?")
 _REMARK = re.compile(r"(data )?(sources?|notes?|quelle|fuente|fonte|bron)\s*:", re.IGNORECASE)
@@ -28,7 +28,7 @@ _COMMENT_SIGNS = ("#", "©", "*")
 
 
 class FileNote(UserWarning):
-    """A choice made in reading a file, which its owner should be able to check."""
+    """A choice made in reading a file, which the user should be able to check."""
 
 
 def note(text: str) -> None:
@@ -49,10 +49,10 @@ class Grid:
 
     @property
     def sample(self) -> np.ndarray:
-        return self.cells[:_EVIDENCE_ROWS]
+        return self.cells[:_SAMPLE_ROWS]
 
     def text(self, position: int) -> np.ndarray | None:
-        """A column's cells, if they are at hand."""
+        """A column's cells, if all of them are held as text."""
         return self.cells[:, position]
 
     def parsed(self, position: int) -> np.ndarray | None:
@@ -77,7 +77,7 @@ class Header(NamedTuple):
     names: list[str]
     """Empty for a column without one."""
     starts_with_number: bool
-    """Whether the first rows do."""
+    """Whether most of the first rows of data begin with a number."""
 
     @property
     def named(self) -> list[int]:
@@ -131,12 +131,12 @@ def filled(records: Iterable[Record]) -> Iterable[Record]:
 
 
 def _has_row_names(header: list[str], rows: list[Record], quoted: bool) -> bool:
-    """As R writes them: a first field more than the header has, and never twice the same."""
+    """Whether rows begin with a name, as R writes them: an extra field that never repeats."""
     longer = [cells for _, cells in rows if len(cells) == len(header) + 1]
     if len(longer) < max(0.9 * len(rows), 2) or not any(cells[-1].strip() for cells in longer):
         return False
     firsts = [cells[0].strip() for cells in longer]
-    # Else a decimal comma in the first column would pass for them.
+    # A decimal comma in the first column also makes an extra field, so more evidence is needed.
     counting = firsts == [str(j + 1) for j in range(len(firsts))]
     words = not any(map(_NUMBER.fullmatch, firsts))
     return len(set(firsts)) == len(firsts) and (quoted or counting or words)
@@ -145,7 +145,7 @@ def _has_row_names(header: list[str], rows: list[Record], quoted: bool) -> bool:
 def read_header(
     records: Iterator[Record], wanted: Collection[str], unit: str, quoted: bool
 ) -> tuple[Header, list[Record]]:
-    """And the records that were read beyond it. `quoted` says that rows begin with a quote."""
+    """The header, and the records read after it. `quoted` says that rows begin with a quote."""
     head = list(itertools.islice(records, HEAD_ROWS))
     if not head:
         raise ValueError("the file is empty")
@@ -171,20 +171,20 @@ def to_grid(
     header, head = read_header(records, wanted, unit, quoted)
     width, most = header.width, len(header.names)
     blocks, lines = [], []
-    odd: list[Record] = []  # rows of another width, which only a footer may have
+    ragged: list[Record] = []  # rows of another width, which only a footer may have
     records = itertools.chain(head, records)
     while batch := list(itertools.islice(records, _BATCH_ROWS)):
         rows = []
         for line, cells in batch:
-            if len(cells) < width or (len(cells) > most and _count(cells[most:])):
-                odd.append((line, cells))
-            elif odd and not is_remark(cells, header):
-                raise _ragged(odd[0], most, unit)
+            if len(cells) < width or (len(cells) > most and _count_filled(cells[most:])):
+                ragged.append((line, cells))
+            elif ragged and not is_remark(cells, header):
+                raise _ragged(ragged[0], most, unit)
             else:
                 rows.append(cells[:width])
                 lines.append(line)
         blocks.append(np.strings.strip(np.array(rows, dtype=_TEXT).reshape(-1, width)))
-    for record in odd:
+    for record in ragged:
         if not is_remark(record[1], header):
             raise _ragged(record, most, unit)
     if not lines:
@@ -193,7 +193,7 @@ def to_grid(
     table, end = np.concatenate(blocks), len(lines)
     while end > 1 and is_remark(list(table[end - 1]), header):
         end -= 1
-    note_remarks([line for line, _ in odd] + lines[end:], unit)
+    note_remarks([line for line, _ in ragged] + lines[end:], unit)
     names = tuple(header.names[position] for position in header.named)
     table = table[:end] if len(names) == width else table[:end, header.named]
     return Grid(names=names, cells=table, lines=np.array(lines[:end]), unit=unit)
@@ -208,7 +208,7 @@ def _name(cell: str) -> str:
     return " ".join((cell if cell.isascii() else cell.translate(_INVISIBLE)).split())
 
 
-def _count(cells: Iterable[str]) -> int:
+def _count_filled(cells: Iterable[str]) -> int:
     return sum(bool(cell.strip()) for cell in cells)
 
 
@@ -217,12 +217,12 @@ def is_remark(cells: Sequence[str], header: Header) -> bool:
     first, *others = (cell.strip() for cell in cells)
     if not first or _NUMBER.fullmatch(first) or (len(cells) == header.width == 1):
         return False
-    figures = sum(bool(_NUMBER.fullmatch(cell)) and not _YEAR.fullmatch(cell) for cell in others)
+    n_numbers = sum(bool(_NUMBER.fullmatch(cell)) and not _YEAR.fullmatch(cell) for cell in others)
     fits = header.width <= len(cells) <= len(header.names)
     if _REMARK.match(first) or (first.startswith(_COMMENT_SIGNS) and not fits):
-        return not (fits and figures) or header.starts_with_number
+        return not (fits and n_numbers) or header.starts_with_number
     prose = len(re.findall(r"[^\W\d]{2,}", first)) > 1 and (header.starts_with_number or not fits)
-    return not any(others) or (prose and not figures)
+    return not any(others) or (prose and not n_numbers)
 
 
 def _ragged(record: Record, expected: int, unit: str) -> ValueError:

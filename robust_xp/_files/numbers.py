@@ -1,4 +1,4 @@
-"""The spellings of a number in a cell: its marks, its unit, and those of a missing one."""
+"""The spellings of a number in a cell: decimal marks, units and missing values."""
 
 import re
 
@@ -7,7 +7,7 @@ import pandas as pd
 
 from robust_xp._tables.columns import CURRENCY
 
-# In a column of text, words such as "none" and "-" are as likely to be levels as gaps.
+# In a column of text, words such as "none" and "-" are as likely to be levels as missing values.
 MISSING_TEXT = {"na", "n/a", "#n/a", "<na>", "nan", "null", "\\n", "."}
 MISSING_NUMBER = MISSING_TEXT | {"none", "missing", "n.a.", "n.a", "nat", "-nan", "#na"}
 MISSING_NUMBER |= {"-", "--", "–", "—", "..", "...", "?"}
@@ -22,7 +22,7 @@ _WITH_UNIT = re.compile(
 
 
 def pattern(decimal: str) -> str:
-    """That of a number with this decimal mark, and perhaps grouped digits."""
+    """The regular expression of a number with this decimal mark, and perhaps grouped digits."""
     other = "," if decimal == "." else "."
     whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[ '’{other}][0-9]{{3}})+)"
     fraction = rf"{whole}(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+"
@@ -30,13 +30,13 @@ def pattern(decimal: str) -> str:
 
 
 def normalised(texts: np.ndarray) -> pd.Series:
-    """Full-width digits, no-break spaces and typographic minus signs as their plain kin."""
+    """Full-width digits, no-break spaces and typographic minus signs as ASCII characters."""
     plain = [text if text.isascii() else text.translate(_PLAIN_CHARACTERS) for text in texts]
     return pd.Series(plain, dtype=object)
 
 
 def without_marks(words: pd.Series, decimal: str) -> pd.Series:
-    """Words of that `pattern`, as Python spells numbers."""
+    """Words that match `pattern(decimal)`, as Python spells numbers."""
     plain = words.str.replace(rf"[ '’{',' if decimal == '.' else '.'}]", "", regex=True)
     return plain.str.replace(",", ".")
 
@@ -67,5 +67,5 @@ def leniently(words: pd.Series, decimal: str) -> pd.Series:
 
 
 def merges_codes(words: pd.Series, numbers: pd.Series) -> bool:
-    """Whether words such as 01 and 1, or 1.1 and 1.10, are one number. 1 and 1.0 are one code."""
+    """Whether words such as 01 and 1, or 1.1 and 1.10, are equal as numbers; 1 and 1.0 aside."""
     return words.str.replace(r"[.,]0*$", "", regex=True).nunique() > numbers.nunique()

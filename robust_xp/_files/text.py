@@ -10,7 +10,7 @@ from collections.abc import Collection, Iterator
 from robust_xp._files.grid import HEAD_ROWS, Record, filled, find_header, note
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -25,7 +25,7 @@ _STRAY_BYTES = {
 
 
 def decode(content: bytes, encoding: str | None) -> str:
-    """The file's text, in the encoding given, marked or evident; else in Windows' Western one."""
+    """The file's text, in the encoding that is given or evident; else as UTF-8 or cp1252."""
     known, guessed = encoding or _evident_encoding(content), False
     try:
         text = content.decode(known or "utf-8")
@@ -34,7 +34,7 @@ def decode(content: bytes, encoding: str | None) -> str:
     except UnicodeDecodeError as error:
         if known:
             raise ValueError(f"the file is not {known} text: see byte {error.start}") from None
-        # Digits and separators are the same in every code page, so only names are at stake.
+        # Digits and separators are the same in every code page, so only names can be misread.
         text = content.decode("utf-8", errors="surrogateescape").translate(_STRAY_BYTES)
         guessed = True
     if "\0" in text and re.search(r"[\x01-\x08\x0e-\x1a]", text[:_HEAD_CHARACTERS]):
@@ -46,7 +46,7 @@ def decode(content: bytes, encoding: str | None) -> str:
 
 
 def _evident_encoding(content: bytes) -> str | None:
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if content.startswith(mark):
             return encoding
     # UTF-16 without a mark: every other byte of a digit is zero.
@@ -70,11 +70,13 @@ def find_separator(text: str, wanted: Collection[str]) -> str:
         at, header = find_header(head, wanted)
         widths = [len(cells) for _, cells in head[at:]]
         # R writes no name above its row names.
-        even = max(widths.count(widths[0]), 0.95 * (1 + widths.count(widths[0] + 1))) / len(widths)
-        # Spaces part the words of titles too, so they count only where the rows agree.
-        if separator == " " and even < 0.9:
+        regularity = max(widths.count(widths[0]), 0.95 * (1 + widths.count(widths[0] + 1))) / len(
+            widths
+        )
+        # Spaces also separate the words of a title, so they count only if rows have equal widths.
+        if separator == " " and regularity < 0.9:
             return 0, 0.0
-        return header.n_wanted, even if widths[0] > 1 or header.n_wanted else 0.0
+        return header.n_wanted, regularity if widths[0] > 1 or header.n_wanted else 0.0
 
     return max(_SEPARATORS, key=score)
 

@@ -1,4 +1,11 @@
-"""Rows of totals and subtotals, known by their sums, and at the end also by their labels."""
+"""Find the rows of totals and subtotals.
+
+1. The last rows are totals if their first cell is a word such as "total" or "mean".
+2. A row with an empty cell or such a word is a subtotal if it is the sum of rows above it.
+3. The first row, or one of the last few, is a total if it is the sum of the other rows.
+
+The evidence that a value is a sum is the number of its digits that agree with that sum.
+"""
 
 import re
 import warnings
@@ -12,38 +19,41 @@ from robust_xp._files.grid import Grid
 
 _LABEL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
 _HINT = r"total|summ?[ea]?\b|gesamt|totaal|\ball\b"
-_FEWEST_ADDED = 3
+_FEWEST_SUMMANDS = 3
 """Two rows often add up to a third by chance."""
 _LAST_ROWS = 5
 """The total may be followed by means and the like."""
 _MANY_ROWS = 20_000
-_AT_ONCE = 1024
+_BATCH_ROWS = 1024
 
 
-class _Figures:
-    """The columns of numbers. Arrays have a column for each."""
+class _NumericColumns:
+    """The columns of numbers. The arrays that its methods return have a column for each."""
 
     def __init__(self, columns: list[np.ndarray]) -> None:
         self.columns = columns
-        self.unit = np.array([_last_digit(column) for column in columns])
+        self.last_digit = np.array([_last_digit(column) for column in columns])
 
     def at(self, rows: np.ndarray) -> np.ndarray:
         return np.column_stack([column[rows] for column in self.columns]).astype(float)
 
-    def above(self, rows: np.ndarray) -> np.ndarray:
-        """The sums of the rows before each of these, which rise, and then of all the rows."""
+    def sums_above(self, rows: np.ndarray) -> np.ndarray:
+        """The column sums above each of these increasing rows, and lastly those of all rows."""
         edges = np.union1d([0], rows)
         sums = np.column_stack([_sums_between(column, edges) for column in self.columns])
-        running = np.vstack([np.zeros_like(self.unit), np.cumsum(sums, axis=0)])
+        running = np.vstack([np.zeros_like(self.last_digit), np.cumsum(sums, axis=0)])
         return running[[*np.searchsorted(edges, rows), -1]]
 
     def evidence(self, values: np.ndarray, total: np.ndarray, count: np.ndarray) -> np.ndarray:
-        """How many digits of each value a sum of `count` others explains; −1 if it differs."""
-        # Each figure was rounded by itself.
-        slack = self.unit * (0.5 + 0.6 * np.sqrt(count)) + 1e-9 * np.abs(total)
-        digits = np.maximum(np.log10(np.abs(values) / slack), 0)
-        differs = np.abs(values - total / count) > self.unit + 1e-6 * np.abs(values)
-        return np.where(np.abs(values - total) <= slack, digits, -1.0 * differs)
+        """How many digits of each value agree with the `total` of `count` rows.
+
+        It is 0 for a value that is their mean, and −1 for one that is neither.
+        """
+        # Each value was rounded separately, so the error of a sum grows as the root of the count.
+        tolerance = self.last_digit * (0.5 + 0.6 * np.sqrt(count)) + 1e-9 * np.abs(total)
+        digits = np.maximum(np.log10(np.abs(values) / tolerance), 0)
+        differs = np.abs(values - total / count) > self.last_digit + 1e-6 * np.abs(values)
+        return np.where(np.abs(values - total) <= tolerance, digits, -1.0 * differs)
 
 
 def _last_digit(column: np.ndarray) -> float:
@@ -90,52 +100,58 @@ def _scan(cells: Cells) -> _Scan:
 
 
 def _adds_up(evidence: np.ndarray, needed: float) -> np.ndarray:
-    """Prices and shares in a row of totals may be averages of any kind."""
+    """Whether enough digits agree. Some columns may differ, as prices are averaged, not summed."""
     agreeing, differing = (evidence > 0).sum(axis=-1), (evidence < 0).sum(axis=-1)
     return (np.maximum(evidence, 0).sum(axis=-1) >= needed) & (2 * agreeing >= differing)
 
 
-def _subtotals(figures: _Figures, rows: np.ndarray, hints: np.ndarray) -> list[int]:
-    """Of these rows, the ones that add up those since the last such, or all that are no totals."""
-    values, above = figures.at(rows), figures.above(rows)[:-1]
+def _subtotals(numeric: _NumericColumns, rows: np.ndarray, hints: np.ndarray) -> list[int]:
+    """Those of the `rows` that sum the rows since the last subtotal, or all data rows above."""
+    values, above = numeric.at(rows), numeric.sums_above(rows)[:-1]
     found: list[int] = []
-    before, counted, at = 0.0, 0.0, 0
+    sum_to_last_subtotal = 0.0
+    sum_of_subtotals = 0.0
+    at = 0
     while at < len(rows):
-        part = slice(at, at + _AT_ONCE)
+        part = slice(at, at + _BATCH_ROWS)
         hinted, totals = hints[rows[part]], np.zeros(len(rows[part]), dtype=bool)
         for sums, count in (
-            (above[part] - before, rows[part] - (found[-1] + 1 if found else 0)),
-            (above[part] - counted, rows[part] - len(found)),
+            (above[part] - sum_to_last_subtotal, rows[part] - (found[-1] + 1 if found else 0)),
+            (above[part] - sum_of_subtotals, rows[part] - len(found)),
         ):
-            evidence = figures.evidence(values[part], sums, count[:, None])
-            # Without a hint, and with so many rows to try, several long figures must agree.
+            evidence = numeric.evidence(values[part], sums, count[:, None])
+            # Without a hint, and with so many rows to try, several long numbers must agree.
             sure = ((evidence > 0).sum(axis=1) > 1) & (evidence.min(axis=1) >= 0)
-            sure &= _adds_up(evidence, 4) & (count >= _FEWEST_ADDED)
+            sure &= _adds_up(evidence, 4) & (count >= _FEWEST_SUMMANDS)
             totals |= sure | (hinted & _adds_up(evidence, 0.5) & (count > 1))
         if not totals.any():
-            at += _AT_ONCE
+            at += _BATCH_ROWS
             continue
         at += int(np.argmax(totals))
         found.append(int(rows[at]))
         own = np.nan_to_num(values[at])
-        before, counted, at = above[at] + own, counted + own, at + 1
+        sum_to_last_subtotal = above[at] + own
+        sum_of_subtotals = sum_of_subtotals + own
+        at += 1
     return found
 
 
-def _is_total(figures: _Figures, row: int, others: range, total: np.ndarray, marked: bool) -> bool:
+def _is_total(
+    numeric: _NumericColumns, row: int, others: range, total: np.ndarray, marked: bool
+) -> bool:
     """Whether a row before or after all the `others` is their `total`."""
-    if len(others) < _FEWEST_ADDED:
+    if len(others) < _FEWEST_SUMMANDS:
         return False
-    evidence = figures.evidence(figures.at(np.array([row]))[0], total, np.array(len(others)))
+    evidence = numeric.evidence(numeric.at(np.array([row]))[0], total, np.array(len(others)))
     for j in np.flatnonzero(evidence > 0):
-        # Where the values cancel, or one is all there is, an ordinary row may equal their sum.
-        largest = np.nanmax(np.abs(figures.columns[j][others.start : others.stop]))
+        # Where the values cancel, or one dominates, an ordinary row may equal their sum.
+        largest = np.nanmax(np.abs(numeric.columns[j][others.start : others.stop]))
         evidence[j] *= abs(total[j]) >= 1.5 * largest
     return bool(_adds_up(evidence, 0.5 if marked else 1.5) or evidence.max() > 3)
 
 
-def _first_labelled(grid: Grid, end: int) -> int:
-    """Of the rows just above `end` that are called a total or a mean, and so are no level."""
+def _start_of_labelled_totals(grid: Grid, end: int) -> int:
+    """The first of the rows just above `end` with a label such as Total that no earlier row has."""
     if len(grid.names) < 2 or grid.parsed(0) is not None:
         return end
     words = grid.written(0)
@@ -146,30 +162,32 @@ def _first_labelled(grid: Grid, end: int) -> int:
     return end
 
 
-def _at_either_end(grid: Grid, figures: _Figures, end: int, marked: np.ndarray) -> range:
-    """Among the rows above `end`."""
+def _at_either_end(grid: Grid, numeric: _NumericColumns, end: int, marked: np.ndarray) -> range:
+    """The rows of totals at the bottom or the top of the rows above `end`."""
     lasts = range(end - 1, max(end - 1 - _LAST_ROWS, 0), -1)
-    stops = [_first_labelled(grid, row) for row in lasts]
+    stops = [_start_of_labelled_totals(grid, row) for row in lasts]
     edges = np.unique([0, 1, *stops, end])
-    sums = dict(zip(edges.tolist(), figures.above(edges[edges < len(grid.lines)]), strict=False))
+    sums = dict(
+        zip(edges.tolist(), numeric.sums_above(edges[edges < len(grid.lines)]), strict=False)
+    )
     for row, stop in zip(lasts, stops, strict=True):
-        if _is_total(figures, row, range(stop), sums[stop], marked[row]):
+        if _is_total(numeric, row, range(stop), sums[stop], marked[row]):
             return range(stop, row + 1)
-    return range(end > 1 and _is_total(figures, 0, range(1, end), sums[end] - sums[1], marked[0]))
+    return range(end > 1 and _is_total(numeric, 0, range(1, end), sums[end] - sums[1], marked[0]))
 
 
 def find_totals(cells: Cells) -> list[int]:
     grid, n = cells.grid, len(cells.grid.lines)
-    found = set(range(_first_labelled(grid, n), n))
+    found = set(range(_start_of_labelled_totals(grid, n), n))
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
         scan = _scan(cells)
         if scan.numeric_columns:
-            figures = _Figures(scan.numeric_columns)
+            numeric = _NumericColumns(scan.numeric_columns)
             marked = scan.has_empty_cell | scan.has_hint
             candidates = np.union1d(np.flatnonzero(marked), [n - 1])
-            found.update(_subtotals(figures, candidates, scan.has_hint))
+            found.update(_subtotals(numeric, candidates, scan.has_hint))
             end = n
             while end - 1 in found:
                 end -= 1
-            found.update(_at_either_end(grid, figures, end, marked))
+            found.update(_at_either_end(grid, numeric, end, marked))
     return sorted(found)

@@ -17,14 +17,18 @@ from robust_xp._tables.table import Table, Use
 
 
 def crossed(names: Sequence[str], columns: Sequence[Any]) -> tuple[np.ndarray, pd.Index]:
-    """The codes of the combinations that occur, −1 where a label is missing; and those, sorted."""
+    """Each row's code for its combination of labels, and the sorted combinations that occur.
+
+    The code is −1 where any label is missing.
+    """
     codes, levels = zip(*map(sorted_codes, columns), strict=True)
     if len(columns) == 1:
         return codes[0], levels[0].rename(names[0])
     labelled = np.flatnonzero(np.all([own >= 0 for own in codes], axis=0))
     cells = np.zeros(len(labelled), dtype=np.int64)
     for own, known in zip(codes, levels, strict=True):
-        _, first, cells = np.unique(cells * len(known) + own[labelled], True, True)
+        pairs = cells * len(known) + own[labelled]
+        _, first, cells = np.unique(pairs, return_index=True, return_inverse=True)
     found = np.full(len(codes[0]), -1)
     found[labelled] = cells
     return found, pd.MultiIndex(levels, [own[labelled[first]] for own in codes], names=names)
@@ -34,7 +38,7 @@ def _evaluated(expression: Expression, table: Table) -> Evaluated:
     return evaluate(expression, table, {}, np.ones(table.n_rows, dtype=bool), Use.LABELS)
 
 
-def bound_to_table(model: Model, table: Table) -> list[Expression]:
+def absorbed_not_row_wise(model: Model, table: Table) -> list[Expression]:
     """The absorbed factors that would mean something else on other rows, as x > x.mean() would."""
     coded = (own for own in model.absorbed_factors.values() if own.code is not None)
     return [own for own in coded if not is_row_wise(own, table, {}, _evaluated(own, table))]

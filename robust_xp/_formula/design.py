@@ -13,7 +13,7 @@ from robust_xp._common.labels import CodedFactor, Labelled, Labels, LevelCodes
 from robust_xp._common.options import MOST_COLUMNS
 from robust_xp._common.status import no_fit_error
 from robust_xp._common.table_lock import locked
-from robust_xp._formula.absorbed import absorbed_codes, bound_to_table
+from robust_xp._formula.absorbed import absorbed_codes, absorbed_not_row_wise
 from robust_xp._formula.encoding import (
     Encoding,
     column_of,
@@ -34,7 +34,7 @@ from robust_xp._tables.table import Table, Use, listed
 
 @dataclass(frozen=True, eq=False)
 class Learnt:
-    """A formula on a table, with all that comes before its columns."""
+    """A formula evaluated on a table: all that is needed to build X and y."""
 
     table: Table
     encoding: Encoding
@@ -76,7 +76,7 @@ class Learnt:
     def columns(self, rows: np.ndarray | None = None) -> Labelled:
         """X, with NaN where a value is missing. Its labels are those of all the rows."""
         encoding, factors, table = self.encoding, self.factors, self.table
-        _refuse_vast_designs(encoding.model, factors, encoding.levels)
+        _refuse_too_many_columns(encoding.model, factors, encoding.levels)
         if rows is not None:
             factors = {text: own.take(rows) for text, own in factors.items()}
             table = table.take(rows)
@@ -90,10 +90,10 @@ class Learnt:
 def learn(
     model: Model, table: Table, usable: np.ndarray, drop: bool, of_group: bool = False
 ) -> Learnt:
-    """Levels, means and knots come from the rows that the fit will use.
+    """Evaluate the factors, and learn levels, means and knots from the rows that the fit will use.
 
-    Those are `usable` and, under `drop`, complete. So the fit equals that of a table without the
-    other rows.
+    Those are the `usable` rows, less the incomplete ones if `drop` is set. So the fit equals that
+    of a table without the other rows. `of_group` says that the table is one group of `by`.
     """
     if not table.n_rows:
         raise ValueError("the table has no rows")
@@ -110,7 +110,7 @@ def learn(
         raise _no_rows(gaps | {text: factor.missing for text, factor in factors.items()})
     cautions = _cautions(model, factors, table, usable & drop)
     kept = complete if drop else usable
-    if (kept != usable).any():
+    if (kept != usable).any():  # Learn the means and knots again, without the dropped rows.
         for text in [text for text, state in states.items() if state]:
             states[text] = {}
             factors[text] = _factor(model, text, table, states[text], kept)
@@ -120,18 +120,20 @@ def learn(
         for text, factor in factors.items()
         if isinstance(factor.values, Category)
     }
-    bound = tuple(
+    not_row_wise = tuple(
         (text, fingerprint(expression, table))
         for text, expression in model.inputs.items()
         if not is_row_wise(expression, table, states[text], factors[text])
     )
-    bound += tuple((own.text, fingerprint(own, table)) for own in bound_to_table(model, table))
+    not_row_wise += tuple(
+        (own.text, fingerprint(own, table)) for own in absorbed_not_row_wise(model, table)
+    )
     encoding = Encoding(
         model=model,
         states=states,
         levels=levels,
         dtype=np.float64,
-        bound_to_table=bound,
+        bound_to_table=not_row_wise,
         of_group=of_group,
     )
     return Learnt(
@@ -178,17 +180,17 @@ def _levels(
     return levels
 
 
-def _refuse_vast_designs(
+def _refuse_too_many_columns(
     model: Model, factors: dict[str, Evaluated], levels: dict[str, pd.Index]
 ) -> None:
-    """Before any memory is taken for them."""
+    """From a lower bound on their number, before X is allocated."""
 
     def fewest_columns(text: str) -> int:
         values = factors[text].values
         if text in levels:
             return len(levels[text]) - 1
-        several = len(values) if isinstance(values, dict) else math.prod(values.shape[1:])
-        return several - spans_intercept(values)
+        n_columns = len(values) if isinstance(values, dict) else math.prod(values.shape[1:])
+        return n_columns - spans_intercept(values)
 
     for term in model.terms:
         width = math.prod(len(levels[text]) for text in term if text in levels)

@@ -29,7 +29,7 @@ from robust_xp._formula.shifts import order_cautions
 from robust_xp._tables.columns import side_by_side
 from robust_xp._tables.table import Table, Use, as_table, is_dask_table, listed, table_of
 
-_SHIELD = "\0"
+_LEVEL_PREFIX = "\0"
 """Goes before a level such as __other__, whose column formulaic would silently leave out."""
 
 
@@ -65,9 +65,9 @@ class Encoding:
     dtype: type[np.floating]
     """float64; float32 only in a fit that release 0.1.0 stored."""
     bound_to_table: tuple[tuple[str, int], ...] = ()
-    """The factors that have no meaning for other rows, with a fingerprint of their columns."""
+    """The factors that hold only for the fit's own table, as x.rank(); and a hash of their data."""
     of_group: bool = False
-    """Whether it is that of one group of `by`, which may lack a base level, or all but one."""
+    """Whether it is for one group of `by`, which may lack the base level or have only one level."""
 
     def __call__(self, new: Any, strict: bool = True) -> Labelled:
         """Unless `strict`, a row with a level that the fit does not have is NaN."""
@@ -88,14 +88,17 @@ class Encoding:
         return Labelled(values=X, labels=Labels(offset=offset, cautions=cautions, absorb=absorb))
 
     def checked_factors(self, table: Table, strict: bool = True) -> dict[str, Evaluated]:
-        """Those of new rows, which are refused if the formula has no meaning for them."""
-        for text, mark in self.bound_to_table:
-            if fingerprint((self.model.absorbed_factors | self.model.inputs)[text], table) != mark:
-                raise _bound(text)
+        """The factors on new rows. Raises if one of them holds only for the fit's own table."""
+        for text, expected in self.bound_to_table:
+            if (
+                fingerprint((self.model.absorbed_factors | self.model.inputs)[text], table)
+                != expected
+            ):
+                raise _not_row_wise_error(text)
         return self._factors(table, strict)
 
     def columns(self, table: Table) -> np.ndarray:
-        """X alone."""
+        """X on a table, with NaN for a level that the fit does not have."""
         return self.matrix(self._factors(table, strict=False), table.n_rows).X
 
     def _evaluated(self, expression: Expression, table: Table, use: Use = Use.TERM) -> Evaluated:
@@ -115,7 +118,8 @@ class Encoding:
     def offset(self, factors: dict[str, Evaluated]) -> np.ndarray | None:
         parts = [numbers_of(factors[offset.text]) for offset in self.model.offsets]
         for text in (text for text, levels in self.levels.items() if len(levels) == 1):
-            # Such a category has no column in which another level, or a gap, could be NaN.
+            # A category of one level has no column, so the offset carries the NaN of a row whose
+            # level is unseen or missing.
             parts.append(np.where(positions(factors[text], self.levels[text]) < 0, np.nan, 0.0))
         return np.sum(parts, axis=0).astype(self.dtype) if parts else None
 
@@ -131,24 +135,29 @@ class Encoding:
             text: _prepared(factors[text], self.levels.get(text), self.of_group)
             for text in self.model.factors
         }
-        crossed = {text for term in self.model.terms if len(term) > 1 for text in term}
+        interacting = {text for term in self.model.terms if len(term) > 1 for text in term}
         # Numbers that stand alone need no encoding, which would copy them several times.
-        plain = {(t,) for t in prepared if t not in crossed and _is_plain(prepared[t].values)}
+        plain = {
+            (t,)
+            for t in prepared
+            if t not in interacting and _is_one_numeric_column(prepared[t].values)
+        }
         encoded = self._encoded([t for t in self.model.terms if t not in plain], prepared, n_rows)
         columns: list[np.ndarray] = []
         names: list[str] = []
-        sources, gaps = [], []
+        sources = []
+        missing_blocks = []
         for term in self.model.terms:
             own = {term[0]: prepared[term[0]].values} if term in plain else encoded[term]
             rows = np.flatnonzero(np.any([prepared[text].missing for text in term], axis=0))
-            gaps.append((rows, slice(len(names), len(names) + len(own))))
+            missing_blocks.append((rows, slice(len(names), len(names) + len(own))))
             columns += own.values()
-            names += [name.replace(_SHIELD, "") for name in own]
+            names += [name.replace(_LEVEL_PREFIX, "") for name in own]
             sources += [set(term)] * len(own)
         with np.errstate(all="ignore"):
             X = side_by_side(columns, n_rows, self.dtype)
-        for gap in gaps:
-            X[gap] = np.nan
+        for block in missing_blocks:
+            X[block] = np.nan
         return DesignMatrix(X=X, names=tuple(names), sources=sources)
 
     @locked
@@ -171,8 +180,10 @@ class Encoding:
         from robust_xp._tables.partitions import for_prediction  # It loads Dask.
 
         shifting = [text for text, expression in self.model.inputs.items() if expression.shifts]
-        if bound := [*dict(self.bound_to_table), *shifting]:
-            raise ValueError(f"{bound[0]} depends on other rows, so predict from a table in memory")
+        if refused := [*dict(self.bound_to_table), *shifting]:
+            raise ValueError(
+                f"{refused[0]} depends on other rows, so predict from a table in memory"
+            )
         partitions = for_prediction(columns_in_use(new, self.model.inputs.values()))
         design = self.lazily(partitions, "X", strict=True)
         labels = Labels(offset=design.offset, shuffled=partitions.shuffled)
@@ -195,14 +206,14 @@ class Encoding:
 
 
 def columns_in_use(frame: Any, expressions: Any, *names: str) -> Any:
-    """Of a Dask frame, so that no others are read."""
+    """A Dask frame with only the columns of the `expressions` and the `names`, to read less."""
     header = table_of(frame._meta)
     wanted = [*(name for e in expressions for name in e.columns.values()), *names]
     places = sorted({header.position(name) for name in wanted})
     return frame[[frame.columns[at] for at in places if at < len(header.columns)]]
 
 
-def _bound(text: str) -> ValueError:
+def _not_row_wise_error(text: str) -> ValueError:
     return ValueError(
         f"the value of {text} for a row depends on the other rows, so on new rows it would mean "
         "something else than in the fit. Make it a column of both tables, or fix what it learns, "
@@ -237,12 +248,12 @@ def refuse_other_levels(
         )
 
 
-def _is_plain(values: Any) -> bool:
+def _is_one_numeric_column(values: Any) -> bool:
     return type(values) is np.ndarray and values.ndim == 1
 
 
 def _in_double(values: Any) -> Any:
-    """Products of integers, booleans or float32 in an interaction could wrap round or blur."""
+    """In an interaction, products of integers could overflow, and those of float32 lose digits."""
     plain = isinstance(values, np.ndarray) and not has_metadata(values)
     return values.astype(np.float64, copy=False) if plain else values
 
@@ -257,7 +268,7 @@ def _prepared(factor: Evaluated, levels: pd.Index | None, of_group: bool) -> _Pr
     if of_group and (len(levels) == 1 or base_is_absent(contrasts, levels)):
         contrasts = None
     if any(isinstance(level, str) and level.startswith("__") for level in levels):
-        levels = levels.map(lambda x: _SHIELD + x if str(x).startswith("__") else x)
+        levels = levels.map(lambda x: _LEVEL_PREFIX + x if str(x).startswith("__") else x)
     column = pd.Series(pd.Categorical.from_codes(np.maximum(codes, 0), levels))
     return _PreparedFactor(
         values=with_contrasts(column, contrasts, category.spans_intercept),

@@ -13,18 +13,24 @@ from typing import Any
 
 from robust_xp._common.cautions import Caution
 from robust_xp._common.table_lock import parse_expression
-from robust_xp._formula.functions import COUNT, DEFERRING_NAMES, FUNCTION_NAMES, KEEP, WATCH
-from robust_xp._formula.uses import column_name, iso_dates, mark_uses
+from robust_xp._formula.functions import (
+    BOOL_TO_FLOAT,
+    FUNCTION_NAMES,
+    OVERRIDABLE_NAMES,
+    REMEMBER_SUMMARY,
+    TRACK_MISSING,
+)
+from robust_xp._formula.uses import column_name, mark_uses, rewrite_date_literals
 from robust_xp._tables.table import Table, Use
 
 _STRING_OR_QUOTED_NAME = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`([^`]*)`""")
 # These read other rows, so it is their result that may be missing, not their input.
 _SHIFTS = {"lag", "shift", "diff", "pct_change", "rolling"}
-_FILLS = {"fillna", "ffill", "bfill", "interpolate", "nan_to_num"}
-_FILLS |= {"isna", "isnull", "isnan", "notna", "notnull", "isfinite"}
+_MISSING_HANDLING = {"fillna", "ffill", "bfill", "interpolate", "nan_to_num"}
+_MISSING_HANDLING |= {"isna", "isnull", "isnan", "notna", "notnull", "isfinite"}
 _TEXT_HANDLING = {"C", "factor", "str", "astype", "to_numeric", "to_datetime"}
 _TEXT_HANDLING |= {"isin", "map", "replace", "groupby"}
-# On truth values NumPy would take these for logic, or compute them in float16.
+# On booleans, NumPy would treat these as logical operations, or compute them in float16.
 _ARITHMETIC = {"add", "subtract", "sub", "dot", "exp", "expm1", "log1p", "sin", "cos", "tanh"}
 _LENGTHS = {"len", "size", "shape"}
 
@@ -38,19 +44,19 @@ class Module:
 
 @dataclass
 class Expression:
-    """One factor of a formula, with every name in it settled."""
+    """One factor of a formula, with every name in it resolved."""
 
     text: str
     code: str | None = None
     """None where the factor is just a column."""
     columns: dict[str, str] = field(default_factory=dict)
-    """The columns that it reads, by their names in `code`, which say for what `Use`."""
+    """The columns that it reads, by their aliases in `code`: _labels_3 is column 3 as labels."""
     borrowed: dict[str, Any] = field(default_factory=dict)
     """The functions and constants that it takes from the caller."""
     expects_gaps: bool = False
     """Whether the code deals with missing values itself."""
     expects_text: bool = False
-    """Whether the code shows that digits stored as text are no accident."""
+    """Whether the code handles text, so that a column of digits stored as text is no mistake."""
     shifts: bool = False
     """Whether it reads neighbouring rows on purpose."""
     shifts_by_method: bool = False
@@ -58,7 +64,7 @@ class Expression:
     cautions: tuple[Caution, ...] = ()
 
     def read(self, table: Table, whole_use: Use = Use.TERM) -> dict[str, Any]:
-        """Its columns by their names in `code`; `whole_use` is for a factor that is just one."""
+        """Its columns by alias. `whole_use` applies if the factor is just a column."""
         if self.code is None:
             return {alias: table.column(name, whole_use) for alias, name in self.columns.items()}
         return {
@@ -74,7 +80,7 @@ class Expression:
 
 
 def resolve(text: str, code: str | None, table: Table, scope: Mapping[str, Any]) -> Expression:
-    """Settle the names in one factor against the table, and then the caller's `scope`."""
+    """Resolve the names in one factor against the table, and then the caller's `scope`."""
     if code is None:
         return Expression(text=text, columns={text: table.names[table.position(text)]})
     tree = parse_code(code)
@@ -87,12 +93,12 @@ def resolve(text: str, code: str | None, table: Table, scope: Mapping[str, Any])
     grouped = any(isinstance(node, ast.keyword) and node.arg == "by" for node in nodes)
     expression = Expression(
         text=text,
-        expects_gaps=bool(calls & _FILLS),
+        expects_gaps=bool(calls & _MISSING_HANDLING),
         expects_text=with_text or grouped or bool(calls & _TEXT_HANDLING),
         shifts=bool(calls & _SHIFTS),
         shifts_by_method=bool(methods & _SHIFTS) and "groupby" not in methods,
     )
-    iso_dates(tree, table)
+    rewrite_date_literals(tree, table)
     expression.code = ast.unparse(_Resolver(expression, table, scope, tree).visit(tree))
     return expression
 
@@ -104,6 +110,7 @@ def parse_code(code: str) -> ast.Expression:
 
 
 def called(node: ast.AST) -> str | None:
+    """The name of the function or method, if the node is a call."""
     function = getattr(node, "func", None)
     return getattr(function, "id", None) or getattr(function, "attr", None)
 
@@ -113,15 +120,24 @@ def _call(name: str, *arguments: Any) -> ast.Call:
 
 
 class _Resolver(ast.NodeTransformer):
-    """Gives columns private names, so that one called `lag` or `C` does not hide the function."""
+    """Rewrites a factor's code, and notes in the `expression` what the code reads.
+
+    Columns get aliases, so that one called `lag` or `C` does not hide the function. The calls
+    `TRACK_MISSING`, `REMEMBER_SUMMARY` and `BOOL_TO_FLOAT` are inserted.
+    """
 
     def __init__(
         self, expression: Expression, table: Table, scope: Mapping[str, Any], tree: ast.AST
     ) -> None:
-        self.expression, self.table, self.scope = expression, table, scope
-        self.watching, self.uses, self.kept = not expression.expects_gaps, mark_uses(tree), 0
+        self.expression = expression
+        self.table = table
+        self.scope = scope
+        self.tracks_missing = not expression.expects_gaps
+        self.uses = mark_uses(tree)
+        self.n_summaries = 0
         nodes = list(ast.walk(tree))
-        self.bound = {node.arg for node in nodes if isinstance(node, ast.arg)} | {
+        # The arguments of lambdas, and the variables of comprehensions.
+        self.local_names = {node.arg for node in nodes if isinstance(node, ast.arg)} | {
             node.id for node in nodes if isinstance(node, ast.Name) and type(node.ctx) is ast.Store
         }
         self.reads_columns = any(column_name(node) in table.columns for node in nodes)
@@ -131,38 +147,41 @@ class _Resolver(ast.NodeTransformer):
             raise ValueError(f"in {self.expression.text}, write ** for a power, not ^")
         self.generic_visit(node)
         if isinstance(node.op, ast.Add | ast.Sub):
-            node.left = _call(COUNT, node.left)
+            node.left = _call(BOOL_TO_FLOAT, node.left)
         return node
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
         self.generic_visit(node)
         if isinstance(node.op, ast.USub) and not isinstance(node.operand, ast.Constant):
-            node.operand = _call(COUNT, node.operand)
+            node.operand = _call(BOOL_TO_FLOAT, node.operand)
         return node
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         function, name = node.func, called(node)
         if name == "Q" and (quoted := column_name(node)) is not None:
             return self._column(quoted, node)
-        watching, shifts = self.watching, name in _SHIFTS
-        self.watching = watching and not shifts
+        shifts = name in _SHIFTS
+        tracks_missing = self.tracks_missing
+        self.tracks_missing = tracks_missing and not shifts
         if isinstance(function, ast.Name):
-            self._settle_function(function.id)
+            self._resolve_function(function.id)
         else:
             node.func = self.generic_visit(function)  # type: ignore[assignment]
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
-        self.watching = watching
+        self.tracks_missing = tracks_missing
         if name in _ARITHMETIC and name not in self.expression.borrowed:
-            node.args = [_call(COUNT, argument) for argument in node.args]
+            node.args = [_call(BOOL_TO_FLOAT, argument) for argument in node.args]
         if shifts:
-            return self._watched(node)
-        return node if name in _LENGTHS or name in FUNCTION_NAMES else self._kept(node)
+            return self._tracking_missing(node)
+        return (
+            node if name in _LENGTHS or name in FUNCTION_NAMES else self._remembering_summary(node)
+        )
 
     def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
         length = getattr(node.value, "attr", called(node.value)) in _LENGTHS
         self.generic_visit(node)
-        return node if length else self._kept(node)
+        return node if length else self._remembering_summary(node)
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         dotted = ast.unparse(node)  # a name in R's style, such as Air.Flow
@@ -170,16 +189,15 @@ class _Resolver(ast.NodeTransformer):
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
         name = node.id
-        if name in self.bound or (name in ("np", "contr") and name not in self.table.names):
+        if name in self.local_names or (name in ("np", "contr") and name not in self.table.names):
             return node
-        if (self.table.find(name) is None or self._hides_index_level(node)) and self._is_known(
-            name
-        ):
+        is_column = self.table.find(name) is not None and not self._hides_index_level(node)
+        if not is_column and self._resolve_outside_table(name):
             return node
         return self._column(name, node)
 
     def _hides_index_level(self, node: ast.Name) -> bool:
-        """A number of the caller's does, where the code would make sense with either."""
+        """Whether the name means the caller's scalar, though a level of the index has it too."""
         hides = (
             self.table.find(node.id) not in self.table.columns
             and isinstance(self.scope.get(node.id), numbers.Number | str)
@@ -200,28 +218,29 @@ class _Resolver(ast.NodeTransformer):
         position = self.table.position(name)
         alias = f"_{self.uses.get(node, Use.VALUES).value}_{position}"
         self.expression.columns[alias] = self.table.names[position]
-        return self._watched(ast.Name(alias))
+        return self._tracking_missing(ast.Name(alias))
 
-    def _watched(self, node: ast.expr) -> ast.AST:
-        return _call(WATCH, node) if self.watching else node
+    def _tracking_missing(self, node: ast.expr) -> ast.AST:
+        return _call(TRACK_MISSING, node) if self.tracks_missing else node
 
-    def _kept(self, node: ast.expr) -> ast.AST:
+    def _remembering_summary(self, node: ast.expr) -> ast.AST:
         """What may be a summary of columns, such as a mean, is remembered for new rows."""
         names = {part.id for part in ast.walk(node) if isinstance(part, ast.Name)}
-        if names & self.bound or not names & self.expression.columns.keys():
+        if names & self.local_names or not names & self.expression.columns.keys():
             return node
-        self.kept += 1
-        return _call(KEEP, ast.Constant(self.kept), node)
+        self.n_summaries += 1
+        return _call(REMEMBER_SUMMARY, ast.Constant(self.n_summaries), node)
 
-    def _settle_function(self, name: str) -> None:
-        if name in DEFERRING_NAMES and not callable(self.scope.get(name)):
+    def _resolve_function(self, name: str) -> None:
+        if name in OVERRIDABLE_NAMES and not callable(self.scope.get(name)):
             return
         if name == "offset" and not callable(self.scope.get(name)):
             raise ValueError(f"in {self.expression.text}, offset() must be a term by itself")
-        if not self._is_known(name):
+        if not self._resolve_outside_table(name):
             raise ValueError(f"{self.expression.text} calls the unknown function {name}")
 
-    def _is_known(self, name: str) -> bool:
+    def _resolve_outside_table(self, name: str) -> bool:
+        """Whether the name is a known function or the caller's; the caller's value is kept."""
         if name in FUNCTION_NAMES:
             return True
         if name not in self.scope:
@@ -231,7 +250,7 @@ class _Resolver(ast.NodeTransformer):
             value = Module(value.__name__)
         elif not callable(value):
             if getattr(value, "shape", ())[:1] == (self.table.n_rows,):
-                return False  # data from outside the table could not follow it to `predict`
+                return False  # A column from outside the table would not fit new rows.
             value = copy.deepcopy(value)
         self.expression.borrowed[name] = value
         return True

@@ -15,7 +15,7 @@ from robust_xp._formula.formulaic_compat import (
     with_metadata_of,
     without_metadata,
 )
-from robust_xp._formula.functions import KEEP, WATCH, Category, functions
+from robust_xp._formula.functions import REMEMBER_SUMMARY, TRACK_MISSING, Category, functions
 from robust_xp._formula.shifts import Shifts
 from robust_xp._tables.columns import CURRENCY, is_numeric, is_scattered, kind_of, series_of, tidy
 from robust_xp._tables.table import Table, Use
@@ -33,9 +33,9 @@ class Evaluated:
     """A `Category` of a pandas series, or numbers in one or more columns."""
     missing: np.ndarray
     undefined: np.ndarray
-    """The missing rows whose inputs were all there, as for the logarithm of zero."""
+    """The rows that are missing although no input is, as for the logarithm of zero."""
     shifted_within: tuple[np.ndarray | None, ...] = ()
-    """For each lag in it, the groups; None for the whole table."""
+    """For each lag in the factor, the rows' group numbers; None for a lag without groups."""
 
     def take(self, rows: np.ndarray) -> "Evaluated":
         return Evaluated(
@@ -63,27 +63,30 @@ def evaluate(
     use: Use = Use.TERM,
 ) -> Evaluated:
     """Evaluate a factor. Transforms learn from the `kept` rows what `state` does not yet hold."""
-    absent = np.zeros(table.n_rows, dtype=bool)
+    input_missing = np.zeros(table.n_rows, dtype=bool)
 
-    def watch(value: Any) -> Any:
+    def track_missing(value: Any) -> Any:
         # Without this, x > 0 would quietly be False where x is missing.
-        if isinstance(value, pd.Series | np.ndarray) and value.shape == absent.shape:
-            absent[_is_missing(value)] = True
+        if isinstance(value, pd.Series | np.ndarray) and value.shape == input_missing.shape:
+            input_missing[_is_missing(value)] = True
         return value
 
-    def keep(place: int, value: Any) -> Any:
-        if (key := f"{KEEP}{place}") not in state and _is_summary(value, table.n_rows):
+    def remember_summary(place: int, value: Any) -> Any:
+        if (key := f"{REMEMBER_SUMMARY}{place}") not in state and _is_summary(value, table.n_rows):
             state[key] = value
         return state.get(key, value)
 
     columns, shifts = expression.read(table, use), Shifts()
     if expression.code is None:
-        values = watch(*columns.values())
+        values = track_missing(*columns.values())
     else:
         if not expression.expects_text:
             for alias, name in expression.columns.items():
                 refuse_numbers_as_text(name, columns[alias], table)
-        names = functions(kept, shifts, expression.borrowed_values()) | {WATCH: watch, KEEP: keep}
+        names = functions(kept, shifts, expression.borrowed_values()) | {
+            TRACK_MISSING: track_missing,
+            REMEMBER_SUMMARY: remember_summary,
+        }
         names |= {alias: _safe_for_arithmetic(column) for alias, column in columns.items()}
         try:
             with np.errstate(all="ignore"), TABLE_LOCK:
@@ -93,15 +96,15 @@ def evaluate(
 
     values = _one_value_a_row(values, expression.text, table.n_rows, use is Use.LABELS)
     missing = _is_missing(values.data if isinstance(values, Category) else values)
-    undefined = missing & ~absent & (not expression.expects_gaps)
+    undefined = missing & ~input_missing & (not expression.expects_gaps)
     within = (*shifts.groups, *[None] * expression.shifts_by_method)
     return Evaluated(
-        values=values, missing=missing | absent, undefined=undefined, shifted_within=within
+        values=values, missing=missing | input_missing, undefined=undefined, shifted_within=within
     )
 
 
 def _is_summary(value: Any, n_rows: int) -> bool:
-    """Whether a value is one of the whole table, such as a mean or some quantiles."""
+    """Whether a value describes the whole table, such as a mean or some quantiles."""
     value = without_metadata(value)
     if isinstance(value, pd.Series | pd.Index | np.ndarray):
         return value.shape[:1] != (n_rows,)
@@ -109,7 +112,7 @@ def _is_summary(value: Any, n_rows: int) -> bool:
 
 
 def as_category(factor: Evaluated, text: str, table: Table) -> Evaluated:
-    """Take text for a category, unless it looks like numbers or names that went astray."""
+    """Treat text as a category. Raises if it is mostly numbers, or mostly distinct like names."""
     column = factor.values
     if not isinstance(column, pd.Series):
         return factor
@@ -162,12 +165,12 @@ def _refuse_numbers(
     ):
         return
     advice = f", or write C({_quoted(name)}) if it is a category" if could_be_category else ""
-    stray = np.flatnonzero(~number_like)
-    if not len(stray):
-        stray = np.flatnonzero(pd.to_numeric(words, errors="coerce").isna())
-    if not len(stray):
+    not_numbers = np.flatnonzero(~number_like)
+    if not len(not_numbers):
+        not_numbers = np.flatnonzero(pd.to_numeric(words, errors="coerce").isna())
+    if not len(not_numbers):
         raise ValueError(f"column {name!r} holds numbers stored as text; convert it{advice}")
-    row = int(np.argmax(np.isin(codes, stray)))
+    row = int(np.argmax(np.isin(codes, not_numbers)))
     raise ValueError(
         f"column {name!r} looks numeric, but {table.where(row)} holds {texts[codes[row]]!r}, which "
         f"is not a plain number; correct it{advice}"
@@ -179,17 +182,18 @@ def _quoted(name: str) -> str:
 
 
 def _safe_for_arithmetic(column: pd.Series) -> pd.Series:
-    """In float64, whose powers neither wrap round nor lose digits.
+    """In float64, since powers of integers overflow and those of float32 lose digits.
 
-    Codes that it would merge come in a dtype of pandas, and stay in it.
+    Integers too long for float64 arrive in a nullable dtype of pandas, and are left in it.
     """
     if not is_numeric(column) or column.dtype.kind == "b":
         return column
-    return column.astype(np.dtype(np.float64))  # Given the class, pandas sets a warning filter.
+    # Given the class np.float64, pandas would set a warning filter, which is not thread-safe.
+    return column.astype(np.dtype(np.float64))
 
 
 def _one_value_a_row(values: Any, text: str, n_rows: int, as_labels: bool = False) -> Any:
-    """Numbers as arrays, with formulaic's notes on their columns; other columns as series."""
+    """Numbers as arrays, with any metadata of formulaic's; other columns as series."""
     if isinstance(values, Category):
         _check_length(values.data, text, n_rows)
         return replace(values, data=tidy(series_of(values.data), as_labels=True))

@@ -19,12 +19,14 @@ from robust_xp._formula.formulaic_compat import (
 from robust_xp._formula.shifts import Shifts
 from robust_xp._formula.splines import natural_spline
 
-WATCH = "_watch"
-"""The call through which an expression's code reports each input that may be missing."""
-KEEP = "_keep"
-"""The call through which it passes what may be a summary of all rows."""
-COUNT = "_count"
-"""The call through which it passes what it adds to, so that truth values are counted."""
+# `expressions.py` inserts calls of these three into a factor's code. Stored fits contain that code,
+# so the strings must not change.
+TRACK_MISSING = "_watch"
+"""Wraps each input, to record the rows on which it is missing."""
+REMEMBER_SUMMARY = "_keep"
+"""Wraps what may be a summary of all rows, such as x.mean(), to use the same value on new rows."""
+BOOL_TO_FLOAT = "_count"
+"""Wraps an operand of arithmetic, so that True + True is 2 and not True."""
 
 
 @dataclass(frozen=True)
@@ -39,42 +41,57 @@ class Category:
 
 _SCALING = ("center", "scale", "standardize")
 _LEARNING = ("bs", "poly", *_SCALING)
-_PLAIN = {
+_RESERVED = {
     name: value for name, value in BUILT_IN_TRANSFORMS.items() if name not in ("Q", "hashed")
 } | {
     "C": Category,
     "exp10": lambda x: np.power(10.0, x),
     **{name: getattr(np, name) for name in ("sqrt", "log1p", "sin", "cos")},
 }
-FUNCTION_NAMES = frozenset(_PLAIN)
-DEFERRING_NAMES = frozenset({"diff", "factor", "ns"})
-"""These give way to the caller's own functions and constants, which often have such names."""
+FUNCTION_NAMES = frozenset(_RESERVED)
+OVERRIDABLE_NAMES = frozenset({"diff", "factor", "ns"})
+"""A function or a constant of the caller's with one of these common names takes precedence."""
 _SPAN_THE_CONSTANT = ("cc", "cr", "cs")
 
 
 def functions(kept: np.ndarray, shifts: Shifts, borrowed: dict[str, Any]) -> dict[str, Any]:
-    """The functions by name. Those that learn a mean or knots learn it from the `kept` rows."""
+    """The functions by name, with those `borrowed` from the caller.
+
+    Those that learn a mean or knots learn it from the `kept` rows.
+    """
     learning = {name: BUILT_IN_TRANSFORMS[name] for name in _LEARNING}
-    learning |= {name: _spanning(BUILT_IN_TRANSFORMS[name]) for name in _SPAN_THE_CONSTANT}
-    deferring = {"diff": shifts.diff, "factor": _factor, "ns": _learning_from(kept, natural_spline)}
+    learning |= {
+        name: _spanning_the_constant(BUILT_IN_TRANSFORMS[name]) for name in _SPAN_THE_CONSTANT
+    }
+    overridable = {
+        "diff": shifts.diff,
+        "factor": _factor,
+        "ns": _learning_from(kept, natural_spline),
+    }
     own = {name: _learning_from(kept, transform) for name, transform in learning.items()}
-    return deferring | borrowed | _PLAIN | own | {"lag": shifts.lag, COUNT: _count}
+    return (
+        overridable
+        | borrowed
+        | _RESERVED
+        | own
+        | {"lag": shifts.lag, BOOL_TO_FLOAT: _bool_to_float}
+    )
 
 
 def _factor(data: Any, levels: Any = None) -> Category:
     return Category(data=data, levels=levels)
 
 
-def _count(value: Any) -> Any:
-    truths = isinstance(value, pd.Series | np.ndarray) and pd.api.types.is_bool_dtype(value.dtype)
-    return value.astype(np.float64) if truths else value
+def _bool_to_float(value: Any) -> Any:
+    is_bool = isinstance(value, pd.Series | np.ndarray) and pd.api.types.is_bool_dtype(value.dtype)
+    return value.astype(np.float64) if is_bool else value
 
 
-def _spanning(transform: Callable[..., Any]) -> Callable[..., Any]:
-    """A basis that sums to one, and so loses a column beside a constant, as a category does."""
+def _spanning_the_constant(transform: Callable[..., Any]) -> Callable[..., Any]:
+    """For a basis that sums to one: like a category, it loses a column if there is a constant."""
 
     def apply(*args: Any, _state: dict[str, Any], **options: Any) -> Any:
-        if not _state:  # A stored fit without this entry has all the columns.
+        if not _state:  # An older stored fit lacks this entry, and keeps all the columns.
             _state["spans_intercept"] = options.get("constraints") is None
         basis = transform(*args, _state=_state, **options)
         return as_basis(basis, spans_intercept=_state.get("spans_intercept", False))
@@ -83,6 +100,7 @@ def _spanning(transform: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _learning_from(kept: np.ndarray, transform: Callable[..., Any]) -> Callable[..., Any]:
+    """The transform, made to learn from the finite values of the `kept` rows alone."""
     is_basis = not any(transform is BUILT_IN_TRANSFORMS[name] for name in _SCALING)
 
     def apply(data: Any, *args: Any, _state: dict[str, Any], **options: Any) -> Any:
@@ -93,7 +111,7 @@ def _learning_from(kept: np.ndarray, transform: Callable[..., Any]) -> Callable[
         finite: Any = np.isfinite(values) if values.ndim == 1 else np.isfinite(values).all(axis=1)
 
         def on(rows: np.ndarray) -> Any:
-            return _spread(transform(values[rows], *args, _state=_state, **options), rows)
+            return _at_rows(transform(values[rows], *args, _state=_state, **options), rows)
 
         result = on(finite & kept)
         if (finite & ~kept).any():
@@ -106,12 +124,12 @@ def _learning_from(kept: np.ndarray, transform: Callable[..., Any]) -> Callable[
     return with_state(apply)
 
 
-def _spread(values: Any, rows: np.ndarray) -> Any:
+def _at_rows(values: Any, rows: np.ndarray) -> Any:
     """Put values back on the `rows` they came from, with NaN on the others."""
     if has_metadata(values):
-        return with_metadata_of(values, _spread(without_metadata(values), rows))
+        return with_metadata_of(values, _at_rows(without_metadata(values), rows))
     if isinstance(values, dict):
-        return {key: _spread(column, rows) for key, column in values.items()}
+        return {key: _at_rows(column, rows) for key, column in values.items()}
     full = np.full((len(rows), *np.shape(values)[1:]), np.nan)
     full[rows] = values
     return full

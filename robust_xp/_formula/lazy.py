@@ -21,27 +21,30 @@ from robust_xp._tables.partitions import Partitions, Parts
 from robust_xp._tables.table import table_of
 
 _SAMPLE_ROWS = 2000
-_FIRST = "compute it in the frame first, or pass data.compute() if the table fits in memory"
 
 
-class _Seen(NamedTuple):
+class _PartitionSample(NamedTuple):
     rows: pd.DataFrame
-    """Some rows in use, with each level among them."""
+    """Some of the rows in use, including one for each level of each category."""
     n_kept: int
     undefined: dict[str, int]
+    """For each factor, on how many rows it is not finite although no input is missing."""
     has_constant: bool
 
 
-def _refuse_other_rows(text: str) -> ValueError:
+def _not_row_wise_error(text: str) -> ValueError:
     return ValueError(
-        f"on a Dask frame each term must depend on its own row alone, and {text} does not; {_FIRST}"
+        f"on a Dask frame each term must depend on its own row alone, and {text} does not; "
+        "compute it in the frame first, or pass data.compute() if the table fits in memory"
     )
 
 
-def _look(model: Model, named: Mapping[str, str], drop: bool, count: int, parts: Parts) -> _Seen:
+def _sample_partition(
+    model: Model, named: Mapping[str, str], drop: bool, count: int, parts: Parts
+) -> _PartitionSample:
     part = parts["data"]
     if not len(part):
-        return _Seen(rows=part, n_kept=0, undefined={}, has_constant=True)
+        return _PartitionSample(rows=part, n_kept=0, undefined={}, has_constant=True)
     table, usable = table_of(part), np.ones(len(part), dtype=bool)
     per_row = {key: table.column(name) for key, name in named.items()} | parts
     for key in per_row.keys() - {"data"}:
@@ -52,7 +55,7 @@ def _look(model: Model, named: Mapping[str, str], drop: bool, count: int, parts:
         state: dict[str, Any] = {}
         factors[text] = evaluate(expression, table, state, usable)
         if expression.shifts or has_learnt(state):
-            raise _refuse_other_rows(text)
+            raise _not_row_wise_error(text)
     complete = ~np.any([factor.missing for factor in factors.values()], axis=0)
     kept = np.flatnonzero(usable & complete if drop else usable)
     rows = [kept[:: max(len(kept) // count, 1)]]
@@ -60,7 +63,7 @@ def _look(model: Model, named: Mapping[str, str], drop: bool, count: int, parts:
         if isinstance(factor.values, Category | pd.Series):
             rows.append(kept[~column_of(factor).iloc[kept].duplicated()][: MOST_COLUMNS + 1])
     undefined = {text: int((f.undefined & usable).sum()) for text, f in factors.items()}
-    return _Seen(
+    return _PartitionSample(
         rows=part.iloc[np.unique(np.concatenate(rows))],
         n_kept=len(kept),
         undefined=undefined,
@@ -77,23 +80,29 @@ def build_lazily(
 ) -> tuple[Labelled, Any]:
     """X and y of the table "data". The `named` options are columns of it."""
     count = max(_SAMPLE_ROWS // partitions.count("data"), 2)
-    seen = partitions.survey(others, functools.partial(_look, model, named, drop, count))
-    if not (n_kept := sum(part.n_kept for part in seen)):
+    samples = partitions.survey(
+        others, functools.partial(_sample_partition, model, named, drop, count)
+    )
+    if not (n_kept := sum(part.n_kept for part in samples)):
         raise ValueError("no row is left to fit: each has a missing value, or no weight")
-    model = model.without_const() if all(part.has_constant for part in seen) else model
-    # Twice over, so that a level which was picked once does not look like an identifier.
-    sample = table_of(concat([part.rows for part in seen if part.n_kept] * 2))
+    model = model.without_const() if all(part.has_constant for part in samples) else model
+    # Every row twice: text with mostly distinct values would be refused as a category.
+    sample = table_of(concat([part.rows for part in samples if part.n_kept] * 2))
     learnt = learn(model, sample, np.ones(sample.n_rows, dtype=bool), drop)
     encoding, rounding = learnt.encoding, learnt.columns().labels.rounding
     if encoding.bound_to_table:
         text, _ = encoding.bound_to_table[0]
-        raise _refuse_other_rows(text)
+        raise _not_row_wise_error(text)
     for text, levels in encoding.levels.items():
         if model.factors[text].code is None and sample.column(text).dtype != "category":
             refuse_scattered_text(text, len(levels), n_kept, levels[0])
 
-    lost = {text: sum(part.undefined.get(text, 0) for part in seen) for text in model.expressions}
-    cautions = [undefined_caution(text, count) for text, count in lost.items() if count and drop]
+    n_undefined = {
+        text: sum(part.undefined.get(text, 0) for part in samples) for text in model.expressions
+    }
+    cautions = [
+        undefined_caution(text, count) for text, count in n_undefined.items() if count and drop
+    ]
     design = encoding.lazily(partitions, "data", strict=False)
     y = partitions.array("data", functools.partial(_response, encoding), encoding.dtype)
     labels = Labels(

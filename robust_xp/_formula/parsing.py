@@ -28,6 +28,8 @@ _QUOTED = r"""`[^`]*`|"[^"]*"|'[^']*'"""
 
 @dataclass(frozen=True)
 class Model:
+    """A parsed formula, with its names resolved against a table."""
+
     response: Expression
     factors: dict[str, Expression]
     terms: tuple[tuple[str, ...], ...]
@@ -73,7 +75,7 @@ def parse(formula: str, table: Table, scope: Mapping[str, Any], reserved: Collec
         read = [response, *(factor for term in absorbed for factor in term)]
         taken = {*(name for expression in read for name in expression.columns.values()), *reserved}
         terms = _terms(formula, right, tokens, table, taken)
-    # The effects hold a constant, so categories are coded as beside one.
+    # Absorbed effects include a constant, so categories are coded as in a model with one.
     intercept = any(not term.degree for term in terms) or bool(absorbed)
     is_offset = _no_offset if callable(scope.get("offset")) else _OFFSET.fullmatch
 
@@ -100,7 +102,7 @@ def parse(formula: str, table: Table, scope: Mapping[str, Any], reserved: Collec
         raise ValueError(f"{formula!r} has no regressor; a fit with absorbed effects needs one")
     if len(kept) + intercept > MOST_COLUMNS:
         raise too_many_columns(f"{len(kept) + intercept:,} or more")
-    cautions = _idle_products(tokens)
+    cautions = _self_product_cautions(tokens)
     model = Model(
         response=response,
         factors=factors,
@@ -114,7 +116,7 @@ def parse(formula: str, table: Table, scope: Mapping[str, Any], reserved: Collec
 
 
 def _no_offset(_: str) -> None:
-    """The caller's own function of that name makes an ordinary term."""
+    """Matches nothing: if the caller has a function `offset`, its calls are ordinary terms."""
 
 
 def _resolve(factor: Factor, table: Table, scope: Mapping[str, Any]) -> Expression:
@@ -140,20 +142,22 @@ def _without_absorbed(
     formula: str, right: str, table: Table, scope: Mapping[str, Any]
 ) -> tuple[str, tuple[tuple[Expression, ...], ...]]:
     """The right side up to its bar, and the terms after that."""
-    bars, depth = [], 0
+    bars: list[int] = []
+    depth, bar_in_brackets = 0, False
     for token in tokens_of(right):
         if token.kind is TokenKind.BRACKET:
             depth += 1 if token.text in "([" else -1
         elif token.kind is TokenKind.OPERATOR and "|" in token.text:
-            bars += [(depth, right.index("|", token.start))] * token.text.count("|")
+            bars += [right.index("|", token.start)] * token.text.count("|")
+            bar_in_brackets |= depth != 0
     if not bars:
         return right, ()
-    if len(bars) > 1 or bars[0][0]:
+    if len(bars) > 1 or bar_in_brackets:
         raise ValueError(
             'one bar sets off the absorbed factors, as in "y ~ x | firm + year"; random effects '
             f"and instruments are not offered, and an 'or' goes inside I(). Got {formula!r}"
         )
-    right, after = right[: bars[0][1]], right[bars[0][1] + 1 :]
+    right, after = right[: bars[0]], right[bars[0] + 1 :]
     # fixest crosses factors with a caret.
     after = re.sub(rf"({_QUOTED}|\([^()]*\))|\^", lambda match: match[1] or ":", after)
     tokens = list(tokens_of(after))
@@ -196,8 +200,8 @@ def _response(left: str, table: Table, scope: Mapping[str, Any]) -> Expression:
 def _terms(
     formula: str, right: str, tokens: list[Token], table: Table, taken: Collection[str]
 ) -> list[Term]:
-    _refuse_idle_powers(tokens)
-    # Every name is looked up, and spelled as the formula does, so that `. - name` cannot miss.
+    _refuse_powers_of_a_factor(tokens)
+    # A file's names ignore case. `.` gets the formula's spelling, so that `. - name` removes it.
     words = [token.text for token in tokens if token.kind is TokenKind.NAME]
     spelled = {table.names[table.position(word)]: word for word in words if word.strip(".")}
     available = [spelled.get(own, own) for own in table.columns if own not in taken]
@@ -222,7 +226,7 @@ def _quote_keywords(formula: str) -> str:
     return formula
 
 
-def _refuse_idle_powers(tokens: list[Token]) -> None:
+def _refuse_powers_of_a_factor(tokens: list[Token]) -> None:
     """In a formula x**2 means x crossed with itself, which is x: never what its writer meant."""
     for base, operator in itertools.pairwise(tokens):
         if operator.text in ("**", "^") and base.is_factor:
@@ -231,7 +235,7 @@ def _refuse_idle_powers(tokens: list[Token]) -> None:
             )
 
 
-def _idle_products(tokens: list[Token]) -> tuple[Caution, ...]:
+def _self_product_cautions(tokens: list[Token]) -> tuple[Caution, ...]:
     return tuple(
         Caution(
             text=f"{a.text}{operator.text}{b.text} is just {a.text} in a formula. For its square "

@@ -1,7 +1,8 @@
 """How the rounding of float32 columns reaches a formula's X, which is built in float64.
 
-The columns are moved by errors of that size, and X is built again. So log(a), log(b) and log(a/b)
-are known to be dependent, while x, x² and x³ are not: they move together.
+The test of rank needs the errors of X. To find them, the table's columns are perturbed by random
+errors as large as their rounding, and X is built again. So log(a), log(b) and log(a/b) are found to
+be dependent. x, x² and x³ are not, since one perturbation of x changes all three consistently.
 """
 
 from dataclasses import replace
@@ -14,18 +15,18 @@ from robust_xp._formula.encoding import Encoding
 from robust_xp._tables.rounding import is_rounded, rounding_errors
 from robust_xp._tables.table import Table, Use
 
-_SMOOTH = 0.1
-"""Half the error must give half the change, to this share. A jump, as of x > 0.5, does not."""
+_LINEARITY_TOLERANCE = 0.1
+"""Half the perturbation must give half the change, to this share. This excludes jumps: x > 0.5."""
 
 
-def _moved_by(table: Table, errors: dict[int, np.ndarray], share: float) -> Table:
+def _perturbed(table: Table, errors: dict[int, np.ndarray], share: float) -> Table:
     def read(at: int, use: Use) -> pd.Series:
         if at not in errors or use in (Use.TEXT, Use.LABELS):
             return table.read(at, use)
         # The extremes stay, since a spline refuses a value beyond its last knot.
         values = table.column(table.names[at], use).astype(np.float64)
-        moved = values + share * errors[at]
-        return moved.where((values > values.min()) & (values < values.max()), values)
+        perturbed = values + share * errors[at]
+        return perturbed.where((values > values.min()) & (values < values.max()), values)
 
     return replace(table, read=read)
 
@@ -45,13 +46,15 @@ def rounding_of_design(encoding: Encoding, table: Table, X: np.ndarray) -> np.nd
 
     def change(share: float) -> np.ndarray:
         try:
-            moved = encoding.columns(_moved_by(table, errors, share))
-        except ValueError:  # The user's code takes these values and no others.
+            perturbed = encoding.columns(_perturbed(table, errors, share))
+        except ValueError:  # The user's code refuses the perturbed values.
             return np.zeros(X.shape, np.float32)
-        moved -= X
-        return moved.astype(np.float32)
+        perturbed -= X
+        return perturbed.astype(np.float32)
 
     with np.errstate(all="ignore"):
         whole = change(1.0)
         half = whole / 2 if all(own.code is None for own in numeric) else change(0.5)
-        return np.where(np.abs(whole - 2 * half) <= _SMOOTH * np.abs(whole), whole, 0.0)
+        return np.where(
+            np.abs(whole - 2 * half) <= _LINEARITY_TOLERANCE * np.abs(whole), whole, 0.0
+        )

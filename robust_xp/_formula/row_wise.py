@@ -1,4 +1,8 @@
-"""Find the terms whose value for a row depends on the other rows, and that new rows cannot get."""
+"""Whether a factor is row-wise: its value for a row does not depend on the other rows.
+
+x.rank() is not, and so cannot be evaluated for new rows. The test evaluates the factor on subsets
+of the table, and compares with its values on the whole.
+"""
 
 import copy
 from typing import Any
@@ -21,18 +25,18 @@ def _columns(factor: Evaluated) -> pd.DataFrame:
     return pd.DataFrame(values.data if isinstance(values, Category) else values)
 
 
-def _parts(expression: Expression, table: Table) -> list[np.ndarray]:
-    """Sets of rows, on which a mean, a rank or a neighbour would be another."""
+def _trial_subsets(expression: Expression, table: Table) -> list[np.ndarray]:
+    """Subsets of the rows, chosen so that a mean, a rank or a neighbour is likely to change."""
     n = table.n_rows
     first = np.arange(min(n // 2, _ROWS_TRIED))
     if expression.shifts:
-        return [first]  # It may look at the rows above.
-    telling = [np.arange(0, n, max(n // _ROWS_TRIED, 3))]
+        return [first]  # A lag may depend on the rows above, so those must stay.
+    scattered = [np.arange(0, n, max(n // _ROWS_TRIED, 3))]
     for column in expression.read(table).values():
-        telling.append(np.flatnonzero(column.isna())[:3])
+        scattered.append(np.flatnonzero(column.isna())[:3])
         if is_numeric(column) and column.notna().any():
-            telling.append(np.array([column.argmax()]))
-    return [first, np.unique(np.concatenate(telling))[::-1]]
+            scattered.append(np.array([column.argmax()]))
+    return [first, np.unique(np.concatenate(scattered))[::-1]]
 
 
 def _agree(part: pd.DataFrame, whole: pd.DataFrame, known: np.ndarray) -> bool:
@@ -52,7 +56,7 @@ def is_row_wise(expression: Expression, table: Table, state: Any, whole: Evaluat
     if expression.code is None or table.n_rows < 2:
         return True
     expected = _columns(whole)
-    for rows in _parts(expression, table):
+    for rows in _trial_subsets(expression, table):
         try:
             kept = np.ones(len(rows), dtype=bool)
             part = evaluate(expression, table.take(rows), copy.deepcopy(state), kept)
@@ -66,5 +70,5 @@ def is_row_wise(expression: Expression, table: Table, state: Any, whole: Evaluat
 
 
 def fingerprint(expression: Expression, table: Table) -> int:
-    """Of the columns that an expression reads, in their order of rows."""
+    """A hash of the columns that an expression reads, which depends on the order of the rows."""
     return int(pd.util.hash_pandas_object(pd.DataFrame(expression.read(table))).sum())

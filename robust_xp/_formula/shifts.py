@@ -20,7 +20,7 @@ _REMEDIES = {
 
 
 class Shifts:
-    """The two functions. They note the groups within which they were asked to work."""
+    """`lag` and `diff`. Each call records its groups, so that their time order can be checked."""
 
     def __init__(self) -> None:
         self.groups: list[np.ndarray | None] = []
@@ -47,7 +47,7 @@ class Shifts:
 
 
 def order_cautions(shifted: dict[str, tuple], table: Table) -> tuple[Caution, ...]:
-    """The first, for factors that each shift within some groups. One remedy serves them all."""
+    """From each factor's groups for each lag. At most one caution, as the remedy is the same."""
     found = (_order_caution(text, table, groups) for text in shifted for groups in shifted[text])
     return tuple(itertools.islice(filter(None, found), 1))
 

@@ -1,4 +1,4 @@
-"""What a formula's code wants of each column, since a file's cells can be read in several ways."""
+"""How a factor's code uses each column: in a file, 01 is a number in log(a) and a label in C(a)."""
 
 import ast
 import re
@@ -35,7 +35,7 @@ def _strings(*nodes: ast.AST) -> list[ast.Constant]:
     ]
 
 
-def _are_words(strings: list[ast.Constant]) -> bool:
+def _any_not_a_date(strings: list[ast.Constant]) -> bool:
     return any(not _ISO_DATE.fullmatch(str(string.value)) for string in strings)
 
 
@@ -46,19 +46,22 @@ def _as_column(node: ast.expr) -> ast.expr:
 
 
 def mark_uses(tree: ast.AST) -> dict[ast.AST, Use]:
-    """The nodes that are not wanted for their values. A string after `by=` becomes a column."""
+    """The use of each node for which it is not `Use.VALUES`.
+
+    This also rewrites the tree: a string after `by=` in `lag` or `diff` becomes a column.
+    """
     uses: dict[ast.AST, Use] = {}
     for node in ast.walk(tree):
         match node:
             case ast.Attribute(value=column, attr="str" | "cat"):
                 uses[column] = Use.TEXT
-            case ast.Compare(left=left, comparators=others) if _are_words(_strings(*others)) or (
-                isinstance(left, ast.Constant) and _are_words(_strings(left))
-            ):
+            case ast.Compare(left=left, comparators=others) if _any_not_a_date(
+                _strings(*others)
+            ) or (isinstance(left, ast.Constant) and _any_not_a_date(_strings(left))):
                 uses |= dict.fromkeys([left, *others], Use.TEXT)
             case ast.Call(func=ast.Attribute(value=column, attr=name), args=arguments):
                 spelled = ast.unparse(ast.Tuple(arguments))
-                if _are_words(_strings(*arguments)) or spelled == "(str,)":
+                if _any_not_a_date(_strings(*arguments)) or spelled == "(str,)":
                     uses[column] = Use.TEXT
                 if arguments and name in _FIRST_ARGUMENT:
                     uses[arguments[0]] = _FIRST_ARGUMENT[name]
@@ -72,18 +75,21 @@ def mark_uses(tree: ast.AST) -> dict[ast.AST, Use]:
     return uses
 
 
-def iso_dates(tree: ast.AST, table: Table) -> None:
-    """Read the dates that a column is compared with as its file spells them, never as text."""
+def rewrite_date_literals(tree: ast.AST, table: Table) -> None:
+    """Rewrite in ISO form the dates that are compared with a file's column of dates.
+
+    Raises where dates would be ordered as text.
+    """
     for node in ast.walk(tree):
         match node:
             case ast.Compare(left=left, ops=operators, comparators=others):
                 ordered = not all(isinstance(op, ast.Eq | ast.NotEq) for op in operators)
-                _settle_dates([left, *others], table, ordered)
+                _rewrite_dates([left, *others], table, ordered)
             case ast.Call(func=ast.Attribute(value=column, attr="between"), args=ends):
-                _settle_dates([column, *ends], table, ordered=True)
+                _rewrite_dates([column, *ends], table, ordered=True)
 
 
-def _settle_dates(sides: list[ast.expr], table: Table, ordered: bool) -> None:
+def _rewrite_dates(sides: list[ast.expr], table: Table, ordered: bool) -> None:
     literals = [s for s in sides if isinstance(s, ast.Constant) and isinstance(s.value, str)]
     names = [name for name in map(column_name, sides) if name is not None and table.find(name)]
     if not names or not (literals or len(names) > 1):

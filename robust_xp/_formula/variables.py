@@ -1,6 +1,7 @@
 """The variables behind a formula's columns: x for `x + I(x**2)` and `bs(x)`, a and b for `a * b`.
 
-A transform that keeps one column, such as `log(x)` or `I(a / b)`, is a variable itself.
+A transform that keeps one column, such as `log(x)` or `I(a / b)`, is a variable itself. The outlier
+map measures distances among these variables, since x and x² lie on a curve and not in an ellipse.
 """
 
 import ast
@@ -16,7 +17,7 @@ from robust_xp._common.table_lock import parse_expression
 from robust_xp._formula.encoding import Encoding
 from robust_xp._formula.expressions import Expression, called
 from robust_xp._formula.factors import evaluate
-from robust_xp._formula.functions import COUNT, KEEP, WATCH
+from robust_xp._formula.functions import BOOL_TO_FLOAT, REMEMBER_SUMMARY, TRACK_MISSING
 from robust_xp._tables.columns import is_numeric
 from robust_xp._tables.table import Table, Use
 
@@ -25,42 +26,43 @@ _BASES = ("bs", "cc", "cr", "cs", "ns", "poly", "square")
 
 @dataclass(frozen=True, eq=False)
 class _Form:
-    """A way in which columns of the table enter the model."""
+    """A form in which columns enter the model: a factor, without its powers and spline bases."""
 
     expression: Expression
     state: dict[str, Any]
     reads: frozenset[str]
-    """The numeric columns."""
+    """The numeric columns of the table that it is computed from."""
     place: int | None
     """The column of X that holds it, if one does."""
 
 
-def _is_power(node: ast.AST) -> bool:
+def _is_exponent(node: ast.AST) -> bool:
+    """Whether it is that of a polynomial term: a whole number from 2."""
     return isinstance(node, ast.Constant) and node.value in range(2, 100)
 
 
 def _unwrapped(node: Any) -> Any:
-    while called(node) in ("I", COUNT, KEEP) and node.args:
+    while called(node) in ("I", BOOL_TO_FLOAT, REMEMBER_SUMMARY) and node.args:
         node = node.args[-1]
     return node
 
 
-def _core(node: Any) -> Any:
-    """What the powers and bases in an expression expand."""
+def _expanded_variable(node: Any) -> Any:
+    """The expression inside any powers and bases: log(x) for bs(log(x)) and log(x)**2."""
     node = _unwrapped(node)
-    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow) and _is_power(node.right):
-        return _core(node.left)
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow) and _is_exponent(node.right):
+        return _expanded_variable(node.left)
     name, arguments = called(node), getattr(node, "args", [])
-    expands = arguments and (name in _BASES or (name == "power" and _is_power(arguments[-1])))
-    return _core(arguments[0]) if expands else node
+    expands = arguments and (name in _BASES or (name == "power" and _is_exponent(arguments[-1])))
+    return _expanded_variable(arguments[0]) if expands else node
 
 
-def _as_given(name: str) -> Expression:
+def _bare_column(name: str) -> Expression:
     return Expression(text=name, columns={name: name})
 
 
 def _forms(encoding: Encoding, names: tuple[str, ...], table: Table) -> dict[str, _Form]:
-    """By their code; a column as given, by its name."""
+    """Keyed by their code, or by its name for a bare column."""
     found: dict[str, _Form] = {}
     for text, factor in encoding.model.factors.items():
         if text in encoding.levels:
@@ -68,13 +70,13 @@ def _forms(encoding: Encoding, names: tuple[str, ...], table: Table) -> dict[str
         place = names.index(text) if text in names else None
         if factor.code is not None:
             whole = _unwrapped(parse_expression(factor.code).body)
-            core = _core(whole)
-            place = place if core is whole else None
-            bare = core.args[0] if called(core) == WATCH else core
+            variable = _expanded_variable(whole)
+            place = place if variable is whole else None
+            bare = variable.args[0] if called(variable) == TRACK_MISSING else variable
             if isinstance(bare, ast.Name) and bare.id in factor.columns:
-                factor = _as_given(factor.columns[bare.id])
+                factor = _bare_column(factor.columns[bare.id])
             else:
-                factor = replace(factor, code=ast.unparse(core))
+                factor = replace(factor, code=ast.unparse(variable))
         read = factor.read(table, Use.TERM)
         reads = frozenset(
             factor.columns[alias] for alias in read if read[alias].dtype.kind in "biuf"
@@ -89,28 +91,33 @@ def _forms(encoding: Encoding, names: tuple[str, ...], table: Table) -> dict[str
 
 def _column(name: str, forms: dict[str, _Form]) -> _Form:
     return forms.get(name) or _Form(
-        expression=_as_given(name), state={}, reads=frozenset([name]), place=None
+        expression=_bare_column(name), state={}, reads=frozenset([name]), place=None
     )
 
 
 def _independent(forms: dict[str, _Form]) -> list[_Form]:
-    """No more forms of some columns than there are columns."""
-    tied = [
+    """At most k of the forms that are computed from the same k columns.
+
+    A column with several transforms, such as log(x) and sqrt(x), is taken itself.
+    """
+    comparable = [
         form
         for form in forms.values()
         if form.reads and not (form.expression.shifts or form.expression.expects_gaps)
     ]
     chosen: list[_Form] = []
-    for form in sorted(tied, key=lambda form: len(form.reads)):
+    for form in sorted(comparable, key=lambda form: len(form.reads)):
         if sum(other.reads <= form.reads for other in chosen) >= len(form.reads):
             continue
-        rivals = len(form.reads) == 1 and sum(other.reads == form.reads for other in tied) > 1
-        chosen.append(_column(min(form.reads), forms) if rivals else form)
-    return chosen + [form for form in forms.values() if form not in tied]
+        is_ambiguous = (
+            len(form.reads) == 1 and sum(other.reads == form.reads for other in comparable) > 1
+        )
+        chosen.append(_column(min(form.reads), forms) if is_ambiguous else form)
+    return chosen + [form for form in forms.values() if form not in comparable]
 
 
 def with_variables(labels: Labels, table: Table, kept: np.ndarray) -> Labels:
-    """They are taken now, since a fit may outlive its table."""
+    """The labels with `variables` set. They are computed now, as a fit may outlive its table."""
     encoding, names = labels.encode, labels.columns or ()
     assert isinstance(encoding, Encoding)
     model = encoding.model

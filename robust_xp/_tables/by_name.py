@@ -17,7 +17,7 @@ class ColumnsByName:
 
     names: tuple[str, ...]
     has_constant: bool = False
-    """Whether the column const is ones, which new rows need not bring."""
+    """Whether the column const is ones, so that a new table may omit it."""
 
     def __call__(self, new: Any) -> Any:
         if is_dask_table(new):
@@ -43,7 +43,7 @@ class ColumnsByName:
         from robust_xp._tables.partitions import for_prediction  # It loads Dask.
 
         new = new.to_frame(self.names[0]) if new.ndim == 1 else new
-        self._of(header := table_of(new._meta))  # It names what is absent.
+        self._of(header := table_of(new._meta))  # Raises now if a column is absent.
         used = set(map(header.find, self.names))
         partitions = for_prediction(new[[own for own in new.columns if str(own) in used]])
         X = partitions.array("X", self._of_partition, np.float64, len(self.names))

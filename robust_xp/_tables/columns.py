@@ -11,30 +11,30 @@ from robust_xp._common.table_lock import locked
 _NUMBER_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 EXACT_WHOLES = 2.0**53
 """From here on, float64 cannot keep whole numbers apart."""
-_CODES = (
+_CURRENCY_CODES = (
     "USD|EUR|GBP|JPY|CHF|CNY|RMB|CAD|AUD|NZD|HKD|SGD|TWD|KRW|INR|IDR|MYR|PHP|THB|VND|PKR|SEK|NOK|DKK"
     "|ISK|PLN|CZK|HUF|RON|RUB|UAH|TRY|ILS|AED|SAR|EGP|NGN|KES|ZAR|BRL|MXN|ARS|CLP|COP"
 )
-CURRENCY = rf"{_CODES}|[A-Z]{{0,2}}\$|[€£¥₹₩₽₺₪₫₦₱฿¢]|kr\.?|zł|Kč|Rs\.?"
+CURRENCY = rf"{_CURRENCY_CODES}|[A-Z]{{0,2}}\$|[€£¥₹₩₽₺₪₫₦₱฿¢]|kr\.?|zł|Kč|Rs\.?"
 """The pattern of a currency's sign."""
 CONSTANT = "const"
 """The name of the column of ones that statsmodels' `add_constant` adds."""
 
 
 @locked
-def _is_long(values: pd.Series) -> bool:
+def _too_long_for_float(values: pd.Series) -> bool:
     return bool((np.abs(values.to_numpy(np.float64, na_value=np.nan)) >= EXACT_WHOLES).any())
 
 
 @locked
 def from_arrow(values: Any) -> Any:
-    """An Arrow table or column in pandas, which would make floats of whole numbers with gaps."""
+    """An Arrow table or column in pandas. 64-bit integers stay integers, even with nulls."""
     kinds = {"int64": pd.Int64Dtype(), "uint64": pd.UInt64Dtype()}
     return values.to_pandas(types_mapper=lambda kind: kinds.get(str(kind)))
 
 
 def _whole_numbers(column: pd.Series) -> pd.Series:
-    """From objects: with room for gaps, if they are whole and fit 64 bits; else as they are."""
+    """Objects as nullable integers, if they are all whole and fit 64 bits; else unchanged."""
     gaps, present = column.isna().to_numpy(), column.dropna()
     if not all(np.isfinite(float(value)) and value == int(value) for value in present):
         return column
@@ -48,9 +48,9 @@ def _whole_numbers(column: pd.Series) -> pd.Series:
 
 @locked
 def tidy(column: pd.Series, *, as_labels: bool = False) -> pd.Series:
-    """The column by position, with numbers of any storage in a NumPy dtype and NaN if missing.
+    """The column without its index. Numbers get a NumPy dtype, with NaN where they are missing.
 
-    `as_labels`, long whole numbers get a dtype of pandas in which a gap does not make them floats.
+    With `as_labels`, integers too long for float64 get a nullable dtype, so that they stay apart.
     """
     column = column.reset_index(drop=True)
     dtype = column.dtype
@@ -65,11 +65,11 @@ def tidy(column: pd.Series, *, as_labels: bool = False) -> pd.Series:
         found = pd.api.types.infer_dtype(column, skipna=True)
         if found not in _NUMBER_OBJECTS:
             return column.astype("datetime64[s]") if found == "date" else column
-        if as_labels and _is_long(column):
+        if as_labels and _too_long_for_float(column):
             return _whole_numbers(column)
         column = column.mask(column.isna(), np.nan).infer_objects()
         return column.astype(np.float64) if column.dtype == object else column
-    if as_labels and dtype.kind in "iu" and _is_long(column):
+    if as_labels and dtype.kind in "iu" and _too_long_for_float(column):
         return column.convert_dtypes()
     if dtype.kind in "biuf" and not isinstance(dtype, np.dtype):
         exact = dtype.kind == "f" or not column.hasnans
@@ -82,10 +82,10 @@ def tidy(column: pd.Series, *, as_labels: bool = False) -> pd.Series:
 
 
 def series_of(values: Any) -> pd.Series:
-    """As `pd.Series`, which would make floats of long whole numbers beside a gap."""
+    """Like `pd.Series`, but a missing value does not turn long integers into floats."""
     series = pd.Series(values)
     inferred = isinstance(values, list | tuple | np.ma.MaskedArray)
-    if not (inferred and series.dtype == np.float64 and _is_long(series)):
+    if not (inferred and series.dtype == np.float64 and _too_long_for_float(series)):
         return series
     return pd.Series(np.ma.asarray(values, dtype=object).filled(np.nan), dtype=object)
 
@@ -99,7 +99,7 @@ def is_ones(column: pd.Series) -> bool:
 
 
 def is_scattered(distinct: int, present: int) -> bool:
-    """Whether text has too many values to be taken for a category unasked."""
+    """Whether text has too many distinct values to be treated as a category without C()."""
     return distinct > max(10, present / 2)
 
 

@@ -45,7 +45,7 @@ def _has_ones(parts: dict[str, Any]) -> bool:
 
 
 def lazy_reader(argument: str, empty: Any) -> tuple[Any, Any, int | None]:
-    """For the partitions of a Dask table: what makes an array of each, its type and its width."""
+    """The function that makes an array of a partition, the array's dtype, and its width if 2-D."""
     if argument in GROUP_KEYS:
         return _labels_of, empty.dtype if is_numeric(empty) else object, None
     dtype = float_type(column.dtype for column in _number_columns(empty, argument))

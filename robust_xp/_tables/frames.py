@@ -56,7 +56,7 @@ def unpack(**arguments: Any) -> dict[str, Any]:
 
 
 def members_of(arguments: Mapping[str, Any]) -> pd.Index | None:
-    """The columns of the first frame that `_per_row` makes a batch of."""
+    """The labels of a batch: the column names of y or of the weights, if there are several."""
     for name in ("y", *WEIGHTS):
         value = arguments.get(name)
         if not is_dask_table(value) and (table := as_frame(value)) and len(table.names) > 1:
@@ -67,7 +67,7 @@ def members_of(arguments: Mapping[str, Any]) -> pd.Index | None:
 
 
 def usable_rows(key: str, value: Any, n_rows: int) -> Any:
-    """The rows that a weight or a group label does not remove."""
+    """The rows whose weight is neither zero nor missing, or whose group label is not missing."""
     if isinstance(value, pd.Series):
         value = per_row_option(key, value)
     values = np.ma.asarray(value)
@@ -88,7 +88,7 @@ def per_row_option(name: str, value: Any) -> Any:
 
 
 def columns_of(labels: Any) -> tuple[Any, ...]:
-    """The columns of a frame; anything else is one."""
+    """The columns of a frame; anything else counts as a single column."""
     if is_dask_table(labels) and labels.ndim == 2:
         return tuple(labels[name] for name in labels.columns)
     if (table := as_frame(labels)) is None:
@@ -128,7 +128,7 @@ def column_of_fit(labels: Labels, name: str) -> Any:
 
 
 def groups_for(labels: Labels, groups: Any, name: str) -> Any:
-    """Labels that are given after a fit, which must be in the order of the table it came from."""
+    """Codes for labels that are given after a fit. Their index must be that of the fit's table."""
     if is_dask_table(groups):
         from robust_xp._tables.dask_arguments import lazy_groups  # It loads Dask.
 
@@ -198,7 +198,7 @@ def _regressors(X: Any) -> tuple[Labelled, list[pd.Series]]:
 
 
 def _name_of(value: Any) -> str | None:
-    """That of a series, or of the one column of a frame."""
+    """The name of a series, or of the one column of a frame."""
     if is_dask_table(value):
         value = value._meta
     if (table := as_frame(value)) is not None:

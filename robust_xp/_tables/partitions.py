@@ -1,6 +1,8 @@
 """Dask frames and series as lazy arrays, all taken from one evaluation of each partition.
 
-Dask computes two selections from one frame apart, and after a shuffle their rows then differ.
+Dask would compute X and y separately, even from one frame, and after a shuffle their rows would
+then be in different orders. So the matching partitions of all tables are bundled into one task,
+from which every array is taken.
 """
 
 import functools
@@ -57,15 +59,17 @@ class _IndexChecksum(NamedTuple):
         return self.hash_sum == other.hash_sum and self.weighted_hash_sum == other.weighted_hash_sum
 
 
-def _boxed(*parts: Any, names: tuple[str, ...]) -> pd.Series:
+def _bundle(*parts: Any, names: tuple[str, ...]) -> pd.Series:
+    """A series of one element, since `map_partitions` must return something of pandas."""
     return pd.Series([dict(zip(names, parts, strict=True))])
 
 
-def _opened(box: pd.Series, by_content: bool) -> Parts:
-    parts = box.iloc[0]
+def _unbundle(bundle: pd.Series, by_content: bool) -> Parts:
+    parts = bundle.iloc[0]
     if not by_content:
         return parts
-    # An order by the values is the same in every pass. An index without a name may only count.
+    # Sorted by a hash of their values, shuffled rows are in the same order in every pass. An index
+    # without a name is left out, since it may only number the rows as they arrive.
     hashes = [
         pd.util.hash_pandas_object(part, index=part.index.name is not None).to_numpy()
         for part in parts.values()
@@ -74,47 +78,49 @@ def _opened(box: pd.Series, by_content: bool) -> Parts:
     return {name: part.iloc[order] for name, part in parts.items()}
 
 
-def _surveyed(look: Callable[[Parts], Any] | None, hashed: bool, box: pd.Series) -> tuple:
-    parts = box.iloc[0]
+def _surveyed(inspect: Callable[[Parts], Any] | None, hashed: bool, bundle: pd.Series) -> tuple:
+    parts = bundle.iloc[0]
     indexes = {name: _IndexChecksum.of(part.index, hashed) for name, part in parts.items()}
-    return indexes, None if look is None else look(parts)
+    return indexes, None if inspect is None else inspect(parts)
 
 
 def _converted(name: str, convert: Callable[[Any], Any], parts: Parts) -> np.ndarray:
     return convert(parts[name])
 
 
-def _together(tables: Mapping[str, Any]) -> list[Any]:
+def _bundled_partitions(tables: Mapping[str, Any]) -> list[Any]:
     first, *others = tables.values()
-    boxes = first.map_partitions(
-        _boxed,
+    bundles = first.map_partitions(
+        _bundle,
         *others,
         names=tuple(tables),
         meta=pd.Series(dtype=object),
         align_dataframes=False,
         enforce_metadata=False,
     )
-    parts = boxes.to_delayed()
-    # Optimised, each selection may get a shuffle of its own.
-    return boxes.to_delayed(optimize_graph=False) if others and shuffles_in(parts[0]) else parts
+    parts = bundles.to_delayed()
+    # Dask's optimiser may give each table a shuffle of its own, and so another order of rows.
+    return bundles.to_delayed(optimize_graph=False) if others and shuffles_in(parts[0]) else parts
 
 
 class Partitions:
-    """Until `survey` has run, arrays have an unknown number of rows."""
+    """The partitions of some Dask tables. Their lengths are unknown until `survey` has run."""
 
     def __init__(self, tables: Mapping[str, Any]) -> None:
-        alike: dict[int, dict[str, Any]] = {}
+        by_partition_count: dict[int, dict[str, Any]] = {}
         for name, table in tables.items():
-            alike.setdefault(table.npartitions, {})[name] = table
-        self._groups = [(tuple(group), _together(group)) for group in alike.values()]
+            by_partition_count.setdefault(table.npartitions, {})[name] = table
+        self._groups = [
+            (tuple(group), _bundled_partitions(group)) for group in by_partition_count.values()
+        ]
         # Dask may have joined small partitions.
         self._lengths = {
-            n: (math.nan,) * len(boxes) for names, boxes in self._groups for n in names
+            n: (math.nan,) * len(bundles) for names, bundles in self._groups for n in names
         }
         self._tables = tables
         self._key = uuid.uuid4().hex
-        self.shuffled = any(shuffles_in(boxes[0]) for _, boxes in self._groups)
-        """Whether the order of rows is left to chance."""
+        self.shuffled = any(shuffles_in(bundles[0]) for _, bundles in self._groups)
+        """Whether the rows may come in another order each time that they are computed."""
 
     def count(self, name: str) -> int:
         return len(self._lengths[name])
@@ -124,11 +130,11 @@ class Partitions:
         return self._tables[name]._meta
 
     def survey(
-        self, others: Mapping[str, Any], look: Callable[[Parts], Any] | None = None
+        self, others: Mapping[str, Any], inspect: Callable[[Parts], Any] | None = None
     ) -> list[Any]:
-        """One pass. It counts the rows, and returns what `look` sees in the first table's parts.
+        """Count the rows in one pass, and return `inspect` of each partition of the first table.
 
-        It checks that the rows belong together, and with those of the `others` that are not Dask's.
+        Raises unless all tables, and the `others` that are in memory, have the same index.
         """
         indexes = {
             name: _IndexChecksum.of(value.index)
@@ -138,17 +144,20 @@ class Partitions:
         hashed = len(indexes) + len(self._lengths) > 1
         tasks = [
             list(
-                map(dask.delayed(functools.partial(_surveyed, None if j else look, hashed)), boxes)
+                map(
+                    dask.delayed(functools.partial(_surveyed, None if j else inspect, hashed)),
+                    bundles,
+                )
             )
-            for j, (_, boxes) in enumerate(self._groups)
+            for j, (_, bundles) in enumerate(self._groups)
         ]
         (found,) = dask.compute(tasks)
         ordered = True
         for (names, _), results in zip(self._groups, found, strict=True):
             for name in names:
-                stretches = [result[0][name] for result in results]
-                self._lengths[name] = tuple(stretch.length for stretch in stretches)
-                indexes[name] = functools.reduce(_IndexChecksum.followed_by, stretches)
+                checksums = [result[0][name] for result in results]
+                self._lengths[name] = tuple(checksum.length for checksum in checksums)
+                indexes[name] = functools.reduce(_IndexChecksum.followed_by, checksums)
                 ordered = ordered and indexes[name].determines_order
         self.shuffled = self.shuffled and not ordered
         if self.shuffled and (others or len(self._groups) > 1):
@@ -165,20 +174,22 @@ class Partitions:
         self, name: str, convert: Callable[[Any], Any], dtype: Any, width: int | None = None
     ) -> da.Array:
         """`convert` of each partition of one table: a column, or `width` of them."""
-        number, boxes = next((j, b) for j, (names, b) in enumerate(self._groups) if name in names)
-        opened, key = f"rows-{self._key}{number}", f"columns-{uuid.uuid4().hex}"
+        number, bundles = next((j, b) for j, (names, b) in enumerate(self._groups) if name in names)
+        unbundled, key = f"rows-{self._key}{number}", f"columns-{uuid.uuid4().hex}"
         rest, chunks = ((), ()) if width is None else ((0,), ((width,),))
-        unbox = functools.partial(_opened, by_content=self.shuffled)
+        unbundle = functools.partial(_unbundle, by_content=self.shuffled)
         read = functools.partial(_converted, name, convert)
-        layer: dict[Any, Any] = {(opened, j): (unbox, box.key) for j, box in enumerate(boxes)}
-        layer |= {(key, j, *rest): (read, (opened, j)) for j in range(len(boxes))}
-        graph = HighLevelGraph.from_collections(key, layer, dependencies=boxes[:1])
+        layer: dict[Any, Any] = {
+            (unbundled, j): (unbundle, bundle.key) for j, bundle in enumerate(bundles)
+        }
+        layer |= {(key, j, *rest): (read, (unbundled, j)) for j in range(len(bundles))}
+        graph = HighLevelGraph.from_collections(key, layer, dependencies=bundles[:1])
         meta = np.empty((0, *rest), dtype)
         return da.Array(graph, key, (self._lengths[name], *chunks), meta=meta)
 
 
 def for_prediction(table: Any) -> Partitions:
-    """New rows are not read before they are needed, unless to see whether they have an order."""
+    """New rows are read now only if they are shuffled, to see whether their index sorts them."""
     partitions = Partitions({"X": table})
     if partitions.shuffled:
         partitions.survey({})

@@ -1,8 +1,8 @@
 """The rounding errors of columns that are stored in float32, for a fit in float64.
 
-A stored total differs from the sum of its stored parts by its rounding, which float64 would take
-for a signal. So the test of rank is given errors of that size, and calls a column aliased if what
-sets it apart from the others is no larger.
+A stored total differs from the sum of its stored parts by its rounding, so in float64 the columns
+look independent. The test of rank is therefore given errors of that size, and calls a column
+aliased if its residual on the other columns is no larger.
 """
 
 from collections.abc import Sequence
@@ -22,14 +22,14 @@ def is_rounded(column: pd.Series) -> bool:
 
 
 def rounding_errors(column: pd.Series, seed: int) -> np.ndarray:
-    """Random ones, of up to half the last digit that is stored."""
+    """Random errors of up to half the last digit that is stored."""
     with np.errstate(all="ignore"):
         last_digit = np.nan_to_num(np.spacing(column.to_numpy()), nan=0.0, posinf=0.0, neginf=0.0)
     return last_digit * (np.random.default_rng(seed).random(len(column)) - 0.5)
 
 
 def rounding_of_columns(columns: Sequence[pd.Series]) -> np.ndarray | None:
-    """(n, k); None if all are exact."""
+    """Errors of shape (n, k); None if all columns are exact."""
     if not (rounded := [at for at, column in enumerate(columns) if is_rounded(column)]):
         return None
     errors = np.zeros((len(columns[0]), len(columns)), np.float32)

@@ -26,7 +26,7 @@ class Use(enum.Enum):
     TEXT = "text"
     """As it is spelled, unless it is plain numbers or ISO dates."""
     LABELS = "labels"
-    """As `TEXT`, and also as spelled where different codes are the same number."""
+    """As `TEXT`, but numbers stay text too if different ones are equal in value, as 01 and 1."""
 
 
 @dataclass(frozen=True)
@@ -42,11 +42,11 @@ class Table:
     """Where a row stands in the file it came from."""
     ignore_case: bool = False
     index_levels: int = 0
-    """So many of the last names are levels of the index, and no columns."""
+    """How many of the last names are levels of the index, and not columns."""
     spell_date: Callable[[str, int], str] | None = None
-    """A date that is written as those of the column at a position are, in ISO's spelling."""
+    """For a file: a date in ISO form, read with the order of day and month of a given column."""
     looks_like_dates: Callable[[int], bool] | None = None
-    """For a file, whose columns are not read unless they are wanted."""
+    """For a file: whether the column at a position may be dates, without converting it."""
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -59,7 +59,7 @@ class Table:
         return replace(self, n_rows=len(rows), read=read, rows=None, place=None)
 
     def cached(self) -> "Table":
-        """For one that is taken apart, so that each column is converted once."""
+        """The same table, converting each column only once. For taking many subsets of its rows."""
         return replace(self, read=functools.cache(self.read))
 
     def find(self, name: str) -> str | None:
@@ -175,7 +175,7 @@ def as_frame(value: Any) -> Table | None:
 
 
 def _as_column(values: Any) -> Any:
-    """For a frame, in which the values of pandas are aligned and all others go by position."""
+    """A column for `pd.DataFrame`: a pandas series is aligned by index, all else by position."""
     if isinstance(values, list | tuple | np.ma.MaskedArray):
         return series_of(values).array
     series = None if isinstance(values, pd.Series) else as_series(values)

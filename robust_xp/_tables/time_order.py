@@ -1,4 +1,9 @@
-"""What a table shows of whether the row above is the period before."""
+"""Whether a table's rows are consecutive periods, as lags and HAC errors assume.
+
+1. Find what tells the time: levels of the index, or else columns, by their types and names.
+2. Compare each row with the one above it in its group.
+3. Report the first kind of fault: another unit of a panel, a repeated time, a step back or a gap.
+"""
 
 import contextlib
 import enum
@@ -22,10 +27,10 @@ _CALENDAR = dict.fromkeys(("date", "datetime", "timestamp", "year"), 0) | {
 _TIME_WORD = re.compile(rf"{_COUNTER.pattern}|_?({'|'.join(_CALENDAR)}|yr)_?", re.I)
 _ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ].*)?)?")
 _YEARS = (1500, 2500)
-_UNEVEN = 1.5
-"""A step of this many usual ones is a gap. Months of 28 and 31 days are not."""
+_GAP_RATIO = 1.5
+"""A step of more than this many usual steps is a gap. It allows for months of 28 and 31 days."""
 _LONGEST_HOLIDAY = 3
-"""Where there are no weekends, a step of so many working days is no gap either."""
+"""In a series of working days, a step of up to this many is a holiday and not a gap."""
 
 
 class Fault(enum.Enum):
@@ -78,36 +83,36 @@ def _counts_periods(values: pd.Index) -> bool:
     return (np.abs(steps) == 1).sum() > len(steps) / 2 and values.nunique() > 2
 
 
-def _column_clocks(table: Table) -> list[list[pd.Index]]:
-    """What may tell the time where the index does not.
+def _time_column_candidates(table: Table) -> list[list[pd.Index]]:
+    """The sets of columns that may tell the time where the index does not.
 
-    That is a lone column of dates, a count of the periods, and the year with any finer parts.
+    Each is the only column of dates, a counter of periods, or the year with any finer parts.
     """
     dates, named = [], [name for name in table.columns if _TIME_WORD.fullmatch(name)]
     for name in table.columns:
         with contextlib.suppress(ValueError):
             dates += [found] if (found := _as_dates(table, name)) is not None else []
-    clocks = [[own] for own in dates if len(dates) == 1 or [own.name] == named]
+    candidates = [[own] for own in dates if len(dates) == 1 or [own.name] == named]
     calendar = []
     for name in named:
         values = _numbers(table, name)
         if values is not None and _COUNTER.fullmatch(name) and _counts_periods(values):
-            clocks.append([values])
+            candidates.append([values])
         else:
             calendar.append((_CALENDAR.get(name.strip("_").lower()), values))
     # A part that cannot be read, or a word such as "time", may be what tells the rows apart.
     if calendar and all(rank is not None and values is not None for rank, values in calendar):
         ranks, parts = zip(*sorted(calendar, key=lambda part: part[0] or 0), strict=True)
-        clocks += [list(parts)] if ranks.count(0) == 1 else []
-    return clocks
+        candidates += [list(parts)] if ranks.count(0) == 1 else []
+    return candidates
 
 
-def _index_clock(table: Table) -> tuple[list[pd.Index], list[pd.Index]]:
+def _time_and_unit_levels(table: Table) -> tuple[list[pd.Index], list[pd.Index]]:
     """The levels of the index that tell the time of each row, and those that tell its unit."""
     index = table.rows
     levels = [] if index is None else [index.get_level_values(j) for j in range(index.nlevels)]
     times = [level for level in levels if _is_time(level)]
-    # Tables that were stacked each count from the start, and time is usually the inner level.
+    # Concatenated tables repeat their row numbers, and in a panel time is usually the inner level.
     stacked = len(levels) == 1 and levels[0].name is None and levels[0].has_duplicates
     if not times and (stacked or len(levels) > 1) and levels[-1].dtype.kind in "iuf":
         times = levels[-1:]
@@ -117,9 +122,8 @@ def _index_clock(table: Table) -> tuple[list[pd.Index], list[pd.Index]]:
 def _as_numbers(times: list[pd.Index]) -> tuple[np.ndarray, float | None]:
     """Each row's time, and the longest step that is no gap, if the calendar says."""
     if len(times) > 1:  # Such as years and months, of which only the order is known
-        return pd.Series(0, pd.MultiIndex.from_arrays(times)).groupby(
-            times
-        ).ngroup().to_numpy(), np.inf
+        by_time = pd.Series(0, pd.MultiIndex.from_arrays(times)).groupby(times)
+        return by_time.ngroup().to_numpy(), np.inf
     (time,) = times
     time = pd.DatetimeIndex(time) if time.inferred_type == "date" else time
     if isinstance(time, pd.DatetimeIndex):
@@ -140,12 +144,15 @@ def find_disorder(
 ) -> Disorder | None:
     """Why the row above, among those `used` of the same group, may not be the period before.
 
-    With `reverse`, a table whose time runs backwards throughout is judged as if it were turned.
+    With `reverse`, a table whose time runs backwards throughout is judged in reverse order.
     """
-    times, units = _index_clock(table)
-    clocks = [times] if times else _column_clocks(table) or [[]]
-    found = [_disorder(table, own, units, groups, used, reverse) for own in clocks]
-    # Of monthly dates and their years, or of years and dates of birth, only one is the time.
+    times, units = _time_and_unit_levels(table)
+    candidates = [times] if times else _time_column_candidates(table) or [[]]
+    found = [
+        _disorder(table, own, units, groups=groups, used=used, reverse=reverse)
+        for own in candidates
+    ]
+    # A candidate may not be the time at all, as a date of birth. So all must show a fault.
     return found[0] if all(found) else None
 
 
@@ -153,6 +160,7 @@ def _disorder(
     table: Table,
     times: list[pd.Index],
     units: list[pd.Index],
+    *,
     groups: np.ndarray | None,
     used: np.ndarray | None,
     reverse: bool,
@@ -182,7 +190,7 @@ def _disorder(
     if (backwards := step < 0).any():
         return Disorder(fault=Fault.BACKWARDS, finding=f"time runs backwards {where(backwards)}")
     if longest is None and (step > 0).any():
-        longest = _UNEVEN * np.quantile(step[step > 0], 0.25, method="lower")
+        longest = _GAP_RATIO * np.quantile(step[step > 0], 0.25, method="lower")
     # A row that is in the table but not in use leaves no gap.
     place = pd.Series(group).groupby(group).cumcount().to_numpy()
     if longest is not None and (gaps := step > longest * (place[rows] - place[above])).any():
@@ -193,7 +201,7 @@ def _disorder(
 def series_cautions(
     what: str, table: Table, used: np.ndarray | None, groups: np.ndarray | None = None
 ) -> tuple[Caution, ...]:
-    """For `what` takes the rows in use for one time series, in which either direction serves."""
+    """For an option `what` that treats the rows in use as a time series, forwards or backwards."""
     if (disorder := find_disorder(table, groups, used, reverse=True)) is None:
         return ()
     remedy = {

@@ -30,10 +30,10 @@ from robust_xp.plot._drawing import (
 _COLOURS = REGULAR, OUTLYING, "#009E73", "#CC79A7", "#000000", "#E69F00", "#56B4E9", "#777777"
 _MARKERS = "osD^vPX*"
 _MOST_COEFFICIENTS = 60
-_LEGEND_LETTERS, _KEY_LETTERS = 84, 8  # The widths of the figure, and of one key
+_LEGEND_CHARACTERS, _KEY_CHARACTERS = 84, 8  # The widths of the figure, and of one key
 _CONSTANTS = ("const", "Intercept")
-_MOST_SMALLER = 15.0
-"""On the axis of one that reaches so many times as far from zero, an interval is a dot."""
+_MOST_SIZE_RATIO = 15.0
+"""Coefficients share an axis up to this ratio of sizes. Beyond it, an interval shrinks to a dot."""
 
 
 class _Estimates(NamedTuple):
@@ -67,7 +67,7 @@ def coefficients(
         >>> rxp.plot.coefficients(fits).savefig("coefficients.png")
     """
     level = confidence_level(level)
-    with withholding():  # That has warned of an odd level once.
+    with withholding():  # The line above has warned of an unusual level; the fits need not.
         found = _labelled(fits, level)
     if not 0 < len(found) <= len(_COLOURS):
         raise ValueError(f"the plot shows 1 to {len(_COLOURS)} fits, and not {len(found):,}")
@@ -86,9 +86,9 @@ def coefficients(
     keys = [Line2D([], [], **_style(at)) for at in range(len(found))]
     labels = [short(own.label, 24) for own in found]
     place: Any = "outside upper center" if figure.get_constrained_layout() else "upper center"
-    abreast = _LEGEND_LETTERS // (max(map(len, labels)) + _KEY_LETTERS)
+    n_columns = _LEGEND_CHARACTERS // (max(map(len, labels)) + _KEY_CHARACTERS)
     # The labels come afterwards, since matplotlib 3.9 leaves out one that starts with "_".
-    legend = figure.legend(keys, [""] * len(keys), loc=place, frameon=False, ncols=abreast)
+    legend = figure.legend(keys, [""] * len(keys), loc=place, frameon=False, ncols=n_columns)
     for text, label in zip(legend.get_texts(), labels, strict=True):
         text.set(text=label, **PLAIN_TEXT)
     return figure
@@ -106,7 +106,7 @@ def _labelled(fits: Any, level: float) -> list[_Estimates]:
 
 
 def _estimates(fit: Any, label: str, level: float) -> Iterator[_Estimates]:
-    """One for each member of a batch. Without a `label`, the kind of fit or the member is that."""
+    """One for each member of a batch. The default label is the member or the kind of fit."""
     members = None
     if isinstance(fit, Fit):
         kind, names, ends = fit.method.upper(), fit.names, to_host(fit.conf_int(level))
@@ -133,10 +133,10 @@ def _estimates(fit: Any, label: str, level: float) -> Iterator[_Estimates]:
 
 def _by_size(values: np.ndarray) -> list[list[int]]:
     """The coefficients that can share an axis, in their own order."""
-    reach = np.where(np.isfinite(values), np.abs(values), 0.0).max(axis=(0, 2))
+    size = np.where(np.isfinite(values), np.abs(values), 0.0).max(axis=(0, 2))
     panels: list[list[int]] = []
-    for row in np.argsort(-reach, kind="stable"):
-        if not panels or 0 < _MOST_SMALLER * reach[row] < reach[panels[-1][0]]:
+    for row in np.argsort(-size, kind="stable"):
+        if not panels or 0 < _MOST_SIZE_RATIO * size[row] < size[panels[-1][0]]:
             panels.append([])
         panels[-1].append(int(row))
     return sorted(map(sorted, panels))

@@ -7,11 +7,11 @@ from robust_xp._common.quiet import quietly
 from robust_xp.plot._tails import GROSS_MADS
 
 _FITTED_ROWS = 1500
-_FAR = 1e6
-_ROWS_FOR_EXPANSIONS = range(8, 201)
-"""A relation has four coefficients, so fewer rows might obey one by chance."""
-_EXACT = 1e-5
-"""Of a column's size. It allows for powers that were computed in float32."""
+_CLIP_MADS = 1e6
+_ROWS_FOR_PRODUCTS = range(8, 201)
+"""a + bu + cv + duv has four coefficients, so fewer rows might fit it by chance."""
+_RELATION_TOLERANCE = 1e-5
+"""Relative to a column's norm. It allows for powers that were computed in float32."""
 
 
 def _continuous(X: np.ndarray) -> np.ndarray:
@@ -20,7 +20,7 @@ def _continuous(X: np.ndarray) -> np.ndarray:
     return np.array([len(c) > 2 and c.max() < 0.5 * len(X) for c in counts], dtype=bool)
 
 
-def _expands_earlier(Z: np.ndarray) -> np.ndarray:
+def _is_product_of_earlier(Z: np.ndarray) -> np.ndarray:
     """Whether each column is a + bu + cv + duv, for some earlier columns u and v."""
     Z = Z - Z.mean(axis=0)
     found, squares = np.zeros(Z.shape[1], dtype=bool), (Z * Z).sum(axis=0)
@@ -28,16 +28,16 @@ def _expands_earlier(Z: np.ndarray) -> np.ndarray:
         u, v = np.broadcast_arrays(Z[:, :j].T, Z[:, j - 1])
         bases = np.linalg.qr(np.stack([np.ones_like(u), u, u * v, v], axis=-1)).Q
         explained = ((bases.mT @ Z[:, j:]) ** 2).sum(axis=1).max(axis=0)
-        found[j:] |= squares[j:] - explained < _EXACT**2 * squares[j:]
+        found[j:] |= squares[j:] - explained < _RELATION_TOLERANCE**2 * squares[j:]
     return found
 
 
-def _without_expansions(standard: np.ndarray, dummies: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def _without_products(standard: np.ndarray, dummies: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Without powers and products of other columns, which lie on a curve and in no ellipse."""
-    rows = rows[(np.abs(standard[rows]) < GROSS_MADS).all(axis=1)][: _ROWS_FOR_EXPANSIONS[-1]]
-    if len(rows) in _ROWS_FOR_EXPANSIONS:
-        for _ in ("rising powers", "falling powers"):
-            found = _expands_earlier(np.column_stack([dummies[rows], standard[rows]]))
+    rows = rows[(np.abs(standard[rows]) < GROSS_MADS).all(axis=1)][: _ROWS_FOR_PRODUCTS[-1]]
+    if len(rows) in _ROWS_FOR_PRODUCTS:
+        for _ in range(2):  # The second pass has the columns reversed, in case x² comes before x.
+            found = _is_product_of_earlier(np.column_stack([dummies[rows], standard[rows]]))
             standard = standard[:, ~found[dummies.shape[1] :]][:, ::-1]
     return standard
 
@@ -50,18 +50,20 @@ def robust_distances(X: np.ndarray, sampled: np.ndarray) -> tuple[np.ndarray, in
     X = X[:, np.isfinite(X).all(axis=0)]
     if not (continuous := _continuous(X[sampled])).any():
         return None
-    # The product with a dummy that is mostly zero has ties itself, and is gone already.
+    # A product with a dummy that is mostly zero has ties, and so is not continuous anyway.
     dummies, X = X[:, ~continuous & ((X[sampled] == 0).mean(axis=0) < 0.5)], X[:, continuous]
     covariance = require("sklearn.covariance", "plot", "the outlier map")
     rows = np.random.default_rng(0).permutation(np.flatnonzero(sampled))[:_FITTED_ROWS]
     # The distances do not depend on units, but scikit-learn's tolerances do.
     centred = X - np.median(X[sampled], axis=0)
     standard = centred / np.median(np.abs(centred[sampled]), axis=0)
-    standard = _without_expansions(standard, np.sign(dummies), rows)
+    standard = _without_products(standard, np.sign(dummies), rows)
     # It warns of singular subsets on the way; only the outcome matters, and is tested below.
     with quietly():
         try:
-            mcd = covariance.MinCovDet(random_state=0).fit(np.clip(standard[rows], -_FAR, _FAR))
+            mcd = covariance.MinCovDet(random_state=0).fit(
+                np.clip(standard[rows], -_CLIP_MADS, _CLIP_MADS)
+            )
         except ValueError:
             return None
     spreads, directions = np.linalg.eigh(mcd.covariance_)

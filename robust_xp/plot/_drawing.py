@@ -12,13 +12,13 @@ from robust_xp._report.layout import printable
 from robust_xp._tables.table import listed
 from robust_xp.plot._points import Points
 
-# Told apart with every common kind of colour blindness.
+# Distinguishable with every common kind of colour blindness.
 REGULAR, OUTLYING, GUIDE = "#0072B2", "#D55E00", "#777777"
 PLAIN_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
-"""A name such as "$ per kg, in $" is not mathematics."""
+"""Keeps matplotlib from reading a name such as "$ per kg, in $" as TeX."""
 
 _LONGEST_NAME = 40
-_CROWD = 2000
+_MANY_POINTS = 2000
 
 
 def new_figure(width: float, height: float) -> Figure:
@@ -52,7 +52,7 @@ def scatter(ax: Axes, x: np.ndarray, y: np.ndarray, points: Points) -> None:
     prominent = ~points.sampled | (points.outlying & (points.outlying.sum() < 200))
     prominent[list(points.names)] = True
     size = np.maximum(np.clip(160 / np.sqrt(len(x)), 2, 22), 14 * prominent)
-    opacity = np.where(prominent | (len(x) <= _CROWD), 0.8, 0.35)
+    opacity = np.where(prominent | (len(x) <= _MANY_POINTS), 0.8, 0.35)
     kinds = (~points.outlying, REGULAR, "o"), (points.outlying, OUTLYING, "D")
     for rows, colour, marker in kinds:
         ax.scatter(
@@ -62,6 +62,6 @@ def scatter(ax: Axes, x: np.ndarray, y: np.ndarray, points: Points) -> None:
             c=np.column_stack([np.tile(to_rgb(colour), (rows.sum(), 1)), opacity[rows]]),
             marker=marker,
             linewidths=0,
-            rasterized=len(x) > _CROWD,
+            rasterized=len(x) > _MANY_POINTS,
         )
     ax.spines[["top", "right"]].set_visible(False)

@@ -21,7 +21,7 @@ from robust_xp.plot._points import Points, choose_points, regressors, take_rows
 from robust_xp.plot._tails import GROSS_MADS
 
 _MOST_SPANS = 8.0
-"""Points so many times its width from the bulk leave it a tenth of the axis."""
+"""A point this many widths of the bulk away would shrink the bulk to a tenth of the axis."""
 _MARGIN = 0.03
 
 
@@ -61,7 +61,7 @@ def line(fit: Fit, *, level: float = 0.95, labels: int = 5, ax: Axes | None = No
     beyond = (x != true_x) | (y != true_y)
     scatter(ax, np.where(beyond, np.nan, x), y, points)
     if beyond.any():
-        _draw_on_edge(ax, x, y, np.sign(true_x - x), np.sign(true_y - y), points)
+        _draw_on_edge(ax, x, y, points, right=np.sign(true_x - x), up=np.sign(true_y - y))
 
     across = np.linspace(x.min(), x.max(), 200)
     grid = Labelled(values=np.tile(X[0], (len(across), 1)), labels=NO_LABELS)
@@ -80,7 +80,7 @@ def line(fit: Fit, *, level: float = 0.95, labels: int = 5, ax: Axes | None = No
 
 
 def _within_frame(values: np.ndarray, points: Points) -> np.ndarray:
-    """With the far ones moved in. The axes stay linear, since any other would bend the line."""
+    """The values, with far ones clipped. A compressed axis would bend the line."""
     bulk = values[points.sampled & ~points.outlying]
     if not len(bulk):
         return values
@@ -94,10 +94,10 @@ def _within_frame(values: np.ndarray, points: Points) -> np.ndarray:
 
 
 def _draw_on_edge(
-    ax: Axes, x: np.ndarray, y: np.ndarray, right: np.ndarray, up: np.ndarray, points: Points
+    ax: Axes, x: np.ndarray, y: np.ndarray, points: Points, *, right: np.ndarray, up: np.ndarray
 ) -> None:
-    level = up == 0
-    sides = {"^": up > 0, "v": up < 0, ">": level & (right > 0), "<": level & (right < 0)}
+    sideways = up == 0
+    sides = {"^": up > 0, "v": up < 0, ">": sideways & (right > 0), "<": sideways & (right < 0)}
     for marker, rows in sides.items():
         colours = np.where(points.outlying[rows], OUTLYING, REGULAR)
         ax.scatter(x[rows], y[rows], s=30, c=colours, marker=marker, alpha=0.8, linewidths=0)

@@ -9,7 +9,7 @@ _FONT_POINTS = 8
 # Places to try, in points from the row's marker, nearest first.
 _ANGLES = np.radians([0, 180, 90, 270, 45, 135, 315, 225, 22, 158, 338, 202, 68, 112, 292, 248])
 _DIRECTIONS = np.tile(np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)]), (4, 1))
-_REACH = np.repeat([7.0, 15.0, 25.0, 38.0], len(_ANGLES))
+_DISTANCES = np.repeat([7.0, 15.0, 25.0, 38.0], len(_ANGLES))
 
 
 def name_points(ax: Axes, x: np.ndarray, y: np.ndarray, names: dict[int, str]) -> None:
@@ -21,11 +21,12 @@ def name_points(ax: Axes, x: np.ndarray, y: np.ndarray, names: dict[int, str]) -
     for at, name in names.items():
         text = short(name, 20)
         half = np.array([0.32 * len(text) + 0.15, 0.6]) * _FONT_POINTS
-        offsets = _DIRECTIONS * (_REACH[:, None] + half)
+        offsets = _DIRECTIONS * (_DISTANCES[:, None] + half)
         places = markers[at] + offsets
-        near = markers[(np.abs(markers - markers[at]) < _REACH[-1] + 2 * half + 3).all(axis=1)]
+        near = markers[(np.abs(markers - markers[at]) < _DISTANCES[-1] + 2 * half + 3).all(axis=1)]
         covered = [(np.abs(near - place) < half + 3).all(axis=1).sum() for place in places]
-        cost = np.log1p(covered) + _REACH / 100
+        # Worst is a label outside the axes, then one on another label, then one on markers.
+        cost = np.log1p(covered) + _DISTANCES / 100
         cost += 20 * ((places < half) | (places > size - half)).any(axis=1)
         for place, other_half in taken:
             cost += 10 * (np.abs(places - place) < half + other_half).all(axis=1)

@@ -21,7 +21,7 @@ class Points:
     rows: np.ndarray
     """Positions among all the rows."""
     sampled: np.ndarray
-    """Whether each came from the fair sample, and not only for being extreme."""
+    """Whether each came from the random sample, and not only for being extreme."""
     standardised: np.ndarray
     fitted: np.ndarray
     weights: np.ndarray

@@ -1,11 +1,11 @@
-"""Axes on which gross values do not squash the rest: linear in the bulk, ever tighter far out."""
+"""Axes that are linear over the bulk of the values, and compressed where gross values lie."""
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator
 
 GROSS_MADS = 100.0
-"""So far from the median, a value would outweigh all the others."""
+"""A value this many MADs from the median is gross: it would set the scale of an axis by itself."""
 _MOST_TICKS = {"x": 9, "y": 13}
 
 
@@ -17,7 +17,7 @@ def compress_tails(
         return
 
     def squeeze(value: np.ndarray | float) -> np.ndarray:
-        # Twice, as a single logarithm of 1e37 would still leave the bulk a sliver.
+        # Twice, as a single logarithm of 1e37 would still leave little room for the bulk.
         return np.arcsinh(np.arcsinh((value - centre) / width))
 
     def expand(position: np.ndarray) -> np.ndarray:
@@ -38,7 +38,7 @@ def compress_tails(
 
 
 def compress_gross_values(ax: Axes, axis: str, values: np.ndarray) -> None:
-    """The same about the values' own middle, and only for the likes of a missing-value code."""
+    """`compress_tails` about the median, only if some value is gross, such as a code of -9999."""
     centre = float(np.median(values))
     width = 4 * float(np.median(np.abs(values - centre)))
     compress_tails(ax, axis, values, centre, width, GROSS_MADS / 4)
