@@ -230,6 +230,7 @@ def column_of(factor: Evaluated) -> pd.Series:
     return values.data if isinstance(values, Category) else pd.Series(values)
 
 
+@locked
 def positions(factor: Evaluated, levels: pd.Index) -> np.ndarray:
     """Each row's position among the levels, or -1."""
     codes, seen = pd.factorize(column_of(factor))
