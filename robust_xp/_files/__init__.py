@@ -1,6 +1,13 @@
-"""Read a data file as people save it. A column is converted, and judged, only if it is used."""
+"""Read a data file as people save it, with titles, footnotes, totals and local number formats.
 
-import re
+1. `content` opens the file, and unpacks an archive.
+2. `text` or `binary` splits it into rows of cells. `bulk` is a faster way for long text files.
+3. `grid` finds the header and the rows of data, and `totals` the rows that are sums of others.
+4. `cells` converts a column to numbers, dates or text, and checks it, only when it is used.
+
+Parquet and Stata files have typed columns already, and skip steps 3 and 4.
+"""
+
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cache
@@ -21,7 +28,7 @@ _EXCEL_ENGINES = {b"PK\x03\x04": "openpyxl", b"\xd0\xcf\x11\xe0": "xlrd"}
 
 @dataclass(frozen=True)
 class FileOptions:
-    """What the user says about a file; None leaves it to be found out."""
+    """What the user says about a file; what is None is detected."""
 
     encoding: str | None = None
     separator: str | None = None
@@ -31,18 +38,23 @@ class FileOptions:
     labels: str | None = None
     """The column that names the rows. Without one they count from 1."""
     date_order: str | None = None
-    groups: tuple[str | None, ...] = ()
-    """Columns of clusters, strata or groups."""
+    label_columns: Collection[str] = ()
+    """Columns of categories, clusters, strata or groups, in which 01 and 1 may differ."""
     keep_totals: bool = False
 
     def spelling(self, separator: str = ",") -> Spelling:
-        return Spelling(self.decimal, separator != ";", self.missing, self.date_order)
+        return Spelling(
+            decimal=self.decimal,
+            point_is_usual=separator != ";",
+            missing=self.missing,
+            date_order=self.date_order,
+        )
 
 
-def read_table(path: str, formula: str, options: FileOptions) -> Table:
+def read_table(path: str, wanted: Collection[str], options: FileOptions) -> Table:
     """Read a text, Excel, Parquet or Stata file, or standard input for "-".
 
-    The formula's names show which row is the header, and which sheet holds the data.
+    The `wanted` column names show which row is the header, and which sheet holds the data.
     """
     content = open_content(path)
     engine = _EXCEL_ENGINES.get(content.start[:4])
@@ -53,45 +65,39 @@ def read_table(path: str, formula: str, options: FileOptions) -> Table:
     if content.start.startswith(b"<stata_dta>") or content.name.lower().endswith(".dta"):
         return _from_frame(*binary.read_stata(content.read()), options)
     if engine is not None:
-        records = binary.excel_records(content.read(), engine, options.sheet, formula)
-        return _from_grid(to_grid(records, formula, "sheet row"), options.spelling(), options)
-    return _from_grid(*_delimited(content, formula, options), options)
+        records = binary.excel_records(content.read(), engine, options.sheet, wanted)
+        return _from_grid(to_grid(records, wanted, "sheet row"), options.spelling(), options)
+    return _from_grid(*_delimited(content, wanted, options), options)
 
 
-def _delimited(content: Content, formula: str, options: FileOptions) -> tuple[Grid, Spelling]:
-    if content.size >= bulk.FROM_BYTES and (options.encoding or "utf-8").lower() in (
-        "utf-8",
-        "utf8",
-    ):
-        codes = re.findall(r"\b(?:C|factor)\(\s*(`[^`]*`|[\w.]+)", formula)
-        codes += re.findall(r"`[^`]*`|[\w.]+", formula.partition("|")[2])
-        labels = {name.strip("`") for name in (*codes, options.labels, *options.groups) if name}
-        if found := bulk.read_in_bulk(
-            content, formula, options.separator, options.spelling, labels
-        ):
+def _delimited(
+    content: Content, wanted: Collection[str], options: FileOptions
+) -> tuple[Grid, Spelling]:
+    is_utf8 = (options.encoding or "utf-8").lower() in ("utf-8", "utf8")
+    if content.size >= bulk.FROM_BYTES and is_utf8:
+        labels = [name for name in (*options.label_columns, options.labels) if name]
+        if found := bulk.read_in_bulk(content, wanted, options.separator, options.spelling, labels):
             return found
     characters = text.decode(content.read(), options.encoding)
-    separator = options.separator or text.find_separator(characters, formula)
+    separator = options.separator or text.find_separator(characters, wanted)
     records = text.records(characters, separator)
-    return to_grid(records, formula, "line", text.names_rows(characters)), options.spelling(
-        separator
-    )
+    grid = to_grid(records, wanted, "line", text.names_rows(characters))
+    return grid, options.spelling(separator)
 
 
 def _from_grid(grid: Grid, spelling: Spelling, options: FileOptions) -> Table:
-    cells = Cells(grid, spelling)
+    cells = Cells(grid=grid, spelling=spelling)
     if not options.keep_totals and (totals := find_totals(cells)):
         places = f"{grid.unit}{'s' * (len(totals) > 1)} {listed(grid.lines[totals])}"
         note(f"skipped the totals on {places}; --keep-totals fits them too")
         grid = grid.without(totals)
-        cells = Cells(grid, spelling)
+        cells = Cells(grid=grid, spelling=spelling)
     n_rows = len(grid.lines)
-    read, rows = cache(cells.column), pd.RangeIndex(1, n_rows + 1)
     table = Table(
         names=grid.names,
         n_rows=n_rows,
-        read=read,
-        rows=rows,
+        read=cache(cells.column),
+        rows=pd.RangeIndex(1, n_rows + 1),
         place=grid.place,
         ignore_case=True,
         spell_date=cells.spell_date,
@@ -104,7 +110,7 @@ def _from_grid(grid: Grid, spelling: Spelling, options: FileOptions) -> Table:
 
 
 def _from_frame(frame: pd.DataFrame, labelled: dict[str, pd.Series], options: FileOptions) -> Table:
-    """The `labelled` columns are numbers in arithmetic, and categories elsewhere."""
+    """`labelled` has Stata's value labels: such a column is numbers in code, else a category."""
     if any(name is not None for name in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
     names = tuple(str(name) for name in frame.columns)
@@ -128,7 +134,14 @@ def _from_frame(frame: pd.DataFrame, labelled: dict[str, pd.Series], options: Fi
         return in_iso(date, options.spelling().day_first)
 
     rows = pd.RangeIndex(1, len(frame) + 1)
-    table = Table(names, len(frame), read, rows, ignore_case=True, spell_date=spell_date)
+    table = Table(
+        names=names,
+        n_rows=len(frame),
+        read=read,
+        rows=rows,
+        ignore_case=True,
+        spell_date=spell_date,
+    )
     if options.labels is None:
         return table
     at = table.position(options.labels)

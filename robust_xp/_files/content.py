@@ -14,7 +14,7 @@ from typing import IO
 
 from robust_xp._tables.table import listed
 
-_PACKERS = {b"\x1f\x8b": gzip, b"BZh91AY": bz2, b"\xfd7zXZ\0": lzma}
+_COMPRESSIONS = {b"\x1f\x8b": gzip, b"BZh91AY": bz2, b"\xfd7zXZ\0": lzma}
 _DATA_SUFFIXES = {".csv", ".tsv", ".tab", ".dat", ".xlsx", ".xls", ".dta", ".parquet"}
 
 
@@ -23,12 +23,13 @@ class Content:
     name: str
     size: int
     start: bytes
+    """The first bytes, which show the format."""
     data: bytes | None
     """None for a plain file, which is read when it is needed."""
 
     @classmethod
     def of(cls, name: str, data: bytes) -> "Content":
-        return cls(name, len(data), data[:16], data)
+        return cls(name=name, size=len(data), start=data[:16], data=data)
 
     def open(self) -> IO[bytes]:
         return Path(self.name).open("rb") if self.data is None else io.BytesIO(self.data)
@@ -41,7 +42,11 @@ def open_content(path: str) -> Content:
     try:
         if path != "-" and Path(path).is_file():
             with Path(path).open("rb") as file:
-                return _unpacked(Content(path, Path(path).stat().st_size, file.read(16), None))
+                return _unpacked(
+                    Content(
+                        name=path, size=Path(path).stat().st_size, start=file.read(16), data=None
+                    )
+                )
         data = sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes()
         return _unpacked(Content.of(path, data))
     except (
@@ -58,10 +63,10 @@ def open_content(path: str) -> Content:
 
 def _unpacked(content: Content) -> Content:
     start = re.sub(rb"^BZh\d", b"BZh9", content.start)  # The digit is only its block size.
-    for magic, packer in _PACKERS.items():
+    for magic, compression in _COMPRESSIONS.items():
         if start.startswith(magic):
             return Content.of(
-                str(Path(content.name).with_suffix("")), packer.decompress(content.read())
+                str(Path(content.name).with_suffix("")), compression.decompress(content.read())
             )
     with content.open() as file:
         if not (start.startswith(b"PK\x03\x04") and zipfile.is_zipfile(file)):

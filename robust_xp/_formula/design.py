@@ -13,28 +13,28 @@ from robust_xp._common.labels import CodedFactor, Labelled, Labels, LevelCodes
 from robust_xp._common.options import MOST_COLUMNS
 from robust_xp._common.status import no_fit_error
 from robust_xp._common.table_lock import locked
-from robust_xp._formula.absorbed import absorbed_codes, bound_to_table
+from robust_xp._formula.absorbed import absorbed_codes, absorbed_not_row_wise
 from robust_xp._formula.encoding import (
     Encoding,
-    base_position,
     column_of,
     numbers_of,
     positions,
     refuse_other_levels,
 )
 from robust_xp._formula.factors import Evaluated, as_category, evaluate, require_numbers
+from robust_xp._formula.formulaic_compat import base_position, spans_intercept
 from robust_xp._formula.functions import Category
 from robust_xp._formula.parsing import Model
 from robust_xp._formula.precision import rounding_of_design
 from robust_xp._formula.row_wise import fingerprint, is_row_wise
 from robust_xp._formula.shifts import order_cautions
-from robust_xp._formula.terms import too_many
+from robust_xp._formula.terms import too_many_columns
 from robust_xp._tables.table import Table, Use, listed
 
 
 @dataclass(frozen=True, eq=False)
 class Learnt:
-    """A formula on a table, with all that comes before its columns."""
+    """A formula evaluated on a table: all that is needed to build X and y."""
 
     table: Table
     encoding: Encoding
@@ -58,7 +58,7 @@ class Learnt:
                     np.min_scalar_type(-len(levels))
                 ),
                 columns=tuple(j for j, source in enumerate(sources) if text in source),
-                base=base_position(self.factors[text], levels),
+                base=base_position(self.factors[text].values.contrasts, levels),
             )
             for text, levels in self.encoding.levels.items()
         )
@@ -76,25 +76,24 @@ class Learnt:
     def columns(self, rows: np.ndarray | None = None) -> Labelled:
         """X, with NaN where a value is missing. Its labels are those of all the rows."""
         encoding, factors, table = self.encoding, self.factors, self.table
-        _refuse_vast_designs(encoding.model, factors, encoding.levels)
+        _refuse_too_many_columns(encoding.model, factors, encoding.levels)
         if rows is not None:
-            factors, table = (
-                {text: own.take(rows) for text, own in factors.items()},
-                table.take(rows),
-            )
-        X, names, sources = encoding.matrix(factors, table.n_rows)
-        rounding = rounding_of_design(encoding, table, X) if len(X) else None
-        return Labelled(X, replace(self.labels(names, sources), rounding=rounding))
+            factors = {text: own.take(rows) for text, own in factors.items()}
+            table = table.take(rows)
+        design = encoding.matrix(factors, table.n_rows)
+        rounding = rounding_of_design(encoding, table, design.X) if len(design.X) else None
+        labels = replace(self.labels(design.names, design.sources), rounding=rounding)
+        return Labelled(values=design.X, labels=labels)
 
 
 @locked
 def learn(
     model: Model, table: Table, usable: np.ndarray, drop: bool, of_group: bool = False
 ) -> Learnt:
-    """Levels, means and knots come from the rows that the fit will use.
+    """Evaluate the factors, and learn levels, means and knots from the rows that the fit will use.
 
-    Those are `usable` and, under `drop`, complete. So the fit equals that of a table without the
-    other rows.
+    Those are the `usable` rows, less the incomplete ones if `drop` is set. So the fit equals that
+    of a table without the other rows. `of_group` says that the table is one group of `by`.
     """
     if not table.n_rows:
         raise ValueError("the table has no rows")
@@ -111,7 +110,7 @@ def learn(
         raise _no_rows(gaps | {text: factor.missing for text, factor in factors.items()})
     cautions = _cautions(model, factors, table, usable & drop)
     kept = complete if drop else usable
-    if (kept != usable).any():
+    if (kept != usable).any():  # Learn the means and knots again, without the dropped rows.
         for text in [text for text, state in states.items() if state]:
             states[text] = {}
             factors[text] = _factor(model, text, table, states[text], kept)
@@ -121,18 +120,20 @@ def learn(
         for text, factor in factors.items()
         if isinstance(factor.values, Category)
     }
-    bound = tuple(
+    not_row_wise = tuple(
         (text, fingerprint(expression, table))
         for text, expression in model.inputs.items()
         if not is_row_wise(expression, table, states[text], factors[text])
     )
-    bound += tuple((own.text, fingerprint(own, table)) for own in bound_to_table(model, table))
+    not_row_wise += tuple(
+        (own.text, fingerprint(own, table)) for own in absorbed_not_row_wise(model, table)
+    )
     encoding = Encoding(
         model=model,
         states=states,
         levels=levels,
         dtype=np.float64,
-        bound_to_table=bound,
+        bound_to_table=not_row_wise,
         of_group=of_group,
     )
     return Learnt(
@@ -179,18 +180,17 @@ def _levels(
     return levels
 
 
-def _refuse_vast_designs(
+def _refuse_too_many_columns(
     model: Model, factors: dict[str, Evaluated], levels: dict[str, pd.Index]
 ) -> None:
-    """Before any memory is taken for them."""
+    """From a lower bound on their number, before X is allocated."""
 
     def fewest_columns(text: str) -> int:
         values = factors[text].values
         if text in levels:
             return len(levels[text]) - 1
-        several = len(values) if isinstance(values, dict) else math.prod(values.shape[1:])
-        spans = getattr(getattr(values, "__formulaic_metadata__", None), "spans_intercept", False)
-        return several - spans
+        n_columns = len(values) if isinstance(values, dict) else math.prod(values.shape[1:])
+        return n_columns - spans_intercept(values)
 
     for term in model.terms:
         width = math.prod(len(levels[text]) for text in term if text in levels)
@@ -202,7 +202,7 @@ def _refuse_vast_designs(
             )
     width = model.intercept + sum(math.prod(map(fewest_columns, term)) for term in model.terms)
     if width > MOST_COLUMNS:
-        raise too_many(f"{width:,} or more")
+        raise too_many_columns(f"{width:,} or more")
 
 
 def _no_rows(missing: dict[str, np.ndarray]) -> ValueError:
@@ -215,7 +215,7 @@ def _no_rows(missing: dict[str, np.ndarray]) -> ValueError:
 
 def undefined_caution(text: str, count: int, first: str = "") -> Caution:
     words = f"{text} is not a finite number on {count:,} of the rows{first}, which are dropped"
-    return Caution(words, "undefined term", (text,))
+    return Caution(text=words, kind="undefined term", subject=(text,))
 
 
 def _cautions(

@@ -3,21 +3,25 @@
 import copy
 import functools
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulaic import FactorValues, ModelSpec, SimpleFormula
-from formulaic.errors import FormulaicError
-from formulaic.parser.types import Factor, Term
-from formulaic.transforms import C
-from formulaic.transforms.contrasts import UNSET, SASContrasts, TreatmentContrasts
 
+from robust_xp._backends import Array
+from robust_xp._backends.host import matching
 from robust_xp._common.labels import Labelled, Labels
 from robust_xp._common.table_lock import locked
 from robust_xp._formula.absorbed import absorbed_codes
 from robust_xp._formula.expressions import Expression
 from robust_xp._formula.factors import Evaluated, evaluate, require_numbers
+from robust_xp._formula.formulaic_compat import (
+    ENCODING_ERRORS,
+    base_is_absent,
+    columns_of_terms,
+    has_metadata,
+    with_contrasts,
+)
 from robust_xp._formula.functions import Category
 from robust_xp._formula.parsing import Model
 from robust_xp._formula.row_wise import fingerprint
@@ -25,8 +29,29 @@ from robust_xp._formula.shifts import order_cautions
 from robust_xp._tables.columns import side_by_side
 from robust_xp._tables.table import Table, Use, as_table, is_dask_table, listed, table_of
 
-_SHIELD = "\0"
+_LEVEL_PREFIX = "\0"
 """Goes before a level such as __other__, whose column formulaic would silently leave out."""
+
+
+class DesignMatrix(NamedTuple):
+    X: np.ndarray
+    """Without the constant, and NaN where a factor is missing."""
+    names: tuple[str, ...]
+    sources: list[set[str]]
+    """The factors that each column depends on."""
+
+
+class LazyDesign(NamedTuple):
+    X: Array
+    names: tuple[str, ...]
+    offset: Array | None
+
+
+class _PreparedFactor(NamedTuple):
+    values: Any
+    """Numbers, or a category with its contrasts."""
+    missing: np.ndarray
+    """The rows on which its columns are to be NaN."""
 
 
 @dataclass(frozen=True)
@@ -40,9 +65,9 @@ class Encoding:
     dtype: type[np.floating]
     """float64; float32 only in a fit that release 0.1.0 stored."""
     bound_to_table: tuple[tuple[str, int], ...] = ()
-    """The factors that have no meaning for other rows, with a fingerprint of their columns."""
+    """The factors that hold only for the fit's own table, as x.rank(); and a hash of their data."""
     of_group: bool = False
-    """Whether it is that of one group of `by`, which may lack a base level, or all but one."""
+    """Whether it is for one group of `by`, which may lack the base level or have only one level."""
 
     def __call__(self, new: Any, strict: bool = True) -> Labelled:
         """Unless `strict`, a row with a level that the fit does not have is NaN."""
@@ -57,21 +82,24 @@ class Encoding:
                 f"not from {type(new).__name__}"
             )
         factors = self.checked_factors(table, strict)
-        X, offset = self.matrix(factors, table.n_rows)[0], self.offset(factors)
+        X, offset = self.matrix(factors, table.n_rows).X, self.offset(factors)
         cautions = order_cautions({text: f.shifted_within for text, f in factors.items()}, table)
         absorb = absorbed_codes(self.model, table)
-        return Labelled(X, Labels(offset=offset, cautions=cautions, absorb=absorb))
+        return Labelled(values=X, labels=Labels(offset=offset, cautions=cautions, absorb=absorb))
 
     def checked_factors(self, table: Table, strict: bool = True) -> dict[str, Evaluated]:
-        """Those of new rows, which are refused if the formula has no meaning for them."""
-        for text, mark in self.bound_to_table:
-            if fingerprint((self.model.absorbed_factors | self.model.inputs)[text], table) != mark:
-                raise _bound(text)
+        """The factors on new rows. Raises if one of them holds only for the fit's own table."""
+        for text, expected in self.bound_to_table:
+            if (
+                fingerprint((self.model.absorbed_factors | self.model.inputs)[text], table)
+                != expected
+            ):
+                raise _not_row_wise_error(text)
         return self._factors(table, strict)
 
     def columns(self, table: Table) -> np.ndarray:
-        """X alone."""
-        return self.matrix(self._factors(table, strict=False), table.n_rows)[0]
+        """X on a table, with NaN for a level that the fit does not have."""
+        return self.matrix(self._factors(table, strict=False), table.n_rows).X
 
     def _evaluated(self, expression: Expression, table: Table, use: Use = Use.TERM) -> Evaluated:
         state = copy.deepcopy(self.states[expression.text])
@@ -90,7 +118,8 @@ class Encoding:
     def offset(self, factors: dict[str, Evaluated]) -> np.ndarray | None:
         parts = [numbers_of(factors[offset.text]) for offset in self.model.offsets]
         for text in (text for text, levels in self.levels.items() if len(levels) == 1):
-            # Such a category has no column in which another level, or a gap, could be NaN.
+            # A category of one level has no column, so the offset carries the NaN of a row whose
+            # level is unseen or missing.
             parts.append(np.where(positions(factors[text], self.levels[text]) < 0, np.nan, 0.0))
         return np.sum(parts, axis=0).astype(self.dtype) if parts else None
 
@@ -101,56 +130,49 @@ class Encoding:
             y = y - numbers_of(self._evaluated(offset, table))
         return y.astype(self.dtype)
 
-    def matrix(
-        self, factors: dict[str, Evaluated], n_rows: int
-    ) -> tuple[np.ndarray, tuple[str, ...], list[set[str]]]:
-        """The columns but the constant, NaN where a factor is missing; their names and factors."""
-        ready = {
-            text: _ready(factors[text], self.levels.get(text), self.of_group)
+    def matrix(self, factors: dict[str, Evaluated], n_rows: int) -> DesignMatrix:
+        prepared = {
+            text: _prepared(factors[text], self.levels.get(text), self.of_group)
             for text in self.model.factors
         }
-        crossed = {text for term in self.model.terms if len(term) > 1 for text in term}
+        interacting = {text for term in self.model.terms if len(term) > 1 for text in term}
         # Numbers that stand alone need no encoding, which would copy them several times.
-        plain = {(t,) for t, (values, _) in ready.items() if t not in crossed and _is_plain(values)}
-        encoded = self._encoded([t for t in self.model.terms if t not in plain], ready, n_rows)
+        plain = {
+            (t,)
+            for t in prepared
+            if t not in interacting and _is_one_numeric_column(prepared[t].values)
+        }
+        encoded = self._encoded([t for t in self.model.terms if t not in plain], prepared, n_rows)
         columns: list[np.ndarray] = []
         names: list[str] = []
-        sources, gaps = [], []
+        sources = []
+        missing_blocks = []
         for term in self.model.terms:
-            own = {term[0]: ready[term[0]][0]} if term in plain else encoded[term]
-            rows = np.flatnonzero(np.any([ready[text][1] for text in term], axis=0))
-            gaps.append((rows, slice(len(names), len(names) + len(own))))
+            own = {term[0]: prepared[term[0]].values} if term in plain else encoded[term]
+            rows = np.flatnonzero(np.any([prepared[text].missing for text in term], axis=0))
+            missing_blocks.append((rows, slice(len(names), len(names) + len(own))))
             columns += own.values()
-            names += [name.replace(_SHIELD, "") for name in own]
+            names += [name.replace(_LEVEL_PREFIX, "") for name in own]
             sources += [set(term)] * len(own)
         with np.errstate(all="ignore"):
             X = side_by_side(columns, n_rows, self.dtype)
-        for gap in gaps:
-            X[gap] = np.nan
-        return X, tuple(names), sources
+        for block in missing_blocks:
+            X[block] = np.nan
+        return DesignMatrix(X=X, names=tuple(names), sources=sources)
 
     @locked
     def _encoded(
-        self, terms: list[tuple[str, ...]], ready: dict[str, Any], n_rows: int
+        self, terms: list[tuple[str, ...]], prepared: dict[str, _PreparedFactor], n_rows: int
     ) -> dict[tuple[str, ...], dict[str, np.ndarray]]:
-        """Each term's columns by name. Its factors are evaluated, so formulaic looks them up."""
+        """Each term's columns by name."""
         if not terms:
             return {}
-        own = [Term(Factor(text, eval_method="lookup") for text in term) for term in terms]
-        constant = [Term([Factor("1", eval_method="literal")])] if self.model.intercept else []
-        spec = ModelSpec(SimpleFormula(constant + own), na_action="ignore", output="numpy")
-        values = {text: _in_double(ready[text][0]) for term in terms for text in term}
+        values = {text: _in_double(prepared[text].values) for term in terms for text in term}
         try:
             with np.errstate(all="ignore"):
-                matrix = spec.get_model_matrix(pd.DataFrame(index=range(n_rows)), context=values)
-        except (FormulaicError, IndexError, TypeError, ValueError) as error:
+                return columns_of_terms(terms, values, n_rows, self.model.intercept)
+        except ENCODING_ERRORS as error:
             raise ValueError(f"cannot encode {listed(self.levels)}: {error}") from error
-        columns = iter(matrix.__wrapped__.T[len(constant) :])
-        structure = matrix.model_spec.structure[len(constant) :]
-        return {
-            term: {name: next(columns) for name in names}
-            for term, (_, _, names) in zip(terms, structure, strict=True)
-        }
 
     # Dask
 
@@ -158,35 +180,40 @@ class Encoding:
         from robust_xp._tables.partitions import for_prediction  # It loads Dask.
 
         shifting = [text for text, expression in self.model.inputs.items() if expression.shifts]
-        if bound := [*dict(self.bound_to_table), *shifting]:
-            raise ValueError(f"{bound[0]} depends on other rows, so predict from a table in memory")
+        if refused := [*dict(self.bound_to_table), *shifting]:
+            raise ValueError(
+                f"{refused[0]} depends on other rows, so predict from a table in memory"
+            )
         partitions = for_prediction(columns_in_use(new, self.model.inputs.values()))
-        X, _, offset = self.lazily(partitions, "X", strict=True)
-        return Labelled(X, Labels(offset=offset, shuffled=partitions.shuffled))
+        design = self.lazily(partitions, "X", strict=True)
+        labels = Labels(offset=design.offset, shuffled=partitions.shuffled)
+        return Labelled(values=design.X, labels=labels)
 
     def _of_partition(self, strict: bool, part: pd.DataFrame) -> np.ndarray:
         """X, and any offset as a last column."""
         factors = self._factors(table_of(part), strict)
-        X, offset = self.matrix(factors, len(part))[0], self.offset(factors)
+        X, offset = self.matrix(factors, len(part)).X, self.offset(factors)
         return X if offset is None else np.column_stack([X, offset])
 
-    def lazily(self, partitions: Any, name: str, strict: bool) -> tuple[Any, tuple[str, ...], Any]:
-        """X, its names and the offset, for a table of `Partitions`."""
-        names = self.matrix(self._factors(table_of(partitions.empty(name)), False), 0)[1]
+    def lazily(self, partitions: Any, name: str, strict: bool) -> LazyDesign:
+        """For the table `name` of some `Partitions`."""
+        names = self.matrix(self._factors(table_of(partitions.empty(name)), False), 0).names
         convert, k = functools.partial(self._of_partition, strict), len(names)
         both = partitions.array(name, convert, self.dtype, k + bool(self.model.offsets))
-        return (both[:, :k], names, both[:, k]) if self.model.offsets else (both, names, None)
+        if not self.model.offsets:
+            return LazyDesign(X=both, names=names, offset=None)
+        return LazyDesign(X=both[:, :k], names=names, offset=both[:, k])
 
 
 def columns_in_use(frame: Any, expressions: Any, *names: str) -> Any:
-    """Of a Dask frame, so that no others are read."""
+    """A Dask frame with only the columns of the `expressions` and the `names`, to read less."""
     header = table_of(frame._meta)
     wanted = [*(name for e in expressions for name in e.columns.values()), *names]
     places = sorted({header.position(name) for name in wanted})
     return frame[[frame.columns[at] for at in places if at < len(header.columns)]]
 
 
-def _bound(text: str) -> ValueError:
+def _not_row_wise_error(text: str) -> ValueError:
     return ValueError(
         f"the value of {text} for a row depends on the other rows, so on new rows it would mean "
         "something else than in the fit. Make it a column of both tables, or fix what it learns, "
@@ -203,12 +230,12 @@ def column_of(factor: Evaluated) -> pd.Series:
     return values.data if isinstance(values, Category) else pd.Series(values)
 
 
+@locked
 def positions(factor: Evaluated, levels: pd.Index) -> np.ndarray:
     """Each row's position among the levels, or -1."""
     codes, seen = pd.factorize(column_of(factor))
-    # A dict finds the level 1 from 1.0 or True, where an index of another dtype would not.
-    position = {level: at for at, level in enumerate(levels)}
-    return np.array([*(position.get(value, -1) for value in seen), -1])[codes]
+    # As objects, since an index of intervals that overlap refuses to be searched.
+    return np.append(matching(levels, seen.astype(object)), -1)[codes]
 
 
 def refuse_other_levels(
@@ -222,45 +249,29 @@ def refuse_other_levels(
         )
 
 
-def _given_base(contrasts: Any) -> Any:
-    return contrasts.base if isinstance(contrasts, TreatmentContrasts) else UNSET
-
-
-def base_position(factor: Evaluated, levels: pd.Index) -> int | None:
-    """Of the level that the others are compared with; None for other contrasts than those."""
-    contrasts = factor.values.contrasts
-    contrasts = contrasts() if isinstance(contrasts, type) else contrasts
-    if contrasts is not None and not isinstance(contrasts, TreatmentContrasts):
-        return None
-    if (base := _given_base(contrasts)) is UNSET:
-        return len(levels) - 1 if isinstance(contrasts, SASContrasts) else 0
-    return list(levels).index(base) if base in list(levels) else 0
-
-
-def _is_plain(values: Any) -> bool:
+def _is_one_numeric_column(values: Any) -> bool:
     return type(values) is np.ndarray and values.ndim == 1
 
 
 def _in_double(values: Any) -> Any:
-    """Products of integers, booleans or float32 in an interaction could wrap round or blur."""
-    plain = isinstance(values, np.ndarray) and not isinstance(values, FactorValues)
+    """In an interaction, products of integers could overflow, and those of float32 lose digits."""
+    plain = isinstance(values, np.ndarray) and not has_metadata(values)
     return values.astype(np.float64, copy=False) if plain else values
 
 
-def _ready(factor: Evaluated, levels: pd.Index | None, of_group: bool) -> tuple[Any, np.ndarray]:
-    """A factor as formulaic takes it, and the rows on which its columns are to be NaN."""
+def _prepared(factor: Evaluated, levels: pd.Index | None, of_group: bool) -> _PreparedFactor:
     values = factor.values
     if levels is None:
-        return values, factor.missing
-    codes, asked = (
-        positions(factor, levels),
-        values if isinstance(values, Category) else Category(values),
-    )
-    contrasts = asked.contrasts
-    if of_group and (len(levels) == 1 or _given_base(contrasts) not in (UNSET, *levels)):
+        return _PreparedFactor(values=values, missing=factor.missing)
+    codes = positions(factor, levels)
+    category = values if isinstance(values, Category) else Category(data=values)
+    contrasts = category.contrasts
+    if of_group and (len(levels) == 1 or base_is_absent(contrasts, levels)):
         contrasts = None
     if any(isinstance(level, str) and level.startswith("__") for level in levels):
-        levels = levels.map(lambda x: _SHIELD + x if str(x).startswith("__") else x)
+        levels = levels.map(lambda x: _LEVEL_PREFIX + x if str(x).startswith("__") else x)
     column = pd.Series(pd.Categorical.from_codes(np.maximum(codes, 0), levels))
-    encoded = C(column, contrasts, spans_intercept=asked.spans_intercept)
-    return encoded, factor.missing | (codes < 0)
+    return _PreparedFactor(
+        values=with_contrasts(column, contrasts, category.spans_intercept),
+        missing=factor.missing | (codes < 0),
+    )

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from robust_xp._common.cautions import Caution
+from robust_xp._formula.formulaic_compat import without_metadata
 from robust_xp._tables.table import Table
 from robust_xp._tables.time_order import KIND, Fault, find_disorder
 
@@ -19,7 +20,7 @@ _REMEDIES = {
 
 
 class Shifts:
-    """The two functions. They note the groups within which they were asked to work."""
+    """`lag` and `diff`. Each call records its groups, so that their time order can be checked."""
 
     def __init__(self) -> None:
         self.groups: list[np.ndarray | None] = []
@@ -27,7 +28,7 @@ class Shifts:
     def lag(self, data: Any, offset: int = 1, *, by: list[Any] | None = None) -> Any:
         if not isinstance(offset, int | np.integer):
             raise TypeError("the number of rows must be whole; name the groups with by=")
-        data = getattr(data, "__wrapped__", data)
+        data = without_metadata(data)
         values = pd.Series(data) if np.ndim(data) < 2 else pd.DataFrame(data)
         values = values.astype(float) if np.all(values.dtypes == np.bool_) else values
         groups = None
@@ -46,7 +47,7 @@ class Shifts:
 
 
 def order_cautions(shifted: dict[str, tuple], table: Table) -> tuple[Caution, ...]:
-    """The first, for factors that each shift within some groups. One remedy serves them all."""
+    """From each factor's groups for each lag. At most one caution, as the remedy is the same."""
     found = (_order_caution(text, table, groups) for text in shifted for groups in shifted[text])
     return tuple(itertools.islice(filter(None, found), 1))
 
@@ -56,4 +57,4 @@ def _order_caution(text: str, table: Table, groups: np.ndarray | None) -> Cautio
         return None
     remedy = _REMEDIES[disorder.fault].format(unit=disorder.unit)
     words = f"{text} takes the row above, but {disorder.finding}. {remedy}"
-    return Caution(words, KIND, (text, disorder.fault.name))
+    return Caution(text=words, kind=KIND, subject=(text, disorder.fault.name))

@@ -25,7 +25,9 @@ def unpack_lazily(lazy: dict[str, Any], arguments: dict[str, Any]) -> dict[str, 
     arrays = {name: partitions.array(name, *reader) for name, reader in readers.items()}
     if "X" in arrays:
         labels = labels_by_name(tuple(map(str, lazy["X"].columns)), all(ones))
-        arrays["X"] = Labelled(arrays["X"], replace(labels, shuffled=partitions.shuffled))
+        arrays["X"] = Labelled(
+            values=arrays["X"], labels=replace(labels, shuffled=partitions.shuffled)
+        )
     return arrays
 
 
@@ -43,7 +45,7 @@ def _has_ones(parts: dict[str, Any]) -> bool:
 
 
 def lazy_reader(argument: str, empty: Any) -> tuple[Any, Any, int | None]:
-    """For the partitions of a Dask table: what makes an array of each, its type and its width."""
+    """The function that makes an array of a partition, the array's dtype, and its width if 2-D."""
     if argument in GROUP_KEYS:
         return _labels_of, empty.dtype if is_numeric(empty) else object, None
     dtype = float_type(column.dtype for column in _number_columns(empty, argument))

@@ -38,7 +38,8 @@ def unpack(**arguments: Any) -> dict[str, Any]:
         unpacked |= unpack_lazily(lazy, arguments)
     labels: dict[str, Any] = {}
     X = unpacked.pop("X")
-    X, own, columns = (*X, []) if isinstance(X, Labelled) else _regressors(X)
+    labelled, columns = (X, []) if isinstance(X, Labelled) else _regressors(X)
+    X, own = labelled.values, labelled.labels
     if own.rows is None and rows is not None:
         labels["rows"] = rows
     if own.response is None and (response := _name_of(arguments.get("y"))) is not None:
@@ -51,11 +52,11 @@ def unpack(**arguments: Any) -> dict[str, Any]:
     if columns and _may_be_fitted_in_double(X, unpacked.get("y")):
         labels["rounding"] = rounding_of_columns(columns)
     own = replace(own, **labels) if labels else own
-    return {"X": X if own is NO_LABELS else Labelled(X, own)} | unpacked
+    return {"X": X if own is NO_LABELS else Labelled(values=X, labels=own)} | unpacked
 
 
 def members_of(arguments: Mapping[str, Any]) -> pd.Index | None:
-    """The columns of the first frame that `_per_row` makes a batch of."""
+    """The labels of a batch: the column names of y or of the weights, if there are several."""
     for name in ("y", *WEIGHTS):
         value = arguments.get(name)
         if not is_dask_table(value) and (table := as_frame(value)) and len(table.names) > 1:
@@ -66,7 +67,7 @@ def members_of(arguments: Mapping[str, Any]) -> pd.Index | None:
 
 
 def usable_rows(key: str, value: Any, n_rows: int) -> Any:
-    """The rows that a weight or a group label does not remove."""
+    """The rows whose weight is neither zero nor missing, or whose group label is not missing."""
     if isinstance(value, pd.Series):
         value = per_row_option(key, value)
     values = np.ma.asarray(value)
@@ -87,7 +88,7 @@ def per_row_option(name: str, value: Any) -> Any:
 
 
 def columns_of(labels: Any) -> tuple[Any, ...]:
-    """The columns of a frame; anything else is one."""
+    """The columns of a frame; anything else counts as a single column."""
     if is_dask_table(labels) and labels.ndim == 2:
         return tuple(labels[name] for name in labels.columns)
     if (table := as_frame(labels)) is None:
@@ -127,7 +128,7 @@ def column_of_fit(labels: Labels, name: str) -> Any:
 
 
 def groups_for(labels: Labels, groups: Any, name: str) -> Any:
-    """Labels that are given after a fit, which must be in the order of the table it came from."""
+    """Codes for labels that are given after a fit. Their index must be that of the fit's table."""
     if is_dask_table(groups):
         from robust_xp._tables.dask_arguments import lazy_groups  # It loads Dask.
 
@@ -182,8 +183,8 @@ def _may_be_fitted_in_double(X: np.ndarray, y: Any) -> bool:
     return y is not None and not (isinstance(y, np.ndarray) and X.dtype == y.dtype == np.float32)
 
 
-def _regressors(X: Any) -> tuple[Any, Labels, list[pd.Series]]:
-    """With the columns, if X is a frame or a series."""
+def _regressors(X: Any) -> tuple[Labelled, list[pd.Series]]:
+    """X as an array with its labels; and its columns, if it is a frame or a series."""
     if (table := as_frame(X)) is not None:
         names, columns = table.names, [table.column(name) for name in table.names]
         ones = CONSTANT in names and is_ones(table.column(CONSTANT))
@@ -191,12 +192,13 @@ def _regressors(X: Any) -> tuple[Any, Labels, list[pd.Series]]:
         names, columns = ("x1" if series.name is None else str(series.name),), [tidy(series)]
         ones = False
     else:
-        return X, NO_LABELS, []
-    return matrix_of(columns, len(X), "X"), labels_by_name(names, ones), columns
+        return Labelled(values=X, labels=NO_LABELS), []
+    values = matrix_of(columns, len(X), "X")
+    return Labelled(values=values, labels=labels_by_name(names, ones)), columns
 
 
 def _name_of(value: Any) -> str | None:
-    """That of a series, or of the one column of a frame."""
+    """The name of a series, or of the one column of a frame."""
     if is_dask_table(value):
         value = value._meta
     if (table := as_frame(value)) is not None:
