@@ -15,7 +15,7 @@ from robust_xp._common.cautions import warn
 from robust_xp._common.extras import require
 from robust_xp._common.labels import Labelled, Labels
 from robust_xp._common.options import MOST_COLUMNS
-from robust_xp._estimators.settings import least_rows
+from robust_xp._estimators.catalogue import least_rows
 from robust_xp._interface.by_name import choose_estimator
 from robust_xp._interface.fit import Fit
 

@@ -80,14 +80,6 @@ class Core(ControlFlow):
 
         return tree_map(leaf, yes, no)
 
-    def uniform_value(self, flags: Array) -> bool | None:
-        """The value that all flags share, where that can be seen without a wait."""
-        return None
-
-    def leading(self, flags: Array) -> int:
-        """How many columns of (B, T) flags hold all the true ones; all, if that needs a wait."""
-        return int(flags.shape[-1])
-
 
 class Part:
     """Primitives with one subject, such as `bk.linalg`."""

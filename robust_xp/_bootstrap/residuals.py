@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of, namespace_of
 from robust_xp._covariance.density import density_window, error_terms
-from robust_xp._descent.descent import Solution
+from robust_xp._descent.state import Solution
 from robust_xp._maths import random
 from robust_xp._maths.losses import Loss
 from robust_xp._maths.scales import OUTLIER_CUTOFF, standardise

@@ -7,8 +7,8 @@ from robust_xp._backends import Array, namespace_of
 from robust_xp._common.cautions import Caution, among
 from robust_xp._common.labels import flagged_names, named
 from robust_xp._common.status import Status
-from robust_xp._estimators.settings import Plan
-from robust_xp._fitting.run import Outcome
+from robust_xp._fitting.outcome import Outcome
+from robust_xp._fitting.plan import Plan
 from robust_xp._results.result import Result
 
 WITH_ESTIMATES = (Status.CONVERGED, Status.EXACT_FIT, Status.MAX_ITER)

@@ -5,8 +5,8 @@ from typing import Any
 from robust_xp._backends import NUMPY, Array, namespace_of
 from robust_xp._common.cautions import among
 from robust_xp._common.labels import flagged_names, named
-from robust_xp._estimators.settings import Plan
-from robust_xp._fitting.run import Outcome
+from robust_xp._fitting.outcome import Outcome
+from robust_xp._fitting.plan import Plan
 from robust_xp._results.result import Result
 
 

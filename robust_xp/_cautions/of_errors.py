@@ -9,8 +9,8 @@ from robust_xp._common.cautions import among
 from robust_xp._common.labels import flagged_names, named
 from robust_xp._covariance.flat_directions import MOST_FLAT_SHARE
 from robust_xp._covariance.hidden_variance import MOST_HIDDEN, NEGLIGIBLE_HIDDEN, TOLERABLE_HIDDEN
-from robust_xp._estimators.settings import Plan
-from robust_xp._fitting.run import Outcome
+from robust_xp._fitting.outcome import Outcome
+from robust_xp._fitting.plan import Plan
 from robust_xp._results.result import Result, lacks_error
 
 IF_ALIKE = 'cov="weighted" if the errors are independent and alike'
@@ -24,37 +24,38 @@ _FEWEST_ROWS_FOR_SANDWICH = 200
 
 def unit_of(fit: Result) -> str:
     """What the covariance takes to be independent."""
-    return "row" if fit.outcome.clusters is None else "cluster"
+    return "row" if fit.outcome.errors.clusters is None else "cluster"
 
 
 def jackknife_advice(fit: Result) -> str:
-    return 'cov="jackknife"' + " with small_sample=True" * (not fit.plan.small_sample)
+    return 'cov="jackknife"' + " with small_sample=True" * (not fit.plan.covariance.small_sample)
 
 
 def distorted(plan: Plan, outcome: Outcome) -> Array | None:
-    if plan.cov != "type1" or (plan.absorbed and plan.estimator.loss.needs_density):
+    ratio = outcome.errors.type1_error_ratio
+    if ratio is None or (plan.absorbed and plan.estimator.loss.needs_density):
         return None
-    limit: Array = _TOLERABLE_DISTORTION
+    limit: Array | float = _TOLERABLE_DISTORTION
     if (broken := outcome.broken_levels) is not None:
         # A broken level distorts its own error, and has a caution of its own for that.
         bk = backend_of(broken.size)
         worst = bk.xp.max(broken.size / bk.xp.maximum(broken.size - broken.rejected, 1.0), axis=-1)
         limit = limit * bk.xp.sqrt(bk.xp.maximum(worst, 1.0))
-    return outcome.type1_error_ratio > limit
+    return ratio > limit
 
 
 def distorted_words(fit: Result, members: Any) -> str:
     return (
         f"rejected leverage points make the type 1 standard errors up to "
-        f"{fit.outcome.type1_error_ratio[members].max():.3g} times too small{among(members)}. "
+        f"{fit.outcome.errors.type1_error_ratio[members].max():.3g} times too small{among(members)}. "
         'Use cov="weighted", or cov="sandwich" if the errors are heteroskedastic.'
     )
 
 
 def unequal_variance(plan: Plan, outcome: Outcome) -> Array | None:
-    if outcome.variance_factor is None:
+    if outcome.errors.variance_factor is None:
         return None
-    return (outcome.variance_factor > _TOLERABLE_VARIANCE_FACTOR) & slopes(outcome)
+    return (outcome.errors.variance_factor > _TOLERABLE_VARIANCE_FACTOR) & slopes(outcome)
 
 
 def _under_unequal_variance(fit: Result, members: Any) -> str:
@@ -68,19 +69,19 @@ def _under_unequal_variance(fit: Result, members: Any) -> str:
 
 
 def unequal_variance_words(fit: Result, flags: Any) -> str:
-    assert fit.outcome.variance_factor is not None
+    assert fit.outcome.errors.variance_factor is not None
     members, columns = flags.any(axis=-1), flagged_names(fit.names, flags)
     errors = "error of {} is" if len(columns) == 1 else "errors of {} are"
     return (
         f"unequal variance{among(members)}: the standard {errors.format(named(columns))} "
         f"{'about' if flags.sum() == 1 else 'up to'} "
-        f"{fit.outcome.variance_factor[flags].max():,.1f} times too small, since the spread of the "
+        f"{fit.outcome.errors.variance_factor[flags].max():,.1f} times too small, since the spread of the "
         f"residuals changes with the regressors. Use {_under_unequal_variance(fit, members)}."
     )
 
 
 def flat(plan: Plan, outcome: Outcome) -> Array | None:
-    return None if outcome.flat is None else outcome.flat.share > MOST_FLAT_SHARE
+    return None if outcome.errors.flat is None else outcome.errors.flat.share > MOST_FLAT_SHARE
 
 
 def flat_words(fit: Result, flags: Any) -> str:
@@ -99,7 +100,7 @@ def no_jackknife(plan: Plan, outcome: Outcome) -> Array | None:
 
 def no_jackknife_words(fit: Result, members: Any) -> str:
     instead = 'cov="cluster" with the CR1 factor'
-    if fit.outcome.clusters is None:
+    if fit.outcome.errors.clusters is None:
         instead = 'cov="sandwich" with the factor n/(n - p)'
     return (
         f"no jackknife{among(members)}: without one of the {unit_of(fit)}s a coefficient is "
@@ -113,10 +114,10 @@ def _negative_variances(outcome: Outcome) -> Array:
 
 
 def indefinite(plan: Plan, outcome: Outcome) -> Array | None:
-    if outcome.two_ways is None:
+    if outcome.errors.indefinite is None:
         return None
     xp = namespace_of(outcome.constant)
-    return outcome.two_ways.indefinite | xp.any(_negative_variances(outcome), axis=-1)
+    return outcome.errors.indefinite | xp.any(_negative_variances(outcome), axis=-1)
 
 
 def indefinite_words(fit: Result, members: Any) -> str:
@@ -129,53 +130,59 @@ def indefinite_words(fit: Result, members: Any) -> str:
     )
 
 
-def unseen(plan: Plan, outcome: Outcome) -> Array | None:
-    return None if outcome.hidden_variance is None else outcome.hidden_variance.share > MOST_HIDDEN
+def hidden(plan: Plan, outcome: Outcome) -> Array | None:
+    return (
+        None
+        if outcome.errors.hidden_variance is None
+        else outcome.errors.hidden_variance.share > MOST_HIDDEN
+    )
 
 
-def unseen_words(fit: Result, flags: Any) -> str:
+def hidden_words(fit: Result, flags: Any) -> str:
     advice = f"Use {IF_ALIKE}"
-    if fit.outcome.clusters is not None:
+    if fit.outcome.errors.clusters is not None:
         advice = "Cluster more finely, or draw no inference on such coefficients"
     return (
-        f'no standard error for {names_among(fit, flags)}: cov="{fit.plan.cov}" cannot see the '
+        f'no standard error for {names_among(fit, flags)}: cov="{fit.plan.covariance.name}" cannot see the '
         f"error of a {unit_of(fit)} that determines a coefficient alone, as with a dummy of its "
         f"own, so it is NaN. {advice}."
     )
 
 
-def _unseen_by_leverage(outcome: Outcome) -> Array:
-    """The unseen share of each variance, less what all clusters lose alike by their number."""
-    assert outcome.hidden_variance is not None
-    share = outcome.hidden_variance.share
-    if outcome.clusters is None:
+def _hidden_by_leverage(outcome: Outcome) -> Array:
+    """The hidden share of each variance, less what all clusters lose alike by their number."""
+    assert outcome.errors.hidden_variance is not None
+    share = outcome.errors.hidden_variance.share
+    if outcome.errors.clusters is None:
         return share
-    clusters = outcome.clusters[..., None]
+    clusters = outcome.errors.clusters[..., None]
     return 1 - (1 - share) * clusters / namespace_of(share).maximum(clusters - 1, 1.0)
 
 
-def _partly_unseen(plan: Plan, outcome: Outcome, least: float, most: float) -> Array | None:
-    if outcome.hidden_variance is None:
+def _partly_hidden(plan: Plan, outcome: Outcome, least: float, most: float) -> Array | None:
+    if outcome.errors.hidden_variance is None:
         return None
-    share = _unseen_by_leverage(outcome)
+    share = _hidden_by_leverage(outcome)
     flags = (share > least) & (share <= most) & ~lacks_error(outcome)
     broken = in_broken_levels(plan, outcome)  # Their own caution says more.
     return flags if broken is None else flags & ~broken
 
 
 def high_leverage(plan: Plan, outcome: Outcome) -> Array | None:
-    return _partly_unseen(plan, outcome, TOLERABLE_HIDDEN, MOST_HIDDEN)
+    return _partly_hidden(plan, outcome, TOLERABLE_HIDDEN, MOST_HIDDEN)
 
 
 def moderate_leverage(plan: Plan, outcome: Outcome) -> Array | None:
-    return _partly_unseen(plan, outcome, NEGLIGIBLE_HIDDEN, TOLERABLE_HIDDEN)
+    return _partly_hidden(plan, outcome, NEGLIGIBLE_HIDDEN, TOLERABLE_HIDDEN)
 
 
 def leverage_words(fit: Result, flags: Any) -> str:
     advice = IF_ALIKE
-    if fit.outcome.clusters is not None:
-        advice = jackknife_advice(fit) if fit.plan.cov == "cluster" else "fewer columns"
-    shortfall = 1 - (1 - _unseen_by_leverage(fit.outcome)[flags].max()) ** 0.5
+    if fit.outcome.errors.clusters is not None:
+        advice = (
+            jackknife_advice(fit) if fit.plan.covariance.needs_many_clusters else "fewer columns"
+        )
+    shortfall = 1 - (1 - _hidden_by_leverage(fit.outcome)[flags].max()) ** 0.5
     return (
         f"too few {unit_of(fit)}s behind {names_among(fit, flags)}: their leverage makes the "
         f"standard errors up to {shortfall:.0%} too small, and erratic. Use {advice}."

@@ -5,10 +5,10 @@ from typing import Any
 from robust_xp._backends import Array, namespace_of
 from robust_xp._cautions.kind import names_among, slopes
 from robust_xp._common.cautions import among
-from robust_xp._estimators.settings import Plan
-from robust_xp._fitting.run import Outcome
+from robust_xp._fitting.outcome import Outcome
+from robust_xp._fitting.plan import Plan
 from robust_xp._maths.tuning import at_normal
-from robust_xp._results.result import Result
+from robust_xp._results.result import Result, has_s_stage
 
 _LEAST_MOVE_IN_ERRORS = 6.0
 """In standard errors of the S stage, which on few rows are themselves much too small."""
@@ -25,11 +25,12 @@ _LEAST_SIGN_Z = 3.0
 
 
 def left_s_stage(plan: Plan, outcome: Outcome) -> Array | None:
-    if plan.estimator.method not in ("mm", "smdm") or plan.absorbed:
+    if not has_s_stage(plan):
         return None
     xp, (start, end) = namespace_of(outcome.constant), outcome.stages
     move, size = xp.abs(end.coef - start.coef), xp.maximum(xp.abs(start.coef), xp.abs(end.coef))
-    error = start.stderr * outcome.type1_error_ratio[..., None]
+    ratio = outcome.errors.type1_error_ratio
+    error = start.stderr if ratio is None else start.stderr * ratio[..., None]
     far = (move > _LEAST_MOVE_IN_ERRORS * error) & (move > _LEAST_MOVE_IN_SIZE * size)
     return far & slopes(outcome)
 

@@ -7,8 +7,8 @@ from robust_xp._cautions.kind import names_among
 from robust_xp._common.cautions import among
 from robust_xp._common.labels import flagged_names, named
 from robust_xp._common.status import Status
-from robust_xp._estimators.settings import Plan
-from robust_xp._fitting.run import Outcome
+from robust_xp._fitting.outcome import Outcome
+from robust_xp._fitting.plan import Plan
 from robust_xp._preparation.aliasing import involved
 from robust_xp._results.result import Result
 
@@ -69,19 +69,19 @@ def replaced_start(plan: Plan, outcome: Outcome) -> Array | None:
 
 def replaced_start_words(fit: Result, members: Any) -> str:
     text = f"replaced start{among(members)}: it is not finite, so the fit began at least squares."
-    if fit.method == "m":
+    if not fit.plan.estimator.high_breakdown:
         return text
     return f"{text} Without a search it may have followed bad leverage points; refit with trials."
 
 
 def at_limit(plan: Plan, outcome: Outcome) -> Array:
     first, last = outcome.stages[0], outcome.stages[-1]
-    return (first.n_iter >= plan.max_iter) | (last.n_iter >= plan.max_iter)
+    return (first.n_iter >= plan.limits.max_iter) | (last.n_iter >= plan.limits.max_iter)
 
 
 def at_limit_words(fit: Result, members: Any) -> str:
     return (
-        f"the fit did not converge in max_iter={fit.plan.max_iter} iterations{among(members)}, "
+        f"the fit did not converge in max_iter={fit.plan.limits.max_iter} iterations{among(members)}, "
         "and the estimates are the last iterate. Raise max_iter."
     )
 
@@ -141,11 +141,11 @@ def broken_levels_words(fit: Result, flags: Any) -> str:
     )
 
 
-def coded(plan: Plan, outcome: Outcome) -> Array | None:
+def set_aside(plan: Plan, outcome: Outcome) -> Array | None:
     return outcome.set_aside
 
 
-def coded_words(fit: Result, flags: Any) -> str:
+def set_aside_words(fit: Result, flags: Any) -> str:
     return (
         f"the distant values of {named(flagged_names(fit.names, flags))} were taken for codes "
         f"for missing values{among(flags.any(axis=-1))}, and their rows rejected, since the "

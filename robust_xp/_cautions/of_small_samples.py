@@ -11,20 +11,14 @@ from robust_xp._cautions.of_errors import IF_ALIKE, jackknife_advice, unit_of
 from robust_xp._common.cautions import among
 from robust_xp._common.labels import flagged_names, named
 from robust_xp._covariance.effective_clusters import fewest_effective_clusters
-from robust_xp._estimators.settings import Estimator, Plan
-from robust_xp._fitting.run import Outcome
+from robust_xp._fitting.outcome import Outcome
+from robust_xp._fitting.plan import Plan
 from robust_xp._results.result import Result, independent_units, lacks_error
 
 FEWEST_DF = 15
 """With fewer degrees of freedom, a 5% test by the normal rejects over 7% under Student's t."""
 FEWEST_CLUSTERS = 40
 """With fewer, intervals from the plain clustered covariance cover under 93%."""
-FEWEST_ROWS_A_COEFFICIENT = 4
-"""With fewer, an estimator that rejects rows readily has far too small a scale."""
-_FEWEST_FOR_SMDM = 2
-"""SMDM makes up for that with more than so many."""
-_MILD_BREAKDOWN = 0.3
-"""An S scale of up to this breakdown value holds even then."""
 FEWEST_ROWS_FOR_LOSS_TESTS = 7
 """For each coefficient. With fewer, the 5% tests of deviance and bias reject about 10% or more."""
 FEWEST_UNITS_A_RESTRICTION = 20
@@ -46,10 +40,12 @@ def _coefficients(outcome: Outcome) -> Array:
 
 
 def few_df(plan: Plan, outcome: Outcome) -> Array | None:
-    if plan.small_sample or plan.cov == "cluster":  # `few_clusters` then says more.
+    if (
+        plan.covariance.small_sample or plan.covariance.needs_many_clusters
+    ):  # `few_clusters` then says more.
         return None
-    if outcome.clusters is not None:
-        return outcome.clusters - 1 < FEWEST_DF
+    if outcome.errors.clusters is not None:
+        return outcome.errors.clusters - 1 < FEWEST_DF
     return _rows(outcome) - _coefficients(outcome) < FEWEST_DF
 
 
@@ -61,7 +57,7 @@ def few_df_words(fit: Result, members: Any) -> str:
 
 
 def few_clusters(plan: Plan, outcome: Outcome) -> Array | None:
-    if plan.small_sample or plan.cov != "cluster":
+    if plan.covariance.small_sample or not plan.covariance.needs_many_clusters:
         return None
     return independent_units(outcome) < FEWEST_CLUSTERS
 
@@ -74,19 +70,21 @@ def few_clusters_words(fit: Result, members: Any) -> str:
 
 
 def few_effective_clusters(plan: Plan, outcome: Outcome) -> Array | None:
-    if outcome.effective_clusters is None or plan.effective_df:
+    if outcome.errors.effective_clusters is None or plan.covariance.effective_df:
         return None
-    fewest = fewest_effective_clusters(plan, independent_units(outcome))
-    few = outcome.effective_clusters < fewest[..., None]
+    fewest = fewest_effective_clusters(
+        independent_units(outcome), jackknife=plan.covariance.corrects_for_leverage
+    )
+    few = outcome.errors.effective_clusters < fewest[..., None]
     return few & slopes(outcome) & ~lacks_error(outcome)
 
 
 def few_effective_clusters_words(fit: Result, flags: Any) -> str:
-    assert fit.outcome.effective_clusters is not None
+    assert fit.outcome.errors.effective_clusters is not None
     members, columns = flags.any(axis=-1), flagged_names(fit.names, flags)
-    least = fit.outcome.effective_clusters[flags].min()
+    least = fit.outcome.errors.effective_clusters[flags].min()
     total = independent_units(fit.outcome)[members].max()
-    change = 'cov="jackknife" with ' * (fit.plan.cov != "jackknife")
+    change = 'cov="jackknife" with ' * (not fit.plan.covariance.corrects_for_leverage)
     return (
         f"few effective clusters{among(members)}: {named(columns)} rest{'s' * (len(columns) == 1)} "
         f"on {'about' if flags.sum() == 1 else 'as few as'} {least:.1f} of the {total:,.0f} "
@@ -95,19 +93,10 @@ def few_effective_clusters_words(fit: Result, flags: Any) -> str:
     )
 
 
-def _rejects_readily(estimator: Estimator) -> bool:
-    if estimator.search is not None:
-        return estimator.search.breakdown > _MILD_BREAKDOWN
-    return estimator.loss.rejects and estimator.scale != "fixed"
-
-
 def few_rows(plan: Plan, outcome: Outcome) -> Array | None:
-    if not _rejects_readily(plan.estimator):
-        return None
-    n, p = _rows(outcome), _coefficients(outcome)
-    if plan.estimator.method == "smdm":
-        return (n < _FEWEST_FOR_SMDM * p + 0.5) & (p > 2)
-    return (n < FEWEST_ROWS_A_COEFFICIENT * p) & (p > 2)
+    p = _coefficients(outcome)
+    few = plan.estimator.has_few_rows(_rows(outcome), p)
+    return None if few is None else few & (p > 2)
 
 
 def few_rows_words(fit: Result, members: Any) -> str:
@@ -119,7 +108,7 @@ def few_rows_words(fit: Result, members: Any) -> str:
             f"columns, or {smdm}."
         )
     milder = "breakdown=0.25" + " in an MM fit" * (fit.method == "m")
-    milder += " and small_sample=True" * (not fit.plan.small_sample)
+    milder += " and small_sample=True" * (not fit.plan.covariance.small_sample)
     first = "" if fit.plan.absorbed or fit.method == "smdm" else f"{smdm}; or "
     return (
         f"{opening}: the scale comes out too small, so efficiency is lost, intervals are too "
@@ -128,23 +117,23 @@ def few_rows_words(fit: Result, members: Any) -> str:
 
 
 def too_few_for_joint_test(plan: Plan, restrictions: Array, units: Array) -> Array:
-    if plan.cov == "jackknife" and plan.small_sample:
+    if plan.covariance.corrects_for_leverage and plan.covariance.small_sample:
         return (units < _FEWEST_FOR_JACKKNIFE * restrictions) & (restrictions > 2)
     return (units < FEWEST_UNITS_A_RESTRICTION * restrictions) & (restrictions > 1)
 
 
 def joint_test_words(fit: Result, restrictions: str) -> str:
     advice = f"Test fewer at once, or use {IF_ALIKE}"
-    if fit.outcome.clusters is not None:
+    if fit.outcome.errors.clusters is not None:
         advice = f"Test one or two at a time, by {jackknife_advice(fit)}"
     return (
-        f'too few {unit_of(fit)}s for a joint test of {restrictions}: by cov="{fit.plan.cov}" it '
+        f'too few {unit_of(fit)}s for a joint test of {restrictions}: by cov="{fit.plan.covariance.name}" it '
         f"rejects a true hypothesis too often. {advice}."
     )
 
 
 def few_rows_for_all_slopes(plan: Plan, outcome: Outcome) -> Array | None:
-    if not plan.is_sandwich or outcome.clusters is not None:
+    if not plan.covariance.is_sandwich or outcome.errors.clusters is not None:
         return None
     n = _rows(outcome)
     return too_few_for_joint_test(plan, count(slopes(outcome), n), n)

@@ -13,7 +13,7 @@ from robust_xp._cautions import of_effects as effects
 from robust_xp._cautions import of_errors as errors
 from robust_xp._cautions import of_estimand as estimand
 from robust_xp._cautions import of_estimates as estimates
-from robust_xp._cautions import of_small_samples as shortages
+from robust_xp._cautions import of_small_samples as small_samples
 from robust_xp._cautions.kind import (
     CONVERGED,
     WITH_ERRORS,
@@ -24,8 +24,8 @@ from robust_xp._cautions.kind import (
 )
 from robust_xp._common.cautions import Caution
 from robust_xp._common.status import Status
-from robust_xp._estimators.settings import Plan
-from robust_xp._fitting.run import Outcome
+from robust_xp._fitting.outcome import Outcome
+from robust_xp._fitting.plan import Plan
 from robust_xp._results.result import Result
 
 _STOPPED = (Status.MAX_ITER,)
@@ -49,23 +49,23 @@ CAUTIONS = (
     Kind("no standard error", effects.median_loss, effects.median_loss_words, WITH_ESTIMATES),
     Kind("local breakdown", estimates.in_broken_levels, estimates.broken_levels_words,
          CONVERGED, coefficient_names),
-    Kind("distant values", estimates.coded, estimates.coded_words, CONVERGED, coefficient_names),
+    Kind("distant values", estimates.set_aside, estimates.set_aside_words, CONVERGED, coefficient_names),
     Kind("rejected leverage points", errors.distorted, errors.distorted_words, CONVERGED),
     Kind("unequal variance", errors.unequal_variance, errors.unequal_variance_words,
          WITH_ERRORS, coefficient_names),
     Kind("flat direction", errors.flat, errors.flat_words, WITH_ERRORS, coefficient_names),
     Kind("no jackknife", errors.no_jackknife, errors.no_jackknife_words),
     Kind("negative eigenvalue", errors.indefinite, errors.indefinite_words),
-    Kind("no standard error", errors.unseen, errors.unseen_words, WITH_ERRORS, coefficient_names),
+    Kind("no standard error", errors.hidden, errors.hidden_words, WITH_ERRORS, coefficient_names),
     Kind("high leverage", errors.high_leverage, errors.leverage_words,
          WITH_ERRORS, coefficient_names),
-    Kind("few degrees of freedom", shortages.few_df, shortages.few_df_words),
-    Kind("few clusters", shortages.few_clusters, shortages.few_clusters_words),
-    Kind("few effective clusters", shortages.few_effective_clusters,
-         shortages.few_effective_clusters_words, WITH_ERRORS, coefficient_names),
-    Kind("few rows for each coefficient", shortages.few_rows, shortages.few_rows_words),
-    Kind("too few rows for a joint test", shortages.few_rows_for_all_slopes,
-         shortages.all_slopes_words),
+    Kind("few degrees of freedom", small_samples.few_df, small_samples.few_df_words),
+    Kind("few clusters", small_samples.few_clusters, small_samples.few_clusters_words),
+    Kind("few effective clusters", small_samples.few_effective_clusters,
+         small_samples.few_effective_clusters_words, WITH_ERRORS, coefficient_names),
+    Kind("few rows for each coefficient", small_samples.few_rows, small_samples.few_rows_words),
+    Kind("too few rows for a joint test", small_samples.few_rows_for_all_slopes,
+         small_samples.all_slopes_words),
 )
 NOTES = (
     Kind("moderate leverage", errors.moderate_leverage, errors.leverage_words,
@@ -80,16 +80,17 @@ NOTES = (
 
 def _without_large_arrays(outcome: Outcome) -> Outcome:
     """Without the values for each row and the matrices, which no flags need."""
-    hidden_variance, flat = (
-        own and own._replace(margin=None) for own in (outcome.hidden_variance, outcome.flat)
+    hidden, flat = outcome.errors.hidden_variance, outcome.errors.flat
+    errors = outcome.errors._replace(
+        hidden_variance=hidden and hidden._replace(margin=None),
+        flat=flat and flat._replace(margin=None),
     )
     return outcome._replace(
         stages=tuple(own._replace(fitted=None, cov=None, unit_cov=None) for own in outcome.stages),
         basis=outcome.basis._replace(whiten=None, hat=None),
         absorbed=outcome.absorbed and outcome.absorbed._replace(predictor=None),
         aliasing=None,
-        hidden_variance=hidden_variance,
-        flat=flat,
+        errors=errors,
         damping=None,
         optima=None,
     )

@@ -11,7 +11,7 @@ from robust_xp._command import output
 from robust_xp._command.arguments import UsageError
 from robust_xp._common.extras import require
 from robust_xp._common.labels import Labelled
-from robust_xp._estimators.settings import CLUSTERED
+from robust_xp._covariance.catalogue import COVARIANCES
 from robust_xp._files import FileOptions, read_table
 from robust_xp._formula.column_names import column_names
 from robust_xp._interface.bootstrapping import bootstrap
@@ -91,7 +91,8 @@ def _fit(arguments: Namespace, options: dict[str, Any]) -> tuple[Fit, dict[str, 
         if arguments.bootstrap_scheme in _GROUPED_SCHEMES:
             for_bootstrap["groups"] = options["groups"]
             default = "cluster" if X.labels.absorb else None
-            if str(arguments.cov or default).lower() not in CLUSTERED:
+            kind = COVARIANCES.get(str(arguments.cov or default).lower())
+            if kind is None or not kind.takes_groups:
                 del options["groups"]
         chosen = choose_estimator(arguments.method, options)
         return chosen(

@@ -1,1 +1,1 @@
-"""The covariances of the coefficients, and the checks of their standard errors."""
+"""The covariances of the coefficients, and the checks of their errors. Begin at `covariance.py`."""

@@ -1,12 +1,13 @@
 """ψ′ for the median loss, from the density of the errors at zero, as in quantile regression.
 
-The loss's own ψ′ is zero on all but the p rows that the fit passes through.
+The loss's own ψ′ is zero on all but the p rows that the fit passes through. So ψ′ is
+estimated by a kernel over the residuals nearest zero. B is the number of fits in a batch.
 """
 
 from typing import NamedTuple
 
 from robust_xp._backends import Array, namespace_of
-from robust_xp._descent.m_scales import moving_values
+from robust_xp._descent.quantiles import differentiable_quantiles
 from robust_xp._maths.losses import Loss, row_terms
 from robust_xp._preparation.problem import Problem
 
@@ -31,11 +32,13 @@ def density_window(problem: Problem, loss: Loss, coef: Array, scale: Array) -> W
     p = problem.rank[:, None]
     inside = xp.minimum(_SHARE * n ** (-1 / 3), _MOST_SHARE) * (n - p)
     inside = -xp.floor(1e-3 - inside)  # Upwards, but for rounding
-    edge = moving_values(problem.rows, coef, (p + inside)[..., None])
+    edge = differentiable_quantiles(problem.rows, coef, (p + inside)[..., None])
     width = xp.maximum(edge / scale[..., None], loss.c)
-    # The p zeros are the fit's doing. Each has the kernel's full height, and other rows two thirds.
-    free = inside / (inside + 1.5 * p) * n / (n - p)
-    return Window(width, 1.5 * loss.c * loss.peak_weight * free[..., None] / width)
+    # The fit itself puts p residuals at zero, where the kernel is 1.5 times its mean. This takes
+    # their part out of the density.
+    correction = inside / (inside + 1.5 * p) * n / (n - p)
+    height = 1.5 * loss.c * loss.peak_weight * correction[..., None] / width
+    return Window(width=width, height=height)
 
 
 class ErrorTerms(NamedTuple):
@@ -46,7 +49,7 @@ class ErrorTerms(NamedTuple):
 
 
 def gram_weight_of(loss: Loss, weight: Array) -> Array:
-    """How far a row counts in X′X: its weight, unless that is all on p rows."""
+    """A row's weight in M = Σw·zz′. The median loss puts nearly all of w on p rows, so it gets one."""
     return namespace_of(weight).ones_like(weight) if loss.needs_density else weight
 
 
@@ -55,4 +58,4 @@ def error_terms(loss: Loss, u: Array, damping: Array | None, window: Window | No
     if window is not None:
         near = namespace_of(u).clip(u / window.width, -1.0, 1.0)
         slope = window.height * (1 - near * near)
-    return ErrorTerms(rho, weight, slope, gram_weight_of(loss, weight))
+    return ErrorTerms(rho=rho, weight=weight, slope=slope, gram_weight=gram_weight_of(loss, weight))

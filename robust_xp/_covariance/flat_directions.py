@@ -2,7 +2,8 @@
 
 Huber's ψ′ is zero beyond the corner. If all the rows of a dummy lie there, a range of values fits
 them equally well. Such a direction has no standard error, and the rounding errors of W's inverse
-would spoil those of the others. So M stands in for W there, which leaves the others as they are.
+would spoil those of the others. So M = Σw·xx′ stands in for W there, which leaves the others as
+they are. Shapes: B fits of a batch, p coefficients.
 """
 
 from typing import NamedTuple

@@ -2,19 +2,18 @@
 
 Row i adds cᵢⱼ = (M⁻¹xᵢ)ⱼ times its error to coefficient j. The checks of the standard errors work
 with a *root* T for which T·M·T′ is the identity, so that they do not depend on the coding.
+
+Shapes: B fits of a batch, p coefficients.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of, fused, namespace_of
-from robust_xp._estimators.settings import Plan
+from robust_xp._covariance.clusters import Weights
 from robust_xp._maths.linalg import congruence, diagonal_matrix, ridged
 from robust_xp._preparation.basis import Basis, uncentring
 from robust_xp._preparation.design import Design
-
-Weights = Callable[[Design], Array]
-"""The (B, 1, m) robust weights of a block."""
+from robust_xp._preparation.problem import Problem
 
 NEARLY_SINGULAR = 1e-3
 """A matrix has lost a direction if it keeps less than this share of M there. Float32 resolves
@@ -35,9 +34,28 @@ def weighted_root(gram: Array, aliased: Array) -> Array:
     return namespace_of(gram).where(aliased[..., None], 0.0, unit_root(gram, aliased))
 
 
-def enlarged(plan: Plan, design: Design, values: Array) -> Array:
-    """The values of one observation. A case weight enlarges its row; a count repeats it."""
-    return design.counted(values) if plan.layout.case_weights else values
+class Units(NamedTuple):
+    """What a sandwich takes to be independent: clusters, or else single observations."""
+
+    groupings: tuple[int, ...]  # For each way of clustering, a bound on its codes
+    case_weights: bool  # A row is then one observation, enlarged. A count makes it several.
+
+    def of_one(self, design: Design, values: Array) -> Array:
+        """The values for one observation of each row."""
+        return design.counted(values) if self.case_weights else values
+
+    def of_all(self, design: Design, values: Array) -> Array:
+        """From the values for one observation, their sum over those that the row stands for."""
+        return values if self.case_weights else design.counted(values)
+
+
+class Influence(NamedTuple):
+    """What the checks of a sandwich work from."""
+
+    problem: Problem
+    units: Units
+    weights: Weights  # The w of M
+    root: Array  # (B, p, p): its `weighted_root`
 
 
 def _coefficient_directions(basis: Basis, root: Array) -> Array:

@@ -1,10 +1,20 @@
-"""The design-adaptive scale, which allows for how far a fit has shrunk each of its residuals."""
+"""Koller and Stahel's design-adaptive scale, the D of SMDM.
+
+A fit draws each row's residual towards zero, the more so the higher the row's leverage h.
+
+1. Take the leverages under the weights w of an M fit. τ(h) is how far they shrink a residual.
+2. With v = r/(τs), solve Στ²w(v)(v² − κ) = 0 for s, where κ is the weighted mean of v² at the normal.
+   Iterate s² ← Σw·r²/(κ·Σw·τ²), at first with the M fit's own weights.
+3. Close to the root, go over to Newton's method in log s.
+
+Shapes: B fits of a batch, T replicates of each, p coefficients, m rows of a block.
+"""
 
 import functools
 from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of, fused, namespace_of
-from robust_xp._descent.descent import Solution
+from robust_xp._descent.state import Limits, Solution
 from robust_xp._maths.design_factors import DesignFactors, design_factors
 from robust_xp._maths.linalg import diagonal_matrix, ridged
 from robust_xp._maths.losses import Loss
@@ -14,82 +24,102 @@ from robust_xp._preparation.problem import Problem
 from robust_xp._rows.source import RowSource
 
 _NEWTON_WITHIN = 0.02
-"""The equation may have several roots, and the scale is the one that reweighting reaches. Newton's
-method takes over once it would move the scale by less than this share."""
-_MOST_PACE = 10.0
+"""The equation may have several roots, and the scale is the one that the plain iteration reaches.
+Newton's method takes over once it would move the scale by less than this share."""
+_MOST_ACCELERATION = 10.0
+"""Newton's step is at most so many times the plain one."""
 
 
-class Adaptation(NamedTuple):
+@fused
+def _weights(design: Design, loss: Loss, fit: Solution) -> Array:
+    return loss.weight(standardise(design.residuals(fit.coef), fit.scale))
+
+
+class Leverages(NamedTuple):
     """An M fit, with what gives each row's leverage under its weights."""
 
     loss: Loss
     factors: DesignFactors
-    by_case: bool
-    coef: Array  # (B, T, p)
-    scale: Array  # (B, T)
-    root: Array = None  # (B, T, p, p): whitens X′diag(w)X
-
-    def weights(self, design: Design) -> Array:
-        return self.loss.weight(standardise(design.residuals(self.coef), self.scale))
+    case_weights: bool
+    fit: Solution
+    whitening: Array  # (B, T, p, p): the inverse of the Cholesky factor of Σw·zz′
 
     def tau(self, design: Design) -> Array:
         xp = design.backend.xp
-        members, stack, p = self.coef.shape
-        weights = self.weights(design)
-        # A case weight enlarges its row, where a count makes several rows of it.
-        weights = design.counted(weights) if self.by_case else weights
-        rows = xp.matmul(xp.reshape(self.root, (members, stack * p, p)), design.z)
+        members, stack, p = self.fit.coef.shape
+        weights = _weights(design, self.loss, self.fit)
+        # A case weight raises its row's leverage, whereas a count stands for several equal rows.
+        weights = design.counted(weights) if self.case_weights else weights
+        rows = xp.matmul(xp.reshape(self.whitening, (members, stack * p, p)), design.z)
         rows = xp.reshape(rows, (members, stack, p, rows.shape[-1]))
         leverage = xp.sum(rows * weights[:, :, None, :] * rows, axis=2)
         return self.factors.tau(xp.minimum(leverage, 1.0))
 
 
 @fused
-def _weighted_gram(design: Design, fit: Adaptation) -> Array:
-    return design.gram(design.counted(fit.weights(design)))
+def _weighted_gram(design: Design, loss: Loss, fit: Solution) -> Array:
+    return design.gram(design.counted(_weights(design, loss, fit)))
 
 
-def adaptation_of(problem: Problem, rows: RowSource, loss: Loss, fit: Solution) -> Adaptation:
+def leverages_of(problem: Problem, rows: RowSource, loss: Loss, fit: Solution) -> Leverages:
     bk = problem.backend
-    xp = bk.xp
-    found = Adaptation(loss, design_factors(loss), problem.layout.case_weights, *fit[:2])
-    gram = rows.reduce(functools.partial(_weighted_gram, fit=found))
-    floor = xp.astype(problem.basis.aliased, gram.dtype) + bk.eps(gram) ** 2
-    return found._replace(
-        root=bk.linalg.inverse_root(ridged(gram, diagonal_matrix(floor, gram)[:, None, ...]))
+    gram = rows.reduce(functools.partial(_weighted_gram, loss=loss, fit=fit))
+    floor = bk.xp.astype(problem.basis.aliased, gram.dtype) + bk.eps(gram) ** 2
+    return Leverages(
+        loss=loss,
+        factors=design_factors(loss),
+        case_weights=problem.layout.case_weights,
+        fit=fit,
+        whitening=bk.linalg.inverse_root(ridged(gram, diagonal_matrix(floor, gram)[:, None, ...])),
     )
 
 
-class _Rows(NamedTuple):
-    residuals: Array  # (B, T, m), each over its τ
-    mass: Array  # τ², times the row's count
-    observed: Array  # The same, for sums that do not fade with a row's precision
+class _AdjustedRows(NamedTuple):
+    residuals: Array  # (B, T, m): r/τ
+    tau_squared: Array  # Times the row's count
+    observed_tau_squared: Array  # The same, but zero for a row of precision zero
 
 
 @fused
-def _adapted(design: Design, fit: Adaptation, coef: Array) -> _Rows:
-    tau = fit.tau(design)
-    mass = design.counted(tau * tau)
-    return _Rows(design.residuals(coef) / tau, mass, design.observed(mass))
+def _adjusted(design: Design, leverages: Leverages, coef: Array) -> _AdjustedRows:
+    tau = leverages.tau(design)
+    tau_squared = design.counted(tau * tau)
+    return _AdjustedRows(
+        residuals=design.residuals(coef) / tau,
+        tau_squared=tau_squared,
+        observed_tau_squared=design.observed(tau_squared),
+    )
+
+
+class _Sums(NamedTuple):
+    square: Array  # (B, T): Στ²·w·v²
+    weight: Array  # Στ²·w
+    square_rise: Array  # How fast each rises with log s, through w alone
+    weight_rise: Array
 
 
 @fused
-def _sums(rows: _Rows, loss: Loss, scale: Array) -> tuple[Array, ...]:
-    """Στ²wv² and Στ²w, and the same with the fall of w as log v rises."""
+def _sums(rows: _AdjustedRows, loss: Loss, scale: Array) -> _Sums:
     xp = namespace_of(scale)
     v = standardise(rows.residuals, scale)
     _, weight, slope = loss.terms(v)
-    square, fall = rows.mass * v * v, weight - slope
-    return tuple(xp.vecdot(w, values) for w in (weight, fall) for values in (square, rows.observed))
+    square, rise = rows.tau_squared * v * v, weight - slope
+    return _Sums(
+        square=xp.vecdot(weight, square),
+        weight=xp.vecdot(weight, rows.observed_tau_squared),
+        square_rise=xp.vecdot(rise, square),
+        weight_rise=xp.vecdot(rise, rows.observed_tau_squared),
+    )
 
 
 @fused
-def _first_sums(design: Design, fit: Adaptation) -> tuple[Array, Array]:
-    xp = design.backend.xp
-    rows = _adapted(design, fit, fit.coef)
-    weight = fit.weights(design)
+def _first_sums(design: Design, leverages: Leverages) -> tuple[Array, Array]:
+    """`square` and `weight`, with the M fit's own weights."""
+    xp, fit = design.backend.xp, leverages.fit
+    rows = _adjusted(design, leverages, fit.coef)
+    weight = _weights(design, leverages.loss, fit)
     v = standardise(rows.residuals, fit.scale)
-    return xp.vecdot(weight * v, rows.mass * v), xp.vecdot(weight, rows.observed)
+    return xp.vecdot(weight * v, rows.tau_squared * v), xp.vecdot(weight, rows.observed_tau_squared)
 
 
 class DesignScale(NamedTuple):
@@ -99,62 +129,74 @@ class DesignScale(NamedTuple):
 
 
 @fused
-def _stepped(now: DesignScale, sums: tuple, kappa: float, floor: Array, tol: float) -> DesignScale:
+def _stepped(now: DesignScale, sums: _Sums, kappa: float, floor: Array, tol: float) -> DesignScale:
     xp = namespace_of(floor)
-    square, weight, square_rise, weight_rise = sums
-    plain = 0.5 * xp.log(square / (kappa * weight))
-    rate = 0.5 * (square_rise / square - weight_rise / weight)
-    newton = plain / xp.maximum(1 - rate, 1 / _MOST_PACE)
+    plain = 0.5 * xp.log(sums.square / (kappa * sums.weight))
+    rate = 0.5 * (sums.square_rise / sums.square - sums.weight_rise / sums.weight)
+    newton = plain / xp.maximum(1 - rate, 1 / _MOST_ACCELERATION)
     step = xp.where(xp.abs(newton) < _NEWTON_WITHIN, newton, plain)
-    value = xp.where(square > 0, xp.maximum(now.value * xp.exp(step), floor), floor)
-    running = now.running & (xp.abs(step) > tol + floor / now.value) & (value > floor)
-    n_iter = now.n_iter + xp.astype(now.running, now.n_iter.dtype)
-    return DesignScale(xp.where(now.running, value, now.value), running, n_iter)
+    value = xp.where(sums.square > 0, xp.maximum(now.value * xp.exp(step), floor), floor)
+    return DesignScale(
+        value=xp.where(now.running, value, now.value),
+        running=now.running & (xp.abs(step) > tol + floor / now.value) & (value > floor),
+        n_iter=now.n_iter + xp.astype(now.running, now.n_iter.dtype),
+    )
 
 
 def design_scale(
-    rows: RowSource, fit: Adaptation, wanted: Array, floor: Array, tol: float, max_iter: int
+    rows: RowSource, leverages: Leverages, wanted: Array, floor: Array, limits: Limits
 ) -> DesignScale:
-    """The root of Στ²w(v)(v² − κ) = 0 with v = r/(τs), from the M fit's own weights."""
+    """The `floor` is the size of a residual's rounding error. No scale goes below it."""
     bk = backend_of(floor)
     xp = bk.xp
-    kappa = fit.factors.kappa
-    adapted = rows.view(functools.partial(_adapted, fit=fit, coef=fit.coef))
-    square, weight = rows.reduce(functools.partial(_first_sums, fit=fit))
+    kappa, fit = leverages.factors.kappa, leverages.fit
+    adjusted = rows.view(functools.partial(_adjusted, leverages=leverages, coef=fit.coef))
+    square, weight = rows.reduce(functools.partial(_first_sums, leverages=leverages))
     first = xp.maximum(fit.scale * xp.sqrt(square / (kappa * weight)), floor)
 
     def step(now: DesignScale) -> DesignScale:
-        sums = adapted.reduce(functools.partial(_sums, loss=fit.loss, scale=now.value))
-        return _stepped(now, sums, kappa, floor, tol)
+        sums = adjusted.reduce(functools.partial(_sums, loss=leverages.loss, scale=now.value))
+        return _stepped(now, sums, kappa, floor, limits.tol)
 
-    n_iter = bk.full(first.shape, 0, first, bk.index_dtype)
-    start = DesignScale(xp.where(wanted, first, fit.scale), wanted & (first > floor), n_iter)
-    return bk.loop(lambda now: now.running & (now.n_iter < max_iter), step, start, eagerly=True)
+    def unfinished(now: DesignScale) -> Array:
+        return now.running & (now.n_iter < limits.max_iter)
 
-
-def scale_equation(rows: RowSource, fit: Adaptation, scale: Array) -> Array:
-    square, weight, *_ = rows.reduce(
-        lambda design: _sums(_adapted(design, fit, fit.coef), fit.loss, scale)
+    start = DesignScale(
+        value=xp.where(wanted, first, fit.scale),
+        running=wanted & (first > floor),
+        n_iter=bk.full(first.shape, 0, first, bk.index_dtype),
     )
-    return square - fit.factors.kappa * weight
+    return bk.loop(unfinished, step, start, eagerly=True)
 
 
-def variance_factor(rows: RowSource, fit: Adaptation, final: Solution, n: Array) -> Array:
-    """(B, 1): mean(τ²ψ(v)²) / mean(τ²) / (mean ψ′(v))², at the final residuals."""
-    kernel = functools.partial(_variance_sums, fit=fit, coef=final.coef, scale=final.scale)
-    square, mass, slope = rows.reduce(kernel)
-    return square / mass * (n / slope) ** 2
+def design_scale_equation(rows: RowSource, leverages: Leverages, scale: Array) -> Array:
+    """The left side of step 2's equation."""
+    sums = rows.reduce(
+        lambda design: _sums(
+            _adjusted(design, leverages, leverages.fit.coef), leverages.loss, scale
+        )
+    )
+    return sums.square - leverages.factors.kappa * sums.weight
+
+
+def adaptive_variance(rows: RowSource, leverages: Leverages, final: Solution, n: Array) -> Array:
+    """(B, 1): mean(τ²ψ(v)²) / mean(τ²) / (mean ψ′(v))², at the `final` residuals."""
+    kernel = functools.partial(_variance_sums, leverages=leverages, final=final)
+    psi_squared, tau_squared, slope = rows.reduce(kernel)
+    return psi_squared / tau_squared * (n / slope) ** 2
 
 
 @fused
-def _variance_sums(design: Design, fit: Adaptation, coef: Array, scale: Array) -> tuple:
+def _variance_sums(
+    design: Design, leverages: Leverages, final: Solution
+) -> tuple[Array, Array, Array]:
     xp = design.backend.xp
-    rows = _adapted(design, fit, coef)
-    v = standardise(rows.residuals, scale)
-    _, weight, slope = fit.loss.terms(v)
+    rows = _adjusted(design, leverages, final.coef)
+    v = standardise(rows.residuals, final.scale)
+    _, weight, slope = leverages.loss.terms(v)
     psi = weight * v
     return (
-        xp.vecdot(rows.mass * psi, psi),
-        xp.sum(rows.observed, axis=-1),
+        xp.vecdot(rows.tau_squared * psi, psi),
+        xp.sum(rows.observed_tau_squared, axis=-1),
         design.total(design.observed(slope)),
     )

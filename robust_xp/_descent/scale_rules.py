@@ -1,151 +1,209 @@
-"""How the scale follows each step: not at all (MM), by its own equation (S), or anew (M)."""
+"""How the scale follows each step of the coefficients.
 
+- `FixedScale`: not at all, as in the M stage of an MM fit.
+- `SScale`: by one Newton step on its equation, as in an S fit.
+- `ReestimatedScale`: it is estimated anew from the new residuals, as in an M fit.
+
+Shapes: B fits of a batch, T descents for each. Arrays are (B, T) unless they say otherwise.
+"""
+
+import math
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 from robust_xp._backends import Array, backend_of, fused, namespace_of
+from robust_xp._descent.scale_methods import Residuals, ScaleMethod
+from robust_xp._descent.state import Iterate, Proposal, Scale
+from robust_xp._maths.losses import Loss
 from robust_xp._maths.scales import newton_factor
-from robust_xp._preparation.basis import Rounding
-from robust_xp._rows.source import RowSource
 
 _MOST_RISE = 8.0
-"""The scale rises by no more in a step, where it is so small that Newton's method has no answer."""
-_NEWTON, _SLOWER = 0.35, 5.0
-"""With less blend than the first, a scale has less than its step's length left to fall: near an
-optimum it falls by the square. With more blend it may have the second times as much."""
-UNKNOWN = 0.1
-"""The share by which a refined finalist's scale may yet fall, where a failed step does not tell."""
-_SWING = 0.7
-"""A change of scale that undoes this share of the last one is part of a cycle. The longer a
-fit takes the less is asked, since a slow cycle turns round in small steps."""
+"""The factor by which an S scale rises in a step, if it is so small that Newton's has no answer."""
+_NEWTON_BELOW_DAMPING = 0.35
+"""After a step with less damping, an S scale has less than that step's length left to fall: near
+an optimum it falls by the square of the length."""
+_REWEIGHTING_FALL = 5.0
+"""After a step with more damping, it may have so many times the length left to fall."""
+_FALL_AFTER_REJECTION = 0.1
+"""A rejected step says nothing of how far a scale may yet fall, so this share is assumed."""
+_OSCILLATION = 0.7
+"""An M fit's scale oscillates if a change undoes this share of the one before. The longer the fit
+has run, the smaller the share that is asked, since a slow cycle turns round in small steps."""
+_LEAST_RELAXATION = 1 / 64
+_RELAXATION_RECOVERY = 1.05
+"""The share of each change that is taken is halved at an oscillation, and else grows by this."""
 
 
-class Scale(NamedTuple):
-    value: Array  # (B, T)
-    exact: Array  # It has reached the floor of rounding.
-    flat: Array  # S: its equation has gone flat, as that of an exact fit may.
-    doubt: Array  # S: how far it may yet be from its end
-    swing: Array  # M: its last change, as a logarithm
-    brake: Array  # M: the share of each change that is held back
+class RoundingError(Protocol):
+    def floor(self, coef: Array) -> Array:
+        """The size of a residual's rounding error, at these coefficients. No scale goes below."""
 
 
-class Move(NamedTuple):
-    """A step of the coefficients, and sums over the rows at the point that it is taken from."""
-
-    size: Array  # In scales
-    blend: Array
-    n_iter: Array
-    rho: Array
-    weight: Array
-    psi_u: Array  # The slope of Σρ in −log s
-    coef_size: Array = None  # What sets the rounding of the residuals, if that is not Σ|coef|
+class ScaleUpdate(NamedTuple):
+    scale: Scale
+    stop: Array  # The descents that need no further step, whatever the length of this one
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class ScaleRule:
-    """The scale is held fixed."""
+    converges_linearly: ClassVar[bool] = False
+    """Whether it lags a step behind the coefficients, so that neither converges as Newton's."""
 
-    moves: ClassVar[bool] = False
-    lags: ClassVar[bool] = False
-    """Whether it follows a step behind the coefficients, so that both converge only steadily."""
-    creeps: ClassVar[bool] = False
-    """Whether its steps shrink slowly even with a fresh curvature, which it renews by itself."""
+    def first_state(self, zero: Array) -> Any:
+        return None
 
-    def measure(self, rows: RowSource | None, before: Array, after: Array, scale: Array) -> tuple:
-        """What `update` needs to know of the coefficients before and after a move."""
-        return ()
+    def measure(self, rows: Any, now: Iterate, proposal: Proposal) -> Any:
+        """Read the rows, if `update` needs more than the sums in the proposal."""
+        return None
 
-    def update(self, scale: Scale, move: Move, measured: tuple) -> tuple[Scale, Array]:
-        """The scale after a move, and which descents are to stop. This is element-wise work."""
-        return scale, scale.exact
+    def update(self, now: Iterate, proposal: Proposal, measured: Any) -> ScaleUpdate:
+        """The scale after the proposed step. This must not read the rows."""
+        raise NotImplementedError
 
-    def survivors(self, scale: Scale, running: Array) -> Array:
-        """The descents that go on, in view of the others in their stack."""
+    def after_rejection(self, scale: Scale, value: Array) -> Scale:
+        """The scale, put back to that `value` because a step was rejected."""
+        return scale._replace(value=value)
+
+    def may_continue(self, scale: Scale, running: Array) -> Array:
+        """Those of the `running` descents that go on, in view of the other T of their fit."""
         return running
 
 
-@dataclass(frozen=True, eq=False)
-class LeastScale(ScaleRule):
-    """The scale is itself what is minimised."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FixedScale(ScaleRule):
+    def update(self, now: Iterate, proposal: Proposal, measured: None) -> ScaleUpdate:
+        return ScaleUpdate(scale=now.scale, stop=now.scale.exact)
 
-    rounding: Rounding
-    tie: float = 0.0
-    """Two scales are equal if they differ by a smaller share than this over n."""
-    to_beat: Array = None
-    """(B, 1). If given, only a member's least scale matters, and descents that cannot win stop."""
-    moves = True
 
-    def survivors(self, scale: Scale, running: Array) -> Array:
+class Minimising(NamedTuple):
+    """The state of a `MinimisedScale`."""
+
+    uncertainty: Array  # How far the scale may be from where its descent will end
+    flat: Array  # A whole range of scales solves its equation, which suggests an exact fit.
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MinimisedScale(ScaleRule):
+    """The scale is itself the objective, as in S and LTS."""
+
+    rounding: RoundingError
+    to_beat: Array | None = None
+    """(B, 1). If given, only the least of a fit's T scales matters, and only if it is below this.
+    A descent then stops as soon as it cannot end as that one."""
+
+    def first_state(self, zero: Array) -> Minimising:
+        return Minimising(uncertainty=zero + math.inf, flat=zero > 0)
+
+    def after_rejection(self, scale: Scale, value: Array) -> Scale:
+        state = scale.state._replace(uncertainty=_FALL_AFTER_REJECTION * value)
+        return scale._replace(value=value, state=state)
+
+    def may_continue(self, scale: Scale, running: Array) -> Array:
         if self.to_beat is None:
             return running
-        xp = namespace_of(running)
-        best = xp.minimum(xp.min(scale.value + scale.doubt, axis=-1, keepdims=True), self.to_beat)
-        return running & ~(scale.value - scale.doubt > best)
+        xp, uncertainty = namespace_of(running), scale.state.uncertainty
+        assured = xp.minimum(
+            xp.min(scale.value + uncertainty, axis=-1, keepdims=True), self.to_beat
+        )
+        return running & ~(scale.value - uncertainty > assured)
 
 
-@dataclass(frozen=True, eq=False)
-class SolvedScale(LeastScale):
-    """One Newton step on Σρ = target."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SScale(MinimisedScale):
+    """One Newton step on Σρ(r/s) = target."""
 
-    target: Array = None  # (B, 1 or T)
+    target: Array  # (B, 1 or T)
 
-    def measure(self, rows: RowSource | None, before: Array, after: Array, scale: Array) -> tuple:
-        return self.target, self.rounding.floor(before)
-
-    def update(self, scale: Scale, move: Move, measured: tuple) -> tuple[Scale, Array]:
-        bk = backend_of(move.size)
+    def update(self, now: Iterate, proposal: Proposal, measured: None) -> ScaleUpdate:
+        bk = backend_of(now.coef)
         xp = bk.xp
-        target, floor = measured
-        # The move has lowered Σρ by about this much.
-        gain = xp.minimum(0.5 * move.size * move.size * move.weight, 0.25 * move.psi_u)
-        excess = move.rho - gain - target
-        wanted = scale.value * newton_factor(excess, move.psi_u, _MOST_RISE)
-        exact = (wanted <= floor) & (scale.value <= 2 * floor)
-        # With just the allowed number of rows off a plane, a whole range of scales solve their
-        # equation but for rounding. No row then lies between the plane and rejection.
-        flat = xp.maximum(move.psi_u, xp.abs(excess)) < bk.eps(excess) ** 0.4 * move.weight
-        value, doubt = xp.maximum(wanted, floor), scale.doubt
+        old, length, sum_psi_u = now.scale.value, proposal.length, proposal.sum_psi_u
+        floor = self.rounding.floor(now.coef)
+        # The sums are from before the step, which lowers Σρ by about this much.
+        fall = xp.minimum(0.5 * length * length * proposal.sum_weight, 0.25 * sum_psi_u)
+        excess = proposal.sum_rho - fall - self.target
+        solved = old * newton_factor(excess, sum_psi_u, _MOST_RISE)
+        exact = (solved <= floor) & (old <= 2 * floor)
+        # If just the allowed number of rows are rejected and all others lie on a plane, then Σρ
+        # equals its target and no longer depends on s.
+        flat = xp.maximum(sum_psi_u, xp.abs(excess)) < bk.eps(excess) ** 0.4 * proposal.sum_weight
+        value = xp.maximum(solved, floor)
+
+        uncertainty = now.scale.state.uncertainty
         if self.to_beat is not None:
-            doubt = xp.maximum(move.size * value, xp.abs(value - scale.value))
-            doubt = xp.where(move.blend < _NEWTON, doubt, _SLOWER * doubt)
-            doubt = xp.where(move.size > 0, doubt, UNKNOWN * value)
-        return Scale(value, exact, flat, doubt, scale.swing, scale.brake), exact | flat
+            change = xp.maximum(length * value, xp.abs(value - old))
+            was_newton = now.progress.damping < _NEWTON_BELOW_DAMPING
+            uncertainty = xp.where(was_newton, change, _REWEIGHTING_FALL * change)
+            uncertainty = xp.where(length > 0, uncertainty, _FALL_AFTER_REJECTION * value)
+        state = Minimising(uncertainty=uncertainty, flat=flat)
+        return ScaleUpdate(scale=Scale(value=value, exact=exact, state=state), stop=exact | flat)
 
 
-@dataclass(frozen=True, eq=False)
-class EstimatedScale(ScaleRule):
-    """The scale of an M fit, from the new residuals."""
+class _Relaxation(NamedTuple):
+    """The state of an `AlternatingScale`."""
 
-    method: Any
-    """An `MScale`, or another with its `estimate`."""
-    rounding: Any
-    """A `Rounding`, or another with its `floor`."""
-    patience: int
-    """Steps of plain alternation, after which a swinging scale moves only part of the way."""
-    moves, lags = True, True
+    last_change: Array  # Of log s
+    share: Array  # Of each change that is taken
 
-    def measure(self, rows: RowSource | None, before: Array, after: Array, scale: Array) -> tuple:
-        coef, floor = self._reached(before, after)
-        return self.method.estimate(rows, coef, scale, floor), floor
+
+class Reestimate(NamedTuple):
+    scale: Array
+    floor: Array
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class AlternatingScale(ScaleRule):
+    """Scale and coefficients alternate. If that oscillates, the scale moves only part of the way."""
+
+    method: ScaleMethod
+    loss: Loss
+    rounding: RoundingError
+    relax_after: int
+    """Iterations of plain alternation, before an oscillation is looked for."""
+    converges_linearly = True
+
+    def estimate(self, rows: Any, coef: Array, last: Array, floor: Array) -> Array:
+        """The scale at these coefficients, of whichever residuals the subclass takes."""
+        raise NotImplementedError
+
+    def first_state(self, zero: Array) -> _Relaxation:
+        return _Relaxation(last_change=zero, share=zero + 1)
+
+    def measure(self, rows: Any, now: Iterate, proposal: Proposal) -> Reestimate:
+        coef, floor = self._reached(now.coef, proposal.coef)
+        return Reestimate(scale=self.estimate(rows, coef, now.scale.value, floor), floor=floor)
 
     @fused
-    def _reached(self, before: Array, after: Array) -> tuple[Array, Array]:
-        xp = namespace_of(after)
-        coef = xp.where(xp.isnan(after), before, after)
+    def _reached(self, before: Array, proposed: Array) -> tuple[Array, Array]:
+        """Where no step exists the coefficients stay, and a new scale may yet give one."""
+        xp = namespace_of(proposed)
+        coef = xp.where(xp.isnan(proposed), before, proposed)
         return coef, self.rounding.floor(coef)
 
-    def update(self, scale: Scale, move: Move, measured: tuple) -> tuple[Scale, Array]:
-        bk = backend_of(move.size)
+    def update(self, now: Iterate, proposal: Proposal, measured: Reestimate) -> ScaleUpdate:
+        bk = backend_of(now.coef)
         xp = bk.xp
-        wanted, floor = measured
-        last = scale.swing
-        brake = scale.brake
-        exact, value, swing = wanted <= floor, xp.maximum(wanted, floor), last
-        if bk.maybe(late := move.n_iter > self.patience, wait=False):
-            swing = xp.where(late, xp.log(value / scale.value), 0.0)
-            age = xp.astype(move.n_iter, value.dtype) / self.patience
-            cycling = late & (swing * last < 0) & (age * xp.abs(swing) > _SWING * xp.abs(last))
-            pace = xp.where(cycling, 0.5 * (1 - brake), 1.05 * (1 - brake))
-            brake = 1 - xp.clip(pace, 1 / 64, 1.0)
-            value = value * xp.exp(-brake * swing)
-        return Scale(value, exact, scale.flat, scale.doubt, swing, brake), exact
+        exact = measured.scale <= measured.floor
+        value = xp.maximum(measured.scale, measured.floor)
+        state, n_iter = now.scale.state, now.progress.n_iter + 1
+        if bk.maybe(late := n_iter > self.relax_after, wait=False):
+            change = xp.where(late, xp.log(value / now.scale.value), 0.0)
+            lateness = xp.astype(n_iter, value.dtype) / self.relax_after
+            undoes_much = lateness * xp.abs(change) > _OSCILLATION * xp.abs(state.last_change)
+            oscillating = late & (change * state.last_change < 0) & undoes_much
+            share = xp.where(oscillating, 0.5 * state.share, _RELAXATION_RECOVERY * state.share)
+            state = _Relaxation(last_change=change, share=xp.clip(share, _LEAST_RELAXATION, 1.0))
+            value = value * xp.exp((state.share - 1) * change)
+        return ScaleUpdate(scale=Scale(value=value, exact=exact, state=state), stop=exact)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ReestimatedScale(AlternatingScale):
+    """That of the plain residuals."""
+
+    n: Array  # (B, 1 or T)
+    residual_df: Array
+
+    def estimate(self, rows: Any, coef: Array, last: Array, floor: Array) -> Array:
+        residuals = Residuals(rows=rows, coef=coef, n=self.n, residual_df=self.residual_df)
+        return self.method.estimate(residuals, self.loss, last, floor)

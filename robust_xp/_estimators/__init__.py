@@ -1,1 +1,1 @@
-"""The estimators, each as one function of arrays."""
+"""The estimators, one in each file. Begin at `estimator.py`."""

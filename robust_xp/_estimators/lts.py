@@ -1,83 +1,150 @@
-"""Least trimmed squares: the least sum of the h least squared residuals, and then reweighting."""
+"""Least trimmed squares, with reweighting.
 
-import math
+1. The *raw* fit minimises the sum of the h smallest squared residuals
+   (`_search/trimmed_criterion.py`).
+2. Fit least squares to the rows within 2.24 of its scales.
+3. The scale is those rows' standard deviation, corrected for the trimming.
 
-from robust_xp._backends import Array
+Shapes: B fits of a batch, T resamples of each.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from robust_xp._backends import Array, to_host
 from robust_xp._common.progress import announce
-from robust_xp._descent.concentration import TrimmedScale
-from robust_xp._descent.descent import REUSE_FROM_ROWS, Solution
+from robust_xp._common.spans import span
+from robust_xp._covariance.final_fit import Equations
 from robust_xp._descent.exact import confirm_exact
-from robust_xp._descent.verdict import Objective
-from robust_xp._estimators.searching import least_scale
-from robust_xp._estimators.settings import Given, Plan
-from robust_xp._maths.linalg import choose, solve_normal_equations
+from robust_xp._descent.resamples import Resamples
+from robust_xp._descent.state import Solution
+from robust_xp._estimators.estimator import FitFacts
+from robust_xp._estimators.searching import SearchingEstimator
+from robust_xp._maths.linalg import solve_normal_equations
+from robust_xp._maths.losses import Loss
 from robust_xp._maths.scales import standardise
-from robust_xp._maths.trimming import FLAGGING, consistency, small_sample_factor, subset_size
+from robust_xp._maths.trimming import FLAGGING, subset_size
 from robust_xp._preparation.design import Design
-from robust_xp._preparation.precondition import SurveyedRows
-from robust_xp._preparation.problem import Problem
-from robust_xp._rows.source import RowSource
-from robust_xp._safeguards.distant_values import Solved
+from robust_xp._search.trimmed_criterion import TrimmedCriterion
 
 
-def _factor(plan: Plan, problem: Problem, n: Array, rows: Array, *, reweighted: bool) -> Array:
-    """For a scale from so many of the n rows."""
-    keep, p, constant = plan.estimator.keep, problem.rank[:, None], problem.spans_a_constant()
-    few = small_sample_factor(n, p, constant[:, None], keep, reweighted=reweighted)
-    return consistency(rows / n) * few
+class _Kept(NamedTuple):
+    gram: Array
+    n: Array  # (B, T)
+    n_left_out: Array
 
 
-def lts_objective(plan: Plan, problem: Problem, n: Array) -> Objective:
-    assert plan.estimator.search is not None
-    size = subset_size(n, problem.rank[:, None], plan.estimator.keep)
-    factor = _factor(plan, problem, n, size, reweighted=False)
-    rule = TrimmedScale(problem.rounding, size=size, factor=factor)
-    # Steps that reuse a Gram matrix are bold at any length, and so are checked.
-    radius = math.inf if problem.source.n > REUSE_FROM_ROWS else 0.0
-    return Objective(plan.estimator.search.loss, rule, radius, plan.tol, plan.max_iter)
+class _LeastSquares(NamedTuple):
+    coef: Array
+    square: Array  # (B, T): the sum of squared residuals before the last correction
 
 
-def reweighted_stage(
-    plan: Plan, problem: Problem, rows: RowSource, raw: Solution, n: Array
-) -> tuple[Solution, Array]:
-    """Least squares on the rows that the raw fit keeps; and how many it leaves out."""
-    bk = problem.backend
-    xp = bk.xp
+def _fit_kept_rows(data: Resamples, raw: Solution) -> tuple[_Kept, _LeastSquares]:
+    """Step 2."""
 
-    def kept(design: Design) -> Array:
+    def is_kept(design: Design) -> Array:
         return FLAGGING.weight(standardise(design.residuals(raw.coef), raw.scale))
 
-    def sizes(design: Design) -> tuple[Array, ...]:
-        weight = kept(design)
-        return design.gram(design.counted(weight)), design.total(weight), design.total(1 - weight)
+    def count(design: Design) -> _Kept:
+        weight = is_kept(design)
+        return _Kept(
+            gram=design.gram(design.counted(weight)),
+            n=design.total(weight),
+            n_left_out=design.total(1 - weight),
+        )
 
-    gram, count, left_out = rows.reduce(sizes)
+    kept = data.rows.reduce(count)
 
-    def step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        """The coefficients after it, and the sum of squares before."""
-
+    def corrected(_: Array, now: _LeastSquares) -> _LeastSquares:
         def sums(design: Design) -> tuple[Array, Array]:
-            residuals = kept(design) * design.residuals(state[0])
+            residuals = is_kept(design) * design.residuals(now.coef)
             return design.project(design.counted(residuals)), design.total(residuals * residuals)
 
-        gradient, square = rows.reduce(sums)
-        return state[0] + solve_normal_equations(gram, gradient, trusted=True), square
+        gradient, square = data.rows.reduce(sums)
+        step = solve_normal_equations(kept.gram, gradient, trusted=True)
+        return _LeastSquares(coef=now.coef + step, square=square)
 
-    # The later steps mend the rounding of the first.
-    coef, square = bk.repeat(4 if problem.layout.single else 3, step, (raw.coef, count))
-    spread, floor = xp.sqrt(square / xp.maximum(count - 1, 1.0)), problem.rounding.floor(coef)
-    factor = xp.where(left_out > 0, _factor(plan, problem, n, count, reweighted=True), 1.0)
-    exact = spread <= floor
-    fit = raw._replace(coef=coef, scale=xp.where(exact, floor, factor * spread), exact=exact)
-    return choose(raw.exact, raw, fit), left_out
+    # The first correction gives the fit, and the later ones remove its rounding errors.
+    corrections = 4 if data.problem.layout.single else 3
+    first = _LeastSquares(coef=raw.coef, square=kept.n)
+    return kept, data.problem.backend.repeat(corrections, corrected, first)
 
 
-def estimate_lts(plan: Plan, data: SurveyedRows, valid: Array, given: Given) -> Solved:
-    solved = least_scale(plan, data, valid, lts_objective)
-    if not plan.estimator.reweighted:
-        return solved
-    problem, (raw,) = solved.problem, solved.stages
-    announce("reweighting")
-    fit, left_out = reweighted_stage(plan, problem, problem.rows, raw, problem.total_count[:, None])
-    fit = choose(raw.exact, raw, confirm_exact(problem, fit, left_out))
-    return solved._replace(stages=(raw, fit._replace(stopped=raw.stopped)))
+@dataclass(frozen=True, kw_only=True)
+class LTSEstimator(SearchingEstimator):
+    method = "lts"
+    no_derivative = (
+        "an LTS fit has no useful derivative: it jumps as rows enter and leave its subset. "
+        "Differentiate fit_mm or fit_smdm instead, or hold the data constant with "
+        "differentiable=False or jax.lax.stop_gradient"
+    )
+    lacks_statistics = frozenset({"rw2_consistent", "deviance", "aicr", "bicr"})
+    least_rows_advice = (
+        'LTS needs more than twice as many rows as coefficients, so use method="smdm" or fewer '
+        "columns"
+    )
+
+    loss: Loss = FLAGGING
+    reweighted: bool = True
+
+    @property
+    def criterion(self) -> TrimmedCriterion:
+        assert isinstance(self.search.criterion, TrimmedCriterion)
+        return self.search.criterion
+
+    @property
+    def equations(self) -> tuple[Equations, ...]:
+        raw = Equations(loss=self.loss, exist=False)
+        return (raw, Equations(loss=self.loss, has_earlier_weights=True))[: 1 + self.reweighted]
+
+    def later_stages(self, data: Resamples, first: Solution) -> tuple[Solution, ...]:
+        if not self.reweighted:
+            return ()
+        announce("reweighting")
+        problem, bk = data.problem, data.problem.backend
+        xp = bk.xp
+        kept, (coef, square) = _fit_kept_rows(data, first)
+        deviation, floor = (
+            xp.sqrt(square / xp.maximum(kept.n - 1, 1.0)),
+            problem.rounding.floor(coef),
+        )
+        factor = self.criterion.scale_factor(problem, data.n, kept.n, reweighted=True)
+        scale = xp.where(kept.n_left_out > 0, factor, 1.0) * deviation
+        exact = deviation <= floor
+        fit = first._replace(coef=coef, scale=xp.where(exact, floor, scale), exact=exact)
+        if data.rows is problem.rows:  # A replicate is not worth the passes.
+            fit = confirm_exact(problem, fit, kept.n_left_out)._replace(stopped=first.stopped)
+        return (bk.choose(first.exact, first, fit),)
+
+    @classmethod
+    def least_rows(cls, p: Array | int) -> Array | int:
+        """On fewer, the small-sample factors of the scales are not known."""
+        return 2 * p + 1
+
+    def first_stage(self) -> "LTSEstimator | None":
+        return replace(self, reweighted=False) if self.reweighted else None
+
+    @property
+    def title(self) -> str:
+        return f"LTS, {'reweighted' if self.reweighted else 'raw'}"
+
+    @property
+    def remark_on_errors(self) -> str:
+        if not self.reweighted:
+            return "The raw fit has no standard errors; the bootstrap gives some."
+        return (
+            "These standard errors ignore that the rows were chosen by their residuals, and 95% "
+            "intervals cover only 70 to 90%. For inference use the bootstrap, or an MM or SMDM fit."
+        )
+
+    def settings(self, fit: FitFacts) -> dict[str, str]:
+        keep = self.criterion.keep
+        h = subset_size(to_host(fit.n)[..., None], to_host(fit.p)[..., None], keep)
+        return {
+            "Squares summed": f"{span(h)} (keep = {keep:g})",
+            "Reweighting": f"rows within {self.loss.c:.3g} raw scales"
+            if self.reweighted
+            else "none",
+            "Breakdown": f"{self.criterion.breakdown:.3g}",
+            "Search": self.search_words(fit),
+        }

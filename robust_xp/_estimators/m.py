@@ -1,116 +1,153 @@
-"""M-estimation: from least squares, update scale and coefficients until both stand still."""
+"""M-estimation: minimise Σρ(r/s), with s estimated from the residuals.
 
-import functools
+1. Start from least squares, or from the user's start.
+2. Update the coefficients and the scale in turn, until both stand still.
+3. With a loss that is not convex, pause now and then. If a level of a factor has lost most of its
+   rows, go on from that level's majority (`_safeguards/lost_levels.py`).
+4. If the scale is next to zero, see whether the fit is exact.
+
+Shapes: B fits of a batch, T resamples of each, p coefficients.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar
 
 from robust_xp._backends import Array
 from robust_xp._common.progress import announce
-from robust_xp._descent.descent import Descent, begin, descend
+from robust_xp._descent.driver import Solver
 from robust_xp._descent.exact import confirm_exact
-from robust_xp._descent.m_scales import SCALE_METHODS, MScale
-from robust_xp._descent.scale_rules import EstimatedScale, ScaleRule
-from robust_xp._descent.verdict import Objective
-from robust_xp._estimators.settings import Given, Plan
-from robust_xp._estimators.starts import working_start
-from robust_xp._maths.linalg import choose
+from robust_xp._descent.newton_step import NewtonStep
+from robust_xp._descent.resamples import Resamples
+from robust_xp._descent.restarts import Restarts, descend_with_restarts
+from robust_xp._descent.scale_methods import Residuals, ScaleMethod
+from robust_xp._descent.scale_rules import FixedScale, ReestimatedScale, ScaleRule
+from robust_xp._descent.solved import Solved
+from robust_xp._descent.state import Solution
+from robust_xp._descent.task import Prepared, Task
+from robust_xp._estimators.estimator import FEWEST_ROWS_A_COEFFICIENT, Estimator, FitFacts
+from robust_xp._estimators.m_stage import NEWTON_RADIUS
 from robust_xp._maths.losses import Loss
-from robust_xp._preparation.design import Design
-from robust_xp._preparation.precondition import SurveyedRows, precondition
-from robust_xp._preparation.problem import Problem
-from robust_xp._preparation.rare_rows import sample_of
-from robust_xp._safeguards.distant_values import Solved, with_fences_if_needed
+from robust_xp._safeguards.distant_values import with_fences_if_needed
 from robust_xp._safeguards.lost_levels import rescue_levels
 
-ROOT_RADIUS = 0.04
-"""A redescending loss has several roots, and M and MM are defined as the one that reweighting
-reaches. Newton's method takes over only once the steps are shorter than this many scales."""
-_PATIENCE = {True: 10, False: 200}
-"""The steps after which a swinging scale is damped: soon if the loss is convex and has one root."""
+_RELAX_CONVEX_AFTER, _RELAX_AFTER = 10, 200
+"""Iterations after which an oscillating scale is relaxed. That might change which root is reached,
+so it comes late unless the loss is convex, and has only one."""
 _STEPS_BETWEEN_RESCUES = 20
-"""A lost level can drift for ever on the rounding errors of its column, so descents pause."""
+"""A level without weight can drift for ever on rounding errors, so step 3 cannot await convergence."""
 _MOST_RESCUES = 10
-"""Each brings a level back by the digits of the precision: from 1e38, float32 needs five."""
+"""Each brings a level nearer by the digits of the precision: from 1e38, float32 needs five."""
 
 
-def m_objective(plan: Plan, loss: Loss, method: MScale | None, problem: Problem) -> Objective:
-    if method is None:
-        return Objective(loss, ScaleRule(), ROOT_RADIUS / 2, plan.tol, plan.max_iter)
-    # A median of few residuals has corners, and with them roots that Newton would confuse.
-    radius = 0.0 if problem.sample_is_whole and not loss.convex else ROOT_RADIUS / 2
-    rule = EstimatedScale(method, problem.rounding, _PATIENCE[loss.convex])
-    return Objective(loss, rule, radius, plan.tol, plan.max_iter)
+def _rescues(prepared: Prepared, loss: Loss, key: Array) -> Restarts:
+    def improve(fit: Solution, wanted: Array) -> tuple[Array, Array]:
+        levels = prepared.sample.level_design
+        coef, moved = rescue_levels(prepared.problem, levels, fit, loss, wanted[:, 0], key)
+        return coef, moved[:, None]
+
+    return Restarts(
+        next_pause=lambda n_iter: n_iter + _STEPS_BETWEEN_RESCUES,
+        improve=improve,
+        most=_MOST_RESCUES,
+    )
 
 
-def scale_method(plan: Plan, loss: Loss, mass: Array, freedom: Array) -> MScale | None:
-    name = plan.estimator.scale
-    return MScale(name, loss, mass, freedom) if name in SCALE_METHODS else None
+@dataclass(frozen=True, kw_only=True)
+class MEstimator(Estimator):
+    method = "m"
+    no_derivative: ClassVar[str | None] = None
+    has_warm_refit = True
+    has_fast_bootstrap = True
 
+    scale: ScaleMethod | None = None
+    """None holds the scale that the user gives."""
+    first_loss: Loss | None = None
+    """A loss to converge with before `loss`."""
+    hmat: bool = False
 
-def _alternate(
-    problem: Problem, levels: Design, objective: Objective, start: Descent, key: Array
-) -> Descent:
-    """Descend, and go on from its majority whenever a level has lost most of its rows."""
-    bk = problem.backend
-    xp = bk.xp
-    rows = problem.rows
-    if objective.loss.convex:
-        return descend(rows, objective, start)
+    @property
+    def scale_method(self) -> ScaleMethod | None:
+        return self.scale
 
-    def unfinished(state: tuple[Descent, Array]) -> Array:
-        return state[0].progress.running & (state[0].progress.n_iter < objective.max_iter)
+    @property
+    def damps_leverage(self) -> bool:
+        return self.hmat
 
-    def step(state: tuple[Descent, Array]) -> tuple[Descent, Array]:
-        before, rescues = state
-        now = descend(rows, objective, before, before.progress.n_iter + _STEPS_BETWEEN_RESCUES)
-        n_iter = now.progress.n_iter
-        wanted = before.progress.running & (n_iter < objective.max_iter) & (rescues < _MOST_RESCUES)
-        coef, moved = rescue_levels(
-            problem, levels, now.solution, objective.loss, wanted[:, 0], key
-        )
-        if bk.maybe(moved, wait=False):
-            again = begin(rows, coef, now.scale.value, moved[:, None], 1.0)
-            now = choose(
-                moved, again._replace(progress=again.progress._replace(n_iter=n_iter)), now
+    @property
+    def losses(self) -> tuple[Loss, ...]:
+        return (self.loss,) if self.first_loss is None else (self.first_loss, self.loss)
+
+    def _solver(self, data: Resamples, loss: Loss) -> Solver:
+        rule: ScaleRule = FixedScale()
+        radius = NEWTON_RADIUS / 2
+        if self.scale is not None:
+            rule = ReestimatedScale(
+                method=self.scale,
+                loss=loss,
+                n=data.n,
+                residual_df=data.residual_df,
+                rounding=data.problem.rounding,
+                relax_after=_RELAX_CONVEX_AFTER if loss.convex else _RELAX_AFTER,
             )
-        return now, rescues + xp.astype(moved[:, None], rescues.dtype)
+            if data.problem.sample_is_whole and not loss.convex:
+                radius = 0.0  # A median of few residuals has kinks, and roots that lie close.
+        step = NewtonStep.for_rows(data.rows, loss)
+        return Solver(step=step, scale_rule=rule, newton_radius=radius, limits=data.limits)
 
-    return bk.loop(unfinished, step, (start, start.progress.n_iter), eagerly=True)[0]
+    def _first_scale(self, data: Resamples, coef: Array, loss: Loss, near: Array | None) -> Array:
+        """That of the start's residuals, perhaps from a scale `near` it; or that scale, if fixed."""
+        if self.scale is None:
+            assert near is not None
+            return near
+        residuals = Residuals(rows=data.rows, coef=coef, n=data.n, residual_df=data.residual_df)
+        floor = data.problem.rounding.floor(coef)
+        scale = self.scale.estimate(residuals, loss, near, floor)
+        return data.problem.backend.xp.maximum(scale, floor)
 
+    def _solve_inside_fences(self, task: Task) -> Solved:
+        prepared = task.prepare()
+        if self.hmat:
+            prepared = prepared._replace(problem=prepared.problem.with_leverage())
+        problem, coef, fixed = prepared.problem, prepared.start, task.given.scale
+        data = Resamples.of_data(problem, task.wanted, task.limits)
+        fixed = None if fixed is None else (fixed / problem.basis.scale_unit)[:, None]
+        scale, n_iter = self._first_scale(data, coef, self.losses[0], fixed), 0
 
-def _attempt(plan: Plan, data: SurveyedRows, given: Given, fence: Array, wanted: Array) -> Solved:
-    estimator = plan.estimator
-    problem, least_squares = precondition(data, fence)
-    xp = problem.backend.xp
-    basis = problem.basis
-    levels = sample_of(problem, data.sample, data.key).level_design
-    coef = working_start(given.start, basis, least_squares)
-    if estimator.hmat:
-        problem = problem.with_leverage()
+        for loss in self.losses:
+            announce(f"{loss.name} loss")
+            solver = self._solver(data, loss)
+            start = solver.start(coef, scale, data.wanted)
+            if loss.convex:
+                fit = solver.descend(data.rows, start).solution
+            else:
+                rescues = _rescues(prepared, loss, task.key)
+                fit = descend_with_restarts(solver, data.rows, start, rescues).solution
+            coef, scale, n_iter = fit.coef, fit.scale, n_iter + fit.n_iter
+        fit = fit._replace(n_iter=n_iter)
 
-    mass, freedom = problem.total_count[:, None], problem.residual_df[:, None]
-    losses = [loss for loss in (estimator.first_loss, estimator.loss) if loss is not None]
-    if (method := scale_method(plan, losses[0], mass, freedom)) is None:
-        scale = (given.scale / basis.scale_unit)[:, None]
-    else:
-        floor = problem.rounding.floor(coef)
-        scale = xp.maximum(method.estimate(problem.rows, coef, None, floor), floor)
+        if self.scale is not None:
+            fit = confirm_exact(problem, fit, self.scale.most_off_plane(data.n, data.residual_df))
+        return Solved(problem=problem, stages=(fit,), level_sample=prepared.sample.level_design)
 
-    n_iter = 0
-    for loss in losses:
-        announce(f"{loss.name} loss")
-        method = scale_method(plan, loss, mass, freedom)
-        objective = m_objective(plan, loss, method, problem)
-        start = begin(problem.rows, coef, scale, wanted[:, None], 1.0)
-        solution = _alternate(problem, levels, objective, start, data.key).solution
-        coef, scale, n_iter = solution.coef, solution.scale, n_iter + solution.n_iter
-    solution = solution._replace(n_iter=n_iter)
-    if method is not None:
-        solution = confirm_exact(problem, solution, method.exact_allowance)
-    return Solved(problem, (solution,), levels, xp.zeros_like(wanted))
+    def solve(self, task: Task) -> Solved:
+        if self.loss.rejects and self.first_loss is None:
+            return with_fences_if_needed(self._solve_inside_fences, task, breakdown=None)
+        return self._solve_inside_fences(task)
 
+    def refit(self, resamples: Resamples, pool: Array | None) -> Solution:
+        (fit,), zeros = resamples.fit, resamples.problem.backend.xp.zeros_like(resamples.n)
+        coef = fit.coef + zeros[..., None]
+        scale = self._first_scale(resamples, coef, self.loss, fit.scale + zeros)
+        solver = self._solver(resamples, self.loss)
+        return solver.descend(resamples.rows, solver.start(coef, scale, resamples.wanted)).solution
 
-def estimate_m(plan: Plan, data: SurveyedRows, valid: Array, given: Given) -> Solved:
-    attempt = functools.partial(_attempt, plan, data, given)
-    if plan.estimator.loss.rejects and plan.estimator.first_loss is None:
-        return with_fences_if_needed(data, attempt, valid, None)
-    plain = data.located.basis
-    return attempt(plain.fence, valid)._replace(set_aside=plain.aliased)
+    def has_few_rows(self, n: Array, p: Array) -> Array | None:
+        rejects_readily = self.loss.rejects and self.scale is not None
+        return n < FEWEST_ROWS_A_COEFFICIENT * p if rejects_readily else None
+
+    def settings(self, fit: FitFacts) -> dict[str, str]:
+        settings = super().settings(fit)
+        if self.first_loss is not None:
+            settings["Loss"] = f"{self.first_loss.name}, then {settings['Loss']}"
+        settings["Scale method"] = "fixed" if self.scale is None else self.scale.label
+        return settings | ({"Leverage": "down-weighted (hmat)"} if self.hmat else {})

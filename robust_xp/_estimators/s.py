@@ -1,27 +1,43 @@
-"""S-estimation: the coefficients whose residuals have the least scale, Σχ(r/s) = (n − p)B."""
+"""S-estimation: the coefficients whose residuals have the least scale s, where Σρ(r/s) = (n − p)·Eρ(Z).
 
-from robust_xp._backends import Array
-from robust_xp._descent.scale_rules import SolvedScale
-from robust_xp._descent.verdict import Objective
-from robust_xp._estimators.searching import least_scale
-from robust_xp._estimators.settings import Given, Plan
-from robust_xp._maths.scales import scale_target
-from robust_xp._preparation.precondition import SurveyedRows
-from robust_xp._preparation.problem import Problem
-from robust_xp._safeguards.distant_values import Solved
-from robust_xp._safeguards.level_moves import TIE
+`_search/least_scale.py` finds them, by the criterion of `_search/s_criterion.py`.
+"""
 
-S_RADIUS = 0.3
-"""Any optimum of the S objective will do, so Newton's method may take over early."""
+from dataclasses import dataclass
+from typing import ClassVar
+
+from robust_xp._covariance.final_fit import Equations
+from robust_xp._descent.scale_methods import MScale
+from robust_xp._estimators.searching import SearchingEstimator
 
 
-def s_objective(plan: Plan, problem: Problem, n: Array) -> Objective:
-    loss = plan.estimator.s_loss
-    assert loss is not None
-    target = scale_target(loss, n - problem.rank[:, None])
-    rule = SolvedScale(problem.rounding, tie=3 * TIE, target=target)
-    return Objective(loss, rule, S_RADIUS, plan.tol, plan.max_iter)
+@dataclass(frozen=True, kw_only=True)
+class StartingWithS(SearchingEstimator):
+    """An estimator whose first stage is an S fit."""
+
+    no_derivative: ClassVar[str | None] = None
+
+    @property
+    def s_equations(self) -> Equations:
+        return Equations(loss=self.search.criterion.loss, solves_scale=True, has_s_scale=True)
+
+    @property
+    def scale_method(self) -> MScale:
+        return MScale(loss=self.search.criterion.loss)
+
+    def first_stage(self) -> "SEstimator | None":
+        return SEstimator(loss=self.search.criterion.loss, search=self.search)
 
 
-def estimate_s(plan: Plan, data: SurveyedRows, valid: Array, given: Given) -> Solved:
-    return least_scale(plan, data, valid, s_objective, given.start)
+@dataclass(frozen=True, kw_only=True)
+class SEstimator(StartingWithS):
+    method = "s"
+    has_fast_bootstrap = True
+    lacks_statistics = frozenset({"rw2", "adj_rw2", "rw2_consistent", "aicr", "bicr"})
+
+    @property
+    def equations(self) -> tuple[Equations, ...]:
+        return (self.s_equations,)
+
+    def first_stage(self) -> None:
+        return None

@@ -1,27 +1,28 @@
-"""The way into a fit's program: its engine, its padding and its derivative."""
+"""The way into `run_fit` from a user's arrays. Only JAX needs most of it.
+
+1. Attach the derivative to the result, or an error for whoever asks for one.
+2. Choose the engine: XLA, or NumPy on the same memory.
+3. For XLA, pad the rows, so that data of nearby lengths share a compiled program.
+"""
 
 import math
 from dataclasses import replace
 
 from robust_xp._backends import Array, backend_of
 from robust_xp._backends.placement import Placement
-from robust_xp._estimators.settings import Given, Plan
+from robust_xp._descent.task import Given
 from robust_xp._fitting.derivatives import restated
-from robust_xp._fitting.run import Inspect, Outcome, run_fit, split_per_row, with_per_row
+from robust_xp._fitting.outcome import Outcome, split_per_row, with_per_row
+from robust_xp._fitting.plan import Plan
+from robust_xp._fitting.run import Inspect, run_fit
 from robust_xp._preparation.sampling import sample_size_for
 from robust_xp._rows.batches import batch_shape
 from robust_xp._rows.engines import run_program
 from robust_xp._rows.source import Rows
 
-NO_LTS_DERIVATIVE = (
-    "an LTS fit has no useful derivative: it jumps as rows enter and leave its subset. "
-    "Differentiate fit_mm or fit_smdm instead, or hold the data constant with differentiable=False "
-    "or jax.lax.stop_gradient"
-)
-
 
 def _padded_fit(plan: Plan, data: Rows, key: Array, given: Given) -> Outcome:
-    """With rows of no weight added, so that data of nearby lengths share a compiled program."""
+    """The added rows have no weight."""
     bk, (n, k), rank = backend_of(key), data.X.shape[-2:], data.y.ndim - 1
     size = bk.programs.padded_length(n, math.prod(batch_shape(data, given, rank=rank)))
     # Rows that the sample holds whole stay so.
@@ -31,7 +32,7 @@ def _padded_fit(plan: Plan, data: Rows, key: Array, given: Given) -> Outcome:
     outcome, per_row = split_per_row(
         bk.programs.compiled(run_fit)(plan, padded, given, key, length)
     )
-    return with_per_row(outcome, *bk.programs.with_rows(per_row, n, -1))
+    return with_per_row(outcome, bk.programs.with_rows(per_row, n, -1))
 
 
 def fit_arrays(
@@ -41,7 +42,7 @@ def fit_arrays(
     bk = backend_of(key)
     engine = bk.programs.engine_for(plan.engine, data, key, given)
 
-    def stored_as(placement: Placement, data: Rows, key: Array, given: Given) -> Outcome:
+    def placed_as(placement: Placement, data: Rows, key: Array, given: Given) -> Outcome:
         own = replace(plan, placement=placement)
         compiles_now = engine == "xla" and bk.programs.waits_to_compile(data, key, given)
         if compiles_now and placement.mesh is None and not bk.memory.is_borrowed(data.X):
@@ -56,9 +57,9 @@ def fit_arrays(
     def solve(plan: Plan, data: Rows, key: Array, given: Given) -> Outcome:
         if not bk.programs.compiles:
             return bk.programs.compiled(run_fit)(plan, data, given, key, inspect=inspect)
-        return bk.programs.under_vmap(plan.placement, stored_as, data, key, given)
+        return bk.programs.under_vmap(plan.placement, placed_as, data, key, given)
 
-    if plan.estimator.method == "lts":
+    if (reason := plan.estimator.no_derivative) is not None:
         outcome = solve(plan, *bk.autodiff.stop_gradient((data, key, given)))
-        return bk.autodiff.without_derivative(outcome, data, NO_LTS_DERIVATIVE)
+        return bk.autodiff.without_derivative(outcome, data, reason)
     return bk.autodiff.derived(solve, restated, plan, data, key, given)

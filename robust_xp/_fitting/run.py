@@ -1,81 +1,48 @@
-"""A whole fit as one function of arrays, which JAX compiles and the other backends run."""
+"""A whole fit as one function of arrays, which JAX compiles and the other libraries run.
+
+1. Survey the rows: count them, and find bad values.
+2. Draw a sample, and take each column's centre and spread from it.
+3. Let the estimator solve its equations.
+4. Find the covariance, and go back to the user's units (`estimates.py`).
+5. Look for what the user should be cautioned about, and compute the fitted values.
+
+Shapes: B fits of a batch, n rows, p coefficients.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
 
 from robust_xp._backends import Array, backend_of, fused, namespace_of
-from robust_xp._backends.trees import tree_map
 from robust_xp._common.progress import announce
-from robust_xp._covariance.covariances import whole_gram
-from robust_xp._covariance.influence import LostVariance
+from robust_xp._covariance.covariance import CovarianceTask, ErrorChecks
+from robust_xp._covariance.final_fit import FinalFit
 from robust_xp._covariance.unequal_variance import variance_factors
-from robust_xp._descent.descent import Solution
-from robust_xp._estimators.lts import estimate_lts
-from robust_xp._estimators.m import estimate_m
-from robust_xp._estimators.mm import estimate_mm
-from robust_xp._estimators.s import estimate_s
-from robust_xp._estimators.settings import Given, Plan, least_rows
-from robust_xp._estimators.smdm import estimate_smdm
-from robust_xp._estimators.starts import replaced_starts
-from robust_xp._fitting.estimates import Estimates, Stage, finish
-from robust_xp._fitting.findings import Aliasing, BrokenLevels, find_aliasing, find_broken_levels
+from robust_xp._descent.solved import Solved
+from robust_xp._descent.task import Given, Task, is_unusable
+from robust_xp._fitting.aliased_columns import find_aliasing
+from robust_xp._fitting.broken_levels import find_broken_levels
+from robust_xp._fitting.estimates import with_errors, without_errors
+from robust_xp._fitting.fitted import fitted_rows
+from robust_xp._fitting.members import over_members
+from robust_xp._fitting.outcome import Outcome, PerRow, with_per_row
+from robust_xp._fitting.plan import Plan
 from robust_xp._maths import random
-from robust_xp._maths.linalg import diagonal_matrix
-from robust_xp._preparation.basis import Basis
-from robust_xp._preparation.precondition import sample_and_locate, whiten_all_rows
+from robust_xp._preparation.precondition import sample_and_locate
 from robust_xp._preparation.problem import Problem
 from robust_xp._preparation.survey import NOWHERE, Survey, survey_rows
-from robust_xp._rows.batches import batch_shape, flat_rows, flattened, members_at_once, unflattened
 from robust_xp._rows.opening import open_rows
 from robust_xp._rows.source import Rows, RowSource
 
-_ESTIMATORS = {
-    "m": estimate_m,
-    "s": estimate_s,
-    "mm": estimate_mm,
-    "smdm": estimate_smdm,
-    "lts": estimate_lts,
-}
-
 Inspect = Callable[[Survey], None]
-
-
-class TwoWays(NamedTuple):
-    clusters: Array  # (B, 2)
-    indefinite: Array  # (B,): whether the covariance has a negative eigenvalue
-
-
-class Outcome(NamedTuple):
-    stages: tuple[Stage, ...]
-    basis: Basis
-    survey: Survey
-    constant: Array  # (B, p): the constant columns
-    type1_error_ratio: Array
-    clusters: Array | None  # (B,): those with rows in use; the fewer, if there are two ways
-    optima: Array | None
-    damping: Array | None  # (B, n), where rows are damped by leverage and do not stream
-    aliasing: Aliasing | None = None
-    broken_levels: BrokenLevels | None = None
-    set_aside: Array | None = None  # (B, p): columns whose distant values were set aside
-    hidden_variance: LostVariance | None = None
-    two_ways: TwoWays | None = None
-    absorbed: Any = None  # `Absorbed`, for a fit with such effects
-    mm_solution: Solution | None = None  # The MM fit within an SMDM fit
-    flat: LostVariance | None = None
-    effective_clusters: Array | None = None  # (B, p)
-    variance_factor: Array | None = None  # (B, p): how many times too small unequal variance
-    # makes each error; one where there is no evidence of it
-    replaced_start: Array | None = None  # (B,): see `replaced_starts`
+"""Raises an error that names the cause, if the rows allow no fit."""
 
 
 @fused
 def validity(plan: Plan, survey: Survey, scale: Array | None, n: int) -> tuple[Array, Array]:
-    """(B,): the members that can be fitted, and those that cannot or that leave rows out."""
+    """(B,): the fits that can be made; and those that cannot, or that leave some of n rows out."""
     p = survey.low.shape[-1] - 1 + plan.layout.intercept
-    valid = (survey.first_bad_weight == NOWHERE) & (
-        survey.total_count > least_rows(plan.estimator.method, p) - 0.5
-    )
+    enough_rows = survey.total_count > plan.estimator.least_rows(p) - 0.5
+    valid = enough_rows & (survey.first_bad_weight == NOWHERE)
     if not plan.drop:
         valid = valid & (survey.n_missing == 0)
     if scale is not None:
@@ -83,50 +50,75 @@ def validity(plan: Plan, survey: Survey, scale: Array | None, n: int) -> tuple[A
     return valid, (survey.n_rows < n) | ~valid
 
 
-def _constant_columns(plan: Plan, survey: Survey) -> Array:
+@fused
+def _constant_columns(survey: Survey, intercept: bool) -> Array:
     xp = namespace_of(survey.low)
     constant = ((survey.low == survey.high) & (survey.low != 0))[:, :-1]
-    if not plan.layout.intercept:
+    if not intercept:
         return constant
     return xp.concat([xp.ones_like(survey.low[:, :1], dtype=xp.bool), constant], axis=1)
 
 
-def _two_ways(found: Estimates, aliased: Array) -> TwoWays:
-    bk = backend_of(aliased)
-    xp = bk.xp
-    stage = found.stages[-1]
-    # Few clusters leave eigenvalues of zero, which rounding may take just below it.
-    floor = bk.eps(stage.unit_cov) ** 0.5 * xp.abs(xp.linalg.diagonal(stage.unit_cov))
-    raised = stage.unit_cov + diagonal_matrix(xp.where(aliased, 1.0, floor), stage.unit_cov)
-    return TwoWays(found.clusters, ~bk.linalg.is_definite(raised) & (stage.scale > 0))
+def replaced_starts(plan: Plan, given: Given) -> Array | None:
+    """(B,): the fits that began at least squares instead, with no search to make up for it."""
+    return None if given.start is None or plan.estimator.searches else is_unusable(given.start)
 
 
-@fused
-def outcome_of(
-    plan: Plan, survey: Survey, basis: Basis, optima: Array | None, found: Estimates
-) -> Outcome:
-    xp = namespace_of(survey.total_count)
-    return Outcome(
-        stages=found.stages,
-        basis=basis,
-        survey=survey,
-        constant=_constant_columns(plan, survey),
-        type1_error_ratio=found.type1_error_ratio,
-        clusters=None if found.clusters is None else xp.min(found.clusters, axis=-1),
-        optima=None if optima is None else basis.user_coef(optima),
-        damping=None,
-        hidden_variance=found.hidden_variance,
-        two_ways=_two_ways(found, basis.aliased) if plan.crossed else None,
-        flat=found.flat,
-        effective_clusters=found.effective_clusters,
-        variance_factor=found.variance_factor,
+def with_row_values(plan: Plan, outcome: Outcome, problem: Problem, fit: FinalFit) -> Outcome:
+    """With the fitted values, unless the rows stream."""
+    if plan.placement.streams:
+        return outcome
+    fitted = fitted_rows(
+        problem.source,
+        problem.layout,
+        problem.basis,
+        outcome.stages,
+        outcome.aliasing,
+        may_be_exact=fit.plane_tolerance is not None,
+        centre=not problem.raw,
     )
+    damping = None
+    if plan.estimator.damps_leverage:
+        damping = problem.rows.map(lambda design: design.damping[:, 0, :])
+    each_stage = tuple(fitted[:, j, :] for j in range(len(outcome.stages)))
+    return with_per_row(outcome, PerRow(fitted=each_stage, damping=damping))
 
 
-def damping_of(plan: Plan, problem: Problem) -> Array | None:
-    if not plan.estimator.hmat or plan.cov is None or plan.placement.streams:
-        return None
-    return problem.rows.map(lambda design: design.damping[:, 0, :])
+def _outcome(plan: Plan, task: Task, solved: Solved) -> Outcome:
+    """Steps 4 and 5."""
+    problem, survey, valid = solved.problem, task.data.survey, task.wanted
+    outcome = Outcome(
+        stages=(),
+        errors=ErrorChecks(),
+        basis=problem.basis,
+        survey=survey,
+        constant=_constant_columns(survey, plan.layout.intercept),
+        optima=None if solved.optima is None else problem.basis.user_coef(solved.optima),
+        mm_solution=solved.mm_solution,
+        set_aside=solved.set_aside,
+        replaced_start=replaced_starts(plan, task.given),
+    )
+    if not plan.has_errors:
+        return outcome._replace(stages=without_errors(problem.basis, solved.stages, valid))
+
+    exact = solved.stages[-1].exact
+    may_be_exact = problem.backend.maybe(exact, rare=True)
+    fit = FinalFit.of(problem, plan.estimator.equations, solved.stages, may_be_exact=may_be_exact)
+    has_errors = valid & ~exact[:, 0]
+    covariance_task = CovarianceTask(
+        problem=problem, fit=fit, has_errors=has_errors, mm_solution=solved.mm_solution
+    )
+    stages, errors = with_errors(plan, covariance_task, valid)
+    if not plan.covariance.is_sandwich:
+        factors = variance_factors(problem, fit, stages[-1].unit_cov, has_errors, task.data)
+        errors = errors._replace(variance_factor=factors)
+    outcome = outcome._replace(
+        stages=stages,
+        errors=errors,
+        aliasing=find_aliasing(problem, survey.n_missing),
+        broken_levels=find_broken_levels(solved, valid, task.key),
+    )
+    return with_row_values(plan, outcome, problem, fit)
 
 
 def _fit_members(
@@ -136,63 +128,23 @@ def _fit_members(
     announce("checking")
     survey = survey_rows(source, plan.layout)
     valid, incomplete = validity(plan, survey, given.scale, source.n)
-    if not bk.programs.compiles:
+    if not bk.programs.compiles:  # If all rows are in use, no later pass need mask any.
         plan = replace(plan, layout=replace(plan.layout, has_missing_rows=bk.maybe(incomplete)))
         if inspect is not None and plan.layout.has_missing_rows:
             inspect(survey)
 
-    clip = plan.estimator.search is not None
-    key = random.streams(seed)
-    data = sample_and_locate(source, plan.layout, survey, key, clip=clip, rounding=given.rounding)
-    solved = _ESTIMATORS[plan.estimator.method](plan, data, valid, given)
-    problem, aliasing, broken, gram = solved.problem, None, None, None
-    if plan.cov is not None:
-        aliasing = find_aliasing(problem, survey.n_missing)
-        broken = find_broken_levels(solved, valid, key)
-    if plan.cov == "type1":
-        gram = whole_gram(problem, whiten_all_rows(problem), differentiable=False)
-    found = finish(plan, problem, solved.stages, valid, aliasing, gram, solved.mm_solution)
-    if plan.cov is not None and not plan.is_sandwich:
-        shape = found.stages[-1].unit_cov
-        factors = variance_factors(plan, problem, solved.stages, shape, valid, data)
-        found = found._replace(variance_factor=factors)
-    return outcome_of(plan, survey, problem.basis, solved.optima, found)._replace(
-        damping=damping_of(plan, problem),
-        aliasing=aliasing,
-        broken_levels=broken,
-        set_aside=solved.set_aside,
-        mm_solution=solved.mm_solution,
-        replaced_start=replaced_starts(plan, given),
+    data = sample_and_locate(
+        source,
+        plan.layout,
+        survey,
+        random.streams(seed),
+        clip=plan.estimator.high_breakdown,
+        rounding=given.rounding,
     )
-
-
-def with_per_row(outcome: Outcome, fitted: tuple, damping: Array | None) -> Outcome:
-    stages = (s._replace(fitted=f) for s, f in zip(outcome.stages, fitted, strict=True))
-    return outcome._replace(stages=tuple(stages), damping=damping)
-
-
-def split_per_row(outcome: Outcome) -> tuple[Outcome, tuple]:
-    per_row = tuple(stage.fitted for stage in outcome.stages), outcome.damping
-    return with_per_row(outcome, (None,) * len(outcome.stages), None), per_row
-
-
-def over_members(
-    plan: Plan, work: Callable[[Rows, Any, Array], Outcome], data: Rows, per_member: Any, key: Array
-) -> Outcome:
-    """`work` on chunks of members. All arrays have the same number of leading axes."""
-    bk, batch = backend_of(key), batch_shape(data, per_member, rank=data.y.ndim - 1)
-    per_member = tree_map(lambda a: flattened(a, batch, shared=False), per_member)
-
-    def in_chunks(rows: Rows, own: Any, key: Array) -> tuple[Outcome, tuple]:
-        together = members_at_once(rows, key)
-        return split_per_row(
-            bk.map_chunks(lambda part: work(part[0], part[1], key), (rows, own), together)
-        )
-
-    outcome, per_row = bk.programs.spread(
-        plan.placement, in_chunks, flat_rows(data, batch), per_member, key
+    task = Task(
+        data=data, given=given, wanted=valid, limits=plan.limits, fence=data.located.basis.fence
     )
-    return unflattened(with_per_row(outcome, *per_row), batch)
+    return _outcome(plan, task, plan.estimator.solve(task))
 
 
 def run_fit(
@@ -200,10 +152,10 @@ def run_fit(
     data: Rows,
     given: Given,
     key: Array,
-    length: Array = None,
+    length: Array | None = None,
     inspect: Inspect | None = None,
 ) -> Outcome:
-    """Fit every member. Where the rows are padded, the first `length` are data."""
+    """Fit every member of a batch. Where the rows are padded, the first `length` are data."""
 
     def work(rows: Rows, given: Given, key: Array) -> Outcome:
         return _fit_members(plan, open_rows(rows, plan.placement, length), key, given, inspect)

@@ -5,8 +5,8 @@ from typing import Any
 from robust_xp._backends import Array, backend_of, namespace_of
 from robust_xp._common import options
 from robust_xp._covariance.density import density_window, error_terms, gram_weight_of
-from robust_xp._descent.descent import Solution
-from robust_xp._estimators.settings import Plan
+from robust_xp._descent.state import Solution
+from robust_xp._fitting.plan import Plan
 from robust_xp._inference.hypotheses import (
     TestResult,
     quadratic_form,
@@ -57,7 +57,7 @@ def _difference(
         design = make_design(block, basis, layout)
         u = standardise(design.residuals(fit.coef), fit.scale)
         e = standardise(make_design(block, whole, layout).residuals(plain), fit.scale)
-        weight = row_terms(loss, u, None)[1]
+        weight = row_terms(loss, u, None).weight
         gap = e - weight * u / mean_slope[:, None, None]
         gram_weight = gram_weight_of(loss, weight)
         return (
@@ -91,7 +91,7 @@ def _rise_of_s_loss(
     often, since the S loss has many shallow minima. `constant` is (B, p), and flags that column.
     """
     xp = namespace_of(mass)
-    s_loss, loss = plan.estimator.stage_losses
+    s_loss, loss = (stage.loss for stage in plan.estimator.equations)
     layout = plan.layout
     problem = Problem(open_rows(rows, plan.placement), layout, basis, mass)
     own_column = xp.astype(constant, mass.dtype)[:, None, :]

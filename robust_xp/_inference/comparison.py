@@ -8,10 +8,11 @@ from typing import NamedTuple
 from robust_xp._backends import NUMPY, Array, any_seen, backend_of, namespace_of, to_host
 from robust_xp._common.cautions import warn_of_members
 from robust_xp._covariance.density import density_window, error_terms
-from robust_xp._descent.descent import Solution
-from robust_xp._estimators.mm import m_stage
-from robust_xp._estimators.settings import Plan
+from robust_xp._descent.resamples import Resamples
+from robust_xp._descent.state import Solution
+from robust_xp._estimators.m_stage import m_stage
 from robust_xp._fitting.derivatives import score_sums
+from robust_xp._fitting.plan import Plan
 from robust_xp._inference.goodness import robust_aic, robust_bic
 from robust_xp._inference.hypotheses import TestResult, test_result, warn_of_assumptions
 from robust_xp._maths.losses import row_rho
@@ -35,7 +36,7 @@ def check_comparable(fits: Mapping[str, Result]) -> None:
     for other_name, other in others:
         both = f"{name} and {other_name}"
         a, b = first.plan.estimator, other.plan.estimator
-        if (a.method, a.loss, a.hmat) != (b.method, b.loss, b.hmat):
+        if (a.method, a.loss, a.damps_leverage) != (b.method, b.loss, b.damps_leverage):
             raise ValueError(f"{both} must be fitted by the same method, loss and tuning")
         if first.backend is not other.backend:
             raise TypeError(f"{both} hold arrays of different libraries")
@@ -164,8 +165,8 @@ def _least_loss(
     data = (rows, basis, mass)
     held, inexact = _working_scale(basis, scale), xp.zeros_like(start.exact)
     still, start = bk.autodiff.stop_gradient((data, start._replace(scale=held, exact=inexact)))
-    wanted = (scale > 0)[:, None] & xp.all(xp.isfinite(start.coef), axis=-1)
-    coef = m_stage(plan, _problem(plan, *still).rows, start, wanted).coef
+    wanted = (scale > 0) & xp.all(xp.isfinite(start.coef), axis=(1, 2))
+    coef = m_stage(Resamples.of_data(_problem(plan, *still), wanted, plan.limits), loss, start).coef
 
     def equations(coef: Array, known: tuple) -> Array:
         data, held, inexact = known
@@ -208,7 +209,9 @@ def deviance_statistic(full: Result, reduced: Result) -> TestResult:
         statistic = xp.where(comparable, 2 * gain * totals.slope / totals.psi_squared, xp.nan)
         if not bk.is_traced(lower):
             warn_of_members(to_host(lower), _negative_deviance_words)
-        return test_result(statistic, df, n - rank(full) if full.plan.small_sample else None)
+        return test_result(
+            statistic, df, n - rank(full) if full.plan.covariance.small_sample else None
+        )
 
 
 class Criteria(NamedTuple):

@@ -9,10 +9,10 @@ from typing import Any
 
 from robust_xp._backends import Array, backend_of, namespace_of
 from robust_xp._common import stored
-from robust_xp._covariance.last_pass import Moments
-from robust_xp._estimators.settings import Given
+from robust_xp._covariance.totals import Moments
+from robust_xp._descent.task import Given
 from robust_xp._fitting.calling import fit_arrays
-from robust_xp._fitting.estimates import Stage
+from robust_xp._fitting.outcome import Stage
 from robust_xp._inference.hypotheses import TestResult, wald_statistic
 from robust_xp._maths.tuning import at_normal
 from robust_xp._results import per_row
@@ -30,31 +30,28 @@ NAMES = (
     "aicr",
     "bicr",
 )
-_NULL_TRIALS = 200
-"""Ample for a constant alone."""
 
 
-def _statistic(*, not_for: tuple[str, ...] = ()) -> Callable[[Callable[[Statistics], Array]], Any]:
-    def declare(formula: Callable[[Statistics], Array]) -> property:
-        @functools.wraps(formula)
-        def value(self: Statistics) -> Array | None:
-            fit = self._fit
-            if fit.method in not_for:
-                return None
-            if (on_host := for_small_statistics(fit)) is not fit:
-                return fit.backend.memory.placed(value(Statistics(on_host)), fit.stage.scale)
-            with fit.backend.memory.working_on(fit.key):
-                xp = fit.backend.xp
-                if (found := fit.cache.get(formula.__name__)) is None:
-                    found = xp.where(xp.isnan(fit.stage.scale), xp.nan, formula(self))
-                    # A value that was first read under no_grad would lack its gradient later.
-                    if not (fit.backend.is_traced(found) or fit.plan.differentiable):
-                        fit.cache[formula.__name__] = found
-                return backend_of(found).memory.frozen(found)
+def _statistic(formula: Callable[[Statistics], Array]) -> Any:
+    """A property that is computed once, and is None for an estimator that lacks it."""
+    name = formula.__name__
 
-        return property(value)
+    @functools.wraps(formula)
+    def value(self: Statistics) -> Array | None:
+        fit, bk = self._fit, self._fit.backend
+        if name in fit.plan.estimator.lacks_statistics:
+            return None
+        if (on_host := for_small_statistics(fit)) is not fit:
+            return bk.memory.placed(value(Statistics(on_host)), fit.stage.scale)
+        with fit.on_device():
+            if (found := fit.cache.get(name)) is None:
+                found = bk.xp.where(bk.xp.isnan(fit.stage.scale), bk.xp.nan, formula(self))
+                # A value that was first read under no_grad would lack its gradient later.
+                if not (bk.is_traced(found) or fit.plan.differentiable):
+                    fit.cache[name] = found
+            return backend_of(found).memory.frozen(found)
 
-    return declare
+    return property(value)
 
 
 def robust_aic(rho: Array, psi_squared: Array, slope: Array, p: Array) -> Array:
@@ -89,15 +86,10 @@ def _null_fit(fit: Result, y: Array) -> Stage:
     """The same estimator on a constant alone, or on a column of zeros for a fit without one."""
     xp = fit.backend.xp
     plan = fit.plan
-    estimator = fit.plan.estimator
-    if estimator.search is not None:
-        trials = min(estimator.search.trials or _NULL_TRIALS, _NULL_TRIALS)
-        search = replace(estimator.search, subsample=1, trials=trials)
-        estimator = replace(
-            estimator, search=replace(search, compare=min(search.compare, search.trials))
-        )
     layout = replace(plan.layout, intercept=False, has_distant_rows=True)
-    plan = replace(plan.without_errors(), estimator=estimator, layout=layout)
+    plan = replace(
+        plan.without_errors(), estimator=plan.estimator.for_constant_alone(), layout=layout
+    )
     if plan.absorbed:  # Singletons are missing.
         plan = replace(plan, layout=replace(layout, has_missing_rows=True), drop=True, absorbed=())
     level = xp.astype(_has_constant(fit), fit.stage.scale.dtype)[..., None, None]
@@ -168,30 +160,30 @@ class Statistics:
             m.uu - share * m.cu * m.cu,
         )
 
-    @_statistic()
+    @_statistic
     def r2(self) -> Array:
         fit = self._fit
         y = _response(fit)
         null = _null_fit(fit, y)
-        if fit.method == "s":
+        if fit.plan.estimator.equations[-1].solves_scale:
             ratio = fit.stage.scale / null.scale
             return 1 - (self._n - self._p) / self._null_freedom * ratio * ratio
         return 1 - self._totals.rho / per_row.total_loss(fit, y, null.coef[..., 0])
 
-    @_statistic()
+    @_statistic
     def adj_r2(self) -> Array:
         return self._adjusted(self.r2)
 
-    @_statistic(not_for=("s",))
+    @_statistic
     def rw2(self) -> Array:
         ff, fu, uu = self._centred_moments()
         return (ff + fu) / self._xp.where(ff == 0, 1.0, ff) * ((ff + fu) / (ff + 2 * fu + uu))
 
-    @_statistic(not_for=("s",))
+    @_statistic
     def adj_rw2(self) -> Array:
         return self._adjusted(self.rw2)
 
-    @_statistic(not_for=("s", "lts"))
+    @_statistic
     def rw2_consistent(self) -> Array:
         normal = at_normal(self._fit.plan.estimator.loss)
         explained = self._centred_moments()[0]
@@ -203,25 +195,29 @@ class Statistics:
         absent = basis.aliased | fit.outcome.constant
         return wald_statistic(fit, slopes, lambda same: same, absent, involved=~absent)
 
-    @_statistic()
+    @_statistic
     def rn2(self) -> Array:
         return self._all_slopes().statistic
 
-    @_statistic()
+    @_statistic
     def rn2_pvalue(self) -> Array:
         return self._all_slopes().pvalue
 
-    @_statistic(not_for=("lts",))
+    @_statistic
     def deviance(self) -> Array:
         scale = self._fit.stage.scale
-        return scale * scale * (1.0 if self._fit.method == "s" else 2 * self._totals.rho)
+        return (
+            scale
+            * scale
+            * (1.0 if self._fit.plan.estimator.equations[-1].solves_scale else 2 * self._totals.rho)
+        )
 
-    @_statistic(not_for=("s", "lts"))
+    @_statistic
     def aicr(self) -> Array:
         totals = self._totals
         return robust_aic(totals.rho, totals.psi_squared, totals.slope, self._p)
 
-    @_statistic(not_for=("s", "lts"))
+    @_statistic
     def bicr(self) -> Array:
         return robust_bic(self._totals.rho, self._n, self._p)
 

@@ -66,8 +66,10 @@ def test_result(statistic: Array, df: Array, residual_df: Array | None = None) -
 
 def warn_of_assumptions(fit: Result, test: str, advice: str = "") -> None:
     """For the tests that do not use the fit's covariance."""
-    if fit.plan.groupings or fit.plan.cov == "hac":
-        warn(f'{test} assumes independent errors, whatever cov="{fit.plan.cov}" allows.{advice}')
+    if fit.plan.covariance.groupings or fit.plan.covariance.allows_serial_correlation:
+        warn(
+            f'{test} assumes independent errors, whatever cov="{fit.plan.covariance.name}" allows.{advice}'
+        )
     n, p = fit.outcome.survey.n_obs, rank(fit)
     if fit.backend.is_traced(n, p):
         return
@@ -108,9 +110,9 @@ def wald_statistic(
     shape = xp.where(exact[..., None, None], bk.eye(shape.shape[-1], shape), shape)
     statistic = quadratic_form(distance / fit.stage.solution.scale, shape, absent)
     known = ~exact  # An exact fit has no sampling error to measure by.
-    if outcome.clusters is not None:
+    if outcome.errors.clusters is not None:
         # The cluster sums add up to zero, so they span one direction fewer than their number.
-        known = known & (xp.astype(df, outcome.clusters.dtype) < outcome.clusters)
+        known = known & (xp.astype(df, outcome.errors.clusters.dtype) < outcome.errors.clusters)
     for margin in error_margins(outcome):
         margin = xp.where(absent[..., :, None] | absent[..., None, :], 0.0, restricted(margin))
         known = known & bk.linalg.is_definite(ridged(margin, diagonal_matrix(absent, margin)))
@@ -120,21 +122,21 @@ def wald_statistic(
 def _warn_of_sandwich(fit: Result, q: int, distance: Array, test: TestResult) -> None:
     bk = fit.backend
     xp = bk.xp
-    if not fit.plan.inverts_curvature or bk.is_traced(test.statistic):
+    if not fit.plan.covariance.inverts_curvature or bk.is_traced(test.statistic):
         return
     measured = fit.stage.scale > 0
     lost = xp.isnan(test.statistic) & measured & ~xp.any(xp.isnan(distance), axis=-1)
     cause = "the loss is flat along some combination of them"
-    if fit.plan.is_sandwich:
+    if fit.plan.covariance.is_sandwich:
         cause += f", or one rests on one or two {unit_of(fit)}s, or they are too many"
     warn_of_members(
         to_host(lost),
         lambda among: (
-            f'cov="{fit.plan.cov}" cannot estimate the variance of these restrictions{among}, so '
+            f'cov="{fit.plan.covariance.name}" cannot estimate the variance of these restrictions{among}, so '
             f"the test is NaN: {cause}. Test fewer, or use {IF_ALIKE}."
         ),
     )
-    if fit.plan.is_sandwich:
+    if fit.plan.covariance.is_sandwich:
         few = too_few_for_joint_test(fit.plan, q, to_host(independent_units(fit.outcome)))
         warn_of_members(
             few & ~to_host(xp.isnan(test.statistic)),

@@ -7,7 +7,7 @@ from typing import Any
 
 from robust_xp._backends import backend_of, to_host
 from robust_xp._backends.placement import Placement
-from robust_xp._bootstrap.program import Resamples, Shared, Study, run_bootstrap
+from robust_xp._bootstrap.program import Shared, Study, StudyOutcome, run_bootstrap
 from robust_xp._bootstrap.replicates import Replicates
 from robust_xp._bootstrap.schemes import Scheme
 from robust_xp._common import options
@@ -35,7 +35,7 @@ _NO_DERIVATIVE = (
 )
 
 
-def _run(study: Study, engine: str | None, placement: Placement, *arrays: Any) -> Resamples:
+def _run(study: Study, engine: str | None, placement: Placement, *arrays: Any) -> StudyOutcome:
     study = replace(study, plan=replace(study.plan, placement=placement))
     return run_program(backend_of(arrays[-1].key), engine, run_bootstrap, study, *arrays)
 
@@ -47,19 +47,19 @@ def _unit_of(scheme: Scheme) -> str:
     return f"a sign for each {unit}" if scheme.name == "wild" else f"{unit}s"
 
 
-def _warn_of_coefficients(draws: Bootstrap, made: Resamples, scheme: Scheme) -> None:
+def _warn_of_coefficients(draws: Bootstrap, made: StudyOutcome, scheme: Scheme) -> None:
     def names(flags: Any) -> str:
         return named(flagged_names(draws.names, flags))
 
     flat = to_host(made.flat)
-    blind = (to_host(made.unseen) > MOST_HIDDEN) & ~flat
+    hidden = (to_host(made.hidden) > MOST_HIDDEN) & ~flat
     unit, advice = "row", 'Use scheme="residual"'
     if scheme.clusters is not None:
         unit, advice = "cluster", "Draw no inference on such coefficients"
     warn_of_members(
-        blind.any(axis=-1),
+        hidden.any(axis=-1),
         lambda among: (
-            f"the replicates of {names(blind)}{among} vary far too little: resampling cannot see "
+            f"the replicates of {names(hidden)}{among} vary far too little: resampling cannot see "
             f"the error of a {unit} that determines a coefficient alone, as with a dummy of its "
             f"own. {advice}."
         ),
@@ -174,7 +174,9 @@ def bootstrap(
             raise ValueError('full_search is for method="refit"; the fast method does not search')
         refuse_absorbed(result, "full_search", "each replicate descends from the fit")
         method = "search"
-    if method == "fast" and result.method in ("smdm", "lts"):
+    if method == "refit" and not result.plan.estimator.has_warm_refit:
+        method = "search"
+    if method == "fast" and not result.plan.estimator.has_fast_bootstrap:
         raise ValueError(
             f"the fast bootstrap is for M, S and MM fits, and this is an {result.method.upper()} "
             'fit; use method="refit"'
@@ -192,9 +194,14 @@ def bootstrap(
 
     with bk.memory.working_on(result.key):
         drawn = resampling(result, scheme, groups, strata, block)
-        study = Study(plan, drawn.scheme, method, replicates)
+        study = Study(plan=plan, scheme=drawn.scheme, method=method, replicates=replicates)
         data = unchanged_rows(result)._replace(extra=drawn.clusters)
-        shared = Shared(seed_key(seed, result.seed), result.seed, drawn.strata, result.row_codes)
+        shared = Shared(
+            key=seed_key(seed, result.seed),
+            seed=result.seed,
+            strata=drawn.strata,
+            codes=result.row_codes,
+        )
         arrays = data, (result.outcome, result.given), shared
         engine = bk.programs.engine_for(plan.engine, arrays)
         progress = progress if bk.programs.shows_progress(engine, arrays) else False
@@ -213,7 +220,7 @@ def bootstrap(
             scheme=drawn.scheme.name,
             _unit=_unit_of(drawn.scheme),
         )
-        if not bk.is_traced(draws.converged, made.unseen):
+        if not bk.is_traced(draws.converged, made.hidden):
             _warn_of_coefficients(draws, made, drawn.scheme)
             _warn_of_failures(draws, fit)
     return draws

@@ -1,19 +1,30 @@
-"""What the estimators share: check once, run the program, build the `Fit`."""
+"""What the public functions of the estimators share.
+
+1. Check the options, as far as that can be done without the data.
+2. Check the data, and bring them to one library and precision.
+3. Code any clusters and absorbed factors, and settle the `Plan`.
+4. Run the fit, and raise its errors and warnings.
+"""
 
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
-from robust_xp._backends import backend_of
+from robust_xp._backends import Array, backend_of
 from robust_xp._backends.placement import Placement
 from robust_xp._common import options
 from robust_xp._common.cautions import is_withholding, warn
-from robust_xp._common.labels import Labelled
+from robust_xp._common.labels import Labelled, Labels
 from robust_xp._common.progress import showing
-from robust_xp._estimators.settings import CLUSTERED, Estimator, Given, Plan
+from robust_xp._covariance.covariance import Covariance
+from robust_xp._covariance.hac import Hac
+from robust_xp._descent.state import Limits
+from robust_xp._descent.task import Given
+from robust_xp._estimators.estimator import Estimator
 from robust_xp._fitting.calling import fit_arrays
-from robust_xp._fitting.run import Outcome
+from robust_xp._fitting.outcome import Outcome
+from robust_xp._fitting.plan import Plan
 from robust_xp._interface.fit import Fit
 from robust_xp._interface.given import given_arrays, start_array, start_coefficients
 from robust_xp._options.absorbing import (
@@ -26,12 +37,12 @@ from robust_xp._options.absorbing import (
 from robust_xp._options.case_weights import normalised
 from robust_xp._options.errors import (
     Errors,
-    covariance_options,
+    covariance_of,
     with_clusters,
     with_last_lag,
     with_order_checked,
 )
-from robust_xp._options.inputs import RowWeights, check_inputs, seed_key
+from robust_xp._options.inputs import Inputs, RowWeights, check_inputs, seed_key
 from robust_xp._options.library import (
     LibraryOptions,
     checked_values,
@@ -47,13 +58,12 @@ from robust_xp._rows.arguments import with_rank
 from robust_xp._rows.batches import batch_shape
 from robust_xp._rows.gradients import constant_unless_wanted, constant_where, warn_if_detached
 from robust_xp._rows.source import Rows
-from robust_xp._search.shaking import SHAKEN_UP_TO
 
 DEFAULT_MAX_ITER = 500
 _ANY_ROWS = 2**31 - 1
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Common:
     """The options of every estimator, as the user gave them."""
 
@@ -90,6 +100,124 @@ def _constant_for_failed_members(outcome: Outcome, data: Rows, given: Given) -> 
     return rows._replace(X=data.X), given
 
 
+class _Options(NamedTuple):
+    """`Common`, checked."""
+
+    intercept: bool
+    drop: bool
+    progress: bool | None
+    covariance: Covariance
+    library: LibraryOptions
+    tol: float | None
+    max_iter: int
+
+
+def _checked_options(common: Common, estimator: Estimator, absorbs: bool) -> _Options:
+    intercept = options.flag("intercept", common.intercept)
+    drop = options.choice("missing", common.missing, ("raise", "drop")) == "drop"
+    progress = None if common.progress is None else options.flag("progress", common.progress)
+    covariance = covariance_of(common.errors, estimator.method, absorbs)
+    if absorbs:
+        refuse_what_is_not_offered(estimator, covariance)
+    max_iter = DEFAULT_MAX_ITER if common.max_iter is None else common.max_iter
+    return _Options(
+        intercept=intercept and not absorbs,
+        drop=drop,
+        progress=progress,
+        covariance=covariance,
+        library=checked_values(common.library, estimator, absorbs),
+        tol=None if common.tol is None else options.number("tol", common.tol),
+        max_iter=options.whole("max_iter", max_iter, 1),
+    )
+
+
+def _plan(
+    chosen: _Options, estimator: Estimator, inputs: Inputs, like: Array, by_case: bool
+) -> Plan:
+    """As yet without clusters and absorbed factors."""
+    data, library = inputs.data, chosen.library
+    n, k = data.X.shape[-2:]
+    has_derivatives = backend_of(like).autodiff.by_default or bool(library.differentiable)
+    few_rows = n <= sample_size(k + inputs.intercept)
+    tol = chosen.tol or _default_tol(inputs.single, few_rows, has_derivatives)
+    return Plan(
+        estimator=estimator,
+        covariance=chosen.covariance,
+        limits=Limits(tol=tol, max_iter=chosen.max_iter),
+        layout=Layout(
+            intercept=inputs.intercept,
+            single=inputs.single,
+            has_missing_rows=chosen.drop or data.weights is not None or data.counts is not None,
+            case_weights=by_case,
+            searched_whole_up_to=estimator.all_rows_up_to,
+        ),
+        placement=inputs.placement,
+        drop=chosen.drop,
+        engine=library.engine,
+        differentiable=library.differentiable,
+    )
+
+
+class _Call(NamedTuple):
+    plan: Plan
+    data: Rows
+    labels: Labels
+    codes: tuple[Array, ...]  # Of the absorbed factors
+
+
+def _with_codes(
+    plan: Plan, inputs: Inputs, columns: tuple[Any, ...], like: Array, in_frame: bool
+) -> _Call:
+    """Step 3. `columns` has the labels of the absorbed factors, which may have come `in_frame`."""
+    data, labels, codes, bounds = with_factors(
+        inputs.data, inputs.labels, columns, plan.drop, like, in_frame=in_frame
+    )
+    groupings: tuple[int, ...] = ()
+    if inputs.groups is not None:
+        data, groupings = with_clusters(data, inputs.groups, plan.drop, like)
+    elif columns and plan.covariance.takes_groups:
+        data, groupings = (
+            clustered_by(data, labels.absorbed[0].name, codes[0], bounds[0]),
+            bounds[:1],
+        )
+    if plan.layout.case_weights:
+        data = normalised(data, like, plan.drop)
+    plan = replace(plan, absorbed=bounds, covariance=replace(plan.covariance, groupings=groupings))
+    return _Call(plan=plan, data=data, labels=labels, codes=codes)
+
+
+def _with_stored_rounding(call: _Call, given: Given, like: Array) -> tuple[_Call, Given]:
+    """The rounding errors of columns that were stored in float32 move from the labels to `given`."""
+    if (errors := call.labels.rounding) is None:
+        return call, given
+    if not call.plan.layout.single:
+        rounding = mean_square_rounding(errors, call.data, absorbs=bool(call.codes))
+        rounding = backend_of(like).asarray(rounding, like, like.dtype)
+        given = given._replace(rounding=with_rank(rounding, call.data.y.ndim - 1, 2))
+    return call._replace(labels=replace(call.labels, rounding=None)), given
+
+
+def _run(call: _Call, key: Array, given: Given, progress: bool | None) -> Fit:
+    """Step 4. Bad values are an error in a single fit, and only a status in a batch."""
+    bk, (plan, data, labels, codes) = backend_of(key), call
+    inspect = None if data.y.ndim > 1 else functools.partial(refuse_bad_values, plan, data, labels)
+    progress = progress if bk.programs.shows_progress(plan.engine, data, key, given) else False
+    with showing(progress, f"{plan.estimator.method.upper()} fit"):
+        if codes:
+            outcome = fit_panel(plan, data, key, given, inspect, codes=codes)
+        else:
+            outcome = fit_arrays(plan, data, key, given, inspect)
+        record = Record(plan=plan, labels=labels, fingerprint=fingerprint(data, plan.placement))
+    data, given = _constant_for_failed_members(outcome, data, given)
+    fit = Fit(Result(record=record, outcome=outcome, data=data, key=key, given=given, codes=codes))
+    if not bk.is_traced(outcome.stages[-1].status):
+        refuse_failure(outcome)
+    if not is_withholding():  # Groups word their own.
+        for caution in fit.cautions:
+            warn(caution)
+    return fit
+
+
 def estimate(
     X: Any,
     y: Any,
@@ -102,97 +230,42 @@ def estimate(
     fixed_scale: Any = None,
 ) -> Fit:
     """`choose_estimator` gets the numbers of rows and coefficients."""
-    intercept = options.flag("intercept", common.intercept)
-    drop = options.choice("missing", common.missing, ("raise", "drop")) == "drop"
-    progress = None if common.progress is None else options.flag("progress", common.progress)
     columns = absorbed_columns(X, y, absorb)
-    # The options are checked before the data, as far as they can be without knowing their size.
     any_size = choose_estimator(_ANY_ROWS, 1)
-    errors = covariance_options(common.errors, any_size.method, bool(columns))
-    if columns:
-        refuse_what_is_not_offered(any_size, errors.cov)
-    library = checked_values(common.library, any_size.method, bool(columns))
-    tol = None if common.tol is None else options.number("tol", common.tol)
-    max_iter = DEFAULT_MAX_ITER if common.max_iter is None else common.max_iter
-    max_iter = options.whole("max_iter", max_iter, 1)
+    chosen = _checked_options(common, any_size, bool(columns))
 
     others = start_coefficients(start, any_size), fixed_scale, seed
-    intercept = intercept and not columns
-    inputs = check_inputs(X, y, common.weights, common.errors.groups, intercept, others)
-    data, labels, single, placement, groups, intercept = inputs
-    refuse_what_the_library_lacks(library, backend_of(data.y), placement)
-    if warn_if_detached(backend_of(data.y), (data, fixed_scale), library.differentiable):
+    inputs = check_inputs(X, y, common.weights, common.errors.groups, chosen.intercept, others)
+    data_backend, library = backend_of(inputs.data.y), chosen.library
+    refuse_what_the_library_lacks(library, data_backend, inputs.placement)
+    if warn_if_detached(data_backend, (inputs.data, fixed_scale), library.differentiable):
         library = library._replace(differentiable=False)  # One warning is enough.
-    data = constant_unless_wanted(backend_of(data.y), data, library.differentiable)
-    by_case = common.weights.cases is not None
-    n, k = data.X.shape[-2:]
-    p = k + intercept
+    data = constant_unless_wanted(data_backend, inputs.data, library.differentiable)
+    chosen, inputs = chosen._replace(library=library), inputs._replace(data=data)
+
+    (n, k), by_case = data.X.shape[-2:], common.weights.cases is not None
+    p = k + inputs.intercept
     estimator = choose_estimator(n, p)
     if data.counts is None or by_case:
         refuse_too_few_rows(estimator, n, p, f"there are only {n} rows for {p} coefficients")
-    if errors.cov == "hac":
-        errors = with_last_lag(errors, inputs, common.weights.counts is not None)
-        if not isinstance(X, Labelled):  # A formula has checked its table.
-            labels = with_order_checked(labels, data)
+    if isinstance(chosen.covariance, Hac):
+        hac = with_last_lag(chosen.covariance, inputs, common.weights.counts is not None)
+        chosen = chosen._replace(covariance=hac)
+    # A formula has checked the order of its table.
+    if chosen.covariance.allows_serial_correlation and not isinstance(X, Labelled):
+        inputs = inputs._replace(labels=with_order_checked(inputs.labels, data))
     if columns:
-        refuse_rows_elsewhere(data, placement)
-        placement = Placement()  # A memory map is read whole.
-    names = labels.coefficient_names(k, intercept)
-    start = start_array(start, estimator, names, labelled=bool(labels.columns))
+        refuse_rows_elsewhere(data, inputs.placement)
+        inputs = inputs._replace(placement=Placement())  # A memory map is read whole.
+    names = inputs.labels.coefficient_names(k, inputs.intercept)
+    start = start_array(start, estimator, names, labelled=bool(inputs.labels.columns))
 
-    like = backend_of(data.y).memory.prototype(data.y, single)
-    bk = backend_of(like)
-    has_derivatives = bk.autodiff.by_default or bool(library.differentiable)
-    tol = tol or _default_tol(single, n <= sample_size(p), has_derivatives)
-    batch = batch_shape(data, rank=data.y.ndim - 1)
+    like = data_backend.memory.prototype(data.y, inputs.single)
+    bk, plan = backend_of(like), _plan(chosen, estimator, inputs, like, by_case)
     with bk.memory.working_on(like):
-        clusters: int | None = None
-        crossed: tuple[int, ...] = ()
-        data, labels, codes, absorbed = with_factors(
-            data, labels, columns, drop, like, in_frame=hasattr(absorb, "columns")
-        )
-        if groups is not None:
-            data, clusters, crossed = with_clusters(data, groups, drop, like)
-        elif columns and errors.cov in CLUSTERED:
-            data, clusters = clustered_by(data, labels.absorbed[0].name, codes[0], absorbed[0])
-        data = normalised(data, like, drop) if by_case else data
-        has_missing_rows = drop or data.weights is not None or data.counts is not None
-        layout = Layout(intercept, single, has_missing_rows, case_weights=by_case)
-        if estimator.method == "lts":
-            layout = replace(layout, searched_whole_up_to=SHAKEN_UP_TO)
-        plan = Plan(
-            estimator=estimator,
-            layout=layout,
-            placement=placement,
-            drop=drop,
-            tol=tol,
-            max_iter=max_iter,
-            clusters=clusters,
-            crossed=crossed,
-            absorbed=absorbed,
-            **errors._asdict(),
-            **library._asdict(),
-        )
-        key, given = seed_key(seed, like), given_arrays(start, fixed_scale, like, batch)
+        call = _with_codes(plan, inputs, columns, like, in_frame=hasattr(absorb, "columns"))
+        key = seed_key(seed, like)
+        given = given_arrays(start, fixed_scale, like, batch_shape(data, rank=data.y.ndim - 1))
         given = constant_unless_wanted(bk, given, library.differentiable)
-        if labels.rounding is not None and not single:
-            rounding = mean_square_rounding(labels.rounding, data, absorbs=bool(columns))
-            rounding = with_rank(bk.asarray(rounding, like, like.dtype), len(batch), 2)
-            given = given._replace(rounding=rounding)
-        labels = labels if labels.rounding is None else replace(labels, rounding=None)
-        inspect = None if batch else functools.partial(refuse_bad_values, plan, data, labels)
-        progress = progress if bk.programs.shows_progress(plan.engine, data, key, given) else False
-        with showing(progress, f"{estimator.method.upper()} fit"):
-            if columns:
-                outcome = fit_panel(plan, data, codes, key, given, inspect)
-            else:
-                outcome = fit_arrays(plan, data, key, given, inspect)
-            mark = fingerprint(data, placement)
-        data, given = _constant_for_failed_members(outcome, data, given)
-        fit = Fit(Result(Record(plan, labels, mark), outcome, data, key, given, codes))
-        if not bk.is_traced(fit._result.stage.status):
-            refuse_failure(outcome)
-        if not is_withholding():  # Groups word their own.
-            for caution in fit.cautions:
-                warn(caution)
-    return fit
+        call, given = _with_stored_rounding(call, given, like)
+        return _run(call, key, given, chosen.progress)

@@ -2,24 +2,30 @@
 
 from robust_xp._common import options
 from robust_xp._common.types import Seed, Values
-from robust_xp._descent.m_scales import SCALE_METHODS
-from robust_xp._estimators.settings import Estimator
+from robust_xp._descent.scale_methods import SCALE_METHODS
+from robust_xp._estimators.estimator import Estimator
+from robust_xp._estimators.lts import LTSEstimator
+from robust_xp._estimators.m import MEstimator
+from robust_xp._estimators.mm import MMEstimator
+from robust_xp._estimators.s import SEstimator
+from robust_xp._estimators.smdm import SMDMEstimator
 from robust_xp._interface.call import Common, estimate
 from robust_xp._interface.fit import Fit
 from robust_xp._maths.design_factors import SMDM_BISQUARE
 from robust_xp._maths.losses import LOSSES, Huber
-from robust_xp._maths.trimming import FLAGGING, trimming_loss
 from robust_xp._options.errors import Errors
 from robust_xp._options.inputs import RowWeights
 from robust_xp._options.library import LibraryOptions
 from robust_xp._options.tuning import (
+    SearchOptions,
     kept_share,
     last_loss,
     s_loss,
-    search_options,
     smoothly_rejecting,
     tuned_loss,
 )
+from robust_xp._search.s_criterion import SCriterion
+from robust_xp._search.trimmed_criterion import TrimmedCriterion
 
 _BISQUARE_TUNING = 4.684
 """The manual's constant for 95% efficiency."""
@@ -116,16 +122,22 @@ def fit_mm(
         array([15.82,  0.72, -0.54])
     """
     final = last_loss(options.choice("loss", loss, LOSSES), tuning, efficiency, _BISQUARE_TUNING)
-    first = s_loss(breakdown, s_tuning, "s_tuning")
+    criterion = SCriterion(rho=s_loss(breakdown, s_tuning, "s_tuning"))
+    search = SearchOptions(trials=trials, subsample=subsample, refine=refine, compare=compare)
 
     def estimator(n: int, p: int) -> Estimator:
-        search = search_options(first, n, p, trials, subsample, refine, compare, start=start)
-        return Estimator("mm", final, search)
+        return MMEstimator(loss=final, search=search.checked(criterion, n, p, start=start))
 
-    errors = Errors(cov, groups, lags, small_sample)
-    per_row = RowWeights(weights, freq_weights, case_weights)
-    library = LibraryOptions(engine=engine, differentiable=differentiable)
-    common = Common(intercept, errors, per_row, missing, tol, max_iter, progress, library)
+    common = Common(
+        intercept=intercept,
+        errors=Errors(cov=cov, groups=groups, lags=lags, small_sample=small_sample),
+        weights=RowWeights(precisions=weights, counts=freq_weights, cases=case_weights),
+        missing=missing,
+        tol=tol,
+        max_iter=max_iter,
+        progress=progress,
+        library=LibraryOptions(engine=engine, differentiable=differentiable),
+    )
     return estimate(X, y, common, estimator, absorb=absorb, seed=seed, start=start)
 
 
@@ -179,16 +191,22 @@ def fit_smdm(
     """
     name = smoothly_rejecting(loss)
     final = last_loss(name, tuning, efficiency, SMDM_BISQUARE.c)
-    first = s_loss(breakdown, None, "s_tuning", name)
+    criterion = SCriterion(rho=s_loss(breakdown, None, "s_tuning", name))
+    search = SearchOptions(trials=trials, subsample=subsample, refine=refine, compare=compare)
 
     def estimator(n: int, p: int) -> Estimator:
-        search = search_options(first, n, p, trials, subsample, refine, compare, start=start)
-        return Estimator("smdm", final, search)
+        return SMDMEstimator(loss=final, search=search.checked(criterion, n, p, start=start))
 
-    errors = Errors(cov, groups, lags, small_sample)
-    per_row = RowWeights(weights, freq_weights, case_weights)
-    library = LibraryOptions(engine=engine, differentiable=differentiable)
-    common = Common(intercept, errors, per_row, missing, tol, max_iter, progress, library)
+    common = Common(
+        intercept=intercept,
+        errors=Errors(cov=cov, groups=groups, lags=lags, small_sample=small_sample),
+        weights=RowWeights(precisions=weights, counts=freq_weights, cases=case_weights),
+        missing=missing,
+        tol=tol,
+        max_iter=max_iter,
+        progress=progress,
+        library=LibraryOptions(engine=engine, differentiable=differentiable),
+    )
     return estimate(X, y, common, estimator, seed=seed, start=start)
 
 
@@ -238,18 +256,22 @@ def fit_lts(
         >>> data.index[fit.robust_weights == 0].tolist()
         [15]
     """
-    share = kept_share(keep)
+    criterion = TrimmedCriterion(keep=kept_share(keep))
+    search = SearchOptions(trials=trials, subsample=subsample, refine=refine, compare=compare)
 
     def estimator(n: int, p: int) -> Estimator:
-        search = search_options(
-            trimming_loss(share), n, p, trials, subsample, refine, compare, share
-        )
-        return Estimator("lts", FLAGGING, search, reweighted=True)
+        return LTSEstimator(search=search.checked(criterion, n, p, least_trials=1))
 
-    errors = Errors(cov, groups, lags, small_sample)
-    per_row = RowWeights(weights, freq_weights, case_weights)
-    library = LibraryOptions(engine=engine, differentiable=differentiable)
-    common = Common(intercept, errors, per_row, missing, tol, max_iter, progress, library)
+    common = Common(
+        intercept=intercept,
+        errors=Errors(cov=cov, groups=groups, lags=lags, small_sample=small_sample),
+        weights=RowWeights(precisions=weights, counts=freq_weights, cases=case_weights),
+        missing=missing,
+        tol=tol,
+        max_iter=max_iter,
+        progress=progress,
+        library=LibraryOptions(engine=engine, differentiable=differentiable),
+    )
     return estimate(X, y, common, estimator, seed=seed)
 
 
@@ -296,15 +318,22 @@ def fit_s(
         0.96
     """
     loss = s_loss(breakdown, tuning, "tuning")
+    criterion = SCriterion(rho=loss)
+    search = SearchOptions(trials=trials, subsample=subsample, refine=refine, compare=compare)
 
     def estimator(n: int, p: int) -> Estimator:
-        search = search_options(loss, n, p, trials, subsample, refine, compare, start=start)
-        return Estimator("s", loss, search)
+        return SEstimator(loss=loss, search=search.checked(criterion, n, p, start=start))
 
-    errors = Errors(cov, groups, lags, small_sample)
-    per_row = RowWeights(weights, freq_weights, case_weights)
-    library = LibraryOptions(engine=engine, differentiable=differentiable)
-    common = Common(intercept, errors, per_row, missing, tol, max_iter, progress, library)
+    common = Common(
+        intercept=intercept,
+        errors=Errors(cov=cov, groups=groups, lags=lags, small_sample=small_sample),
+        weights=RowWeights(precisions=weights, counts=freq_weights, cases=case_weights),
+        missing=missing,
+        tol=tol,
+        max_iter=max_iter,
+        progress=progress,
+        library=LibraryOptions(engine=engine, differentiable=differentiable),
+    )
     return estimate(X, y, common, estimator, seed=seed, start=start)
 
 
@@ -358,18 +387,23 @@ def fit_m(
     two_step = name == "huber_bisquare"
     fixed = not isinstance(scale, str)
     if scale is None or isinstance(scale, bool):
-        raise TypeError(f"scale must be one of {SCALE_METHODS} or a number; got {scale!r}")
-    estimator = Estimator(
-        "m",
-        tuned_loss("bisquare" if two_step else name, tuning),
-        scale="fixed" if fixed else options.choice("scale", scale, SCALE_METHODS),
+        raise TypeError(f"scale must be one of {tuple(SCALE_METHODS)} or a number; got {scale!r}")
+    estimator = MEstimator(
+        loss=tuned_loss("bisquare" if two_step else name, tuning),
+        scale=None if fixed else SCALE_METHODS[options.choice("scale", scale, SCALE_METHODS)],
         first_loss=Huber(Huber.default) if two_step else None,
         hmat=options.flag("hmat", hmat),
     )
-    errors = Errors(cov, groups, lags, small_sample)
-    per_row = RowWeights(weights, freq_weights, case_weights)
-    library = LibraryOptions(engine=engine, differentiable=differentiable)
-    common = Common(intercept, errors, per_row, missing, tol, max_iter, progress, library)
+    common = Common(
+        intercept=intercept,
+        errors=Errors(cov=cov, groups=groups, lags=lags, small_sample=small_sample),
+        weights=RowWeights(precisions=weights, counts=freq_weights, cases=case_weights),
+        missing=missing,
+        tol=tol,
+        max_iter=max_iter,
+        progress=progress,
+        library=LibraryOptions(engine=engine, differentiable=differentiable),
+    )
     held = scale if fixed else None
     return estimate(
         X, y, common, lambda n, p: estimator, absorb=absorb, start=start, fixed_scale=held

@@ -5,7 +5,8 @@ from typing import Any
 
 from robust_xp._backends import Array, backend_of, namespace_of, to_host
 from robust_xp._common.labels import named
-from robust_xp._estimators.settings import Estimator, Given
+from robust_xp._descent.task import Given
+from robust_xp._estimators.estimator import Estimator
 from robust_xp._interface.fit import Fit
 from robust_xp._rows.arguments import common_rank, numeric, with_rank
 
@@ -14,7 +15,7 @@ def start_coefficients(start: Any, estimator: Estimator) -> Any:
     """From an earlier fit, those of the stage that is to start there: for a search, its first."""
     if not isinstance(start, Fit):
         return start
-    return start._result.outcome.stages[-1 if estimator.search is None else 0].coef
+    return start._result.outcome.stages[0 if estimator.high_breakdown else -1].coef
 
 
 def _places(start: Any, names: tuple[str, ...], labelled: bool) -> list[int] | None:
@@ -70,7 +71,7 @@ def start_array(
             f"start must have {len(names)} coefficients, any added constant first; "
             f"got shape {tuple(array.shape)}"
         )
-    if estimator.search is None and not all(map(math.isfinite, _lone_values(array, 1))):
+    if not estimator.high_breakdown and not all(map(math.isfinite, _lone_values(array, 1))):
         raise ValueError(f"start must be finite; got {start!r}")
     return array
 

@@ -20,7 +20,7 @@ from robust_xp._backends.host import matching, sorted_codes
 from robust_xp._common.cautions import withholding
 from robust_xp._common.labels import WEIGHTS, Labelled, Labels, LevelCodes
 from robust_xp._common.status import NoFit
-from robust_xp._estimators.settings import least_rows
+from robust_xp._estimators.catalogue import least_rows
 from robust_xp._formula.absorbed import crossed
 from robust_xp._formula.design import Learnt
 from robust_xp._formula.encoding import Encoding
@@ -32,7 +32,7 @@ from robust_xp._interface.fit import Fit
 from robust_xp._interface.reading import Reading
 from robust_xp._preparation.sampling import sample_size
 from robust_xp._rows.arguments import numeric
-from robust_xp._search.fast_s import default_trials
+from robust_xp._search.settings import default_trials
 from robust_xp._tables.table import Table, Use
 
 _MOST_PADDING = 1.5

@@ -115,16 +115,3 @@ def safe_sqrt(values: Array) -> Array:
     xp = namespace_of(values)
     zero = values == 0
     return xp.where(zero, 0.0, xp.sqrt(xp.where(zero, 1.0, values)))
-
-
-@fused
-def choose(flag: Array, yes: Tree, no: Tree) -> Tree:
-    """Member by member, one tree of arrays or the other; `flag` matches their leading axes."""
-    xp = namespace_of(flag)
-    if (known := backend_of(flag).uniform_value(flag)) is not None:
-        return yes if known else no
-
-    def leaf(a: Array, b: Array) -> Array:
-        return a if a is b else xp.where(flag[(..., *[None] * (a.ndim - flag.ndim))], a, b)
-
-    return tree_map(leaf, yes, no)

@@ -7,10 +7,12 @@ from robust_xp._backends import NUMPY, Array, backend_of, host, is_array, namesp
 from robust_xp._backends.placement import Placement
 from robust_xp._common.labels import AbsorbedFactor, Labelled, Labels, LevelCodes
 from robust_xp._common.options import MOST_FACTORS
-from robust_xp._estimators.settings import Estimator
+from robust_xp._covariance.covariance import Covariance
+from robust_xp._estimators.estimator import Estimator
 from robust_xp._inference.predictions import with_effects
 from robust_xp._options.errors import without_unlabelled
 from robust_xp._options.inputs import is_plain, label_columns
+from robust_xp._panel.run import ABSORBING_ESTIMATORS
 from robust_xp._results.result import Result
 from robust_xp._rows.arguments import with_rank
 from robust_xp._rows.source import Rows
@@ -120,14 +122,14 @@ def with_factors(
     return data, replace(labels, absorbed=factors, absorb=None), codes, bounds
 
 
-def clustered_by(data: Rows, name: str, codes: Array, bound: int) -> tuple[Rows, int]:
+def clustered_by(data: Rows, name: str, codes: Array, bound: int) -> Rows:
     if bound < 2:
         raise ValueError(
             f"errors are clustered by the first absorbed factor, and {name} has a single level; "
             "choose other groups, or another cov"
         )
     clusters = with_rank(namespace_of(codes).maximum(codes, 0), data.y.ndim - 1, 1)
-    return data._replace(extra=clusters), bound
+    return data._replace(extra=clusters)
 
 
 def refuse_rows_elsewhere(data: Rows, placement: Placement) -> None:
@@ -138,21 +140,19 @@ def refuse_rows_elsewhere(data: Rows, placement: Placement) -> None:
         )
 
 
-def refuse_what_is_not_offered(estimator: Estimator, cov: str) -> None:
-    if estimator.method not in ("m", "mm"):
+def refuse_what_is_not_offered(estimator: Estimator, covariance: Covariance) -> None:
+    if not isinstance(estimator, ABSORBING_ESTIMATORS):
         raise ValueError(
             f'absorbed effects need method="mm" or method="m"; an {estimator.method.upper()} fit '
             "is not offered"
         )
-    if estimator.hmat:
+    if estimator.damps_leverage:
         raise ValueError(
             "hmat is not offered with absorbed effects; fit_mm resists leverage points"
         )
-    if cov == "hac":
-        raise ValueError(
-            'cov="hac" is not offered with absorbed effects; cov="cluster" allows for any '
-            "correlation within a level, and with two columns of groups also within a period"
-        )
+    if covariance.no_absorbed_effects or covariance.inverts is None:
+        advice = covariance.no_absorbed_effects or "give the levels as dummies"
+        raise ValueError(f'cov="{covariance.name}" is not offered with absorbed effects; {advice}')
 
 
 def labelled_effects(fit: Result) -> dict[str, Any]:

@@ -6,7 +6,10 @@ from typing import Any, NamedTuple
 from robust_xp._backends import NUMPY, Array, backend_of, namespace_of, to_host
 from robust_xp._common import options
 from robust_xp._common.labels import SHUFFLED, Labels
-from robust_xp._estimators.settings import CLUSTERED, COVARIANCES, OWN_COVARIANCES
+from robust_xp._covariance.catalogue import COVARIANCES
+from robust_xp._covariance.clustered import Clustered
+from robust_xp._covariance.covariance import Covariance
+from robust_xp._covariance.hac import Hac
 from robust_xp._maths.autocovariance import newey_west_lags
 from robust_xp._options.inputs import Inputs, cluster_codes
 from robust_xp._preparation.layout import row_states
@@ -23,17 +26,6 @@ class Errors(NamedTuple):
     small_sample: Any
 
 
-class Covariance(NamedTuple):
-    """The fields of a `Plan` that they settle."""
-
-    cov: str
-    lags: int | None
-    lags_by_rule: bool
-    small_sample: bool
-    effective_df: bool
-
-
-_WITH_EFFECTIVE_DF = ("sandwich", *CLUSTERED)
 _MOST_COUNTED = 2.0**31
 """Stands for the sum of counts that JAX traces, and so bounds the default lags."""
 
@@ -54,55 +46,61 @@ def _most_observations(data: Rows, counted: bool) -> float:
         return float(to_host(xp.sum(counts, axis=-1)).max())
 
 
-def with_last_lag(errors: Covariance, inputs: Inputs, counted: bool) -> Covariance:
-    """For cov="hac": a bound on the default lags, or a check of those that are given."""
+def with_last_lag(hac: Hac, inputs: Inputs, counted: bool) -> Hac:
+    """With a bound on the default lags, or after a check of those that are given."""
     if inputs.labels.shuffled:
         raise ValueError(f'cov="hac" needs the rows in order, but {SHUFFLED}')
     n = _most_observations(inputs.data, counted)
-    if (lags := errors.lags) is None:
-        return errors._replace(lags=int(newey_west_lags(NUMPY.xp.asarray([float(n)]))[0]))
-    if lags >= n:
+    if hac.lags_by_rule:
+        return replace(hac, lags=int(newey_west_lags(NUMPY.xp.asarray([float(n)]))[0]))
+    if hac.lags >= n:
         repeated = ", each as often as its count" * counted
-        raise ValueError(f"lags must be fewer than the {n:.0f} rows{repeated}; got {lags}")
-    return errors
+        raise ValueError(f"lags must be fewer than the {n:.0f} rows{repeated}; got {hac.lags}")
+    return hac
 
 
-def _asks_for_effective_df(small_sample: Any, cov: str) -> bool:
+def _asks_for_effective_df(small_sample: Any, kind: type[Covariance]) -> bool:
     if not isinstance(small_sample, str):
         return False
     if small_sample.strip().lower() != "effective":
         raise TypeError(f'small_sample must be True or False, or "effective"; got {small_sample!r}')
-    if cov not in _WITH_EFFECTIVE_DF:
+    if not kind.offers_effective_df:
         raise ValueError(
             'small_sample="effective" counts the rows or clusters behind each error of '
-            f'cov="jackknife", "cluster" or "sandwich", but cov is "{cov}"; pass small_sample=True'
+            f'cov="jackknife", "cluster" or "sandwich", but cov is "{kind.name}"; '
+            "pass small_sample=True"
         )
     return True
 
 
-def covariance_options(errors: Errors, method: str, absorbs: bool) -> Covariance:
-    cov = options.choice("cov", errors.cov, (*COVARIANCES, *OWN_COVARIANCES))
-    if cov in OWN_COVARIANCES and cov != method:
-        raise ValueError(f'cov="{cov}" is for method="{cov}" alone; the nearest is cov="weighted"')
+def _refuse_option(option: str, kind: type[Covariance], owners: list[str]) -> None:
+    listed = " or ".join(f'"{owner}"' for owner in owners)
+    raise ValueError(f'{option} is for cov={listed}, but cov is "{kind.name}"; pass cov={listed}')
+
+
+def covariance_of(errors: Errors, method: str, absorbs: bool) -> Covariance:
+    """As yet without what depends on the data: the bounds on clusters and on default lags."""
+    kind = COVARIANCES[options.choice("cov", errors.cov, COVARIANCES)]
+    if kind.only_for not in (None, method):
+        raise ValueError(
+            f'cov="{kind.name}" is for method="{kind.only_for}" alone; the nearest is cov="weighted"'
+        )
     if isinstance(errors.cov, options.Default) and (absorbs or errors.groups is not None):
-        cov = "cluster"
-    for name, value, owners in (
-        ("groups", errors.groups, CLUSTERED),
-        ("lags", errors.lags, ("hac",)),
-    ):
-        if value is not None and cov not in owners:
-            listed = " or ".join(f'"{owner}"' for owner in owners)
-            raise ValueError(f'{name} is for cov={listed}, but cov is "{cov}"; pass cov={listed}')
-    if cov == "cluster" and errors.groups is None and not absorbs:
-        raise ValueError('cov="cluster" needs groups, one label for each row')
-    effective_df = _asks_for_effective_df(errors.small_sample, cov)
-    return Covariance(
-        cov=cov,
-        lags=None if errors.lags is None else options.whole("lags", errors.lags, 0),
-        lags_by_rule=cov == "hac" and errors.lags is None,
-        small_sample=effective_df or options.flag("small_sample", errors.small_sample),
-        effective_df=effective_df,
-    )
+        kind = Clustered
+    if errors.groups is not None and not kind.takes_groups:
+        _refuse_option(
+            "groups", kind, [name for name, own in COVARIANCES.items() if own.takes_groups]
+        )
+    if errors.lags is not None and not issubclass(kind, Hac):
+        _refuse_option("lags", kind, [Hac.name])
+    if kind.needs_groups and errors.groups is None and not absorbs:
+        raise ValueError(f'cov="{kind.name}" needs groups, one label for each row')
+    effective_df = _asks_for_effective_df(errors.small_sample, kind)
+    lags: dict[str, Any] = {}
+    if errors.lags is not None:
+        lags = {"lags": options.whole("lags", errors.lags, 0), "lags_by_rule": False}
+    small_sample = effective_df or options.flag("small_sample", errors.small_sample)
+    return kind(small_sample=small_sample, effective_df=effective_df, **lags)
 
 
 def with_order_checked(labels: Labels, data: Rows) -> Labels:
@@ -125,8 +123,8 @@ def without_unlabelled(data: Rows, codes: Array, like: Array) -> Rows:
 
 def with_clusters(
     data: Rows, groups: tuple[Any, ...], drop: bool, like: Array
-) -> tuple[Rows, int, tuple[int, ...]]:
-    """The rows with their codes, and the bounds `clusters` and `crossed` of a `Plan`."""
+) -> tuple[Rows, tuple[int, ...]]:
+    """The rows with their codes, and the `groupings` of their covariance."""
     bk = backend_of(data.y)
     xp = bk.xp
     ways = []
@@ -138,8 +136,8 @@ def with_clusters(
         ways.append(codes)
         bounds.append(bound)
     if len(ways) == 1:
-        return data._replace(extra=ways[0]), bounds[0], ()
+        return data._replace(extra=ways[0]), (bounds[0],)
     first, second = (xp.reshape(codes, (-1,)) for codes in ways)
     cells, bound = bk.memory.crossed_codes(first, second, bounds[1])
     codes = with_rank(xp.stack([first, second, cells], axis=-1), data.y.ndim - 1, 2)
-    return data._replace(extra=codes), bounds[0], (bounds[1], bound)
+    return data._replace(extra=codes), (*bounds, bound)

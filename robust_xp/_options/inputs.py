@@ -65,10 +65,10 @@ def one_library(given: dict[str, Any], others: tuple[Any, ...] = ()) -> dict[str
                 f"{first} is a {bk.name} array but {name} is a {other.name} array; "
                 "arrays from two libraries cannot be mixed, so convert one to the other's"
             )
-        if other is bk and bk.memory.device(arrays[name]) != bk.memory.device(like):
+        if other is bk and bk.device(arrays[name]) != bk.device(like):
             raise ValueError(
-                f"{first} is on device {bk.memory.device(like)} but {name} is on "
-                f"{bk.memory.device(arrays[name])}; move them to one device"
+                f"{first} is on device {bk.device(like)} but {name} is on "
+                f"{bk.device(arrays[name])}; move them to one device"
             )
 
     def moved(array: Array) -> Array:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from robust_xp._backends import NUMPY, Backend
 from robust_xp._backends.placement import Placement
 from robust_xp._common import options
-from robust_xp._fitting.calling import NO_LTS_DERIVATIVE
+from robust_xp._estimators.estimator import Estimator
 from robust_xp._panel.run import NO_PANEL_DERIVATIVE
 from robust_xp._rows.engines import ENGINES
 
@@ -15,11 +15,12 @@ class LibraryOptions(NamedTuple):
     differentiable: Any
 
 
-def checked_values(given: LibraryOptions, method: str, absorbs: bool) -> LibraryOptions:
+def checked_values(given: LibraryOptions, estimator: Estimator, absorbs: bool) -> LibraryOptions:
     engine, wanted = given
     wanted = None if wanted is None else options.flag("differentiable", wanted)
-    if wanted and (absorbs or method == "lts"):
-        raise ValueError(NO_PANEL_DERIVATIVE if absorbs else NO_LTS_DERIVATIVE)
+    refusal = NO_PANEL_DERIVATIVE if absorbs else estimator.no_derivative
+    if wanted and refusal is not None:
+        raise ValueError(refusal)
     return LibraryOptions(
         engine=None if engine is None else options.choice("engine", engine, ENGINES),
         differentiable=wanted,

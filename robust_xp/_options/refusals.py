@@ -6,8 +6,9 @@ from typing import Any
 from robust_xp._backends import to_host
 from robust_xp._common.labels import Labels
 from robust_xp._common.status import Status, no_fit_error
-from robust_xp._estimators.settings import Estimator, Plan, least_rows
-from robust_xp._fitting.run import Outcome
+from robust_xp._estimators.estimator import Estimator
+from robust_xp._fitting.outcome import Outcome
+from robust_xp._fitting.plan import Plan
 from robust_xp._preparation.survey import NOWHERE, Survey
 from robust_xp._rows.source import Rows
 
@@ -57,12 +58,9 @@ def _refuse_missing(
 def refuse_too_few_rows(estimator: Estimator, n: int, p: int, found: str) -> None:
     if n <= p:
         raise no_fit_error("too few rows", f"{found}; a fit needs more rows than coefficients")
-    if n < least_rows(estimator.method, p):
-        raise no_fit_error(
-            "too few rows for LTS",
-            f"{found}; LTS needs more than twice as many rows as coefficients, so use "
-            'method="smdm" or fewer columns',
-        )
+    if n < estimator.least_rows(p):
+        cause = f"too few rows for {estimator.method.upper()}"
+        raise no_fit_error(cause, f"{found}; {estimator.least_rows_advice}")
 
 
 def refuse_bad_values(plan: Plan, data: Rows, labels: Labels, survey: Survey) -> None:
@@ -100,7 +98,7 @@ def refuse_failure(outcome: Outcome) -> None:
     if status.ndim == 0 and to_host(status) == Status.INVALID:
         if outcome.absorbed is not None:
             _refuse_saturation(outcome)
-        if outcome.clusters is not None and _scalar(outcome.clusters) < 2:
+        if outcome.errors.clusters is not None and _scalar(outcome.errors.clusters) < 2:
             raise no_fit_error(
                 "single cluster", "the rows in use are a single cluster; clustered errors need two"
             )

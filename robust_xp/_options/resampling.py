@@ -8,6 +8,7 @@ from robust_xp._bootstrap.schemes import EXACT_UNITS, SCHEMES, Scheme, cube_root
 from robust_xp._common import options
 from robust_xp._common.cautions import warn
 from robust_xp._common.labels import SHUFFLED
+from robust_xp._covariance.hac import Hac
 from robust_xp._options.inputs import cluster_codes, is_plain, ways_of
 from robust_xp._results import per_row
 from robust_xp._results.result import Result, one_for_all, refuse_absorbed
@@ -64,13 +65,13 @@ def _coarser_way(fit: Result, name: str, chosen: bool) -> tuple[Array, int]:
             'scheme="cluster" resamples one way of clustering, and the fit has two; pass one of '
             "them as groups"
         )
-    way = int(fit.plan.groupings[1] < fit.plan.groupings[0])
+    way = int(fit.plan.covariance.groupings[1] < fit.plan.covariance.groupings[0])
     warn(
         f"the fit has two ways of clustering, and the bootstrap takes only the "
         f"{('first', 'second')[way]}, which has the fewer clusters, so its intervals may be too "
         "narrow. Prefer the fit's own, or choose the way with groups=."
     )
-    return _own_clusters(fit)[..., way], fit.plan.groupings[way]
+    return _own_clusters(fit)[..., way], fit.plan.covariance.groupings[way]
 
 
 def _clusters(fit: Result, name: str, groups: Any, chosen: bool) -> tuple[Array | None, int | None]:
@@ -81,14 +82,16 @@ def _clusters(fit: Result, name: str, groups: Any, chosen: bool) -> tuple[Array 
         return _codes(fit, "groups", groups)
     if name not in ("cluster", "wild"):
         return None, None
-    if fit.plan.crossed:
+    if len(fit.plan.covariance.groupings) > 1:
         return _coarser_way(fit, name, chosen)
     if fit.data.extra is None and fit.plan.absorbed:
         codes = fit.backend.xp.maximum(fit.row_codes[0], 0)
         return with_rank(codes, fit.data.y.ndim - 1, 1), fit.plan.absorbed[0]
     if fit.data.extra is None and name == "cluster":
         raise ValueError('scheme="cluster" needs groups, one label for each row')
-    return None if fit.data.extra is None else _own_clusters(fit), fit.plan.clusters
+    return None if fit.data.extra is None else _own_clusters(fit), next(
+        iter(fit.plan.covariance.groupings), None
+    )
 
 
 def _at_hand(codes: Array, like: Array) -> Array:
@@ -141,7 +144,9 @@ def _warn_of_small_strata(strata: Array, unit: str) -> None:
 def _warn_of_disorder(fit: Result) -> None:
     """A fit with cov="hac" has a caution for this already."""
     labels = fit.labels
-    if fit.plan.cov == "hac" or (labels.rows is None and labels.table is None):
+    if fit.plan.covariance.allows_serial_correlation or (
+        labels.rows is None and labels.table is None
+    ):
         return
     from robust_xp._tables.table import as_table, index_alone  # These load pandas.
     from robust_xp._tables.time_order import series_cautions
@@ -173,7 +178,9 @@ def _blocks(fit: Result, name: str, block: Any) -> tuple[int | None, int | None]
         least = longest = options.whole("block", block, 1)
     else:
         # Blocks of this length weigh the lags as Bartlett's kernel does.
-        chosen = 0 if plan.lags is None or plan.lags_by_rule else min(plan.lags + 1, most // 2)
+        hac, chosen = plan.covariance, 0
+        if isinstance(hac, Hac) and not hac.lags_by_rule:
+            chosen = min(hac.lags + 1, most // 2)
         by_rule = cube_root_rule(NUMPY.xp.asarray([fewest, most], dtype=float))
         least, longest = (max(int(length), chosen) for length in by_rule)
     if longest >= most:
@@ -220,9 +227,9 @@ def _scheme(fit: Result, name: str, clusters: int | None, strata: int | None, bl
 
 def _default_scheme(fit: Result) -> str:
     """It keeps together the rows that the fit takes to be dependent."""
-    if fit.plan.absorbed or fit.plan.groupings:
+    if fit.plan.absorbed or fit.plan.covariance.groupings:
         return "cluster"
-    return "block" if fit.plan.cov == "hac" else "pairs"
+    return "block" if fit.plan.covariance.allows_serial_correlation else "pairs"
 
 
 def resampling(fit: Result, scheme: Any, groups: Any, strata: Any, block: Any) -> Resampling:

@@ -1,12 +1,13 @@
 """From the options of a loss or a search to the loss or the search itself."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 from robust_xp._common.options import at_most_one, choice, number, whole
 from robust_xp._maths.losses import LOSSES, Bisquare, Hampel, Loss, Talworth, stretched
 from robust_xp._maths.tuning import at_normal, breakdown_of, with_breakdown, with_efficiency
-from robust_xp._search.fast_s import Search, default_trials
+from robust_xp._search.criterion import Criterion
+from robust_xp._search.settings import Search, default_trials
 
 MOST_TRIALS = 100_000_000
 MOST_COMPARED = 1000
@@ -23,7 +24,7 @@ def tuned_loss(name: str, tuning: Any) -> Loss:
     a, b, c = (number("tuning", corner) for corner in tuning)
     if not a <= b < c:
         raise ValueError(f"hampel's tuning (a, b, c) needs a ≤ b < c; got {tuning!r}")
-    return Hampel(c, a, b)
+    return Hampel(a=a, b=b, c=c)
 
 
 def _efficient_loss(name: str, efficiency: Any) -> Loss:
@@ -80,25 +81,29 @@ def s_loss(breakdown: Any, tuning: Any, tuning_name: str, name: str = Bisquare.n
     return loss
 
 
-def search_options(
-    loss: Loss,
-    n: int,
-    p: int,
-    trials: Any,
-    subsample: Any,
-    refine: Any,
-    compare: Any,
-    keep: float | None = None,
-    start: Any = None,
-) -> Search:
-    least = 1 if keep else 0
-    trials = default_trials(n, p) if trials is None else whole("trials", trials, least, MOST_TRIALS)
-    if trials == 0 and start is None:
-        raise ValueError("trials must be at least 1 unless there is a start; got 0")
-    size = p if subsample is None else whole("subsample", subsample, 1)
-    if subsample is not None and not p <= size <= n:
-        raise ValueError(
-            f"subsample must lie between the {p} coefficients and the {n} rows; got {size}"
+class SearchOptions(NamedTuple):
+    """As the user gave them."""
+
+    trials: Any
+    subsample: Any
+    refine: Any
+    compare: Any
+
+    def checked(
+        self, criterion: Criterion, n: int, p: int, *, start: Any = None, least_trials: int = 0
+    ) -> Search:
+        trials = default_trials(n, p)
+        if self.trials is not None:
+            trials = whole("trials", self.trials, least_trials, MOST_TRIALS)
+        if trials == 0 and start is None:
+            raise ValueError("trials must be at least 1 unless there is a start; got 0")
+        size = p if self.subsample is None else whole("subsample", self.subsample, 1)
+        if self.subsample is not None and not p <= size <= n:
+            raise ValueError(
+                f"subsample must lie between the {p} coefficients and the {n} rows; got {size}"
+            )
+        compare = min(whole("compare", self.compare, 1, MOST_COMPARED), trials or MOST_COMPARED)
+        refine = whole("refine", self.refine, 0, 1000)
+        return Search(
+            criterion=criterion, trials=trials, subsample=size, refine=refine, compare=compare
         )
-    compare = min(whole("compare", compare, 1, MOST_COMPARED), trials or MOST_COMPARED)
-    return Search(loss, trials, size, whole("refine", refine, 0, 1000), compare, keep)

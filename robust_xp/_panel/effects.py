@@ -14,8 +14,8 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of, namespace_of
-from robust_xp._descent.descent import Solution
-from robust_xp._estimators.settings import Plan
+from robust_xp._descent.state import Solution
+from robust_xp._fitting.plan import Plan
 from robust_xp._maths import random
 from robust_xp._maths.linalg import product
 from robust_xp._panel.factors import Factor, spread_all

@@ -13,7 +13,7 @@ Shapes: B fits of a batch, G levels of a factor.
 from collections.abc import Callable
 
 from robust_xp._backends import Array, namespace_of
-from robust_xp._descent.descent import Solution
+from robust_xp._descent.state import Solution
 from robust_xp._maths.losses import Loss
 from robust_xp._maths.scales import standardise
 from robust_xp._panel.factors import Factor

@@ -16,7 +16,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of, namespace_of
-from robust_xp._estimators.settings import Plan
+from robust_xp._fitting.plan import Plan
 from robust_xp._maths.linalg import product
 from robust_xp._panel.factors import Factor, less, over_blocks, ratio, sorting
 from robust_xp._panel.panel import Panel
@@ -237,7 +237,7 @@ def prepare(
     layout = replace(plan.layout, intercept=True, has_missing_rows=True)
     source = open_rows(rows, plan.placement)
     located = sample_and_locate(
-        source, layout, survey, key, clip=plan.estimator.search is not None, rounding=rounding
+        source, layout, survey, key, clip=plan.estimator.high_breakdown, rounding=rounding
     ).located.basis
 
     by_level = _sorted_rows(plan, source, layout, codes)

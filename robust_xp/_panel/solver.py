@@ -60,9 +60,6 @@ class LinearFit(NamedTuple):
     unfinished: Array  # (B, J): whether the steps ran out
 
 
-Solved = LinearFit  # Former name
-
-
 class _Iterate(NamedTuple):
     """The state of the conjugate gradients. Numbers and flags are (B, J, 1)."""
 

@@ -28,10 +28,6 @@ class Singletons(NamedTuple):
     def flags(self) -> Array:
         return self.visit > 0
 
-    @property
-    def turn(self) -> Array:  # Former name
-        return self.visit
-
 
 class _Removing(NamedTuple):
     singletons: Singletons

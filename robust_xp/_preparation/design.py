@@ -95,7 +95,9 @@ class Design:
         members, p, m = self.z.shape
         if members * m * p * (p + 1) // 2 > _TABLE_ELEMENTS:
             return self.whitened()
-        table = bk.programs.held(xp.matrix_transpose(bk.products.pair_products(self.z)))
+        z, (left, right, _) = self.z, bk.products.triangle(p, self.y)
+        products = xp.take(z, left, axis=1) * xp.take(z, right, axis=1)
+        table = bk.programs.held(xp.matrix_transpose(products))
         return replace(self.whitened(), pair_products=table)
 
     def first(self, m: int) -> "Design":
@@ -186,7 +188,7 @@ class RawDesign(Design):
         xp = bk.xp
         X, slope, level = (a[:, None, ...] for a in (self.columns, self.slope, self.level))
         # Σw·zz′ = slope·(Σw·xx′)·slope′ + C + C′, where C = (slope·Σw·x + ½Σw·level)·level′.
-        raw_gram = xp.matmul(xp.matrix_transpose(bk.products.scale_rows(X, weights)), X)
+        raw_gram = xp.matmul(xp.matrix_transpose(X * weights[..., None]), X)
         second = congruence(slope, raw_gram)
         first = apply(slope, product(weights, self.columns))[..., None]
         half_total = 0.5 * xp.sum(weights, axis=-1)[..., None, None]

@@ -18,7 +18,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of, fused, namespace_of
-from robust_xp._maths.linalg import choose, congruence
+from robust_xp._maths.linalg import congruence
 from robust_xp._preparation.basis import Basis
 from robust_xp._preparation.design import scaled_design
 from robust_xp._preparation.layout import Layout, centred, near_rows, usable_rows
@@ -206,7 +206,7 @@ def whiten_all_rows(problem: Problem) -> Array:
 
         eye = xp.broadcast_to(bk.eye(basis.size.shape[-1], basis.size), basis.whiten.shape)
         matrix, _ = whitening(mean_gram, mean_gram(eye), basis.aliased)
-        return choose(basis.fenced, matrix, basis.whiten)
+        return bk.choose(basis.fenced, matrix, basis.whiten)
 
     if not problem.layout.has_distant_rows:
         return basis.whiten

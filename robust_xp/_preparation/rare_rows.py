@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from robust_xp._backends import Array, fused, namespace_of
 from robust_xp._backends.trees import tree_map
-from robust_xp._maths.linalg import choose, diagonal_matrix
+from robust_xp._maths.linalg import diagonal_matrix
 from robust_xp._maths.random import Stream
 from robust_xp._preparation.design import Design
 from robust_xp._preparation.problem import Problem
@@ -96,7 +96,7 @@ def sample_of(problem: Problem, rows: Rows, key: Array) -> Sample:
 
     rows = rows._replace(counts=xp.ones_like(rows.y)) if rows.counts is None else rows
     by_leverage = bk.when(
-        lacking, lambda: choose(lacking, _by_leverage(problem, m, key), rows), rows
+        lacking, lambda: bk.choose(lacking, _by_leverage(problem, m, key), rows), rows
     )
     rare = by_leverage.first(4 * problem.basis.size.shape[-1] + 32)  # A few for each direction
     return Sample(

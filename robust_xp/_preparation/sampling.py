@@ -15,7 +15,6 @@ from typing import Any, NamedTuple
 from robust_xp._backends import Array, backend_of, fused, namespace_of
 from robust_xp._backends.trees import tree_map
 from robust_xp._maths import random
-from robust_xp._maths.linalg import choose
 from robust_xp._maths.random import Stream
 from robust_xp._preparation.layout import Layout, usable_rows
 from robust_xp._rows.source import Block, Rows, RowSource, picked
@@ -196,4 +195,4 @@ def draw_sample(
     by_count = backend_of(key).when(
         poor, lambda: _sample_by_count(source, layout, total_count, size, key), even, rare=True
     )
-    return _shuffled(choose(poor, by_count, even), key)
+    return _shuffled(backend_of(key).choose(poor, by_count, even), key)

@@ -19,7 +19,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of, fused, namespace_of
-from robust_xp._maths.linalg import apply, choose, diagonal_matrix, rounding_ridge
+from robust_xp._maths.linalg import apply, diagonal_matrix, rounding_ridge
 from robust_xp._preparation.basis import Basis, rank_tolerance
 
 STORED_MARGIN = 16.0
@@ -84,7 +84,7 @@ def whitening(
         known = state.matrix @ plain_gram @ state.matrix
         needs_pass = state.unfinished & ~state.at_start
         return bk.when(
-            needs_pass, lambda: choose(needs_pass, mean_gram(state.matrix), known), known
+            needs_pass, lambda: bk.choose(needs_pass, mean_gram(state.matrix), known), known
         )
 
     def one_round(state: _Round) -> _Round:
@@ -98,7 +98,7 @@ def whitening(
         ridged = unit + diagonal_matrix(all_zero, unit) + ridge * bk.eye(p, unit)
         inverse_factor = bk.linalg.inverse_root(ridged)
         factored = xp.all(xp.isfinite(inverse_factor), axis=(-2, -1))
-        matrix = choose(factored, inverse_factor @ scaled, state.matrix)
+        matrix = bk.choose(factored, inverse_factor @ scaled, state.matrix)
         # The ridge leaves the new Gram matrix short of the identity by ridge·L⁻¹L⁻¹′.
         shortfall = ridge * xp.max(xp.vecdot(inverse_factor, inverse_factor), axis=-1)
         unfinished = factored & (shortfall > accuracy)
@@ -110,7 +110,7 @@ def whitening(
             found = (all_zero | _surely_aliased(scaled, raw_size, basis)) & ~aliased
             restart = factored & xp.any(found, axis=-1)
             aliased = aliased | (found & restart[:, None])
-            matrix = choose(restart, diagonal_matrix(~aliased, plain_gram), matrix)
+            matrix = bk.choose(restart, diagonal_matrix(~aliased, plain_gram), matrix)
             looks_aliased = xp.any(_surely_aliased(matrix, raw_size, basis), axis=-1)
             unfinished = unfinished | restart | (factored & looks_aliased)
         new = _Round(
@@ -120,7 +120,7 @@ def whitening(
             unfinished=unfinished,
             rounds_left=state.rounds_left - 1,
         )
-        return choose(state.unfinished, new, state)
+        return bk.choose(state.unfinished, new, state)
 
     def in_rounds() -> tuple[Array, Array]:
         most = _MOST_ROUNDS + (0 if raw_size is None else _MOST_ROUNDS_PER_COLUMN * p)

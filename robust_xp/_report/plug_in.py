@@ -104,7 +104,7 @@ def statistic(fit: Result, key: str) -> Any:
     """A Python number or text; None for what the fit does not have."""
     key = DEFAULT_STATISTICS.get(key, key)
     if key == "method":
-        return "LTS, raw" if fit.plan.estimator.is_raw else fit.method.upper()
+        return fit.method.upper() + ", raw" * (not fit.plan.estimator.equations[-1].exist)
     with fit.on_device():
         if key == "se_type":
             return describe(fit).get("Covariance")
@@ -113,6 +113,6 @@ def statistic(fit: Result, key: str) -> Any:
         elif key == "df_resid":
             value = joint_df(fit, ~fit.outcome.basis.aliased)
         else:
-            known = {"N": fit.outcome.survey.n_obs, "n_clusters": fit.outcome.clusters}
+            known = {"N": fit.outcome.survey.n_obs, "n_clusters": fit.outcome.errors.clusters}
             value = (known | {"scale": fit.stage.scale}).get(key)
     return None if value is None else to_host(value).item()

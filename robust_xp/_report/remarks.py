@@ -19,11 +19,6 @@ _OUTCOMES = {
         "are no estimates."
     ),
 }
-_RAW_ERRORS = "The raw fit has no standard errors; the bootstrap gives some."
-_TRIMMED_ERRORS = (
-    "These standard errors ignore that the rows were chosen by their residuals, and 95% intervals "
-    "cover only 70 to 90%. For inference use the bootstrap, or an MM or SMDM fit."
-)
 
 
 def describe_outliers(fit: Result) -> str:
@@ -51,9 +46,11 @@ def describe_trouble(fit: Result) -> list[str]:
     if aliased.any():
         remarks.append(f"Aliased: {', '.join(flagged_names(fit.names, aliased))}.")
     remarks += [f"Caution: {caution}" for caution in cautions_of(fit)]
-    if fit.method == "lts":
-        remarks.append(_RAW_ERRORS if fit.plan.estimator.is_raw else _TRIMMED_ERRORS)
-    elif (not fit.plan.estimator.has_s_scale or fit.plan.absorbed) and fit.plan.is_sandwich:
+    estimator = fit.plan.estimator
+    has_known_scale = not estimator.equations[-1].has_s_scale or bool(fit.plan.absorbed)
+    if estimator.remark_on_errors is not None:
+        remarks.append(estimator.remark_on_errors)
+    elif has_known_scale and fit.plan.covariance.is_sandwich:
         remarks.append("These standard errors treat the scale as known.")
     notes = worded(NOTES, fit)
     return [*remarks, *(f"Note: {note}" for note in notes), *_of_clusters(fit)]
@@ -62,12 +59,12 @@ def describe_trouble(fit: Result) -> list[str]:
 def _of_clusters(fit: Result) -> list[str]:
     """What still holds once the cautions about clusters have been heeded."""
     plan, outcome, remarks = fit.plan, fit.outcome, []
-    if outcome.clusters is None:
+    if outcome.errors.clusters is None:
         return []
-    clusters, measured = to_host(outcome.clusters), to_host(fit.stage.scale) > 0
+    clusters, measured = to_host(outcome.errors.clusters), to_host(fit.stage.scale) > 0
     if (
-        plan.cov == "cluster"
-        and plan.small_sample
+        plan.covariance.needs_many_clusters
+        and plan.covariance.small_sample
         and (measured & (clusters < FEWEST_CLUSTERS)).any()
     ):
         remarks.append('With so few clusters CR1 runs narrow, and cov="jackknife" does not.')

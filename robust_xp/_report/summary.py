@@ -10,6 +10,7 @@ import pandas as pd
 from robust_xp._backends import to_host
 from robust_xp._common import stored
 from robust_xp._common.labels import named
+from robust_xp._common.spans import span
 from robust_xp._common.status import Status
 from robust_xp._common.table_lock import TABLE_LOCK, locked
 from robust_xp._inference.goodness import Statistics
@@ -18,7 +19,7 @@ from robust_xp._report.frames import member_index, product
 from robust_xp._report.layout import Report, as_html, as_text, fixed, number, p_value
 from robust_xp._report.outliers import label_text
 from robust_xp._report.remarks import describe_outliers, describe_trouble
-from robust_xp._report.wording import describe, span
+from robust_xp._report.wording import describe
 from robust_xp._results.result import (
     Result,
     batch_labels,
@@ -129,7 +130,7 @@ def _table(frame: pd.DataFrame, aliased: Any, small_sample: bool) -> list[list[s
 
 
 def _of_one(fit: Result, frame: pd.DataFrame) -> Report:
-    table = _table(frame, fit.outcome.basis.aliased, fit.plan.small_sample)
+    table = _table(frame, fit.outcome.basis.aliased, fit.plan.covariance.small_sample)
     status = Status(int(to_host(fit.stage.status)))
     outcome = status.name.lower().replace("max_iter", "limit reached").replace("_", " ")
     settings = _rows(fit) | describe(fit)
@@ -137,7 +138,9 @@ def _of_one(fit: Result, frame: pd.DataFrame) -> Report:
     if status == Status.INVALID:
         return Report(_title(fit), settings, table, {}, describe_trouble(fit))
     remarks = [describe_outliers(fit), *describe_trouble(fit)]
-    remarks += [_OWN_SCALE] * (fit.method not in ("s", "lts") and not fit.plan.absorbed)
+    remarks += [_OWN_SCALE] * (
+        "aicr" not in fit.plan.estimator.lacks_statistics and not fit.plan.absorbed
+    )
     return Report(_title(fit), settings, table, _statistics(fit), remarks)
 
 
@@ -182,7 +185,7 @@ def _of_batch(fit: Result, frame: pd.DataFrame) -> Report:
     if members is not None and len(frame) <= _MOST_LINES:
         aliased = to_host(fit.outcome.basis.aliased) & (status != Status.INVALID)[..., None]
         index = product([member_index(fit), pd.Index(fit.names)])
-        table = _table(frame.set_axis(index), aliased, fit.plan.small_sample)
+        table = _table(frame.set_axis(index), aliased, fit.plan.covariance.small_sample)
     else:
         table, remarks = _spread(frame), [*remarks, _EVERY_FIT]
     return Report(_title(fit), settings, table, _outcomes(fit.stage.scale, status), remarks)
@@ -229,7 +232,7 @@ def summarise_groups(fit: Any, notes: Sequence[str], in_full: bool) -> Summary:
     remarks = [f"Caution: {caution}" for caution in fit.cautions]
     remarks += [f"Note: {note}" for note in notes]
     if in_full or len(frame) <= _MOST_LINES:
-        table = _table(frame, aliased, stacks[0].plan.small_sample)
+        table = _table(frame, aliased, stacks[0].plan.covariance.small_sample)
     else:
         table, remarks = _spread(shared), [*remarks, _EVERY_FIT]
     return Summary(
@@ -239,9 +242,7 @@ def summarise_groups(fit: Any, notes: Sequence[str], in_full: bool) -> Summary:
 
 def _title(fit: Result) -> str:
     response = fit.labels.response
-    method = f"{fit.method.upper()}-estimation"
-    if fit.method == "lts":
-        method = f"LTS, {'raw' if fit.plan.estimator.is_raw else 'reweighted'}"
+    method = fit.plan.estimator.title
     return f"Robust regression{f' of {response}' if response else ''}: {method}"
 
 

@@ -41,6 +41,7 @@ def to_leaves(fit: Result) -> tuple[tuple[Any, ...], Record]:
 
 def from_leaves(record: Record, arrays: tuple[Any, ...]) -> Result:
     """JAX may put anything in place of the arrays, so they are handed back as they came."""
-    fit = Result(record, *arrays)
+    outcome, data, key, given, codes = arrays
+    fit = Result(record=record, outcome=outcome, data=data, key=key, given=given, codes=codes)
     fit.cache["leaves"] = tuple(arrays)
     return fit

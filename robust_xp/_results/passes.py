@@ -5,7 +5,7 @@ from typing import Any
 
 from robust_xp._backends import Array, backend_of
 from robust_xp._backends.trees import tree_map
-from robust_xp._estimators.settings import Plan
+from robust_xp._fitting.plan import Plan
 from robust_xp._results.result import Result, unchanged_rows
 from robust_xp._rows.batches import flat_rows, flattened, members_at_once, unflattened
 from robust_xp._rows.engines import run_program

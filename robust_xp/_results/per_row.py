@@ -5,9 +5,9 @@ from typing import Any
 
 from robust_xp._backends import Array, namespace_of
 from robust_xp._backends.trees import tree_map
-from robust_xp._covariance.last_pass import OFF_PLANE
-from robust_xp._estimators.settings import Plan
+from robust_xp._covariance.final_fit import OFF_PLANE
 from robust_xp._fitting.fitted import fitted_rows
+from robust_xp._fitting.plan import Plan
 from robust_xp._maths.losses import Loss, row_rho
 from robust_xp._maths.scales import standardise
 from robust_xp._preparation.design import make_design
@@ -28,17 +28,15 @@ def fitted(fit: Result) -> Array:
     if fit.stage.fitted is not None:
         return fit.stage.fitted
     source = open_rows(flat_rows(unchanged_rows(fit), ()), fit.plan.placement)
-    outcome = fit.outcome
-    parts = outcome.basis, fit.stage.solution, fit.stage.centred_coef, outcome.aliasing
-    basis, own, coef, aliasing = flat_parts(fit, parts)
-    relations = aliasing and aliasing.relations
-    rows, exact = (source, fit.plan.layout, basis, (own,)), fit.backend.maybe(own.exact)
-    return fitted_rows(*rows, coef[:, None, :], relations, exact)[0, 0, :]
+    basis, stage, aliasing = flat_parts(fit, (fit.outcome.basis, fit.stage, fit.outcome.aliasing))
+    exact = fit.backend.maybe(stage.solution.exact)
+    values = fitted_rows(source, fit.plan.layout, basis, (stage,), aliasing, may_be_exact=exact)
+    return values[0, 0, :]
 
 
 def damping(fit: Result) -> Array | None:
     """√(1 − leverage), for a fit with `hmat`."""
-    if fit.outcome.damping is not None or not fit.plan.estimator.hmat:
+    if fit.outcome.damping is not None or not fit.plan.estimator.damps_leverage:
         return fit.outcome.damping
     source = open_rows(flat_rows(unchanged_rows(fit), ()), fit.plan.placement)
     basis, layout = flat_parts(fit, fit.outcome.basis), fit.plan.layout
@@ -104,7 +102,7 @@ def _loss_of_block(block: Block, layout: Layout, loss: Loss, scale: Array, centr
 
 def as_response(fit: Result, values: Array) -> Rows:
     """The fit's weights around `values` as the response. X is only a placeholder."""
-    return Rows(values[..., None], values, fit.data.weights, fit.data.counts)
+    return Rows(X=values[..., None], y=values, weights=fit.data.weights, counts=fit.data.counts)
 
 
 def _sum_loss(plan: Plan, rows: Rows, scale: Array, centre: Array) -> Array:

@@ -13,9 +13,9 @@ from robust_xp._common.labels import Labels
 from robust_xp._common.progress import count_pass, tick
 from robust_xp._covariance.flat_directions import MOST_FLAT_SHARE
 from robust_xp._covariance.hidden_variance import MOST_HIDDEN
-from robust_xp._estimators.settings import Given, Plan
-from robust_xp._fitting.estimates import Stage
-from robust_xp._fitting.run import Outcome
+from robust_xp._descent.task import Given
+from robust_xp._fitting.outcome import Outcome, Stage
+from robust_xp._fitting.plan import Plan
 from robust_xp._maths.linalg import diagonal_matrix
 from robust_xp._rows.batches import batch_shape, flat_rows
 from robust_xp._rows.source import Rows
@@ -117,7 +117,9 @@ def for_small_statistics(fit: Result) -> Result:
         outcome, data, key, given = tree_map(to_host, arrays)
         data = data._replace(X=NUMPY.xp.broadcast_to(0.0, fit.data.X.shape))
         record = replace(fit.record, plan=replace(fit.plan, placement=Placement()))
-        fit.cache["on host"] = Result(record, outcome, data, key, given)
+        fit.cache["on host"] = Result(
+            record=record, outcome=outcome, data=data, key=key, given=given
+        )
     return fit.cache["on host"]
 
 
@@ -139,14 +141,21 @@ def lacks_error(outcome: Outcome) -> Array:
     flags = namespace_of(outcome.constant).zeros_like(outcome.constant)
     if outcome.absorbed is not None:
         flags = outcome.absorbed.undetermined
-    for lost, most in ((outcome.hidden_variance, MOST_HIDDEN), (outcome.flat, MOST_FLAT_SHARE)):
+    for lost, most in (
+        (outcome.errors.hidden_variance, MOST_HIDDEN),
+        (outcome.errors.flat, MOST_FLAT_SHARE),
+    ):
         flags = flags if lost is None else flags | (lost.share > most)
     return flags
 
 
 def error_margins(outcome: Outcome) -> list[Array]:
     """The same for any combination c′β: it has an error if each c′·margin·c is positive."""
-    margins = [lost.margin for lost in (outcome.hidden_variance, outcome.flat) if lost is not None]
+    margins = [
+        lost.margin
+        for lost in (outcome.errors.hidden_variance, outcome.errors.flat)
+        if lost is not None
+    ]
     margins = [own[..., j, :, :] for own in margins for j in range(own.shape[-3])]
     if outcome.absorbed is not None:
         shape = outcome.stages[-1].unit_cov
@@ -157,7 +166,7 @@ def error_margins(outcome: Outcome) -> list[Array]:
 
 def _where_estimable(fit: Result, values: Array) -> Array:
     values = where_determined(fit, values)
-    if not (fit.plan.inverts_curvature or fit.plan.absorbed):
+    if not (fit.plan.covariance.inverts_curvature or fit.plan.absorbed):
         return values
     with fit.on_device():
         return namespace_of(values).where(lacks_error(fit.outcome), float("nan"), values)
@@ -189,7 +198,9 @@ def refuse_absorbed(fit: Result, what: str, advice: str) -> None:
 
 def independent_units(outcome: Outcome) -> Array:
     """The number of clusters, or else of rows."""
-    return outcome.survey.total_count if outcome.clusters is None else outcome.clusters
+    return (
+        outcome.survey.total_count if outcome.errors.clusters is None else outcome.errors.clusters
+    )
 
 
 def degrees_of_freedom(fit: Result) -> Array | None:
@@ -197,59 +208,60 @@ def degrees_of_freedom(fit: Result) -> Array | None:
 
     None where the normal is used.
     """
-    if not fit.plan.small_sample:
+    if not fit.plan.covariance.small_sample:
         return None
     bk = fit.backend
     xp = bk.xp
     outcome = fit.outcome
     n = outcome.survey.n_obs
-    if fit.plan.effective_df:
-        assert outcome.effective_clusters is not None
-        df = xp.maximum(bk.autodiff.stop_gradient(outcome.effective_clusters) - 1, 1.0)
+    if fit.plan.covariance.effective_df:
+        assert outcome.errors.effective_clusters is not None
+        df = xp.maximum(bk.autodiff.stop_gradient(outcome.errors.effective_clusters) - 1, 1.0)
         return xp.where(outcome.basis.aliased | xp.isnan(fit.stage.coef), xp.nan, df)
-    if outcome.clusters is not None:
-        return xp.astype(outcome.clusters, n.dtype) - 1
-    return n - 1 if fit.plan.cov == "jackknife" else n - xp.astype(rank(fit), n.dtype)
+    if outcome.errors.clusters is not None:
+        return xp.astype(outcome.errors.clusters, n.dtype) - 1
+    return fit.plan.covariance.degrees_of_freedom(n, xp.astype(rank(fit), n.dtype))
 
 
 def coefficient_df(fit: Result) -> Array | None:
     """The same, with a last axis that broadcasts against the coefficients."""
     df = degrees_of_freedom(fit)
-    return df if df is None or fit.plan.effective_df else df[..., None]
+    return df if df is None or fit.plan.covariance.effective_df else df[..., None]
 
 
 def joint_df(fit: Result, involved: Array) -> Array | None:
     """For a test or interval of several coefficients: the fewest of those that are `involved`."""
     df = degrees_of_freedom(fit)
-    if df is None or not fit.plan.effective_df:
+    if df is None or not fit.plan.covariance.effective_df:
         return df
     xp = namespace_of(involved)
     return xp.min(xp.where(involved & ~fit.outcome.basis.aliased, df, xp.inf), axis=-1)
 
 
-def _first_stage(fit: Result, plan: Plan) -> Result:
+def _first_stage(fit: Result) -> Result | None:
     """What was found of the last stage's errors alone is left out."""
-    outcome = fit.outcome._replace(
-        stages=fit.outcome.stages[:1], mm_solution=None, flat=None, variance_factor=None
-    )
+    if (estimator := fit.plan.estimator.first_stage()) is None:
+        return None
+    plan = replace(fit.plan, estimator=estimator, covariance=fit.plan.covariance.of_first_stage())
+    errors = fit.outcome.errors._replace(flat=None, variance_factor=None)
+    outcome = fit.outcome._replace(stages=fit.outcome.stages[:1], errors=errors, mm_solution=None)
     return replace(fit, record=replace(fit.record, plan=plan), outcome=outcome)
 
 
+def has_s_stage(plan: Plan) -> bool:
+    """Whether an S fit comes before the estimate. With absorbed effects it is only a start."""
+    first, *later = plan.estimator.equations
+    return first.solves_scale and bool(later) and not plan.absorbed
+
+
 def s_stage(fit: Result) -> Result | None:
-    """That of an MM or SMDM fit. With absorbed effects it is only a start, and is not kept."""
-    plan, estimator = fit.plan, fit.plan.estimator
-    if estimator.s_loss is None or estimator.method == "s" or plan.absorbed:
-        return None
-    estimator = replace(estimator, method="s", loss=estimator.s_loss)
-    cov = "weighted" if plan.cov == "smdm" else plan.cov
-    return _first_stage(fit, replace(plan, estimator=estimator, cov=cov))
+    """That of an MM or SMDM fit."""
+    return _first_stage(fit) if has_s_stage(fit.plan) else None
 
 
 def raw_stage(fit: Result) -> Result | None:
     """That of an LTS fit."""
-    if not (estimator := fit.plan.estimator).reweighted:
-        return None
-    return _first_stage(fit, replace(fit.plan, estimator=replace(estimator, reweighted=False)))
+    return None if fit.plan.estimator.equations[0].exist else _first_stage(fit)
 
 
 def fingerprint(data: Rows, placement: Placement) -> int | None:

@@ -58,7 +58,7 @@ def run_program(
     per_member: Any,
     shared: Any = None,
 ) -> Any:
-    """`engine` is as `Backend.engine_for` has settled it."""
+    """`engine` is as `bk.programs.engine_for` has settled it."""
     if engine == "numpy":
         return bk.programs.on_numpy(_with_mapped_axes, (program, setting), rows, per_member, shared)
     return bk.programs.compiled(program)(setting, rows, per_member, shared)

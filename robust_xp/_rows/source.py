@@ -207,7 +207,7 @@ class ArrayRows(RowSource):
             if m == self.n:
                 return result
             if joined is None:
-                empty = functools.partial(xp.empty, device=self.backend.memory.device(self.rows.y))
+                empty = functools.partial(xp.empty, device=self.backend.device(self.rows.y))
                 joined = tree_map(
                     lambda a, empty=empty: empty((*a.shape[:-1], self.n), dtype=a.dtype), result
                 )

@@ -1,148 +1,166 @@
-"""Distant values: codes for missing values, or the few values that a nearly tied column has.
+"""Distant values in a column: codes for missing values, or the real values of a nearly tied column.
 
-The two look alike, and only the response tells them apart. So every fit starts with all the rows.
-If the near values of a column then object to the result, the fit is made again with a fence round
-them, and the rows beyond it are outliers to the search. That second fit stands if its scale is
-the smaller, or if the objection was clear and the distant values lie across an empty gap.
+The two look alike, and only the response tells them apart.
+
+1. Fit all the rows. If no column has distant values, that is the result.
+2. Regress the fit's residuals on the near values of such columns. If these still explain them, or
+   the fit rejects the distant rows anyway, propose a *fence* round the near values (`fences.py`).
+3. Fit again, with the rows beyond the fence as outliers.
+4. Keep the new fit if its scale is the smaller. Keep it anyway if the evidence was clear and the
+   distant values lie across an empty gap: they are then *set aside* as codes, with a caution.
+5. Repeat from step 2 for the other columns.
+
+Shapes: B fits of a batch, T optima, p coefficients.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of
-from robust_xp._descent.descent import Solution
-from robust_xp._maths.linalg import choose
+from robust_xp._descent.solved import Solved
+from robust_xp._descent.state import Solution
+from robust_xp._descent.task import Task
 from robust_xp._preparation.basis import Basis
-from robust_xp._preparation.design import Design
 from robust_xp._preparation.precondition import SurveyedRows
-from robust_xp._preparation.problem import Problem
 from robust_xp._rows.source import Rows
 from robust_xp._safeguards.fences import Proposal, farthest_held, propose_fences
 
-_SQUEEZE = 30.0
-"""Whitening squeezes a column's bulk by its root mean square over its spread. Below this ratio,
-even float32 sees enough of the bulk to find a fit that rejects the distant rows."""
+_DISTANT_RATIO = 30.0
+"""Of a column's root mean square to the spread of its bulk. Below this, even float32 resolves the
+bulk well enough to find a fit that rejects the distant rows, and no fence is needed."""
 _MOST_ATTEMPTS = 6
 _SAME_SCALE = 1e-5
-"""The same optimum is the more accurate for being found inside the fences."""
+"""A fit inside fences wins a tie within this share, since it has the more digits."""
 
 
-class Solved(NamedTuple):
-    """What an estimator returns."""
-
-    problem: Problem
-    stages: tuple[Solution, ...]
-    levels: Design  # The sample in which to look for broken levels
-    no_levels: Array  # (B,): whether that is known to be in vain
-    optima: Array = None  # (B, T, p): an S search's finalists
-    set_aside: Array = None  # (B, p): the columns whose distant values were set aside as codes
-    mm_solution: Solution | None = None  # The MM fit within an SMDM fit
-
-
-class _Kept(NamedTuple):
-    """A fit of one stage as arrays alone, which a loop can carry."""
+class _Attempt(NamedTuple):
+    """A `Solved` of one stage as arrays alone, which a compiled loop can carry."""
 
     basis: Basis
     level_rows: Rows
     solution: Solution
-    no_levels: Array
-    optima: Array
+    has_no_levels: Array | None
+    optima: Array | None  # (B, T, p)
 
     @classmethod
-    def of(cls, fit: Solved) -> "_Kept":
-        rows = fit.levels.block.rows
-        if rows.counts is None:  # So that all attempts have one form.
-            rows = rows._replace(counts=fit.problem.backend.xp.ones_like(rows.y))
-        return cls(fit.problem.basis, rows, fit.stages[0], fit.no_levels, fit.optima)
+    def of(cls, solved: Solved) -> "_Attempt":
+        rows = solved.level_sample.block.rows
+        if rows.counts is None:  # So that all attempts have the same arrays.
+            rows = rows._replace(counts=solved.problem.backend.xp.ones_like(rows.y))
+        return cls(
+            basis=solved.problem.basis,
+            level_rows=rows,
+            solution=solved.stages[0],
+            has_no_levels=solved.has_no_levels,
+            optima=solved.optima,
+        )
 
-    def solved(self, data: SurveyedRows, coded: Array) -> Solved:
+    def solved(self, data: SurveyedRows, set_aside: Array) -> Solved:
         problem = data.problem(self.basis)
-        levels = problem.design_of(self.level_rows)
-        return Solved(problem, (self.solution,), levels, self.no_levels, self.optima, coded)
+        return Solved(
+            problem=problem,
+            stages=(self.solution,),
+            level_sample=problem.design_of(self.level_rows),
+            has_no_levels=self.has_no_levels,
+            optima=self.optima,
+            set_aside=set_aside,
+        )
 
 
 class _State(NamedTuple):
     proposal: Proposal
-    best: _Kept | None
-    tried: Array  # (B, p): columns that have had a fence
-    coded: Array  # (B, p): columns whose fences are binding
-    count: Array
+    best: _Attempt
+    tried: Array  # (B, p): the columns that have had a fence
+    set_aside: Array  # (B, p)
+    n_attempts: Array
 
 
-def _stands(data: SurveyedRows, new: _Kept, best: _Kept, binding: Array) -> Array:
-    """(B,): whether a fit inside new fences replaces the best one so far."""
-    bk = backend_of(binding)
+def _is_better(data: SurveyedRows, new: _Attempt, best: _Attempt, are_codes: Array) -> Array:
+    """Step 4, as (B,) flags."""
+    bk, scale = backend_of(are_codes), new.solution.scale
     xp = bk.xp
-    ours = new.solution
-    theirs = best.solution
-    # An exact fit's scale is its rounding, which huge coefficients can raise above the true scale.
-    limit = xp.where(theirs.exact, bk.eps(ours.scale) ** 0.25, 1 + _SAME_SCALE + 0 * ours.scale)
-    smaller = ~(ours.scale > limit * theirs.scale)
-    # A fit that has gone back to rows far beyond its fences has no digits left for them.
-    reach = farthest_held(data, new.basis, ours, best.level_rows)
-    inexact = reach > new.basis.fence * bk.eps(reach) ** -0.2
-    spoilt = xp.any(inexact | (new.basis.aliased & ~best.basis.aliased), axis=-1)
-    return (binding | smaller[:, 0]) & ~spoilt & xp.isfinite(ours.scale[:, 0])
+    # An exact fit's scale is its rounding error, which huge coefficients can raise above a true one.
+    ratio = xp.where(best.solution.exact, bk.eps(scale) ** 0.25, 1 + _SAME_SCALE + 0 * scale)
+    smaller = ~(scale > ratio * best.solution.scale)
+    # If the new fit gives weight to rows far beyond its fences, it has no digits left for them.
+    farthest = farthest_held(data, new.basis, new.solution, best.level_rows)
+    inaccurate = farthest > new.basis.fence * bk.eps(farthest) ** -0.2
+    spoilt = xp.any(inaccurate | (new.basis.aliased & ~best.basis.aliased), axis=-1)
+    return (are_codes | smaller[:, 0]) & ~spoilt & xp.isfinite(scale[:, 0])
+
+
+def _with_attempt(data: SurveyedRows, now: _State, new: _Attempt) -> _State:
+    """The first attempt is kept whatever it is."""
+    bk, proposal = backend_of(now.tried), now.proposal
+    compared = proposal.wanted & (now.n_attempts > 0)
+    better = compared & bk.when(
+        compared, lambda: _is_better(data, new, now.best, proposal.binding), compared, rare=True
+    )
+    fenced = compared[:, None] & (proposal.fence < now.best.basis.fence)
+    return now._replace(
+        best=bk.choose(better | (now.n_attempts == 0), new, now.best),
+        tried=now.tried | fenced,
+        set_aside=now.set_aside | (fenced & (better & proposal.binding)[:, None]),
+    )
 
 
 def with_fences_if_needed(
-    data: SurveyedRows,
-    attempt: Callable[[Array, Array], Solved],
-    valid: Array,
-    breakdown: float | None,
+    solve: Callable[[Task], Solved], task: Task, breakdown: float | None
 ) -> Solved:
-    """The best `attempt(fence, wanted)`.
+    """The best result of `solve`, which gives a single stage, on the task with and without fences.
 
     An M fit has no `breakdown` value, and follows leverage points by definition. It gets fences
-    only where codes in several columns make them look dependent.
+    only where codes in several columns make those look linearly dependent.
     """
-    bk = backend_of(valid)
-    xp = bk.xp
+    data, bk = task.data, backend_of(task.wanted)
     bulk = data.located.basis
-    none = bulk.aliased
+    no_columns = bk.xp.zeros_like(bulk.aliased)
 
     def suspects(basis: Basis) -> Array:
-        squeezed = basis.spread > _SQUEEZE * xp.abs(bulk.spread)
-        return squeezed if breakdown else squeezed & basis.aliased
+        distant = basis.spread > _DISTANT_RATIO * bk.xp.abs(bulk.spread)
+        return distant if breakdown else distant & basis.aliased
 
-    first = None
-    if not bk.programs.compiles_whole:  # A whole program has its one copy of the fit in the loop.
-        first = attempt(bulk.fence, valid)
-        if not bk.maybe(suspects(first.problem.basis), rare=True):
-            return first._replace(set_aside=none)
-    run, blank = bk.programs.traced_once(
-        lambda *given: _Kept.of(attempt(*given)), bulk.fence, valid
-    )
-
-    def step(state: _State) -> _State:
-        proposal, best, tried, coded, count = state
-        if best is None:
-            assert first is not None
-            new = _Kept.of(first)
-        else:
-            later, last = proposal.wanted & (count > 0), run(proposal.fence, proposal.wanted)
-            stands = bk.when(
-                later, lambda: _stands(data, last, best, proposal.binding), later, rare=True
-            )
-            stands, fenced = stands & later, later[:, None] & (proposal.fence < best.basis.fence)
-            tried, coded = tried | fenced, coded | (fenced & (stands & proposal.binding)[:, None])
-            new = choose(stands | (count == 0), last, best)
-        suspect = suspects(new.basis) & ~tried & proposal.wanted[:, None]
+    def with_next_proposal(now: _State) -> _State:
+        best = now.best
+        suspect = suspects(best.basis) & ~now.tried & now.proposal.wanted[:, None]
 
         def proposed() -> Proposal:
             return propose_fences(
-                data, new.basis, new.solution, new.level_rows, suspect, breakdown or 0.5
+                data, best.basis, best.solution, best.level_rows, suspect, breakdown or 0.5
             )
 
-        done = proposal._replace(wanted=xp.zeros_like(valid))
-        return _State(bk.when(suspect, proposed, done, rare=True), new, tried, coded, count + 1)
+        none = now.proposal._replace(wanted=bk.xp.zeros_like(task.wanted))
+        proposal = bk.when(suspect, proposed, none, rare=True)
+        return now._replace(proposal=proposal, n_attempts=now.n_attempts + 1)
 
-    def unfinished(state: _State) -> Array:
-        return (state.count == 0) | (state.proposal.wanted & (state.count < _MOST_ATTEMPTS))
+    def attempt(fence: Array, wanted: Array) -> _Attempt:
+        return _Attempt.of(solve(task._replace(fence=fence, wanted=wanted)))
 
-    count = bk.full((), 0, valid, bk.index_dtype)
-    last = bk.loop(
-        unfinished, step, _State(Proposal(bulk.fence, valid, valid), blank, none, none, count)
-    )
-    assert last.best is not None
-    return last.best.solved(data, last.coded)
+    def first_state(best: _Attempt) -> _State:
+        return _State(
+            proposal=Proposal(fence=task.fence, binding=task.wanted, wanted=task.wanted),
+            best=best,
+            tried=no_columns,
+            set_aside=no_columns,
+            n_attempts=bk.full((), 0, task.wanted, bk.index_dtype),
+        )
+
+    if bk.programs.compiles_whole:
+        # Step 1 is the loop's first turn, so that XLA compiles the fit only once.
+        run, blank = bk.programs.traced_once(attempt, task.fence, task.wanted)
+        state = first_state(blank)
+    else:
+        solved = solve(task)
+        if not bk.maybe(suspects(solved.problem.basis), rare=True):
+            return solved._replace(set_aside=no_columns)
+        run, state = attempt, with_next_proposal(first_state(_Attempt.of(solved)))
+
+    def step(now: _State) -> _State:
+        new = run(now.proposal.fence, now.proposal.wanted)
+        return with_next_proposal(_with_attempt(data, now, new))
+
+    def unfinished(now: _State) -> Array:
+        return (now.n_attempts == 0) | (now.proposal.wanted & (now.n_attempts < _MOST_ATTEMPTS))
+
+    last = bk.loop(unfinished, step, state)
+    return last.best.solved(data, last.set_aside)

@@ -19,9 +19,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of, namespace_of
-from robust_xp._descent.descent import Solution
 from robust_xp._descent.exact import visible_scale
-from robust_xp._maths.linalg import apply, choose, inverse
+from robust_xp._descent.state import Solution
+from robust_xp._maths.linalg import apply, inverse
 from robust_xp._maths.losses import Bisquare
 from robust_xp._maths.scales import standardise
 from robust_xp._preparation.basis import Basis
@@ -265,7 +265,9 @@ def propose_fences(
     strong, has_strong = with_fences(evidence.strong, share + margin)
     weak, has_weak = with_fences(evidence.weak, share + margin)
     return Proposal(
-        fence=choose(has_conclusive, conclusive, choose(has_strong, strong, weak)),
+        fence=backend_of(fence).choose(
+            has_conclusive, conclusive, backend_of(fence).choose(has_strong, strong, weak)
+        ),
         binding=has_conclusive,
         wanted=has_conclusive | has_strong | has_weak,
     )

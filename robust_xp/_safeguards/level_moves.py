@@ -18,7 +18,7 @@ Shapes: B fits of a batch, J candidate levels, p coefficients, m rows of the sam
 from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of, fused, namespace_of
-from robust_xp._descent.descent import Solution
+from robust_xp._descent.state import Solution
 from robust_xp._maths.losses import Loss
 from robust_xp._maths.scales import OUTLIER_CUTOFF
 from robust_xp._preparation.design import Design

@@ -20,10 +20,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of, fused, namespace_of
-from robust_xp._descent.descent import Solution
 from robust_xp._descent.exact import visible_scale
+from robust_xp._descent.state import Solution
 from robust_xp._maths import random
-from robust_xp._maths.linalg import choose, congruence, diagonal_matrix, ridged
+from robust_xp._maths.linalg import congruence, diagonal_matrix, ridged
 from robust_xp._maths.random import Stream
 from robust_xp._maths.scales import OUTLIER_CUTOFF, standardise
 from robust_xp._preparation.basis import Rounding
@@ -58,9 +58,6 @@ class Levels(NamedTuple):
         xp = namespace_of(flags)
         return xp.vecdot(self.inside, xp.astype(flags, self.inside.dtype))
 
-    def count(self, flags: Array) -> Array:  # type: ignore[override]  # Former name
-        return self.rows_with(flags)
-
     @property
     def size(self) -> Array:
         """(B, J): the number of each level's rows."""
@@ -78,10 +75,6 @@ class Rejections(NamedTuple):
     rejected_gram: Array  # (B, p, p)
     whole_gram: Array  # (B, p, p)
     has_rejected_direction: Array  # (B,): see `_NEARLY_HALF`
-
-    @property
-    def crowded(self) -> Array:  # Former name
-        return self.has_rejected_direction
 
 
 def rejections_of(
@@ -121,9 +114,6 @@ def _rejections(
 def candidate_count(p: int, m: int) -> int:
     """J: two starts for each of up to p levels, and two to spare."""
     return min(2 * p + 2, _MOST_STARTS, m)
-
-
-seed_count = candidate_count  # Former name
 
 
 class _Orthonormal(NamedTuple):
@@ -213,7 +203,7 @@ def find_levels(rejections: Rejections, key: Array, many: bool = True) -> Levels
         cuts = bk.asarray(_CUTS, starts, starts.dtype)
         sparse = bk.repeat(len(_CUTS), lambda j, now: rows.sparser(now, cuts[j]), direction)
         rare_directions, _ = rows.tested(sparse)
-        return choose(levels.found, levels, rare_directions)
+        return bk.choose(levels.found, levels, rare_directions)
 
     return bk.when(nearly_rare, with_rare_directions, levels, rare=True)
 

@@ -17,8 +17,8 @@ Shapes: B fits of a batch, J candidate levels, p coefficients, m rows of the sam
 from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of
-from robust_xp._descent.descent import Solution
-from robust_xp._maths.linalg import choose, solve_normal_equations
+from robust_xp._descent.state import Solution
+from robust_xp._maths.linalg import solve_normal_equations
 from robust_xp._maths.losses import Loss
 from robust_xp._maths.scales import OUTLIER_CUTOFF, standardise
 from robust_xp._preparation.design import Design
@@ -116,7 +116,7 @@ def _rescued(
     start = _Rescue(coef=coef, lost=lost, unfinished=xp.any(lost, axis=-1))
     last = bk.loop(lambda state: state.unfinished, refit, start)
     moved = xp.any(last.lost, axis=-1)
-    return choose(moved, last.coef, coef), moved
+    return bk.choose(moved, last.coef, coef), moved
 
 
 def rescue_levels(

@@ -1,1 +1,1 @@
-"""Fast-S: from many starts to a few finalists."""
+"""The search for the coefficients whose residuals have the least scale. Begin at `least_scale.py`."""

@@ -1,213 +1,218 @@
-"""Converge the finalists on all the rows, and then challenge the winner until it stands."""
+"""From the finalists to the winner: the fit of least scale on all the rows.
 
-from collections.abc import Callable
+The starts that have yet to descend wait in a queue, which at first holds the finalists.
+
+1. The starts at the front of the queue descend on all the rows: on few rows all at once, and on
+   many rows one at a time. A descent stops as soon as it cannot end below the winner so far.
+2. The best of them becomes the winner if it has the smaller scale, and is another optimum.
+3. If the queue is empty and the winner is new, its challengers join the queue (`challenges.py`).
+4. Repeat while any start waits.
+
+It is one loop, and not one for finalists and one for challengers, so that XLA compiles one descent.
+
+Shapes: B fits of a batch, T places in the queue, p coefficients.
+"""
+
 from dataclasses import replace
 from typing import NamedTuple
 
-from robust_xp._backends import Array, backend_of, fused
+from robust_xp._backends import Array, backend_of, fused, namespace_of
 from robust_xp._backends.trees import tree_map
-from robust_xp._descent.descent import Descent, Solution, begin, descend
 from robust_xp._descent.exact import visible_scale
-from robust_xp._descent.scale_rules import LeastScale
-from robust_xp._descent.verdict import Objective
-from robust_xp._maths.linalg import choose
-from robust_xp._maths.losses import Bisquare, Loss
-from robust_xp._maths.tuning import at_normal
+from robust_xp._descent.scale_rules import MinimisedScale
+from robust_xp._descent.state import Iterate, Limits, Solution
 from robust_xp._preparation.basis import Rounding
 from robust_xp._preparation.design import Design
-from robust_xp._preparation.problem import Problem
 from robust_xp._rows.source import picked
-from robust_xp._search.candidates import Candidates, Pool, joined, sampling_margin, trial_of
+from robust_xp._search.candidates import Candidates, joined
+from robust_xp._search.challenges import Challengers, Challenges
+from robust_xp._search.sample import SearchSample
+from robust_xp._search.screening import screened
 
-_FIRST_BLEND = 0.05
-"""Finalists are refined already, and start with nearly Newton's method."""
+_FIRST_DAMPING = 0.05
+"""Finalists are near their optima already, and so start with almost Newton's method."""
 _MOST_CHALLENGES = 8
-"""Levels that share rows move in different challenges, and each challenge is a descent."""
-_SAME = 0.1
-"""Fits are the same if all their fitted values together differ by less than so many scales."""
-_APART, _FEW = 2.0, 0.005
-"""Two fits are alike if this few of their residuals are so many scales apart."""
-_NOISES = 4.5
-"""Trimming has distinct optima closer than that, and they are told apart from so many times the
-sampling error of the fitted values."""
-
-
-def _apart(loss: Loss, p: int, m: int) -> float:
-    if isinstance(loss, Bisquare):
-        return _APART
-    return min(_NOISES * (p / (m * at_normal(loss).efficiency)) ** 0.5, _APART)
-
-
-@fused
-def _worth_a_descent(pool: Pool, finalists: Candidates, loss: Loss) -> tuple[Candidates, Array]:
-    """The finalists with those first that a sample cannot rule out, and flags for those.
-
-    One is ruled out when it fits the sample like a better one, or when its scale is the larger
-    even if the sample flatters the best and slights this one.
-    """
-    bk = backend_of(finalists.scale)
-    xp = bk.xp
-    design = pool.design
-    stack = finalists.scale.shape[-1]
-    mass = design.total(design.ones())
-    margin = sampling_margin(pool.drawn, pool.n_rows)
-    shares = [pool.share + side * margin + xp.zeros_like(finalists.scale) for side in (1, 0, -1)]
-    share = xp.maximum(xp.concat(shares, axis=1), 0.5 * pool.share)
-    trial = trial_of(design, loss, mass, pool.drawn, 1 - share, design.counts is not None)
-    scales = trial.solve_scales(joined(*[finalists] * 3), 5).scale
-    order = xp.argsort(scales[:, :stack])
-    coef = bk.pick(finalists.coef, order)
-    flattered, fair, slighted = (
-        bk.pick(scales[:, j * stack : (j + 1) * stack], order) for j in range(3)
-    )
-
-    u = xp.clip(design.residuals(coef) / flattered[:, :1, None], -3 * _APART, 3 * _APART)
-    apart = xp.astype(
-        xp.abs(u[:, :, None, :] - u[:, None, :, :]) > _apart(loss, *pool.z.shape[1:]), u.dtype
-    )
-    differing = design.total(xp.reshape(apart, (u.shape[0], stack * stack, u.shape[-1])))
-    alike, place = xp.reshape(differing < _FEW * mass, (-1, stack, stack)), bk.arange(stack, u)
-    out = xp.any(alike & (place[None, :] < place[:, None]), axis=-1)
-    out = (out | ~(flattered <= xp.min(slighted, axis=-1, keepdims=True))) & (place > 0)
-    order = xp.argsort(xp.where(out, place + stack, place))
-    starts = Candidates(bk.pick(coef, order), bk.pick(xp.minimum(fair, 2 * flattered), order))
-    return starts, ~bk.pick(out, order)
+"""Levels that share rows must move in different challenges, and each challenge costs a descent."""
+_SAME_OPTIMUM = 0.1
+"""In scales: the length of the difference between two fits' vectors of fitted values."""
+_COEFFICIENTS_A_START = 4
+"""With more, storing the products of pairs of columns costs more than it saves the descents."""
 
 
 class Winner(NamedTuple):
     solution: Solution  # (B, 1)
-    flat: Array  # (B, 1): whether its scale equation has gone flat, as that of an exact fit may
-    no_levels: Array  # (B,): its rejected rows were searched for levels, and there are none
+    flat: Array  # (B, 1): a range of scales solves its equation, which suggests an exact fit
+    has_no_levels: Array  # (B,): its rejected rows were searched for levels, and form none
 
 
-class _Contest(NamedTuple):
-    winner: Winner
+class _Queue(NamedTuple):
     starts: Candidates
-    waiting: Array  # (B, T): starts that have yet to descend
-    unchallenged: Array  # (B,): the winner is new
-    challenges: Array  # (B,)
+    waiting: Array  # (B, T): the places that hold a start which has yet to descend
 
 
-Challenge = Callable[[Solution, Array], tuple[Array, Array, Array]]
-"""For the winners wanted: two more starts, whether each is worth trying, and `no_levels`."""
+class _State(NamedTuple):
+    winner: Winner
+    queue: _Queue
+    winner_is_new: Array  # (B,): it has not been challenged
+    n_challenges: Array  # (B,)
 
 
-class _Rules(NamedTuple):
-    together: int  # How many starts descend at once
-    total_count: Array  # (B,)
+class _Settings(NamedTuple):
+    at_once: int  # How many starts descend together
+    n: Array  # (B,)
     rounding: Rounding
     tol: float
-    tie: float
+    tie: float  # Two scales are equal if they differ by a smaller share than this over n.
+
+
+class _Targets(NamedTuple):
+    to_win: Array  # (B, 1): a start wins if its scale ends below this
+    to_continue: Array  # Its descent goes on while it may end below this.
 
 
 @fused
-def _opening(starts: Candidates, waiting: Array, wanted: Array) -> _Contest:
+def _first_state(queue: _Queue, wanted: Array) -> _State:
+    """Any finite scale will beat the first winner's."""
     bk = backend_of(wanted)
-    xp = bk.xp
-    zero, no = bk.full(wanted.shape, 0, wanted, bk.index_dtype), xp.zeros_like(wanted)
-    infinite = bk.full((wanted.shape[0], 1), xp.inf, starts.scale)
-    nobody = Solution(starts.coef[:, :1, :], infinite, no[:, None], no[:, None], zero[:, None])
-    return _Contest(Winner(nobody, no[:, None], no), starts, waiting & wanted[:, None], no, zero)
+    zero, no = bk.full(wanted.shape, 0, wanted, bk.index_dtype), bk.xp.zeros_like(wanted)
+    none_yet = Solution(
+        coef=queue.starts.coef[:, :1, :],
+        scale=bk.full((wanted.shape[0], 1), bk.xp.inf, queue.starts.scale),
+        exact=no[:, None],
+        stopped=no[:, None],
+        n_iter=zero[:, None],
+    )
+    return _State(
+        winner=Winner(solution=none_yet, flat=no[:, None], has_no_levels=no),
+        queue=queue._replace(waiting=queue.waiting & wanted[:, None]),
+        winner_is_new=no,
+        n_challenges=zero,
+    )
 
 
 @fused
-def _first_scales(now: _Contest, rules: _Rules) -> tuple[Array, Array, Array]:
-    """Those of the next starts, the one that they must end below, and the one that they race."""
-    bk = backend_of(now.waiting)
+def _next_starts(now: _State, settings: _Settings) -> tuple[_Queue, _Targets]:
+    """The front of the queue, and the scales that it has to beat."""
+    bk = backend_of(now.n_challenges)
     xp = bk.xp
-    floor = rules.rounding.floor
-    old = now.winner.solution
-    coef, scale = (values[:, : rules.together, ...] for values in now.starts)
-    limit = pace = old.scale
-    if bk.maybe(challenged := (now.challenges > 0)[:, None], wait=False):
-        # A challenger wins a tie, since it is with a level's majority.
-        tie = xp.maximum(rules.tie / rules.total_count[:, None], 10 * rules.tol)
-        limit = xp.where(challenged, limit * (1 + tie) + floor(old.coef), limit)
+    winner, floor = now.winner.solution, settings.rounding.floor
+    starts, waiting = tree_map(lambda values: values[:, : settings.at_once, ...], now.queue)
+    starts = starts._replace(scale=xp.maximum(starts.scale, floor(starts.coef)))
+    to_win = to_continue = winner.scale
+    if bk.maybe(are_challengers := (now.n_challenges > 0)[:, None], wait=False):
+        # A challenger wins a tie, since it puts a level with the majority of that level's rows.
+        tie = xp.maximum(settings.tie / settings.n[:, None], 10 * settings.tol)
+        to_win = xp.where(are_challengers, to_win * (1 + tie) + floor(winner.coef), to_win)
         # Near rounding, a scale that is still above the winner's may be on its way to zero.
-        pace = xp.where(challenged, xp.maximum(limit, visible_scale(rules.rounding, old)), limit)
-    return xp.maximum(scale, floor(coef)), limit, pace
+        beyond_rounding = xp.maximum(to_win, visible_scale(settings.rounding, winner))
+        to_continue = xp.where(are_challengers, beyond_rounding, to_win)
+    return _Queue(starts=starts, waiting=waiting), _Targets(to_win=to_win, to_continue=to_continue)
 
 
-@fused
-def _after(now: _Contest, descent: Descent, limit: Array, rules: _Rules) -> tuple[_Contest, Array]:
-    """The contest once those starts have descended, and the winners that are due a challenge."""
-    bk = backend_of(limit)
+def _new_winner(
+    now: _State, end: Iterate, to_win: Array, settings: _Settings
+) -> tuple[Winner, Array]:
+    """Step 2: the best of the descents that have come to this `end`, and (B,) whether it wins."""
+    bk = backend_of(to_win)
     xp = bk.xp
-    old = now.winner.solution
-    together = rules.together
-    stack = now.waiting.shape[-1]
-    reached = descent.scale.value
-    scale = xp.where(now.waiting[:, :together] & ~xp.isnan(reached), reached, xp.inf)
-    index = xp.argmin(scale, axis=-1, keepdims=True)
-    new, flat, scale = picked((descent.solution, descent.scale.flat, scale), index)
-    better = (scale < limit) | ((now.challenges > 0)[:, None] & new.exact)
-    if bk.maybe(met := better & xp.isfinite(old.scale), wait=False):
-        # One that has come back to the winner's own optimum is nothing new.
+    old, took_part = now.winner.solution, now.queue.waiting[:, : settings.at_once]
+    scales = xp.where(took_part & ~xp.isnan(end.scale.value), end.scale.value, xp.inf)
+    least = xp.argmin(scales, axis=-1, keepdims=True)
+    new, flat, scale = picked((end.solution, end.scale.state.flat, scales), least)
+    wins = (scale < to_win) | ((now.n_challenges > 0)[:, None] & new.exact)
+    if bk.maybe(replaces := wins & xp.isfinite(old.scale), wait=False):
         gap = new.coef - old.coef
-        same = rules.total_count[:, None] * xp.vecdot(gap, gap) < (_SAME * old.scale) ** 2
-        better = better & ~(met & same)
-    better = better[:, 0]
-    winner = choose(better, Winner(new, flat, now.winner.no_levels), now.winner)
+        same = settings.n[:, None] * xp.vecdot(gap, gap) < (_SAME_OPTIMUM * old.scale) ** 2
+        wins = wins & ~(replaces & same)
+    return now.winner._replace(solution=new, flat=flat), wins[:, 0]
 
-    place = bk.arange(stack, limit)
-    starts, waiting = now.starts, now.waiting & (place >= together)
-    if together < stack and bk.maybe(waiting, wait=False):
-        turn = (place + together) % stack
-        starts, waiting = tree_map(lambda a: xp.take(a, turn, axis=1), (starts, waiting))
-    unchallenged = now.unchallenged | better
-    due = unchallenged & ~xp.any(waiting, axis=-1) & (now.challenges < _MOST_CHALLENGES)
-    return _Contest(winner, starts, waiting, unchallenged, now.challenges), due
+
+def _without_front(queue: _Queue, count: int) -> _Queue:
+    """The queue keeps its length: the first `count` places go to the back, and wait no longer."""
+    bk = backend_of(queue.waiting)
+    length = queue.waiting.shape[-1]
+    place = bk.arange(length, queue.waiting)
+    queue = queue._replace(waiting=queue.waiting & (place >= count))
+    if count == length or not bk.maybe(queue.waiting, wait=False):
+        return queue
+    return tree_map(lambda values: bk.xp.take(values, (place + count) % length, axis=1), queue)
 
 
 @fused
-def _challenged(now: _Contest, due: Array, coef: Array, worth: Array, no_levels: Array) -> _Contest:
+def _after_descents(
+    now: _State, end: Iterate, to_win: Array, settings: _Settings
+) -> tuple[_State, Array]:
+    """The new state, and (B,) the winners that are now to be challenged."""
+    bk = backend_of(to_win)
+    best, wins = _new_winner(now, end, to_win, settings)
+    now = now._replace(
+        winner=bk.choose(wins, best, now.winner),
+        queue=_without_front(now.queue, settings.at_once),
+        winner_is_new=now.winner_is_new | wins,
+    )
+    is_empty = ~bk.xp.any(now.queue.waiting, axis=-1)
+    return now, now.winner_is_new & is_empty & (now.n_challenges < _MOST_CHALLENGES)
+
+
+@fused
+def _with_challengers(now: _State, due: Array, challengers: Challengers) -> _State:
+    """Step 3. The two challengers take the first two places, and start from the winner's scale."""
     bk = backend_of(due)
     xp = bk.xp
-    place = bk.arange(now.waiting.shape[-1], due)
-    # An idle place must not hold the winner itself, which would outrun a tied challenger.
-    coef = choose(worth, coef, xp.flip(coef, axis=1))
-    coef, worth = (xp.take(a, xp.minimum(place, 1), axis=1) for a in (coef, worth))
-    starts = Candidates(coef, now.winner.solution.scale + xp.zeros_like(coef[..., 0]))
-    fresh = now.winner._replace(no_levels=no_levels), starts, worth & (place < 2)
-    return choose(due, _Contest(*fresh, ~due, now.challenges + 1), now)
+    place = bk.arange(now.queue.waiting.shape[-1], due)
+    coef = xp.take(challengers.coef, xp.minimum(place, 1), axis=1)
+    waiting = xp.take(challengers.worth_trying, xp.minimum(place, 1), axis=1) & (place < 2)
+    starts = Candidates(coef=coef, scale=now.winner.solution.scale + xp.zeros_like(coef[..., 0]))
+    challenged = _State(
+        winner=now.winner._replace(has_no_levels=challengers.has_no_levels),
+        queue=_Queue(starts=starts, waiting=waiting),
+        winner_is_new=~due,
+        n_challenges=now.n_challenges + 1,
+    )
+    return bk.choose(due, challenged, now)
 
 
-def best_on_all_rows(
-    problem: Problem,
-    pool: Pool,
-    starts: Candidates,
+def _first_queue(finalists: Candidates, sample: SearchSample, challenges: Challenges) -> _Queue:
+    if finalists.scale.shape[-1] == 1:  # The two challengers need two places.
+        finalists = joined(finalists, finalists)
+    if challenges.problem.sample_is_whole:
+        return _Queue(starts=finalists, waiting=namespace_of(sample.y).isfinite(finalists.scale))
+    starts, worth_a_descent = screened(sample, finalists, challenges.criterion)
+    return _Queue(starts=starts, waiting=worth_a_descent)
+
+
+def find_winner(
+    finalists: Candidates,
+    sample: SearchSample,
+    challenges: Challenges,
     wanted: Array,
-    objective: Objective,
-    ranking: Loss,
-    challenge: Challenge,
+    limits: Limits,
 ) -> Winner:
-    """Few rows take all starts at once. On many, each descent is dear and is made by itself."""
-    bk = problem.backend
-    xp = bk.xp
-    rule = objective.rule
-    blend = objective.first_blend(_FIRST_BLEND)
-    assert isinstance(rule, LeastScale)
-    if starts.scale.shape[-1] == 1:
-        starts = joined(starts, starts)
-    together, rows = 1, problem.rows
-    if problem.sample_is_whole:
-        together = bk.leading(waiting := xp.isfinite(starts.scale))
-        if starts.coef.shape[-1] <= 4 * together > 4:  # Else the table costs more than it saves.
-            rows = rows.view(Design.with_pair_products)
-    else:
-        starts, waiting = _worth_a_descent(pool, starts, ranking)
-    rules = _Rules(together, problem.total_count, problem.rounding, objective.tol, rule.tie)
+    """Only the (B,) fits that are `wanted` descend."""
+    problem, criterion = challenges.problem, challenges.criterion
+    bk, rows, n = problem.backend, problem.rows, problem.total_count
+    solver = criterion.solver(problem, n[:, None], limits)
+    scale_rule = solver.scale_rule
+    assert isinstance(scale_rule, MinimisedScale)
 
-    def step(now: _Contest) -> _Contest:
-        coef, running = now.starts.coef[:, :together, :], now.waiting[:, :together]
-        scale, limit, pace = _first_scales(now, rules)
-        racing = replace(objective, rule=replace(rule, to_beat=pace))
-        descent = descend(rows, racing, begin(rows, coef, scale, running, blend))
-        now, due = _after(now, descent, limit, rules)
-        return bk.when(
-            due, lambda: _challenged(now, due, *challenge(now.winner.solution, due)), now
-        )
+    queue = _first_queue(finalists, sample, challenges)
+    at_once = queue.waiting.shape[-1] if problem.sample_is_whole else 1
+    if at_once > 1 and finalists.coef.shape[-1] <= _COEFFICIENTS_A_START * at_once:
+        rows = rows.view(Design.with_pair_products)
+    settings = _Settings(
+        at_once=at_once, n=n, rounding=problem.rounding, tol=limits.tol, tie=criterion.tie
+    )
 
-    return bk.loop(
-        lambda now: now.waiting, step, _opening(starts, waiting, wanted), eagerly=True
-    ).winner
+    def one_round(now: _State) -> _State:
+        front, targets = _next_starts(now, settings)
+        racing = replace(solver, scale_rule=replace(scale_rule, to_beat=targets.to_continue))
+        start = racing.start(front.starts.coef, front.starts.scale, front.waiting, _FIRST_DAMPING)
+        now, due = _after_descents(now, racing.descend(rows, start), targets.to_win, settings)
+
+        def challenged() -> _State:
+            return _with_challengers(now, due, challenges.to(now.winner.solution, due))
+
+        return bk.when(due, challenged, now)
+
+    first = _first_state(queue, wanted)
+    return bk.loop(lambda now: now.queue.waiting, one_round, first, eagerly=True).winner

@@ -1,4 +1,10 @@
-"""The search only ranks starts, so it runs in float32 wherever that sees enough of the data."""
+"""The search only ranks starts, so it runs in float32, which is faster, wherever that is safe.
+
+It is repeated in the input's precision if a few long rows hide the others' variation from float32,
+or if the best fit is so close that float32 cannot resolve its residuals.
+
+Shapes: B fits of a batch, p coefficients, m rows.
+"""
 
 from collections.abc import Callable
 
@@ -6,45 +12,45 @@ from robust_xp._backends import Array, backend_of, fused, namespace_of
 from robust_xp._backends.trees import tree_map
 from robust_xp._maths.linalg import diagonal_matrix
 from robust_xp._preparation.layout import FAR_IN_SINGLE
-from robust_xp._search.candidates import Candidates, Pool
+from robust_xp._search.candidates import Candidates
+from robust_xp._search.sample import SearchSample
 
 _WORTH_FROM_ELEMENTS = 1500
-"""A single smaller search is all overhead, and gains less than these checks cost."""
+"""A single search on a smaller X is all overhead, and gains less than these checks cost."""
 _WORTH_COMPILING = 30_000
-"""The same where the search in either precision must be traced."""
-_SQUEEZED, _ABSENT = 0.01, 1e-9
-"""If the shorter rows have a variance between these in some direction, a few long ones have
-squeezed it out of float32's sight. Below the second, the direction is a level's."""
+"""The same under XLA, which may then have to compile the search in both precisions."""
+_SMALL_VARIANCE, _NO_VARIANCE = 0.01, 1e-9
+"""If the shorter rows have a variance between these along some direction, a few long rows dominate
+it, and float32 is unsafe. Below the second, the direction is just that of a rare dummy."""
 _CLOSEST_FIT = 1e-3
 """float32 ranks fits soundly while their scale is this share of their coefficients, or more."""
 
 
 @fused
-def _squeezed(pool: Pool) -> Array:
-    """(B,): by a count of the eigenvalues between the two bounds."""
-    bk = backend_of(pool.z)
+def _is_dominated_by_long_rows(sample: SearchSample) -> Array:
+    """(B,). For a matrix A, bound·trace((A + bound·I)⁻¹) about counts its eigenvalues below the bound."""
+    bk, z = backend_of(sample.z), sample.z
     xp = bk.xp
-    z = pool.z
     p = z.shape[1]
-    short = xp.astype(xp.sum(z * z, axis=1, keepdims=True) <= 1.25 * p, z.dtype)
-    gram = pool.design.gram(short) / xp.sum(short, axis=-1)[..., None, None]
-    bounds = bk.asarray([[_SQUEEZED], [_ABSENT]], z, z.dtype)
+    is_short = xp.astype(xp.sum(z * z, axis=1, keepdims=True) <= 1.25 * p, z.dtype)
+    gram = sample.design.gram(is_short) / xp.sum(is_short, axis=-1)[..., None, None]
+    bounds = bk.asarray([[_SMALL_VARIANCE], [_NO_VARIANCE]], z, z.dtype)
     root = bk.linalg.inverse_root(gram + diagonal_matrix(bounds + xp.zeros_like(gram[..., 0]), z))
-    below = bounds[:, 0] * xp.sum(root * root, axis=(-2, -1))
-    # Each of the other eigenvalues adds a little to the first count.
-    return ~(below[:, 0] - below[:, 1] < 0.5 + 2 * _SQUEEZED * p)
+    n_below = bounds[:, 0] * xp.sum(root * root, axis=(-2, -1))
+    # Each of the larger eigenvalues adds a little to the first count.
+    return ~(n_below[:, 0] - n_below[:, 1] < 0.5 + 2 * _SMALL_VARIANCE * p)
 
 
 @fused
-def _in_single(pool: Pool) -> Pool:
-    xp = namespace_of(pool.z)
+def _in_single(sample: SearchSample) -> SearchSample:
+    xp = namespace_of(sample.z)
 
     def single(values: Array) -> Array:
-        if values.dtype != pool.z.dtype:
+        if values.dtype != sample.z.dtype:
             return values
         return xp.astype(xp.clip(values, -FAR_IN_SINGLE, FAR_IN_SINGLE), xp.float32)
 
-    return tree_map(single, pool)
+    return tree_map(single, sample)
 
 
 @fused
@@ -56,23 +62,27 @@ def _restored(finalists: Candidates, like: Array) -> tuple[Candidates, Array]:
     return tree_map(lambda values: xp.astype(values, like.dtype), finalists), too_close
 
 
+def _is_worth_trying(sample: SearchSample) -> bool:
+    bk = backend_of(sample.z)
+    members, p, m = sample.z.shape
+    # A program that holds every rare path would hold the search twice.
+    if sample.z.dtype == bk.xp.float32 or bk.programs.compiles_whole:
+        return False
+    if bk.programs.compiles:
+        return members * p * m >= _WORTH_COMPILING
+    return members > 1 or p * m >= _WORTH_FROM_ELEMENTS
+
+
 def in_single_if_safe(
-    pool: Pool, search: Callable[[Pool], tuple[Candidates, Array]]
+    sample: SearchSample, search: Callable[[SearchSample], tuple[Candidates, Array]]
 ) -> tuple[Candidates, Array]:
-    """A program that is compiled whole has one precision, and so always takes the input's."""
-    bk = backend_of(pool.z)
-    xp = bk.xp
-    members, p, m = pool.z.shape
-    small = (
-        members * p * m < _WORTH_COMPILING
-        if bk.programs.compiles
-        else members == 1 and p * m < _WORTH_FROM_ELEMENTS
-    )
-    if bk.programs.compiles_whole or small or pool.z.dtype == xp.float32:
-        return search(pool)
-    squeezed = _squeezed(pool)
-    if not bk.programs.compiles and bk.maybe(squeezed):
-        return search(pool)
-    finalists, rare = search(_in_single(pool))
-    finalists, too_close = _restored(finalists, pool.z)
-    return bk.when(squeezed | too_close, lambda: search(pool), (finalists, rare), rare=True)
+    """`search` gives the finalists, and flags that are passed on."""
+    bk = backend_of(sample.z)
+    if not _is_worth_trying(sample):
+        return search(sample)
+    unsafe = _is_dominated_by_long_rows(sample)
+    if bk.maybe(unsafe, rare=True):
+        return search(sample)
+    finalists, flags = search(_in_single(sample))
+    finalists, too_close = _restored(finalists, sample.z)
+    return bk.when(too_close, lambda: search(sample), (finalists, flags), rare=True)

@@ -1,4 +1,7 @@
-"""Random subsamples, and their least-squares fits as one stacked solve."""
+"""Random subsamples, and their least-squares fits as one stacked solve.
+
+Shapes: B fits of a batch, T subsamples for each, p coefficients, m rows of the search's sample.
+"""
 
 from typing import NamedTuple
 
@@ -6,101 +9,118 @@ from robust_xp._backends import Array, backend_of, fused
 from robust_xp._maths import random
 from robust_xp._maths.linalg import apply, diagonal_matrix, rounding_ridge, solve_normal_equations
 from robust_xp._maths.random import Stream
-from robust_xp._search.candidates import Pool
+from robust_xp._search.sample import SearchSample
 
 _PROBES = 12
 """Subsamples that are tried, to see how often plain draws are singular."""
 _SINGULAR = 1e-7
 """A subsample's least eigenvalue is below this by chance about once in a thousand."""
+_LONGEST = 4.0
+"""Times the mean squared length of a row. Longer rows are scaled down to it, with their y, which
+leaves an exact fit of p rows as it is, and keeps its equations well conditioned."""
 
 
 class Points(NamedTuple):
-    """The rows that subsamples are drawn from, shrunk to a common bound on their length."""
+    """The rows that subsamples are drawn from."""
 
     z: Array  # (B, m, p)
     y: Array  # (B, m, 1)
-    length: Array  # (B, m): squared, before shrinking
-    drawn: Array  # (B, 1, 1), integer: plain draws take the first so many rows
+    squared_length: Array  # (B, m), before scaling down; proportional to the leverage
+    n_random: Array  # (B, 1, 1), integer: plain draws take only the first so many rows
     aliased: Array  # (B, p)
-    lots: Array  # Those of the `Pool`
+    rows_by_count: Array | None  # (B, m): row numbers, repeated in proportion to unequal counts
 
 
 @fused
-def points_of(pool: Pool) -> Points:
-    bk = backend_of(pool.y)
+def points_of(sample: SearchSample) -> Points:
+    bk = backend_of(sample.y)
     xp = bk.xp
-    z = bk.memory.copy(xp.matrix_transpose(pool.z))
-    bound = 4.0 * pool.z.shape[1]
-    length = xp.vecdot(z, z)
-    shrink = xp.sqrt(bound / xp.maximum(length, bound))[..., None]
-    drawn = xp.astype(pool.drawn[..., None], bk.index_dtype)
+    z = bk.memory.copy(xp.matrix_transpose(sample.z))
+    squared_length, longest = xp.vecdot(z, z), _LONGEST * z.shape[-1]
+    shrinkage = xp.sqrt(longest / xp.maximum(squared_length, longest))[..., None]
     return Points(
-        z * shrink, xp.matrix_transpose(pool.y) * shrink, length, drawn, pool.aliased, pool.lots
+        z=z * shrinkage,
+        y=xp.matrix_transpose(sample.y) * shrinkage,
+        squared_length=squared_length,
+        n_random=xp.astype(sample.n_random[..., None], bk.index_dtype),
+        aliased=sample.aliased,
+        rows_by_count=sample.rows_by_count,
     )
 
 
 @fused
 def plain_draws(points: Points, key: Array, trials: Array, size: int) -> Array:
-    """(B, T, size) distinct rows: sorted draws with repeats, moved apart by their ranks.
+    """(B, T, size) row numbers for the numbered `trials`, in proportion to any unequal counts.
 
-    Under unequal counts they are distinct lots, so that the rows which weigh most are tried most.
+    Draws with replacement are sorted, and the j-th is raised by j, which makes them distinct.
     """
     bk = backend_of(key)
     xp = bk.xp
-    rank = bk.arange(size, key)
-    bits = random.quick_bits(random.word_of(key, Stream.SUBSAMPLE), trials[:, None] * size + rank)
-    rows = xp.sort(random.below(bits, xp.maximum(points.drawn - (size - 1), 1))) + rank
+    j = bk.arange(size, key)
+    bits = random.quick_bits(random.word_of(key, Stream.SUBSAMPLE), trials[:, None] * size + j)
+    rows = xp.sort(random.below(bits, xp.maximum(points.n_random - (size - 1), 1))) + j
     rows = xp.minimum(rows, points.y.shape[1] - 1)
-    if points.lots is None:
+    if points.rows_by_count is None:
         return rows
-    return xp.reshape(bk.pick(points.lots, xp.reshape(rows, (rows.shape[0], -1))), rows.shape)
+    flat = xp.reshape(rows, (rows.shape[0], -1))
+    return xp.reshape(bk.pick(points.rows_by_count, flat), rows.shape)
 
 
-def _telling_rows(points: Points, key: Array) -> Array:
-    """(B, M) rows that span every direction: random ones, and about six by leverage for each."""
+def _spanning_rows(points: Points, key: Array) -> Array:
+    """(B, ·) rows that span every direction: random ones, and about six by leverage for each."""
     bk = backend_of(key)
     xp = bk.xp
     members, m, p = points.z.shape
-    place = bk.arange(m, key)
-    plain = max(64, 4 * p)
-    if m <= plain + 6 * p:
-        return xp.broadcast_to(place, (members, m))
-    luck = random.uniform(random.quick_bits(random.word_of(key, Stream.PRIORITY), place), points.z)
-    return bk.order.smallest(xp.where(place < plain, -xp.inf, -points.length / luck), plain + 6 * p)
+    row, n_plain = bk.arange(m, key), max(64, 4 * p)
+    if m <= n_plain + 6 * p:
+        return xp.broadcast_to(row, (members, m))
+    uniform = random.uniform(random.quick_bits(random.word_of(key, Stream.PRIORITY), row), points.z)
+    order = xp.where(row < n_plain, -xp.inf, -points.squared_length / uniform)
+    return bk.order.smallest(order, n_plain + 6 * p)
+
+
+class _Building(NamedTuple):
+    rows: Array  # (B, T, p): those taken so far
+    complement: Array  # (B, T, p, p): the projection on what they do not span
 
 
 def nonsingular_draws(points: Points, key: Array, trials: Array) -> Array:
-    """(B, T, p) independent rows.
+    """(B, T, p) linearly independent rows: the rule of Koller and Stahel, in fixed shapes.
 
-    Each trial ranks the rows at random, and p times takes the first that its earlier ones do not
-    span: the rule of Koller and Stahel, in fixed shapes. Choosing rows needs only float32.
+    Each trial gives the rows random priorities. Then, p times, it takes the row of highest priority
+    that the rows taken so far do not span. Choosing rows needs only float32.
     """
     bk = backend_of(key)
     xp = bk.xp
-    position = _telling_rows(points, key)
+    position = _spanning_rows(points, key)
     z = bk.pick(points.z, position)
     z = xp.astype(z / xp.sqrt(xp.vecdot(z, z) + bk.eps(z))[..., None], xp.float32)
-    (members, m, p), columns = z.shape, bk.memory.copy(xp.matrix_transpose(z))
+    columns = bk.memory.copy(xp.matrix_transpose(z))
+    members, m, p = z.shape
     slot, stack = bk.arange(p, key), trials.shape[0]
-    # Ranks span a factor of 200, which outweighs a row's novelty unless that is mere rounding.
-    ranks = 1 / (random.uniform_table(key, Stream.PIVOT, trials, m, z) + 0.005)
-    # Random directions that are sums of rows, so that no coding of the model favours any.
-    probes = (random.uniform_table(key, Stream.PROBE, slot, m, z) - 0.5) @ z
+    # Priorities span a factor of 200. That outweighs the size of a row's part outside the span,
+    # unless that part is mere rounding.
+    priority = 1 / (random.uniform_table(key, Stream.PIVOT, trials, m, z) + 0.005)
+    # That part is measured along a random sum of rows, which no coding of the model favours.
+    random_sums = (random.uniform_table(key, Stream.PROBE, slot, m, z) - 0.5) @ z
 
-    def take_one(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        rows, free = state  # `free` projects on what the rows so far do not span.
-        unspanned = xp.reshape(free, (members, stack * p, p)) @ probes[:, j, :, None]
-        novelty = xp.abs(xp.reshape(unspanned, (members, stack, p)) @ columns)
-        chosen = xp.argmax(novelty * ranks, axis=-1)
-        new = apply(free, bk.pick(z, chosen))
+    def take_one(j: Array, now: _Building) -> _Building:
+        direction = xp.reshape(now.complement, (members, stack * p, p)) @ random_sums[:, j, :, None]
+        outside_span = xp.abs(xp.reshape(direction, (members, stack, p)) @ columns)
+        chosen = xp.argmax(outside_span * priority, axis=-1)
+        new = apply(now.complement, bk.pick(z, chosen))
         new = new / xp.sqrt(xp.vecdot(new, new) + 1e-10)[..., None]
-        return xp.where(slot == j, chosen[..., None], rows), free - bk.products.outer(new)
+        return _Building(
+            rows=xp.where(slot == j, chosen[..., None], now.rows),
+            complement=now.complement - new[..., :, None] * new[..., None, :],
+        )
 
-    free = xp.broadcast_to(
-        diagonal_matrix(~points.aliased, z)[:, None, ...], (members, stack, p, p)
+    everything = diagonal_matrix(~points.aliased, z)[:, None, ...]
+    first = _Building(
+        rows=bk.full((members, stack, p), 0, z, bk.index_dtype),
+        complement=xp.broadcast_to(everything, (members, stack, p, p)),
     )
-    rows = bk.full((members, stack, p), 0, z, bk.index_dtype)
-    rows = xp.reshape(bk.repeat(p, take_one, (rows, free))[0], (members, stack * p))
+    rows = xp.reshape(bk.repeat(p, take_one, first).rows, (members, stack * p))
     return xp.reshape(bk.pick(position, rows), (members, stack, p))
 
 
@@ -108,16 +128,15 @@ def _normal_equations(points: Points, rows: Array) -> tuple[Array, Array]:
     bk = backend_of(rows)
     xp = bk.xp
     members, stack, size = rows.shape
-    p = points.z.shape[-1]
     flat = xp.reshape(rows, (members, stack * size))
-    z = xp.reshape(bk.pick(points.z, flat), (members, stack, size, p))
+    z = xp.reshape(bk.pick(points.z, flat), (members, stack, size, points.z.shape[-1]))
     y = xp.reshape(bk.pick(points.y, flat), (members, stack, 1, size))
     return xp.matmul(bk.memory.copy(xp.matrix_transpose(z)), z), xp.matmul(y, z)[..., 0, :]
 
 
 @fused
 def fit_subsamples(points: Points, rows: Array) -> Array:
-    """(B, T, p). The slight ridge keeps a subsample that is singular by chance harmless."""
+    """(B, T, p). The solve's slight ridge keeps a subsample that is singular by chance harmless."""
     return solve_normal_equations(*_normal_equations(points, rows), trusted=True)
 
 
@@ -130,7 +149,5 @@ def singular_share(points: Points, key: Array) -> Array:
     gram, _ = _normal_equations(points, plain_draws(points, key, bk.arange(_PROBES, key), p))
     least = max(_SINGULAR, p * rounding_ridge(gram))
     shift = diagonal_matrix(xp.astype(points.aliased, gram.dtype) - least, gram)
-    return (
-        xp.sum(xp.astype(~bk.linalg.is_definite(gram + shift[:, None, ...]), gram.dtype), axis=-1)
-        / _PROBES
-    )
+    singular = ~bk.linalg.is_definite(gram + shift[:, None, ...])
+    return xp.sum(xp.astype(singular, gram.dtype), axis=-1) / _PROBES

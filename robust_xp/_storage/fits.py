@@ -1,7 +1,7 @@
 """A stored fit, put together from its parts; and a stored fit with `by`."""
 
 from robust_xp._common.stored import State
-from robust_xp._estimators.settings import Given
+from robust_xp._descent.task import Given
 from robust_xp._groups.groups import Groups, Pack
 from robust_xp._results.result import Record, Result
 from robust_xp._rows.source import Rows

@@ -1,18 +1,27 @@
 """The stored "options" of a fit, and its `Plan`.
 
 The method, the covariance and each loss are stored by name, with only the options that they have.
+The fields of an estimator or covariance are its options, so one with plain fields needs no line here.
 """
 
-from dataclasses import asdict
+from dataclasses import asdict, fields
+from typing import Any
 
 from robust_xp._backends.placement import Placement
 from robust_xp._common.stored import State
-from robust_xp._estimators.settings import Estimator, Plan
+from robust_xp._covariance.catalogue import COVARIANCES
+from robust_xp._covariance.covariance import Covariance
+from robust_xp._descent.scale_methods import SCALE_METHODS
+from robust_xp._descent.state import Limits
+from robust_xp._estimators.catalogue import ESTIMATOR_CLASSES
+from robust_xp._estimators.estimator import Estimator
+from robust_xp._fitting.plan import Plan
 from robust_xp._maths.losses import LOSSES, Loss
-from robust_xp._maths.trimming import trimming_loss
 from robust_xp._preparation.layout import Layout
-from robust_xp._search.fast_s import Search
-from robust_xp._search.shaking import SHAKEN_UP_TO
+from robust_xp._search.criterion import Criterion
+from robust_xp._search.s_criterion import SCriterion
+from robust_xp._search.settings import Search
+from robust_xp._search.trimmed_criterion import TrimmedCriterion
 from robust_xp._storage.optional import optional
 
 
@@ -24,19 +33,15 @@ def _loss_from(state: State) -> Loss:
     return LOSSES[state["name"]](**state["tuning"])
 
 
-def _method_options(estimator: Estimator) -> State:
-    options: State = {"loss": _loss_state(estimator.loss)}
-    if (search := estimator.search) is None:
-        return options | {
-            "first_loss": optional(_loss_state, estimator.first_loss),
-            "scale": estimator.scale,
-            "hmat": estimator.hmat,
-        }
-    if estimator.method == "lts":
-        options |= {"keep": search.keep, "reweighted": estimator.reweighted}
-    elif estimator.method != "s":
-        options |= {"s_loss": _loss_state(search.loss)}
-    return options | {
+def _search_state(search: Search, loss: Loss) -> State:
+    criterion: State = {}
+    if isinstance(search.criterion, TrimmedCriterion):
+        criterion = {"keep": search.criterion.keep}
+    elif not isinstance(search.criterion, SCriterion):
+        raise TypeError(f"no stored form is defined for {type(search.criterion).__name__}")
+    elif search.criterion.loss != loss:
+        criterion = {"s_loss": _loss_state(search.criterion.loss)}
+    return criterion | {
         "trials": search.trials,
         "subsample": search.subsample,
         "refine": search.refine,
@@ -44,52 +49,78 @@ def _method_options(estimator: Estimator) -> State:
     }
 
 
-def _estimator_from(method: str, options: State) -> Estimator:
-    loss = _loss_from(options["loss"])
-    if method == "m":
-        return Estimator(
-            method=method,
-            loss=loss,
-            first_loss=optional(_loss_from, options["first_loss"]),
-            scale=options["scale"],
-            hmat=options["hmat"],
-        )
-    if method == "lts":
-        search_loss: Loss = trimming_loss(options["keep"])
+def _search_from(options: State) -> Search:
+    criterion: Criterion
+    if "keep" in options:
+        criterion = TrimmedCriterion(keep=options["keep"])
     else:
-        search_loss = loss if method == "s" else _loss_from(options["s_loss"])
-    search = Search(
-        loss=search_loss,
+        criterion = SCriterion(rho=_loss_from(options.get("s_loss", options["loss"])))
+    return Search(
+        criterion=criterion,
         trials=options["trials"],
         subsample=options["subsample"],
         refine=options["refine"],
         compare=options["compare"],
-        keep=options.get("keep"),
     )
-    reweighted = options.get("reweighted", False)
-    return Estimator(method=method, loss=loss, search=search, reweighted=reweighted)
 
 
-def _cov_options(plan: Plan) -> State:
-    if plan.cov == "hac":
-        return {"lags": plan.lags, "lags_by_rule": plan.lags_by_rule}
+def _method_options(estimator: Estimator) -> State:
+    options: State = {}
+    for field in fields(estimator):
+        name, value = field.name, getattr(estimator, field.name)
+        if name == "search":
+            options |= _search_state(value, estimator.loss)
+        elif name == "scale":
+            options[name] = "fixed" if value is None else value.name
+        else:
+            options[name] = optional(_loss_state, value) if name.endswith("loss") else value
+    return options
+
+
+def _estimator_from(method: str, options: State) -> Estimator:
+    def option(name: str) -> Any:
+        if name == "search":
+            return _search_from(options)
+        if name == "scale":
+            return SCALE_METHODS.get(options[name])
+        return optional(_loss_from, options[name]) if name.endswith("loss") else options[name]
+
+    kind = ESTIMATOR_CLASSES[method]
+    return kind(**{field.name: option(field.name) for field in fields(kind)})
+
+
+def _cov_options(covariance: Covariance) -> State:
+    common = {field.name for field in fields(Covariance)}
+    own = {name: value for name, value in asdict(covariance).items() if name not in common}
     # A bound on the codes of the clusters; for two ways, of each way and then of their crossing.
-    return {"cluster_bounds": plan.groupings} if plan.groupings else {}
+    return own | ({"cluster_bounds": covariance.groupings} if covariance.groupings else {})
+
+
+def _covariance_from(options: State) -> Covariance:
+    own = dict(options["cov_options"])
+    return COVARIANCES[options["cov"]](
+        small_sample=bool(options["small_sample"]),
+        effective_df=options["small_sample"] == "effective",
+        groupings=own.pop("cluster_bounds", ()),
+        **own,
+    )
 
 
 def options_state(plan: Plan) -> State:
     return {
         "method": plan.estimator.method,
         "method_options": _method_options(plan.estimator),
-        "cov": plan.cov,
-        "cov_options": _cov_options(plan),
-        "small_sample": "effective" if plan.effective_df else plan.small_sample,
+        "cov": plan.covariance.name,
+        "cov_options": _cov_options(plan.covariance),
+        "small_sample": "effective"
+        if plan.covariance.effective_df
+        else plan.covariance.small_sample,
         "intercept": plan.layout.intercept,
         "case_weights": plan.layout.case_weights,
         "absorb_bounds": plan.absorbed,
         "missing": "drop" if plan.drop else "raise",
-        "tol": plan.tol,
-        "max_iter": plan.max_iter,
+        "tol": plan.limits.tol,
+        "max_iter": plan.limits.max_iter,
         "engine": plan.engine,
         "differentiable": plan.differentiable,
         "float32": plan.layout.single,
@@ -105,17 +136,18 @@ def options_state(plan: Plan) -> State:
 def plan_from(options: State, has_weights: bool) -> Plan:
     """`has_weights` is whether the data have weights of any kind, which may be zero."""
     drop = options["missing"] == "drop"
-    cov_options = options["cov_options"]
-    bounds = cov_options.get("cluster_bounds", ())
+    estimator = _estimator_from(options["method"], options["method_options"])
     placement = options["placement"]
     return Plan(
-        estimator=_estimator_from(options["method"], options["method_options"]),
+        estimator=estimator,
+        covariance=_covariance_from(options),
+        limits=Limits(tol=options["tol"], max_iter=options["max_iter"]),
         layout=Layout(
             intercept=options["intercept"],
             single=options["float32"],
             has_missing_rows=drop or has_weights,
             case_weights=options["case_weights"],
-            searched_whole_up_to=SHAKEN_UP_TO if options["method"] == "lts" else 0,
+            searched_whole_up_to=estimator.all_rows_up_to,
         ),
         placement=Placement(
             streams=placement["streams"],
@@ -124,15 +156,6 @@ def plan_from(options: State, has_weights: bool) -> Plan:
             member_axes=placement["member_axes"],
         ),
         drop=drop,
-        tol=options["tol"],
-        max_iter=options["max_iter"],
-        cov=options["cov"],
-        lags=cov_options.get("lags"),
-        lags_by_rule=cov_options.get("lags_by_rule", False),
-        clusters=bounds[0] if bounds else None,
-        crossed=bounds[1:],
-        small_sample=bool(options["small_sample"]),
-        effective_df=options["small_sample"] == "effective",
         absorbed=options["absorb_bounds"],
         engine=options["engine"],
         differentiable=options["differentiable"],

@@ -4,12 +4,13 @@ A finding is None where it was not looked for, as by an earlier release.
 """
 
 from robust_xp._common.stored import State
+from robust_xp._covariance.covariance import ErrorChecks
 from robust_xp._covariance.influence import LostVariance
-from robust_xp._covariance.last_pass import Moments, Totals
-from robust_xp._descent.descent import Solution
-from robust_xp._fitting.estimates import Stage
-from robust_xp._fitting.findings import Aliasing, BrokenLevels
-from robust_xp._fitting.run import Outcome, TwoWays
+from robust_xp._covariance.totals import Moments, Totals
+from robust_xp._descent.state import Solution
+from robust_xp._fitting.aliased_columns import Aliasing
+from robust_xp._fitting.broken_levels import BrokenLevels
+from robust_xp._fitting.outcome import Outcome, Stage
 from robust_xp._storage.effects import effects_from, effects_state
 from robust_xp._storage.optional import optional
 from robust_xp._storage.preparation import (
@@ -32,13 +33,13 @@ def outcome_state(outcome: Outcome) -> State:
             "aliasing": optional(_aliasing_state, outcome.aliasing),
             "distant_values": outcome.set_aside,
             "broken_levels": optional(_broken_levels_state, outcome.broken_levels),
-            "type1_error_ratio": outcome.type1_error_ratio,
-            "unequal_variance_ratio": outcome.variance_factor,
-            "hidden_variance": optional(_lost_variance_state, outcome.hidden_variance),
-            "flat_directions": optional(_lost_variance_state, outcome.flat),
-            "n_clusters": outcome.clusters,
-            "effective_clusters": outcome.effective_clusters,
-            "two_way_clusters": optional(_two_ways_state, outcome.two_ways),
+            "type1_error_ratio": outcome.errors.type1_error_ratio,
+            "unequal_variance_ratio": outcome.errors.variance_factor,
+            "hidden_variance": optional(_lost_variance_state, outcome.errors.hidden_variance),
+            "flat_directions": optional(_lost_variance_state, outcome.errors.flat),
+            "n_clusters": outcome.errors.clusters,
+            "effective_clusters": outcome.errors.effective_clusters,
+            "two_way_clusters": _two_ways_state(outcome.errors),
         },
         "data_summary": data_summary_state(outcome.survey),
         "coordinates": coordinates_state(outcome.basis),
@@ -58,13 +59,7 @@ def outcome_from(state: State) -> Outcome:
         aliasing=optional(_aliasing_from, findings["aliasing"]),
         set_aside=findings["distant_values"],
         broken_levels=optional(_broken_levels_from, findings["broken_levels"]),
-        type1_error_ratio=findings["type1_error_ratio"],
-        variance_factor=findings["unequal_variance_ratio"],
-        hidden_variance=optional(_lost_variance_from, findings["hidden_variance"]),
-        flat=optional(_lost_variance_from, findings["flat_directions"]),
-        clusters=findings["n_clusters"],
-        effective_clusters=findings["effective_clusters"],
-        two_ways=optional(_two_ways_from, findings["two_way_clusters"]),
+        errors=_errors_from(findings),
         survey=data_summary_from(state["data_summary"]),
         basis=coordinates_from(state["coordinates"]),
         absorbed=optional(effects_from, state["effects"]),
@@ -217,9 +212,21 @@ def _lost_variance_from(state: State) -> LostVariance:
     return LostVariance(share=state["share"], margin=state["margin"])
 
 
-def _two_ways_state(two_ways: TwoWays) -> State:
-    return {"n_clusters": two_ways.clusters, "indefinite": two_ways.indefinite}
+def _two_ways_state(errors: ErrorChecks) -> State | None:
+    if errors.clusters_by_way is None:
+        return None
+    return {"n_clusters": errors.clusters_by_way, "indefinite": errors.indefinite}
 
 
-def _two_ways_from(state: State) -> TwoWays:
-    return TwoWays(clusters=state["n_clusters"], indefinite=state["indefinite"])
+def _errors_from(findings: State) -> ErrorChecks:
+    two_ways = findings["two_way_clusters"] or {}
+    return ErrorChecks(
+        type1_error_ratio=findings["type1_error_ratio"],
+        variance_factor=findings["unequal_variance_ratio"],
+        hidden_variance=optional(_lost_variance_from, findings["hidden_variance"]),
+        flat=optional(_lost_variance_from, findings["flat_directions"]),
+        clusters=findings["n_clusters"],
+        clusters_by_way=two_ways.get("n_clusters"),
+        indefinite=two_ways.get("indefinite"),
+        effective_clusters=findings["effective_clusters"],
+    )

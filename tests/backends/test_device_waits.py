@@ -8,7 +8,7 @@ from support import on_gpu as put
 
 import robust_xp as rxp
 from robust_xp._backends import backend_of
-from robust_xp._fitting.findings import MOST_LEVELS
+from robust_xp._fitting.broken_levels import MOST_LEVELS
 from robust_xp._inference.goodness import NAMES
 from robust_xp._maths.losses import LOSSES
 from robust_xp._search import fast_s

@@ -226,7 +226,7 @@ def test_the_unseen_share_is_the_sandwichs_bias():
     design = np.c_[rng.normal(size=80), np.arange(80) < 2, np.arange(80) // 4 == 5]
     fit = cautioned(rxp.fit_m, design, rng.normal(size=(4000, 80)), cov="sandwich", **LEAST_SQUARES)
     truth = np.diag(np.linalg.inv(with_constant(design).T @ with_constant(design)))
-    share = fit._result.outcome.hidden_variance.share[0]
+    share = fit._result.outcome.errors.hidden_variance.share[0]
     assert_close(np.mean(fit.stderr**2, axis=0) / truth, 1 - share, 0.05)
     assert fit.cautions[-1].startswith("too few rows behind x2 in ")
     assert "Note: too few rows behind x3" in fit.summary()

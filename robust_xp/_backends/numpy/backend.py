@@ -143,10 +143,3 @@ class NumpyBackend(Backend):
     def gauss_legendre(self, points: int) -> tuple[LibraryArray, LibraryArray]:
         """Nodes and weights on [−1, 1], for constants that are integrated on the host."""
         return _gauss_legendre(points)
-
-    def uniform_value(self, flags: LibraryArray) -> bool | None:
-        values = flags.tobytes()
-        return None if 0 in values and 1 in values else 1 in values
-
-    def leading(self, flags: LibraryArray) -> int:
-        return int(max(flags.nonzero()[1].tolist(), default=0)) + 1

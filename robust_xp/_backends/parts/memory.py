@@ -26,9 +26,6 @@ class Memory(Part):
         """The context of all arithmetic: the right device, and no floating-point warnings."""
         return np.errstate(all="ignore")
 
-    def device(self, like: Array) -> Any:
-        return self.bk.device(like)
-
     def default_float(self, like: Array) -> Any:
         """The widest float that the device of `like` has."""
         return self.xp.float64

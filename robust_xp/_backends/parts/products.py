@@ -31,15 +31,3 @@ class Products(Part):
     def column_range(self, block: Array) -> tuple[Array, Array]:
         """Least and greatest value over the rows of (B, m, k); NaN where a column holds one."""
         return self.xp.min(block, axis=-2), self.xp.max(block, axis=-2)
-
-    def pair_products(self, columns: Array) -> Array:
-        """The product of each pair of (B, p, m) columns, in the order of `triangle`."""
-        left, right, _ = self.triangle(columns.shape[1], columns)
-        return self.xp.take(columns, left, axis=1) * self.xp.take(columns, right, axis=1)
-
-    def scale_rows(self, rows: Array, weights: Array) -> Array:
-        """(..., m, k) rows, each times one of (..., m) weights."""
-        return rows * weights[..., None]
-
-    def outer(self, vectors: Array) -> Array:
-        return vectors[..., :, None] * vectors[..., None, :]

@@ -1,0 +1,125 @@
+"""What an estimator is made of. Each value of the option `method` is a subclass of `Estimator`.
+
+A new one needs a `method` name, a `loss`, the function `solve`, and its entry in `catalogue.py`. It
+then has weights, batches, every covariance, the statistics, the summary and the bootstrap. Whatever
+else it does not declare, such as derivatives, is refused with a message. `mm.py` is a short example.
+
+Shapes: B fits of a batch, T bootstrap replicates of each, p coefficients.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple, Self
+
+from robust_xp._backends import Array
+from robust_xp._covariance.final_fit import Equations
+from robust_xp._descent.resamples import Resamples
+from robust_xp._descent.scale_methods import ScaleMethod
+from robust_xp._descent.solved import Solved
+from robust_xp._descent.state import Solution
+from robust_xp._descent.task import Task
+from robust_xp._maths.losses import Loss
+from robust_xp._maths.tuning import at_normal
+from robust_xp._preparation.problem import Problem
+
+FEWEST_ROWS_A_COEFFICIENT = 4
+"""With fewer, an estimator that rejects rows readily has far too small a scale."""
+
+
+class FitFacts(NamedTuple):
+    """What the summary's settings may mention. The arrays have the leading axes of the batch."""
+
+    n: Array
+    p: Array
+    has_start: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimator:
+    """It is hashable, and holds options alone, since programs are compiled for each."""
+
+    method: ClassVar[str]
+    high_breakdown: ClassVar[bool] = False
+    """Whether it withstands nearly half the rows being anywhere. Its preparation then must too."""
+    no_derivative: ClassVar[str | None] = "this estimator has no derivative"
+    """The message for one that is asked for. None needs a `scale_method`, or a fixed scale."""
+    has_warm_refit: ClassVar[bool] = False
+    """Whether it has `refit`. If not, each bootstrap replicate is fitted by `solve`."""
+    has_fast_bootstrap: ClassVar[bool] = False
+    lacks_statistics: ClassVar[frozenset[str]] = frozenset()
+    least_rows_advice: ClassVar[str] = "use fewer columns"
+
+    loss: Loss
+    """That of the last stage. The robust weights, covariances and statistics are made from it."""
+
+    def solve(self, task: Task) -> Solved:
+        """Fit the data. It must not read values, except through `loop`, `when` and `maybe`."""
+        raise NotImplementedError
+
+    @property
+    def equations(self) -> tuple[Equations, ...]:
+        """For each stage that `solve` returns. A fit has converged only if they hold."""
+        return (Equations(loss=self.loss),)
+
+    @property
+    def scale_method(self) -> ScaleMethod | None:
+        """How the first stage's scale follows from its residuals; None takes it as known."""
+        return None
+
+    @property
+    def damps_leverage(self) -> bool:
+        """Whether each row's loss is damped by its leverage."""
+        return False
+
+    @property
+    def searches(self) -> bool:
+        """Whether the result does not depend on a good start."""
+        return False
+
+    @property
+    def all_rows_up_to(self) -> int:
+        """Up to so many rows are their own sample, even where the usual one is smaller."""
+        return 0
+
+    @classmethod
+    def least_rows(cls, p: Array | int) -> Array | int:
+        return p + 1
+
+    def has_few_rows(self, n: Array, p: Array) -> Array | None:
+        """Whether the scale comes out far too small on these; None if it never does."""
+        return None
+
+    def first_stage(self) -> "Estimator | None":
+        """The estimator of the first of several stages."""
+        return None
+
+    def for_constant_alone(self) -> Self:
+        """For the model that R² compares with."""
+        return self
+
+    def for_fresh_fit(self, n: int, p: int) -> Self:
+        """For a resample that is fitted from scratch."""
+        return self
+
+    def start_pool(
+        self, problem: Problem, stages: tuple[Solution, ...], optima: Array | None, key: Array
+    ) -> Array | None:
+        """Whatever `refit` needs that is the same for all replicates."""
+        return None
+
+    def refit(self, resamples: Resamples, pool: Array | None) -> Solution:
+        """The (B, T) last stages of bootstrap replicates, from starts near the fit."""
+        raise NotImplementedError
+
+    @property
+    def title(self) -> str:
+        return f"{self.method.upper()}-estimation"
+
+    @property
+    def remark_on_errors(self) -> str | None:
+        """For the summary, if the standard errors leave something out."""
+        return None
+
+    def settings(self, fit: FitFacts) -> dict[str, str]:
+        """For the summary."""
+        efficiency = f"{at_normal(self.loss).efficiency:.1%} efficiency"
+        return {"Loss": f"{self.loss.name}, c = {self.loss.tuning} ({efficiency})"}
