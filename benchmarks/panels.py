@@ -40,8 +40,8 @@ def panels(
     effects = sum(2 * rng.standard_normal((sets, own.max() + 1))[:, own] for own in factors)
     X = rng.standard_normal((sets, n, 3)) + 0.5 * effects[..., None]
     y = X.sum(axis=-1) + effects + rng.standard_normal((sets, n))
-    luck = rng.random((sets, n)) + evenly * (places % rows)
-    bad = luck <= np.sort(luck)[:, int(share * n) - 1, None] if share else luck < 0
+    draw = rng.random((sets, n)) + evenly * (places % rows)
+    bad = draw <= np.sort(draw)[:, int(share * n) - 1, None] if share else draw < 0
     X[..., 0] += shift * bad
     return X, y + (shift - off) * bad, factors
 

@@ -2,9 +2,11 @@
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar, cast
 
 from robust_xp._backends.array import Array
+
+Record = TypeVar("Record", bound=tuple[Any, ...])
 
 
 def tree_map(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
@@ -28,3 +30,8 @@ def leaves(tree: Any) -> list[Array]:
 
 def add(left: Any, right: Any) -> Any:
     return tree_map(operator.add, left, right)
+
+
+def without(record: Record, *fields: str) -> Record:
+    """The named tuple with `fields` set to None, for code that must not carry those arrays."""
+    return cast(Any, record)._replace(**dict.fromkeys(fields))

@@ -31,7 +31,7 @@ class PanelAtFit(NamedTuple):
     problem: Problem
     """With the effects taken out of X, for the fast method and for drawing the counts."""
     inflation: Array
-    """(1, 1, 1): how many times too small the fast method's departures are, as it holds the effects."""
+    """(1, 1, 1): the factor by which holding the effects shrinks a replicate's departure."""
 
 
 def panel_at_fit(
@@ -55,7 +55,7 @@ def panel_at_fit(
         plan=plan,
         prepared=prepared,
         slopes=fit,
-        residuals=panel.rooted(panel.y),
+        residuals=panel.times_sqrt_weights(panel.y),
         clusters=rows.extra,
     )
     return PanelAtFit(
@@ -78,7 +78,7 @@ def refitted(
     wanted = xp.isfinite(start.scale) & ~fit.exact
     last = converge(plan, panel, loss, start, wanted=wanted, main_offset=zeros[..., :1])
 
-    weight = panel.precise(panel.counts)
+    weight = panel.times_weights(panel.counts)
     if not loss.convex:
         u = standardise(panel.residuals(last.coef), last.scale)
         weight = weight * (loss.weight(u) / loss.peak_weight)

@@ -1,4 +1,4 @@
-"""The acceleration of BCa intervals: a sixth of the skewness of the influence values, with no refit.
+"""The acceleration of BCa intervals: a sixth of the skewness of the influence values.
 
 A *unit* is what the scheme draws: a row, a cluster, or a block of rows.
 Shapes: B fits of a batch, p coefficients, m rows of a block.
@@ -17,7 +17,7 @@ def acceleration(problem: Problem, linear: Linearisation, resampler: Resampler) 
     """(B, p)."""
     xp, basis, scheme, length = problem.backend.xp, problem.basis, resampler.scheme, resampler.block
     if scheme.name == "wild":
-        return xp.zeros_like(basis.size)  # Random signs are symmetric.
+        return xp.zeros_like(basis.raw_size)  # Random signs are symmetric.
     to_user, n = basis.whiten @ xp.matrix_transpose(uncentring(basis)), problem.total_count
     shortest = scheme.shortest_block or scheme.block
     n_units = scheme.clusters or (-(-problem.source.n // shortest) if shortest else 0)
@@ -38,6 +38,7 @@ def acceleration(problem: Problem, linear: Linearisation, resampler: Resampler) 
     def sums_of_units(design: Design) -> Array:
         bk, values = design.backend, design.counted(influence(design))
         if length is None:
+            assert design.codes is not None
             return bk.segments.sum(values, design.codes, n_units)
         unit = (bk.arange(values.shape[-1], values) + design.start) // length
         return histogram(bk.xp.broadcast_to(unit, values.shape), values, n_units)

@@ -71,7 +71,7 @@ class FitPoint(NamedTuple):
 
     def terms(self, design: Design) -> LinearTerms:
         u = standardise(design.residuals(self.coef), self.scale)
-        own = error_terms(self.loss, u, design.damping, self.density)
+        own = error_terms(self.loss, u, design.leverage_factor, self.density)
         v, chi, chi_slope = self._scale_terms(design, u)
         return LinearTerms(
             u=u,
@@ -107,7 +107,7 @@ def _about_the_median(problem: Problem, point: FitPoint) -> FitPoint:
     point = point._replace(median=(median / point.scale)[..., None])
 
     def counts(design: Design) -> tuple[Array, Array]:
-        """The rows near the upper step of χ less those near the lower; and those near the median."""
+        """The rows near χ's upper step less those near its lower, and those near the median."""
         xp, terms = design.backend.xp, point.terms(design)
         near_median = xp.astype(xp.abs(terms.v) < point.bandwidth, terms.v.dtype)
         return design.total(2 * point.bandwidth * terms.chi_slope), design.total(near_median)

@@ -122,7 +122,7 @@ def _resampler(study: Study, problem: Problem, fit: Solution, shared: Shared) ->
         return plain
     copies = copies_of(scheme, problem.rows)
     if strata is None or scheme.strata is None:
-        return replace(plain, units=bk.xp.cumulative_sum(copies, axis=-1))
+        return replace(plain, cumulative_copies=bk.xp.cumulative_sum(copies, axis=-1))
     copies = copies[:1, :] if scheme.complete else copies
     return replace(plain, strata=strata_of(copies, strata, scheme.strata, scheme.draws))
 
@@ -130,7 +130,7 @@ def _resampler(study: Study, problem: Problem, fit: Solution, shared: Shared) ->
 def _hidden_shares(study: Study, problem: Problem, linear: Linearisation) -> Array:
     """Like a sandwich, resampling takes the error of a row or cluster from its own residual."""
     if study.scheme.name == "residual":
-        return problem.backend.xp.zeros_like(problem.basis.size)
+        return problem.backend.xp.zeros_like(problem.basis.raw_size)
     point = linear.point
     influence = Influence(
         problem=problem,

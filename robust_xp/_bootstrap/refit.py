@@ -34,7 +34,7 @@ class WarmRefit:
     def _resamples(self, resampler: Resampler, replicates: Array) -> Resamples:
         problem, fit, stack = self.problem, self.stages[-1], replicates.shape[0]
         xp = problem.backend.xp
-        # The products of pairs of columns are held for all rows, and pay only for many Gram matrices.
+        # Holding the products of pairs of columns pays only for many Gram matrices.
         with_products = problem.sample_is_whole and stack > fit.coef.shape[-1]
 
         def resampled(design: Design) -> Design:
@@ -61,7 +61,7 @@ class WarmRefit:
 
         def weighted_gram(design: Design) -> Array:
             u = standardise(design.residuals(last.coef), last.scale)
-            weight = row_terms(loss, u, design.damping).weight / loss.peak_weight
+            weight = row_terms(loss, u, design.leverage_factor).weight / loss.peak_weight
             return design.gram(design.counted(weight))
 
         _, determined = inverse_if_regular(resamples.rows.reduce(weighted_gram), self.problem)

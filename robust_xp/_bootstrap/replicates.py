@@ -59,7 +59,7 @@ class Resampler:
     key: Array
     n: int
     """The number of all rows."""
-    units: Array | None = None
+    cumulative_copies: Array | None = None
     """(B, U): the running total of the units' copies; None if each unit is in use once."""
     donors: Donors | None = None
     strata: Strata | None = None
@@ -98,7 +98,7 @@ class Resampler:
     def _unit_counts(self, replicates: Array, words: Array, like: Array) -> Array:
         """(B, T, U): how often each unit is drawn with replacement."""
         if self.stratified is None:
-            return exact_counts(self.scheme, self.units, self.block, words, like)
+            return exact_counts(self.scheme, self.cumulative_copies, self.block, words, like)
         counts = self.stratified.counts
         if counts.shape[1] <= replicates.shape[0]:
             return counts

@@ -82,6 +82,7 @@ def copies_of(scheme: Scheme, rows: RowSource) -> Array:
         return counts if scheme.counted else design.backend.xp.astype(counts > 0, counts.dtype)
 
     def of_clusters(design: Design) -> Array:
+        assert design.codes is not None and scheme.clusters is not None
         return design.backend.segments.sum(of_rows(design), design.codes, scheme.clusters)
 
     copies = rows.gather(of_rows) if scheme.clusters is None else rows.reduce(of_clusters) > 0
@@ -101,42 +102,48 @@ def histogram(position: Array, values: Array, length: int) -> Array:
     return xp.reshape(sums, (*leading, length))
 
 
-def counts_of(position: Array, units: Array | None, like: Array) -> Array:
+def counts_of(position: Array, cumulative_copies: Array | None, like: Array) -> Array:
     """Step 2: (B, T, U), how often each unit is drawn, from (B, T, D) positions among the copies.
 
-    `units` is the (B, U) running total of the units' copies; None if each unit has one.
+    `cumulative_copies` is the (B, U) running total of the units' copies; None if each unit has one.
     """
     bk = backend_of(position)
     xp = bk.xp
     draws = position.shape[-1]
-    if units is None:
+    if cumulative_copies is None:
         return histogram(position, bk.full(position.shape, 1.0, like), draws)
     # Draws beyond a member's own number fall in a last place that nothing reads.
-    position = xp.where(bk.arange(draws, position) < units[:, -1:, None], position, draws)
+    position = xp.where(
+        bk.arange(draws, position) < cumulative_copies[:, -1:, None], position, draws
+    )
     hits = histogram(position, bk.full(position.shape, 1.0, like), draws + 1)
     hits = xp.cumulative_sum(hits, axis=-1)
     hits_before = xp.concat([xp.zeros_like(hits[..., :1]), hits], axis=-1)
-    edges = xp.concat([xp.zeros_like(units[:, :1]), units], axis=-1)
+    edges = xp.concat([xp.zeros_like(cumulative_copies[:, :1]), cumulative_copies], axis=-1)
     # `pick` works along the second axis.
     at_edges = xp.matrix_transpose(bk.pick(xp.matrix_transpose(hits_before), edges))
     return at_edges[..., 1:] - at_edges[..., :-1]
 
 
 def exact_counts(
-    scheme: Scheme, units: Array | None, block: Array | None, words: Array, like: Array
+    scheme: Scheme, cumulative_copies: Array | None, block: Array | None, words: Array, like: Array
 ) -> Array:
     """Steps 1 and 2, without strata: (B, T, U), for (T, 1) words."""
     bk = backend_of(words)
     xp = bk.xp
     draws = scheme.draws or 0
     draw = bk.arange(draws, words)
-    total = bk.full((1, 1, 1), draws, draw) if units is None else units[:, -1:, None]
+    total = (
+        bk.full((1, 1, 1), draws, draw)
+        if cumulative_copies is None
+        else cumulative_copies[:, -1:, None]
+    )
     if block is None:
         position = random.below(random.bits(words, draw), xp.maximum(total, 1))
     else:
         n_starts = xp.maximum(total - (block - 1), 1)
         position = random.below(random.bits(words, draw // block), n_starts) + draw % block
-    return counts_of(position, units, like)
+    return counts_of(position, cumulative_copies, like)
 
 
 def _poisson(uniform: Array, mean: float) -> Array:

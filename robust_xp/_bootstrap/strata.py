@@ -21,7 +21,7 @@ class Strata(NamedTuple):
     """The result of step 1."""
 
     place: Array  # (U,): each unit's position, once they are sorted by stratum
-    units: Array  # (B, U): the running total of their copies, in that order
+    cumulative_copies: Array  # (B, U): the running total of their copies, in that order
     first: Array  # (B, D): where the stratum of each draw begins
     size: Array  # (B, D): its number of copies
 
@@ -43,7 +43,7 @@ def strata_of(copies: Array, codes: Array, bound: int, draws: int) -> Strata:
     begun = size_of_strata_past(ends - sizes)
     return Strata(
         place=xp.argsort(order),
-        units=xp.cumulative_sum(xp.take(copies, order, axis=-1), axis=-1),
+        cumulative_copies=xp.cumulative_sum(xp.take(copies, order, axis=-1), axis=-1),
         first=ended,
         size=begun - ended,
     )
@@ -58,7 +58,7 @@ def stratified_counts(strata: Strata, words: Array, like: Array) -> Array:
     def chunk(words: Array) -> Array:
         bits = random.bits(words, bk.arange(draws, words))
         within = random.below(bits, xp.maximum(strata.size, 1)[:, None, :])
-        counts = counts_of(strata.first[:, None, :] + within, strata.units, like)
+        counts = counts_of(strata.first[:, None, :] + within, strata.cumulative_copies, like)
         return swap_leading(xp.take(counts, strata.place, axis=-1))
 
     size = max(bk.chunk_elements(words) // (members * max(draws, strata.place.shape[0])), 1)

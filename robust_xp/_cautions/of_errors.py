@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from robust_xp._backends import Array, backend_of, namespace_of
+from robust_xp._backends import Array, backend_of, namespace_of, to_host
 from robust_xp._cautions.kind import names_among, slopes
 from robust_xp._cautions.of_estimates import in_broken_levels
 from robust_xp._common.cautions import among
@@ -45,9 +45,10 @@ def distorted(plan: Plan, outcome: Outcome) -> Array | None:
 
 
 def distorted_words(fit: Result, members: Any) -> str:
+    ratio = to_host(fit.outcome.errors.type1_error_ratio)[members].max()
     return (
         f"rejected leverage points make the type 1 standard errors up to "
-        f"{fit.outcome.errors.type1_error_ratio[members].max():.3g} times too small{among(members)}. "
+        f"{ratio:.3g} times too small{among(members)}. "
         'Use cov="weighted", or cov="sandwich" if the errors are heteroskedastic.'
     )
 
@@ -63,7 +64,7 @@ def _under_unequal_variance(fit: Result, members: Any) -> str:
         return 'cov="cluster", which is the default with absorbed effects'
     if fit.method == "lts" or fit.plan.estimator.loss.needs_density:
         return 'the pairs bootstrap; with this estimator even cov="sandwich" runs narrow'
-    if fit.outcome.survey.total_count[members].min() < _FEWEST_ROWS_FOR_SANDWICH:
+    if to_host(fit.outcome.survey.total_count)[members].min() < _FEWEST_ROWS_FOR_SANDWICH:
         return f'{jackknife_advice(fit)}; on so few rows even cov="sandwich" runs narrow'
     return 'cov="sandwich"'
 
@@ -72,10 +73,11 @@ def unequal_variance_words(fit: Result, flags: Any) -> str:
     assert fit.outcome.errors.variance_factor is not None
     members, columns = flags.any(axis=-1), flagged_names(fit.names, flags)
     errors = "error of {} is" if len(columns) == 1 else "errors of {} are"
+    factor = to_host(fit.outcome.errors.variance_factor)[flags].max()
     return (
         f"unequal variance{among(members)}: the standard {errors.format(named(columns))} "
         f"{'about' if flags.sum() == 1 else 'up to'} "
-        f"{fit.outcome.errors.variance_factor[flags].max():,.1f} times too small, since the spread of the "
+        f"{factor:,.1f} times too small, since the spread of the "
         f"residuals changes with the regressors. Use {_under_unequal_variance(fit, members)}."
     )
 
@@ -143,9 +145,9 @@ def hidden_words(fit: Result, flags: Any) -> str:
     if fit.outcome.errors.clusters is not None:
         advice = "Cluster more finely, or draw no inference on such coefficients"
     return (
-        f'no standard error for {names_among(fit, flags)}: cov="{fit.plan.covariance.name}" cannot see the '
-        f"error of a {unit_of(fit)} that determines a coefficient alone, as with a dummy of its "
-        f"own, so it is NaN. {advice}."
+        f'no standard error for {names_among(fit, flags)}: cov="{fit.plan.covariance.name}" '
+        f"cannot see the error of a {unit_of(fit)} that determines a coefficient alone, as with a "
+        f"dummy of its own, so it is NaN. {advice}."
     )
 
 
@@ -182,7 +184,7 @@ def leverage_words(fit: Result, flags: Any) -> str:
         advice = (
             jackknife_advice(fit) if fit.plan.covariance.needs_many_clusters else "fewer columns"
         )
-    shortfall = 1 - (1 - _hidden_by_leverage(fit.outcome)[flags].max()) ** 0.5
+    shortfall = 1 - (1 - to_host(_hidden_by_leverage(fit.outcome))[flags].max()) ** 0.5
     return (
         f"too few {unit_of(fit)}s behind {names_among(fit, flags)}: their leverage makes the "
         f"standard errors up to {shortfall:.0%} too small, and erratic. Use {advice}."

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from robust_xp._backends import Array, namespace_of
+from robust_xp._backends import Array, namespace_of, to_host
 from robust_xp._cautions.kind import names_among, slopes
 from robust_xp._common.cautions import among
 from robust_xp._fitting.outcome import Outcome
@@ -62,7 +62,8 @@ def skewed(plan: Plan, outcome: Outcome) -> Array | None:
 def skewed_words(fit: Result, members: Any) -> str:
     totals = fit.stage.totals
     above, below, n = (
-        a[members].sum() for a in (totals.above, totals.below, fit.outcome.survey.total_count)
+        to_host(a)[members].sum()
+        for a in (totals.above, totals.below, fit.outcome.survey.total_count)
     )
     side = "nearly all on one side of"
     if not members.ndim:

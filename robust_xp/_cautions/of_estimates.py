@@ -35,7 +35,7 @@ def aliased_words(fit: Result, flags: Any) -> str:
     if outcome.aliasing is None:
         return text
     relations, undetermined = map(to_host, outcome.aliasing)
-    changed = involved(outcome.basis, relations).any(axis=-2) & members[..., None]
+    changed = to_host(involved(outcome.basis, relations)).any(axis=-2) & members[..., None]
     undetermined = undetermined & members[..., None]
     if undetermined.any():
         text += (
@@ -81,7 +81,8 @@ def at_limit(plan: Plan, outcome: Outcome) -> Array:
 
 def at_limit_words(fit: Result, members: Any) -> str:
     return (
-        f"the fit did not converge in max_iter={fit.plan.limits.max_iter} iterations{among(members)}, "
+        f"the fit did not converge in max_iter={fit.plan.limits.max_iter} iterations"
+        f"{among(members)}, "
         "and the estimates are the last iterate. Raise max_iter."
     )
 
@@ -122,7 +123,7 @@ def broken_levels_words(fit: Result, flags: Any) -> str:
     assert fit.outcome.broken_levels is not None
     members, by_case = flags.any(axis=-1), fit.plan.layout.case_weights
     at = tuple(int(index) for index in NUMPY.xp.argwhere(members)[0]) if members.ndim else ()
-    columns, rows, sizes, rejected = (part[at] for part in fit.outcome.broken_levels)
+    columns, rows, sizes, rejected = (to_host(part)[at] for part in fit.outcome.broken_levels)
 
     def share(part: Any, whole: Any) -> str:
         return f"{part / whole:.0%} by weight" if by_case else f"{part:,.0f} of {whole:,.0f} rows"

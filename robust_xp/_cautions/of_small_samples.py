@@ -5,7 +5,7 @@ Each limit is where, in simulations like those of the coverage study, they begin
 
 from typing import Any
 
-from robust_xp._backends import Array, namespace_of
+from robust_xp._backends import Array, namespace_of, to_host
 from robust_xp._cautions.kind import count, slopes
 from robust_xp._cautions.of_errors import IF_ALIKE, jackknife_advice, unit_of
 from robust_xp._common.cautions import among
@@ -63,8 +63,9 @@ def few_clusters(plan: Plan, outcome: Outcome) -> Array | None:
 
 
 def few_clusters_words(fit: Result, members: Any) -> str:
+    fewest = to_host(independent_units(fit.outcome))[members].min()
     return (
-        f"few clusters{among(members)}: with {independent_units(fit.outcome)[members].min():.0f}, "
+        f"few clusters{among(members)}: with {fewest:.0f}, "
         f"the standard errors and p values are too small. Use {jackknife_advice(fit)}."
     )
 
@@ -82,8 +83,8 @@ def few_effective_clusters(plan: Plan, outcome: Outcome) -> Array | None:
 def few_effective_clusters_words(fit: Result, flags: Any) -> str:
     assert fit.outcome.errors.effective_clusters is not None
     members, columns = flags.any(axis=-1), flagged_names(fit.names, flags)
-    least = fit.outcome.errors.effective_clusters[flags].min()
-    total = independent_units(fit.outcome)[members].max()
+    least = to_host(fit.outcome.errors.effective_clusters)[flags].min()
+    total = to_host(independent_units(fit.outcome))[members].max()
     change = 'cov="jackknife" with ' * (not fit.plan.covariance.corrects_for_leverage)
     return (
         f"few effective clusters{among(members)}: {named(columns)} rest{'s' * (len(columns) == 1)} "
@@ -116,7 +117,7 @@ def few_rows_words(fit: Result, members: Any) -> str:
     )
 
 
-def too_few_for_joint_test(plan: Plan, restrictions: Array, units: Array) -> Array:
+def too_few_for_joint_test(plan: Plan, restrictions: Array | int, units: Array) -> Array:
     if plan.covariance.corrects_for_leverage and plan.covariance.small_sample:
         return (units < _FEWEST_FOR_JACKKNIFE * restrictions) & (restrictions > 2)
     return (units < FEWEST_UNITS_A_RESTRICTION * restrictions) & (restrictions > 1)
@@ -127,7 +128,8 @@ def joint_test_words(fit: Result, restrictions: str) -> str:
     if fit.outcome.errors.clusters is not None:
         advice = f"Test one or two at a time, by {jackknife_advice(fit)}"
     return (
-        f'too few {unit_of(fit)}s for a joint test of {restrictions}: by cov="{fit.plan.covariance.name}" it '
+        f"too few {unit_of(fit)}s for a joint test of {restrictions}: "
+        f'by cov="{fit.plan.covariance.name}" it '
         f"rejects a true hypothesis too often. {advice}."
     )
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from robust_xp._backends import NUMPY, Array, fused, namespace_of, to_host
-from robust_xp._backends.trees import tree_map
+from robust_xp._backends.trees import tree_map, without
 from robust_xp._cautions import of_effects as effects
 from robust_xp._cautions import of_errors as errors
 from robust_xp._cautions import of_estimand as estimand
@@ -30,68 +30,181 @@ from robust_xp._results.result import Result
 
 _STOPPED = (Status.MAX_ITER,)
 
-# fmt: off
 CAUTIONS = (
-    Kind("aliased column", estimates.aliased, estimates.aliased_words,
-         WITH_ESTIMATES, coefficient_names),
-    Kind("exact fit", estimates.exact, estimates.exact_words, WITH_ESTIMATES),
-    Kind("replaced start", estimates.replaced_start, estimates.replaced_start_words,
-         WITH_ESTIMATES),
-    Kind("iteration limit", estimates.at_limit, estimates.at_limit_words, _STOPPED),
-    Kind("stalled", estimates.stalled, estimates.stalled_words, _STOPPED),
-    Kind("singleton rows", effects.singletons, effects.singletons_words, WITH_ESTIMATES),
-    Kind("disconnected sets", effects.disconnected, effects.disconnected_words,
-         WITH_ESTIMATES, factor_names),
-    Kind("rejected levels", effects.with_rejected_levels, effects.rejected_levels_words,
-         WITH_ESTIMATES, factor_names),
-    Kind("local breakdown", effects.undetermined, effects.undetermined_words,
-         WITH_ESTIMATES, coefficient_names),
-    Kind("no standard error", effects.median_loss, effects.median_loss_words, WITH_ESTIMATES),
-    Kind("local breakdown", estimates.in_broken_levels, estimates.broken_levels_words,
-         CONVERGED, coefficient_names),
-    Kind("distant values", estimates.set_aside, estimates.set_aside_words, CONVERGED, coefficient_names),
-    Kind("rejected leverage points", errors.distorted, errors.distorted_words, CONVERGED),
-    Kind("unequal variance", errors.unequal_variance, errors.unequal_variance_words,
-         WITH_ERRORS, coefficient_names),
-    Kind("flat direction", errors.flat, errors.flat_words, WITH_ERRORS, coefficient_names),
-    Kind("no jackknife", errors.no_jackknife, errors.no_jackknife_words),
-    Kind("negative eigenvalue", errors.indefinite, errors.indefinite_words),
-    Kind("no standard error", errors.hidden, errors.hidden_words, WITH_ERRORS, coefficient_names),
-    Kind("high leverage", errors.high_leverage, errors.leverage_words,
-         WITH_ERRORS, coefficient_names),
-    Kind("few degrees of freedom", small_samples.few_df, small_samples.few_df_words),
-    Kind("few clusters", small_samples.few_clusters, small_samples.few_clusters_words),
-    Kind("few effective clusters", small_samples.few_effective_clusters,
-         small_samples.few_effective_clusters_words, WITH_ERRORS, coefficient_names),
-    Kind("few rows for each coefficient", small_samples.few_rows, small_samples.few_rows_words),
-    Kind("too few rows for a joint test", small_samples.few_rows_for_all_slopes,
-         small_samples.all_slopes_words),
+    Kind(
+        name="aliased column",
+        flags=estimates.aliased,
+        words=estimates.aliased_words,
+        statuses=WITH_ESTIMATES,
+        subjects=coefficient_names,
+    ),
+    Kind(
+        name="exact fit",
+        flags=estimates.exact,
+        words=estimates.exact_words,
+        statuses=WITH_ESTIMATES,
+    ),
+    Kind(
+        name="replaced start",
+        flags=estimates.replaced_start,
+        words=estimates.replaced_start_words,
+        statuses=WITH_ESTIMATES,
+    ),
+    Kind(
+        name="iteration limit",
+        flags=estimates.at_limit,
+        words=estimates.at_limit_words,
+        statuses=_STOPPED,
+    ),
+    Kind(name="stalled", flags=estimates.stalled, words=estimates.stalled_words, statuses=_STOPPED),
+    Kind(
+        name="singleton rows",
+        flags=effects.singletons,
+        words=effects.singletons_words,
+        statuses=WITH_ESTIMATES,
+    ),
+    Kind(
+        name="disconnected sets",
+        flags=effects.disconnected,
+        words=effects.disconnected_words,
+        statuses=WITH_ESTIMATES,
+        subjects=factor_names,
+    ),
+    Kind(
+        name="rejected levels",
+        flags=effects.with_rejected_levels,
+        words=effects.rejected_levels_words,
+        statuses=WITH_ESTIMATES,
+        subjects=factor_names,
+    ),
+    Kind(
+        name="local breakdown",
+        flags=effects.undetermined,
+        words=effects.undetermined_words,
+        statuses=WITH_ESTIMATES,
+        subjects=coefficient_names,
+    ),
+    Kind(
+        name="no standard error",
+        flags=effects.median_loss,
+        words=effects.median_loss_words,
+        statuses=WITH_ESTIMATES,
+    ),
+    Kind(
+        name="local breakdown",
+        flags=estimates.in_broken_levels,
+        words=estimates.broken_levels_words,
+        statuses=CONVERGED,
+        subjects=coefficient_names,
+    ),
+    Kind(
+        name="distant values",
+        flags=estimates.set_aside,
+        words=estimates.set_aside_words,
+        statuses=CONVERGED,
+        subjects=coefficient_names,
+    ),
+    Kind(
+        name="rejected leverage points",
+        flags=errors.distorted,
+        words=errors.distorted_words,
+        statuses=CONVERGED,
+    ),
+    Kind(
+        name="unequal variance",
+        flags=errors.unequal_variance,
+        words=errors.unequal_variance_words,
+        statuses=WITH_ERRORS,
+        subjects=coefficient_names,
+    ),
+    Kind(
+        name="flat direction",
+        flags=errors.flat,
+        words=errors.flat_words,
+        statuses=WITH_ERRORS,
+        subjects=coefficient_names,
+    ),
+    Kind(name="no jackknife", flags=errors.no_jackknife, words=errors.no_jackknife_words),
+    Kind(name="negative eigenvalue", flags=errors.indefinite, words=errors.indefinite_words),
+    Kind(
+        name="no standard error",
+        flags=errors.hidden,
+        words=errors.hidden_words,
+        statuses=WITH_ERRORS,
+        subjects=coefficient_names,
+    ),
+    Kind(
+        name="high leverage",
+        flags=errors.high_leverage,
+        words=errors.leverage_words,
+        statuses=WITH_ERRORS,
+        subjects=coefficient_names,
+    ),
+    Kind(
+        name="few degrees of freedom", flags=small_samples.few_df, words=small_samples.few_df_words
+    ),
+    Kind(
+        name="few clusters",
+        flags=small_samples.few_clusters,
+        words=small_samples.few_clusters_words,
+    ),
+    Kind(
+        name="few effective clusters",
+        flags=small_samples.few_effective_clusters,
+        words=small_samples.few_effective_clusters_words,
+        statuses=WITH_ERRORS,
+        subjects=coefficient_names,
+    ),
+    Kind(
+        name="few rows for each coefficient",
+        flags=small_samples.few_rows,
+        words=small_samples.few_rows_words,
+    ),
+    Kind(
+        name="too few rows for a joint test",
+        flags=small_samples.few_rows_for_all_slopes,
+        words=small_samples.all_slopes_words,
+    ),
 )
 NOTES = (
-    Kind("moderate leverage", errors.moderate_leverage, errors.leverage_words,
-         CONVERGED, coefficient_names),
-    Kind("far from the S stage", estimand.left_s_stage, estimand.left_s_stage_words,
-         CONVERGED, coefficient_names),
-    Kind("skewed response", estimand.skewed, estimand.skewed_words, CONVERGED),
+    Kind(
+        name="moderate leverage",
+        flags=errors.moderate_leverage,
+        words=errors.leverage_words,
+        statuses=CONVERGED,
+        subjects=coefficient_names,
+    ),
+    Kind(
+        name="far from the S stage",
+        flags=estimand.left_s_stage,
+        words=estimand.left_s_stage_words,
+        statuses=CONVERGED,
+        subjects=coefficient_names,
+    ),
+    Kind(
+        name="skewed response",
+        flags=estimand.skewed,
+        words=estimand.skewed_words,
+        statuses=CONVERGED,
+    ),
 )
 """They stand in the summary alone."""
-# fmt: on
 
 
 def _without_large_arrays(outcome: Outcome) -> Outcome:
     """Without the values for each row and the matrices, which no flags need."""
     hidden, flat = outcome.errors.hidden_variance, outcome.errors.flat
     errors = outcome.errors._replace(
-        hidden_variance=hidden and hidden._replace(margin=None),
-        flat=flat and flat._replace(margin=None),
+        hidden_variance=hidden and without(hidden, "margin"),
+        flat=flat and without(flat, "margin"),
     )
     return outcome._replace(
         stages=tuple(own._replace(fitted=None, cov=None, unit_cov=None) for own in outcome.stages),
-        basis=outcome.basis._replace(whiten=None, hat=None),
+        basis=without(outcome.basis, "whiten", "hat"),
         absorbed=outcome.absorbed and outcome.absorbed._replace(predictor=None),
         aliasing=None,
         errors=errors,
-        damping=None,
+        leverage_factor=None,
         optima=None,
     )
 

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from robust_xp import datasets
-from robust_xp._backends import Array, backend_of, devices, to_host
+from robust_xp._backends import LibraryArray, backend_of, devices, to_host
 from robust_xp._backends.devices import Device
 from robust_xp._command import timing
 from robust_xp._interface.bootstrapping import bootstrap
 from robust_xp._interface.estimators import fit_m, fit_mm
 
-Put = Callable[[Any], Array]
+Put = Callable[[Any], LibraryArray]
 """Copies a NumPy array to the device that is being checked."""
 
 _FLOAT32_TOLERANCE = 1e-3
@@ -36,7 +36,7 @@ def _table(name: str) -> Any:
     return datasets.load(name).to_numpy(dtype=float)
 
 
-def _mm_on_classics(put: Put) -> list[Array]:
+def _mm_on_classics(put: Put) -> list[LibraryArray]:
     # As one batch, filled up with missing rows, the three sets cost JAX a single compilation.
     tables = [_table(name) for name in _LMROB]
     batch = np.full((len(tables), max(map(len, tables)), tables[0].shape[1]), np.nan)
@@ -46,18 +46,18 @@ def _mm_on_classics(put: Put) -> list[Array]:
     return [fit.coef, fit.scale]
 
 
-def _m_on_stackloss(put: Put) -> list[Array]:
+def _m_on_stackloss(put: Put) -> list[LibraryArray]:
     fit = _fit_m(put(_table("stackloss")[:, 1:]), put(_table("stackloss")[:, 0]))
     return [fit.coef, fit.stderr, fit.scale]
 
 
-def _mm_on_many_rows(put: Put) -> list[Array]:
+def _mm_on_many_rows(put: Put) -> list[LibraryArray]:
     X, y = timing.simulated(100_000, 5)
     fit = _fit_mm(put(X), put(y), cov="cluster", groups=put(np.arange(len(y)) % 500))
     return [fit.coef, fit.scale, fit.zvalues, fit.stats.rw2]
 
 
-def _bootstrap(put: Put) -> list[Array]:
+def _bootstrap(put: Put) -> list[LibraryArray]:
     X, y = timing.simulated(200, 3)
     draws = bootstrap(_fit_mm(put(X), put(y)), replicates=200, progress=False)
     return [draws.stderr, draws.conf_int()]
@@ -67,7 +67,7 @@ def _bootstrap(put: Put) -> list[Array]:
 class Case:
     title: str
     meaning: str
-    compute: Callable[[Put], list[Array]]
+    compute: Callable[[Put], list[LibraryArray]]
     tolerance: float
     """For float64."""
     published: Any = None
@@ -111,12 +111,12 @@ class _Trial(NamedTuple):
     again_seconds: float
 
 
-def _flat(arrays: list[Array]) -> Any:
+def _flat(arrays: list[LibraryArray]) -> Any:
     return np.concatenate([np.ravel(to_host(array)) for array in arrays])
 
 
 def _run_twice(case: Case, device: Device, dtype: str, expected: Any) -> _Trial:
-    def put(values: Any) -> Array:
+    def put(values: Any) -> LibraryArray:
         return device.put(values.astype(dtype) if values.dtype.kind == "f" else values)
 
     like, errors, seconds = put(np.zeros(1)), [], []

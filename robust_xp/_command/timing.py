@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from robust_xp._backends import Array, backend_of, to_host
+from robust_xp._backends import LibraryArray, backend_of, to_host
 from robust_xp._backends.devices import Device
 from robust_xp._common.status import FitWarning
 from robust_xp._interface.bootstrapping import bootstrap
@@ -22,7 +22,9 @@ _STDERR_TOLERANCE = 0.01
 """A few replicates may reach other optima on another device, which moves their spread a little."""
 
 
-def on_own_library(estimator: Callable[..., Any], X: Array, y: Array, **options: Any) -> Any:
+def on_own_library(
+    estimator: Callable[..., Any], X: LibraryArray, y: LibraryArray, **options: Any
+) -> Any:
     """A direct call on JAX's CPU device would otherwise run on NumPy, and check nothing."""
     return estimator(X, y, engine="xla" if backend_of(X).programs.compiles else None, **options)
 
@@ -45,7 +47,7 @@ class Timing(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Task:
+class Workload:
     rows: int
     columns: int
     replicates: int = 0
@@ -55,7 +57,7 @@ class Task:
         refits = f", {self.replicates:,} refits" if self.replicates else ""
         return f"fit_mm {self.rows:,} x {self.columns}{refits}"
 
-    def timed(self, put: Callable[[Any], Array], dtype: str) -> Timing:
+    def timed(self, put: Callable[[Any], LibraryArray], dtype: str) -> Timing:
         X, y = (put(values.astype(dtype)) for values in simulated(self.rows, self.columns))
         seconds = []
         for _ in range(1 + _REPEATS):
@@ -70,9 +72,9 @@ class Task:
 
 
 TASKS = (
-    Task(rows=1000, columns=10),
-    Task(rows=1_000_000, columns=10),
-    Task(rows=200, columns=5, replicates=5000),
+    Workload(rows=1000, columns=10),
+    Workload(rows=1_000_000, columns=10),
+    Workload(rows=200, columns=5, replicates=5000),
 )
 
 

@@ -72,7 +72,8 @@ class Clustered(Sandwich):
         )
 
     def meat(self, fit: FinalFit, sums: tuple[ClusterSums, ...]) -> Array:
-        xp, total = namespace_of(fit.n), 0.0
+        xp = namespace_of(fit.n)
+        total = xp.zeros_like(fit.n[..., None])
         for sign, way in zip(SIGNS, sums, strict=False):
             meat = way.scores @ xp.matrix_transpose(way.scores)
             if self.has_cr1_factor:

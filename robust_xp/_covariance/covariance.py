@@ -46,7 +46,7 @@ class CovarianceTask(NamedTuple):
     robustly_centred: Problem | None = None
     """With absorbed effects: the rows with those removed under the robust weights."""
     lone_directions: Array | None = None
-    """With absorbed effects, (B, ways, p, p): the projection on what a single cluster determines."""
+    """With absorbed effects, (B, ways, p, p): the projection on what one cluster determines."""
 
 
 class ErrorChecks(NamedTuple):
@@ -96,7 +96,7 @@ class Covariance:
     """For the summary."""
     inverts: ClassVar[Inverted | None] = None
     no_absorbed_effects: ClassVar[str | None] = None
-    """What to do instead, if it is not offered with those. Nor is it, unless it says what it `inverts`."""
+    """Set this to refuse absorbed effects; it says what to do instead. See also `inverts`."""
     only_for: ClassVar[str | None] = None
     """The one method that it is for, if it is not for all."""
     is_sandwich: ClassVar[bool] = False

@@ -22,7 +22,7 @@ class CheckSums(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class CurvatureCovariance(Covariance):
-    """Its `sums` have W as their field `curvature`. Where W is flat, it is first made invertible."""
+    """Its `sums` have W as their field `curvature`. A flat W is first made invertible."""
 
     inverts: ClassVar[Inverted | None] = Inverted.CURVATURE
 

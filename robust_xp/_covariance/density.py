@@ -49,12 +49,14 @@ class ErrorTerms(NamedTuple):
 
 
 def gram_weight_of(loss: Loss, weight: Array) -> Array:
-    """A row's weight in M = Σw·zz′. The median loss puts nearly all of w on p rows, so it gets one."""
+    """A row's w in M = Σw·zz′; one with the median loss, which puts nearly all of w on p rows."""
     return namespace_of(weight).ones_like(weight) if loss.needs_density else weight
 
 
-def error_terms(loss: Loss, u: Array, damping: Array | None, window: Window | None) -> ErrorTerms:
-    rho, weight, slope = row_terms(loss, u, damping)
+def error_terms(
+    loss: Loss, u: Array, leverage_factor: Array | None, window: Window | None
+) -> ErrorTerms:
+    rho, weight, slope = row_terms(loss, u, leverage_factor)
     if window is not None:
         near = namespace_of(u).clip(u / window.width, -1.0, 1.0)
         slope = window.height * (1 - near * near)

@@ -96,7 +96,9 @@ class FinalFit(NamedTuple):
     def terms(self, design: Design, stage: int) -> RowTerms:
         fitted, u = self._standardised(design, self.stages[stage])
         loss = self.equations[stage].loss
-        own = error_terms(loss, u, design.damping, self.window if loss.needs_density else None)
+        own = error_terms(
+            loss, u, design.leverage_factor, self.window if loss.needs_density else None
+        )
         return RowTerms(fitted=fitted, u=u, psi=own.weight * u, **own._asdict())
 
     def gram_weights(self, design: Design) -> Array:

@@ -46,7 +46,7 @@ class Hac(Sandwich):
 
     def _window(self, fit: FinalFit) -> Bartlett:
         return Bartlett(
-            width=self.last_lags(fit.n)[..., None] + 1, reach=min(self.lags, fit.n_rows)
+            width=self.last_lags(fit.n)[..., None] + 1, max_lag=min(self.lags, fit.n_rows)
         )
 
     def meat_sums(self, design: Design, scores: Array, fit: FinalFit) -> Stretch:

@@ -1,9 +1,9 @@
 """How much of a variance a sandwich cannot see.
 
-A *unit*, a row or cluster, draws the fit towards itself, and its score shrinks by its leverage. With
-leverage one, as a dummy of its own gives it, the score is zero whatever its error. Let M = Σw·zz′,
-and M_g the part of unit g. For errors that are independent and alike, the sandwich expects
-M⁻¹ − M⁻¹(Σ M_g M⁻¹ M_g)M⁻¹ where the truth is M⁻¹.
+A *unit*, a row or cluster, draws the fit towards itself, and its score shrinks by its leverage.
+With leverage one, as a dummy of its own gives it, the score is zero whatever its error. Let
+M = Σw·zz′, and M_g the part of unit g. For errors that are independent and alike, the sandwich
+expects M⁻¹ − M⁻¹(Σ M_g M⁻¹ M_g)M⁻¹ where the truth is M⁻¹.
 
 1. In the last pass, bound the leverage of every unit.
 2. Only where that bound is not small, make another pass for Σ M_g M⁻¹ M_g.
@@ -31,7 +31,7 @@ TOLERABLE_HIDDEN = 0.36
 NEGLIGIBLE_HIDDEN = 0.19
 """With more it is a tenth too small, and the summary says so. Less is not measured."""
 _POWER = 4
-"""A pass can only add up. The root of a sum of such powers is a close bound on the greatest term."""
+"""A pass can only add up. The root of a sum of such powers closely bounds the greatest term."""
 
 
 def unit_lengths(block: FittedBlock, units: Units) -> tuple[Array, ...]:

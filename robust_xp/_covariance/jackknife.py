@@ -1,10 +1,10 @@
-"""The jackknife: leave out each *unit*, a cluster or else a row, and take one Newton step from the fit.
+"""The jackknife: leave out each *unit*, a cluster or else a row, and take one Newton step.
 
 1. Go over to coordinates in which the curvature W = Σψ′(u)·zz′ is the identity.
 2. Without unit g, whose part of W is W_g, the step is d = (I − W_g)⁻¹ times the unit's score.
 3. The covariance is (G − 1)/G · Σdd′, over the G units.
 
-If some I − W_g is not positive definite there is no jackknife, and the CR1 sandwich takes its place.
+If some I − W_g is not positive definite there is no jackknife, and the CR1 sandwich is used.
 
 Shapes: B fits of a batch, p coefficients.
 """

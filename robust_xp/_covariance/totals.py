@@ -12,7 +12,7 @@ from robust_xp._preparation.design import Design
 
 
 class Moments(NamedTuple):
-    """For R²: sums under w of the products of the constant c, the fitted value f in scales, and u."""
+    """For R²: sums under w of products of the constant c, the fitted value f in scales, and u."""
 
     cc: Array
     cf: Array

@@ -33,7 +33,7 @@ class _Inliers(NamedTuple):
 
 
 class _MeanGram(NamedTuple):
-    """X′X/n of all the rows, including any that were set aside as too distant. Each is (B, p, p)."""
+    """X′X/n of all the rows, including any set aside as too distant. Each is (B, p, p)."""
 
     whiten: Array  # The whitening under which it is the identity
     measured: Array | None = None  # What it is under that whitening, if the rows were read again

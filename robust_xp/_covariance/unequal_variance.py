@@ -83,7 +83,7 @@ def _factors(problem: Problem, fit: FinalFit, unit_cov: Array, significant: Arra
         filled = sums.sandwich._replace(curvature=curvature + flatness.filling)
         return _error_ratios(on_these_rows, filled, unit_cov, compared)
 
-    return bk.when(significant, ratios, bk.xp.ones_like(problem.basis.size), rare=True)
+    return bk.when(significant, ratios, bk.xp.ones_like(problem.basis.raw_size), rare=True)
 
 
 def _sample_of(problem: Problem, data: SurveyedRows) -> Problem:

@@ -3,7 +3,7 @@
 A fit draws each row's residual towards zero, the more so the higher the row's leverage h.
 
 1. Take the leverages under the weights w of an M fit. τ(h) is how far they shrink a residual.
-2. With v = r/(τs), solve Στ²w(v)(v² − κ) = 0 for s, where κ is the weighted mean of v² at the normal.
+2. With v = r/(τs), solve Στ²w(v)(v² − κ) = 0 for s; κ is the weighted mean of v² at the normal.
    Iterate s² ← Σw·r²/(κ·Σw·τ²), at first with the M fit's own weights.
 3. Close to the root, go over to Newton's method in log s.
 

@@ -56,7 +56,7 @@ class NewtonStep(GramStep):
         bk = design.backend
         xp = bk.xp
         u = standardise(design.residuals(now.coef), now.scale.value)
-        rho, weight, slope = row_terms(self.loss, u, design.damping)
+        rho, weight, slope = row_terms(self.loss, u, design.leverage_factor)
 
         def gram() -> Array:
             damping = now.progress.damping[..., None]
@@ -91,4 +91,6 @@ class NewtonStep(GramStep):
         before, length = now.progress, after.step_length
         near_the_root = (before.damping < _REUSE_BELOW_DAMPING) & (length < _REUSE_BELOW_LENGTH)
         shrinking_fast = length < _REUSE_BELOW_RATE * before.step_length
-        return near_the_root & (shrinking_fast | self.needs_gram(now.step_state))
+        was_fresh = self.needs_gram(now.step_state)
+        assert was_fresh is not None
+        return near_the_root & (shrinking_fast | was_fresh)

@@ -9,7 +9,7 @@ from robust_xp._rows.source import RowSource
 
 
 class Resamples(NamedTuple):
-    """T versions of a problem's rows, with other counts or another y. The data are the case T = 1."""
+    """T versions of a problem's rows, with other counts or another y. The data have T = 1."""
 
     problem: Problem
     rows: RowSource

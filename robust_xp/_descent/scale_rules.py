@@ -153,7 +153,7 @@ class Reestimate(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class AlternatingScale(ScaleRule):
-    """Scale and coefficients alternate. If that oscillates, the scale moves only part of the way."""
+    """Scale and coefficients alternate. If that oscillates, the scale moves part of the way."""
 
     method: ScaleMethod
     loss: Loss

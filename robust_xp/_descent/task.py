@@ -16,7 +16,7 @@ class Given(NamedTuple):
     start: Array | None = None  # (B, p)
     scale: Array | None = None  # (B,): a fixed one
     rounding: Array | None = None
-    """(B, k, k): the mean products of the rounding errors of columns that were stored in float32."""
+    """(B, k, k): the mean products of the rounding errors of columns stored in float32."""
 
 
 class Prepared(NamedTuple):
@@ -35,7 +35,7 @@ class Task(NamedTuple):
     """(B,): the fits to make. What is returned for the others is ignored."""
     limits: Limits
     fence: Array
-    """(B, p): a row further than this from a column's centre is set aside. At first it is infinite."""
+    """(B, p): a row further than this from a column's centre is set aside. Infinite at first."""
 
     @property
     def key(self) -> Array:

@@ -2,7 +2,8 @@
 
 A new one needs a `method` name, a `loss`, the function `solve`, and its entry in `catalogue.py`. It
 then has weights, batches, every covariance, the statistics, the summary and the bootstrap. Whatever
-else it does not declare, such as derivatives, is refused with a message. `mm.py` is a short example.
+else it does not declare, such as derivatives, is refused with a message.
+`mm.py` is a short example.
 
 Shapes: B fits of a batch, T bootstrap replicates of each, p coefficients.
 """
@@ -66,8 +67,8 @@ class Estimator:
         return None
 
     @property
-    def damps_leverage(self) -> bool:
-        """Whether each row's loss is damped by its leverage."""
+    def adjusts_for_leverage(self) -> bool:
+        """Whether each row's loss is adjusted by √(1 − leverage), as in Schweppe's form."""
         return False
 
     @property

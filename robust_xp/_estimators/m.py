@@ -10,6 +10,8 @@ Shapes: B fits of a batch, T resamples of each, p coefficients.
 """
 
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 from typing import ClassVar
 
 from robust_xp._backends import Array
@@ -34,7 +36,7 @@ _RELAX_CONVEX_AFTER, _RELAX_AFTER = 10, 200
 """Iterations after which an oscillating scale is relaxed. That might change which root is reached,
 so it comes late unless the loss is convex, and has only one."""
 _STEPS_BETWEEN_RESCUES = 20
-"""A level without weight can drift for ever on rounding errors, so step 3 cannot await convergence."""
+"""A level without weight can drift for ever on rounding, so step 3 cannot await convergence."""
 _MOST_RESCUES = 10
 """Each brings a level nearer by the digits of the precision: from 1e38, float32 needs five."""
 
@@ -70,7 +72,7 @@ class MEstimator(Estimator):
         return self.scale
 
     @property
-    def damps_leverage(self) -> bool:
+    def adjusts_for_leverage(self) -> bool:
         return self.hmat
 
     @property
@@ -95,7 +97,7 @@ class MEstimator(Estimator):
         return Solver(step=step, scale_rule=rule, newton_radius=radius, limits=data.limits)
 
     def _first_scale(self, data: Resamples, coef: Array, loss: Loss, near: Array | None) -> Array:
-        """That of the start's residuals, perhaps from a scale `near` it; or that scale, if fixed."""
+        """That of the start's residuals, sought from `near`; or `near` itself, if fixed."""
         if self.scale is None:
             assert near is not None
             return near
@@ -111,7 +113,7 @@ class MEstimator(Estimator):
         problem, coef, fixed = prepared.problem, prepared.start, task.given.scale
         data = Resamples.of_data(problem, task.wanted, task.limits)
         fixed = None if fixed is None else (fixed / problem.basis.scale_unit)[:, None]
-        scale, n_iter = self._first_scale(data, coef, self.losses[0], fixed), 0
+        scale, iterations = self._first_scale(data, coef, self.losses[0], fixed), []
 
         for loss in self.losses:
             announce(f"{loss.name} loss")
@@ -122,8 +124,9 @@ class MEstimator(Estimator):
             else:
                 rescues = _rescues(prepared, loss, task.key)
                 fit = descend_with_restarts(solver, data.rows, start, rescues).solution
-            coef, scale, n_iter = fit.coef, fit.scale, n_iter + fit.n_iter
-        fit = fit._replace(n_iter=n_iter)
+            coef, scale = fit.coef, fit.scale
+            iterations.append(fit.n_iter)
+        fit = fit._replace(n_iter=reduce(add, iterations))
 
         if self.scale is not None:
             fit = confirm_exact(problem, fit, self.scale.most_off_plane(data.n, data.residual_df))

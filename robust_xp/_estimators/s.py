@@ -1,4 +1,4 @@
-"""S-estimation: the coefficients whose residuals have the least scale s, where Σρ(r/s) = (n − p)·Eρ(Z).
+"""S-estimation: the coefficients with the least residual scale s, where Σρ(r/s) = (n − p)·Eρ(Z).
 
 `_search/least_scale.py` finds them, by the criterion of `_search/s_criterion.py`.
 """

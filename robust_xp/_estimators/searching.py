@@ -1,4 +1,4 @@
-"""What the estimators share whose first stage is a search for the least scale: S, MM, SMDM and LTS."""
+"""The base of S, MM, SMDM and LTS, whose first stage is a search for the least scale."""
 
 import functools
 from dataclasses import dataclass, replace

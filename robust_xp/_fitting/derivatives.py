@@ -48,12 +48,12 @@ class _Data(NamedTuple):
     def problem(self, plan: Plan) -> Problem:
         """As a differentiable function of the rows, whose counts may be among the variables."""
         source = open_rows(self.rows, plan.placement)
-        layout = replace(plan.layout, keeps_idle_rows=True)
+        layout = replace(plan.layout, keeps_zero_weight_rows=True)
         problem = Problem(source, layout, self.basis, self.total_count)
         if self.rows.counts is not None:
             n = problem.rows.reduce(lambda design: design.total(design.observed(design.ones())))
             problem = Problem(source, layout, self.basis, n[:, 0])
-        return problem.with_leverage() if plan.estimator.damps_leverage else problem
+        return problem.with_leverage() if plan.estimator.adjusts_for_leverage else problem
 
     def safe(self, scale: Array) -> Array:
         """One to divide by. An exact fit's equations do not depend on it."""
@@ -68,7 +68,9 @@ def score_sums(problem: Problem, loss: Loss, coef: Array, scale: Array, exact: A
         xp = namespace_of(coef)
         u = standardise(design.residuals(coef), scale)
         on_plane = xp.astype(design.on_plane(coef, tolerance), u.dtype)
-        weight = xp.where(exact[..., None], on_plane, row_terms(loss, u, design.damping).weight)
+        weight = xp.where(
+            exact[..., None], on_plane, row_terms(loss, u, design.leverage_factor).weight
+        )
         return design.project(design.counted(weight * u))
 
     return problem.rows.reduce(score)
@@ -82,7 +84,7 @@ def _unstacked(root: Array, p: int) -> tuple[Array, list[Array]]:
 def _joint_equations(plan: Plan, root: Array, data: _Data) -> Array:
     """(B, 1 + stages·p). The scale of an exact fit has the equation s = 0."""
     xp, problem = namespace_of(root), data.problem(plan)
-    scale, coefs = _unstacked(root, data.basis.size.shape[-1])
+    scale, coefs = _unstacked(root, data.basis.raw_size.shape[-1])
     safe = data.safe(scale)
     if (method := plan.estimator.scale_method) is None:
         assert data.fixed_scale is not None
@@ -107,7 +109,7 @@ def _as_joint_root(plan: Plan, data: _Data, stages: tuple[Solution, ...]) -> tup
     bk = backend_of(data.exact)
     root = bk.xp.concat([stages[0].scale, *(stage.coef[:, 0, :] for stage in stages)], axis=-1)
     root = bk.autodiff.implicit(functools.partial(_joint_equations, plan), root, data)
-    scale, coefs = _unstacked(root, data.basis.size.shape[-1])
+    scale, coefs = _unstacked(root, data.basis.raw_size.shape[-1])
     pairs = zip(stages, coefs, strict=True)
     return tuple(stage._replace(coef=coef, scale=scale) for stage, coef in pairs)
 

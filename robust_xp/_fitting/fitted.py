@@ -59,10 +59,10 @@ def _exact_on_plane(
     y = as_floats(block.rows, layout).y[:, None, :]
 
     def find_plane() -> Array:
-        rows, undamped, coef = stop_gradient((block, basis._replace(hat=None), last.coef))
-        design = make_design(rows._replace(live=None), undamped, layout)
+        rows, without_leverage, coef = stop_gradient((block, basis._replace(hat=None), last.coef))
+        design = make_design(rows._replace(live=None), without_leverage, layout)
         in_use = design.counted(design.ones()) > 0
-        return design.on_plane(coef, plane_tolerance(undamped.rounding, coef)) & in_use
+        return design.on_plane(coef, plane_tolerance(without_leverage.rounding, coef)) & in_use
 
     on_plane = bk.when(last.exact, find_plane, xp.zeros_like(y, dtype=xp.bool))
     exact = xp.concat([stage.solution.exact for stage in stages], axis=1)

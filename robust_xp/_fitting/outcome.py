@@ -40,7 +40,9 @@ class Outcome(NamedTuple):
     constant: Array  # (B, p): the constant columns
     optima: Array | None = None  # (B, T, p): a search's best optima
     mm_solution: Solution | None = None  # The MM fit within an SMDM fit
-    damping: Array | None = None  # (B, n): √(1 − leverage) for `hmat`, unless the rows stream
+    leverage_factor: Array | None = (
+        None  # (B, n): √(1 − leverage) for `hmat`, unless the rows stream
+    )
     aliasing: Aliasing | None = None
     broken_levels: BrokenLevels | None = None
     set_aside: Array | None = None  # (B, p): columns whose distant values were taken for codes
@@ -52,18 +54,19 @@ class PerRow(NamedTuple):
     """The parts of an outcome with a value for each row, which padding and sharding treat apart."""
 
     fitted: tuple[Array | None, ...]
-    damping: Array | None
+    leverage_factor: Array | None
 
 
 def with_per_row(outcome: Outcome, per_row: PerRow) -> Outcome:
     pairs = zip(outcome.stages, per_row.fitted, strict=True)
     stages = tuple(stage._replace(fitted=fitted) for stage, fitted in pairs)
-    return outcome._replace(stages=stages, damping=per_row.damping)
+    return outcome._replace(stages=stages, leverage_factor=per_row.leverage_factor)
 
 
 def split_per_row(outcome: Outcome) -> tuple[Outcome, PerRow]:
     per_row = PerRow(
-        fitted=tuple(stage.fitted for stage in outcome.stages), damping=outcome.damping
+        fitted=tuple(stage.fitted for stage in outcome.stages),
+        leverage_factor=outcome.leverage_factor,
     )
-    nothing = PerRow(fitted=(None,) * len(outcome.stages), damping=None)
+    nothing = PerRow(fitted=(None,) * len(outcome.stages), leverage_factor=None)
     return with_per_row(outcome, nothing), per_row

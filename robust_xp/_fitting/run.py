@@ -77,11 +77,11 @@ def with_row_values(plan: Plan, outcome: Outcome, problem: Problem, fit: FinalFi
         may_be_exact=fit.plane_tolerance is not None,
         centre=not problem.raw,
     )
-    damping = None
-    if plan.estimator.damps_leverage:
-        damping = problem.rows.map(lambda design: design.damping[:, 0, :])
+    leverage_factor = None
+    if plan.estimator.adjusts_for_leverage:
+        leverage_factor = problem.rows.map(lambda design: design.leverage_factor[:, 0, :])
     each_stage = tuple(fitted[:, j, :] for j in range(len(outcome.stages)))
-    return with_per_row(outcome, PerRow(fitted=each_stage, damping=damping))
+    return with_per_row(outcome, PerRow(fitted=each_stage, leverage_factor=leverage_factor))
 
 
 def _outcome(plan: Plan, task: Task, solved: Solved) -> Outcome:

@@ -21,9 +21,11 @@ def _allowed_scores(fit: FinalFit, allowed_sum: Array) -> Array:
     """(B, stages, p). An aliased column obeys its relation only to the tolerance of rank."""
     bk, basis, n = backend_of(fit.n), fit.basis, fit.n
     xp = bk.xp
-    allowed = allowed_sum[..., None] + (_MARGIN * rank_tolerance(n) * n * basis.size)[:, None, :]
+    allowed = (
+        allowed_sum[..., None] + (_MARGIN * rank_tolerance(n) * n * basis.raw_size)[:, None, :]
+    )
     if basis.stored_rounding is not None:
-        noise = xp.sum(basis.stored_noise(bk.eye(basis.size.shape[-1], n)), axis=-1)
+        noise = xp.sum(basis.stored_noise(bk.eye(basis.raw_size.shape[-1], n)), axis=-1)
         allowed = allowed + xp.where(basis.aliased, _MARGIN * n * noise[:, None], 0.0)[:, None, :]
     return max(fit.equations[-1].loss.peak_weight, 1.0) * allowed
 

@@ -33,7 +33,7 @@ from robust_xp._tables.table import Table, Use, listed
 
 
 @dataclass(frozen=True, eq=False)
-class Learnt:
+class EvaluatedFormula:
     """A formula evaluated on a table: all that is needed to build X and y."""
 
     table: Table
@@ -89,7 +89,7 @@ class Learnt:
 @locked
 def learn(
     model: Model, table: Table, usable: np.ndarray, drop: bool, of_group: bool = False
-) -> Learnt:
+) -> EvaluatedFormula:
     """Evaluate the factors, and learn levels, means and knots from the rows that the fit will use.
 
     Those are the `usable` rows, less the incomplete ones if `drop` is set. So the fit equals that
@@ -133,10 +133,10 @@ def learn(
         states=states,
         levels=levels,
         dtype=np.float64,
-        bound_to_table=not_row_wise,
+        not_row_wise=not_row_wise,
         of_group=of_group,
     )
-    return Learnt(
+    return EvaluatedFormula(
         table=table,
         encoding=encoding,
         factors=factors,

@@ -64,7 +64,7 @@ class Encoding:
     levels: dict[str, pd.Index]
     dtype: type[np.floating]
     """float64; float32 only in a fit that release 0.1.0 stored."""
-    bound_to_table: tuple[tuple[str, int], ...] = ()
+    not_row_wise: tuple[tuple[str, int], ...] = ()
     """The factors that hold only for the fit's own table, as x.rank(); and a hash of their data."""
     of_group: bool = False
     """Whether it is for one group of `by`, which may lack the base level or have only one level."""
@@ -89,7 +89,7 @@ class Encoding:
 
     def checked_factors(self, table: Table, strict: bool = True) -> dict[str, Evaluated]:
         """The factors on new rows. Raises if one of them holds only for the fit's own table."""
-        for text, expected in self.bound_to_table:
+        for text, expected in self.not_row_wise:
             if (
                 fingerprint((self.model.absorbed_factors | self.model.inputs)[text], table)
                 != expected
@@ -180,7 +180,7 @@ class Encoding:
         from robust_xp._tables.partitions import for_prediction  # It loads Dask.
 
         shifting = [text for text, expression in self.model.inputs.items() if expression.shifts]
-        if refused := [*dict(self.bound_to_table), *shifting]:
+        if refused := [*dict(self.not_row_wise), *shifting]:
             raise ValueError(
                 f"{refused[0]} depends on other rows, so predict from a table in memory"
             )

@@ -53,7 +53,7 @@ class Expression:
     """The columns that it reads, by their aliases in `code`: _labels_3 is column 3 as labels."""
     borrowed: dict[str, Any] = field(default_factory=dict)
     """The functions and constants that it takes from the caller."""
-    expects_gaps: bool = False
+    handles_missing: bool = False
     """Whether the code deals with missing values itself."""
     expects_text: bool = False
     """Whether the code handles text, so that a column of digits stored as text is no mistake."""
@@ -93,7 +93,7 @@ def resolve(text: str, code: str | None, table: Table, scope: Mapping[str, Any])
     grouped = any(isinstance(node, ast.keyword) and node.arg == "by" for node in nodes)
     expression = Expression(
         text=text,
-        expects_gaps=bool(calls & _MISSING_HANDLING),
+        handles_missing=bool(calls & _MISSING_HANDLING),
         expects_text=with_text or grouped or bool(calls & _TEXT_HANDLING),
         shifts=bool(calls & _SHIFTS),
         shifts_by_method=bool(methods & _SHIFTS) and "groupby" not in methods,
@@ -132,7 +132,7 @@ class _Resolver(ast.NodeTransformer):
         self.expression = expression
         self.table = table
         self.scope = scope
-        self.tracks_missing = not expression.expects_gaps
+        self.tracks_missing = not expression.handles_missing
         self.uses = mark_uses(tree)
         self.n_summaries = 0
         nodes = list(ast.walk(tree))

@@ -96,7 +96,7 @@ def evaluate(
 
     values = _one_value_a_row(values, expression.text, table.n_rows, use is Use.LABELS)
     missing = _is_missing(values.data if isinstance(values, Category) else values)
-    undefined = missing & ~input_missing & (not expression.expects_gaps)
+    undefined = missing & ~input_missing & (not expression.handles_missing)
     within = (*shifts.groups, *[None] * expression.shifts_by_method)
     return Evaluated(
         values=values, missing=missing | input_missing, undefined=undefined, shifted_within=within

@@ -23,7 +23,7 @@ from formulaic.transforms.contrasts import UNSET, SASContrasts, TreatmentContras
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from robust_xp._common.options import MOST_COLUMNS
-from robust_xp._formula.terms import Factor, Term, Token, TokenKind, too_many_columns
+from robust_xp._formula.terms import Term, TermFactor, Token, TokenKind, too_many_columns
 
 # 1. Tokens and terms
 
@@ -57,7 +57,7 @@ def tokens_of(formula: str) -> Iterator[Token]:
         yield Token(text=token.token, kind=kind, start=token.source_start or 0)
 
 
-def response_factor(left: str) -> Factor:
+def response_factor(left: str) -> TermFactor:
     """For a left side that is a single name or a single call."""
     (term,) = _expanded(f"{left} ~ 1", available=()).lhs
     return _plain_term(term).factors[0]
@@ -80,7 +80,7 @@ def _expanded(formula: str, available: Collection[str]) -> Any:
 
 def _plain_term(term: types.Term) -> Term:
     factors = tuple(
-        Factor(text=factor.expr, is_code=factor.eval_method is types.Factor.EvalMethod.PYTHON)
+        TermFactor(text=factor.expr, is_code=factor.eval_method is types.Factor.EvalMethod.PYTHON)
         for factor in term.factors
     )
     return Term(text=str(term), factors=factors, degree=term.degree)

@@ -90,8 +90,8 @@ def build_lazily(
     sample = table_of(concat([part.rows for part in samples if part.n_kept] * 2))
     learnt = learn(model, sample, np.ones(sample.n_rows, dtype=bool), drop)
     encoding, rounding = learnt.encoding, learnt.columns().labels.rounding
-    if encoding.bound_to_table:
-        text, _ = encoding.bound_to_table[0]
+    if encoding.not_row_wise:
+        text, _ = encoding.not_row_wise[0]
         raise _not_row_wise_error(text)
     for text, levels in encoding.levels.items():
         if model.factors[text].code is None and sample.column(text).dtype != "category":

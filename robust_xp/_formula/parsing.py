@@ -17,7 +17,7 @@ from robust_xp._formula.formulaic_compat import (
     terms_of,
     tokens_of,
 )
-from robust_xp._formula.terms import Factor, Term, Token, TokenKind, too_many_columns
+from robust_xp._formula.terms import Term, TermFactor, Token, TokenKind, too_many_columns
 from robust_xp._tables.columns import is_ones
 from robust_xp._tables.table import Table
 
@@ -119,7 +119,7 @@ def _no_offset(_: str) -> None:
     """Matches nothing: if the caller has a function `offset`, its calls are ordinary terms."""
 
 
-def _resolve(factor: Factor, table: Table, scope: Mapping[str, Any]) -> Expression:
+def _resolve(factor: TermFactor, table: Table, scope: Mapping[str, Any]) -> Expression:
     return resolve(factor.text, factor.text if factor.is_code else None, table, scope)
 
 

@@ -29,7 +29,7 @@ class Token(NamedTuple):
         return self.kind in (TokenKind.NAME, TokenKind.CODE)
 
 
-class Factor(NamedTuple):
+class TermFactor(NamedTuple):
     """A column, or code that computes one. As in R's `terms`, it need not be categorical."""
 
     text: str
@@ -40,7 +40,7 @@ class Term(NamedTuple):
     """A product of factors, such as a:log(b)."""
 
     text: str
-    factors: tuple[Factor, ...]
+    factors: tuple[TermFactor, ...]
     degree: int
     """How many of the factors are not literal numbers; 0 for the constant."""
 

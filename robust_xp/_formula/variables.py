@@ -103,7 +103,7 @@ def _independent(forms: dict[str, _Form]) -> list[_Form]:
     comparable = [
         form
         for form in forms.values()
-        if form.reads and not (form.expression.shifts or form.expression.expects_gaps)
+        if form.reads and not (form.expression.shifts or form.expression.handles_missing)
     ]
     chosen: list[_Form] = []
     for form in sorted(comparable, key=lambda form: len(form.reads)):

@@ -95,7 +95,7 @@ def _encoder(groups: Groups, table: Table) -> Callable[[Labels | None, np.ndarra
     whole = None
     if any(own is None for pack in groups.packs for own in pack.labels):
         whole = encoding(table)
-    elif not encoding.bound_to_table:
+    elif not encoding.not_row_wise:
         encoding.checked_factors(table)
 
     def encoded(own: Labels | None, rows: np.ndarray) -> Labelled:

@@ -36,7 +36,7 @@ def check_comparable(fits: Mapping[str, Result]) -> None:
     for other_name, other in others:
         both = f"{name} and {other_name}"
         a, b = first.plan.estimator, other.plan.estimator
-        if (a.method, a.loss, a.damps_leverage) != (b.method, b.loss, b.damps_leverage):
+        if (a.method, a.loss, a.adjusts_for_leverage) != (b.method, b.loss, b.adjusts_for_leverage):
             raise ValueError(f"{both} must be fitted by the same method, loss and tuning")
         if first.backend is not other.backend:
             raise TypeError(f"{both} hold arrays of different libraries")
@@ -120,11 +120,11 @@ def _check_span(full: Result, reduced: Result) -> None:
 
 
 def _problem(plan: Plan, rows: Rows, basis: Basis, mass: Array) -> Problem:
-    """With `hmat`, every model's rows are damped alike, by the factors in `rows.extra`."""
+    """With `hmat`, every model's rows are adjusted alike, by the factors in `rows.extra`."""
     problem = Problem(open_rows(rows, plan.placement), plan.layout, basis._replace(hat=None), mass)
     if rows.extra is not None:
         problem.rows = problem.rows.view(
-            lambda design: replace(design, damping=design.block.rows.extra[:, None, :])
+            lambda design: replace(design, leverage_factor=design.block.rows.extra[:, None, :])
         )
     return problem
 
@@ -149,8 +149,12 @@ def _losses(
 
     def sums(design: Design) -> _Losses:
         u = standardise(design.residuals(coef), scale)
-        rho, weight, slope, _ = error_terms(loss, u, design.damping, window)
-        return _Losses(*(design.total(part)[:, 0] for part in (rho, (weight * u) ** 2, slope)))
+        rho, weight, slope, _ = error_terms(loss, u, design.leverage_factor, window)
+        return _Losses(
+            rho=design.total(rho)[:, 0],
+            psi_squared=design.total((weight * u) ** 2)[:, 0],
+            slope=design.total(slope)[:, 0],
+        )
 
     return problem.rows.reduce(sums)
 
@@ -176,7 +180,7 @@ def _least_loss(
 
     def total(design: Design) -> Array:
         return design.total(
-            row_rho(loss, standardise(design.residuals(coef), held), design.damping)
+            row_rho(loss, standardise(design.residuals(coef), held), design.leverage_factor)
         )
 
     return _problem(plan, *data).rows.reduce(total)[:, 0]
@@ -199,8 +203,8 @@ def deviance_statistic(full: Result, reduced: Result) -> TestResult:
     with bk.memory.working_on(full.key):
         _check_nested(full, reduced)
         warn_of_assumptions(full, "the deviance test", " Use wald_test.")
-        start, damping = reduced.stage.solution, per_row.damping(full)
-        gain = over_own_rows(reduced, _least_loss, start, scale, extra=damping) - totals.rho
+        start, leverage_factor = reduced.stage.solution, per_row.leverage_factor(full)
+        gain = over_own_rows(reduced, _least_loss, start, scale, extra=leverage_factor) - totals.rho
         n, df = full.outcome.survey.n_obs, rank(full) - rank(reduced)
         comparable = (df > 0) & _same_rows(full, reduced) & (scale > 0)
         comparable = comparable & (totals.slope > 0) & ~xp.isnan(reduced.stage.scale)
@@ -249,9 +253,11 @@ def criteria(fits: Sequence[Result]) -> Criteria:
         common = first.backend.memory.placed(
             scale.astype(to_host(first.stage.scale).dtype), first.stage.scale
         )
-        damping = per_row.damping(fits[int(p.reshape(-1, len(fits)).sum(axis=0).argmax())])
+        leverage_factor = per_row.leverage_factor(
+            fits[int(to_host(p).reshape(-1, len(fits)).sum(axis=0).argmax())]
+        )
         found = [
-            over_own_rows(fit, _losses, fit.stage.solution.coef, common, extra=damping)
+            over_own_rows(fit, _losses, fit.stage.solution.coef, common, extra=leverage_factor)
             for fit in fits
         ]
     rho, psi_squared, slope = map(side_by_side, zip(*found, strict=True))
@@ -265,5 +271,7 @@ def criteria(fits: Sequence[Result]) -> Criteria:
         # For a model that misses most rows mean ψ′ falls to zero, and the penalty has no bound.
         aicr = xp.where(slope > 0, robust_aic(rho, psi_squared, slope, p), rho + xp.inf)
         return Criteria(
-            aicr / (2 * n * first.plan.estimator.loss.max_rho), aicr, robust_bic(rho, n, p)
+            rfpe=aicr / (2 * n * first.plan.estimator.loss.max_rho),
+            aicr=aicr,
+            bicr=robust_bic(rho, n, p),
         )

@@ -61,14 +61,19 @@ def test_result(statistic: Array, df: Array, residual_df: Array | None = None) -
         tail = bk.special.upper_gamma(0.5 * q, 0.5 * size)
     else:
         tail = bk.special.f_tail(size, q, xp.astype(residual_df, q.dtype))
-    return TestResult(bk.memory.frozen(statistic), bk.memory.frozen(df), bk.memory.frozen(tail))
+    return TestResult(
+        statistic=bk.memory.frozen(statistic),
+        df=bk.memory.frozen(df),
+        pvalue=bk.memory.frozen(tail),
+    )
 
 
 def warn_of_assumptions(fit: Result, test: str, advice: str = "") -> None:
     """For the tests that do not use the fit's covariance."""
     if fit.plan.covariance.groupings or fit.plan.covariance.allows_serial_correlation:
         warn(
-            f'{test} assumes independent errors, whatever cov="{fit.plan.covariance.name}" allows.{advice}'
+            f"{test} assumes independent errors, "
+            f'whatever cov="{fit.plan.covariance.name}" allows.{advice}'
         )
     n, p = fit.outcome.survey.n_obs, rank(fit)
     if fit.backend.is_traced(n, p):
@@ -132,7 +137,8 @@ def _warn_of_sandwich(fit: Result, q: int, distance: Array, test: TestResult) ->
     warn_of_members(
         to_host(lost),
         lambda among: (
-            f'cov="{fit.plan.covariance.name}" cannot estimate the variance of these restrictions{among}, so '
+            f'cov="{fit.plan.covariance.name}" cannot estimate the variance of these '
+            f"restrictions{among}, so "
             f"the test is NaN: {cause}. Test fewer, or use {IF_ALIKE}."
         ),
     )

@@ -57,7 +57,7 @@ def _variance_of_mean(X: Array, basis: Basis, shape: Array, intercept: bool) -> 
     return variance / basis.weight_unit[..., None]
 
 
-def _precisions(fit: Result, weights: Any, m: int) -> Array:
+def _precisions(fit: Result, weights: Any, m: int) -> Array | float:
     if weights is None:
         if fit.data.weights is not None:
             warn(

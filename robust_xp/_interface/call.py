@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 from robust_xp._backends import Array, backend_of
 from robust_xp._backends.placement import Placement
+from robust_xp._backends.trees import without
 from robust_xp._common import options
 from robust_xp._common.cautions import is_withholding, warn
 from robust_xp._common.labels import Labelled, Labels
@@ -93,7 +94,7 @@ def _constant_for_failed_members(outcome: Outcome, data: Rows, given: Given) -> 
     """
     bk = backend_of(outcome.constant)
     xp = bk.xp
-    others = (data._replace(X=None), given)
+    others = (without(data, "X"), given)
     if not bk.autodiff.differentiates(others):
         return data, given
     rows, given = constant_where(xp.isnan(outcome.stages[-1].scale), others)
@@ -187,7 +188,7 @@ def _with_codes(
 
 
 def _with_stored_rounding(call: _Call, given: Given, like: Array) -> tuple[_Call, Given]:
-    """The rounding errors of columns that were stored in float32 move from the labels to `given`."""
+    """The rounding errors of columns stored in float32 move from the labels to `given`."""
     if (errors := call.labels.rounding) is None:
         return call, given
     if not call.plan.layout.single:

@@ -2,6 +2,7 @@
 
 import statistics
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Any
 
 from robust_xp._backends import Backend, LibraryArray, backend_of, register_tree
@@ -161,11 +162,11 @@ class Bootstrap:
         )
 
 
+_ARRAYS = ("_replicates", "_estimate", "_aliased", "_acceleration")
+_WORDS = ("names", "scheme", "_unit")
+
 register_tree(
     Bootstrap,
-    lambda b: (
-        (b._replicates, b._estimate, b._aliased, b._acceleration),
-        (b.names, b.scheme, b._unit),
-    ),
-    lambda words, arrays: Bootstrap(*arrays, *words),
+    lambda b: (attrgetter(*_ARRAYS)(b), attrgetter(*_WORDS)(b)),
+    lambda words, arrays: Bootstrap(**dict(zip(_WORDS + _ARRAYS, (*words, *arrays), strict=True))),
 )

@@ -11,7 +11,7 @@ import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar, cast
 
 from robust_xp._backends import (
     LibraryArray,
@@ -74,8 +74,10 @@ def _on_device(
         if self._groups is not None:  # Their results are put together on the host.
             return method(self, *args, **kwargs)
         with self._result.on_device():
-            value = method(self, *args, **kwargs)
-            return backend_of(value).memory.handed_over(value) if is_array(value) else value
+            value: Any = method(self, *args, **kwargs)
+            if is_array(value):
+                value = backend_of(value).memory.handed_over(value)
+            return cast(Value, value)
 
     return wrapped
 

@@ -1,5 +1,6 @@
 """The levels of absorbed factors on the rows of a prediction."""
 
+import math
 from typing import Any
 
 from robust_xp._backends import NUMPY, Array, backend_of, host, to_host
@@ -12,7 +13,8 @@ from robust_xp._results.result import Result
 def _coded(factor: AbsorbedFactor, labels: Any) -> LevelCodes:
     if isinstance(labels, LevelCodes):
         return labels
-    return LevelCodes(factor.name, *host.sorted_codes(on_host(labels, factor.name)[0]))
+    codes, levels = host.sorted_codes(on_host(labels, factor.name)[0])
+    return LevelCodes(name=factor.name, codes=codes, levels=levels)
 
 
 def _among_levels(factor: AbsorbedFactor, labels: LevelCodes) -> Any:
@@ -26,7 +28,7 @@ def _rows_of_fit(fit: Result, index: Any, X: Array) -> Any:
     import pandas as pd
 
     n, m = fit.data.X.shape[-2], X.shape[-2]
-    if fit.backend.is_traced(fit.data.X) or fit.data.X.size != n * X.shape[-1]:
+    if fit.backend.is_traced(fit.data.X) or math.prod(fit.data.X.shape) != n * X.shape[-1]:
         return None
     own = pd.RangeIndex(n) if fit.labels.rows is None else fit.labels.rows
     index = pd.RangeIndex(m) if index is None else index

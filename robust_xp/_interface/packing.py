@@ -22,7 +22,7 @@ from robust_xp._common.labels import WEIGHTS, Labelled, Labels, LevelCodes
 from robust_xp._common.status import NoFit
 from robust_xp._estimators.catalogue import least_rows
 from robust_xp._formula.absorbed import crossed
-from robust_xp._formula.design import Learnt
+from robust_xp._formula.design import EvaluatedFormula
 from robust_xp._formula.encoding import Encoding
 from robust_xp._formula.factors import evaluate
 from robust_xp._formula.row_wise import is_row_wise
@@ -53,7 +53,7 @@ def _is_alike_in_all_groups(encoding: Encoding, table: Table) -> bool:
     """Whether each row's columns depend on that row alone, unlike scale(x) or lag(x)."""
     model, response = encoding.model, encoding.model.response
     shifts = any(expression.shifts for expression in model.expressions.values())
-    if model.absorbed or shifts or encoding.bound_to_table or any(encoding.states.values()):
+    if model.absorbed or shifts or encoding.not_row_wise or any(encoding.states.values()):
         return False
     whole = evaluate(response, table, {}, np.ones(table.n_rows, dtype=bool), Use.VALUES)
     return is_row_wise(response, table, {}, whole)
@@ -69,7 +69,7 @@ def _lacking_levels(labels: Labels, codes: np.ndarray, count: int, used: np.ndar
     return lacking
 
 
-def _labels_of_table(whole: Learnt) -> Labels:
+def _labels_of_table(whole: EvaluatedFormula) -> Labels:
     """Without names for the columns, if the table's levels make too many for one model."""
     try:
         return whole.columns(np.arange(0)).labels
@@ -78,7 +78,7 @@ def _labels_of_table(whole: Learnt) -> Labels:
 
 
 def _with_table_columns(
-    reading: Reading, whole: Learnt, groups: dict[int, np.ndarray]
+    reading: Reading, whole: EvaluatedFormula, groups: dict[int, np.ndarray]
 ) -> list[_Member]:
     """Their columns are made in one go."""
     if not groups:
@@ -97,7 +97,11 @@ def _with_table_columns(
 
 
 def _members(
-    reading: Reading, whole: Learnt, groups: list[np.ndarray], lacking: np.ndarray, shareable: bool
+    reading: Reading,
+    whole: EvaluatedFormula,
+    groups: list[np.ndarray],
+    lacking: np.ndarray,
+    shareable: bool,
 ) -> tuple[list[_Member], dict[int, ValueError]]:
     """With the design that each group would have alone; and why some have none.
 
@@ -243,7 +247,9 @@ def _offsets(whole: Labels, members: list[_Member], n: int) -> np.ndarray | None
     return offset
 
 
-def _dropped(whole: Learnt, options: dict[str, Any], codes: np.ndarray, count: int) -> np.ndarray:
+def _dropped(
+    whole: EvaluatedFormula, options: dict[str, Any], codes: np.ndarray, count: int
+) -> np.ndarray:
     """For each group, the rows that have a missing value and no weight of zero."""
     weighted = np.all([options[key] != 0 for key in WEIGHTS if key in options], axis=0)
     return np.bincount(codes[(codes >= 0) & weighted & ~whole.complete], minlength=count)

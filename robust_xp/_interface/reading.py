@@ -9,7 +9,7 @@ import numpy as np
 from robust_xp._backends.host import sorted_codes
 from robust_xp._common.cautions import Caution
 from robust_xp._common.labels import GROUP_KEYS, WEIGHTS, Labelled
-from robust_xp._formula.design import Learnt, learn
+from robust_xp._formula.design import EvaluatedFormula, learn
 from robust_xp._formula.factors import refuse_numbers_as_text
 from robust_xp._formula.parsing import Model, parse
 from robust_xp._formula.variables import with_variables
@@ -39,7 +39,7 @@ class Reading:
     def drops(self) -> bool:
         return str(self.options["missing"]).lower() == "drop"
 
-    def learnt(self, rows: np.ndarray | None = None) -> Learnt:
+    def learnt(self, rows: np.ndarray | None = None) -> EvaluatedFormula:
         """For the `rows` of a group, as if they were the whole table."""
         if rows is None:
             return learn(self.model, self.table, self.usable, self.drops)
@@ -50,7 +50,7 @@ class Reading:
         )
         return learn(self.model, table, self.usable[rows], self.drops, of_group=True)
 
-    def response(self, learnt: Learnt, rows: Any = ...) -> np.ndarray:
+    def response(self, learnt: EvaluatedFormula, rows: Any = ...) -> np.ndarray:
         return np.where(self.unclustered[rows], np.nan, learnt.response())
 
     def design(self) -> tuple[Labelled, np.ndarray]:
@@ -62,7 +62,7 @@ class Reading:
         return X._replace(labels=labels), self.response(learnt)
 
     def series_cautions(
-        self, whole: Learnt, groups: np.ndarray | None = None
+        self, whole: EvaluatedFormula, groups: np.ndarray | None = None
     ) -> tuple[Caution, ...]:
         """Where cov="hac" is asked for, of rows that are no time series within the `groups`."""
         if str(self.options.get("cov")).strip().lower() != "hac":
@@ -150,4 +150,6 @@ def read(
             options[key] = np.zeros(table.n_rows, dtype=np.int64)
             options[key][labelled] = codes
     options = with_groups(options) | {"intercept": model.intercept}
-    return Reading(table, model, options, usable, unclustered, keys)
+    return Reading(
+        table=table, model=model, options=options, usable=usable, unclustered=unclustered, by=keys
+    )

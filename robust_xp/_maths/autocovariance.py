@@ -21,7 +21,7 @@ class Bartlett(NamedTuple):
     """The weights 1 − lag/width."""
 
     width: Array  # (B, 1, 1): one more than each fit's last lag
-    reach: int  # An upper bound on the last lag of all fits
+    max_lag: int  # An upper bound on the last lag of all fits
 
 
 def newey_west_lags(n: Array) -> Array:
@@ -128,7 +128,7 @@ def _meat(series: Series, window: Bartlett) -> Array:
         later_scores=0.5 * _weight_within_run(window.width, counts) * scores,
         gap=xp.zeros_like(counts),
     )
-    all_lags = bk.repeat(min(window.reach, m - 1), add_lag, lag_zero)
+    all_lags = bk.repeat(min(window.max_lag, m - 1), add_lag, lag_zero)
     half = scores @ xp.matrix_transpose(all_lags.later_scores)
     return half + xp.matrix_transpose(half)
 
@@ -137,7 +137,7 @@ def stretch_of(scores: Array, counts: Array | None, window: Bartlett) -> Stretch
     """Steps 1 and 2, for one block."""
     ones = namespace_of(scores).ones_like(scores[:, :1, :])
     series = _used_first(Series(scores=scores, counts=ones if counts is None else ones * counts))
-    end_rows = max(window.reach, 1)
+    end_rows = max(window.max_lag, 1)
     return Stretch(
         meat=_meat(series, window),
         head=_first_rows(series, end_rows),
@@ -149,7 +149,7 @@ def join_stretches(a: Stretch, b: Stretch, window: Bartlett) -> Stretch:
     """Step 3: `a` followed by `b`."""
     before = _reversed(a.tail)
     across = _meat(_joined(before, b.head), window) - _meat(before, window) - _meat(b.head, window)
-    end_rows = max(window.reach, 1)
+    end_rows = max(window.max_lag, 1)
     return Stretch(
         meat=a.meat + b.meat + across,
         head=_first_rows(_joined(a.head, b.head), end_rows),

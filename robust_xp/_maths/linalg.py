@@ -68,7 +68,7 @@ def rounding_ridge(gram: Array) -> float:
     return (16 + 2 * gram.shape[-1]) * backend_of(gram).eps(gram)
 
 
-def ridged(gram: Array, floor: Array) -> Array:
+def ridged(gram: Array, floor: Array | float) -> Array:
     """`gram` made safely definite: its diagonal raised past rounding, plus the matrix `floor`."""
     return gram * (1 + rounding_ridge(gram) * backend_of(gram).eye(gram.shape[-1], gram)) + floor
 

@@ -369,13 +369,13 @@ def stretched(kind: type[Loss], c: float) -> Loss:
 
 
 @fused
-def row_terms(loss: Loss, u: Array, damping: Array | None) -> LossTerms:
-    """The terms of each row's own loss, v²ρ(u/v), for a `damping` v = √(1 − leverage)."""
-    if damping is None:
+def row_terms(loss: Loss, u: Array, leverage_factor: Array | None) -> LossTerms:
+    """The terms of each row's own loss, v²ρ(u/v), for a `leverage_factor` v = √(1 − leverage)."""
+    if leverage_factor is None:
         return loss.terms(u)
-    terms = loss.terms(u / damping)
-    return terms._replace(rho=damping * damping * terms.rho)
+    terms = loss.terms(u / leverage_factor)
+    return terms._replace(rho=leverage_factor * leverage_factor * terms.rho)
 
 
-def row_rho(loss: Loss, u: Array, damping: Array | None) -> Array:
-    return loss.rho(u) if damping is None else row_terms(loss, u, damping).rho
+def row_rho(loss: Loss, u: Array, leverage_factor: Array | None) -> Array:
+    return loss.rho(u) if leverage_factor is None else row_terms(loss, u, leverage_factor).rho

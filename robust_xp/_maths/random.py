@@ -25,7 +25,7 @@ class Stream(enum.IntEnum):
     REPLICATE = 6
     LEVEL = 7
     PROBE = 8
-    SHAKE = 9
+    PERTURBATION = 9
 
 
 _GOLDEN = 0x9E3779B9 - 2**32

@@ -83,13 +83,14 @@ def _coded(
             codes, bound = bk.memory.cluster_codes(labels, y)
             check_length(codes, y.shape[-1], name)
             codes = xp.where(labels != labels, -1, codes)
-            found.append((AbsorbedFactor(name, None), codes, bound))
+            found.append((AbsorbedFactor(name=name, levels=None), codes, bound))
             continue
         loose = not (in_frame or isinstance(labels, LevelCodes))
         if not isinstance(labels, LevelCodes):
             labels, own = on_host(labels, name)
             taken = own is None or str(own) in [factor.name for factor, _, _ in found]
-            labels = LevelCodes(name if taken else str(own), *host.sorted_codes(labels))
+            codes, levels = host.sorted_codes(labels)
+            labels = LevelCodes(name=name if taken else str(own), codes=codes, levels=levels)
         check_length(labels.codes, y.shape[-1], labels.name)
         if not len(labels.levels):
             raise ValueError(f"the absorbed {labels.name} has no label on any row")
@@ -146,7 +147,7 @@ def refuse_what_is_not_offered(estimator: Estimator, covariance: Covariance) -> 
             f'absorbed effects need method="mm" or method="m"; an {estimator.method.upper()} fit '
             "is not offered"
         )
-    if estimator.damps_leverage:
+    if estimator.adjusts_for_leverage:
         raise ValueError(
             "hmat is not offered with absorbed effects; fit_mm resists leverage points"
         )

@@ -32,7 +32,7 @@ _MOST_COUNTED = 2.0**31
 
 def _most_observations(data: Rows, counted: bool) -> float:
     """A bound on the rows in use of any member, each as often as its count."""
-    if not counted:
+    if not counted or data.counts is None:
         return data.y.shape[-1]
     bk = backend_of(data.counts)
     xp = bk.xp
@@ -83,7 +83,8 @@ def covariance_of(errors: Errors, method: str, absorbs: bool) -> Covariance:
     kind = COVARIANCES[options.choice("cov", errors.cov, COVARIANCES)]
     if kind.only_for not in (None, method):
         raise ValueError(
-            f'cov="{kind.name}" is for method="{kind.only_for}" alone; the nearest is cov="weighted"'
+            f'cov="{kind.name}" is for method="{kind.only_for}" alone; '
+            'the nearest is cov="weighted"'
         )
     if isinstance(errors.cov, options.Default) and (absorbs or errors.groups is not None):
         kind = Clustered

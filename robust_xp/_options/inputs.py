@@ -3,7 +3,7 @@
 import numbers
 from typing import Any, NamedTuple
 
-from robust_xp._backends import NUMPY, Array, Backend, backend_of, is_array, to_host
+from robust_xp._backends import NUMPY, Array, Backend, LibraryArray, backend_of, is_array, to_host
 from robust_xp._backends.placement import Placement
 from robust_xp._common.labels import GROUP_KEYS, NO_LABELS, Labelled, Labels
 from robust_xp._common.options import MOST_COLUMNS
@@ -71,7 +71,7 @@ def one_library(given: dict[str, Any], others: tuple[Any, ...] = ()) -> dict[str
                 f"{bk.device(arrays[name])}; move them to one device"
             )
 
-    def moved(array: Array) -> Array:
+    def moved(array: LibraryArray) -> Array:
         # As floats: a library without 64 bits would wrap large integers around.
         return bk.asarray(array.astype(float) if number_kind(array) == "whole" else array, like)
 
@@ -166,8 +166,15 @@ def check_inputs(
             for name, array in arrays.items()
         }
     counts = kept.get("freq_weights", kept.get("case_weights"))
-    data = Rows(kept["X"], kept["y"], kept.get("weights"), counts)
-    return Inputs(data, labels, single, placement, groups, intercept)
+    data = Rows(X=kept["X"], y=kept["y"], weights=kept.get("weights"), counts=counts)
+    return Inputs(
+        data=data,
+        labels=labels,
+        single=single,
+        placement=placement,
+        groups=groups,
+        intercept=intercept,
+    )
 
 
 def label_columns(labels: Any, most: int, *, names: bool = False) -> tuple[Any, ...]:

@@ -54,6 +54,7 @@ def _codes(fit: Result, name: str, labels: Any) -> tuple[Array, int]:
 
 
 def _own_clusters(fit: Result) -> Array:
+    assert fit.data.extra is not None
     rank = fit.data.y.ndim - 1
     codes = one_for_all(fit.data.extra, rank, "groups")
     return with_rank(codes, rank, codes.ndim)
@@ -182,7 +183,7 @@ def _blocks(fit: Result, name: str, block: Any) -> tuple[int | None, int | None]
         if isinstance(hac, Hac) and not hac.lags_by_rule:
             chosen = min(hac.lags + 1, most // 2)
         by_rule = cube_root_rule(NUMPY.xp.asarray([fewest, most], dtype=float))
-        least, longest = (max(int(length), chosen) for length in by_rule)
+        least, longest = (max(int(length), chosen) for length in to_host(by_rule))
     if longest >= most:
         raise ValueError(f"block must be shorter than the {most} rows; got {longest}")
     return longest, least if least < longest else None
@@ -256,7 +257,9 @@ def _by_scheme(
     codes, clusters = _clusters(fit, name, groups, chosen)
     known = None if codes is None else namespace_of(codes).maximum(codes, 0)
     if strata is None:
-        return Resampling(_scheme(fit, name, clusters, None, block), known, None)
+        return Resampling(
+            scheme=_scheme(fit, name, clusters, None, block), clusters=known, strata=None
+        )
     if name in ("wild", "block"):
         raise _StrataDoNotFit(
             f'strata is for scheme="pairs", "cluster" or "residual", but scheme is "{name}"'
@@ -265,8 +268,8 @@ def _by_scheme(
     strata, bound = _codes(fit, "strata", strata)
     found = _scheme(fit, name, clusters, bound, block)
     strata = _at_hand(strata, fit.key)
-    if clusters is not None:
+    if codes is not None and clusters is not None:
         strata = _strata_of_clusters(strata, _at_hand(codes, fit.key), clusters)
     if not found.counted or clusters is not None:
         _warn_of_small_strata(strata, "row" if clusters is None else "cluster")
-    return Resampling(found, known, fit.backend.xp.maximum(strata, 0))
+    return Resampling(scheme=found, clusters=known, strata=fit.backend.xp.maximum(strata, 0))

@@ -16,13 +16,13 @@ from robust_xp._descent.state import Solution
 from robust_xp._estimators.m_stage import NEWTON_RADIUS
 from robust_xp._fitting.plan import Plan
 from robust_xp._maths.losses import Loss
-from robust_xp._panel.moves import moved_levels
+from robust_xp._panel.moves import move_to_medians
 from robust_xp._panel.panel import Panel
 from robust_xp._panel.scale import scale_rule_of
 from robust_xp._panel.step import AbsorbedStep
 
 _FIRST_STEPS = 4
-"""Most levels that are to move show it after so many, and the descent then need not finish twice."""
+"""Most levels that must move show it after so many, which saves finishing the descent twice."""
 _MOST_MOVES = 5
 """Rounds of moving levels to their medians. The scale follows them, so they might never end."""
 
@@ -51,7 +51,7 @@ def converge(
         return xp.where(n_iter == 0, _FIRST_STEPS, xp.full_like(n_iter, plan.limits.max_iter))
 
     def improve(fit: Solution, wanted: Array) -> tuple[Array, Array]:
-        coef, moved = moved_levels(panel, loss, fit, main_offset)
+        coef, moved = move_to_medians(panel, loss, fit, main_offset)
         return coef, moved & wanted & ~fit.exact
 
     restarts = Restarts(next_pause=next_pause, improve=improve, most=_MOST_MOVES)

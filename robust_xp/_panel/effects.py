@@ -19,7 +19,7 @@ from robust_xp._fitting.plan import Plan
 from robust_xp._maths import random
 from robust_xp._maths.linalg import product
 from robust_xp._panel.factors import Factor, spread_all
-from robust_xp._panel.preparation import Prepared, as_given
+from robust_xp._panel.preparation import PreparedPanel, as_given
 from robust_xp._panel.solver import fit_series
 from robust_xp._panel.structure import connected_sets
 from robust_xp._preparation.basis import Basis
@@ -50,7 +50,7 @@ class Predictor(NamedTuple):
     y_centre: Array  # (...)
     model: Linear
     """Its effects are NaN for levels without rows."""
-    void: Linear
+    null_vector: Linear
     """The null vector of step 4."""
     stored_noise: Array | None = None
     """(...): what the rounding of columns stored in float32 typically adds to its value."""
@@ -60,11 +60,11 @@ class Predictor(NamedTuple):
         bk = backend_of(X)
         xp = bk.xp
         X = X - self.centre[..., None, :]
-        size = 1 + xp.sum(xp.abs(X * self.void.slopes[..., None, :]), axis=-1)
+        size = 1 + xp.sum(xp.abs(X * self.null_vector.slopes[..., None, :]), axis=-1)
         tolerance: Array | float = bk.eps(X) ** _UNDETERMINED
         if self.stored_noise is not None:
             tolerance = tolerance + STORED_MARGIN * self.stored_noise[..., None]
-        undetermined = xp.abs(self.void.at(X, codes)) > tolerance * size
+        undetermined = xp.abs(self.null_vector.at(X, codes)) > tolerance * size
         if known is not None:
             undetermined = undetermined & ~known
         return xp.where(undetermined, xp.nan, self.y_centre[..., None] + self.model.at(X, codes))
@@ -83,7 +83,7 @@ class _Restoring(NamedTuple):
 
 
 def _with_singletons(
-    prepared: Prepared, effects: tuple[Array, ...], targets: Callable[[], Array]
+    prepared: PreparedPanel, effects: tuple[Array, ...], targets: Callable[[], Array]
 ) -> tuple[Array, ...]:
     """Step 2: make each singleton's effects add up to its target, last removed first.
 
@@ -132,7 +132,7 @@ def _normalised(
     return (of_first_factor, *of_others)
 
 
-def _times_slopes(prepared: Prepared, X: Array, slopes: Array) -> Array:
+def _times_slopes(prepared: PreparedPanel, X: Array, slopes: Array) -> Array:
     """(B, 1, n), for X as given and the (B, 1, p) slopes of its centred and scaled columns."""
     centred = namespace_of(X).matrix_transpose(X - prepared.centre[:, None, :])
     return product(slopes / prepared.panel.basis.spread[:, None, :], centred)
@@ -154,7 +154,7 @@ def _may_be_undetermined(
 
 
 def _null_vector(
-    prepared: Prepared, X: Array, key: Array, wanted: Array
+    prepared: PreparedPanel, X: Array, key: Array, wanted: Array
 ) -> tuple[Array, tuple[Array, ...]]:
     """Step 4: slopes of the centred and scaled columns, and effects in the panel's order.
 
@@ -189,7 +189,7 @@ def _null_vector(
 
 
 def _full_coefficients(
-    prepared: Prepared, coef: Array, X: Array, y: Array
+    prepared: PreparedPanel, coef: Array, X: Array, y: Array
 ) -> tuple[Array, tuple[Array, ...]]:
     """Steps 1 and 2: slopes of the centred and scaled columns, and effects in the panel's order."""
     basis = prepared.panel.basis
@@ -208,7 +208,13 @@ def _full_coefficients(
 
 
 def find_predictor(
-    plan: Plan, prepared: Prepared, fit: Solution, X: Array, y: Array, failed: Array, key: Array
+    plan: Plan,
+    prepared: PreparedPanel,
+    fit: Solution,
+    X: Array,
+    y: Array,
+    failed: Array,
+    key: Array,
 ) -> Predictor:
     """X and y are as given, for the singletons. Fits that have `failed` get NaN effects."""
     bk = backend_of(key)
@@ -240,7 +246,7 @@ def find_predictor(
         centre=prepared.centre,
         y_centre=prepared.y_centre,
         model=Linear(slopes=slopes[:, 0, :] * (y_unit / basis.spread), effects=effects),
-        void=Linear(
+        null_vector=Linear(
             slopes=null_slopes[:, 0, :] / basis.spread,
             effects=tuple(own[:, 0, :] for own in as_given(plan, null_effects)),
         ),

@@ -27,7 +27,7 @@ def _moments(fit: AbsorbedFit) -> Moments:
     """Step 3."""
     panel, scale = fit.prepared.panel, fit.slopes.scale
     u = standardise(fit.residuals, scale)
-    y = panel.rooted(panel.y + panel.main.spread(fit.prepared.y_levels))
+    y = panel.times_sqrt_weights(panel.y + panel.main.spread(fit.prepared.y_levels))
     design = Design(columns=u, y=u, sqrt_weights=panel.sqrt_weights)
     weight = panel.counts * fit.plan.estimator.loss.weight(u)
     found = moments(design, weight, standardise(y - fit.residuals, scale), u)

@@ -70,7 +70,7 @@ class Factor:
         values = self.backend.xp.where(used, values, ceiling)
         return least_by_code(values, self.codes[None, :], self.size, ceiling)
 
-    def middle_values(self, values: Array, weights: Array) -> tuple[Array, Array]:
+    def medians(self, values: Array, weights: Array) -> tuple[Array, Array]:
         """(B, 1, G) each: the low and high weighted medians; zero for a level without weight."""
         if not self.blocks:
             return _weighted_medians(self, values, weights)
@@ -186,7 +186,7 @@ def cut(arrays: tuple, part: slice) -> tuple:
     return tree_map(lambda array: array[..., part], arrays)
 
 
-def less(terms: Sequence[Any], series: Array, coef: Sequence[Array]) -> Array:
+def minus_terms(terms: Sequence[Any], series: Array, coef: Sequence[Array]) -> Array:
     """The series less what the terms, with these coefficients, give."""
 
     def of_block(terms: Sequence[Any], series: Array, main_effects: Array) -> tuple[Array, tuple]:

@@ -34,7 +34,7 @@ def _without_each(panel: Panel, influence: Influence, codes: Array, suspects: Ar
     """Steps 2 and 3."""
     problem, root, bk = influence.problem, influence.root, influence.problem.backend
     xp = bk.xp
-    weights = panel.precise(panel.counts) * problem.rows.map(influence.weights)
+    weights = panel.times_weights(panel.counts) * problem.rows.map(influence.weights)
     clusters = bk.arange(suspects.shape[-1], root)
 
     def without_next(now: _State) -> _State:

@@ -18,7 +18,7 @@ from robust_xp._panel.solver import fit_series
 
 
 def m_start(estimator: MEstimator, panel: Panel, given: Given) -> Start:
-    bk, basis, weights = backend_of(panel.y), panel.basis, panel.precise(panel.counts)
+    bk, basis, weights = backend_of(panel.y), panel.basis, panel.times_weights(panel.counts)
     xp = bk.xp
     # Effects that began at an absurd size would never regain their digits.
     limit = bk.eps(weights) ** -0.3

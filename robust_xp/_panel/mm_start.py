@@ -25,10 +25,10 @@ from robust_xp._maths import random
 from robust_xp._maths.linalg import product, swap_leading
 from robust_xp._maths.tuning import NORMAL_MAD
 from robust_xp._panel.descent import Start
-from robust_xp._panel.factors import less, spread_all
+from robust_xp._panel.factors import minus_terms, spread_all
 from robust_xp._panel.moves import to_a_median
 from robust_xp._panel.panel import Panel
-from robust_xp._panel.preparation import Prepared, nearness
+from robust_xp._panel.preparation import PreparedPanel, nearness
 from robust_xp._panel.scale import PanelRounding
 from robust_xp._panel.solver import fit_series
 from robust_xp._preparation.layout import Layout
@@ -76,9 +76,9 @@ def _rough_effects(panel: Panel, series: Array) -> tuple[Array, ...]:
     ignored = xp.concat([aliased, xp.zeros_like(aliased[:, :1])], axis=-1)[..., None]
 
     def robust_weights(part: Panel, _: None, residuals: Array) -> tuple[Array, tuple]:
-        residuals = xp.where(ignored, 0.0, part.rooted(residuals))
+        residuals = xp.where(ignored, 0.0, part.times_sqrt_weights(residuals))
         weights = nearness(residuals / _spreads(residuals, part.counts), _NEAR_IN_SWEEPS)
-        return part.precise(part.counts) * weights, ()
+        return part.times_weights(part.counts) * weights, ()
 
     def effects_in(residuals: Array, accuracy: float) -> tuple[Array, ...]:
         weights = panel.over_blocks(robust_weights, None, residuals)[0]
@@ -88,7 +88,7 @@ def _rough_effects(panel: Panel, series: Array) -> tuple[Array, ...]:
         return effects_in(series, _SWEEP_ACCURACY**2)
 
     def sweep(_: int, effects: tuple[Array, ...]) -> tuple[Array, ...]:
-        more = effects_in(less(panel.factors, series, effects), _SWEEP_ACCURACY)
+        more = effects_in(minus_terms(panel.factors, series, effects), _SWEEP_ACCURACY)
         return tuple(map(xp.add, effects, more))
 
     none = tuple(bk.full((*series.shape[:2], factor.size), 0.0, series) for factor in panel.factors)
@@ -174,7 +174,7 @@ def _s_fit(plan: Plan, differences: _Differences, start: Array | None, seed: Arr
 
 
 def _with_main_effects(
-    prepared: Prepared, slopes: Array, other_effects: tuple[Array, ...]
+    prepared: PreparedPanel, slopes: Array, other_effects: tuple[Array, ...]
 ) -> Array:
     """Step 4: all the coefficients."""
     bk, panel = backend_of(slopes), prepared.panel
@@ -184,7 +184,7 @@ def _with_main_effects(
     return bk.xp.concat([main_effects, *other_effects, slopes], axis=-1)
 
 
-def mm_start(plan: Plan, prepared: Prepared, given: Given, seed: Array) -> Start:
+def mm_start(plan: Plan, prepared: PreparedPanel, given: Given, seed: Array) -> Start:
     bk, panel, basis = backend_of(seed), prepared.panel, prepared.panel.basis
     others = _rough_effects(panel, prepared.series)[1:] if len(panel.factors) > 1 else ()
     word = random.word_of(random.streams(seed), random.Stream.SHUFFLE)

@@ -27,7 +27,9 @@ _CLEAR_GAIN = 0.02
 
 def median_moves(panel: Panel, factor: Factor, residuals: Array) -> tuple[Array, Array]:
     """(B, 1, G) each: the changes that take the effects to their low and high medians."""
-    return factor.middle_values(panel.unrooted(residuals), panel.rooted(panel.counts))
+    return factor.medians(
+        panel.over_sqrt_weights(residuals), panel.times_sqrt_weights(panel.counts)
+    )
 
 
 def to_a_median(panel: Panel, factor: Factor, residuals: Array, effects: Array) -> Array:
@@ -95,7 +97,7 @@ def _better_roots(panel: Panel, loss: Loss, which: int, fit: Solution, effects: 
     return factor.backend.when(low_weight, changes, xp.zeros_like(total_count))
 
 
-def moved_levels(panel: Panel, loss: Loss, fit: Solution, shift: Array) -> tuple[Array, Array]:
+def move_to_medians(panel: Panel, loss: Loss, fit: Solution, shift: Array) -> tuple[Array, Array]:
     """The coefficients with levels at better roots, and (B, 1) flags of the fits that changed.
 
     `shift` is what was taken out of the main effects beforehand, which comparing them needs.

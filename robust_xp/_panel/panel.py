@@ -10,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from robust_xp._backends import Array, namespace_of
-from robust_xp._panel.factors import Factor, LevelBlock, cut, each_block, less, ratio
+from robust_xp._panel.factors import Factor, LevelBlock, cut, each_block, minus_terms, ratio
 from robust_xp._panel.solver import Slopes, Term
 from robust_xp._preparation.basis import Basis
 
@@ -62,17 +62,17 @@ class Panel:
             start += size
         return tuple(parts)
 
-    def rooted(self, values: Array) -> Array:
+    def times_sqrt_weights(self, values: Array) -> Array:
         """Times the square roots of the precision weights."""
         return values if self.sqrt_weights is None else values * self.sqrt_weights
 
-    def unrooted(self, values: Array) -> Array:
+    def over_sqrt_weights(self, values: Array) -> Array:
         """Over the square roots of the precision weights."""
         return values if self.sqrt_weights is None else values / self.sqrt_weights
 
-    def precise(self, values: Array) -> Array:
+    def times_weights(self, values: Array) -> Array:
         """Times the precision weights."""
-        return self.rooted(self.rooted(values))
+        return self.times_sqrt_weights(self.times_sqrt_weights(values))
 
     def shrinkage(self, outliers: Array | float = 0.0) -> Array:
         """(B, 1): the factor by which fitting the `other_parameters` has shrunk the residuals.
@@ -85,7 +85,7 @@ class Panel:
 
     def residuals(self, coef: Array) -> Array:
         """Times the roots of the precisions, so that all have one scale."""
-        return self.rooted(less(self.terms, self.y, self.split(coef)))
+        return self.times_sqrt_weights(minus_terms(self.terms, self.y, self.split(coef)))
 
     def _part(self, block: LevelBlock) -> "Panel":
         rows = block.rows

@@ -17,7 +17,7 @@ from robust_xp._fitting.plan import Plan
 from robust_xp._maths.linalg import invert_lower, product
 from robust_xp._maths.scales import standardise
 from robust_xp._panel.factors import ratio
-from robust_xp._panel.preparation import Prepared, as_given
+from robust_xp._panel.preparation import PreparedPanel, as_given
 from robust_xp._panel.solver import without_effects
 from robust_xp._panel.step import small_factors
 from robust_xp._panel.structure import is_nested
@@ -39,7 +39,7 @@ def plain_plan(plan: Plan) -> Plan:
 @dataclass(frozen=True, eq=False, kw_only=True)
 class AbsorbedFit:
     plan: Plan
-    prepared: Prepared
+    prepared: PreparedPanel
     slopes: Solution
     residuals: Array  # (B, 1, n), in the panel's order of the rows
     clusters: Array | None  # In the order of the rows as given
@@ -58,7 +58,7 @@ class AbsorbedFit:
     def _partialled(self, inverted: Inverted | None) -> Array:
         """The (B, p, n) regressors without the effects."""
         panel, loss = self.prepared.panel, self.plan.estimator.loss
-        plain = panel.precise(panel.counts)
+        plain = panel.times_weights(panel.counts)
         if inverted is Inverted.GRAM:
             return without_effects(panel.factors, panel.z, plain, plain)
         _, weight, slope = loss.terms(standardise(self.residuals, self.slopes.scale))
@@ -81,7 +81,7 @@ class AbsorbedFit:
             namespace_of(self.residuals),
         )
         z = self._partialled(inverted)
-        y = product(self.slopes.coef, z) + panel.unrooted(self.residuals)
+        y = product(self.slopes.coef, z) + panel.over_sqrt_weights(self.residuals)
         unwhiten = xp.matrix_transpose(invert_lower(basis.whiten, basis.aliased))
         precisions = None
         if panel.sqrt_weights is not None:

@@ -18,7 +18,7 @@ from typing import NamedTuple
 from robust_xp._backends import Array, backend_of, namespace_of
 from robust_xp._fitting.plan import Plan
 from robust_xp._maths.linalg import product
-from robust_xp._panel.factors import Factor, less, over_blocks, ratio, sorting
+from robust_xp._panel.factors import Factor, minus_terms, over_blocks, ratio, sorting
 from robust_xp._panel.panel import Panel
 from robust_xp._panel.solver import Slopes, fit_series
 from robust_xp._panel.structure import Singletons, Structure, find_singletons, find_structure
@@ -38,7 +38,7 @@ _ABSORBED = 0.55
 its spread, or 2e-4 in float32. Iterations on weakly linked levels reach little more."""
 
 
-class Prepared(NamedTuple):
+class PreparedPanel(NamedTuple):
     """A panel, and what leads back from it to the rows as given."""
 
     panel: Panel
@@ -174,7 +174,7 @@ def _scaled_rows(given: Rows, located: Basis, layout: Layout, rows: _SortedRows)
             weights = weights * sqrt_weights * sqrt_weights
         # Less its median, a level far from the others keeps its digits.
         main = factors[0]
-        y_levels, _ = main.middle_values(y, copies)
+        y_levels, _ = main.medians(y, copies)
         y = xp.where(counts > 0, y - main.spread(y_levels), 0.0)
         series = xp.concat([columns, y], axis=1)
         return _ScaledRows(
@@ -200,7 +200,7 @@ def _whitened_basis(
         return (), (gram_of(within, weights), xp.vecdot(columns * weights, columns))
 
     _, (gram, mean_squares) = over_blocks(factors, moments, columns, within, weights)
-    size = located.size[:, 1:]
+    size = located.raw_size[:, 1:]
     none_aliased = located.aliased[:, 1:]
     rounding = located.stored_rounding
     basis = located._replace(
@@ -231,7 +231,7 @@ def prepare(
     survey: Survey,
     key: Array,
     rounding: Array | None,
-) -> Prepared:
+) -> PreparedPanel:
     """`codes` has the (n,) levels of each factor, in the user's order."""
     xp = namespace_of(key)
     layout = replace(plan.layout, intercept=True, has_missing_rows=True)
@@ -248,7 +248,7 @@ def prepare(
     scaled = _scaled_rows(rows, located, layout, by_level)
     columns = scaled.series[:, :-1, :]
     sweep = fit_series(factors, columns, scaled.sweep_weights)
-    within = less(factors, columns, sweep.coef)
+    within = minus_terms(factors, columns, sweep.coef)
     basis = _whitened_basis(located, factors, columns, within, scaled.sweep_weights)
 
     n_slopes = xp.sum(xp.astype(~basis.aliased, columns.dtype), axis=-1)
@@ -264,7 +264,7 @@ def prepare(
         residual_df=xp.sum(by_level.copies, axis=-1) - n_parameters,
         other_parameters=n_parameters - structure.levels[:, _main_place(plan), None],
     )
-    return Prepared(
+    return PreparedPanel(
         panel=panel,
         order=by_level.order,
         survey=_without_singletons(survey, by_level),

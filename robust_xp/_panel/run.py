@@ -29,7 +29,7 @@ from robust_xp._panel.m_start import m_start
 from robust_xp._panel.mm_start import mm_start
 from robust_xp._panel.panel import Panel
 from robust_xp._panel.partialling import AbsorbedFit
-from robust_xp._panel.preparation import Prepared, as_given, prepare
+from robust_xp._panel.preparation import PreparedPanel, as_given, prepare
 from robust_xp._panel.scale import PanelRounding
 from robust_xp._preparation.layout import as_floats, row_states
 from robust_xp._preparation.survey import survey_rows
@@ -59,7 +59,9 @@ class Absorbed(NamedTuple):
     undetermined: Array  # (B, p): slopes of which the rows with weight say next to nothing
 
 
-def _solution(plan: Plan, prepared: Prepared, valid: Array, seed: Array, given: Given) -> Solution:
+def _solution(
+    plan: Plan, prepared: PreparedPanel, valid: Array, seed: Array, given: Given
+) -> Solution:
     announce("start")
     if isinstance(plan.estimator, MEstimator):
         start, losses = m_start(plan.estimator, prepared.panel, given), plan.estimator.losses

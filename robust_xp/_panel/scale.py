@@ -36,7 +36,7 @@ _RELAX_AFTER, _HELD_AFTER = 15, 50
 """Iterations after which an oscillating scale is relaxed, and after which it is held. A level with
 two roots may jump from one to the other and back as the scale follows it."""
 _FALLING = 0.9
-"""A scale that still falls to this share of itself in a step is on its way to zero, and not held."""
+"""A scale that falls to this share of itself in a step is on its way to zero, and is not held."""
 
 
 class PanelRounding(NamedTuple):
@@ -77,11 +77,13 @@ def _deletion_residuals(panel: Panel, coef: Array, scale: Array) -> tuple[_Delet
     def sum_of_others(values: Array) -> Array:
         return main.spread(main.collect(panel.copies * values)) - values
 
-    weight = panel.precise(kept)
+    weight = panel.times_weights(kept)
     to_mean = 1 / xp.maximum(sum_of_others(weight), bk.eps(coef) ** 0.5 * weight)
-    mean = sum_of_others(panel.rooted(kept * xp.clip(u, -_LEFT_OUT, _LEFT_OUT))) * to_mean
+    mean = (
+        sum_of_others(panel.times_sqrt_weights(kept * xp.clip(u, -_LEFT_OUT, _LEFT_OUT))) * to_mean
+    )
     variance = xp.maximum(sum_of_others(weight * kept), 0.0) * to_mean * to_mean
-    residuals = (u - panel.rooted(mean)) / xp.sqrt(1 + panel.precise(variance))
+    residuals = (u - panel.times_sqrt_weights(mean)) / xp.sqrt(1 + panel.times_weights(variance))
     outlying = 1 - _weight_in_mean(residuals)
     # In a level of two, one bad row makes both outliers. They count half, to keep the breakdown.
     half_in_pairs = main.spread(0.5 * xp.astype(main.collect(panel.copies) < 2.5, u.dtype))

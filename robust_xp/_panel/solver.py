@@ -21,7 +21,7 @@ from robust_xp._backends import Array, backend_of, namespace_of
 from robust_xp._backends.trees import tree_map
 from robust_xp._common.progress import tick
 from robust_xp._maths.linalg import product, solve_normal_equations, swap_leading
-from robust_xp._panel.factors import Factor, less, over_blocks, ratio, spread_all
+from robust_xp._panel.factors import Factor, minus_terms, over_blocks, ratio, spread_all
 from robust_xp._preparation.design import Design
 
 _MOST_STEPS = 20_000
@@ -258,7 +258,7 @@ def without_effects(
 
     def residuals_of(values: Array) -> Array:
         fit = fit_series(factors, values, weights, positive_weights, share=bk.eps(series) ** 0.5)
-        return less(factors, values, fit.coef)
+        return minus_terms(factors, values, fit.coef)
 
     def squares(_: Sequence[Factor], weights: Array, *both: Array) -> tuple:
         return (), tuple(bk.xp.vecdot(weights * values, values) for values in both)

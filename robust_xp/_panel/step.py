@@ -18,7 +18,7 @@ from robust_xp._descent.step import Step
 from robust_xp._maths.linalg import product
 from robust_xp._maths.losses import Loss
 from robust_xp._maths.scales import standardise
-from robust_xp._panel.factors import Factor, less, ratio
+from robust_xp._panel.factors import Factor, minus_terms, ratio
 from robust_xp._panel.panel import Panel
 from robust_xp._panel.solver import LinearFit, Slopes, fit_series, solve
 
@@ -62,11 +62,13 @@ def _level_damping(panel: Panel, loss: Loss, factor: Factor, u: Array, newton: _
     slope, score, weight = map(factor.collect, newton)
     distance = _PROBE * loss.corners[0]
     if panel.sqrt_weights is not None:
-        precision = factor.collect(panel.precise(panel.counts))
+        precision = factor.collect(panel.times_weights(panel.counts))
         distance = distance * xp.sqrt(ratio(factor.collect(panel.counts), precision))
     probe = xp.where(score < 0, -1.0, xp.ones_like(score)) * distance
-    moved = u - panel.rooted(factor.spread(probe))
-    moved_score = factor.collect(panel.rooted(panel.counts * loss.weight(moved) * moved))
+    moved = u - panel.times_sqrt_weights(factor.spread(probe))
+    moved_score = factor.collect(
+        panel.times_sqrt_weights(panel.counts * loss.weight(moved) * moved)
+    )
     quadratic = xp.maximum(ratio((score - moved_score) * probe, probe * probe) - slope, 0.0)
     to_probe = ratio(xp.abs(score), xp.abs(probe))  # The curvature whose step ends at the probe
     to_root = 0.5 * (xp.abs(slope) + xp.sqrt(slope * slope + 4 * quadratic * to_probe))
@@ -77,7 +79,7 @@ def _level_damping(panel: Panel, loss: Loss, factor: Factor, u: Array, newton: _
 def _solved(panel: Panel, equations: _Equations, size: Array, far_out: Array) -> LinearFit:
     """Step 3. Where rows with weight lie `far_out` in X, the effects are first taken out of X anew.
 
-    Effects may explain such rows, as when most of a level has one code, and would cancel all digits.
+    Effects may explain such rows, as when most of a level has one code, and cancel all digits.
     """
     bk = backend_of(far_out)
     if not bk.maybe(far_out):
@@ -86,7 +88,7 @@ def _solved(panel: Panel, equations: _Equations, size: Array, far_out: Array) ->
 
     def without_effects() -> tuple[Array, tuple[Array, ...]]:
         effects = fit_series(panel.factors, z, equations.weight).coef
-        return less(panel.factors, z, effects), effects
+        return minus_terms(panel.factors, z, effects), effects
 
     none = tuple(bk.full((*z.shape[:2], factor.size), 0.0, z) for factor in panel.factors)
     within, effects_in_z = bk.when(far_out, without_effects, (z, none), rare=True)
@@ -116,10 +118,10 @@ class AbsorbedStep(Step):
         u = standardise(panel.residuals(coef), now.scale.value)
         rho, weight, slope = self.loss.terms(u)
         counted = panel.counts * weight
-        psi, weight = counted * u, panel.precise(counted)
-        equations = _Equations(curvature=weight, score=panel.rooted(psi), weight=weight)
+        psi, weight = counted * u, panel.times_weights(counted)
+        equations = _Equations(curvature=weight, score=panel.times_sqrt_weights(psi), weight=weight)
         if bk.maybe(damping < 1, wait=False):
-            newton = equations._replace(curvature=panel.precise(panel.counts * slope))
+            newton = equations._replace(curvature=panel.times_weights(panel.counts * slope))
             # A trace of damping holds still the levels whose loss is flat.
             damping = xp.maximum(damping, bk.eps(u) ** 0.4)[..., None]
             for at in small:

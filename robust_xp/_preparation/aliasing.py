@@ -66,7 +66,9 @@ def breaks(X: Array, basis: Basis, relations: Array, intercept: bool) -> Array:
     storage_error = _MARGIN * basis.stored_noise(relations)[..., None, :]
     row_size = 1.0 if X.shape[-1] == 0 else 1 + xp.max(xp.abs(columns), axis=-1, keepdims=True)
     # Those of the raw values do not.
-    raw_error = (_MARGIN * rank_tolerance(relations)) * apply(magnitudes, basis.size)[..., None, :]
+    raw_error = (_MARGIN * rank_tolerance(relations)) * apply(magnitudes, basis.raw_size)[
+        ..., None, :
+    ]
     return xp.abs(values) > row_size * (relation_error + storage_error) + raw_error
 
 

@@ -47,8 +47,8 @@ class Basis(NamedTuple):
     y_centre: Array  # (B,)
     y_unit: Array  # (B,): the spread of y
     weight_unit: Array  # (B,): a typical precision weight
-    size: Array  # (B, p): a typical raw |x| over its spread
-    y_size: Array  # (B,): a typical raw |y| over its unit
+    raw_size: Array  # (B, p): a typical raw |x| over its spread
+    y_raw_size: Array  # (B,): a typical raw |y| over its unit
     fence: Array  # (B, p): rows further than this from the centre took no part in the whitening
     aliased: Array  # (B, p): whether the column depends on earlier ones
     whiten: Array  # (B, p, p), lower triangular, zero in aliased rows and columns
@@ -69,14 +69,14 @@ class Basis(NamedTuple):
 
     @property
     def rounding(self) -> Rounding:
-        bk = backend_of(self.size)
+        bk = backend_of(self.raw_size)
         xp = bk.xp
-        eps = bk.eps(self.size)
+        eps = bk.eps(self.raw_size)
         unit = 4 * eps if eps < 1e-10 else eps  # float32 has no digits to spare for a margin.
-        size = unit * self.size[:, None, :]
+        size = unit * self.raw_size[:, None, :]
         cancelling = xp.abs(self.whiten) * xp.minimum(size, unit)
         return Rounding(
-            response=unit * self.y_size[:, None], raw=self.whiten * size, cancelling=cancelling
+            response=unit * self.y_raw_size[:, None], raw=self.whiten * size, cancelling=cancelling
         )
 
     def stored_noise(self, combinations: Array) -> Array:

@@ -30,7 +30,7 @@ class Design:
     y: Array  # (B, 1, m)
     counts: Array | None = None  # (B, 1 or T, m)
     sqrt_weights: Array | None = None  # (B, 1, m): square roots of the precision weights
-    damping: Array | None = None  # (B, 1, m): √(1 − leverage)
+    leverage_factor: Array | None = None  # (B, 1, m): √(1 − leverage)
     codes: Array | None = None  # (m,): each row's cluster; (m, 3) for two ways and their crossing
     block: Any = None  # The rows as given
     within_fences: Array | None = None  # (B, 1, m): one inside any fences, and zero beyond
@@ -169,7 +169,7 @@ class RawDesign(Design):
             y=self.y,
             counts=self.counts,
             sqrt_weights=self.sqrt_weights,
-            damping=self.damping,
+            leverage_factor=self.leverage_factor,
             codes=self.codes,
             block=self.block,
         )
@@ -207,7 +207,7 @@ def _cluster_codes_of(rows: Rows) -> Array | None:
     return None if rows.extra is None else rows.extra[0, ...]
 
 
-def _leverage_damping(hat_rows: Array) -> Array:
+def _leverage_factor(hat_rows: Array) -> Array:
     """√(1 − leverage), from (B, p, m) rows whose squared lengths are their leverages."""
     bk = backend_of(hat_rows)
     xp = bk.xp
@@ -221,7 +221,7 @@ def _with_precisions(design: Design, weights: Array, layout: Layout) -> Design:
     """Step 3, for (B, 1, m) weights in their working unit."""
     bk = design.backend
     xp = bk.xp
-    if layout.keeps_idle_rows:
+    if layout.keeps_zero_weight_rows:
         # The square root has no derivative at zero. To first order, one row of a weight w near zero
         # is w/ε rows of a tiny fixed weight ε, so the derivative passes through the count instead.
         zero_weight = weights == 0
@@ -246,7 +246,7 @@ def scaled_design(block: Block, basis: Basis, layout: Layout) -> Design:
     if layout.has_distant_rows:
         columns, y = (xp.clip(part, -layout.far, layout.far) for part in (columns, y))
     counts = _counts_of(rows)
-    if layout.has_missing_rows and not layout.keeps_idle_rows:
+    if layout.has_missing_rows and not layout.keeps_zero_weight_rows:
         # A row that takes no part holds zeros, which may be far from the centres.
         columns, y = (xp.where(counts != 0, part, 0.0) for part in (columns, y))
     design = Design(
@@ -267,7 +267,7 @@ def scaled_design(block: Block, basis: Basis, layout: Layout) -> Design:
 def make_design(block: Block, basis: Basis, layout: Layout) -> Design:
     design = scaled_design(block, basis, layout)
     if basis.hat is not None:
-        design.damping = _leverage_damping(basis.hat @ design.columns)
+        design.leverage_factor = _leverage_factor(basis.hat @ design.columns)
     design.columns = basis.whiten @ design.columns
     return design
 

@@ -31,7 +31,7 @@ class Layout:
     """Whether a value may lie beyond `far`, or beyond a fence."""
     case_weights: bool = False
     """Whether counts only weigh the rows, each of which is one observation."""
-    keeps_idle_rows: bool = False
+    keeps_zero_weight_rows: bool = False
     """Whether rows of weight zero keep their values, which a derivative by that weight needs."""
     searched_whole_up_to: int = 0
     """Up to so many rows, the search takes them all, even where its usual sample is smaller."""
@@ -81,7 +81,7 @@ def usable_rows(block: Block, layout: Layout) -> Rows:
     xp = namespace_of(rows.y)
     if layout.has_missing_rows:
         wanted, finite = row_states(rows)
-        used = finite if layout.keeps_idle_rows else wanted & finite
+        used = finite if layout.keeps_zero_weight_rows else wanted & finite
         rows = rows._replace(
             X=xp.where(used[..., None], rows.X, 0.0),
             y=xp.where(used, rows.y, 0.0),

@@ -153,9 +153,9 @@ def _in_units_of_rms(
     spread = units * rms
     # The rounding of a column's large values reaches every row, through the other coefficients.
     least_size = xp.where(varies, total_count[:, None] ** -0.5, 0.0)
-    size = xp.maximum(located.size * (located.spread / spread), least_size)
+    size = xp.maximum(located.raw_size * (located.spread / spread), least_size)
     return _Rescaled(
-        basis=located._replace(spread=spread, size=size),
+        basis=located._replace(spread=spread, raw_size=size),
         gram=gram / (rms[:, :, None] * rms[:, None, :]),
         cross=cross / rms[:, None, :],
         raw_size=1 + xp.abs(located.centre / spread),
@@ -204,7 +204,7 @@ def whiten_all_rows(problem: Problem) -> Array:
         def mean_gram(matrix: Array) -> Array:
             return problem.in_basis(basis._replace(whiten=matrix, hat=None)).mean_gram()
 
-        eye = xp.broadcast_to(bk.eye(basis.size.shape[-1], basis.size), basis.whiten.shape)
+        eye = xp.broadcast_to(bk.eye(basis.raw_size.shape[-1], basis.raw_size), basis.whiten.shape)
         matrix, _ = whitening(mean_gram, mean_gram(eye), basis.aliased)
         return bk.choose(basis.fenced, matrix, basis.whiten)
 

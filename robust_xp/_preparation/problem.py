@@ -44,10 +44,10 @@ def _measures(basis: Basis, total_count: Array, effects: Array | None) -> _Measu
 @fused
 def _raw_sums_lose_digits(basis: Basis, limit: float) -> Array:
     """(B, p): whether offsets and whitening magnify the rounding of X′X more than `limit` times."""
-    xp = namespace_of(basis.size)
+    xp = namespace_of(basis.raw_size)
     magnitude = xp.abs(basis.whiten)
-    growth = apply(magnitude, xp.maximum(basis.size, 1.0)) * xp.sum(magnitude, axis=-1)
-    return ~((growth < limit) & (basis.y_size[:, None] < 1e3 * limit))
+    growth = apply(magnitude, xp.maximum(basis.raw_size, 1.0)) * xp.sum(magnitude, axis=-1)
+    return ~((growth < limit) & (basis.y_raw_size[:, None] < 1e3 * limit))
 
 
 class _RegressionOfOnes(NamedTuple):
@@ -77,7 +77,9 @@ class Problem:
         """(B,): the p of the formulas, without aliased columns."""
         self.residual_df = measures.residual_df
         self.rounding = measures.rounding
-        self.sample_is_whole = source.n <= sample_size_for(layout, source.n, basis.size.shape[-1])
+        self.sample_is_whole = source.n <= sample_size_for(
+            layout, source.n, basis.raw_size.shape[-1]
+        )
         """Whether the search's sample is all the rows."""
         self.raw = self._allows_raw_sums()
         """Whether the blocks are each a `RawDesign`, which whitens sums and not rows."""
@@ -147,7 +149,7 @@ class Problem:
         return gram[:, 0, ...] / self.total_count[:, None, None]
 
     def with_leverage(self) -> "Problem":
-        """The same problem, in which each row's loss is damped by √(1 − leverage)."""
+        """The same problem, in which each row's loss is adjusted by √(1 − leverage)."""
         gram = self.rows.reduce(lambda design: design.inside_fences().plain_gram())[:, 0, ...]
         root = self.backend.linalg.inverse_root(gram + diagonal_matrix(self.basis.aliased, gram))
         return self.in_basis(self.basis._replace(hat=root @ self.basis.whiten))

@@ -32,12 +32,12 @@ class Sample(NamedTuple):
 
     design: Design  # For the search: the rows drawn at random first, then any rare ones
     level_design: Design  # For finding levels: that of step 2, or else the random sample
-    drawn: Array  # (B, 1): how many rows in use were drawn at random
-    lacking: Array  # (B,): whether the random rows missed a direction, or nearly
+    n_drawn: Array  # (B, 1): how many rows in use were drawn at random
+    lacks_a_direction: Array  # (B,): whether the random rows missed a direction, or nearly
 
 
 @fused
-def _lacks_a_direction(design: Design, aliased: Array, drawn: Array) -> Array:
+def _lacks_a_direction(design: Design, aliased: Array, n_drawn: Array) -> Array:
     """Step 1: (B,). All the rows have Z′Z/n = I, which the sample is compared with."""
     bk = design.backend
     xp = bk.xp
@@ -49,7 +49,7 @@ def _lacks_a_direction(design: Design, aliased: Array, drawn: Array) -> Array:
     )
     # A row's ‖z‖² is about n over the size of its level, and up to 3p by chance.
     longest = xp.max(xp.sum(z * z, axis=1), axis=-1)
-    return ~covered | (longest > drawn[:, 0] / _ENOUGH_ROWS + 3 * p)
+    return ~covered | (longest > n_drawn[:, 0] / _ENOUGH_ROWS + 3 * p)
 
 
 def _by_leverage(problem: Problem, count: int, key: Array) -> Rows:
@@ -70,10 +70,12 @@ def _by_leverage(problem: Problem, count: int, key: Array) -> Rows:
     return rows._replace(counts=xp.where(xp.isfinite(cost), counts, 0.0))
 
 
-def _with_rare_rows(rows: Rows, rare: Rows, lacking: Array) -> Rows:
+def _with_rare_rows(rows: Rows, rare: Rows, lacks_a_direction: Array) -> Rows:
     """Step 3. Both have counts; the `rare` rows get none in fits that lack no direction."""
     xp = namespace_of(rows.y)
-    each = xp.where(lacking, _RARE_WEIGHT * xp.sum(rows.counts, axis=-1) / rare.y.shape[-1], 0.0)
+    each = xp.where(
+        lacks_a_direction, _RARE_WEIGHT * xp.sum(rows.counts, axis=-1) / rare.y.shape[-1], 0.0
+    )
     rare = rare._replace(counts=xp.where(rare.counts != 0, each[:, None], 0.0))
     return tree_map(lambda a, b: xp.concat([a, b], axis=1), rows, rare)
 
@@ -83,25 +85,31 @@ def sample_of(problem: Problem, rows: Rows, key: Array) -> Sample:
     bk = problem.backend
     xp = bk.xp
     members, m = rows.y.shape
-    drawn = bk.full((members, 1), m, rows.y)
+    n_drawn = bk.full((members, 1), m, rows.y)
     if rows.counts is not None:
-        drawn = xp.sum(xp.astype(rows.counts > 0, drawn.dtype), axis=-1)[:, None]
+        n_drawn = xp.sum(xp.astype(rows.counts > 0, n_drawn.dtype), axis=-1)[:, None]
     design = problem.design_of(rows)
     if problem.sample_is_whole:
-        all_false = drawn[:, 0] < 0
-        return Sample(design=design, level_design=design, drawn=drawn, lacking=all_false)
-    lacking = _lacks_a_direction(design.inside_fences(), problem.basis.aliased, drawn)
-    if not bk.maybe(lacking, rare=True):
-        return Sample(design=design, level_design=design, drawn=drawn, lacking=lacking)
+        all_false = n_drawn[:, 0] < 0
+        return Sample(
+            design=design, level_design=design, n_drawn=n_drawn, lacks_a_direction=all_false
+        )
+    lacks_a_direction = _lacks_a_direction(design.inside_fences(), problem.basis.aliased, n_drawn)
+    if not bk.maybe(lacks_a_direction, rare=True):
+        return Sample(
+            design=design, level_design=design, n_drawn=n_drawn, lacks_a_direction=lacks_a_direction
+        )
 
     rows = rows._replace(counts=xp.ones_like(rows.y)) if rows.counts is None else rows
     by_leverage = bk.when(
-        lacking, lambda: bk.choose(lacking, _by_leverage(problem, m, key), rows), rows
+        lacks_a_direction,
+        lambda: bk.choose(lacks_a_direction, _by_leverage(problem, m, key), rows),
+        rows,
     )
-    rare = by_leverage.first(4 * problem.basis.size.shape[-1] + 32)  # A few for each direction
+    rare = by_leverage.first(4 * problem.basis.raw_size.shape[-1] + 32)  # A few for each direction
     return Sample(
-        design=problem.design_of(_with_rare_rows(rows, rare, lacking)),
+        design=problem.design_of(_with_rare_rows(rows, rare, lacks_a_direction)),
         level_design=problem.design_of(by_leverage),
-        drawn=drawn,
-        lacking=lacking,
+        n_drawn=n_drawn,
+        lacks_a_direction=lacks_a_direction,
     )

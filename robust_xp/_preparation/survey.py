@@ -23,7 +23,7 @@ class Survey(NamedTuple):
     n_missing: Array  # (B,): wanted rows that hold NaN or inf
     low: Array  # (B, k + 1): over the rows in use, for each column and then y
     high: Array
-    top_weight: Array  # (B,): the greatest precision weight
+    max_weight: Array  # (B,): the greatest precision weight
     first_missing: Array  # (B,): the position of the first such row
     first_bad_weight: Array  # (B,): that of a negative weight, or of a count that is not whole
 
@@ -70,7 +70,7 @@ def _if_all_are_used(rows: Rows, layout: Layout) -> tuple[Survey, Array]:
         n_missing=for_all(0),
         low=low,
         high=high,
-        top_weight=bk.full((members,), 1.0, y),
+        max_weight=bk.full((members,), 1.0, y),
         first_missing=nowhere,
         first_bad_weight=nowhere,
     )
@@ -106,11 +106,11 @@ def _row_by_row(block: Block, layout: Layout, position: Array) -> Survey:
 
     n_obs = n_rows = count(used)
     total_count = xp.astype(n_rows, y.dtype)
-    top_weight = bk.full(y.shape[:1], 1.0, y)
+    max_weight = bk.full(y.shape[:1], 1.0, y)
     bad_weight = xp.zeros_like(used)
     if rows.weights is not None:
         bad_weight = bad_weight | (rows.weights < 0)
-        top_weight = xp.max(xp.where(used, rows.weights, 0.0), axis=-1)
+        max_weight = xp.max(xp.where(used, rows.weights, 0.0), axis=-1)
     if rows.counts is not None:
         bad_weight = bad_weight | (rows.counts < 0)
         total_count = xp.sum(xp.where(used, rows.counts, 0.0), axis=-1)
@@ -131,7 +131,7 @@ def _row_by_row(block: Block, layout: Layout, position: Array) -> Survey:
         n_missing=count(missing),
         low=low,
         high=high,
-        top_weight=top_weight,
+        max_weight=max_weight,
         first_missing=_first(missing, position),
         first_bad_weight=_first(bad_weight, position),
     )
@@ -147,7 +147,7 @@ def _join(a: Survey, b: Survey) -> Survey:
         n_missing=a.n_missing + b.n_missing,
         low=xp.minimum(a.low, b.low),
         high=xp.maximum(a.high, b.high),
-        top_weight=xp.maximum(a.top_weight, b.top_weight),
+        max_weight=xp.maximum(a.max_weight, b.max_weight),
         first_missing=xp.minimum(a.first_missing, b.first_missing),
         first_bad_weight=xp.minimum(a.first_bad_weight, b.first_bad_weight),
     )

@@ -36,7 +36,9 @@ def find_outliers(fit: Result, most: int) -> Outliers:
     lengths, counts, positions, sizes = np.split(digests.reshape(-1, width), [1, 2, 2 + most], 1)
     positions = positions + (np.cumsum(lengths, axis=0) - lengths)
     total = int(counts.sum())
-    return Outliers(total, positions.ravel()[largest(sizes.ravel(), min(most, total))].astype(int))
+    return Outliers(
+        total=total, worst=positions.ravel()[largest(sizes.ravel(), min(most, total))].astype(int)
+    )
 
 
 def largest(values: np.ndarray, count: int) -> np.ndarray:

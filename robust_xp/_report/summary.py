@@ -91,7 +91,7 @@ def summarise(fit: Result) -> Summary:
     with fit.on_device():
         frame = _coefficients(fit)
         report = _of_batch(fit, frame) if fit.batch else _of_one(fit, frame)
-    return Summary(report, frame)
+    return Summary(_report=report, _frame=frame)
 
 
 def _frame(index: pd.Index, estimates: Sequence[Any], bounds: Any) -> pd.DataFrame:
@@ -136,12 +136,24 @@ def _of_one(fit: Result, frame: pd.DataFrame) -> Report:
     settings = _rows(fit) | describe(fit)
     settings["Iterations"] = f"{int(to_host(fit.stage.n_iter))} ({outcome})"
     if status == Status.INVALID:
-        return Report(_title(fit), settings, table, {}, describe_trouble(fit))
+        return Report(
+            title=_title(fit),
+            settings=settings,
+            table=table,
+            statistics={},
+            remarks=describe_trouble(fit),
+        )
     remarks = [describe_outliers(fit), *describe_trouble(fit)]
     remarks += [_OWN_SCALE] * (
         "aicr" not in fit.plan.estimator.lacks_statistics and not fit.plan.absorbed
     )
-    return Report(_title(fit), settings, table, _statistics(fit), remarks)
+    return Report(
+        title=_title(fit),
+        settings=settings,
+        table=table,
+        statistics=_statistics(fit),
+        remarks=remarks,
+    )
 
 
 def _statistics(fit: Result) -> dict[str, str]:
@@ -188,7 +200,13 @@ def _of_batch(fit: Result, frame: pd.DataFrame) -> Report:
         table = _table(frame.set_axis(index), aliased, fit.plan.covariance.small_sample)
     else:
         table, remarks = _spread(frame), [*remarks, _EVERY_FIT]
-    return Report(_title(fit), settings, table, _outcomes(fit.stage.scale, status), remarks)
+    return Report(
+        title=_title(fit),
+        settings=settings,
+        table=table,
+        statistics=_outcomes(fit.stage.scale, status),
+        remarks=remarks,
+    )
 
 
 def _of_own_columns(members: pd.Index, packs: Sequence[Any]) -> tuple[pd.DataFrame, Any]:
@@ -236,7 +254,14 @@ def summarise_groups(fit: Any, notes: Sequence[str], in_full: bool) -> Summary:
     else:
         table, remarks = _spread(shared), [*remarks, _EVERY_FIT]
     return Summary(
-        Report(_title(stacks[0]), settings, table, _outcomes(fit.scale, status), remarks), frame
+        _report=Report(
+            title=_title(stacks[0]),
+            settings=settings,
+            table=table,
+            statistics=_outcomes(fit.scale, status),
+            remarks=remarks,
+        ),
+        _frame=frame,
     )
 
 

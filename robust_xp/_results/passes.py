@@ -45,7 +45,7 @@ def over_rows(fit: Result, work: Work, data: Rows, *more: Any) -> Any:
     return run_program(bk, engine, _run, (work, fit.plan.without_errors()), data, per_member)
 
 
-def over_own_rows(fit: Result, work: Work, *more: Any, extra: Array = None) -> Any:
+def over_own_rows(fit: Result, work: Work, *more: Any, extra: Array | None = None) -> Any:
     """`work` gets the fit's basis and its n before `more`. `extra` has a value for each row."""
     data = unchanged_rows(fit)._replace(extra=extra)
     return over_rows(fit, work, data, fit.outcome.basis, fit.outcome.survey.total_count, *more)

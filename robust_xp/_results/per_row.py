@@ -34,13 +34,13 @@ def fitted(fit: Result) -> Array:
     return values[0, 0, :]
 
 
-def damping(fit: Result) -> Array | None:
+def leverage_factor(fit: Result) -> Array | None:
     """√(1 − leverage), for a fit with `hmat`."""
-    if fit.outcome.damping is not None or not fit.plan.estimator.damps_leverage:
-        return fit.outcome.damping
+    if fit.outcome.leverage_factor is not None or not fit.plan.estimator.adjusts_for_leverage:
+        return fit.outcome.leverage_factor
     source = open_rows(flat_rows(unchanged_rows(fit), ()), fit.plan.placement)
     basis, layout = flat_parts(fit, fit.outcome.basis), fit.plan.layout
-    return source.map(lambda block: make_design(block, basis, layout).damping)[0, 0, :]
+    return source.map(lambda block: make_design(block, basis, layout).leverage_factor)[0, 0, :]
 
 
 def _like(values: Array, like: Array) -> Array:
@@ -82,7 +82,7 @@ def robust_weights(fit: Result) -> Array:
     xp, loss = namespace_of(u), fit.plan.estimator.loss
     used = used & xp.isfinite(u)
     u = xp.where(used, u, 0.0)
-    if (factor := damping(fit)) is not None:
+    if (factor := leverage_factor(fit)) is not None:
         u = u / factor
     weights = xp.where(used, loss.weight(u) / loss.peak_weight, 0.0)
     return xp.where(fit.backend.xp.isnan(fit.stage.scale[..., None]), float("nan"), weights)
@@ -113,5 +113,5 @@ def _sum_loss(plan: Plan, rows: Rows, scale: Array, centre: Array) -> Array:
 
 def total_loss(fit: Result, values: Array, centre: Array) -> Array:
     """Σρ((values − centre)/s) with the fit's loss, scale and weights; NaN values do not count."""
-    data = as_response(fit, values)._replace(extra=damping(fit))
+    data = as_response(fit, values)._replace(extra=leverage_factor(fit))
     return over_rows(fit, _sum_loss, data, fit.stage.scale, centre)

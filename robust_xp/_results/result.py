@@ -8,7 +8,7 @@ from typing import Any
 
 from robust_xp._backends import NUMPY, Array, Backend, any_seen, backend_of, namespace_of, to_host
 from robust_xp._backends.placement import Placement
-from robust_xp._backends.trees import leaves, tree_map
+from robust_xp._backends.trees import leaves, tree_map, without
 from robust_xp._common.labels import Labels
 from robust_xp._common.progress import count_pass, tick
 from robust_xp._covariance.flat_directions import MOST_FLAT_SHARE
@@ -109,7 +109,7 @@ def batch_labels(fit: Result) -> Any:
 
 def for_small_statistics(fit: Result) -> Result:
     """The fit on the host and without X, where computing them in place would wait to compile."""
-    arrays = fit.outcome, fit.data._replace(X=None), fit.key, fit.given
+    arrays = fit.outcome, without(fit.data, "X"), fit.key, fit.given
     few = math.prod(fit.batch) * fit.data.y.shape[-1] <= _MOST_ROWS_FETCHED
     if not (few and fit.backend.programs.waits_to_compile(arrays)):
         return fit
@@ -187,8 +187,11 @@ def rank(fit: Result) -> Array:
     bk = fit.backend
     xp = bk.xp
     free = ~fit.outcome.basis.aliased
-    counts = [free] if (own := fit.outcome.absorbed) is None else [free, own.levels, -own.redundant]
-    return sum(xp.sum(xp.astype(count, bk.index_dtype), axis=-1) for count in counts)
+    total = xp.sum(xp.astype(free, bk.index_dtype), axis=-1)
+    if (own := fit.outcome.absorbed) is None:
+        return total
+    levels, redundant = (xp.astype(n, bk.index_dtype) for n in (own.levels, own.redundant))
+    return total + xp.sum(levels, axis=-1) - xp.sum(redundant, axis=-1)
 
 
 def refuse_absorbed(fit: Result, what: str, advice: str) -> None:

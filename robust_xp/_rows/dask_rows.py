@@ -41,7 +41,7 @@ class _Sealed:
         """Of the partitions that a result is from, by their first rows."""
 
 
-class _Work(_Sealed):
+class _BlockWork(_Sealed):
     def __init__(self, function: Any, home: LibraryArray) -> None:
         super().__init__(function)
         self.home = home
@@ -70,7 +70,9 @@ def _checksums(rows: Rows) -> list[_Checksum]:
     ]
 
 
-def _on_partition(work: _Work, start: int, length: int, checked: bool, *blocks: Any) -> _Sealed:
+def _on_partition(
+    work: _BlockWork, start: int, length: int, checked: bool, *blocks: Any
+) -> _Sealed:
     rows = Rows._make(host.plain_array(b) if host.is_masked(b) else b for b in blocks)
     if any(block.shape[1] != length for block in leaves(rows)):
         raise _changed(start)
@@ -80,7 +82,7 @@ def _on_partition(work: _Work, start: int, length: int, checked: bool, *blocks: 
         return _Sealed(value, {start: _checksums(rows)} if checked else None)
 
 
-def _combined(combine: _Work, *results: _Sealed) -> _Sealed:
+def _combined(combine: _BlockWork, *results: _Sealed) -> _Sealed:
     checksums = {start: sums for result in results for start, sums in result.checksums.items()}
     values = (brought_home(combine.home, result.value) for result in results)
     with backend_of(combine.home).memory.working_on(combine.home):
@@ -125,7 +127,7 @@ class DaskRows(RowSource):
         ]
 
     def _sealed(self, function: Any) -> Any:
-        work = _Work(function, self._home)
+        work = _BlockWork(function, self._home)
         return dask.delayed(work, name=f"sealed-{uuid.uuid4().hex}", traverse=False)
 
     def _task(self, work: Any, partition: _Partition, checked: bool = True) -> Any:
@@ -163,7 +165,7 @@ class DaskRows(RowSource):
             return rows.map(kernel)
 
         blocks = tree_map(one_row, self._rows)
-        meta = _on_partition(_Work(work, self._home), 0, 1, False, *blocks).value
+        meta = _on_partition(_BlockWork(work, self._home), 0, 1, False, *blocks).value
         sealed = self._sealed(work)
         parts = [
             da.from_delayed(

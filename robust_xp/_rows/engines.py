@@ -8,7 +8,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-from robust_xp._backends import NUMPY, Array, Backend
+from robust_xp._backends import NUMPY, Array, Backend, to_host
 from robust_xp._backends.trees import leaves, tree_map
 from robust_xp._rows.batches import batch_shape
 from robust_xp._rows.source import Rows
@@ -30,7 +30,7 @@ def _with_mapped_axes(
     first = (0,) * mapped
 
     # A batch has one seed and one set of labels. If those do not vary, these axes simply join it.
-    if all((array == array[first]).all() for array in leaves((shared, rows.extra))):
+    if all(to_host(array == array[first]).all() for array in leaves((shared, rows.extra))):
         extra = tree_map(lambda array: array[(slice(1),) * mapped], rows.extra)
         shared = tree_map(lambda array: array[first], shared)
         found = program(rows._replace(extra=extra), per_member, shared)

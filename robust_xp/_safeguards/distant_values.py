@@ -23,7 +23,7 @@ from robust_xp._descent.task import Task
 from robust_xp._preparation.basis import Basis
 from robust_xp._preparation.precondition import SurveyedRows
 from robust_xp._rows.source import Rows
-from robust_xp._safeguards.fences import Proposal, farthest_held, propose_fences
+from robust_xp._safeguards.fences import ProposedFences, farthest_not_rejected, propose_fences
 
 _DISTANT_RATIO = 30.0
 """Of a column's root mean square to the spread of its bulk. Below this, even float32 resolves the
@@ -68,7 +68,7 @@ class _Attempt(NamedTuple):
 
 
 class _State(NamedTuple):
-    proposal: Proposal
+    proposal: ProposedFences
     best: _Attempt
     tried: Array  # (B, p): the columns that have had a fence
     set_aside: Array  # (B, p)
@@ -79,11 +79,11 @@ def _is_better(data: SurveyedRows, new: _Attempt, best: _Attempt, are_codes: Arr
     """Step 4, as (B,) flags."""
     bk, scale = backend_of(are_codes), new.solution.scale
     xp = bk.xp
-    # An exact fit's scale is its rounding error, which huge coefficients can raise above a true one.
+    # An exact fit's scale is its rounding error, which huge coefficients can make large.
     ratio = xp.where(best.solution.exact, bk.eps(scale) ** 0.25, 1 + _SAME_SCALE + 0 * scale)
     smaller = ~(scale > ratio * best.solution.scale)
     # If the new fit gives weight to rows far beyond its fences, it has no digits left for them.
-    farthest = farthest_held(data, new.basis, new.solution, best.level_rows)
+    farthest = farthest_not_rejected(data, new.basis, new.solution, best.level_rows)
     inaccurate = farthest > new.basis.fence * bk.eps(farthest) ** -0.2
     spoilt = xp.any(inaccurate | (new.basis.aliased & ~best.basis.aliased), axis=-1)
     return (are_codes | smaller[:, 0]) & ~spoilt & xp.isfinite(scale[:, 0])
@@ -94,13 +94,13 @@ def _with_attempt(data: SurveyedRows, now: _State, new: _Attempt) -> _State:
     bk, proposal = backend_of(now.tried), now.proposal
     compared = proposal.wanted & (now.n_attempts > 0)
     better = compared & bk.when(
-        compared, lambda: _is_better(data, new, now.best, proposal.binding), compared, rare=True
+        compared, lambda: _is_better(data, new, now.best, proposal.conclusive), compared, rare=True
     )
     fenced = compared[:, None] & (proposal.fence < now.best.basis.fence)
     return now._replace(
         best=bk.choose(better | (now.n_attempts == 0), new, now.best),
         tried=now.tried | fenced,
-        set_aside=now.set_aside | (fenced & (better & proposal.binding)[:, None]),
+        set_aside=now.set_aside | (fenced & (better & proposal.conclusive)[:, None]),
     )
 
 
@@ -124,7 +124,7 @@ def with_fences_if_needed(
         best = now.best
         suspect = suspects(best.basis) & ~now.tried & now.proposal.wanted[:, None]
 
-        def proposed() -> Proposal:
+        def proposed() -> ProposedFences:
             return propose_fences(
                 data, best.basis, best.solution, best.level_rows, suspect, breakdown or 0.5
             )
@@ -138,7 +138,7 @@ def with_fences_if_needed(
 
     def first_state(best: _Attempt) -> _State:
         return _State(
-            proposal=Proposal(fence=task.fence, binding=task.wanted, wanted=task.wanted),
+            proposal=ProposedFences(fence=task.fence, conclusive=task.wanted, wanted=task.wanted),
             best=best,
             tried=no_columns,
             set_aside=no_columns,

@@ -51,9 +51,9 @@ _LOSS = Bisquare(Bisquare.default)
 """Says which rows count as rejected, whatever the fit's own loss."""
 
 
-class Proposal(NamedTuple):
+class ProposedFences(NamedTuple):
     fence: Array  # (B, p)
-    binding: Array  # (B,): a fit inside these fences is preferred whatever its scale
+    conclusive: Array  # (B,): a fit inside these fences is preferred whatever its scale
     wanted: Array  # (B,): whether any fence is new
 
 
@@ -81,7 +81,9 @@ def _fitted_rows(data: SurveyedRows, basis: Basis, solution: Solution, rows: Row
     )
 
 
-def farthest_held(data: SurveyedRows, basis: Basis, solution: Solution, rows: Rows) -> Array:
+def farthest_not_rejected(
+    data: SurveyedRows, basis: Basis, solution: Solution, rows: Rows
+) -> Array:
     """(B, p): each column's greatest distance from its centre, among the rows not rejected."""
     xp = namespace_of(rows.y)
     fitted = _fitted_rows(data, basis, solution, rows)
@@ -227,14 +229,14 @@ def propose_fences(
     level_rows: Rows,
     suspect: Array,
     breakdown: float,
-) -> Proposal:
+) -> ProposedFences:
     """The fit's own fences, and new ones for those (B, p) `suspect` columns that need them.
 
     `level_rows` are a sample that holds the rows of high leverage, which a random one may miss.
     """
     xp = namespace_of(suspect)
     total_count = data.survey.total_count[:, None]
-    p = basis.size.shape[-1]
+    p = basis.raw_size.shape[-1]
     m = min(data.sample.y.shape[-1], max(_ROWS_TESTED, 4 * p))
     fitted = _fitted_rows(data, basis, solution, data.sample.first(m))
     used = xp.astype(fitted.counts > 0, fitted.u.dtype)
@@ -247,7 +249,7 @@ def propose_fences(
     candidates = _Candidates(
         fence=fence, gap_ratio=gap_ratio, eligible=eligible, z=xp.where(eligible, z[..., :p], 0.0)
     )
-    farthest_kept = farthest_held(data, basis, solution, level_rows)
+    farthest_kept = farthest_not_rejected(data, basis, solution, level_rows)
     evidence = _graded(candidates, basis, solution, total_count, farthest_kept)
 
     def with_fences(chosen: Array, share: Array) -> tuple[Array, Array]:
@@ -264,10 +266,9 @@ def propose_fences(
     conclusive, has_conclusive = with_fences(evidence.conclusive, share - margin)
     strong, has_strong = with_fences(evidence.strong, share + margin)
     weak, has_weak = with_fences(evidence.weak, share + margin)
-    return Proposal(
-        fence=backend_of(fence).choose(
-            has_conclusive, conclusive, backend_of(fence).choose(has_strong, strong, weak)
-        ),
-        binding=has_conclusive,
+    choose = backend_of(fence).choose
+    return ProposedFences(
+        fence=choose(has_conclusive, conclusive, choose(has_strong, strong, weak)),
+        conclusive=has_conclusive,
         wanted=has_conclusive | has_strong | has_weak,
     )

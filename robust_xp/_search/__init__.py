@@ -1,1 +1,1 @@
-"""The search for the coefficients whose residuals have the least scale. Begin at `least_scale.py`."""
+"""The search for the coefficients with the least residual scale. Begin at `least_scale.py`."""

@@ -6,7 +6,8 @@ Ever fewer candidates are refined on ever more rows of the sample.
 2. If hardly any subsample can be expected to be free of outliers, add fits of halves of the rows
    (`half_samples.py`). Give all one step on three times as many rows, and keep two fifths.
 3. On those rows, bring the steps up to `refine` + 1, and keep the best distinct *semifinalists*.
-4. Give them four more steps on the whole sample. The best `compare` distinct ones are the finalists.
+4. Give them four more steps on the whole sample. The best `compare` distinct ones are the
+   finalists.
 
 Shapes: B fits of a batch, T candidates for each, p coefficients, m rows of the sample.
 """

@@ -2,7 +2,8 @@
 
 1. Draw a sample of the rows, or take them all if they are few (`sample.py`).
 2. Search it by Fast-S, for a few finalists (`fast_s.py`).
-3. Let the finalists descend on all the rows, and challenge the best until it stands (`finalists.py`).
+3. Let the finalists descend on all the rows, and challenge the best until no challenger beats it
+   (`finalists.py`).
 4. If its scale is next to zero, see whether the fit is exact.
 
 With `trials=0`, steps 1 to 3 are one descent from the user's start.
@@ -33,10 +34,10 @@ def _searched(search: Search, task: Task, prepared: Prepared) -> Solved:
     problem, drawn, key, criterion = prepared.problem, prepared.sample, task.key, search.criterion
     announce("search")
     sample = search_sample(
-        problem, drawn.design, criterion, n_random=drawn.drawn, n_all=task.data.survey.n_rows
+        problem, drawn.design, criterion, n_random=drawn.n_drawn, n_all=task.data.survey.n_rows
     )
     finalists, has_rare_levels = find_finalists(
-        sample, drawn.lacking, search, key, all_rows=problem.sample_is_whole
+        sample, drawn.lacks_a_direction, search, key, all_rows=problem.sample_is_whole
     )
     refiner = sample.refiner(sample.design, criterion)
     if task.given.start is not None:

@@ -1,6 +1,7 @@
 """Look for better optima of a trimmed sum of squares near the best ones so far.
 
-Such optima lie close together, since the fit of a subset favours that subset's own rows. Each round:
+Such optima lie close together, since the fit of a subset favours that subset's own rows.
+In each round:
 
 1. Fit random parts of the best optima's subsets, from most of a subset down to about p of its rows.
 2. Give those fits a few concentration steps, which take them to neighbouring optima.
@@ -40,7 +41,9 @@ def _fits_of_parts(refiner: Refiner, optima: Candidates, key: Array, round_numbe
     exponent = xp.astype(part, coef.dtype)[:, None] / _PARTS
     last_over_first = xp.minimum(p / _LARGEST_PART / refiner.cutoff_rank, 1.0)
     position = (part + round_number * _PARTS)[:, None] * _ROW_NUMBERS + bk.arange(m, key)
-    uniform = random.uniform(random.quick_bits(random.word_of(key, Stream.SHAKE), position), coef)
+    uniform = random.uniform(
+        random.quick_bits(random.word_of(key, Stream.PERTURBATION), position), coef
+    )
     in_part = uniform < _LARGEST_PART * xp.exp(exponent * xp.log(last_over_first))
 
     # The cutoff is only good to a thousandth.

@@ -28,7 +28,7 @@ _CLOSEST_FIT = 1e-3
 
 @fused
 def _is_dominated_by_long_rows(sample: SearchSample) -> Array:
-    """(B,). For a matrix A, bound·trace((A + bound·I)⁻¹) about counts its eigenvalues below the bound."""
+    """(B,). bound·trace((A + bound·I)⁻¹) roughly counts the eigenvalues of A below the bound."""
     bk, z = backend_of(sample.z), sample.z
     xp = bk.xp
     p = z.shape[1]

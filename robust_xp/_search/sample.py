@@ -22,7 +22,7 @@ class SearchSample(NamedTuple):
     n_all: Array  # (B, 1): the rows in use in the whole data
     outlier_share: Array  # (B, 1): the share of the rows that the criterion may reject
     rows_by_count: Array | None = None
-    """(B, m), if counts are unequal: row numbers, each repeated in proportion to the row's count."""
+    """(B, m), if counts are unequal: row numbers, each repeated in proportion to its count."""
 
     @property
     def design(self) -> Design:

@@ -1,7 +1,8 @@
 """On many rows each descent is costly, so the sample first rules out the finalists that it can.
 
 1. Give each finalist a low, a middle and a high scale on the sample, by letting the scale reject
-   more, as many, and fewer rows than in the data. That spans the sampling error in the outliers' share.
+   more, as many, and fewer rows than in the data. That spans the sampling error in the
+   outliers' share.
 2. Rule out a finalist whose low scale is above another's high scale.
 3. Rule out a finalist whose residuals are nearly all like those of a better one.
 

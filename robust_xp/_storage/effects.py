@@ -18,7 +18,7 @@ def _prediction_state(predictor: Predictor) -> State:
         "x_centre": predictor.centre,
         "y_centre": predictor.y_centre,
         "model": _linear_state(predictor.model),
-        "undetermined_direction": _linear_state(predictor.void),
+        "undetermined_direction": _linear_state(predictor.null_vector),
         "rounding": predictor.stored_noise,
     }
 
@@ -28,7 +28,7 @@ def _prediction_from(state: State) -> Predictor:
         centre=state["x_centre"],
         y_centre=state["y_centre"],
         model=_linear_from(state["model"]),
-        void=_linear_from(state["undetermined_direction"]),
+        null_vector=_linear_from(state["undetermined_direction"]),
         stored_noise=state["rounding"],
     )
 

@@ -20,7 +20,7 @@ def formula_state(encoding: Encoding) -> State:
         "transforms": encoding.states,
         "levels": encoding.levels,
         "dtype": encoding.dtype,
-        "bound_to_table": encoding.bound_to_table,
+        "bound_to_table": encoding.not_row_wise,
         "of_group": encoding.of_group,
     }
 
@@ -40,7 +40,7 @@ def formula_from(state: State) -> Encoding:
         states=state["transforms"],
         levels=state["levels"],
         dtype=state["dtype"],
-        bound_to_table=state["bound_to_table"],
+        not_row_wise=state["bound_to_table"],
         of_group=state["of_group"],
     )
 
@@ -54,7 +54,7 @@ def _factor_state(factor: Expression) -> State:
         "columns": factor.columns,
         "modules": modules,
         "borrowed": {name: own for name, own in factor.borrowed.items() if name not in modules},
-        "handles_missing": factor.expects_gaps,
+        "handles_missing": factor.handles_missing,
         "handles_text": factor.expects_text,
         "shifts": factor.shifts,
         "shifts_by_method": factor.shifts_by_method,
@@ -69,7 +69,7 @@ def _factor_from(state: State) -> Expression:
         code=state["code"],
         columns=state["columns"],
         borrowed=state["borrowed"] | modules,
-        expects_gaps=state["handles_missing"],
+        handles_missing=state["handles_missing"],
         expects_text=state["handles_text"],
         shifts=state["shifts"],
         shifts_by_method=state["shifts_by_method"],

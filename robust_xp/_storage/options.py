@@ -1,7 +1,7 @@
 """The stored "options" of a fit, and its `Plan`.
 
 The method, the covariance and each loss are stored by name, with only the options that they have.
-The fields of an estimator or covariance are its options, so one with plain fields needs no line here.
+The fields of an estimator or covariance are its options, so plain fields need no line here.
 """
 
 from dataclasses import asdict, fields
@@ -54,7 +54,7 @@ def _search_from(options: State) -> Search:
     if "keep" in options:
         criterion = TrimmedCriterion(keep=options["keep"])
     else:
-        criterion = SCriterion(rho=_loss_from(options.get("s_loss", options["loss"])))
+        criterion = SCriterion(rho=_loss_from(options["s_loss" if "s_loss" in options else "loss"]))
     return Search(
         criterion=criterion,
         trials=options["trials"],

@@ -13,7 +13,7 @@ def data_summary_state(survey: Survey) -> State:
         "n_dropped": survey.n_missing,
         "minima": survey.low,
         "maxima": survey.high,
-        "largest_weight": survey.top_weight,
+        "largest_weight": survey.max_weight,
         "first_missing_row": survey.first_missing,
         "first_bad_weight_row": survey.first_bad_weight,
     }
@@ -27,7 +27,7 @@ def data_summary_from(state: State) -> Survey:
         n_missing=state["n_dropped"],
         low=state["minima"],
         high=state["maxima"],
-        top_weight=state["largest_weight"],
+        max_weight=state["largest_weight"],
         first_missing=state["first_missing_row"],
         first_bad_weight=state["first_bad_weight_row"],
     )
@@ -37,10 +37,10 @@ def coordinates_state(basis: Basis) -> State:
     return {
         "x_centre": basis.centre,
         "x_unit": basis.spread,
-        "x_size": basis.size,
+        "x_size": basis.raw_size,
         "y_centre": basis.y_centre,
         "y_unit": basis.y_unit,
-        "y_size": basis.y_size,
+        "y_size": basis.y_raw_size,
         "weight_unit": basis.weight_unit,
         "starts_with_constant": basis.starts_with_constant,
         "aliased": basis.aliased,
@@ -55,10 +55,10 @@ def coordinates_from(state: State) -> Basis:
     return Basis(
         centre=state["x_centre"],
         spread=state["x_unit"],
-        size=state["x_size"],
+        raw_size=state["x_size"],
         y_centre=state["y_centre"],
         y_unit=state["y_unit"],
-        y_size=state["y_size"],
+        y_raw_size=state["y_size"],
         weight_unit=state["weight_unit"],
         starts_with_constant=state["starts_with_constant"],
         aliased=state["aliased"],

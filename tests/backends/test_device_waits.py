@@ -11,7 +11,7 @@ from robust_xp._backends import backend_of
 from robust_xp._fitting.broken_levels import MOST_LEVELS
 from robust_xp._inference.goodness import NAMES
 from robust_xp._maths.losses import LOSSES
-from robust_xp._search import fast_s
+from robust_xp._search import subsample_starts
 
 N, K = 120, 3
 P = K + 1
@@ -223,13 +223,13 @@ def test_a_batch_of_equal_problems_waits_no_more_than_one(gpu, estimator):
 
 
 def with_search_doing(monkeypatch, mischief):
-    honest = fast_s.fit_subsamples
+    honest = subsample_starts.fit_subsamples
 
     def fit_subsamples(pool, rows):
         mischief(backend_of(rows).xp, pool, rows)
         return honest(pool, rows)
 
-    monkeypatch.setattr(fast_s, "fit_subsamples", fit_subsamples)
+    monkeypatch.setattr(subsample_starts, "fit_subsamples", fit_subsamples)
 
 
 def test_fetching_the_rows_is_caught(gpu, monkeypatch):

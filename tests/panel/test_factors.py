@@ -22,7 +22,7 @@ def test_weighted_medians(eager_xp):
     rng = np.random.default_rng(0)
     codes, values = rng.integers(1, 60, 200), rng.normal(size=(2, 1, 200))
     counts = rng.integers(0, 3, values.shape)
-    found = Factor(eager_xp.asarray(codes), 61).middle_values(
+    found = Factor(eager_xp.asarray(codes), 61).medians(
         eager_xp.asarray(values), eager_xp.asarray(counts / 3)
     )
     for member, level in np.ndindex(2, 61):
@@ -35,7 +35,7 @@ def test_medians_of_many_levels_in_float32():
     values = np.random.default_rng(0).normal(size=(1, 1, 3_000_000)).astype("f4")
     factor = Factor(np.arange(values.size) // 3, values.size // 3)
     with NUMPY.memory.working_on(values):
-        for found in factor.middle_values(values, np.full_like(values, 0.7)):
+        for found in factor.medians(values, np.full_like(values, 0.7)):
             assert_close(found[0, 0], np.median(values.reshape(-1, 3), axis=1))
 
 

@@ -19,7 +19,7 @@ from robust_xp._backends import backend_of
 from robust_xp._maths.random import streams
 from robust_xp._options.inputs import seed_key
 from robust_xp._search import subsamples
-from robust_xp._search.candidates import Pool
+from robust_xp._search.sample import SearchSample
 
 
 def test_toxicity_has_its_best_known_scale_for_every_seed():
@@ -124,7 +124,16 @@ def draws(xp, design, seed):
     z = xp.asarray(design.T[None], np.float32)
     m, p = design.shape
     aliased, drawn = xp.asarray(np.zeros((1, p), bool)), xp.asarray([[m]], np.float32)
-    points = subsamples.points_of(Pool(z, z[:, :1, :], None, aliased, drawn, drawn, drawn))
+    sample = SearchSample(
+        z=z,
+        y=z[:, :1, :],
+        counts=None,
+        aliased=aliased,
+        n_random=drawn,
+        n_all=drawn,
+        outlier_share=drawn,
+    )
+    points = subsamples.points_of(sample)
     key, trials = streams(seed_key(seed, z)), backend_of(z).arange(300, z)
     rows = subsamples.plain_draws(points, key, trials, p)
     return host(rows)[0], host(subsamples.nonsingular_draws(points, key, trials))[0]

@@ -58,7 +58,7 @@ class CupyLinalg(Linalg):
     def cholesky(self, stack: LibraryArray) -> LibraryArray:
         if stack.ndim == 2:
             return self.cholesky(stack[None])[0]
-        # CuPy drops cuSOLVER's verdict, and a failed member holds whatever was left in its
+        # CuPy drops cuSOLVER's status, and a failed member holds whatever was left in its
         # place. Only a true factor gives the matrix back, to within Cholesky's backward error.
         factor = cupy.linalg.cholesky(stack)
         error = cupy.abs(cupy.tril(factor @ self.xp.matrix_transpose(factor) - stack))
