@@ -208,7 +208,7 @@ def _whitened_basis(
         spread=located.spread[:, 1:],
         starts_with_constant=none_aliased[:, 0],  # All false
         y_centre=xp.zeros_like(located.y_centre),
-        size=size,
+        raw_size=size,
         fence=located.fence[:, 1:],
         stored_rounding=None if rounding is None else rounding[:, 1:, 1:],
     )
