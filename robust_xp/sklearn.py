@@ -15,8 +15,7 @@ from robust_xp._common.cautions import warn
 from robust_xp._common.extras import require
 from robust_xp._common.labels import Labelled, Labels
 from robust_xp._common.options import MOST_COLUMNS
-from robust_xp._estimators.catalogue import least_rows
-from robust_xp._interface.by_name import choose_estimator
+from robust_xp._interface.catalogue import METHODS, choose_estimator
 from robust_xp._interface.fit import Fit
 
 require("sklearn", "sklearn", "robust_xp.sklearn")
@@ -119,7 +118,7 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
             options["freq_weights" if whole else "case_weights"] = weights
             n_obs = int(weights.sum() if whole else np.count_nonzero(weights))
         p = X.shape[1] + self.fit_intercept
-        if n_obs < least_rows(self.method.lower(), p):
+        if n_obs < METHODS[self.method.lower()].estimator.least_rows(p):
             return self._interpolate(X, y, weights, "" if n_obs <= p else "twice the ")
 
         names = tuple(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None

@@ -88,5 +88,5 @@ def refitted(
     return Replicates(
         coef=fit.coef + swap_leading(panel.split(last.coef)[-1]),
         scale=xp.matrix_transpose(xp.where(last.exact, 0.0, last.scale)),
-        converged=xp.matrix_transpose(wanted & ~last.stopped) & determined,
+        converged=xp.matrix_transpose(wanted & ~last.not_converged) & determined,
     )

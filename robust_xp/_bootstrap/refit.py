@@ -10,7 +10,7 @@ from robust_xp._backends.placement import Placement
 from robust_xp._backends.trees import tree_map
 from robust_xp._bootstrap.replicates import Draw, Replicates, Resampler, inverse_if_regular
 from robust_xp._common.status import Status
-from robust_xp._descent.resamples import Resamples
+from robust_xp._descent.rows_to_fit import RowsToFit
 from robust_xp._descent.state import Solution
 from robust_xp._descent.task import Given
 from robust_xp._fitting.plan import Plan
@@ -31,7 +31,7 @@ class WarmRefit:
     stages: tuple[Solution, ...]
     pool: Array | None
 
-    def _resamples(self, resampler: Resampler, replicates: Array) -> Resamples:
+    def _resamples(self, resampler: Resampler, replicates: Array) -> RowsToFit:
         problem, fit, stack = self.problem, self.stages[-1], replicates.shape[0]
         xp = problem.backend.xp
         # Holding the products of pairs of columns pays only for many Gram matrices.
@@ -45,7 +45,7 @@ class WarmRefit:
         n = rows.reduce(lambda design: design.total(design.ones()))
         n = xp.broadcast_to(n, (fit.coef.shape[0], stack))
         enough_rows = n > self.plan.estimator.least_rows(problem.rank[:, None]) - 0.5
-        return Resamples(
+        return RowsToFit(
             problem=problem,
             rows=rows,
             n=n,
@@ -68,7 +68,7 @@ class WarmRefit:
         return Replicates(
             coef=last.coef,
             scale=self.problem.backend.xp.where(last.exact, 0.0, last.scale),
-            converged=resamples.wanted & ~last.stopped & determined,
+            converged=resamples.wanted & ~last.not_converged & determined,
         )
 
 

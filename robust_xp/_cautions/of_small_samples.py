@@ -21,7 +21,7 @@ FEWEST_CLUSTERS = 40
 """With fewer, intervals from the plain clustered covariance cover under 93%."""
 FEWEST_ROWS_FOR_LOSS_TESTS = 7
 """For each coefficient. With fewer, the 5% tests of deviance and bias reject about 10% or more."""
-FEWEST_UNITS_A_RESTRICTION = 20
+FEWEST_UNITS_PER_RESTRICTION = 20
 """With fewer rows or clusters, so does a joint test by a sandwich."""
 _FEWEST_FOR_JACKKNIFE = 12
 """The same for the jackknife with F, whose tests of two restrictions hold from five clusters."""
@@ -120,7 +120,7 @@ def few_rows_words(fit: Result, members: Any) -> str:
 def too_few_for_joint_test(plan: Plan, restrictions: Array | int, units: Array) -> Array:
     if plan.covariance.corrects_for_leverage and plan.covariance.small_sample:
         return (units < _FEWEST_FOR_JACKKNIFE * restrictions) & (restrictions > 2)
-    return (units < FEWEST_UNITS_A_RESTRICTION * restrictions) & (restrictions > 1)
+    return (units < FEWEST_UNITS_PER_RESTRICTION * restrictions) & (restrictions > 1)
 
 
 def joint_test_words(fit: Result, restrictions: str) -> str:

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from typing import NoReturn
 
+from robust_xp._interface.catalogue import METHODS
+
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _DECIMAL_NAMES = {"point": ".", "comma": ",", ".": ".", ",": ","}
 _EFFECTIVE = "--small-sample=effective"
@@ -61,8 +63,7 @@ def make_parser() -> argparse.ArgumentParser:
 
 def _add_estimator(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument_group("estimator").add_argument
-    methods = ["m", "s", "mm", "smdm", "lts"]
-    add("--method", type=str.lower, choices=methods, default="mm", help="default: mm")
+    add("--method", type=str.lower, choices=list(METHODS), default="mm", help="default: mm")
     add("--by", action="append", metavar="COLUMN", help="fit each group alone; may be repeated")
     add("--loss", metavar="NAME", help="M, MM: bisquare (default), huber, ...; SMDM: lqq")
     add("--tuning", type=_tuning, metavar="C", help="the loss's constant; for hampel, A,B,C")

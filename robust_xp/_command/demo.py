@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from robust_xp import datasets
-from robust_xp._interface.by_name import ESTIMATORS
+from robust_xp._interface.catalogue import METHODS
 from robust_xp._maths.scales import OUTLIER_CUTOFF
 from robust_xp._report.layout import aligned
 
@@ -29,7 +29,7 @@ def run() -> int:
     X, y = data.drop(columns="salinity"), data["salinity"]
     results = {"Least squares": _least_squares(X.to_numpy(), y.to_numpy())}
     for method in ("m", "s", "mm"):
-        fit = ESTIMATORS[method](X, y)
+        fit = METHODS[method].function(X, y)
         results[method.upper()] = _Estimates(
             coef=fit.coef, stderr=fit.stderr, scale=float(fit.scale), outliers=fit.outliers()
         )

@@ -15,7 +15,7 @@ from robust_xp._covariance.catalogue import COVARIANCES
 from robust_xp._files import FileOptions, read_table
 from robust_xp._formula.column_names import column_names
 from robust_xp._interface.bootstrapping import bootstrap
-from robust_xp._interface.by_name import OPTIONS, choose_estimator
+from robust_xp._interface.catalogue import METHODS, choose_estimator
 from robust_xp._interface.fit import Fit
 from robust_xp._interface.formula import fit_table
 from robust_xp._tables.table import Table, Use
@@ -106,13 +106,13 @@ def _fit(arguments: Namespace, options: dict[str, Any]) -> tuple[Fit, dict[str, 
 
 
 def _estimator_options(arguments: Namespace) -> dict[str, Any]:
-    known = {name for names in OPTIONS.values() for name in names}
+    known = {name for method in METHODS.values() for name in method.options}
     given = {k: v for k, v in vars(arguments).items() if k in known and v is not None}
     if arguments.method == "m" and arguments.bootstrap is not None:
         given.pop("seed", None)  # M draws no subsamples, so the seed is for the bootstrap alone.
     for name in given:
-        if name not in OPTIONS[arguments.method]:
-            owners = " or ".join(method for method in OPTIONS if name in OPTIONS[method])
+        if name not in METHODS[arguments.method].options:
+            owners = " or ".join(method for method in METHODS if name in METHODS[method].options)
             raise UsageError(f"--{name.replace('_', '-')} needs --method {owners}")
     return given
 

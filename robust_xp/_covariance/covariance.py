@@ -1,12 +1,21 @@
 """What a covariance is made of. Each value of the option `cov` is a subclass of `Covariance`.
 
-A new one needs a `name`, a `title`, two methods, and its entry in `catalogue.py`:
+A new one needs a `name`, a `title`, and its line in `catalogue.py`. Derive it from the nearest of
+these, and it gets that one's checks of the standard errors:
+
+- `Sandwich`, if it is W⁻¹·meat·W⁻¹ with W = Σψ′(u)·zz′. Override `meat_sums` or `meat`. The scores
+  that these get allow for every kind of weight. `tests/test_extending.py` has an example.
+- `CurvatureCovariance`, if it inverts W in another way, as `Type2` in `huber.py` does.
+- `Covariance` otherwise, as `Weighted` in `huber.py` does.
+
+The last two need two methods:
 
 1. `sums` gives the sums that it needs over one block of rows. The last pass adds up the blocks.
+   Use `block.gram` for a matrix to invert, and `block.meat` for one between two inverses: survey
+   weights enter the first once, and the second twice.
 2. `matrix` makes the covariance from those sums and the fit's totals.
 
-`Weighted` in `huber.py` is a short example. One that must read the rows again, or that checks its
-own standard errors, also overrides `estimate`.
+One that must read the rows again, or that has checks of its own, also overrides `estimate`.
 
 Shapes: B fits of a batch, p coefficients. Everything is in the working coordinates: the rows z are
 whitened, and u = r/s. So `matrix` is for the coefficients of z, and for a scale of one.
@@ -18,7 +27,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 from robust_xp._backends import Array, backend_of, fused
-from robust_xp._covariance.final_fit import FinalFit, FittedBlock
+from robust_xp._covariance.final_fit import Equations, FinalFit, FittedBlock
 from robust_xp._covariance.influence import LostVariance
 from robust_xp._covariance.totals import LastPass, Totals
 from robust_xp._descent.state import Solution
@@ -95,12 +104,13 @@ class Covariance:
     title: ClassVar[str]
     """For the summary."""
     inverts: ClassVar[Inverted | None] = None
+    """Absorbed effects are refused unless this is set."""
     no_absorbed_effects: ClassVar[str | None] = None
-    """Set this to refuse absorbed effects; it says what to do instead. See also `inverts`."""
+    """Set this to refuse them anyway. It is the message's advice on what to do instead."""
     only_for: ClassVar[str | None] = None
     """The one method that it is for, if it is not for all."""
     is_sandwich: ClassVar[bool] = False
-    """Whether it allows for unequal variance. If not, the fit is checked for that."""
+    """Set by `Sandwich`, and by no other. All other kinds are checked for unequal variance."""
     allows_serial_correlation: ClassVar[bool] = False
     """If so, the order of the rows matters, and the bootstrap draws blocks of them."""
     takes_groups: ClassVar[bool] = False
@@ -120,6 +130,10 @@ class Covariance:
     @property
     def inverts_curvature(self) -> bool:
         return self.inverts is Inverted.CURVATURE
+
+    def allows_for_scale_error(self, equations: Equations) -> bool:
+        """For a stage with these equations. If not, it takes the scale as known."""
+        return False
 
     def sums(self, block: FittedBlock, stage: int) -> Any:
         """Arrays, or a named tuple of them, that add up over blocks. It must not read values."""

@@ -22,7 +22,10 @@ class CheckSums(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class CurvatureCovariance(Covariance):
-    """Its `sums` have W as their field `curvature`. A flat W is first made invertible."""
+    """Its `sums` must be a named tuple with W as the field `curvature`.
+
+    If W is flat in some direction it is made invertible, and the errors that this affects are NaN.
+    """
 
     inverts: ClassVar[Inverted | None] = Inverted.CURVATURE
 

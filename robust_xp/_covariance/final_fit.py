@@ -37,7 +37,7 @@ class Equations:
 
 
 class RowTerms(NamedTuple):
-    """Each (B, 1, m). None includes the rows' counts: see `Design.counted`."""
+    """Each (B, 1, m). They are not yet multiplied by the rows' counts (`Design.counted`)."""
 
     fitted: Array  # In scales
     u: Array
@@ -128,12 +128,16 @@ class FittedBlock:
         """(B, p, p): Σ count·weights·zz′."""
         return self.design.gram(self.design.counted(weights))[:, 0, ...]
 
+    def meat(self, weights: Array) -> Array:
+        """`gram`, for the variance of a sum over the rows, in which case weights are squared."""
+        return self.gram(self.design.counted(weights) if self.fit.case_weights else weights)
+
     def squared_gram(self) -> Array:
         """(B, p, p): X′X, with each row times its count, or the square of its case weight."""
         if self._squared_gram is None:
             design = self.design
             if self.fit.case_weights:
-                self._squared_gram = self.gram(design.counted(design.ones()))
+                self._squared_gram = self.meat(design.ones())
             else:
                 self._squared_gram = design.plain_gram()[:, 0, ...]
         return self._squared_gram

@@ -49,8 +49,8 @@ class _Grams(NamedTuple):
 
     @classmethod
     def under(cls, block: FittedBlock, weights: Array) -> "_Grams":
-        squared = block.gram(block.design.counted(weights)) if block.fit.case_weights else None
-        return cls(curvature=block.gram(weights), middle=squared)
+        middle = block.meat(weights) if block.fit.case_weights else None
+        return cls(curvature=block.gram(weights), middle=middle)
 
     def inverted(self, fit: FinalFit) -> Array:
         inverse = inverse_of_sum(fit, self.curvature)

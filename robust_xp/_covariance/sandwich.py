@@ -23,7 +23,7 @@ from robust_xp._covariance.covariance import (
 )
 from robust_xp._covariance.curvature import CheckSums, CurvatureCovariance
 from robust_xp._covariance.effective_clusters import effective_clusters
-from robust_xp._covariance.final_fit import FinalFit, FittedBlock
+from robust_xp._covariance.final_fit import Equations, FinalFit, FittedBlock
 from robust_xp._covariance.hidden_variance import (
     NEGLIGIBLE_HIDDEN,
     find_hidden_variance,
@@ -50,6 +50,9 @@ class Sandwich(CurvatureCovariance):
     is_sandwich = True
     offers_effective_df: ClassVar[bool] = True
 
+    def allows_for_scale_error(self, equations: Equations) -> bool:
+        return equations.has_s_scale
+
     def units(self, fit: FinalFit) -> Units:
         return Units(groupings=self.groupings, case_weights=fit.case_weights)
 
@@ -65,7 +68,7 @@ class Sandwich(CurvatureCovariance):
     def sums(self, block: FittedBlock, stage: int) -> SandwichSums:
         design, fit, terms, xp = block.design, block.fit, block.terms[stage], block.xp
         scores, scale_effect, scale_slope = terms.psi * block.z, None, None
-        if fit.equations[stage].has_s_scale:
+        if self.allows_for_scale_error(fit.equations[stage]):
             scores = xp.concat([scores, block.s_scale_scores()], axis=1)
             scale_effect = design.project(design.counted(terms.slope) * terms.u)
             scale_slope = design.total(block.terms[0].psi * block.terms[0].u)

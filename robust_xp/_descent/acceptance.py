@@ -37,8 +37,9 @@ def _went_uphill(now: Iterate, proposal: Proposal) -> Array:
     """Whether the last step raised Σρ, at the scale that it was taken with."""
     bk = backend_of(now.coef)
     before, scale = now.progress, now.scale.value
-    # The scale has changed since. To first order that lowered Σρ by log_change·Σψ(u)u, and the
-    # term in the square gives the step the benefit of the error in that.
+    # The scale has changed since. To first order that lowered Σρ by log_change·Σψ(u)u, which is
+    # added back. A margin of twice the second-order term of ρ = u²/2 is then taken off, so that the
+    # error of this correction does not make a good step look bad.
     log_change = bk.xp.log(scale / before.previous_scale)
     loss = proposal.sum_rho + log_change * (1 - 2 * log_change) * proposal.sum_psi_u
     uphill = before.unverified & (loss > before.previous_loss)

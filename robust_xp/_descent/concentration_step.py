@@ -16,15 +16,12 @@ from robust_xp._backends import Array, backend_of, fused, namespace_of
 from robust_xp._descent.quantiles import absolute_residuals, rank_slack
 from robust_xp._descent.scale_rules import MinimisedScale, ScaleUpdate
 from robust_xp._descent.state import Iterate, Progress, Proposal, Scale
-from robust_xp._descent.step import GramStep
+from robust_xp._descent.step import OVER_RELAXATION, GramStep
 from robust_xp._maths.linalg import solve_normal_equations
 from robust_xp._preparation.design import Design
 from robust_xp._rows.source import RowSource
 
-OVER_RELAXATION = 1.9
-"""A reweighted fit minimises a quadratic that lies above the objective, so any step short of twice
-its length still descends. Near an optimum that almost halves the number of steps."""
-_MOST_STEPS_A_GRAM = 8
+_MOST_STEPS_PER_GRAM = 8
 """On many rows the subset changes little, so one Gram matrix serves for up to so many steps."""
 _SETTLED_RATE = 0.1
 """A step of less than this share of the last shows that the subset has stopped changing. A new
@@ -100,7 +97,7 @@ class ConcentrationStep(GramStep):
         length = xp.sqrt(xp.maximum(xp.vecdot(step, sums.gradient), 0.0) / h) / scale
         if self.reuses_gram:
             settled = length < _SETTLED_RATE * now.progress.step_length
-            expired = (now.progress.n_iter + 1) % _MOST_STEPS_A_GRAM == 0
+            expired = (now.progress.n_iter + 1) % _MOST_STEPS_PER_GRAM == 0
             gram = xp.where((settled | expired)[..., None, None], xp.nan, gram)
         # A change of direction shows an overshoot. The plain step then lands on the subset's fit.
         onward = xp.vecdot(sums.gradient, now.coef - now.previous_coef) > 0

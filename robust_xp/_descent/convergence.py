@@ -42,8 +42,10 @@ def convergence(
     xp = bk.xp
     before = now.progress
     ratio = length / before.step_length
+    # Newton's method about squares the error, and so has a rate of about the length itself.
     least_rate = xp.maximum(_REWEIGHTING_RATE * before.damping, length)
     rate = xp.maximum(ratio if linear else ratio * ratio, least_rate)
+    # Step 2, length·rate/(1 − rate) < tol, without the division.
     done, stalls = (length + tol) * rate < tol, before.stalls
 
     slow = ~(ratio < _SLOW_RATE) & before.running  # Two steps of zero give NaN, and count as slow.

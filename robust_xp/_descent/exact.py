@@ -56,7 +56,7 @@ def confirm_exact(
         # The limit may be a whole number that rounding has put just below itself.
         exact = suspected & (problem.rows.reduce(count_off_plane) <= most_off_plane + 0.001)
         return bk.choose(
-            exact, solution._replace(coef=plane, exact=exact, stopped=~exact), solution
+            exact, solution._replace(coef=plane, exact=exact, not_converged=~exact), solution
         )
 
     return bk.when(suspected, confirmed, solution, rare=True)

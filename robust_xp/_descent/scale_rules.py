@@ -199,7 +199,7 @@ class AlternatingScale(ScaleRule):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ReestimatedScale(AlternatingScale):
-    """That of the plain residuals."""
+    """The scale is that of the residuals y − Xβ, as in an M fit without absorbed effects."""
 
     n: Array  # (B, 1 or T)
     residual_df: Array

@@ -25,7 +25,7 @@ class Solution(NamedTuple):
     coef: Array  # (B, T, p)
     scale: Array  # For an exact fit not zero, but the size of a residual's rounding error
     exact: Array  # So many rows lie on the fitted plane that the true scale is zero.
-    stopped: Array  # It ended without having converged.
+    not_converged: Array
     n_iter: Array
 
 
@@ -62,7 +62,7 @@ class Iterate(NamedTuple):
             coef=backend_of(dropped).choose(dropped, self.previous_coef, self.coef),
             scale=self.scale.value,
             exact=self.scale.exact,
-            stopped=self.progress.running,
+            not_converged=self.progress.running,
             n_iter=self.progress.n_iter,
         )
 
@@ -71,7 +71,9 @@ class Proposal(NamedTuple):
     """A step from the present coefficients, and sums over the rows there, with u = r/s."""
 
     coef: Array  # (B, T, p): where the step leads
-    length: Array  # The root mean square change of the fitted values, in scales; NaN if none exists
+    length: Array
+    """The root mean square change of the fitted values, in scales, with the rows weighted as in the
+    step's own equations. NaN if no step exists."""
     sum_rho: Array  # Σρ(u)
     sum_weight: Array  # Σw(u)
     sum_psi_u: Array  # Σψ(u)u, which is how fast Σρ falls as log s rises

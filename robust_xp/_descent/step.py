@@ -10,6 +10,9 @@ from typing import Any
 from robust_xp._backends import Array, backend_of, namespace_of
 from robust_xp._descent.state import Iterate, Progress, Proposal
 
+OVER_RELAXATION = 1.9
+"""A factor for reweighting steps. Such a step minimises a quadratic that lies above the objective,
+so any factor below two still descends. Near an optimum this almost halves the number of steps."""
 REUSE_GRAM_FROM_ROWS = 5000
 """On more rows the Gram matrix is most of the work of a pass, so several steps share one."""
 

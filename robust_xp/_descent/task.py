@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of, namespace_of
-from robust_xp._descent.state import Limits
+from robust_xp._descent.solved import Solved
+from robust_xp._descent.state import Limits, Solution
 from robust_xp._preparation.basis import Basis
 from robust_xp._preparation.precondition import SurveyedRows, precondition
 from robust_xp._preparation.problem import Problem
@@ -26,6 +27,9 @@ class Prepared(NamedTuple):
     sample: Sample
     least_squares: Array  # (B, 1, p)
     start: Array  # (B, 1, p): the user's start, or else least squares
+
+    def solved(self, *stages: Solution) -> Solved:
+        return Solved(problem=self.problem, stages=stages, level_sample=self.sample.level_design)
 
 
 class Task(NamedTuple):

@@ -1,9 +1,15 @@
 """What an estimator is made of. Each value of the option `method` is a subclass of `Estimator`.
 
-A new one needs a `method` name, a `loss`, the function `solve`, and its entry in `catalogue.py`. It
-then has weights, batches, every covariance, the statistics, the summary and the bootstrap. Whatever
-else it does not declare, such as derivatives, is refused with a message.
-`mm.py` is a short example.
+A new one needs three things, all shown in `tests/test_extending.py`:
+
+1. A subclass with a `method` name and a `solve`. Its fields are its options, and are stored.
+2. A public function like those in `_interface/estimators.py`. It checks those options, and must
+   also take all that go into `Common`, since formulas and groups pass them.
+3. One line in `_interface/catalogue.py`, which pairs the two.
+
+It then has weights, batches, formulas, groups, every covariance, the statistics, the summary, the
+bootstrap, pickles and the command. What it does not declare, such as derivatives, is refused with a
+message. An estimator that goes on from an S fit needs no `solve` of its own: see `mm.py`.
 
 Shapes: B fits of a batch, T bootstrap replicates of each, p coefficients.
 """
@@ -13,7 +19,7 @@ from typing import ClassVar, NamedTuple, Self
 
 from robust_xp._backends import Array
 from robust_xp._covariance.final_fit import Equations
-from robust_xp._descent.resamples import Resamples
+from robust_xp._descent.rows_to_fit import RowsToFit
 from robust_xp._descent.scale_methods import ScaleMethod
 from robust_xp._descent.solved import Solved
 from robust_xp._descent.state import Solution
@@ -22,7 +28,7 @@ from robust_xp._maths.losses import Loss
 from robust_xp._maths.tuning import at_normal
 from robust_xp._preparation.problem import Problem
 
-FEWEST_ROWS_A_COEFFICIENT = 4
+FEWEST_ROWS_PER_COEFFICIENT = 4
 """With fewer, an estimator that rejects rows readily has far too small a scale."""
 
 
@@ -42,7 +48,8 @@ class Estimator:
     high_breakdown: ClassVar[bool] = False
     """Whether it withstands nearly half the rows being anywhere. Its preparation then must too."""
     no_derivative: ClassVar[str | None] = "this estimator has no derivative"
-    """The message for one that is asked for. None needs a `scale_method`, or a fixed scale."""
+    """The error message if one is asked for. Set it to None to offer derivatives, which takes a
+    `scale_method` or a scale that the user gives."""
     has_warm_refit: ClassVar[bool] = False
     """Whether it has `refit`. If not, each bootstrap replicate is fitted by `solve`."""
     has_fast_bootstrap: ClassVar[bool] = False
@@ -53,12 +60,24 @@ class Estimator:
     """That of the last stage. The robust weights, covariances and statistics are made from it."""
 
     def solve(self, task: Task) -> Solved:
-        """Fit the data. It must not read values, except through `loop`, `when` and `maybe`."""
+        """Fit the data.
+
+        1. `prepared = task.prepare()` gives the whitened rows, and least squares on them.
+        2. Find a (B, 1) `Solution` in those working coordinates, usually by `Solver.descend`.
+           Its scale must not be below `problem.rounding.floor`; `confirm_exact` tells whether
+           one that is close to that is an exact fit.
+        3. Return `prepared.solved(solution)`.
+
+        It must not read the values of arrays, except through `loop`, `when` and `maybe`.
+        """
         raise NotImplementedError
 
     @property
     def equations(self) -> tuple[Equations, ...]:
-        """For each stage that `solve` returns. A fit has converged only if they hold."""
+        """For each stage that `solve` returns; by default Σψ(u)z = 0. The covariances assume them.
+
+        So they are checked on the data, and a fit that does not solve them has "not converged".
+        """
         return (Equations(loss=self.loss),)
 
     @property
@@ -73,7 +92,7 @@ class Estimator:
 
     @property
     def searches(self) -> bool:
-        """Whether the result does not depend on a good start."""
+        """Whether it tries many starts, so that it needs no good one from the user."""
         return False
 
     @property
@@ -107,12 +126,13 @@ class Estimator:
         """Whatever `refit` needs that is the same for all replicates."""
         return None
 
-    def refit(self, resamples: Resamples, pool: Array | None) -> Solution:
+    def refit(self, resamples: RowsToFit, pool: Array | None) -> Solution:
         """The (B, T) last stages of bootstrap replicates, from starts near the fit."""
         raise NotImplementedError
 
     @property
     def title(self) -> str:
+        """The heading of the summary."""
         return f"{self.method.upper()}-estimation"
 
     @property

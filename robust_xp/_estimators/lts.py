@@ -16,7 +16,7 @@ from robust_xp._common.progress import announce
 from robust_xp._common.spans import span
 from robust_xp._covariance.final_fit import Equations
 from robust_xp._descent.exact import confirm_exact
-from robust_xp._descent.resamples import Resamples
+from robust_xp._descent.rows_to_fit import RowsToFit
 from robust_xp._descent.state import Solution
 from robust_xp._estimators.estimator import FitFacts
 from robust_xp._estimators.searching import SearchingEstimator
@@ -39,7 +39,7 @@ class _LeastSquares(NamedTuple):
     square: Array  # (B, T): the sum of squared residuals before the last correction
 
 
-def _fit_kept_rows(data: Resamples, raw: Solution) -> tuple[_Kept, _LeastSquares]:
+def _fit_kept_rows(data: RowsToFit, raw: Solution) -> tuple[_Kept, _LeastSquares]:
     """Step 2."""
 
     def is_kept(design: Design) -> Array:
@@ -97,7 +97,7 @@ class LTSEstimator(SearchingEstimator):
         raw = Equations(loss=self.loss, exist=False)
         return (raw, Equations(loss=self.loss, has_earlier_weights=True))[: 1 + self.reweighted]
 
-    def later_stages(self, data: Resamples, first: Solution) -> tuple[Solution, ...]:
+    def later_stages(self, data: RowsToFit, first: Solution) -> tuple[Solution, ...]:
         if not self.reweighted:
             return ()
         announce("reweighting")
@@ -113,7 +113,9 @@ class LTSEstimator(SearchingEstimator):
         exact = deviation <= floor
         fit = first._replace(coef=coef, scale=xp.where(exact, floor, scale), exact=exact)
         if data.rows is problem.rows:  # A replicate is not worth the passes.
-            fit = confirm_exact(problem, fit, kept.n_left_out)._replace(stopped=first.stopped)
+            fit = confirm_exact(problem, fit, kept.n_left_out)._replace(
+                not_converged=first.not_converged
+            )
         return (bk.choose(first.exact, first, fit),)
 
     @classmethod

@@ -19,14 +19,14 @@ from robust_xp._common.progress import announce
 from robust_xp._descent.driver import Solver
 from robust_xp._descent.exact import confirm_exact
 from robust_xp._descent.newton_step import NewtonStep
-from robust_xp._descent.resamples import Resamples
 from robust_xp._descent.restarts import Restarts, descend_with_restarts
+from robust_xp._descent.rows_to_fit import RowsToFit
 from robust_xp._descent.scale_methods import Residuals, ScaleMethod
 from robust_xp._descent.scale_rules import FixedScale, ReestimatedScale, ScaleRule
 from robust_xp._descent.solved import Solved
 from robust_xp._descent.state import Solution
 from robust_xp._descent.task import Prepared, Task
-from robust_xp._estimators.estimator import FEWEST_ROWS_A_COEFFICIENT, Estimator, FitFacts
+from robust_xp._estimators.estimator import FEWEST_ROWS_PER_COEFFICIENT, Estimator, FitFacts
 from robust_xp._estimators.m_stage import NEWTON_RADIUS
 from robust_xp._maths.losses import Loss
 from robust_xp._safeguards.distant_values import with_fences_if_needed
@@ -79,7 +79,7 @@ class MEstimator(Estimator):
     def losses(self) -> tuple[Loss, ...]:
         return (self.loss,) if self.first_loss is None else (self.first_loss, self.loss)
 
-    def _solver(self, data: Resamples, loss: Loss) -> Solver:
+    def _solver(self, data: RowsToFit, loss: Loss) -> Solver:
         rule: ScaleRule = FixedScale()
         radius = NEWTON_RADIUS / 2
         if self.scale is not None:
@@ -96,7 +96,7 @@ class MEstimator(Estimator):
         step = NewtonStep.for_rows(data.rows, loss)
         return Solver(step=step, scale_rule=rule, newton_radius=radius, limits=data.limits)
 
-    def _first_scale(self, data: Resamples, coef: Array, loss: Loss, near: Array | None) -> Array:
+    def _first_scale(self, data: RowsToFit, coef: Array, loss: Loss, near: Array | None) -> Array:
         """That of the start's residuals, sought from `near`; or `near` itself, if fixed."""
         if self.scale is None:
             assert near is not None
@@ -111,7 +111,7 @@ class MEstimator(Estimator):
         if self.hmat:
             prepared = prepared._replace(problem=prepared.problem.with_leverage())
         problem, coef, fixed = prepared.problem, prepared.start, task.given.scale
-        data = Resamples.of_data(problem, task.wanted, task.limits)
+        data = RowsToFit.of_data(problem, task.wanted, task.limits)
         fixed = None if fixed is None else (fixed / problem.basis.scale_unit)[:, None]
         scale, iterations = self._first_scale(data, coef, self.losses[0], fixed), []
 
@@ -130,14 +130,14 @@ class MEstimator(Estimator):
 
         if self.scale is not None:
             fit = confirm_exact(problem, fit, self.scale.most_off_plane(data.n, data.residual_df))
-        return Solved(problem=problem, stages=(fit,), level_sample=prepared.sample.level_design)
+        return prepared.solved(fit)
 
     def solve(self, task: Task) -> Solved:
         if self.loss.rejects and self.first_loss is None:
             return with_fences_if_needed(self._solve_inside_fences, task, breakdown=None)
         return self._solve_inside_fences(task)
 
-    def refit(self, resamples: Resamples, pool: Array | None) -> Solution:
+    def refit(self, resamples: RowsToFit, pool: Array | None) -> Solution:
         (fit,), zeros = resamples.fit, resamples.problem.backend.xp.zeros_like(resamples.n)
         coef = fit.coef + zeros[..., None]
         scale = self._first_scale(resamples, coef, self.loss, fit.scale + zeros)
@@ -146,7 +146,7 @@ class MEstimator(Estimator):
 
     def has_few_rows(self, n: Array, p: Array) -> Array | None:
         rejects_readily = self.loss.rejects and self.scale is not None
-        return n < FEWEST_ROWS_A_COEFFICIENT * p if rejects_readily else None
+        return n < FEWEST_ROWS_PER_COEFFICIENT * p if rejects_readily else None
 
     def settings(self, fit: FitFacts) -> dict[str, str]:
         settings = super().settings(fit)

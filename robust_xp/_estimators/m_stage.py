@@ -2,7 +2,7 @@
 
 from robust_xp._descent.driver import Solver
 from robust_xp._descent.newton_step import NewtonStep
-from robust_xp._descent.resamples import Resamples
+from robust_xp._descent.rows_to_fit import RowsToFit
 from robust_xp._descent.scale_rules import FixedScale
 from robust_xp._descent.state import Solution
 from robust_xp._maths.losses import Loss
@@ -12,10 +12,11 @@ NEWTON_RADIUS = 0.04
 """A redescending loss has several roots, and M and MM are defined as the one that reweighting
 reaches. Newton's method takes over only once the steps are shorter than this many scales."""
 _NEAR_FROM_SAMPLES = 10
-"""With so many times the rows of the search's sample, the start is a Newton step from the root."""
+"""With so many times the rows of the search's sample, the S fit is so near the root that the
+first step is Newton's."""
 
 
-def m_stage(data: Resamples, loss: Loss, start: Solution) -> Solution:
+def m_stage(data: RowsToFit, loss: Loss, start: Solution) -> Solution:
     """An exact fit stays as it is."""
     solver = Solver(
         step=NewtonStep.for_rows(data.rows, loss),
@@ -28,4 +29,4 @@ def m_stage(data: Resamples, loss: Loss, start: Solution) -> Solution:
         start.coef, start.scale, data.wanted & ~start.exact, 0.0 if is_near else 1.0
     )
     end = solver.descend(data.rows, first).solution
-    return end._replace(exact=start.exact, stopped=end.stopped | start.stopped)
+    return end._replace(exact=start.exact, not_converged=end.not_converged | start.not_converged)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from robust_xp._common.progress import announce
 from robust_xp._covariance.final_fit import Equations
-from robust_xp._descent.resamples import Resamples
+from robust_xp._descent.rows_to_fit import RowsToFit
 from robust_xp._descent.state import Solution
 from robust_xp._estimators.m_stage import m_stage
 from robust_xp._estimators.s import StartingWithS
@@ -25,6 +25,6 @@ class MMEstimator(StartingWithS):
     def equations(self) -> tuple[Equations, ...]:
         return self.s_equations, Equations(loss=self.loss, has_s_scale=True)
 
-    def later_stages(self, data: Resamples, first: Solution) -> tuple[Solution, ...]:
+    def later_stages(self, data: RowsToFit, first: Solution) -> tuple[Solution, ...]:
         announce("M stage")
         return (m_stage(data, self.loss, first),)

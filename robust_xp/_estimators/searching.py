@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from robust_xp._backends import Array
-from robust_xp._descent.resamples import Resamples
+from robust_xp._descent.rows_to_fit import RowsToFit
 from robust_xp._descent.solved import Solved
 from robust_xp._descent.state import Solution
 from robust_xp._descent.task import Task
-from robust_xp._estimators.estimator import FEWEST_ROWS_A_COEFFICIENT, Estimator, FitFacts
+from robust_xp._estimators.estimator import FEWEST_ROWS_PER_COEFFICIENT, Estimator, FitFacts
 from robust_xp._preparation.problem import Problem
 from robust_xp._safeguards.distant_values import with_fences_if_needed
 from robust_xp._search.least_scale import least_scale
@@ -21,7 +21,7 @@ _WARM_DAMPING = 0.3
 _TRIALS_FOR_CONSTANT = 200
 """Ample for a constant alone."""
 _MILD_BREAKDOWN = 0.3
-"""A scale of up to this breakdown value is sound even with few rows a coefficient."""
+"""A scale of up to this breakdown value is sound even with few rows per coefficient."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,14 +31,14 @@ class SearchingEstimator(Estimator):
 
     search: Search
 
-    def later_stages(self, data: Resamples, first: Solution) -> tuple[Solution, ...]:
+    def later_stages(self, data: RowsToFit, first: Solution) -> tuple[Solution, ...]:
         """Those that follow the fit of least scale, for the data or for resamples alike."""
         return ()
 
     def solve(self, task: Task) -> Solved:
         search = functools.partial(least_scale, self.search)
         solved = with_fences_if_needed(search, task, self.search.criterion.breakdown)
-        data = Resamples.of_data(solved.problem, task.wanted, task.limits)
+        data = RowsToFit.of_data(solved.problem, task.wanted, task.limits)
         return solved._replace(stages=solved.stages + self.later_stages(data, solved.stages[0]))
 
     def start_pool(
@@ -47,7 +47,7 @@ class SearchingEstimator(Estimator):
         assert optima is not None
         return start_pool(problem, self.search, stages, optima, key)
 
-    def refit(self, resamples: Resamples, pool: Array | None) -> Solution:
+    def refit(self, resamples: RowsToFit, pool: Array | None) -> Solution:
         assert pool is not None
         criterion = self.search.criterion
         solver = criterion.solver(resamples.problem, resamples.n, resamples.limits)
@@ -69,7 +69,7 @@ class SearchingEstimator(Estimator):
         return self.search.criterion.breakdown > _MILD_BREAKDOWN
 
     def has_few_rows(self, n: Array, p: Array) -> Array | None:
-        return n < FEWEST_ROWS_A_COEFFICIENT * p if self.rejects_readily else None
+        return n < FEWEST_ROWS_PER_COEFFICIENT * p if self.rejects_readily else None
 
     def for_constant_alone(self) -> Self:
         trials = min(self.search.trials or _TRIALS_FOR_CONSTANT, _TRIALS_FOR_CONSTANT)

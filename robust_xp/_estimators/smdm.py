@@ -1,4 +1,4 @@
-"""SMDM (Koller and Stahel 2011), which stays efficient with few rows a coefficient.
+"""SMDM (Koller and Stahel 2011), which stays efficient with few rows per coefficient.
 
 1. S and M: an MM fit.
 2. D: the design-adaptive scale of its residuals (`_descent/design_scale.py`).
@@ -11,14 +11,14 @@ from robust_xp._backends import Array
 from robust_xp._common.progress import announce
 from robust_xp._covariance.final_fit import Equations
 from robust_xp._descent.design_scale import design_scale, leverages_of
-from robust_xp._descent.resamples import Resamples
+from robust_xp._descent.rows_to_fit import RowsToFit
 from robust_xp._descent.solved import Solved
 from robust_xp._descent.state import Solution
 from robust_xp._descent.task import Task
 from robust_xp._estimators.m_stage import m_stage
 from robust_xp._estimators.s import StartingWithS
 
-_FEW_ROWS_A_COEFFICIENT = 2
+_FEW_ROWS_PER_COEFFICIENT = 2
 """With no more than so many, even this scale is far too small."""
 
 
@@ -30,7 +30,7 @@ class SMDMEstimator(StartingWithS):
     def equations(self) -> tuple[Equations, ...]:
         return self.s_equations, Equations(loss=self.loss)
 
-    def later_stages(self, data: Resamples, first: Solution) -> tuple[Solution, ...]:
+    def later_stages(self, data: RowsToFit, first: Solution) -> tuple[Solution, ...]:
         announce("M stage")
         mm = m_stage(data, self.loss, first)
 
@@ -42,7 +42,7 @@ class SMDMEstimator(StartingWithS):
         start = mm._replace(
             scale=scale.value,
             exact=mm.exact | (data.wanted & (scale.value <= floor)),
-            stopped=mm.stopped | scale.running,
+            not_converged=mm.not_converged | scale.running,
         )
         final = m_stage(data, self.loss, start)
         return mm, final._replace(n_iter=mm.n_iter + scale.n_iter + final.n_iter)
@@ -54,4 +54,4 @@ class SMDMEstimator(StartingWithS):
         return solved._replace(stages=(s, final), mm_solution=mm)
 
     def has_few_rows(self, n: Array, p: Array) -> Array | None:
-        return n < _FEW_ROWS_A_COEFFICIENT * p + 0.5 if self.rejects_readily else None
+        return n < _FEW_ROWS_PER_COEFFICIENT * p + 0.5 if self.rejects_readily else None

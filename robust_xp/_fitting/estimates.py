@@ -39,7 +39,7 @@ def _in_user_units(
     basis: Basis, solutions: tuple[Solution, ...], stages: Solution, valid: Array
 ) -> tuple[Stage, ...]:
     xp, valid = namespace_of(valid), valid[:, None]
-    status = xp.astype(stages.stopped, stages.n_iter.dtype) * int(Status.MAX_ITER)
+    status = xp.astype(stages.not_converged, stages.n_iter.dtype) * int(Status.MAX_ITER)
     status = xp.where(stages.exact, int(Status.EXACT_FIT), status)
     status = xp.where(valid, status, int(Status.INVALID))
     scale = xp.where(stages.exact, 0.0, stages.scale * basis.scale_unit[:, None])
@@ -93,7 +93,7 @@ def _verified_stages(
     if covariance.checks.clusters is not None:
         valid = valid & (covariance.checks.clusters > 1)
     unsolved = ~(equations_hold(fit, stages, last, tol) | stages.exact)
-    stages = stages._replace(stopped=stages.stopped | unsolved)
+    stages = stages._replace(not_converged=stages.not_converged | unsolved)
     cov, stderr = _errors(fit.basis, covariance.matrices, stages.scale, valid)
     return tuple(
         stage._replace(

@@ -28,7 +28,7 @@ from robust_xp._rows.source import Block, Rows
 
 _ROWS_AT_THE_NORMAL = 50.0
 """The mean of the S loss's ψ′ is erratic on few rows, so it is averaged with so many at its value
-for normal errors. In simulations from 20 rows a coefficient, that keeps the size within 3 to 7%."""
+for normal errors. In simulations from 20 rows per coefficient, that keeps the size at 3 to 7%."""
 _LEAST_SLOPE = 0.25
 """Of that value. Errors with one peak give more."""
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from robust_xp._backends import NUMPY, Array, any_seen, backend_of, namespace_of, to_host
 from robust_xp._common.cautions import warn_of_members
 from robust_xp._covariance.density import density_window, error_terms
-from robust_xp._descent.resamples import Resamples
+from robust_xp._descent.rows_to_fit import RowsToFit
 from robust_xp._descent.state import Solution
 from robust_xp._estimators.m_stage import m_stage
 from robust_xp._fitting.derivatives import score_sums
@@ -170,7 +170,7 @@ def _least_loss(
     held, inexact = _working_scale(basis, scale), xp.zeros_like(start.exact)
     still, start = bk.autodiff.stop_gradient((data, start._replace(scale=held, exact=inexact)))
     wanted = (scale > 0) & xp.all(xp.isfinite(start.coef), axis=(1, 2))
-    coef = m_stage(Resamples.of_data(_problem(plan, *still), wanted, plan.limits), loss, start).coef
+    coef = m_stage(RowsToFit.of_data(_problem(plan, *still), wanted, plan.limits), loss, start).coef
 
     def equations(coef: Array, known: tuple) -> Array:
         data, held, inexact = known

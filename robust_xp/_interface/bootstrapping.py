@@ -178,8 +178,8 @@ def bootstrap(
         method = "search"
     if method == "fast" and not result.plan.estimator.has_fast_bootstrap:
         raise ValueError(
-            f"the fast bootstrap is for M, S and MM fits, and this is an {result.method.upper()} "
-            'fit; use method="refit"'
+            f"the fast bootstrap is for M, S and MM fits, and not for {result.method.upper()}; "
+            'use method="refit"'
         )
     if method == "fast" and result.plan.estimator.loss.needs_density:
         refuse_absorbed(result, "the fast bootstrap of the median loss", 'use method="refit"')

@@ -63,18 +63,18 @@ def fit_mm(
     engine: str | None = None,
     differentiable: bool | None = None,
 ) -> Fit:
-    """Fit by MM-estimation: an S fit for robustness, then an M step at its scale for efficiency.
+    """Fit by MM-estimation: an S fit for robustness, then an M stage at its scale for efficiency.
 
     Args:
         X: Regressors, (n, k), or (n,) for one. Further leading axes make a batch of separate fits.
         y: Response, (n,) or (n, 1). Leading axes, or the columns of a frame, make a batch.
-        loss: The M step's loss, from those of `fit_m` but "huber_bisquare". Only a bounded one
+        loss: The M stage's loss, from those of `fit_m` but "huber_bisquare". Only a bounded one
             keeps the S fit's breakdown value.
         tuning: That loss's constant; by default, for 95% efficiency at the normal.
         efficiency: The efficiency to tune for, in place of `tuning`.
         breakdown: The share of outliers to withstand, at most 0.5, which is the default.
         s_tuning: The S stage's constant, in place of `breakdown`.
-        trials: Random subsamples; by default 500, and more with few rows a coefficient. With 0
+        trials: Random subsamples; by default 500, and more with few rows per coefficient. With 0
             there is no search, and the fit is the optimum that `start` leads to.
         subsample: Rows in each; by default as many as there are coefficients.
         refine: Refinement steps before candidates are compared.
@@ -170,7 +170,7 @@ def fit_smdm(
     engine: str | None = None,
     differentiable: bool | None = None,
 ) -> Fit:
-    """Fit by SMDM, which keeps its efficiency and its coverage with few rows a coefficient.
+    """Fit by SMDM, which keeps its efficiency and its coverage with few rows per coefficient.
 
     An MM fit is followed by a scale that allows for each row's leverage, and an M fit at that
     scale. The defaults are those of R's `lmrob(setting="KS2014")`.

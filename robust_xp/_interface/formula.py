@@ -13,7 +13,7 @@ from robust_xp._common.cautions import warn
 from robust_xp._common.labels import GROUP_KEYS, Labelled
 from robust_xp._formula.encoding import columns_in_use
 from robust_xp._formula.parsing import parse
-from robust_xp._interface.by_name import choose_estimator
+from robust_xp._interface.catalogue import choose_estimator
 from robust_xp._interface.fit import Fit, GroupedFit
 from robust_xp._interface.packing import fit_groups
 from robust_xp._interface.reading import PER_ROW, named_columns, read, with_groups

@@ -20,7 +20,7 @@ from robust_xp._backends.host import matching, sorted_codes
 from robust_xp._common.cautions import withholding
 from robust_xp._common.labels import WEIGHTS, Labelled, Labels, LevelCodes
 from robust_xp._common.status import NoFit
-from robust_xp._estimators.catalogue import least_rows
+from robust_xp._estimators.lts import LTSEstimator
 from robust_xp._formula.absorbed import crossed
 from robust_xp._formula.design import EvaluatedFormula
 from robust_xp._formula.encoding import Encoding
@@ -163,8 +163,8 @@ def _fit_pack(
     sizes = np.array([len(member.rows) for member in members])
     length = sizes.max()
     if not options.get("groups") and not shared.absorb:
-        # Too few rows are then a status, and no error.
-        length = max(length, int(least_rows("lts", first.X.shape[1] + 1)))
+        # With as many rows as any method needs, too few in use are a status, and no error.
+        length = max(length, int(LTSEstimator.least_rows(first.X.shape[1] + 1)))
     is_data = np.arange(length) < sizes[:, None]
 
     def padded(parts: list[np.ndarray], blank: float = 0) -> np.ndarray:

@@ -144,8 +144,8 @@ def refuse_rows_elsewhere(data: Rows, placement: Placement) -> None:
 def refuse_what_is_not_offered(estimator: Estimator, covariance: Covariance) -> None:
     if not isinstance(estimator, ABSORBING_ESTIMATORS):
         raise ValueError(
-            f'absorbed effects need method="mm" or method="m"; an {estimator.method.upper()} fit '
-            "is not offered"
+            f'absorbed effects need method="mm" or method="m"; {estimator.method.upper()} is not '
+            "offered"
         )
     if estimator.adjusts_for_leverage:
         raise ValueError(

@@ -88,7 +88,7 @@ def _refuse_saturation(outcome: Outcome) -> None:
             "too many effects",
             f"only {n:,} rows are left for {effects:,} effects and {slopes} slopes, after leaving "
             f"out {to_host(absorbed.singletons).sum():,} that are alone in a level; absorb fewer "
-            "factors, or ones with more rows a level",
+            "factors, or ones with more rows per level",
         )
 
 

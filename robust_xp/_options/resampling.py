@@ -16,7 +16,7 @@ from robust_xp._rows.arguments import with_rank
 
 _MOST_ROWS_AT_HAND = 2**24
 """Residuals and strata are drawn from all the rows at once, whose counts float32 must hold."""
-_MOST_STRATA_A_UNIT = 0.125
+_MOST_STRATA_PER_UNIT = 0.125
 """Each stratum takes one unit's worth of variance, and a loss beyond this shows in coverage."""
 
 
@@ -130,7 +130,7 @@ def _warn_of_small_strata(strata: Array, unit: str) -> None:
         return
     codes = to_host(strata)
     sizes = NUMPY.xp.unique_counts(codes[codes >= 0]).counts
-    if (lost := len(sizes) / sizes.sum()) > _MOST_STRATA_A_UNIT:
+    if (lost := len(sizes) / sizes.sum()) > _MOST_STRATA_PER_UNIT:
         warn(
             f"the strata have only {1 / lost:.3g} {unit}s each, which makes the standard errors "
             f"about {1 - math.sqrt(1 - lost):.0%} too small. Merge strata."

@@ -74,7 +74,7 @@ def _solution(
         fit = converge(plan, prepared.panel, loss, start, wanted=valid[:, None], main_offset=offset)
         fit = fit._replace(n_iter=fit.n_iter + n_iter)
         start, n_iter = Start(coef=fit.coef, scale=fit.scale), fit.n_iter
-    return fit._replace(stopped=fit.stopped | prepared.unfinished[:, None])
+    return fit._replace(not_converged=fit.not_converged | prepared.unfinished[:, None])
 
 
 def _rejected_levels(panel: Panel, fit: Solution, residuals: Array) -> tuple[Array, ...]:

@@ -46,11 +46,11 @@ def describe_trouble(fit: Result) -> list[str]:
     if aliased.any():
         remarks.append(f"Aliased: {', '.join(flagged_names(fit.names, aliased))}.")
     remarks += [f"Caution: {caution}" for caution in cautions_of(fit)]
-    estimator = fit.plan.estimator
-    has_known_scale = not estimator.equations[-1].has_s_scale or bool(fit.plan.absorbed)
+    estimator, covariance = fit.plan.estimator, fit.plan.covariance
+    allows_for_scale = covariance.allows_for_scale_error(estimator.equations[-1])
     if estimator.remark_on_errors is not None:
         remarks.append(estimator.remark_on_errors)
-    elif has_known_scale and fit.plan.covariance.is_sandwich:
+    elif covariance.is_sandwich and (fit.plan.absorbed or not allows_for_scale):
         remarks.append("These standard errors treat the scale as known.")
     notes = worded(NOTES, fit)
     return [*remarks, *(f"Note: {note}" for note in notes), *_of_clusters(fit)]

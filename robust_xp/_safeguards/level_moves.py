@@ -1,6 +1,6 @@
 """Improve a fit of least scale (S or LTS) by moving whole levels.
 
-A *level* is a combination of the columns that is zero on most rows, such as a rare dummy. A
+A *level* is a set of rows that the model can shift alone, such as those of a rare dummy. A
 subsample fits it to one of its rows, good or bad, and no descent leaves that row. With many levels,
 no subsample is right about them all. But each is a problem in one unknown:
 

@@ -1,8 +1,9 @@
 """Find the levels in which a fit rejects many rows, however the model is coded.
 
-A *level* is a combination of the columns that is one on some rows and zero on the others: a dummy,
-a base level or a cell. More widely it is any *rare direction*, a combination that is zero on most
-rows. It need not be a column.
+A *level* is a set of rows that the model can shift without moving the others, such as those of a
+dummy. Its *direction* is the combination of the columns that does so, and is zero on other rows.
+That need not be a column, as for a base level. It is usually one on the level's rows, but for a
+level's own slope it is any *rare direction*: a combination that is zero on most rows.
 
 1. Find the rows that the fit rejects. A search is worth while if they hold nearly half the sum of
    squares of some direction (`rejections_of`).

@@ -1,6 +1,6 @@
 """Bring back to their majority the levels that an M fit has lost.
 
-A *level* is a combination of the columns that is zero on most rows, such as a rare dummy. Least
+A *level* is a set of rows that the model can shift alone, such as those of a rare dummy. Least
 squares puts it between its good rows and its gross errors, and a redescending loss then rejects
 them all. Any value of that level solves the equations, and the useful one is near its majority.
 

@@ -10,7 +10,8 @@ from robust_xp._backends.trees import tree_map
 from robust_xp._rows.source import picked
 
 _SAME_OPTIMUM = 0.3
-"""Candidates whose fitted values are within so many scales probably lead to the same optimum."""
+"""Candidates probably lead to the same optimum if the root mean square difference of their fitted
+values is under so many scales."""
 _DUPLICATE = 0.03
 """Refined candidates within so many scales are sure to."""
 _FEWEST_COMPARED = 128

@@ -1,13 +1,15 @@
 """Fast-S (Salibian-Barrera and Yohai 2006), with pruning: from many starts to a few finalists.
 
-Ever fewer candidates are refined on ever more rows of the sample.
+Ever fewer candidates are refined on ever more rows of the sample: on a *small* part, its first
+max(128, 10p) rows; on a *medium* part of three times as many; and on the whole. A refinement step
+is one of reweighted least squares, lengthened by `OVER_RELAXATION` after the first round.
 
-1. On its first max(128, 10p) rows: fit random subsamples, and keep a tenth (`subsample_starts.py`).
-2. If hardly any subsample can be expected to be free of outliers, add fits of halves of the rows
-   (`half_samples.py`). Give all one step on three times as many rows, and keep two fifths.
-3. On those rows, bring the steps up to `refine` + 1, and keep the best distinct *semifinalists*.
-4. Give them four more steps on the whole sample. The best `compare` distinct ones are the
-   finalists.
+1. Fit random subsamples of the whole sample. Rank them on the small part, give the best one step
+   there, and keep a tenth (`subsample_starts.py`).
+2. Only if few subsamples can be free of outliers, by default from seven coefficients on: add fits
+   of halves of the rows (`half_samples.py`), take round 3's first step, and keep two fifths.
+3. Take `refine` + 1 steps on the medium part, and keep the best distinct *semifinalists*.
+4. Take four steps on the whole sample. The best `compare` distinct ones are the finalists.
 
 Shapes: B fits of a batch, T candidates for each, p coefficients, m rows of the sample.
 """
@@ -15,7 +17,7 @@ Shapes: B fits of a batch, T candidates for each, p coefficients, m rows of the 
 from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of
-from robust_xp._descent.concentration_step import OVER_RELAXATION
+from robust_xp._descent.step import OVER_RELAXATION
 from robust_xp._search.candidates import Candidates, best_distinct, joined
 from robust_xp._search.half_samples import half_sample_fits
 from robust_xp._search.precision import in_single_if_safe
@@ -26,7 +28,7 @@ from robust_xp._search.subsample_starts import CHUNK_MULTIPLE, subsample_starts
 from robust_xp._search.subsamples import Points, points_of, singular_share
 
 _CLEAN_SUBSAMPLES = 5
-"""If fewer are to be expected when half the rows are outliers, step 2 is taken."""
+"""If fewer are to be expected when half the rows are outliers, round 2 is run."""
 _MOSTLY_SINGULAR = 0.6
 """From this share of singular plain draws, some subsamples are built to be nonsingular."""
 _OFTEN_SINGULAR = 0.2
@@ -107,5 +109,5 @@ def find_finalists(
 
 
 def with_start(finalists: Candidates, refiner: Refiner, start: Array) -> Candidates:
-    """With the user's (B, 1, p) start as one more finalist, refined as in step 4."""
+    """With the user's (B, 1, p) start as one more finalist, refined as in round 4."""
     return joined(_refined(refiner, refiner.to_rank(start), _LAST_STEPS), finalists)

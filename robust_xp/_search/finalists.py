@@ -33,10 +33,11 @@ _FIRST_DAMPING = 0.05
 """Finalists are near their optima already, and so start with almost Newton's method."""
 _MOST_CHALLENGES = 8
 """Levels that share rows must move in different challenges, and each challenge costs a descent."""
-_SAME_OPTIMUM = 0.1
-"""In scales: the length of the difference between two fits' vectors of fitted values."""
-_COEFFICIENTS_A_START = 4
-"""With more, storing the products of pairs of columns costs more than it saves the descents."""
+_SAME_FIT = 0.1
+"""Two descents have reached the same optimum if √Σ(difference of fitted values)² is under so many
+scales. That is about a tenth of a standard error."""
+_COEFFICIENTS_PER_START = 4
+"""Up to so many coefficients for each start, it pays to store the products of pairs of columns."""
 
 
 class Winner(NamedTuple):
@@ -79,7 +80,7 @@ def _first_state(queue: _Queue, wanted: Array) -> _State:
         coef=queue.starts.coef[:, :1, :],
         scale=bk.full((wanted.shape[0], 1), bk.xp.inf, queue.starts.scale),
         exact=no[:, None],
-        stopped=no[:, None],
+        not_converged=no[:, None],
         n_iter=zero[:, None],
     )
     return _State(
@@ -122,7 +123,7 @@ def _new_winner(
     wins = (scale < to_win) | ((now.n_challenges > 0)[:, None] & new.exact)
     if bk.maybe(replaces := wins & xp.isfinite(old.scale), wait=False):
         gap = new.coef - old.coef
-        same = settings.n[:, None] * xp.vecdot(gap, gap) < (_SAME_OPTIMUM * old.scale) ** 2
+        same = settings.n[:, None] * xp.vecdot(gap, gap) < (_SAME_FIT * old.scale) ** 2
         wins = wins & ~(replaces & same)
     return now.winner._replace(solution=new, flat=flat), wins[:, 0]
 
@@ -197,7 +198,7 @@ def find_winner(
 
     queue = _first_queue(finalists, sample, challenges)
     at_once = queue.waiting.shape[-1] if problem.sample_is_whole else 1
-    if at_once > 1 and finalists.coef.shape[-1] <= _COEFFICIENTS_A_START * at_once:
+    if at_once > 1 and finalists.coef.shape[-1] <= _COEFFICIENTS_PER_START * at_once:
         rows = rows.view(Design.with_pair_products)
     settings = _Settings(
         at_once=at_once, n=n, rounding=problem.rounding, tol=limits.tol, tie=criterion.tie

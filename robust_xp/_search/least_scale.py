@@ -54,13 +54,8 @@ def _searched(search: Search, task: Task, prepared: Prepared) -> Solved:
         key=key,
     )
     winner = find_winner(finalists, sample, challenges, task.wanted, task.limits)
-    return Solved(
-        problem=problem,
-        stages=(_confirmed(prepared, criterion, winner.solution, winner.flat),),
-        level_sample=drawn.level_design,
-        has_no_levels=winner.has_no_levels,
-        optima=finalists.coef,
-    )
+    solved = prepared.solved(_confirmed(prepared, criterion, winner.solution, winner.flat))
+    return solved._replace(has_no_levels=winner.has_no_levels, optima=finalists.coef)
 
 
 def _from_start(criterion: Criterion, task: Task, prepared: Prepared) -> Solved:
@@ -75,12 +70,7 @@ def _from_start(criterion: Criterion, task: Task, prepared: Prepared) -> Solved:
     solver = criterion.solver(problem, n, task.limits)
     end = solver.descend(problem.rows, solver.start(coef, scale, task.wanted[:, None]))
     solution = _confirmed(prepared, criterion, end.solution, end.scale.state.flat)
-    return Solved(
-        problem=problem,
-        stages=(solution,),
-        level_sample=prepared.sample.level_design,
-        optima=solution.coef,
-    )
+    return prepared.solved(solution)._replace(optima=solution.coef)
 
 
 def least_scale(search: Search, task: Task) -> Solved:

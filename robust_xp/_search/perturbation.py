@@ -11,7 +11,7 @@ Shapes: B fits of a batch, T candidates for each, p coefficients, m rows.
 """
 
 from robust_xp._backends import Array, backend_of, fused
-from robust_xp._descent.concentration_step import OVER_RELAXATION
+from robust_xp._descent.step import OVER_RELAXATION
 from robust_xp._maths import random
 from robust_xp._maths.random import Stream
 from robust_xp._search.candidates import Candidates, best_distinct, joined

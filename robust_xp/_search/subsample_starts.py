@@ -21,7 +21,8 @@ from robust_xp._search.subsamples import Points, fit_subsamples, nonsingular_dra
 CHUNK_MULTIPLE = 4
 """Trials have few temporary arrays, mostly in float32, so their chunks are this many usual ones."""
 _BUILDING_WORK = 2_000_000
-"""Of built subsamples times p³. With many levels few are built, as moving levels does more good."""
+"""A bound on p³ times the number of subsamples that are built row by row. So with many levels few
+are built, and moving levels does the rest."""
 _FEWEST_BUILT, _LEAST_SHARE_BUILT = 100, 0.1
 _MOST_SHARE_BUILT = 0.5
 """Building favours rows of high leverage, so the other subsamples stay plain."""

@@ -13,7 +13,7 @@ from dataclasses import replace
 
 from robust_xp._backends import Array, namespace_of
 from robust_xp._backends.trees import tree_map
-from robust_xp._descent.resamples import Resamples
+from robust_xp._descent.rows_to_fit import RowsToFit
 from robust_xp._descent.state import Solution
 from robust_xp._maths.linalg import product
 from robust_xp._maths.scales import standardise
@@ -80,7 +80,7 @@ def _for_each_start(rows: RowSource, starts: int) -> Design:
 
 
 def _best_after_refinement(
-    resamples: Resamples, criterion: Criterion, pool: Array, losses: Array
+    resamples: RowsToFit, criterion: Criterion, pool: Array, losses: Array
 ) -> Candidates:
     bk = resamples.problem.backend
     xp = bk.xp
@@ -101,7 +101,7 @@ def _best_after_refinement(
     return tree_map(lambda a: xp.reshape(a, (members, stack, *a.shape[2:])), best(by_replicate, 1))
 
 
-def best_starts(resamples: Resamples, criterion: Criterion, pool: Array) -> Candidates:
+def best_starts(resamples: RowsToFit, criterion: Criterion, pool: Array) -> Candidates:
     """One for each replicate."""
     bk, n = resamples.problem.backend, resamples.n
     xp = bk.xp

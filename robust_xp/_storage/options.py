@@ -1,21 +1,22 @@
 """The stored "options" of a fit, and its `Plan`.
 
 The method, the covariance and each loss are stored by name, with only the options that they have.
-The fields of an estimator or covariance are its options, so plain fields need no line here.
+The fields of an estimator or covariance are its options. Those that hold a number, a string, a
+`Loss`, a `ScaleMethod` or a `Search` need no line here.
 """
 
-from dataclasses import asdict, fields
-from typing import Any
+from dataclasses import Field, asdict, fields
+from typing import Any, get_args
 
 from robust_xp._backends.placement import Placement
 from robust_xp._common.stored import State
 from robust_xp._covariance.catalogue import COVARIANCES
 from robust_xp._covariance.covariance import Covariance
-from robust_xp._descent.scale_methods import SCALE_METHODS
+from robust_xp._descent.scale_methods import SCALE_METHODS, ScaleMethod
 from robust_xp._descent.state import Limits
-from robust_xp._estimators.catalogue import ESTIMATOR_CLASSES
 from robust_xp._estimators.estimator import Estimator
 from robust_xp._fitting.plan import Plan
+from robust_xp._interface.catalogue import METHODS
 from robust_xp._maths.losses import LOSSES, Loss
 from robust_xp._preparation.layout import Layout
 from robust_xp._search.criterion import Criterion
@@ -64,29 +65,35 @@ def _search_from(options: State) -> Search:
     )
 
 
+def _holds(field: Field, kind: type) -> bool:
+    """Whether it is declared as `kind`, or as `kind | None`."""
+    return kind in (field.type, *get_args(field.type))
+
+
 def _method_options(estimator: Estimator) -> State:
     options: State = {}
     for field in fields(estimator):
         name, value = field.name, getattr(estimator, field.name)
-        if name == "search":
+        if _holds(field, Search):
             options |= _search_state(value, estimator.loss)
-        elif name == "scale":
+        elif _holds(field, ScaleMethod):
             options[name] = "fixed" if value is None else value.name
         else:
-            options[name] = optional(_loss_state, value) if name.endswith("loss") else value
+            options[name] = optional(_loss_state, value) if _holds(field, Loss) else value
     return options
 
 
 def _estimator_from(method: str, options: State) -> Estimator:
-    def option(name: str) -> Any:
-        if name == "search":
+    def option(field: Field) -> Any:
+        if _holds(field, Search):
             return _search_from(options)
-        if name == "scale":
-            return SCALE_METHODS.get(options[name])
-        return optional(_loss_from, options[name]) if name.endswith("loss") else options[name]
+        if _holds(field, ScaleMethod):
+            return SCALE_METHODS.get(options[field.name])
+        value = options[field.name]
+        return optional(_loss_from, value) if _holds(field, Loss) else value
 
-    kind = ESTIMATOR_CLASSES[method]
-    return kind(**{field.name: option(field.name) for field in fields(kind)})
+    kind = METHODS[method].estimator
+    return kind(**{field.name: option(field) for field in fields(kind)})
 
 
 def _cov_options(covariance: Covariance) -> State:

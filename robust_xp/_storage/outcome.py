@@ -110,7 +110,7 @@ def _solution_state(solution: Solution) -> State:
         "coef": solution.coef,
         "scale": solution.scale,
         "exact_fit": solution.exact,
-        "not_converged": solution.stopped,
+        "not_converged": solution.not_converged,
         "n_iter": solution.n_iter,
     }
 
@@ -120,7 +120,7 @@ def _solution_from(state: State) -> Solution:
         coef=state["coef"],
         scale=state["scale"],
         exact=state["exact_fit"],
-        stopped=state["not_converged"],
+        not_converged=state["not_converged"],
         n_iter=state["n_iter"],
     )
 

@@ -74,7 +74,7 @@ def test_the_fast_bootstrap_has_no_replicates_of_it():
 
 
 def test_a_flat_direction_is_not_taken_for_unequal_variance():
-    """Two-way tables of four rows a level: in a few, all four lie beyond Huber's corner."""
+    """Two-way tables of four rows per level: in a few, all four lie beyond Huber's corner."""
     row = np.arange(24)
     X = np.column_stack([row[:, None] % 6 == np.arange(1, 6), row[:, None] // 6 == np.arange(1, 4)])
     flat = 0

@@ -12,7 +12,7 @@ from support import DATA, assert_close, assert_same_fit, contaminated, with_cons
 
 import robust_xp as rxp
 from robust_xp._command import main
-from robust_xp._interface.by_name import ESTIMATORS
+from robust_xp._interface.catalogue import METHODS
 from robust_xp.sklearn import RobustRegressor
 
 both = pytest.mark.parametrize("method", ["smdm", "lts"])
@@ -41,8 +41,8 @@ def test_a_group_is_fitted_as_it_would_be_alone(method):
 @both
 def test_rows_on_a_cluster_give_the_same_fit(method):
     X, y = contaminated(7000, leverage=4)
-    fit = ESTIMATORS[method](da.from_array(X, (2500, -1)), da.from_array(y, 2500))
-    expected = ESTIMATORS[method](X, y)
+    fit = METHODS[method].function(da.from_array(X, (2500, -1)), da.from_array(y, 2500))
+    expected = METHODS[method].function(X, y)
     assert_same_fit(fit, expected, 1e-6)
     assert_close(first_stage(fit).residuals, first_stage(expected).residuals, 0, atol=1e-6)
 
@@ -50,7 +50,7 @@ def test_rows_on_a_cluster_give_the_same_fit(method):
 @both
 def test_float32_and_case_weights(method):
     X, y = contaminated(200)
-    estimator = ESTIMATORS[method]
+    estimator = METHODS[method].function
     expected = estimator(X, y)
     single = estimator(X.astype("f4"), y.astype("f4"))
     assert single.coef.dtype == single.stderr.dtype == np.float32
@@ -60,7 +60,7 @@ def test_float32_and_case_weights(method):
 
 @both
 def test_a_stored_fit_is_whole(method):
-    fit = ESTIMATORS[method](*contaminated())
+    fit = METHODS[method].function(*contaminated())
     again = pickle.loads(pickle.dumps(fit))
     assert again.summary() == fit.summary()
     assert first_stage(again).summary() == first_stage(fit).summary()
@@ -70,7 +70,7 @@ def test_a_stored_fit_is_whole(method):
 @both
 @pytest.mark.parametrize("scheme", ["pairs", "wild", "residual"])
 def test_a_refit_is_mostly_the_fit_of_its_resample(method, scheme):
-    fit = ESTIMATORS[method](*contaminated(50, 2))
+    fit = METHODS[method].function(*contaminated(50, 2))
     warm, searched = (
         rxp.bootstrap(fit, replicates=60, scheme=scheme, full_search=full) for full in (False, True)
     )
@@ -101,7 +101,7 @@ def test_a_jitted_lts_fit_is_the_same_and_has_no_derivative():
 def test_the_command_line_scikit_learn_and_plots(method, capsys, tmp_path):
     own = {"keep": 0.75} if method == "lts" else {"loss": "optimal"}
     table = pd.read_csv(DATA / "salinity.csv")
-    expected = ESTIMATORS[method](table.iloc[:, 1:], table.iloc[:, 0], **own)
+    expected = METHODS[method].function(table.iloc[:, 1:], table.iloc[:, 0], **own)
     formula, picture = f"{table.columns[0]} ~ {' + '.join(table.columns[1:])}", tmp_path / "a.png"
     flags = [f"--{name}={value}" for name, value in own.items()]
     flags += ["--method", method, "--json", "--no-small-sample", "--plot", str(picture)]
@@ -120,9 +120,9 @@ def test_the_command_line_scikit_learn_and_plots(method, capsys, tmp_path):
 def test_what_does_not_apply_is_refused(method):
     X, y = contaminated()
     with pytest.raises(ValueError, match=r'fast bootstrap is for M, S and MM.*method="refit"'):
-        rxp.bootstrap(ESTIMATORS[method](X, y), method="fast")
+        rxp.bootstrap(METHODS[method].function(X, y), method="fast")
     table = pd.DataFrame({"y": y, "x": X[:, 0], "firm": np.arange(60) % 6})
-    with pytest.raises(ValueError, match=f"an {method.upper()} fit is not offered"):
+    with pytest.raises(ValueError, match=f"; {method.upper()} is not offered"):
         rxp.fit("y ~ x | firm", table, method=method)
     with pytest.raises(ValueError, match=f'cov="{method}" is for method="{method}" alone'):
         rxp.fit_mm(X, y, cov=method)

@@ -1,4 +1,4 @@
-"""What an estimator is given to refit. Shapes: B fits of a batch, T resamples of each."""
+"""The rows that a descent fits. Shapes: B fits of a batch, T versions of each."""
 
 from typing import NamedTuple
 
@@ -8,8 +8,8 @@ from robust_xp._preparation.problem import Problem
 from robust_xp._rows.source import RowSource
 
 
-class Resamples(NamedTuple):
-    """T versions of a problem's rows, with other counts or another y. The data have T = 1."""
+class RowsToFit(NamedTuple):
+    """The data themselves (T = 1), or T bootstrap resamples with other counts or another y."""
 
     problem: Problem
     rows: RowSource
@@ -20,7 +20,7 @@ class Resamples(NamedTuple):
     """(B, T): those to fit."""
     limits: Limits
     fit: tuple[Solution, ...] = ()
-    """The stages of the fit of the data themselves, to start from."""
+    """For resamples: the stages of the fit of the data themselves, to start from."""
     differ_in_y: bool = False
 
     @property
@@ -28,7 +28,7 @@ class Resamples(NamedTuple):
         return self.n - self.problem.rank[:, None]
 
     @classmethod
-    def of_data(cls, problem: Problem, wanted: Array, limits: Limits) -> "Resamples":
+    def of_data(cls, problem: Problem, wanted: Array, limits: Limits) -> "RowsToFit":
         """For the (B,) fits that are `wanted`."""
         n = problem.total_count[:, None]
         return cls(problem=problem, rows=problem.rows, n=n, wanted=wanted[:, None], limits=limits)
