@@ -156,4 +156,4 @@ def test_both_have_formulas_groups_pickles_and_the_bootstrap():
     odd = rxp.fit("y ~ x", table[1::2], **options)
     assert_close(by_half.coef[1], plain_held(X[1::2], y[1::2], 0.8), 1e-5)
     assert_close(by_half.cov[1], odd.cov, 1e-7)
-    assert_close(rxp.bootstrap(pickle.loads(pickle.dumps(odd)), 300).stderr, odd.stderr, 0.25)
+    assert_close(rxp.bootstrap(pickle.loads(pickle.dumps(odd)), replicates=300).stderr, odd.stderr, 0.25)

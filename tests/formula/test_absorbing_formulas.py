@@ -72,7 +72,7 @@ def test_refusals():
         ("y ~ a | frim", {}, "did you mean firm"),
         ("y ~ a | firm[b]", {}, "varying slopes"),
         ("y ~ a | firm - year", {}, "followed by the names"),
-        ("y ~ a | firm", {"method": "s"}, "S fit is not offered"),
+        ("y ~ a | firm", {"method": "s"}, "S is not offered"),
         ("y ~ a", {"absorb": "firm"}, "the formula names"),
     ]:
         with pytest.raises((ValueError, TypeError), match=message):

@@ -106,7 +106,7 @@ def test_batches_of_other_rows_are_not_compared():
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
-        ("y ~ x | f", {"method": "lts"}, "LTS fit is not offered"),
+        ("y ~ x | f", {"method": "lts"}, "LTS is not offered"),
         ("y ~ x | f", {"cov": "hac"}, "not offered with absorbed effects"),
         ("y ~ scale(x)", {"cov": "hc1"}, "unknown cov"),
         ("y ~ x", {"trials": 0}, "trials must be at least"),
