@@ -149,11 +149,13 @@ def test_a_new_estimator_follows_its_formula_in_a_batch():
 
 
 def test_both_have_formulas_groups_pickles_and_the_bootstrap():
-    X, y = contaminated(200, k=1)
+    X, y = contaminated(200, k=1, share=0)
     table = pd.DataFrame({"x": X[:, 0], "y": y, "half": np.arange(200) % 2})
     options = {"method": "held", "scale": 0.8, "cov": "hc1"}
     by_half = pickle.loads(pickle.dumps(rxp.fit("y ~ x", table, by="half", **options)))
     odd = rxp.fit("y ~ x", table[1::2], **options)
     assert_close(by_half.coef[1], plain_held(X[1::2], y[1::2], 0.8), 1e-5)
     assert_close(by_half.cov[1], odd.cov, 1e-7)
-    assert_close(rxp.bootstrap(pickle.loads(pickle.dumps(odd)), replicates=300).stderr, odd.stderr, 0.25)
+    assert_close(
+        rxp.bootstrap(pickle.loads(pickle.dumps(odd)), replicates=300).stderr, odd.stderr, 0.25
+    )

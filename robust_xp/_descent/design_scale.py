@@ -26,8 +26,6 @@ from robust_xp._rows.source import RowSource
 _NEWTON_WITHIN = 0.02
 """The equation may have several roots, and the scale is the one that the plain iteration reaches.
 Newton's method takes over once it would move the scale by less than this share."""
-_MOST_ACCELERATION = 10.0
-"""Newton's step is at most so many times the plain one."""
 
 
 @fused
@@ -133,8 +131,8 @@ def _stepped(now: DesignScale, sums: _Sums, kappa: float, floor: Array, tol: flo
     xp = namespace_of(floor)
     plain = 0.5 * xp.log(sums.square / (kappa * sums.weight))
     rate = 0.5 * (sums.square_rise / sums.square - sums.weight_rise / sums.weight)
-    newton = plain / xp.maximum(1 - rate, 1 / _MOST_ACCELERATION)
-    step = xp.where(xp.abs(newton) < _NEWTON_WITHIN, newton, plain)
+    is_close = xp.abs(plain) < _NEWTON_WITHIN * (1 - rate)
+    step = plain / xp.where(is_close, 1 - rate, 1.0)
     value = xp.where(sums.square > 0, xp.maximum(now.value * xp.exp(step), floor), floor)
     return DesignScale(
         value=xp.where(now.running, value, now.value),

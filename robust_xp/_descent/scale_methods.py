@@ -15,9 +15,8 @@ from robust_xp._preparation.design import Design
 from robust_xp._rows.source import RowSource
 
 _MOST_NEWTON_STEPS = 100
-_MOST_RISE = 100.0
-"""The factor by which an M-scale rises in a step, if it is so small that Newton's has no answer."""
 _NO_WEIGHT = 1e-8
+"""A row with less weight counts as rejected. Some losses' weights only tend to zero."""
 
 
 class Residuals(NamedTuple):
@@ -122,7 +121,7 @@ class MScale(ScaleMethod):
                 return design.total(rho), design.total(weight * u * u)
 
             sum_rho, sum_psi_u = of.rows.reduce(sums)
-            factor = newton_factor(sum_rho - target, sum_psi_u, _MOST_RISE)
+            factor = newton_factor(sum_rho - target, sum_psi_u)
             scale = xp.maximum(now.scale * factor, floor)
             change = xp.abs(scale / now.scale - 1)
             return _NewtonState(scale=scale, relative_change=change, steps_left=now.steps_left - 1)

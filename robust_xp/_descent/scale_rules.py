@@ -17,21 +17,14 @@ from robust_xp._descent.state import Iterate, Proposal, Scale
 from robust_xp._maths.losses import Loss
 from robust_xp._maths.scales import newton_factor
 
-_MOST_RISE = 8.0
-"""The factor by which an S scale rises in a step, if it is so small that Newton's has no answer."""
-_NEWTON_BELOW_DAMPING = 0.35
-"""After a step with less damping, an S scale has less than that step's length left to fall: near
-an optimum it falls by the square of the length."""
-_REWEIGHTING_FALL = 5.0
-"""After a step with more damping, it may have so many times the length left to fall."""
-_FALL_AFTER_REJECTION = 0.1
-"""A rejected step says nothing of how far a scale may yet fall, so this share is assumed."""
-_OSCILLATION = 0.7
-"""An M fit's scale oscillates if a change undoes this share of the one before. The longer the fit
-has run, the smaller the share that is asked, since a slow cycle turns round in small steps."""
-_LEAST_RELAXATION = 1 / 64
+_NEWTON_BELOW_DAMPING, _REWEIGHTING_FALL = 0.35, 5.0
+"""How far an S scale s may yet fall, after a step of length d: by d·s at most if the damping was
+below the first of these, and else by the second times d·s."""
 _RELAXATION_RECOVERY = 1.05
-"""The share of each change that is taken is halved at an oscillation, and else grows by this."""
+"""Only a share of each change of an M fit's scale is taken. It is halved when the change turns
+round, and else grows by this factor."""
+_LEAST_RELAXATION = 1 / 64
+"""With a smaller share, the steps could look converged while the scale is not."""
 
 
 class RoundingError(Protocol):
@@ -95,7 +88,8 @@ class MinimisedScale(ScaleRule):
         return Minimising(uncertainty=zero + math.inf, flat=zero > 0)
 
     def after_rejection(self, scale: Scale, value: Array) -> Scale:
-        state = scale.state._replace(uncertainty=_FALL_AFTER_REJECTION * value)
+        """A rejected step says nothing of how far the scale may yet fall."""
+        state = scale.state._replace(uncertainty=value)
         return scale._replace(value=value, state=state)
 
     def may_continue(self, scale: Scale, running: Array) -> Array:
@@ -122,8 +116,8 @@ class SScale(MinimisedScale):
         # The sums are from before the step, which lowers Σρ by about this much.
         fall = xp.minimum(0.5 * length * length * proposal.sum_weight, 0.25 * sum_psi_u)
         excess = proposal.sum_rho - fall - self.target
-        solved = old * newton_factor(excess, sum_psi_u, _MOST_RISE)
-        exact = (solved <= floor) & (old <= 2 * floor)
+        solved = old * newton_factor(excess, sum_psi_u)
+        exact = solved <= floor
         # If just the allowed number of rows are rejected and all others lie on a plane, then Σρ
         # equals its target and no longer depends on s.
         flat = xp.maximum(sum_psi_u, xp.abs(excess)) < bk.eps(excess) ** 0.4 * proposal.sum_weight
@@ -134,7 +128,7 @@ class SScale(MinimisedScale):
             change = xp.maximum(length * value, xp.abs(value - old))
             was_newton = now.progress.damping < _NEWTON_BELOW_DAMPING
             uncertainty = xp.where(was_newton, change, _REWEIGHTING_FALL * change)
-            uncertainty = xp.where(length > 0, uncertainty, _FALL_AFTER_REJECTION * value)
+            uncertainty = xp.where(length > 0, uncertainty, value)
         state = Minimising(uncertainty=uncertainty, flat=flat)
         return ScaleUpdate(scale=Scale(value=value, exact=exact, state=state), stop=exact | flat)
 
@@ -188,9 +182,7 @@ class AlternatingScale(ScaleRule):
         state, n_iter = now.scale.state, now.progress.n_iter + 1
         if bk.maybe(late := n_iter > self.relax_after, wait=False):
             change = xp.where(late, xp.log(value / now.scale.value), 0.0)
-            lateness = xp.astype(n_iter, value.dtype) / self.relax_after
-            undoes_much = lateness * xp.abs(change) > _OSCILLATION * xp.abs(state.last_change)
-            oscillating = late & (change * state.last_change < 0) & undoes_much
+            oscillating = change * state.last_change < 0
             share = xp.where(oscillating, 0.5 * state.share, _RELAXATION_RECOVERY * state.share)
             state = _Relaxation(last_change=change, share=xp.clip(share, _LEAST_RELAXATION, 1.0))
             value = value * xp.exp((state.share - 1) * change)

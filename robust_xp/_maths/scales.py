@@ -23,7 +23,7 @@ def scale_target(loss: Loss, residual_df: Array) -> Array:
     return residual_df * at_normal(loss).rho
 
 
-def newton_factor(excess: Array, slope: Array, most: float) -> Array:
+def newton_factor(excess: Array, slope: Array, most: float = 100.0) -> Array:
     """The factor on the scale of one Newton step, from `excess` Σρ − target and `slope` Σψ(u)u.
 
     The step is taken in 1/s², where Σρ is concave: from above it never passes the root. From

@@ -19,7 +19,6 @@ from robust_xp._maths.scales import standardise
 from robust_xp._panel.factors import ratio
 from robust_xp._panel.preparation import PreparedPanel, as_given
 from robust_xp._panel.solver import without_effects
-from robust_xp._panel.step import small_factors
 from robust_xp._panel.structure import is_nested
 from robust_xp._preparation.problem import Problem
 from robust_xp._rows.opening import open_rows
@@ -48,8 +47,7 @@ class AbsorbedFit:
         """ψ′, made safe to centre by."""
         bk, panel = backend_of(slope), self.prepared.panel
         damping = bk.eps(slope) ** 0.5
-        for at in [] if self.plan.estimator.loss.convex else small_factors(panel):
-            factor = panel.factors[at]
+        for factor in [] if self.plan.estimator.loss.convex else panel.factors:
             curvature, most = factor.collect(slope), factor.collect(weight)
             needed = ratio(_LEAST_CURVATURE * most - curvature, most - curvature)
             damping = bk.xp.maximum(factor.spread(needed), damping)

@@ -1,7 +1,7 @@
 """The damped Newton step on slopes and absorbed effects together.
 
 1. Give each row its score ψ(u), and a curvature between ψ′(u) and the weight w(u), by the damping.
-2. Where levels are small, raise the damping of each level that is near a saddle of its own loss.
+2. Raise the damping of each level of the main factor that is near a saddle of its own loss.
 3. Solve that weighted least-squares problem by conjugate gradients, without forming any dummy.
 
 The coefficients are one vector: the effects of each factor, and then the slopes.
@@ -18,22 +18,14 @@ from robust_xp._descent.step import Step
 from robust_xp._maths.linalg import product
 from robust_xp._maths.losses import Loss
 from robust_xp._maths.scales import standardise
-from robust_xp._panel.factors import Factor, minus_terms, ratio
+from robust_xp._panel.factors import minus_terms, ratio
 from robust_xp._panel.panel import Panel
 from robust_xp._panel.solver import LinearFit, Slopes, fit_series, solve
 
 _PROBE = 0.1
 """In tuning constants: how far downhill a level's Σψ is tried. Only reweighting may go further."""
-_SMALL_LEVELS = 50
-"""Levels of fewer rows, on average, may each have a curvature of either sign."""
 _ACCURACY = 0.01
 """A step's equations are solved to this share of its length; the next step corrects the rest."""
-
-
-def small_factors(panel: Panel) -> list[int]:
-    """The positions of the main factor, and of any others with small levels."""
-    n = panel.y.shape[-1]
-    return [at for at, own in enumerate(panel.factors) if at == 0 or _SMALL_LEVELS * own.size > n]
 
 
 class _Equations(NamedTuple):
@@ -51,14 +43,14 @@ class _Sums(NamedTuple):
     excess_length: Array  # Positive if rows with weight lie so far out in X that digits are lost
 
 
-def _level_damping(panel: Panel, loss: Loss, factor: Factor, u: Array, newton: _Equations) -> Array:
+def _level_damping(panel: Panel, loss: Loss, u: Array, newton: _Equations) -> Array:
     """(B, 1, n): the least damping that each row's level needs.
 
     Among thousands of levels some are near a saddle, where Newton's step is far too long and
     reweighting's far too short. So each level's Σψ is also taken a little way downhill. With its
     value and slope, that gives a parabola, and the damping is that whose step goes to its root.
     """
-    xp = factor.backend.xp
+    factor, xp = panel.main, panel.main.backend.xp
     slope, score, weight = map(factor.collect, newton)
     distance = _PROBE * loss.corners[0]
     if panel.sqrt_weights is not None:
@@ -110,7 +102,7 @@ class AbsorbedStep(Step):
         return cls(loss=loss, squared_length=squares / z.shape[1])
 
     def _equations(
-        self, now: Iterate, small: list[int], panel: Panel, coef: Array, squared_length: Array
+        self, now: Iterate, panel: Panel, coef: Array, squared_length: Array
     ) -> tuple[_Equations, _Sums]:
         """Steps 1 and 2, for the whole panel or a block of it."""
         bk, damping = backend_of(coef), now.progress.damping
@@ -124,9 +116,7 @@ class AbsorbedStep(Step):
             newton = equations._replace(curvature=panel.times_weights(panel.counts * slope))
             # A trace of damping holds still the levels whose loss is flat.
             damping = xp.maximum(damping, bk.eps(u) ** 0.4)[..., None]
-            for at in small:
-                needed = _level_damping(panel, self.loss, panel.factors[at], u, newton)
-                damping = xp.maximum(damping, needed)
+            damping = xp.maximum(damping, _level_damping(panel, self.loss, u, newton))
             curvature = newton.curvature + damping * (weight - newton.curvature)
             equations = equations._replace(curvature=curvature)
         longest = bk.eps(u) ** -0.25
@@ -140,12 +130,8 @@ class AbsorbedStep(Step):
     def propose(self, rows: Panel, now: Iterate, new_gram: Array | bool) -> Proposal:
         bk, panel, running = backend_of(now.coef), rows, now.progress.running
         xp = bk.xp
-        small = small_factors(panel)
-        work = functools.partial(self._equations, now, small)
-        if small[1:]:  # The levels of the other factors lie across the blocks.
-            equations, sums = work(panel, now.coef, self.squared_length)
-        else:
-            equations, sums = panel.over_blocks(work, now.coef, self.squared_length)
+        work = functools.partial(self._equations, now)
+        equations, sums = panel.over_blocks(work, now.coef, self.squared_length)
         # The solver stops at a gain that is rounding beside this, so at once for finished fits.
         size = xp.where(running, bk.eps(sums.weight) ** 0.4 * sums.weight, xp.inf)
         found = _solved(panel, equations, size, (sums.excess_length > 0) & running)

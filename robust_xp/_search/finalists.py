@@ -5,7 +5,8 @@ The starts that have yet to descend wait in a queue, which at first holds the fi
 1. The starts at the front of the queue descend on all the rows: on few rows all at once, and on
    many rows one at a time. A descent stops as soon as it cannot end below the winner so far.
 2. The best of them becomes the winner if it has the smaller scale, and is another optimum.
-3. If the queue is empty and the winner is new, its challengers join the queue (`challenges.py`).
+3. If the queue is empty and the winner is new, two *challengers* may join the queue: the winner
+   with levels of a factor moved to better positions (`_safeguards/level_moves.py`).
 4. Repeat while any start waits.
 
 It is one loop, and not one for finalists and one for challengers, so that XLA compiles one descent.
@@ -13,19 +14,21 @@ It is one loop, and not one for finalists and one for challengers, so that XLA c
 Shapes: B fits of a batch, T places in the queue, p coefficients.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of, fused, namespace_of
 from robust_xp._backends.trees import tree_map
-from robust_xp._descent.exact import visible_scale
+from robust_xp._descent.rows_to_fit import RowsToFit
 from robust_xp._descent.scale_rules import MinimisedScale
-from robust_xp._descent.state import Iterate, Limits, Solution
+from robust_xp._descent.state import Iterate, Solution
 from robust_xp._preparation.basis import Rounding
 from robust_xp._preparation.design import Design
 from robust_xp._rows.source import picked
+from robust_xp._safeguards.level_moves import LevelStarts
 from robust_xp._search.candidates import Candidates, joined
-from robust_xp._search.challenges import Challengers, Challenges
+from robust_xp._search.criterion import Criterion
 from robust_xp._search.sample import SearchSample
 from robust_xp._search.screening import screened
 
@@ -66,11 +69,6 @@ class _Settings(NamedTuple):
     tie: float  # Two scales are equal if they differ by a smaller share than this over n.
 
 
-class _Targets(NamedTuple):
-    to_win: Array  # (B, 1): a start wins if its scale ends below this
-    to_continue: Array  # Its descent goes on while it may end below this.
-
-
 @fused
 def _first_state(queue: _Queue, wanted: Array) -> _State:
     """Any finite scale will beat the first winner's."""
@@ -92,22 +90,19 @@ def _first_state(queue: _Queue, wanted: Array) -> _State:
 
 
 @fused
-def _next_starts(now: _State, settings: _Settings) -> tuple[_Queue, _Targets]:
-    """The front of the queue, and the scales that it has to beat."""
+def _next_starts(now: _State, settings: _Settings) -> tuple[_Queue, Array]:
+    """The front of the queue, and the (B, 1) scale below which one of its starts wins."""
     bk = backend_of(now.n_challenges)
     xp = bk.xp
     winner, floor = now.winner.solution, settings.rounding.floor
     starts, waiting = tree_map(lambda values: values[:, : settings.at_once, ...], now.queue)
     starts = starts._replace(scale=xp.maximum(starts.scale, floor(starts.coef)))
-    to_win = to_continue = winner.scale
+    to_win = winner.scale
     if bk.maybe(are_challengers := (now.n_challenges > 0)[:, None], wait=False):
         # A challenger wins a tie, since it puts a level with the majority of that level's rows.
         tie = xp.maximum(settings.tie / settings.n[:, None], 10 * settings.tol)
         to_win = xp.where(are_challengers, to_win * (1 + tie) + floor(winner.coef), to_win)
-        # Near rounding, a scale that is still above the winner's may be on its way to zero.
-        beyond_rounding = xp.maximum(to_win, visible_scale(settings.rounding, winner))
-        to_continue = xp.where(are_challengers, beyond_rounding, to_win)
-    return _Queue(starts=starts, waiting=waiting), _Targets(to_win=to_win, to_continue=to_continue)
+    return _Queue(starts=starts, waiting=waiting), to_win
 
 
 def _new_winner(
@@ -156,16 +151,16 @@ def _after_descents(
 
 
 @fused
-def _with_challengers(now: _State, due: Array, challengers: Challengers) -> _State:
+def _with_challengers(now: _State, due: Array, challengers: LevelStarts) -> _State:
     """Step 3. The two challengers take the first two places, and start from the winner's scale."""
     bk = backend_of(due)
     xp = bk.xp
     place = bk.arange(now.queue.waiting.shape[-1], due)
     coef = xp.take(challengers.coef, xp.minimum(place, 1), axis=1)
-    waiting = xp.take(challengers.worth_trying, xp.minimum(place, 1), axis=1) & (place < 2)
+    waiting = xp.take(challengers.is_new, xp.minimum(place, 1), axis=1) & (place < 2)
     starts = Candidates(coef=coef, scale=now.winner.solution.scale + xp.zeros_like(coef[..., 0]))
     challenged = _State(
-        winner=now.winner._replace(has_no_levels=challengers.has_no_levels),
+        winner=now.winner._replace(has_no_levels=challengers.no_levels),
         queue=_Queue(starts=starts, waiting=waiting),
         winner_is_new=~due,
         n_challenges=now.n_challenges + 1,
@@ -173,30 +168,32 @@ def _with_challengers(now: _State, due: Array, challengers: Challengers) -> _Sta
     return bk.choose(due, challenged, now)
 
 
-def _first_queue(finalists: Candidates, sample: SearchSample, challenges: Challenges) -> _Queue:
+def _first_queue(
+    finalists: Candidates, sample: SearchSample, criterion: Criterion, all_rows: bool
+) -> _Queue:
     if finalists.scale.shape[-1] == 1:  # The two challengers need two places.
         finalists = joined(finalists, finalists)
-    if challenges.problem.sample_is_whole:
+    if all_rows:
         return _Queue(starts=finalists, waiting=namespace_of(sample.y).isfinite(finalists.scale))
-    starts, worth_a_descent = screened(sample, finalists, challenges.criterion)
+    starts, worth_a_descent = screened(sample, finalists, criterion)
     return _Queue(starts=starts, waiting=worth_a_descent)
 
 
 def find_winner(
     finalists: Candidates,
     sample: SearchSample,
-    challenges: Challenges,
-    wanted: Array,
-    limits: Limits,
+    data: RowsToFit,
+    criterion: Criterion,
+    challengers_to: Callable[[Solution, Array], LevelStarts],
 ) -> Winner:
-    """Only the (B,) fits that are `wanted` descend."""
-    problem, criterion = challenges.problem, challenges.criterion
+    """`challengers_to` gets the winners, and (B,) flags of those that are to be challenged."""
+    problem, limits = data.problem, data.limits
     bk, rows, n = problem.backend, problem.rows, problem.total_count
     solver = criterion.solver(problem, n[:, None], limits)
     scale_rule = solver.scale_rule
     assert isinstance(scale_rule, MinimisedScale)
 
-    queue = _first_queue(finalists, sample, challenges)
+    queue = _first_queue(finalists, sample, criterion, problem.sample_is_whole)
     at_once = queue.waiting.shape[-1] if problem.sample_is_whole else 1
     if at_once > 1 and finalists.coef.shape[-1] <= _COEFFICIENTS_PER_START * at_once:
         rows = rows.view(Design.with_pair_products)
@@ -205,15 +202,15 @@ def find_winner(
     )
 
     def one_round(now: _State) -> _State:
-        front, targets = _next_starts(now, settings)
-        racing = replace(solver, scale_rule=replace(scale_rule, to_beat=targets.to_continue))
+        front, to_win = _next_starts(now, settings)
+        racing = replace(solver, scale_rule=replace(scale_rule, to_beat=to_win))
         start = racing.start(front.starts.coef, front.starts.scale, front.waiting, _FIRST_DAMPING)
-        now, due = _after_descents(now, racing.descend(rows, start), targets.to_win, settings)
+        now, due = _after_descents(now, racing.descend(rows, start), to_win, settings)
 
         def challenged() -> _State:
-            return _with_challengers(now, due, challenges.to(now.winner.solution, due))
+            return _with_challengers(now, due, challengers_to(now.winner.solution, due))
 
         return bk.when(due, challenged, now)
 
-    first = _first_state(queue, wanted)
+    first = _first_state(queue, data.wanted[:, 0])
     return bk.loop(lambda now: now.queue.waiting, one_round, first, eagerly=True).winner

@@ -2,8 +2,8 @@
 
 1. Draw a sample of the rows, or take them all if they are few (`sample.py`).
 2. Search it by Fast-S, for a few finalists (`fast_s.py`).
-3. Let the finalists descend on all the rows, and challenge the best until no challenger beats it
-   (`finalists.py`).
+3. Let the finalists descend on all the rows. Challenge the best with copies of itself in which
+   levels of a factor are moved, until none beats it (`finalists.py`).
 4. If its scale is next to zero, see whether the fit is exact.
 
 With `trials=0`, steps 1 to 3 are one descent from the user's start.
@@ -12,11 +12,12 @@ With `trials=0`, steps 1 to 3 are one descent from the user's start.
 from robust_xp._backends import Array
 from robust_xp._common.progress import announce
 from robust_xp._descent.exact import confirm_exact
+from robust_xp._descent.rows_to_fit import RowsToFit
 from robust_xp._descent.scale_methods import MScale, Residuals
 from robust_xp._descent.solved import Solved
 from robust_xp._descent.state import Solution
 from robust_xp._descent.task import Prepared, Task
-from robust_xp._search.challenges import Challenges
+from robust_xp._safeguards.level_moves import LevelStarts, moved_levels
 from robust_xp._search.criterion import Criterion
 from robust_xp._search.fast_s import find_finalists, with_start
 from robust_xp._search.finalists import find_winner
@@ -44,16 +45,15 @@ def _searched(search: Search, task: Task, prepared: Prepared) -> Solved:
         finalists = with_start(finalists, refiner, prepared.start)
 
     announce(criterion.stage_name)
-    challenges = Challenges(
-        problem=problem,
-        criterion=criterion,
-        refiner=refiner,
-        level_sample=drawn.level_design,
-        has_rare_levels=has_rare_levels,
-        least_squares=prepared.least_squares,
-        key=key,
-    )
-    winner = find_winner(finalists, sample, challenges, task.wanted, task.limits)
+
+    def challengers_to(fit: Solution, wanted: Array) -> LevelStarts:
+        fit = criterion.at_scale_of_loss(fit, refiner, problem.rounding)
+        return moved_levels(
+            problem, drawn.level_design, fit, criterion.loss, wanted, has_rare_levels, key
+        )
+
+    data = RowsToFit.of_data(problem, task.wanted, task.limits)
+    winner = find_winner(finalists, sample, data, criterion, challengers_to)
     solved = prepared.solved(_confirmed(prepared, criterion, winner.solution, winner.flat))
     return solved._replace(has_no_levels=winner.has_no_levels, optima=finalists.coef)
 
