@@ -85,8 +85,7 @@ def _is_better(data: SurveyedRows, new: _Attempt, best: _Attempt, are_codes: Arr
     # If the new fit gives weight to rows far beyond its fences, it has no digits left for them.
     farthest = farthest_not_rejected(data, new.basis, new.solution, best.level_rows)
     inaccurate = farthest > new.basis.fence * bk.eps(farthest) ** -0.2
-    spoilt = xp.any(inaccurate | (new.basis.aliased & ~best.basis.aliased), axis=-1)
-    return (are_codes | smaller[:, 0]) & ~spoilt & xp.isfinite(scale[:, 0])
+    return (are_codes | smaller[:, 0]) & ~xp.any(inaccurate, axis=-1) & xp.isfinite(scale[:, 0])
 
 
 def _with_attempt(data: SurveyedRows, now: _State, new: _Attempt) -> _State:
