@@ -12,6 +12,7 @@ from scipy.stats import norm
 from support import assert_close, contaminated, with_constant
 
 import robust_xp as rxp
+from robust_xp._common.options import Default
 from robust_xp._covariance.catalogue import COVARIANCES
 from robust_xp._covariance.sandwich import Sandwich
 from robust_xp._descent.driver import Solver
@@ -69,13 +70,17 @@ class HeldScaleEstimator(Estimator):
         return prepared.solved(confirm_exact(problem, fit, most_off_plane))
 
 
+TYPE1 = Default("type1")
+"""Unlike the plain string, this gives way to "cluster" if there are groups."""
+
+
 def fit_held(
     X,
     y,
     *,
     scale=1.0,
     intercept=True,
-    cov="type1",
+    cov=TYPE1,
     groups=None,
     lags=None,
     small_sample=False,

@@ -27,7 +27,7 @@ _LEAST_SIGN_Z = 3.0
 def left_s_stage(plan: Plan, outcome: Outcome) -> Array | None:
     if not has_s_stage(plan):
         return None
-    xp, (start, end) = namespace_of(outcome.constant), outcome.stages
+    xp, start, end = namespace_of(outcome.constant), outcome.stages[0], outcome.stages[-1]
     move, size = xp.abs(end.coef - start.coef), xp.maximum(xp.abs(start.coef), xp.abs(end.coef))
     ratio = outcome.errors.type1_error_ratio
     error = start.stderr if ratio is None else start.stderr * ratio[..., None]
@@ -36,7 +36,7 @@ def left_s_stage(plan: Plan, outcome: Outcome) -> Array | None:
 
 
 def left_s_stage_words(fit: Result, flags: Any) -> str:
-    start, end = (stage.coef[flags][0] for stage in fit.outcome.stages)
+    start, *_, end = (stage.coef[flags][0] for stage in fit.outcome.stages)
     figures = f", from {start:.3g} to {end:.3g}" if flags.sum() == 1 else ""
     advice = f"efficiency={_SAFER_EFFICIENCY}, which resists them better"
     if at_normal(fit.plan.estimator.loss).efficiency < _SAFER_EFFICIENCY + 0.01:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from typing import NoReturn
 
+from robust_xp._covariance.catalogue import COVARIANCES
 from robust_xp._interface.catalogue import METHODS
 
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
@@ -91,8 +92,8 @@ def _add_estimator(fit: argparse.ArgumentParser) -> None:
 
 def _add_inference(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument_group("standard errors").add_argument
-    kinds = "type1 (default), type2, type3, weighted, sandwich, cluster, jackknife or hac"
-    add("--cov", metavar="TYPE", help=f"{kinds}; SMDM and LTS have their own by default")
+    kinds = ", ".join(name for name, kind in COVARIANCES.items() if kind.only_for is None)
+    add("--cov", metavar="TYPE", help=f"{kinds} (default: type1; SMDM and LTS have their own)")
     clusters = "clusters, for the errors and the bootstrap; twice for two ways"
     add("--groups", action="append", metavar="COLUMN", help=clusters)
     add(

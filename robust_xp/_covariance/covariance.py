@@ -6,9 +6,11 @@ these, and it gets that one's checks of the standard errors:
 - `Sandwich`, if it is W⁻¹·meat·W⁻¹ with W = Σψ′(u)·zz′. Override `meat_sums` or `meat`. The scores
   that these get allow for every kind of weight. `tests/test_extending.py` has an example.
 - `CurvatureCovariance`, if it inverts W in another way, as `Type2` in `huber.py` does.
+- `Type1`, if it is a multiple of (X′X)⁻¹, which rejected leverage points make too small. Override
+  `scaled_matrix`.
 - `Covariance` otherwise, as `Weighted` in `huber.py` does.
 
-The last two need two methods:
+The second and the last need two methods, neither of which may branch on the values of arrays:
 
 1. `sums` gives the sums that it needs over one block of rows. The last pass adds up the blocks.
    Use `block.gram` for a matrix to invert, and `block.meat` for one between two inverses: survey
@@ -136,11 +138,11 @@ class Covariance:
         return False
 
     def sums(self, block: FittedBlock, stage: int) -> Any:
-        """Arrays, or a named tuple of them, that add up over blocks. It must not read values."""
+        """Arrays, or a named tuple of them, that add up over blocks."""
         raise NotImplementedError
 
     def matrix(self, fit: FinalFit, stage: int, totals: Totals, sums: Any) -> Array:
-        """(B, p, p). It must not read values either."""
+        """(B, p, p)."""
         raise NotImplementedError
 
     def check_sums(self, block: FittedBlock) -> Any:

@@ -125,7 +125,8 @@ class FittedBlock:
         return self._z
 
     def gram(self, weights: Array) -> Array:
-        """(B, p, p): Σ count·weights·zz′."""
+        """(B, p, p): Σ weights·zz′, for any (B, 1, m) values. The user's own weights are applied
+        here, and must not be in these."""
         return self.design.gram(self.design.counted(weights))[:, 0, ...]
 
     def meat(self, weights: Array) -> Array:

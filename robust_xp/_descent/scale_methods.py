@@ -75,8 +75,8 @@ class MadAboutMedian(MadAboutZero):
         centre = median_residual(of.rows, of.coef, of.n, signed=True)
         scale = median_residual(of.rows, of.coef, of.n, centre) / NORMAL_MAD
         # A poor start can put all residuals close together, far from zero. Their spread would then
-        # reject every row, or pass for an exact fit, so the MAD about zero serves for that step.
-        far_from_zero = (scale <= floor) | ~(loss.weight(centre / scale) > _NO_WEIGHT)
+        # reject every row, so the MAD about zero serves for that step.
+        far_from_zero = ~(loss.weight(centre / bk.xp.maximum(scale, floor)) > _NO_WEIGHT)
         about_zero = bk.when(far_from_zero, lambda: mad_about_zero(of), scale)
         return bk.xp.where(far_from_zero, about_zero, scale)
 

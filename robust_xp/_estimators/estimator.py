@@ -8,8 +8,11 @@ A new one needs three things, all shown in `tests/test_extending.py`:
 3. One line in `_interface/catalogue.py`, which pairs the two.
 
 It then has weights, batches, formulas, groups, every covariance, the statistics, the summary, the
-bootstrap, pickles and the command. What it does not declare, such as derivatives, is refused with a
-message. An estimator that goes on from an S fit needs no `solve` of its own: see `mm.py`.
+bootstrap, pickles and the command. Derivatives and the fast bootstrap are refused unless it, or a
+class that it derives from, offers them. Both rest on its `equations`.
+
+One that goes on from an S fit derives from `StartingWithS`, which has `solve` and derivatives. It
+defines `later_stages`, usually by `m_stage`, and the `equations` of every stage. See `mm.py`.
 
 Shapes: B fits of a batch, T bootstrap replicates of each, p coefficients.
 """
@@ -53,8 +56,12 @@ class Estimator:
     has_warm_refit: ClassVar[bool] = False
     """Whether it has `refit`. If not, each bootstrap replicate is fitted by `solve`."""
     has_fast_bootstrap: ClassVar[bool] = False
+    """Whether it is an M fit, or an S fit and at most one M stage, whose equations that method
+    linearises."""
     lacks_statistics: ClassVar[frozenset[str]] = frozenset()
+    """The names in `Fit.stats` that mean nothing for it."""
     least_rows_advice: ClassVar[str] = "use fewer columns"
+    """Ends the error message for data with fewer than `least_rows`."""
 
     loss: Loss
     """That of the last stage. The robust weights, covariances and statistics are made from it."""
@@ -68,7 +75,7 @@ class Estimator:
            one that is close to that is an exact fit.
         3. Return `prepared.solved(solution)`.
 
-        It must not read the values of arrays, except through `loop`, `when` and `maybe`.
+        It may branch on the values of arrays only through `loop`, `when` and `maybe`.
         """
         raise NotImplementedError
 

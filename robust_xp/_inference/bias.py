@@ -133,7 +133,7 @@ def _rise_of_s_loss(
 
 
 def _against_s_stage(fit: Result) -> Array:
-    s, mm = (stage.solution for stage in fit.outcome.stages)
+    s, *_, mm = (stage.solution for stage in fit.outcome.stages)
     constant = fit.outcome.constant & ~fit.outcome.basis.aliased
     return over_own_rows(fit, _rise_of_s_loss, s, mm, constant)
 

@@ -19,7 +19,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of, namespace_of
-from robust_xp._descent.exact import visible_scale
 from robust_xp._descent.state import Solution
 from robust_xp._maths.linalg import apply, inverse
 from robust_xp._maths.losses import Bisquare
@@ -184,7 +183,7 @@ class _Evidence(NamedTuple):
 
     conclusive: Array  # The near values clearly have an effect, and the fence stands in a gap.
     strong: Array  # They clearly have one, or the fit rejects all the distant rows anyway.
-    weak: Array  # They may have one, or the test cannot tell.
+    weak: Array  # They may have one, or the column looks aliased.
 
 
 def _graded(
@@ -213,12 +212,10 @@ def _graded(
     clear = clear | (aliased & (candidates.gap_ratio > _BEYOND_ROUNDING / bk.eps(z)))
 
     all_rejected = candidates.eligible & (farthest_kept[:, None, :] <= candidates.fence)
-    # Residuals that are all rounding errors cannot show an effect.
-    untestable = ~(visible_scale(basis.rounding, solution) <= solution.scale)[..., None]
     return _Evidence(
         conclusive=clear & (candidates.gap_ratio > 0),
         strong=clear | all_rejected,
-        weak=(z > _WEAK_Z) | aliased | (candidates.eligible & untestable),
+        weak=(z > _WEAK_Z) | aliased,
     )
 
 

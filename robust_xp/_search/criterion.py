@@ -30,7 +30,7 @@ class Criterion:
     semifinalists_for_each: ClassVar[int] = 4
     """For each finalist, so many candidates are refined on the whole sample."""
     tie: ClassVar[float] = 0.0
-    """Two scales count as equal if they differ by a smaller share than this over n."""
+    """Two scales tie if |s₁ − s₂|/s < tie/n."""
     all_rows_up_to: ClassVar[int] = 0
     """Up to so many rows are searched whole, even where the usual sample is smaller."""
 

@@ -3,8 +3,9 @@
 The starts that have yet to descend wait in a queue, which at first holds the finalists.
 
 1. The starts at the front of the queue descend on all the rows: on few rows all at once, and on
-   many rows one at a time. A descent stops as soon as it cannot end below the winner so far.
-2. The best of them becomes the winner if it has the smaller scale, and is another optimum.
+   many rows one at a time. A descent is given up once its steps are too short for it to win.
+2. The best of them becomes the winner if it has the smaller scale; a challenger also if it ties, or
+   is an exact fit. But if it is the same optimum as the winner, nothing changes.
 3. If the queue is empty and the winner is new, two *challengers* may join the queue: the winner
    with levels of a factor moved to better positions (`_safeguards/level_moves.py`).
 4. Repeat while any start waits.
@@ -60,13 +61,18 @@ class _State(NamedTuple):
     winner_is_new: Array  # (B,): it has not been challenged
     n_challenges: Array  # (B,)
 
+    @property
+    def has_challengers(self) -> Array:
+        """(B, 1): whether the queue holds challengers, and no longer finalists."""
+        return (self.n_challenges > 0)[:, None]
+
 
 class _Settings(NamedTuple):
     at_once: int  # How many starts descend together
     n: Array  # (B,)
     rounding: Rounding
     tol: float
-    tie: float  # Two scales are equal if they differ by a smaller share than this over n.
+    tie: float  # Two scales tie if |s₁ − s₂|/s < tie/n.
 
 
 @fused
@@ -98,7 +104,7 @@ def _next_starts(now: _State, settings: _Settings) -> tuple[_Queue, Array]:
     starts, waiting = tree_map(lambda values: values[:, : settings.at_once, ...], now.queue)
     starts = starts._replace(scale=xp.maximum(starts.scale, floor(starts.coef)))
     to_win = winner.scale
-    if bk.maybe(are_challengers := (now.n_challenges > 0)[:, None], wait=False):
+    if bk.maybe(are_challengers := now.has_challengers, wait=False):
         # A challenger wins a tie, since it puts a level with the majority of that level's rows.
         tie = xp.maximum(settings.tie / settings.n[:, None], 10 * settings.tol)
         to_win = xp.where(are_challengers, to_win * (1 + tie) + floor(winner.coef), to_win)
@@ -115,8 +121,10 @@ def _new_winner(
     scales = xp.where(took_part & ~xp.isnan(end.scale.value), end.scale.value, xp.inf)
     least = xp.argmin(scales, axis=-1, keepdims=True)
     new, flat, scale = picked((end.solution, end.scale.state.flat, scales), least)
-    wins = (scale < to_win) | ((now.n_challenges > 0)[:, None] & new.exact)
+    # The scale of an exact fit is only a rounding error, and so is not compared.
+    wins = (scale < to_win) | (now.has_challengers & new.exact)
     if bk.maybe(replaces := wins & xp.isfinite(old.scale), wait=False):
+        # X′X = n·I, so n·|gap|² is the sum of the squared differences of the fitted values.
         gap = new.coef - old.coef
         same = settings.n[:, None] * xp.vecdot(gap, gap) < (_SAME_FIT * old.scale) ** 2
         wins = wins & ~(replaces & same)
@@ -162,7 +170,7 @@ def _with_challengers(now: _State, due: Array, challengers: LevelStarts) -> _Sta
     challenged = _State(
         winner=now.winner._replace(has_no_levels=challengers.no_levels),
         queue=_Queue(starts=starts, waiting=waiting),
-        winner_is_new=~due,
+        winner_is_new=xp.zeros_like(due),
         n_challenges=now.n_challenges + 1,
     )
     return bk.choose(due, challenged, now)

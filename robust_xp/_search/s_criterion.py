@@ -45,7 +45,7 @@ class SCriterion(Criterion):
     rho: Loss
     stage_name = "S stage"
     refiner_class = BisquareRefiner
-    tie = 3 * TIE
+    tie = 3 * TIE  # A change of TIE in Σχ changes s by under 3·TIE/n of itself.
 
     @property
     def loss(self) -> Loss:

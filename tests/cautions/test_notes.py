@@ -86,3 +86,17 @@ def test_notes_name_their_groups_and_spare_the_others():
         f"in 1 of 4 groups ({name})" for name in ("misrecorded", "skewed")
     ]
     assert fit.bias_test(against="s").pvalue.argmin() == 1
+
+
+def test_a_small_move_from_the_s_stage_gets_no_note_however_significant():
+    x, noise = np.random.default_rng(0).normal(size=(2, 20_000))
+    fit = rxp.fit_mm(np.where(np.arange(20_000) < 5000, 2 * x, x), 2 * x + noise)
+    assert fit.s_fit.coef[1] - fit.coef[1] > 20 * fit.s_fit.stderr[1]
+    assert "far from the S stage" not in text(fit)
+
+
+@pytest.mark.parametrize(("n", "above", "below"), [(2000, 60, 0), (2000, 240, 120), (40, 5, 0)])
+def test_outliers_that_are_few_or_on_both_sides_are_no_skew(n, above, below):
+    x, y = np.random.default_rng(0).uniform(size=(2, n))
+    y += np.repeat([20, -20, 0], [above, below, n - above - below])
+    assert "the typical row" not in text(rxp.fit_mm(x, y))

@@ -176,3 +176,18 @@ def test_a_dummy_on_one_row_of_a_small_level_has_no_sandwich_error():
     design = np.c_[rng.normal(size=300), np.arange(300) == 4]
     fit = cautioned(rxp.fit_m, design, rng.normal(size=300), absorb=level, cov="sandwich")
     assert np.isnan(fit.stderr).tolist() == [False, True]
+
+
+@pytest.mark.parametrize(("treated", "units", "is_few"), [(9, 150, True), (8, 42, False)])
+def test_the_plain_clustered_covariance_needs_more_among_many_clusters(treated, units, is_few):
+    d, y, unit, period = treatment(treated, units)
+    fit = cautioned(rxp.fit_m, d, y, absorb=[unit, period], small_sample=True)
+    assert ("few effective clusters" in kinds(fit)) == is_few
+
+
+def test_the_jackknife_tests_three_restrictions_on_fewer_clusters_than_the_sandwich():
+    X, y = contaminated(450, 3, share=0)
+    options = {"groups": np.arange(450) // 10, "small_sample": True}
+    assert rxp.fit_m(X, y, cov="jackknife", **options).wald_test(np.eye(4)[1:]).pvalue < 1e-6
+    with pytest.warns(rxp.FitWarning, match="too few clusters for a joint test"):
+        rxp.fit_m(X, y, cov="cluster", **options).wald_test(np.eye(4)[1:])

@@ -137,3 +137,20 @@ def test_dummies_on_two_rows_seldom_bring_it_by_chance():
     X = np.c_[rng.normal(size=200), np.arange(200)[:, None] // 2 == np.arange(4)]
     fit = cautioned(rxp.fit_mm, X, rng.normal(size=(500, 200)), trials=100)
     assert sum(int(own.split()[3]) for own in fit.cautions if own.kind == "unequal variance") < 5
+
+
+@pytest.mark.parametrize(("n", "pairs"), [(60, 0), (100, 10)])
+def test_heavy_tails_and_many_small_levels_seldom_bring_it_by_chance(n, pairs):
+    rng = np.random.default_rng(0)
+    X = np.c_[rng.normal(size=(n, 2)), np.arange(n)[:, None] // 2 == np.arange(pairs)]
+    y = rng.normal(size=(1000, n)) if pairs else rng.standard_t(3, size=(1000, n))
+    fit = cautioned(rxp.fit_m, X, y)
+    assert sum(int(own.split()[3]) for own in fit.cautions if own.kind == "unequal variance") < 20
+
+
+def test_a_level_that_the_sample_misses():
+    rng, n = np.random.default_rng(0), 150_000
+    X = np.c_[rng.normal(size=n), np.arange(n) % 4000 == 7]
+    y = X.sum(axis=1) + rng.normal(size=n) * (1 + 1.5 * X[:, 1])
+    fit = cautioned(rxp.fit_m, *(da.from_array(a, 40_000) for a in (X, y)), loss="huber")
+    assert "error of x2 is" in fit.cautions[0]

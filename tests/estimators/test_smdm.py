@@ -1,5 +1,7 @@
 """SMDM against lmrob's KS2014, and against its steps written plainly."""
 
+import warnings
+
 import numpy as np
 import plain
 import pytest
@@ -14,6 +16,7 @@ from support import (
 )
 
 import robust_xp as rxp
+from robust_xp._descent import design_scale
 from robust_xp._maths.design_factors import design_factors, integrated_factors
 from robust_xp._maths.losses import Bisquare, Lqq
 
@@ -147,3 +150,15 @@ def test_the_new_losses_serve_m_and_mm_fits(loss):
 def test_a_loss_without_a_design_adaptive_scale_is_refused(loss):
     with pytest.raises(ValueError, match=f"fall smoothly to zero, and {loss}'s do not"):
         rxp.fit_smdm(*contaminated(), loss=loss)
+
+
+def test_newtons_method_keeps_to_the_root_of_the_plain_iteration(monkeypatch):
+    rng = np.random.default_rng(0)
+    X = rng.standard_t(3, size=(4000, 14, 3))
+    y = X.sum(axis=-1) + rng.standard_t(1.5, size=(4000, 14))
+    several_roots = [817, 862, 1274, 1852, 2426, 2901, 3342, 3657]
+    with warnings.catch_warnings(action="ignore", category=rxp.FitWarning):
+        fit = rxp.fit_smdm(X[several_roots], y[several_roots], trials=60)
+        monkeypatch.setattr(design_scale, "_NEWTON_WITHIN", 0.0)
+        plain_iteration = rxp.fit_smdm(X[several_roots], y[several_roots], trials=60)
+    assert_close(fit.scale, plain_iteration.scale, 1e-6)

@@ -136,3 +136,18 @@ def test_a_fit_whose_equations_fail_on_the_data_is_not_converged():
     X[::6, 1:] = 1e150
     with pytest.warns(rxp.FitWarning, match="did not converge"):
         assert not host(rxp.fit_mm(X, y, loss="huber").converged)
+
+
+def test_codes_at_the_end_of_float32_overflow_no_fitted_value():
+    X = np.random.default_rng(0).normal(size=(N, 3))
+    y = 3 * X[:, 0] - 3 * X[:, 1] + X[:, 2] / 10
+    X[::6, :2] = 3e38
+    fit = rxp.fit_mm(X[:, :2].astype(np.float32), y.astype(np.float32))
+    assert_close(fit.coef[1:], [3, -3], 0.02)
+    assert_close(fit.fitted[::6], fit.coef[1:].astype(float).sum() * 3e38, 1e-3)
+
+
+def test_nor_do_they_overflow_the_check_of_the_equations():
+    x, y = np.random.default_rng(0).normal(size=(2, N)).astype(np.float32)
+    x[::6] = 3e38
+    assert rxp.fit_m(x, y, loss="huber").converged
