@@ -185,6 +185,7 @@ def test_the_plain_clustered_covariance_needs_more_among_many_clusters(treated, 
     assert ("few effective clusters" in kinds(fit)) == is_few
 
 
+@pytest.mark.filterwarnings("error:too few clusters")
 def test_the_jackknife_tests_three_restrictions_on_fewer_clusters_than_the_sandwich():
     X, y = contaminated(450, 3, share=0)
     options = {"groups": np.arange(450) // 10, "small_sample": True}

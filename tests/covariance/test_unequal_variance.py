@@ -142,7 +142,8 @@ def test_dummies_on_two_rows_seldom_bring_it_by_chance():
 @pytest.mark.parametrize(("n", "pairs"), [(60, 0), (100, 10)])
 def test_heavy_tails_and_many_small_levels_seldom_bring_it_by_chance(n, pairs):
     rng = np.random.default_rng(0)
-    X = np.c_[rng.normal(size=(n, 2)), np.arange(n)[:, None] // 2 == np.arange(pairs)]
+    dummies = np.arange(n)[:, None] // 2 == np.arange(pairs)
+    X = np.stack([np.c_[own, dummies] for own in rng.normal(size=(1000, n, 2))])
     y = rng.normal(size=(1000, n)) if pairs else rng.standard_t(3, size=(1000, n))
     fit = cautioned(rxp.fit_m, X, y)
     assert sum(int(own.split()[3]) for own in fit.cautions if own.kind == "unequal variance") < 20

@@ -26,10 +26,11 @@ def heavy_tails(seed):
 
 
 def one_of_many(number):
+    """Twice, as a batch, which is searched in float32."""
     rng = np.random.default_rng(0)
     X = rng.standard_t(3, size=(3000, 50, 6))
     y = X.sum(axis=-1) + rng.standard_t(1.5, size=(3000, 50))
-    return Problem(X[number], y[number], {"trials": 100})
+    return Problem(X[[number] * 2], y[[number] * 2], {"trials": 100})
 
 
 def any_loss(seed):

@@ -121,7 +121,7 @@ LEAST_SCALES = {
     "half samples shrink long points": (fit_s, leverage_cluster, 69, 1.372),
     "half samples clip their projections": (fit_s, real, "gt/towny", 139.2),
     "the scale allows for the step's own gain": (fit_s, rows_on_a_plane, 160, 0.0037),
-    "a reweighted finalist may yet fall far": (fit_s, one_of_many, 915, 1.5878),
+    "a reweighted finalist may yet fall far": (fit_s, one_of_many, 915, 1.584),
     "trimmed optima are perturbed": (fit_lts, real, "tidyr/world_bank_pop", 0.345),
     "some thousand rows are trimmed whole": (fit_lts, real, "mlmRev/guPrenat", 0.05475),
     "a level may move between two rows": (fit_lts, real, "openintro/mlb_players_18", 4.59),
@@ -133,7 +133,7 @@ LEAST_SCALES = {
 @cases(", most", LEAST_SCALES)
 def test_the_least_known_scale_is_reached(estimator, family, seed, most):
     fit = fitted(estimator, family, seed)
-    assert (fit.raw_fit if estimator is fit_lts else fit).scale < most
+    assert np.all((fit.raw_fit if estimator is fit_lts else fit).scale < most)
 
 
 def test_the_m_stage_reaches_the_root_that_reweighting_does():
