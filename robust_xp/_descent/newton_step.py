@@ -23,8 +23,10 @@ from robust_xp._maths.scales import standardise
 from robust_xp._preparation.design import Design
 from robust_xp._rows.source import RowSource
 
+_REUSE_BELOW_LENGTH = 0.02
+"""In scales. So short a step hardly changes H, which then serves for the next."""
 _REUSE_BELOW_DAMPING = 0.06
-"""With less damping the descent is near its root, where H hardly changes and so may be reused."""
+"""An H with more damping is too far from Newton's to be worth keeping."""
 _REUSE_BELOW_RATE = 0.2
 """An old H serves only as long as each step is shorter than this share of the last."""
 
@@ -87,7 +89,7 @@ class NewtonStep(GramStep):
 
     def may_reuse(self, now: Iterate, after: Progress) -> Array:
         before, length = now.progress, after.step_length
-        near_the_root = before.damping < _REUSE_BELOW_DAMPING
+        near_the_root = (before.damping < _REUSE_BELOW_DAMPING) & (length < _REUSE_BELOW_LENGTH)
         shrinking_fast = length < _REUSE_BELOW_RATE * before.step_length
         was_fresh = self.needs_gram(now.step_state)
         assert was_fresh is not None

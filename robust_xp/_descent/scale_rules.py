@@ -20,6 +20,8 @@ from robust_xp._maths.scales import newton_factor
 _NEWTON_BELOW_DAMPING, _REWEIGHTING_FALL = 0.35, 5.0
 """How far an S scale s may yet fall, after a step of length d: by d·s at most if the damping was
 below the first of these, and else by the second times d·s."""
+_FALL_AFTER_REJECTION = 0.1
+"""A rejected step says nothing of how far a scale may yet fall, so this share is assumed."""
 _RELAXATION_RECOVERY = 1.05
 """Only a share of each change of an M fit's scale is taken. It is halved when the change turns
 round, and else grows by this factor."""
@@ -88,8 +90,7 @@ class MinimisedScale(ScaleRule):
         return Minimising(uncertainty=zero + math.inf, flat=zero > 0)
 
     def after_rejection(self, scale: Scale, value: Array) -> Scale:
-        """A rejected step says nothing of how far the scale may yet fall."""
-        state = scale.state._replace(uncertainty=value)
+        state = scale.state._replace(uncertainty=_FALL_AFTER_REJECTION * value)
         return scale._replace(value=value, state=state)
 
     def may_continue(self, scale: Scale, running: Array) -> Array:
@@ -128,7 +129,7 @@ class SScale(MinimisedScale):
             change = xp.maximum(length * value, xp.abs(value - old))
             was_newton = now.progress.damping < _NEWTON_BELOW_DAMPING
             uncertainty = xp.where(was_newton, change, _REWEIGHTING_FALL * change)
-            uncertainty = xp.where(length > 0, uncertainty, value)
+            uncertainty = xp.where(length > 0, uncertainty, _FALL_AFTER_REJECTION * value)
         state = Minimising(uncertainty=uncertainty, flat=flat)
         return ScaleUpdate(scale=Scale(value=value, exact=exact, state=state), stop=exact | flat)
 
