@@ -10,6 +10,8 @@ from typing import NamedTuple
 from robust_xp._common.table_lock import locked
 from robust_xp._formula.expressions import parse_code
 from robust_xp._formula.formulaic_compat import explaining_syntax_errors, tokens_of
+from robust_xp._formula.functions import INDICATORS
+from robust_xp._formula.indicators import as_call_of_i
 from robust_xp._formula.parsing import without_as_dot
 from robust_xp._formula.terms import Token, TokenKind
 from robust_xp._formula.uses import column_name, mark_uses
@@ -47,5 +49,7 @@ def _names_in(token: Token) -> list[tuple[str, Use | None]]:
         tree = parse_code(token.text)
     except SyntaxError:
         return []
+    if call := as_call_of_i(tree):
+        call.func = ast.Name(INDICATORS)
     uses = mark_uses(tree)
     return [(name, uses.get(node)) for node in ast.walk(tree) if (name := column_name(node))]

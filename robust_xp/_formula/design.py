@@ -23,7 +23,8 @@ from robust_xp._formula.encoding import (
 )
 from robust_xp._formula.factors import Evaluated, as_category, evaluate, require_numbers
 from robust_xp._formula.formulaic_compat import base_position, spans_intercept
-from robust_xp._formula.functions import Category
+from robust_xp._formula.functions import Category, Indicators
+from robust_xp._formula.indicators import reference_positions, refuse_bad_references
 from robust_xp._formula.parsing import Model
 from robust_xp._formula.precision import rounding_of_design
 from robust_xp._formula.row_wise import fingerprint, is_row_wise
@@ -58,7 +59,7 @@ class EvaluatedFormula:
                     np.min_scalar_type(-len(levels))
                 ),
                 columns=tuple(j for j, source in enumerate(sources) if text in source),
-                base=base_position(self.factors[text].values.contrasts, levels),
+                base=_base(self.factors[text].values, levels),
             )
             for text, levels in self.encoding.levels.items()
         )
@@ -76,7 +77,7 @@ class EvaluatedFormula:
     def columns(self, rows: np.ndarray | None = None) -> Labelled:
         """X, with NaN where a value is missing. Its labels are those of all the rows."""
         encoding, factors, table = self.encoding, self.factors, self.table
-        _refuse_too_many_columns(encoding.model, factors, encoding.levels)
+        _refuse_too_many_columns(encoding, factors)
         if rows is not None:
             factors = {text: own.take(rows) for text, own in factors.items()}
             table = table.take(rows)
@@ -177,30 +178,39 @@ def _levels(
             f"{text} has the one level {listed(levels)} on the rows in use, so it has no effect "
             "to estimate; leave it out of the formula"
         )
+    if isinstance(factor.values, Indicators) and not of_group:
+        refuse_bad_references(text, factor.values.refs, levels)
     return levels
 
 
-def _refuse_too_many_columns(
-    model: Model, factors: dict[str, Evaluated], levels: dict[str, pd.Index]
-) -> None:
+def _base(category: Category, levels: pd.Index) -> int | None:
+    if isinstance(category, Indicators) and category.refs:
+        return reference_positions(category.refs, levels)[0]
+    return base_position(category.contrasts, levels)
+
+
+def _refuse_too_many_columns(encoding: Encoding, factors: dict[str, Evaluated]) -> None:
     """From a lower bound on their number, before X is allocated."""
+    model, levels = encoding.model, encoding.levels
 
     def fewest_columns(text: str) -> int:
         values = factors[text].values
         if text in levels:
-            return len(levels[text]) - 1
+            n_refs = len(values.refs) if isinstance(values, Indicators) else 0
+            return max(len(levels[text]) - max(n_refs, 1), 0)
         n_columns = len(values) if isinstance(values, dict) else math.prod(values.shape[1:])
         return n_columns - spans_intercept(values)
 
     for term in model.terms:
-        width = math.prod(len(levels[text]) for text in term if text in levels)
+        width = math.prod(len(levels[text]) for text in encoding.factors_of(term) if text in levels)
         if width > MOST_COLUMNS:
             raise no_fit_error(
                 "too many columns",
                 f"{':'.join(term)} has {width:,} levels, and the limit is {MOST_COLUMNS:,}; "
                 f'merge levels, or absorb it as in "y ~ x | {":".join(term)}"',
             )
-    width = model.intercept + sum(math.prod(map(fewest_columns, term)) for term in model.terms)
+    widths = (math.prod(map(fewest_columns, encoding.factors_of(term))) for term in model.terms)
+    width = model.intercept + sum(widths)
     if width > MOST_COLUMNS:
         raise too_many_columns(f"{width:,} or more")
 

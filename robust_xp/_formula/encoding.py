@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import re
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -17,12 +18,15 @@ from robust_xp._formula.expressions import Expression
 from robust_xp._formula.factors import Evaluated, evaluate, require_numbers
 from robust_xp._formula.formulaic_compat import (
     ENCODING_ERRORS,
+    as_named_columns,
     base_is_absent,
     columns_of_terms,
     has_metadata,
     with_contrasts,
+    without_metadata,
 )
-from robust_xp._formula.functions import Category
+from robust_xp._formula.functions import Category, Indicators
+from robust_xp._formula.indicators import IndicatorCall, cells, indicator_call, reference_positions
 from robust_xp._formula.parsing import Model
 from robust_xp._formula.row_wise import fingerprint
 from robust_xp._formula.shifts import order_cautions
@@ -68,6 +72,23 @@ class Encoding:
     """The factors that hold only for the fit's own table, as x.rank(); and a hash of their data."""
     of_group: bool = False
     """Whether it is for one group of `by`, which may lack the base level or have only one level."""
+
+    @property
+    def indicators(self) -> dict[str, IndicatorCall]:
+        """The calls of `i()` among the factors of the terms."""
+        texts = dict.fromkeys(text for term in self.model.terms for text in term)
+        return {text: call for text in texts if (call := indicator_call(self.model.factors[text]))}
+
+    def factors_of(self, term: tuple[str, ...]) -> list[str]:
+        """All that its columns depend on, which includes the partner of an `i()`."""
+        calls = (indicator_call(self.model.factors[text]) for text in term)
+        return [*term, *(call.partner for call in calls if call and call.partner)]
+
+    def name_pattern(self, text: str) -> str:
+        """A regular expression for a factor's part in the names of its coefficients."""
+        if call := indicator_call(self.model.factors[text]):
+            return f"(?:{'|'.join(map(re.escape, cells(call, text, self.levels)))})"
+        return rf"{re.escape(text)}(?:\[.*\])?"
 
     def __call__(self, new: Any, strict: bool = True) -> Labelled:
         """Unless `strict`, a row with a level that the fit does not have is NaN."""
@@ -131,9 +152,12 @@ class Encoding:
         return y.astype(self.dtype)
 
     def matrix(self, factors: dict[str, Evaluated], n_rows: int) -> DesignMatrix:
+        calls = self.indicators
         prepared = {
-            text: _prepared(factors[text], self.levels.get(text), self.of_group)
-            for text in self.model.factors
+            text: self._prepared_indicators(text, calls[text], factors)
+            if text in calls
+            else _prepared(factors[text], self.levels.get(text), self.of_group)
+            for text in {text for term in self.model.terms for text in term}
         }
         interacting = {text for term in self.model.terms if len(term) > 1 for text in term}
         # Numbers that stand alone need no encoding, which would copy them several times.
@@ -153,12 +177,43 @@ class Encoding:
             missing_blocks.append((rows, slice(len(names), len(names) + len(own))))
             columns += own.values()
             names += [name.replace(_LEVEL_PREFIX, "") for name in own]
-            sources += [set(term)] * len(own)
+            sources += [set(self.factors_of(term))] * len(own)
         with np.errstate(all="ignore"):
             X = side_by_side(columns, n_rows, self.dtype)
         for block in missing_blocks:
             X[block] = np.nan
         return DesignMatrix(X=X, names=tuple(names), sources=sources)
+
+    def _prepared_indicators(
+        self, text: str, call: IndicatorCall, factors: dict[str, Evaluated]
+    ) -> _PreparedFactor:
+        codes, refs = _codes_and_references(factors[text], self.levels[text])
+        missing = factors[text].missing | (codes < 0)
+        other_refs: list[int] = []
+        if call.partner is None:
+            other = np.ones(len(codes))
+        elif call.partner in self.levels:
+            other, other_refs = _codes_and_references(
+                factors[call.partner], self.levels[call.partner]
+            )
+            missing = missing | factors[call.partner].missing | (other < 0)
+        elif _is_one_numeric_column(without_metadata(factors[call.partner].values)):
+            other = numbers_of(factors[call.partner])
+            missing = missing | factors[call.partner].missing
+        else:
+            raise ValueError(f"in {text}, {call.partner} must be one column")
+        columns = {
+            _LEVEL_PREFIX + name: np.where(
+                codes == cell.level,
+                other if cell.partner_level is None else other == cell.partner_level,
+                0.0,
+            )
+            for name, cell in cells(call, text, self.levels).items()
+            if cell.level not in refs and cell.partner_level not in other_refs
+        }
+        are_dummies = call.partner is None or call.partner in self.levels
+        sum_to_one = are_dummies and not refs and not other_refs
+        return _PreparedFactor(values=as_named_columns(columns, sum_to_one), missing=missing)
 
     @locked
     def _encoded(
@@ -236,6 +291,11 @@ def positions(factor: Evaluated, levels: pd.Index) -> np.ndarray:
     codes, seen = pd.factorize(column_of(factor))
     # As objects, since an index of intervals that overlap refuses to be searched.
     return np.append(matching(levels, seen.astype(object)), -1)[codes]
+
+
+def _codes_and_references(factor: Evaluated, levels: pd.Index) -> tuple[np.ndarray, list[int]]:
+    refs = factor.values.refs if isinstance(factor.values, Indicators) else ()
+    return positions(factor, levels), reference_positions(refs, levels)
 
 
 def refuse_other_levels(

@@ -16,6 +16,7 @@ from robust_xp._common.table_lock import parse_expression
 from robust_xp._formula.functions import (
     BOOL_TO_FLOAT,
     FUNCTION_NAMES,
+    INDICATORS,
     OVERRIDABLE_NAMES,
     REMEMBER_SUMMARY,
     TRACK_MISSING,
@@ -28,7 +29,7 @@ _STRING_OR_QUOTED_NAME = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`([^
 _SHIFTS = {"lag", "shift", "diff", "pct_change", "rolling"}
 _MISSING_HANDLING = {"fillna", "ffill", "bfill", "interpolate", "nan_to_num"}
 _MISSING_HANDLING |= {"isna", "isnull", "isnan", "notna", "notnull", "isfinite"}
-_TEXT_HANDLING = {"C", "factor", "str", "astype", "to_numeric", "to_datetime"}
+_TEXT_HANDLING = {"C", "factor", INDICATORS, "str", "astype", "to_numeric", "to_datetime"}
 _TEXT_HANDLING |= {"isin", "map", "replace", "groupby"}
 # On booleans, NumPy would treat these as logical operations, or compute them in float16.
 _ARITHMETIC = {"add", "subtract", "sub", "dot", "exp", "expm1", "log1p", "sin", "cos", "tanh"}
@@ -236,6 +237,11 @@ class _Resolver(ast.NodeTransformer):
             return
         if name == "offset" and not callable(self.scope.get(name)):
             raise ValueError(f"in {self.expression.text}, offset() must be a term by itself")
+        if name == "i" and not callable(self.scope.get(name)):
+            raise ValueError(
+                f"in {self.expression.text}, i() must be among the regressors, before any bar and "
+                "not inside other code"
+            )
         if not self._resolve_outside_table(name):
             raise ValueError(f"{self.expression.text} calls the unknown function {name}")
 

@@ -178,6 +178,17 @@ def as_basis(columns: Mapping[int, np.ndarray], spans_intercept: bool) -> Any:
     )
 
 
+def as_named_columns(columns: Mapping[str, np.ndarray], spans_intercept: bool) -> Any:
+    """Columns that keep their names. If they span the constant, the first is dropped beside one."""
+    return FactorValues(
+        columns,
+        kind="numerical",
+        spans_intercept=spans_intercept,
+        drop_field=next(iter(columns), None),
+        format="{field}",
+    )
+
+
 def spans_intercept(values: Any) -> bool:
     return has_metadata(values) and values.__formulaic_metadata__.spans_intercept
 

@@ -27,6 +27,8 @@ REMEMBER_SUMMARY = "_keep"
 """Wraps what may be a summary of all rows, such as x.mean(), to use the same value on new rows."""
 BOOL_TO_FLOAT = "_count"
 """Wraps an operand of arithmetic, so that True + True is 2 and not True."""
+INDICATORS = "_indicators"
+"""Stands for the built-in `i`, so that a column or a variable may have that name. Stored too."""
 
 
 @dataclass(frozen=True)
@@ -39,12 +41,29 @@ class Category:
     spans_intercept: bool = True
 
 
+@dataclass(frozen=True)
+class Indicators(Category):
+    """What `i(...)` returns: a category with a dummy for each level but its references."""
+
+    refs: tuple[Any, ...] = ()
+
+
+def _indicators(data: Any, ref: Any = None) -> Indicators:
+    refs = tuple(ref) if pd.api.types.is_list_like(ref) else () if ref is None else (ref,)
+    if isinstance(ref, pd.Series) or not all(map(pd.api.types.is_hashable, refs)):
+        raise ValueError("ref must be one level or a list of levels")
+    if isinstance(data, Category):
+        return Indicators(data=data.data, levels=data.levels, refs=refs)
+    return Indicators(data=data, refs=refs)
+
+
 _SCALING = ("center", "scale", "standardize")
 _LEARNING = ("bs", "poly", *_SCALING)
 _RESERVED = {
     name: value for name, value in BUILT_IN_TRANSFORMS.items() if name not in ("Q", "hashed")
 } | {
     "C": Category,
+    INDICATORS: _indicators,
     "exp10": lambda x: np.power(10.0, x),
     **{name: getattr(np, name) for name in ("sqrt", "log1p", "sin", "cos")},
 }

@@ -17,6 +17,7 @@ from robust_xp._formula.formulaic_compat import (
     terms_of,
     tokens_of,
 )
+from robust_xp._formula.indicators import resolve_indicators
 from robust_xp._formula.terms import Term, TermFactor, Token, TokenKind, too_many_columns
 from robust_xp._tables.columns import is_ones
 from robust_xp._tables.table import Table
@@ -59,7 +60,8 @@ class Model:
 
     def without_const(self) -> "Model":
         terms = tuple(term for term in self.terms if term != ("const",))
-        factors = {text: self.factors[text] for term in terms for text in term}
+        interacts = any("const" in term for term in terms)
+        factors = {text: own for text, own in self.factors.items() if text != "const" or interacts}
         return replace(self, terms=terms, factors=factors)
 
 
@@ -88,9 +90,10 @@ def parse(formula: str, table: Table, scope: Mapping[str, Any], reserved: Collec
         if len(texts) == 1 and (match := is_offset(texts[0])):
             offsets.append(resolve(texts[0], match[1], table, scope))
         else:
-            factors |= {
-                f.text: _resolve(f, table, scope) for f in term.factors if f.text not in factors
-            }
+            for f in (f for f in term.factors if f.text not in factors):
+                factors |= resolve_indicators(f, table, scope) or {
+                    f.text: _resolve(f, table, scope)
+                }
             kept.append(texts)
     if len(offsets) < sum(bool(is_offset(token.text)) for token in tokens):
         raise ValueError("an offset must be added, and only once; to subtract z write offset(-z)")

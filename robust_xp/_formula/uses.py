@@ -3,11 +3,12 @@
 import ast
 import re
 
+from robust_xp._formula.functions import INDICATORS
 from robust_xp._tables.columns import kind_of
 from robust_xp._tables.table import Table, Use
 
 _FIRST_ARGUMENT = {
-    **dict.fromkeys(("C", "factor", "groupby"), Use.LABELS),
+    **dict.fromkeys(("C", "factor", INDICATORS, "groupby"), Use.LABELS),
     **dict.fromkeys(("to_datetime", "to_numeric"), Use.TEXT),
     **dict.fromkeys(("I", "lag"), Use.TERM),
 }

@@ -34,12 +34,13 @@ def _squeezed(text: str) -> str:
 
 def _terms(fit: Coefficients) -> dict[str, list[int]]:
     """The coefficients of each term of a formula, under each order of its factors."""
-    model = getattr(fit.labels.encode, "model", None)
+    encoding: Any = fit.labels.encode
+    model = getattr(encoding, "model", None)
     found: dict[str, list[int]] = {}
     free = dict(enumerate(fit.names))
     # The longest first, since the pattern of a factor also fits the interactions that it begins.
     for term in sorted(model.terms if model else (), key=len, reverse=True):
-        pattern = re.compile(":".join(rf"{re.escape(text)}(\[.*\])?" for text in term), re.DOTALL)
+        pattern = re.compile(":".join(map(encoding.name_pattern, term)), re.DOTALL)
         places = [j for j, name in free.items() if pattern.fullmatch(name)]
         free = {j: name for j, name in free.items() if j not in places}
         orders = itertools.permutations(term) if len(term) <= 4 else [term]
