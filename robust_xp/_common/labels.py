@@ -54,8 +54,11 @@ class Labels:
     response: str | None = None
     rows: Any = None
     """One label a row, indexed by position; None where rows have only positions."""
-    encode: Callable[[Any], Any] | None = None
-    """Turns what `predict` was given into an array with the columns of X."""
+    encode: Callable[..., Any] | None = None
+    """Turns what `predict` was given into an array with the columns of X.
+
+    With `strict=False`, a row with a level that the fit has not seen is NaN, and no error.
+    """
     factors: tuple[CodedFactor, ...] = ()
     offset: Any = None
     """The part of each row's fitted value that has no coefficient, and was taken from y."""

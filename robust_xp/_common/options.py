@@ -8,6 +8,8 @@ from typing import Any
 MOST_COLUMNS = 1000
 MOST_FACTORS = 8
 
+UNSEEN_ADVICE = 'To get NaN on such rows, give predict unseen="nan"'
+
 _SPELLINGS = {"tal": "talworth", "huberbi": "huber_bisquare"}
 
 
@@ -25,6 +27,10 @@ def choice(name: str, value: Any, known: Iterable[str]) -> str:
     if word not in known:
         raise ValueError(f"unknown {name} {value!r}; choose one of {listed}")
     return word
+
+
+def refuses_unseen(unseen: Any) -> bool:
+    return choice("unseen", unseen, ("raise", "nan")) == "raise"
 
 
 def flag(name: str, value: Any) -> bool:

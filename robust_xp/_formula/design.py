@@ -169,7 +169,7 @@ def _levels(
     levels = pd.Categorical(present.drop_duplicates()).remove_unused_categories().categories
     if factor.values.levels is not None:
         given = pd.Index(list(factor.values.levels)).unique()
-        refuse_other_levels(text, factor, given, table, "levels= has", kept)
+        refuse_other_levels(text, factor, given, table, f"levels= has only {listed(given)}", kept)
         seen = set(levels)
         levels = given[[level in seen for level in given]]
     levels = whole_if_possible(levels)

@@ -12,6 +12,7 @@ import pandas as pd
 from robust_xp._backends import Array
 from robust_xp._backends.host import matching
 from robust_xp._common.labels import Labelled, Labels
+from robust_xp._common.options import UNSEEN_ADVICE
 from robust_xp._common.table_lock import locked
 from robust_xp._formula.absorbed import absorbed_codes
 from robust_xp._formula.expressions import Expression
@@ -95,7 +96,7 @@ class Encoding:
         if isinstance(new, Labelled):
             return new  # encoded already
         if is_dask_table(new) and new.ndim == 2:
-            return self._of_dask_frame(new)
+            return self._of_dask_frame(new, strict)
         if (table := as_table(new)) is None:
             needed = {name: 0 for e in self.model.inputs.values() for name in e.columns.values()}
             raise TypeError(
@@ -133,7 +134,9 @@ class Encoding:
             if text not in self.levels:
                 require_numbers(text, factor, table)
             elif strict:
-                refuse_other_levels(text, factor, self.levels[text], table, "the fit has")
+                levels = self.levels[text]
+                advice = f"the fit has only {listed(levels)}. {UNSEEN_ADVICE}"
+                refuse_other_levels(text, factor, levels, table, advice)
         return factors
 
     def offset(self, factors: dict[str, Evaluated]) -> np.ndarray | None:
@@ -231,7 +234,7 @@ class Encoding:
 
     # Dask
 
-    def _of_dask_frame(self, new: Any) -> Labelled:
+    def _of_dask_frame(self, new: Any, strict: bool) -> Labelled:
         from robust_xp._tables.partitions import for_prediction  # It loads Dask.
 
         shifting = [text for text, expression in self.model.inputs.items() if expression.shifts]
@@ -240,7 +243,7 @@ class Encoding:
                 f"{refused[0]} depends on other rows, so predict from a table in memory"
             )
         partitions = for_prediction(columns_in_use(new, self.model.inputs.values()))
-        design = self.lazily(partitions, "X", strict=True)
+        design = self.lazily(partitions, "X", strict)
         labels = Labels(offset=design.offset, shuffled=partitions.shuffled)
         return Labelled(values=design.X, labels=labels)
 
@@ -299,13 +302,13 @@ def _codes_and_references(factor: Evaluated, levels: pd.Index) -> tuple[np.ndarr
 
 
 def refuse_other_levels(
-    text: str, factor: Evaluated, levels: pd.Index, table: Table, owner: str, rows: Any = True
+    text: str, factor: Evaluated, levels: pd.Index, table: Table, advice: str, rows: Any = True
 ) -> None:
     other = (positions(factor, levels) < 0) & ~factor.missing & rows
     if other.any():
         raise ValueError(
             f"{text} has the unseen level {listed(column_of(factor)[other].unique())} (first on "
-            f"{table.where(int(np.argmax(other)))}); {owner} only {listed(levels)}"
+            f"{table.where(int(np.argmax(other)))}); {advice}"
         )
 
 

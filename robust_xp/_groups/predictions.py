@@ -8,6 +8,7 @@ import pandas as pd
 from robust_xp._backends import LibraryArray, to_host
 from robust_xp._backends.host import matching
 from robust_xp._common.labels import Labelled, Labels
+from robust_xp._common.options import UNSEEN_ADVICE
 from robust_xp._common.types import Values
 from robust_xp._formula.absorbed import crossed
 from robust_xp._formula.encoding import Encoding
@@ -25,17 +26,21 @@ def group_predictions(
     X: Values,
     predict: Predict,
     *,
+    strict: bool,
     weights: Values | float | None = None,
     last_axes: tuple[int, ...] = (),
 ) -> np.ndarray:
-    """(m, *last_axes); or (groups, m, *last_axes), by every fit, if X lacks the columns of `by`."""
+    """(m, *last_axes); or (groups, m, *last_axes), by every fit, if X lacks the columns of `by`.
+
+    Unless `strict`, a row of a group or a level that the fit has not seen is NaN.
+    """
     precisions: LibraryArray = None if weights is None else numeric("weights", weights)
     table = _table(X)
     weights_vary = np.size(precisions) > 1
     if weights_vary and np.shape(precisions) != (table.n_rows,):
         raise ValueError("weights must be one number, or one for each of the new rows")
-    rows_of_group = _rows_of_groups(groups, table)
-    encoded = _encoder(groups, table)
+    rows_of_group = _rows_of_groups(groups, table, strict)
+    encoded = _encoder(groups, table, strict)
     every_row = np.arange(table.n_rows)
     shape = (len(groups.index), table.n_rows) if rows_of_group is None else (table.n_rows,)
     dtype = np.result_type(*(to_host(pack.fit.stage.scale) for pack in groups.packs))
@@ -63,7 +68,7 @@ def _table(X: Values) -> Table:
     return table.cached()
 
 
-def _rows_of_groups(groups: Groups, table: Table) -> dict[int, np.ndarray] | None:
+def _rows_of_groups(groups: Groups, table: Table, strict: bool) -> dict[int, np.ndarray] | None:
     """By the position of the group. None if the table does not say which group a row is in."""
     index = groups.index
     if not any(map(table.find, index.names)):
@@ -75,10 +80,11 @@ def _rows_of_groups(groups: Groups, table: Table) -> dict[int, np.ndarray] | Non
         )
     codes, labels = crossed(index.names, [table.column(n, Use.LABELS) for n in index.names])
     positions = matching(index.to_flat_index(), labels.to_flat_index())
-    if (positions < 0).any():
-        raise ValueError(f"the fit has no group {listed(labels[positions < 0])}")
+    if strict and (positions < 0).any():
+        raise ValueError(f"the fit has no group {listed(labels[positions < 0])}. {UNSEEN_ADVICE}")
     rows_of_code = pd.Series(codes).groupby(codes).indices
-    return {int(positions[code]): rows for code, rows in rows_of_code.items() if code >= 0}
+    known = np.flatnonzero(positions >= 0)
+    return {int(positions[code]): rows_of_code[code] for code in known if code in rows_of_code}
 
 
 def _encoding(labels: Labels) -> Encoding:
@@ -86,17 +92,20 @@ def _encoding(labels: Labels) -> Encoding:
     return labels.encode
 
 
-def _encoder(groups: Groups, table: Table) -> Callable[[Labels | None, np.ndarray], Labelled]:
+def _encoder(
+    groups: Groups, table: Table, strict: bool
+) -> Callable[[Labels | None, np.ndarray], Labelled]:
     """A function that encodes some rows by a group's own design, or for None by the table's.
 
-    A level that no group has is refused here. One that only some groups lack gives NaN in those.
+    If `strict`, a level that no group has is refused here. One that only some groups lack gives NaN
+    in those.
     """
     encoding = _encoding(groups.labels)
     whole = None
     if any(own is None for pack in groups.packs for own in pack.labels):
-        whole = encoding(table)
+        whole = encoding(table, strict)
     elif not encoding.not_row_wise:
-        encoding.checked_factors(table)
+        encoding.checked_factors(table, strict)
 
     def encoded(own: Labels | None, rows: np.ndarray) -> Labelled:
         if own is not None:

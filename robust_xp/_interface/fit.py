@@ -408,11 +408,14 @@ class Fit(Tabulated):
         return self._by_member(lambda fit: confidence_intervals(fit, level), coefficient_axes=(1,))
 
     @_on_device
-    def predict(self, X: Values, *, absorb: Values | None = None) -> LibraryArray:
+    def predict(
+        self, X: Values, *, absorb: Values | None = None, unseen: str = "raise"
+    ) -> LibraryArray:
         """(..., m) predictions for new rows, given as X was: without any added constant.
 
         `absorb` has their labels, for a fit that was given such. A formula reads them from X.
-        A prediction that the data do not determine is NaN.
+        A prediction that the data do not determine is NaN. A level or a group that the fit has not
+        seen is an error; with `unseen="nan"`, its rows are NaN.
 
         Examples:
             >>> import robust_xp as rxp
@@ -421,16 +424,18 @@ class Fit(Tabulated):
             >>> fit.predict(new).round(1)
             array([ 9.1, 10.9])
         """
+        strict = options.refuses_unseen(unseen)
         if self._groups is not None:
             from robust_xp._groups.predictions import group_predictions  # It loads pandas.
 
-            return group_predictions(
-                self._groups, X, lambda fit, rows, _: Fit(fit).predict(rows, absorb=absorb)
-            )
+            def of_group(fit: Result, rows: Labelled, _: LibraryArray) -> LibraryArray:
+                return Fit(fit).predict(rows, absorb=absorb, unseen=unseen)
+
+            return group_predictions(self._groups, X, of_group, strict=strict)
         fit = self._result
-        rows, labels = encoded_rows(X, fit.labels.encode)
+        rows, labels = encoded_rows(X, fit.labels.encode, strict)
         rows = predictions.new_rows(fit, rows)
-        codes = new_codes(fit, X, labels, absorb, rows)
+        codes = new_codes(fit, X, labels, absorb, rows, strict)
         return with_offset(predictions.predict(fit, rows, codes), labels.offset)
 
     @_on_device
@@ -460,12 +465,18 @@ class Fit(Tabulated):
 
     @_on_device
     def predict_interval(
-        self, X: Values, kind: str = "mean", level: float = 0.95, *, weights: Any = None
+        self,
+        X: Values,
+        kind: str = "mean",
+        level: float = 0.95,
+        *,
+        weights: Any = None,
+        unseen: str = "raise",
     ) -> LibraryArray:
         """(..., m, 2): intervals for the "mean" at new rows, or for a new "observation".
 
         `weights` are the precisions of new observations: one number, one for each row, or the
-        name of a column of X.
+        name of a column of X. `unseen` is as for `predict`.
 
         Examples:
             >>> import robust_xp as rxp
@@ -475,6 +486,7 @@ class Fit(Tabulated):
             array([[ 7.2, 11.1],
                    [ 9. , 12.9]])
         """
+        strict = options.refuses_unseen(unseen)
         if not (is_plain(weights) or isinstance(weights, int | float)):
             from robust_xp._tables.frames import weights_for  # It loads pandas.
 
@@ -485,8 +497,10 @@ class Fit(Tabulated):
             def of_group(fit: Result, rows: Labelled, own_weights: LibraryArray) -> LibraryArray:
                 return Fit(fit).predict_interval(rows, kind, level, weights=own_weights)
 
-            return group_predictions(self._groups, X, of_group, weights=weights, last_axes=(2,))
-        rows, labels = encoded_rows(X, self._result.labels.encode)
+            return group_predictions(
+                self._groups, X, of_group, strict=strict, weights=weights, last_axes=(2,)
+            )
+        rows, labels = encoded_rows(X, self._result.labels.encode, strict)
         ends = intervals.predict_interval(self._result, rows, kind, level, weights)
         return with_offset(ends, None if labels.offset is None else labels.offset[:, None])
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from robust_xp._backends import NUMPY, Array, backend_of, host, to_host
 from robust_xp._common.labels import AbsorbedFactor, Labels, LevelCodes
+from robust_xp._common.options import UNSEEN_ADVICE
 from robust_xp._options.absorbing import absorbed_columns, are_traced, check_length, on_host
 from robust_xp._options.inputs import is_plain
 from robust_xp._results.result import Result
@@ -65,8 +66,13 @@ def _named_columns(fit: Result, data: Any, X: Array) -> tuple[LevelCodes, ...]:
     return columns
 
 
-def new_codes(fit: Result, data: Any, encoded: Labels, absorb: Any, X: Array) -> tuple[Array, ...]:
-    """The codes of the new `data`, which are X as an (..., m, k) array."""
+def new_codes(
+    fit: Result, data: Any, encoded: Labels, absorb: Any, X: Array, strict: bool
+) -> tuple[Array, ...]:
+    """The codes of the new `data`, which are X as an (..., m, k) array.
+
+    Unless `strict`, a level that the fit has not seen has the code of a missing label.
+    """
     factors = fit.labels.absorbed
     if absorb is not None and (encoded.absorb or not factors):
         reason = "reads the levels from the table" if factors else "has no absorbed effects"
@@ -91,11 +97,11 @@ def new_codes(fit: Result, data: Any, encoded: Labels, absorb: Any, X: Array) ->
         labels = _coded(factor, column)
         check_length(labels.codes, X.shape[-2], factor.name)
         codes = _among_levels(factor, labels)
-        if len(unseen := labels.levels[NUMPY.xp.unique(labels.codes[codes == -2])]):
+        if strict and len(unseen := labels.levels[NUMPY.xp.unique(labels.codes[codes == -2])]):
             more = f" and {len(unseen) - 1:,} more" * (len(unseen) > 1)
             raise ValueError(
                 f"{factor.name} has the unseen level {unseen.tolist()[0]!r}{more}, whose "
-                "effect the fit does not know; leave out such rows"
+                f"effect the fit does not know. {UNSEEN_ADVICE}"
             )
-        found.append(bk.asarray(codes, X, bk.index_dtype))
+        found.append(bk.asarray(NUMPY.xp.maximum(codes, -1), X, bk.index_dtype))
     return tuple(found)

@@ -9,10 +9,12 @@ from robust_xp._common.labels import NO_LABELS, SHUFFLED, Labelled, Labels
 from robust_xp._options.inputs import from_tables
 
 
-def encoded_rows(X: Any, encode: Callable[[Any], Any] | None) -> tuple[Any, Labels]:
+def encoded_rows(
+    X: Any, encode: Callable[..., Any] | None, strict: bool = True
+) -> tuple[Any, Labels]:
     """New rows as an array, encoded as the fit's own were, with their offset and levels."""
     if encode is not None:
-        X = encode(X)
+        X = encode(X, strict=strict)
     elif not is_array(X):
         X = from_tables(X=X)["X"]
     X, labels = X if isinstance(X, Labelled) else (X, NO_LABELS)

@@ -19,7 +19,8 @@ class ColumnsByName:
     has_constant: bool = False
     """Whether the column const is ones, so that a new table may omit it."""
 
-    def __call__(self, new: Any) -> Any:
+    def __call__(self, new: Any, strict: bool = True) -> Any:
+        """Columns of numbers have no levels to be `strict` about."""
         if is_dask_table(new):
             return self._lazily(new)
         if isinstance(new, pd.Series) and len(self.names) > 1:
