@@ -162,7 +162,7 @@ def refuse_bad_references(text: str, refs: tuple[Any, ...], levels: pd.Index) ->
 def cells(call: IndicatorCall, text: str, levels: Mapping[str, pd.Index]) -> dict[str, Cell]:
     """By the names that fixest gives them. The references are among them."""
     endings: dict[int | None, str] = {None: f":{call.partner_name}" if call.partner else ""}
-    if call.partner in levels:
+    if call.partner is not None and call.partner in levels:
         others = enumerate(levels[call.partner])
         endings = {at: f":{call.partner_name}::{level_text(level)}" for at, level in others}
     pairs = itertools.product(enumerate(levels[text]), endings.items())

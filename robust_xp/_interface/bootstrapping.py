@@ -102,6 +102,7 @@ def _of_groups(fit: Fit, groups: Groups, **chosen: Any) -> Bootstrap:
         names=fit.names,
         scheme=parts[0].scheme,
         _unit=units.pop() if len(units) == 1 else "blocks of each group's own length",
+        _encode=groups.labels.encode,
     )
     _warn_of_failures(draws, fit)
     return draws
@@ -219,6 +220,7 @@ def bootstrap(
             names=result.names,
             scheme=drawn.scheme.name,
             _unit=_unit_of(drawn.scheme),
+            _encode=result.labels.encode,
         )
         if not bk.is_traced(draws.converged, made.hidden):
             _warn_of_coefficients(draws, made, drawn.scheme)

@@ -33,6 +33,8 @@ class Bootstrap:
     """One of "pairs", "residual", "wild", "cluster" or "block"; None if stored by release 0.1.0."""
     _unit: str = ""
     """What one draw of the scheme takes, in words."""
+    _encode: Any = None
+    """The fit's, from which a plot learns the levels. A pickle and JAX's trees leave it out."""
 
     def _described(self) -> str:
         return f'scheme "{self.scheme}" ({self._unit})' if self.scheme else "an unknown scheme"

@@ -13,6 +13,7 @@ _require("matplotlib", "plot", "plotting")
 from robust_xp.plot._bootstrap import bootstrap  # noqa: E402
 from robust_xp.plot._coefficients import coefficients  # noqa: E402
 from robust_xp.plot._diagnostics import diagnostics  # noqa: E402
+from robust_xp.plot._events import events  # noqa: E402
 from robust_xp.plot._line import line  # noqa: E402
 
-__all__ = ["bootstrap", "coefficients", "diagnostics", "line"]
+__all__ = ["bootstrap", "coefficients", "diagnostics", "events", "line"]

@@ -12,6 +12,7 @@ from robust_xp.plot._drawing import (
     OUTLYING,
     PLAIN_TEXT,
     REGULAR,
+    caption,
     new_figure,
     scatter,
     short,
@@ -72,9 +73,7 @@ def line(fit: Fit, *, level: float = 0.95, labels: int = 5, ax: Axes | None = No
     ax.fill_between(across, *band.T, color=GUIDE, alpha=0.3, linewidth=0, label=label)
     ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=3)
     notes = [points.caption(), "Triangles on the edge are rows beyond it" * bool(beyond.any())]
-    if caption := "\n".join(filter(None, notes)):
-        under_label = (0.5, 0), (0, -4), ax.xaxis.label, "offset points"
-        ax.annotate(caption, *under_label, ha="center", va="top", size="small", color=GUIDE)
+    caption(ax, notes)
     name_points(ax, x, y, points.names)
     return ax
 

@@ -52,7 +52,7 @@ def check(predict, new, expected):
     ],
 )
 def test_new_levels_are_nan(data, new, right, by):
-    fit = rxp.fit(f"y ~ {right}", data, method="m", loss="huber", by=by)
+    fit = rxp.fit(f"y ~ {right}", data, method="m", loss="huber", cov="type1", by=by)
     check(fit.predict, new, fit.fitted[:6][~IS_NEW])
     if "|" not in right:
         check(fit.predict_interval, new, fit.predict_interval(new[~IS_NEW]))

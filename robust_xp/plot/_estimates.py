@@ -1,0 +1,73 @@
+"""Estimates and intervals by name, from each kind of result that a plot may compare."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from robust_xp._backends import to_host
+from robust_xp._common.cautions import withholding
+from robust_xp._common.labels import Labels
+from robust_xp._interface.draws import Bootstrap
+from robust_xp._interface.fit import Fit
+from robust_xp._report.outliers import label_text
+from robust_xp.plot._drawing import COLOURS
+
+
+class Estimates(NamedTuple):
+    label: str
+    table: pd.DataFrame
+    """By name: the estimate and the ends of its interval."""
+    encode: Any
+    """What made the columns of X, if that is known."""
+    own: Labels | None
+    """For a group of `by` with a design of its own, whose levels and base may differ."""
+
+
+def estimates_of(fits: Any, level: float) -> list[Estimates]:
+    if isinstance(fits, Mapping):
+        given = [(label_text(label), fit) for label, fit in fits.items()]
+    else:
+        given = [("", fit) for fit in (fits if isinstance(fits, list | tuple) else [fits])]
+    with withholding():  # The plot has warned of an unusual level; the fits need not.
+        found = [own for label, fit in given for own in _estimates(fit, label, level)]
+    if not 0 < len(found) <= len(COLOURS):
+        raise ValueError(f"the plot shows 1 to {len(COLOURS)} fits, and not {len(found):,}")
+    if len({own.label for own in found}) == len(found):
+        return found
+    return [own._replace(label=f"({at}) {own.label}") for at, own in enumerate(found, 1)]
+
+
+def _estimates(fit: Any, label: str, level: float) -> Iterator[Estimates]:
+    """One for each member of a batch. The default label is the member or the kind of fit."""
+    members, encode, own_designs = None, None, {}
+    if isinstance(fit, Fit):
+        kind, names, ends = fit.method.upper(), fit.names, to_host(fit.conf_int(level))
+        estimates = np.where(to_host(fit.aliased), np.nan, to_host(fit.coef))
+        members, encode, own_designs = fit._index(), fit._source.labels.encode, _own_designs(fit)
+    elif isinstance(fit, Bootstrap):
+        kind, names, ends = "Bootstrap", fit.names, to_host(fit.conf_int(level))
+        estimates = np.where(to_host(fit._aliased), np.nan, to_host(fit.estimate))
+        encode = fit._encode
+    elif hasattr(fit, "params") and hasattr(getattr(fit, "model", None), "exog_names"):
+        kind, estimates = type(fit.model).__name__, np.asarray(fit.params)
+        ends = np.asarray(fit.conf_int(alpha=1 - level))
+        own = fit.params.index if isinstance(fit.params, pd.Series) else fit.model.exog_names
+        names = tuple("const" if name == "Intercept" else str(name) for name in own)
+    else:
+        raise TypeError(
+            f"expected a fit, a bootstrap or a result of statsmodels, not {type(fit).__name__}"
+        )
+    tables = np.concatenate([estimates[..., None], ends], axis=-1).reshape(-1, len(names), 3)
+    for at, table in enumerate(tables):
+        member = "" if estimates.ndim == 1 else label_text(at if members is None else members[at])
+        own_label = ", ".join(filter(None, [label, member])) or kind
+        frame = pd.DataFrame(table, list(names))
+        yield Estimates(label=own_label, table=frame, encode=encode, own=own_designs.get(at))
+
+
+def _own_designs(fit: Fit) -> dict[int, Labels]:
+    packs = () if fit._groups is None else fit._groups.packs
+    pairs = (pair for pack in packs for pair in zip(pack.members, pack.labels, strict=True))
+    return {int(number): labels for number, labels in pairs if labels is not None}
