@@ -9,20 +9,26 @@ from typing import NamedTuple
 from robust_xp._backends import Array, backend_of
 from robust_xp._bootstrap.replicates import Replicates, Resampler, inverse_if_regular
 from robust_xp._descent.state import Solution
+from robust_xp._estimators.mm import MMEstimator
 from robust_xp._fitting.plan import Plan
 from robust_xp._maths import random
 from robust_xp._maths.linalg import swap_leading
 from robust_xp._maths.scales import standardise
-from robust_xp._panel.descent import Start, converge
+from robust_xp._panel.descent import Start, m_descent
+from robust_xp._panel.mm import s_then_m
 from robust_xp._panel.panel import Panel
 from robust_xp._panel.partialling import AbsorbedFit
 from robust_xp._panel.preparation import prepare
+from robust_xp._panel.scale import scale_rule_of
 from robust_xp._panel.solver import without_effects
 from robust_xp._preparation.design import Design
 from robust_xp._preparation.problem import Problem
 from robust_xp._preparation.survey import survey_rows
 from robust_xp._rows.opening import open_rows
 from robust_xp._rows.source import Rows
+
+_S_TOL = 0.003
+"""Of a replicate's S stage. Its scale is then far more exact than it is alike among replicates."""
 
 
 class PanelAtFit(NamedTuple):
@@ -74,9 +80,15 @@ def refitted(
     counts = at_fit.problem.rows.map(lambda design: resampler.draw(design, replicates).counts)
     panel = replace(at_fit.panel, counts=swap_leading(counts))
     zeros = bk.full((replicates.shape[0], 1, sum(panel.sizes)), 0.0, fit.coef)
-    start = Start(coef=zeros, scale=fit.scale + zeros[..., 0])
-    wanted = xp.isfinite(start.scale) & ~fit.exact
-    last = converge(plan, panel, loss, start, wanted=wanted, main_offset=zeros[..., :1])
+    scale = fit.scale + zeros[..., 0]
+    wanted = xp.isfinite(scale) & ~fit.exact
+    start = Start(coef=zeros, scale=scale, wanted=wanted, main_offset=zeros[..., :1])
+    if isinstance(plan.estimator, MMEstimator):
+        last = s_then_m(plan.estimator, panel, start, plan.limits, s_tol=_S_TOL)
+    else:
+        last = m_descent(
+            panel, loss, start, plan.limits, scale_rule_of(plan.estimator, panel, loss)
+        )
 
     weight = panel.times_weights(panel.counts)
     if not loss.convex:

@@ -12,6 +12,9 @@ from robust_xp._fitting.plan import Plan
 from robust_xp._preparation.aliasing import involved
 from robust_xp._results.result import Result
 
+_RIVAL_GAP = 0.5
+"""In standard errors: so large a move can take a p-value from 0.05 to 0.14."""
+
 
 def aliased(plan: Plan, outcome: Outcome) -> Array:
     return outcome.basis.aliased
@@ -151,4 +154,29 @@ def set_aside_words(fit: Result, flags: Any) -> str:
         f"the distant values of {named(flagged_names(fit.names, flags))} were taken for codes "
         f"for missing values{among(flags.any(axis=-1))}, and their rows rejected, since the "
         'other rows contradict them. If they are codes, make them NaN and use missing="drop".'
+    )
+
+
+def differs_in_rival(plan: Plan, outcome: Outcome) -> Array | None:
+    stage = outcome.stages[-1]
+    if outcome.rival is None or stage.stderr is None:
+        return None
+    gap = namespace_of(outcome.rival).abs(outcome.rival - stage.coef)
+    return gap > _RIVAL_GAP * stage.stderr
+
+
+def rival_words(fit: Result, flags: Any) -> str:
+    stage, figures = fit.outcome.stages[-1], ""
+    assert fit.outcome.rival is not None
+    if flags.ndim == 1:
+        gaps = abs(fit.outcome.rival - stage.coef)[flags] / stage.stderr[flags]
+        at = NUMPY.xp.flatnonzero(flags)[gaps.argmax()]
+        figures = (
+            f" ({fit.names[at]} is {fit.outcome.rival[at]:.3g} there and {stage.coef[at]:.3g} "
+            f"here, {gaps.max():.1f} standard errors apart)"
+        )
+    return (
+        f"rival optimum: the starts disagreed on {names_among(fit, flags)}. Another fit has nearly "
+        f"as small a scale{figures}, so another seed may give that one, and the standard errors "
+        "do not allow for it. Compare the outliers of a few seeds, and report what holds for all."
     )

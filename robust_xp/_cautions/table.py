@@ -98,6 +98,13 @@ CAUTIONS = (
         subjects=coefficient_names,
     ),
     Kind(
+        name="rival optimum",
+        flags=estimates.differs_in_rival,
+        words=estimates.rival_words,
+        statuses=CONVERGED,
+        subjects=coefficient_names,
+    ),
+    Kind(
         name="distant values",
         flags=estimates.set_aside,
         words=estimates.set_aside_words,

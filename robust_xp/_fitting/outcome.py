@@ -47,6 +47,8 @@ class Outcome(NamedTuple):
     broken_levels: BrokenLevels | None = None
     set_aside: Array | None = None  # (B, p): columns whose distant values were taken for codes
     replaced_start: Array | None = None  # (B,): an unusable start gave way to least squares
+    rival: Array | None = None
+    """(B, p): the coefficients from another optimum of nearly the least scale, or the fit's own."""
     absorbed: Any = None  # `Absorbed`, for a fit with such effects
 
 

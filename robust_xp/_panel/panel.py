@@ -8,11 +8,25 @@ Shapes: B fits of a batch, n rows.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
-from robust_xp._backends import Array, namespace_of
+from robust_xp._backends import Array, backend_of, namespace_of
 from robust_xp._panel.factors import Factor, LevelBlock, cut, each_block, minus_terms, ratio
 from robust_xp._panel.solver import Slopes, Term
-from robust_xp._preparation.basis import Basis
+from robust_xp._preparation.basis import Basis, Rounding
+
+_MORE_ROUNDING = 4.0
+"""Than in a plain fit: the effects, and their removal from X, add rounding errors of their own."""
+
+
+class PanelRounding(NamedTuple):
+    """For coefficients that end with the slopes."""
+
+    slopes: Rounding
+
+    def floor(self, coef: Array) -> Array:
+        first_slope = coef.shape[-1] - self.slopes.raw.shape[-1]
+        return _MORE_ROUNDING * self.slopes.floor(coef[..., first_slope:])
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +66,17 @@ class Panel:
     def sizes(self) -> tuple[int, ...]:
         """How many coefficients each term has."""
         return (*(factor.size for factor in self.factors), self.z.shape[1])
+
+    @property
+    def rounding(self) -> PanelRounding:
+        return PanelRounding(self.basis.rounding)
+
+    @property
+    def clipped_y(self) -> Array:
+        """For least squares. Effects that began at an absurd size would lose their digits."""
+        bk = backend_of(self.y)
+        limit = bk.eps(self.y) ** -0.3
+        return bk.xp.clip(self.y, -limit, limit)
 
     def split(self, coef: Array) -> tuple[Array, ...]:
         """One (B, 1, ·) vector as the coefficients of each term."""

@@ -11,6 +11,7 @@
 Shapes: B fits of a batch, p columns of X, n rows, G levels of a factor.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -43,6 +44,9 @@ class PreparedPanel(NamedTuple):
 
     panel: Panel
     order: Array  # (n,): the position of each of the panel's rows among those given
+    by_value: Array
+    """(B, n): the positions that sort the panel's rows by their values, within each main level.
+    Samples and pairs are drawn in this order, so that the order as given does not matter."""
     survey: Survey  # Without the singletons
     singletons: Singletons
     structure: Structure  # With the factors in the user's order
@@ -132,6 +136,21 @@ def _sorted_rows(
         singletons=singletons,
         is_singleton=is_singleton,
     )
+
+
+def _order_by_value(rows: Rows, layout: Layout, by_level: _SortedRows) -> Array:
+    """Rows are compared by one weighted sum of all their values, which ties only if those do."""
+    bk, rows = backend_of(by_level.counts), as_floats(rows, layout)
+    xp = bk.xp
+    values = [*xp.unstack(rows.X, axis=-1), rows.weights, rows.counts]
+    total = rows.y
+    for number, own in enumerate(own for own in values if own is not None):
+        total = total + math.sin(1 + number) * own
+    total = xp.take(total, by_level.order, axis=-1)
+    for number, factor in enumerate(by_level.factors[1:]):
+        total = total + math.cos(1 + number) * xp.astype(factor.codes, total.dtype)
+    total = xp.where(by_level.counts[:, 0, :] > 0, total, xp.inf)
+    return bk.segments.order(total, by_level.factors[0].codes)
 
 
 def _without_singletons(survey: Survey, rows: _SortedRows) -> Survey:
@@ -235,12 +254,20 @@ def prepare(
     """`codes` has the (n,) levels of each factor, in the user's order."""
     xp = namespace_of(key)
     layout = replace(plan.layout, intercept=True, has_missing_rows=True)
-    source = open_rows(rows, plan.placement)
+    by_level = _sorted_rows(plan, open_rows(rows, plan.placement), layout, codes)
+    by_value = _order_by_value(rows, layout, by_level)
+    in_order = picked(
+        rows._replace(extra=None), backend_of(key).pick(by_level.order[None, :], by_value)
+    )
     located = sample_and_locate(
-        source, layout, survey, key, clip=plan.estimator.high_breakdown, rounding=rounding
+        open_rows(in_order, plan.placement),
+        layout,
+        survey,
+        key,
+        clip=plan.estimator.high_breakdown,
+        rounding=rounding,
     ).located.basis
 
-    by_level = _sorted_rows(plan, source, layout, codes)
     factors = by_level.factors
     counts = by_level.counts
     structure = find_structure(as_given(plan, factors), counts[:, 0, :] > 0, counts)
@@ -267,6 +294,7 @@ def prepare(
     return PreparedPanel(
         panel=panel,
         order=by_level.order,
+        by_value=by_value,
         survey=_without_singletons(survey, by_level),
         singletons=by_level.singletons,
         structure=structure,

@@ -1,7 +1,7 @@
 """A whole fit with absorbed effects, as one function of arrays.
 
 1. Sort the rows by the factor with most levels, drop singletons, and whiten X (`preparation.py`).
-2. Find a start (`m_start.py`, `mm_start.py`), and descend on slopes and effects (`descent.py`).
+2. Fit the slopes and the effects (`m.py`, `mm.py`).
 3. Find the covariance of the slopes (`errors.py`).
 4. Normalise the effects, and compute the fitted values from them (`effects.py`).
 
@@ -22,15 +22,13 @@ from robust_xp._fitting.plan import Plan
 from robust_xp._fitting.run import Inspect, replaced_starts, validity
 from robust_xp._maths import random
 from robust_xp._maths.scales import OUTLIER_CUTOFF, standardise
-from robust_xp._panel.descent import Start, converge
 from robust_xp._panel.effects import Predictor, find_predictor
 from robust_xp._panel.errors import find_estimates
-from robust_xp._panel.m_start import m_start
-from robust_xp._panel.mm_start import mm_start
+from robust_xp._panel.m import m_fit
+from robust_xp._panel.mm import mm_fit
 from robust_xp._panel.panel import Panel
 from robust_xp._panel.partialling import AbsorbedFit
 from robust_xp._panel.preparation import PreparedPanel, as_given, prepare
-from robust_xp._panel.scale import PanelRounding
 from robust_xp._preparation.layout import as_floats, row_states
 from robust_xp._preparation.survey import survey_rows
 from robust_xp._rows.engines import run_program
@@ -61,20 +59,14 @@ class Absorbed(NamedTuple):
 
 def _solution(
     plan: Plan, prepared: PreparedPanel, valid: Array, seed: Array, given: Given
-) -> Solution:
-    announce("start")
+) -> tuple[Solution, Array | None]:
+    """With the (B, p) slopes of an MM fit's rival, in the user's units."""
     if isinstance(plan.estimator, MEstimator):
-        start, losses = m_start(plan.estimator, prepared.panel, given), plan.estimator.losses
+        fit, rival = m_fit(plan.estimator, prepared, given, valid[:, None], plan.limits), None
     else:
-        start, losses = mm_start(plan, prepared, given, seed), (plan.estimator.loss,)
-    n_iter: Array | int = 0
-    for loss in losses:
-        announce(f"{loss.name} loss")
-        offset = prepared.main_shift(start.coef)
-        fit = converge(plan, prepared.panel, loss, start, wanted=valid[:, None], main_offset=offset)
-        fit = fit._replace(n_iter=fit.n_iter + n_iter)
-        start, n_iter = Start(coef=fit.coef, scale=fit.scale), fit.n_iter
-    return fit._replace(not_converged=fit.not_converged | prepared.unfinished[:, None])
+        fit, rival = mm_fit(plan, prepared, given, valid[:, None], seed)
+        rival = prepared.panel.basis.user_coef(rival)[:, 0, :]
+    return fit._replace(not_converged=fit.not_converged | prepared.unfinished[:, None]), rival
 
 
 def _rejected_levels(panel: Panel, fit: Solution, residuals: Array) -> tuple[Array, ...]:
@@ -91,7 +83,7 @@ def _rejected_levels(panel: Panel, fit: Solution, residuals: Array) -> tuple[Arr
 
 
 def _on_plane(panel: Panel, fit: Solution, residuals: Array) -> Array:
-    rounding = _ON_PLANE * PanelRounding(panel.basis.rounding).floor(fit.coef)[..., None]
+    rounding = _ON_PLANE * panel.rounding.floor(fit.coef)[..., None]
     near = namespace_of(residuals).abs(residuals) <= rounding
     return near & fit.exact[..., None] & (panel.counts > 0)
 
@@ -127,7 +119,7 @@ def _fit_members(
     panel = prepared.panel
     valid = validity(plan, survey, given.scale, 0)[0] & (panel.residual_df[:, 0] > 0.5)
 
-    fit = _solution(plan, prepared, valid, shared.seed, given)
+    fit, rival = _solution(plan, prepared, valid, shared.seed, given)
     residuals, slopes = panel.residuals(fit.coef), fit._replace(coef=panel.split(fit.coef)[-1])
 
     ((stage,), errors), undetermined = find_estimates(
@@ -150,6 +142,7 @@ def _fit_members(
         survey=prepared.survey,
         constant=xp.zeros_like(panel.basis.aliased),  # A constant column is absorbed.
         replaced_start=replaced_starts(plan, given),
+        rival=rival,
         absorbed=Absorbed(
             predictor=predictor,
             levels=prepared.structure.levels,

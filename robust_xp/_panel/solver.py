@@ -154,7 +154,7 @@ def solve(
     scores: Array,
     positive_weights: Array,
     total_squares: Array,
-    share: float = 0.0,
+    share: Array | float = 0.0,
 ) -> LinearFit:
     """Solve A′·weights·A·coef = A′·scores, for (B, 1, n) weights and (B, J, n) scores.
 
@@ -230,7 +230,7 @@ def fit_series(
     series: Array,
     weights: Array,
     positive_weights: Array | None = None,
-    share: float = 0.0,
+    share: Array | float = 0.0,
 ) -> LinearFit:
     """The least-squares fit of each of (B, J, n) series, a few at a time to bound the memory.
 

@@ -27,6 +27,7 @@ def outcome_state(outcome: Outcome) -> State:
         "findings": {
             "constant_columns": outcome.constant,
             "local_optima": outcome.optima,
+            "rival_optimum": outcome.rival,
             "mm_solution": optional(_solution_state, outcome.mm_solution),
             "replaced_start": outcome.replaced_start,
             "leverage_damping": outcome.leverage_factor,
@@ -53,6 +54,7 @@ def outcome_from(state: State) -> Outcome:
         stages=tuple(map(_stage_from, state["estimates"])),
         constant=findings["constant_columns"],
         optima=findings["local_optima"],
+        rival=findings["rival_optimum"],
         mm_solution=optional(_solution_from, findings["mm_solution"]),
         replaced_start=findings["replaced_start"],
         leverage_factor=findings["leverage_damping"],

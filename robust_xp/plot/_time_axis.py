@@ -1,7 +1,7 @@
 """Where periods lie along an axis, be they numbers, dates or text, and the ticks for them."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -67,7 +67,7 @@ def set_ticks(ax: Axes, axis: TimeAxis, shown: np.ndarray, step: float) -> None:
         ax.set_xticks(places.to_numpy(), labels, **PLAIN_TEXT)
     elif axis.kind == "text":  # A reader cannot fill in missing words, so they are slanted first.
         every = math.ceil(len(places) * _POINTS_PER_SLANTED_LABEL / width)
-        slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+        slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
         ax.set_xticks(places.to_numpy()[::every], labels[::every], **(slant | PLAIN_TEXT))
     elif axis.kind == "dates":
         locator = dates.AutoDateLocator(minticks=3, maxticks=9)

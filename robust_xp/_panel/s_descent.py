@@ -1,0 +1,149 @@
+"""The descent to a least scale, with absorbed effects: the S stage of an MM fit.
+
+The objective is the M-scale of the deletion residuals (`deletion.py`), as a function of the slopes.
+The effects are *profiled* out of it: for any slopes they are an M fit of what those leave. They do
+not minimise the scale themselves, since each would then choose the few rows that agree best. The
+scale would be too small in small levels, and have a local minimum for each such choice.
+
+A step:
+
+1. Weigh the rows by the effects' loss, and take the effects out of the residuals and of X.
+2. Turn both into deletion residuals.
+3. Take a reweighting step of the slopes on those, under the S loss. The effects follow.
+
+Shapes: B fits of a batch, n rows, p slopes.
+"""
+
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from robust_xp._backends import Array, backend_of, namespace_of
+from robust_xp._descent.driver import Solver
+from robust_xp._descent.scale_rules import SScale
+from robust_xp._descent.state import Iterate, Limits, Proposal
+from robust_xp._descent.step import Step
+from robust_xp._maths.linalg import product, solve_normal_equations
+from robust_xp._maths.losses import Hampel, Loss
+from robust_xp._maths.scales import scale_target, standardise
+from robust_xp._panel.deletion import deletion_residuals
+from robust_xp._panel.factors import minus_terms
+from robust_xp._panel.panel import Panel
+from robust_xp._panel.solver import fit_series
+from robust_xp._preparation.design import Design
+
+EFFECTS_LOSS = Hampel(a=2.5, b=2.5, c=5.0)
+"""Least squares for normal errors, so that most levels have one root and reach it in one step."""
+_ACCURACY = 0.01
+"""Step 1 is solved to this share of its size, and more closely as the steps become shorter."""
+_MANY_ROWS = 50_000
+
+
+def has_many_rows(panel: Panel) -> bool:
+    """So many that neither the draw of the pairs nor a few levels' roots move the slopes."""
+    return panel.y.shape[-1] > _MANY_ROWS
+
+
+class _Rows(NamedTuple):
+    """The result of step 2. Per-row arrays are (B, 1, n)."""
+
+    residuals: Array
+    z: Array  # (B, p, n)
+    counts: Array
+
+
+class _Sums(NamedTuple):
+    total_count: Array  # (B, 1)
+    rho: Array
+    weight: Array
+    psi_u: Array
+    score: Array  # (B, 1, p)
+    gram: Array  # (B, 1, p, p)
+
+
+def _deletion_rows(
+    scale: Array, panel: Panel, _: None, within: Array, weight: Array, importance: Array
+) -> tuple[_Rows, Array]:
+    """Step 2 for the whole panel or a block of it, with the (B, 1) number of outliers."""
+    xp, main = namespace_of(within), panel.main
+    within = panel.times_sqrt_weights(within)
+    deletion = deletion_residuals(panel, standardise(within[:, -1:, :], scale), weight)
+    # In a level of two, one bad row makes both outliers. They count half, to keep the breakdown.
+    half_in_pairs = main.spread(0.5 * xp.astype(main.collect(panel.copies) < 2.5, within.dtype))
+    rows = _Rows(
+        residuals=deletion.residuals,
+        z=within[:, :-1, :] * deletion.inflation,
+        counts=importance * (1 - half_in_pairs * deletion.outlying),
+    )
+    return rows, xp.vecdot(deletion.outlying, panel.copies)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ProfileStep(Step):
+    loss: Loss
+    importance: Array
+    """(B, 1, n): how much each row counts in the scale."""
+
+    def _sums(self, shrinkage: Array, _: Panel, __: None, rows: _Rows) -> tuple[tuple, _Sums]:
+        xp = namespace_of(shrinkage)
+        u = rows.residuals * shrinkage[..., None]
+        rho, weight, slope = self.loss.terms(u)
+        psi, design = rows.counts * weight * u, Design(columns=rows.z, y=u)
+        # Nearer to Newton's than the weight is. With half the weight or more, a step descends.
+        curvature = rows.counts * xp.maximum(slope, 0.5 * weight)
+        return (), _Sums(
+            total_count=xp.sum(rows.counts, axis=-1),
+            rho=xp.vecdot(rho, rows.counts),
+            weight=xp.vecdot(weight, rows.counts),
+            psi_u=xp.vecdot(psi, u),
+            score=design.project(psi),
+            gram=design.gram(curvature),
+        )
+
+    def propose(self, rows: Panel, now: Iterate, new_gram: Array | bool) -> Proposal:
+        panel, scale, xp = rows, now.scale.value, namespace_of(now.coef)
+
+        def weighted(part: Panel, coef: Array) -> tuple[tuple, tuple]:
+            residuals = minus_terms(part.terms, part.y, part.split(coef))
+            weight = EFFECTS_LOSS.weight(standardise(part.times_sqrt_weights(residuals), scale))
+            z = xp.broadcast_to(part.z, (residuals.shape[0], *part.z.shape[1:]))
+            series = xp.concat([z, residuals], axis=1)
+            return (series, weight, part.times_weights(part.counts * weight)), ()
+
+        (series, weight, counted), _ = panel.over_blocks(weighted, now.coef)
+        share = xp.minimum(now.progress.step_length, _ACCURACY)[..., None]
+        effects = fit_series(panel.factors, series, counted, share=share).coef
+        within = minus_terms(panel.factors, series, effects)
+
+        work = functools.partial(_deletion_rows, scale)
+        deleted, n_outliers = panel.over_blocks(work, None, within, weight, self.importance)
+        shrinkage = panel.shrinkage(n_outliers)
+        _, sums = panel.over_blocks(functools.partial(self._sums, shrinkage), None, deleted)
+
+        in_scales = solve_normal_equations(sums.gram, sums.score, trusted=True)
+        change = in_scales * (scale / shrinkage)[..., None]
+        following = [own[:, -1:, :] - product(change, own[:, :-1, :]) for own in effects]
+        # The scale equation is for the rows' whole importance, of which `sums` lack the halves.
+        whole = xp.sum(self.importance, axis=-1) / sums.total_count
+        explained = xp.abs(xp.vecdot(in_scales, sums.score))
+        return Proposal(
+            coef=now.coef + xp.concat([*following, change], axis=-1),
+            length=xp.sqrt(explained / xp.maximum(sums.weight, backend_of(scale).eps(scale))),
+            sum_rho=whole * sums.rho,
+            sum_weight=whole * sums.weight,
+            sum_psi_u=whole * sums.psi_u,
+            coef_size=xp.sum(xp.abs(panel.split(now.coef)[-1]), axis=-1),
+        )
+
+
+def s_solver(
+    panel: Panel, loss: Loss, importance: Array, limits: Limits, to_beat: Array | None = None
+) -> Solver:
+    """For the S `loss`. `importance` is the rows' counts, or less for rows that should say less."""
+    target = scale_target(loss, namespace_of(importance).sum(importance, axis=-1))
+    return Solver(
+        step=ProfileStep(loss=loss, importance=importance),
+        scale_rule=SScale(rounding=panel.rounding, target=target, to_beat=to_beat),
+        newton_radius=0.0,
+        limits=limits,
+    )
