@@ -31,7 +31,7 @@ _PAIRINGS = 4
 _LEAST_SQUARES_ACCURACY = 0.01
 _LIMITS = Limits(tol=0.05, max_iter=30)
 """So far from its minimum, a scale is too high by about a thousandth."""
-_RIVAL_MARGIN = 1.05
+_RIVAL_MARGIN = 1.03
 """A scale within this factor of the least is so near that other starts might have had the order
 reversed."""
 

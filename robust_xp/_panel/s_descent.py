@@ -32,7 +32,7 @@ from robust_xp._panel.panel import Panel
 from robust_xp._panel.solver import fit_series
 from robust_xp._preparation.design import Design
 
-EFFECTS_LOSS = Hampel(a=2.5, b=2.5, c=5.0)
+EFFECTS_LOSS = Hampel(a=2.25, b=2.25, c=4.0)
 """Least squares for normal errors, so that most levels have one root and reach it in one step."""
 _ACCURACY = 0.01
 """Step 1 is solved to this share of its size, and more closely as the steps become shorter."""

@@ -13,7 +13,7 @@ from support import assert_close, assert_same_fit, cautioned, host, with_peak_me
 
 import robust_xp as rxp
 from robust_xp._backends.numpy import segments as numpy_segments
-from robust_xp._panel import mm_start
+from robust_xp._panel import sweeps
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(wholly rejected|singleton)")
 FAIR = {"loss": "fair", "scale": 1.2}
@@ -352,7 +352,7 @@ def test_blocks_of_levels_change_nothing(estimator, periods, monkeypatch):
     whole = estimator(X, np.stack([y, y + X[:, 0]]), **options)
     draws = rxp.bootstrap(whole, replicates=3)
     monkeypatch.setattr(numpy_segments, "_BLOCK_OF_SEGMENTS", 100)
-    monkeypatch.setattr(mm_start, "_ROWS_FOR_ONE_SWEEP", 100)
+    monkeypatch.setattr(sweeps, "_ROWS_FOR_ONE_SWEEP", 100)
     fit = estimator(X, np.stack([y, y + X[:, 0]]), **options)
     assert_same_fit(fit, whole, 1e-6)
     assert_close(fit.fitted, whole.fitted, 1e-6, 1e-6)
