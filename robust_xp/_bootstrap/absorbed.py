@@ -24,6 +24,7 @@ from robust_xp._panel.solver import without_effects
 from robust_xp._preparation.design import Design
 from robust_xp._preparation.problem import Problem
 from robust_xp._preparation.survey import survey_rows
+from robust_xp._rows.absorbed import AbsorbedColumns
 from robust_xp._rows.opening import open_rows
 from robust_xp._rows.source import Rows
 
@@ -45,14 +46,14 @@ def panel_at_fit(
     rows: Rows,
     fit: Solution,
     *,
-    codes: tuple[Array, ...],
+    columns: AbsorbedColumns,
     fitted: Array,
     seed: Array,
     rounding: Array | None,
 ) -> PanelAtFit:
     """`plan` has the clusters of the bootstrap, which the rows carry."""
     xp, survey = backend_of(seed).xp, survey_rows(open_rows(rows, plan.placement), plan.layout)
-    prepared = prepare(plan, rows, codes, survey, random.streams(seed), rounding)
+    prepared = prepare(plan, rows, columns, survey, random.streams(seed), rounding)
     panel, far = prepared.panel, plan.layout.far
     residuals = (xp.astype(rows.y, fitted.dtype) - fitted) / panel.basis.y_unit[:, None]
     residuals = xp.take(residuals, prepared.order, axis=-1)[:, None, :]
@@ -94,7 +95,7 @@ def refitted(
     if not loss.convex:
         u = standardise(panel.residuals(last.coef), last.scale)
         weight = weight * (loss.weight(u) / loss.peak_weight)
-    z = without_effects(panel.factors, panel.z + xp.zeros_like(weight), weight, weight)
+    z = without_effects(panel.absorbed, panel.z + xp.zeros_like(weight), weight, weight)
     gram = swap_leading(Design(columns=z, y=weight).gram(weight))
     _, determined = inverse_if_regular(gram, at_fit.problem)
     return Replicates(

@@ -37,6 +37,7 @@ from robust_xp._maths.linalg import swap_leading
 from robust_xp._panel.partialling import plain_plan
 from robust_xp._preparation.basis import Basis
 from robust_xp._preparation.problem import Problem
+from robust_xp._rows.absorbed import AbsorbedColumns
 from robust_xp._rows.batches import flat_rows, flattened, members_at_once, unflattened
 from robust_xp._rows.opening import open_rows
 from robust_xp._rows.source import Rows
@@ -75,7 +76,7 @@ class Shared(NamedTuple):
     key: Array
     seed: Array  # The fit's own, for its searches
     strata: Array | None
-    codes: tuple[Array, ...]  # Of absorbed factors
+    absorbed: AbsorbedColumns
 
 
 class _Fitted(NamedTuple):
@@ -190,7 +191,7 @@ def _absorbed_method(study: Study, members: _Members, shared: Shared) -> tuple[_
         plan,
         members.rows,
         estimate,
-        codes=shared.codes,
+        columns=shared.absorbed,
         fitted=members.fitted,
         seed=shared.seed,
         rounding=fit.given.rounding,

@@ -41,7 +41,8 @@ class Kind(NamedTuple):
 
     def flagged(self, plan: Plan, outcome: Outcome) -> Array | None:
         """The flags with a last axis of subjects, or of length one; false for other statuses."""
-        if (flags := self.flags(plan, outcome)) is None:
+        lacks_errors = self.statuses == WITH_ERRORS and not outcome.constant.shape[-1]
+        if lacks_errors or (flags := self.flags(plan, outcome)) is None:
             return None
         status = outcome.stages[-1].status
         applies = status == int(self.statuses[0])

@@ -18,10 +18,11 @@ def singletons(plan: Plan, outcome: Outcome) -> Array | None:
 
 def singletons_words(fit: Result, members: Any) -> str:
     most = int((fit.outcome.absorbed.singletons.sum(axis=-1) * members).max())
+    on_a_line = ", or that alone determines a varying slope," * bool(fit.plan.varying)
     return (
         f"{'up to ' * bool(members.ndim)}{most:,} singleton row{'s' * (most > 1)} "
-        f"left out{among(members)}: a row that is alone in its level is fitted exactly, says "
-        "nothing of the slopes, and is not counted. Drop such rows to silence this."
+        f"left out{among(members)}: a row that is alone in its level{on_a_line} is fitted exactly, "
+        "says nothing of the slopes, and is not counted. Drop such rows to silence this."
     )
 
 
@@ -84,7 +85,7 @@ def undetermined_words(fit: Result, flags: Any) -> str:
 
 
 def median_loss(plan: Plan, outcome: Outcome) -> Array | None:
-    if not (plan.absorbed and plan.estimator.loss.needs_density):
+    if not (plan.absorbed and plan.estimator.loss.needs_density and outcome.constant.shape[-1]):
         return None
     return namespace_of(outcome.constant).ones_like(outcome.constant[..., 0])
 

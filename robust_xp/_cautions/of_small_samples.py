@@ -5,7 +5,7 @@ Each limit is where, in simulations like those of the coverage study, they begin
 
 from typing import Any
 
-from robust_xp._backends import Array, namespace_of, to_host
+from robust_xp._backends import Array, to_host
 from robust_xp._cautions.kind import count, slopes
 from robust_xp._cautions.of_errors import IF_ALIKE, jackknife_advice, unit_of
 from robust_xp._common.cautions import among
@@ -32,7 +32,7 @@ def _rows(outcome: Outcome) -> Array:
     n, absorbed = outcome.survey.total_count, outcome.absorbed
     if absorbed is None:
         return n
-    return n - namespace_of(n).sum(absorbed.levels - absorbed.redundant, axis=-1)
+    return n - absorbed.n_free
 
 
 def _coefficients(outcome: Outcome) -> Array:

@@ -34,6 +34,13 @@ class AbsorbedFactor(NamedTuple):
     """A pandas index; None for labels that JAX traced."""
     may_be_computed: bool = False
     """Whether they came as a lone series of numbers, whose name may be that of another column."""
+    variables: tuple[str, ...] = ()
+    """The names of those in which each level has its own slope."""
+
+    @property
+    def text(self) -> str:
+        """As in a formula."""
+        return f"{self.name}[{', '.join(self.variables)}]" if self.variables else self.name
 
 
 class LevelCodes(NamedTuple):
@@ -43,6 +50,8 @@ class LevelCodes(NamedTuple):
     codes: Any
     """Each row's position among the levels, or −1."""
     levels: Any
+    variables: tuple[tuple[str, Any], ...] = ()
+    """The name and the values of each variable in which the levels have their own slopes."""
 
 
 @dataclass(frozen=True, eq=False)

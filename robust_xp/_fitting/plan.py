@@ -22,6 +22,8 @@ class Plan:
     """Whether rows with missing values are left out, and are no error."""
     absorbed: tuple[int, ...] = ()
     """For each absorbed factor, a bound on its codes."""
+    varying: tuple[int, ...] = ()
+    """For each variable with varying slopes, the position of its factor; in rising order."""
     engine: str | None = None
     """For JAX arrays, as the user gave it. None is settled anew for each program."""
     differentiable: bool | None = None

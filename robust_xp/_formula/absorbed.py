@@ -1,6 +1,6 @@
 """The factors after a formula's bar, and the groups of `by`, as codes."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 from robust_xp._backends.host import sorted_codes
 from robust_xp._common.labels import LevelCodes
 from robust_xp._formula.expressions import Expression
-from robust_xp._formula.factors import Evaluated, evaluate
+from robust_xp._formula.factors import Evaluated, evaluate, numbers_of, require_numbers
 from robust_xp._formula.functions import Category
 from robust_xp._formula.parsing import Model
 from robust_xp._formula.row_wise import is_row_wise
@@ -60,3 +60,20 @@ def absorbed_codes(model: Model, table: Table) -> tuple[LevelCodes, ...]:
         codes, levels = crossed(names, [_labels(expression, table) for expression in term])
         found.append(LevelCodes(name=":".join(names), codes=codes, levels=levels.to_flat_index()))
     return tuple(found)
+
+
+def with_slope_variables(
+    absorb: tuple[LevelCodes, ...], model: Model, factors: Mapping[str, Evaluated], table: Table
+) -> tuple[LevelCodes, ...]:
+    """`factors` has the model's inputs, evaluated on the table."""
+
+    def values(text: str) -> np.ndarray:
+        require_numbers(f"{text}, in which the slopes vary,", factors[text], table)
+        if np.ndim(factors[text].values) != 1:
+            raise ValueError(f"{text}, in which the slopes vary, must be one column")
+        return numbers_of(factors[text])
+
+    return tuple(
+        codes._replace(variables=tuple((own.text, values(own.text)) for own in variables))
+        for codes, variables in zip(absorb, model.slope_variables, strict=True)
+    )

@@ -13,15 +13,14 @@ from robust_xp._common.labels import CodedFactor, Labelled, Labels, LevelCodes
 from robust_xp._common.options import MOST_COLUMNS
 from robust_xp._common.status import no_fit_error
 from robust_xp._common.table_lock import locked
-from robust_xp._formula.absorbed import absorbed_codes, absorbed_not_row_wise
+from robust_xp._formula.absorbed import absorbed_codes, absorbed_not_row_wise, with_slope_variables
 from robust_xp._formula.encoding import (
     Encoding,
     column_of,
-    numbers_of,
     positions,
     refuse_other_levels,
 )
-from robust_xp._formula.factors import Evaluated, as_category, evaluate, require_numbers
+from robust_xp._formula.factors import Evaluated, as_category, evaluate, numbers_of, require_numbers
 from robust_xp._formula.formulaic_compat import base_position, spans_intercept
 from robust_xp._formula.functions import Category, Indicators
 from robust_xp._formula.indicators import reference_positions, refuse_bad_references
@@ -142,7 +141,7 @@ def learn(
         encoding=encoding,
         factors=factors,
         complete=complete,
-        absorb=absorb,
+        absorb=with_slope_variables(absorb, model, factors, table),
         cautions=cautions,
     )
 
@@ -156,7 +155,8 @@ def _factor(
     factor = evaluate(expression, table, state, kept, Use.VALUES)
     require_numbers(text, factor, table)
     if np.ndim(factor.values) != 1:
-        role = "response" if text == model.response.text else "offset"
+        role = "offset" if any(own.text == text for own in model.offsets) else "variable"
+        role = "response" if text == model.response.text else role
         raise ValueError(f"the {role} {text} must be one column")
     return factor
 

@@ -14,9 +14,9 @@ from robust_xp._backends.host import matching
 from robust_xp._common.labels import Labelled, Labels
 from robust_xp._common.options import UNSEEN_ADVICE
 from robust_xp._common.table_lock import locked
-from robust_xp._formula.absorbed import absorbed_codes
+from robust_xp._formula.absorbed import absorbed_codes, with_slope_variables
 from robust_xp._formula.expressions import Expression
-from robust_xp._formula.factors import Evaluated, evaluate, require_numbers
+from robust_xp._formula.factors import Evaluated, evaluate, numbers_of, require_numbers
 from robust_xp._formula.formulaic_compat import (
     ENCODING_ERRORS,
     as_named_columns,
@@ -106,7 +106,7 @@ class Encoding:
         factors = self.checked_factors(table, strict)
         X, offset = self.matrix(factors, table.n_rows).X, self.offset(factors)
         cautions = order_cautions({text: f.shifted_within for text, f in factors.items()}, table)
-        absorb = absorbed_codes(self.model, table)
+        absorb = with_slope_variables(absorbed_codes(self.model, table), self.model, factors, table)
         return Labelled(values=X, labels=Labels(offset=offset, cautions=cautions, absorb=absorb))
 
     def checked_factors(self, table: Table, strict: bool = True) -> dict[str, Evaluated]:
@@ -277,10 +277,6 @@ def _not_row_wise_error(text: str) -> ValueError:
         "something else than in the fit. Make it a column of both tables, or fix what it learns, "
         "as in pd.cut(x, edges) or scale(x)"
     )
-
-
-def numbers_of(factor: Evaluated) -> np.ndarray:
-    return np.where(factor.missing, np.nan, np.asarray(factor.values, dtype=np.float64))
 
 
 def column_of(factor: Evaluated) -> pd.Series:

@@ -137,6 +137,10 @@ def refuse_scattered_text(name: str, distinct: int, present: int, example: Any) 
         )
 
 
+def numbers_of(factor: Evaluated) -> np.ndarray:
+    return np.where(factor.missing, np.nan, np.asarray(factor.values, dtype=np.float64))
+
+
 def require_numbers(text: str, factor: Evaluated, table: Table) -> None:
     if isinstance(factor.values, Category):
         raise TypeError(f"{text} must be numbers, not a category")

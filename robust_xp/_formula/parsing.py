@@ -19,12 +19,13 @@ from robust_xp._formula.formulaic_compat import (
 )
 from robust_xp._formula.indicators import resolve_indicators
 from robust_xp._formula.terms import Term, TermFactor, Token, TokenKind, too_many_columns
+from robust_xp._formula.varying_slopes import QUOTED, Bracket, without_varying_slopes
 from robust_xp._tables.columns import is_ones
 from robust_xp._tables.table import Table
 
 _EXAMPLE = '"y ~ x1 + x2"'
 _OFFSET = re.compile(r"offset\((.*)\)", re.DOTALL)
-_QUOTED = r"""`[^`]*`|"[^"]*"|'[^']*'"""
+_ByTerm = tuple[tuple[Expression, ...], ...]
 
 
 @dataclass(frozen=True)
@@ -40,11 +41,14 @@ class Model:
     cautions: tuple[Caution, ...] = ()
     absorbed: tuple[tuple[Expression, ...], ...] = ()
     """The terms after the bar: each a factor, or the crossing of several."""
+    slope_variables: tuple[tuple[Expression, ...], ...] = ()
+    """For each of those, the variables in which its levels have their own slopes."""
 
     @property
     def inputs(self) -> dict[str, Expression]:
         """All that a prediction needs."""
-        return self.factors | {offset.text: offset for offset in self.offsets}
+        numbers = (*self.offsets, *itertools.chain(*self.slope_variables))
+        return self.factors | {own.text: own for own in numbers}
 
     @property
     def absorbed_factors(self) -> dict[str, Expression]:
@@ -71,10 +75,10 @@ def parse(formula: str, table: Table, scope: Mapping[str, Any], reserved: Collec
         raise TypeError(f"formula must be text such as {_EXAMPLE}, not {type(formula).__name__}")
     with TABLE_LOCK, explaining_syntax_errors(formula):
         left, right = _sides(formula)
-        response = _response(left, table, scope)
-        right, absorbed = _without_absorbed(formula, right, table, scope)
+        response = _arithmetic(left, table, scope, "the response")
+        right, absorbed, variables = _without_absorbed(formula, right, table, scope)
         tokens = list(tokens_of(right))
-        read = [response, *(factor for term in absorbed for factor in term)]
+        read = [response, *(factor for term in (*absorbed, *variables) for factor in term)]
         taken = {*(name for expression in read for name in expression.columns.values()), *reserved}
         terms = _terms(formula, right, tokens, table, taken)
     # Absorbed effects include a constant, so categories are coded as in a model with one.
@@ -97,12 +101,10 @@ def parse(formula: str, table: Table, scope: Mapping[str, Any], reserved: Collec
             kept.append(texts)
     if len(offsets) < sum(bool(is_offset(token.text)) for token in tokens):
         raise ValueError("an offset must be added, and only once; to subtract z write offset(-z)")
-    if (response.text,) in kept:
+    if (response.text,) in kept or any(v.text == response.text for own in variables for v in own):
         raise ValueError(f"{response.text} is on both sides of the formula")
     if not (kept or intercept) or not right.strip():
         raise ValueError(f"{formula!r} has no regressor and no constant")
-    if absorbed and not kept:
-        raise ValueError(f"{formula!r} has no regressor; a fit with absorbed effects needs one")
     if len(kept) + intercept > MOST_COLUMNS:
         raise too_many_columns(f"{len(kept) + intercept:,} or more")
     cautions = _self_product_cautions(tokens)
@@ -114,6 +116,7 @@ def parse(formula: str, table: Table, scope: Mapping[str, Any], reserved: Collec
         offsets=tuple(offsets),
         cautions=cautions,
         absorbed=absorbed,
+        slope_variables=variables,
     )
     return model.without_const() if model.repeats_constant(table) else model
 
@@ -143,8 +146,8 @@ def _sides(formula: str) -> tuple[str, str]:
 
 def _without_absorbed(
     formula: str, right: str, table: Table, scope: Mapping[str, Any]
-) -> tuple[str, tuple[tuple[Expression, ...], ...]]:
-    """The right side up to its bar, and the terms after that."""
+) -> tuple[str, _ByTerm, _ByTerm]:
+    """The right side up to its bar; the terms after that; and the variables of their slopes."""
     bars: list[int] = []
     depth, bar_in_brackets = 0, False
     for token in tokens_of(right):
@@ -154,7 +157,7 @@ def _without_absorbed(
             bars += [right.index("|", token.start)] * token.text.count("|")
             bar_in_brackets |= depth != 0
     if not bars:
-        return right, ()
+        return right, (), ()
     if len(bars) > 1 or bar_in_brackets:
         raise ValueError(
             'one bar sets off the absorbed factors, as in "y ~ x | firm + year"; random effects '
@@ -162,12 +165,9 @@ def _without_absorbed(
         )
     right, after = right[: bars[0]], right[bars[0] + 1 :]
     # fixest crosses factors with a caret.
-    after = re.sub(rf"({_QUOTED}|\([^()]*\))|\^", lambda match: match[1] or ":", after)
+    after = re.sub(rf"({QUOTED}|\([^()]*\))|\^", lambda match: match[1] or ":", after)
+    after, slopes = without_varying_slopes(after)
     tokens = list(tokens_of(after))
-    if any(token.kind is TokenKind.CODE and token.text.endswith("]") for token in tokens):
-        raise ValueError(
-            "varying slopes, as in firm[x], are not offered; by= fits each level alone"
-        )
     plain = tokens and not any(token.text in (".", "-") for token in tokens)
     terms = (
         [term for term in _terms(formula, after, tokens, table, ()) if term.degree] if plain else []
@@ -179,14 +179,29 @@ def _without_absorbed(
             f"the formula absorbs {len(terms)} factors, and the limit is {MOST_FACTORS}; write "
             "those with few levels before the bar, in C()"
         )
-    return right, tuple(tuple(_resolve(f, table, scope) for f in term.factors) for term in terms)
+    absorbed = tuple(tuple(_resolve(f, table, scope) for f in term.factors) for term in terms)
+    return right, absorbed, tuple(_slope_variables(formula, t, slopes, table, scope) for t in terms)
 
 
-def _response(left: str, table: Table, scope: Mapping[str, Any]) -> Expression:
-    """The left side is arithmetic, as in R."""
-    tokens = list(tokens_of(left))
+def _slope_variables(
+    formula: str, term: Term, slopes: list[Bracket], table: Table, scope: Mapping[str, Any]
+) -> tuple[Expression, ...]:
+    """Those in the brackets that follow this term, wherever it stands."""
+
+    def is_term(text: str) -> bool:
+        found = _terms(formula, text, list(tokens_of(text)), table, ())
+        return any(set(own.factors) == set(term.factors) for own in found)
+
+    texts = (text for own in slopes if is_term(own.factor) for text in own.variables)
+    variables = (_arithmetic(text, table, scope, "the variable") for text in texts)
+    return tuple({variable.text: variable for variable in variables}.values())
+
+
+def _arithmetic(text: str, table: Table, scope: Mapping[str, Any], role: str) -> Expression:
+    """As the left side is in R, and the variable of a varying slope."""
+    tokens = list(tokens_of(text))
     if len(tokens) == 1 and tokens[0].is_factor:
-        return _resolve(response_factor(_quote_keywords(left)), table, scope)
+        return _resolve(response_factor(_quote_keywords(text)), table, scope)
 
     def as_python(match: re.Match[str]) -> str:
         word = match[0]
@@ -194,10 +209,10 @@ def _response(left: str, table: Table, scope: Mapping[str, Any]) -> Expression:
             return f"`{word}`"
         return {"^": "**", "{": "(", "}": ")"}.get(word, word)
 
-    response = resolve(left, re.sub(rf"{_QUOTED}|\w+|[{{}}^]", as_python, left), table, scope)
-    if not response.columns:
-        raise ValueError(f"the response {left} names no column")
-    return response
+    found = resolve(text, re.sub(rf"{QUOTED}|\w+|[{{}}^]", as_python, text), table, scope)
+    if not found.columns:
+        raise ValueError(f"{role} {text} names no column")
+    return found
 
 
 def _terms(
@@ -215,7 +230,7 @@ def _terms(
 
 def without_as_dot(formula: str) -> str:
     """R's as.factor(x) as factor(x), since `as` is a keyword of Python."""
-    return re.sub(rf"({_QUOTED})|\bas\.(?=factor\()", lambda match: match[1] or "", formula)
+    return re.sub(rf"({QUOTED})|\bas\.(?=factor\()", lambda match: match[1] or "", formula)
 
 
 def _quote_keywords(formula: str) -> str:

@@ -139,7 +139,7 @@ class Groups:
         whole = _blanks(shape, blank, np.result_type(*arrays))
         for pack, own in zip(self.packs, arrays, strict=True):
             positions = (
-                np.array(self.columns(pack)) if axis in coefficient_axes else np.arange(length)
+                np.array(self.columns(pack), int) if axis in coefficient_axes else np.arange(length)
                 for axis, length in inner.items()
             )
             whole[np.ix_(pack.members, *positions)] = own

@@ -15,6 +15,7 @@ from robust_xp._fitting.calling import fit_arrays
 from robust_xp._fitting.outcome import Stage
 from robust_xp._inference.hypotheses import TestResult, wald_statistic
 from robust_xp._maths.tuning import at_normal
+from robust_xp._panel.within import within_squares
 from robust_xp._results import per_row
 from robust_xp._results.result import Result, for_small_statistics, rank, unchanged_rows
 
@@ -24,6 +25,7 @@ NAMES = (
     "rw2",
     "adj_rw2",
     "rw2_consistent",
+    "within_r2",
     "rn2",
     "rn2_pvalue",
     "deviance",
@@ -32,14 +34,22 @@ NAMES = (
 )
 
 
+def _lacks(fit: Result, name: str) -> bool:
+    return (
+        name in fit.plan.estimator.lacks_statistics
+        or (name == "within_r2" and not fit.plan.absorbed)
+        or (name.startswith("rn2") and not fit.stage.coef.shape[-1])
+    )
+
+
 def _statistic(formula: Callable[[Statistics], Array]) -> Any:
-    """A property that is computed once, and is None for an estimator that lacks it."""
+    """A property that is computed once, and is None for a fit that lacks it."""
     name = formula.__name__
 
     @functools.wraps(formula)
     def value(self: Statistics) -> Array | None:
         fit, bk = self._fit, self._fit.backend
-        if name in fit.plan.estimator.lacks_statistics:
+        if _lacks(fit, name):
             return None
         if (on_host := for_small_statistics(fit)) is not fit:
             return bk.memory.placed(value(Statistics(on_host)), fit.stage.scale)
@@ -99,6 +109,19 @@ def _null_fit(fit: Result, y: Array) -> Stage:
     return fit_arrays(plan, data, fit.seed, given).stages[-1]
 
 
+def _explained_within(fit: Result) -> Array:
+    """In scales: the weighted sum of squares of the fitted values, less their effects."""
+    xp, data, fitted = fit.backend.xp, fit.data, per_row.fitted(fit)
+    weights = per_row.robust_weights(fit) * fit.plan.estimator.loss.peak_weight
+    for given in (data.weights, data.counts):
+        weights = weights if given is None else weights * xp.astype(given, weights.dtype)
+    scale = xp.where(fit.stage.scale == 0, 1.0, fit.stage.scale)
+    values = (fitted - fit.outcome.absorbed.predictor.y_centre[..., None]) / scale[..., None]
+    both = values, xp.where(weights > 0, weights, 0.0)
+    flat = (xp.reshape(own, (-1, own.shape[-1])) for own in both)
+    return xp.reshape(within_squares(fit.plan, fit.absorbed_columns, *flat), fit.batch)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Statistics:
     """A fit's robust statistics. One that its method does not have is None.
@@ -110,6 +133,7 @@ class Statistics:
         rw2 (Array): The squared correlation of y and the fitted values, under the robust weights.
         adj_rw2 (Array): The same, adjusted.
         rw2_consistent (Array): Renaud and Victoria-Feser's R², which R's lmrob reports.
+        within_r2 (Array): The same, of what the absorbed effects leave of y. None without such.
         rn2 (Array): The Wald statistic that all coefficients but the constant are zero.
         rn2_pvalue (Array): Its p value.
         deviance (Array): The robust counterpart of the residual sum of squares.
@@ -183,11 +207,22 @@ class Statistics:
     def adj_rw2(self) -> Array:
         return self._adjusted(self.rw2)
 
+    def _consistent(self, explained: Array) -> Array:
+        """From a weighted sum of squares of the fitted values, in scales."""
+        normal = at_normal(self._fit.plan.estimator.loss)
+        return explained / (explained + normal.weight / normal.slope * self._totals.moments.uu)
+
     @_statistic
     def rw2_consistent(self) -> Array:
-        normal = at_normal(self._fit.plan.estimator.loss)
-        explained = self._centred_moments()[0]
-        return explained / (explained + normal.weight / normal.slope * self._totals.moments.uu)
+        return self._consistent(self._centred_moments()[0])
+
+    @_statistic
+    def within_r2(self) -> Array:
+        found = self._xp.where(
+            self._fit.stage.scale == 0, 1.0, self._consistent(_explained_within(self._fit))
+        )
+        has_slopes = self._xp.any(~self._fit.outcome.basis.aliased, axis=-1)
+        return self._xp.where(has_slopes, found, 0.0)
 
     def _all_slopes(self) -> TestResult:
         fit, basis = self._fit, self._fit.outcome.basis

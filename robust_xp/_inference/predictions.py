@@ -3,10 +3,11 @@
 from typing import Any
 
 from robust_xp._backends import NUMPY, Array, backend_of, fused, namespace_of
-from robust_xp._panel.effects import Predictor
+from robust_xp._panel.predictor import Predictor
 from robust_xp._preparation.aliasing import if_determined
 from robust_xp._preparation.basis import Basis, fitted_values
 from robust_xp._results.result import Result
+from robust_xp._rows.absorbed import AbsorbedColumns
 from robust_xp._rows.arguments import common_rank, numeric, with_rank
 from robust_xp._rows.gradients import constant_unless_wanted, constant_where, warn_if_detached
 
@@ -106,6 +107,8 @@ def with_effects(fit: Result) -> Predictor:
     return own._replace(model=own.model._replace(slopes=fit.stage.coef))
 
 
-def predict(fit: Result, X: Array, codes: tuple[Array, ...]) -> Array:
-    """Of `new_rows`, whose `codes` are their levels of each absorbed factor."""
-    return mean_at(fit, X) if fit.outcome.absorbed is None else with_effects(fit).predict(X, codes)
+def predict(fit: Result, X: Array, columns: AbsorbedColumns) -> Array:
+    """Of `new_rows`, with their `columns` of the absorbed factors."""
+    if fit.outcome.absorbed is None:
+        return mean_at(fit, X)
+    return with_effects(fit).predict(X, columns, fit.plan.varying)

@@ -160,6 +160,8 @@ def bootstrap(
             f"{replicates:,} replicates of {members * len(fit.names):,} coefficients are more "
             f"than the limit of {MOST_VALUES:,} values; run fewer at a time, with other seeds"
         )
+    if not fit.names:
+        raise ValueError("a model of effects alone has no coefficient to bootstrap")
     if fit._groups is not None:
         if groups is not None or strata is not None:
             raise ValueError("the bootstrap of a fit with by takes no groups or strata of its own")
@@ -201,7 +203,7 @@ def bootstrap(
             key=seed_key(seed, result.seed),
             seed=result.seed,
             strata=drawn.strata,
-            codes=result.row_codes,
+            absorbed=result.absorbed_columns,
         )
         arrays = data, (result.outcome, result.given), shared
         engine = bk.programs.engine_for(plan.engine, arrays)

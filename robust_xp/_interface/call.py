@@ -55,6 +55,7 @@ from robust_xp._panel.run import fit_panel
 from robust_xp._preparation.layout import Layout
 from robust_xp._preparation.sampling import sample_size
 from robust_xp._results.result import Record, Result, fingerprint
+from robust_xp._rows.absorbed import AbsorbedColumns
 from robust_xp._rows.arguments import with_rank
 from robust_xp._rows.batches import batch_shape
 from robust_xp._rows.gradients import constant_unless_wanted, constant_where, warn_if_detached
@@ -163,14 +164,14 @@ class _Call(NamedTuple):
     plan: Plan
     data: Rows
     labels: Labels
-    codes: tuple[Array, ...]  # Of the absorbed factors
+    absorb: AbsorbedColumns
 
 
 def _with_codes(
     plan: Plan, inputs: Inputs, columns: tuple[Any, ...], like: Array, in_frame: bool
 ) -> _Call:
     """Step 3. `columns` has the labels of the absorbed factors, which may have come `in_frame`."""
-    data, labels, codes, bounds = with_factors(
+    data, labels, absorb, bounds = with_factors(
         inputs.data, inputs.labels, columns, plan.drop, like, in_frame=in_frame
     )
     groupings: tuple[int, ...] = ()
@@ -178,13 +179,18 @@ def _with_codes(
         data, groupings = with_clusters(data, inputs.groups, plan.drop, like)
     elif columns and plan.covariance.takes_groups:
         data, groupings = (
-            clustered_by(data, labels.absorbed[0].name, codes[0], bounds[0]),
+            clustered_by(data, labels.absorbed[0].name, absorb.codes[0], bounds[0]),
             bounds[:1],
         )
     if plan.layout.case_weights:
         data = normalised(data, like, plan.drop)
-    plan = replace(plan, absorbed=bounds, covariance=replace(plan.covariance, groupings=groupings))
-    return _Call(plan=plan, data=data, labels=labels, codes=codes)
+    plan = replace(
+        plan,
+        absorbed=bounds,
+        varying=tuple(at for at, factor in enumerate(labels.absorbed) for _ in factor.variables),
+        covariance=replace(plan.covariance, groupings=groupings),
+    )
+    return _Call(plan=plan, data=data, labels=labels, absorb=absorb)
 
 
 def _with_stored_rounding(call: _Call, given: Given, like: Array) -> tuple[_Call, Given]:
@@ -192,7 +198,7 @@ def _with_stored_rounding(call: _Call, given: Given, like: Array) -> tuple[_Call
     if (errors := call.labels.rounding) is None:
         return call, given
     if not call.plan.layout.single:
-        rounding = mean_square_rounding(errors, call.data, absorbs=bool(call.codes))
+        rounding = mean_square_rounding(errors, call.data, absorbs=bool(call.plan.absorbed))
         rounding = backend_of(like).asarray(rounding, like, like.dtype)
         given = given._replace(rounding=with_rank(rounding, call.data.y.ndim - 1, 2))
     return call._replace(labels=replace(call.labels, rounding=None)), given
@@ -200,17 +206,19 @@ def _with_stored_rounding(call: _Call, given: Given, like: Array) -> tuple[_Call
 
 def _run(call: _Call, key: Array, given: Given, progress: bool | None) -> Fit:
     """Step 4. Bad values are an error in a single fit, and only a status in a batch."""
-    bk, (plan, data, labels, codes) = backend_of(key), call
+    bk, (plan, data, labels, absorb) = backend_of(key), call
     inspect = None if data.y.ndim > 1 else functools.partial(refuse_bad_values, plan, data, labels)
     progress = progress if bk.programs.shows_progress(plan.engine, data, key, given) else False
     with showing(progress, f"{plan.estimator.method.upper()} fit"):
-        if codes:
-            outcome = fit_panel(plan, data, key, given, inspect, codes=codes)
+        if plan.absorbed:
+            outcome = fit_panel(plan, data, key, given, inspect, columns=absorb)
         else:
             outcome = fit_arrays(plan, data, key, given, inspect)
         record = Record(plan=plan, labels=labels, fingerprint=fingerprint(data, plan.placement))
     data, given = _constant_for_failed_members(outcome, data, given)
-    fit = Fit(Result(record=record, outcome=outcome, data=data, key=key, given=given, codes=codes))
+    fit = Fit(
+        Result(record=record, outcome=outcome, data=data, key=key, given=given, absorb=absorb)
+    )
     if not bk.is_traced(outcome.stages[-1].status):
         refuse_failure(outcome)
     if not is_withholding():  # Groups word their own.
@@ -246,7 +254,9 @@ def estimate(
 
     (n, k), by_case = data.X.shape[-2:], common.weights.cases is not None
     p = k + inputs.intercept
-    estimator = choose_estimator(n, p)
+    if not (p or columns):
+        raise ValueError("X has no columns, and no constant is added; there is nothing to estimate")
+    estimator = choose_estimator(n, max(p, 1))
     if data.counts is None or by_case:
         refuse_too_few_rows(estimator, n, p, f"there are only {n} rows for {p} coefficients")
     if isinstance(chosen.covariance, Hac):

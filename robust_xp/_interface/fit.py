@@ -35,7 +35,7 @@ from robust_xp._inference.bias import bias_test
 from robust_xp._inference.goodness import Statistics
 from robust_xp._inference.hypotheses import TestResult, wald_test
 from robust_xp._inference.intervals import confidence_intervals, p_values, z_values
-from robust_xp._interface.new_levels import new_codes
+from robust_xp._interface.new_levels import new_columns
 from robust_xp._interface.new_rows import encoded_rows, with_offset
 from robust_xp._interface.predictor import LinearPredictor
 from robust_xp._interface.tabulating import Tabulated, hide_from_maketables
@@ -205,8 +205,9 @@ class Fit(Tabulated):
     def effects(self) -> dict[str, Any]:
         """For each absorbed factor, its levels' effects as a pandas Series; a frame for a batch.
 
-        The first factor's hold the constant, and each later factor's first level is zero. Inside
-        a JAX trace they are arrays, in the sorted order of the labels.
+        The first factor's hold the constant, and each later factor's first level is zero. Varying
+        slopes are under a key such as "firm[t]". Inside a JAX trace all are arrays, in the sorted
+        order of the labels.
         """
         if self._groups is not None:
             return group_effects(self._groups)
@@ -435,8 +436,8 @@ class Fit(Tabulated):
         fit = self._result
         rows, labels = encoded_rows(X, fit.labels.encode, strict)
         rows = predictions.new_rows(fit, rows)
-        codes = new_codes(fit, X, labels, absorb, rows, strict)
-        return with_offset(predictions.predict(fit, rows, codes), labels.offset)
+        columns = new_columns(fit, X, labels, absorb, rows, strict)
+        return with_offset(predictions.predict(fit, rows, columns), labels.offset)
 
     @_on_device
     def predictor(self) -> LinearPredictor:

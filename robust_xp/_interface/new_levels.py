@@ -6,9 +6,16 @@ from typing import Any
 from robust_xp._backends import NUMPY, Array, backend_of, host, to_host
 from robust_xp._common.labels import AbsorbedFactor, Labels, LevelCodes
 from robust_xp._common.options import UNSEEN_ADVICE
-from robust_xp._options.absorbing import absorbed_columns, are_traced, check_length, on_host
+from robust_xp._options.absorbing import (
+    absorbed_columns,
+    are_traced,
+    check_length,
+    on_host,
+    variables_of,
+)
 from robust_xp._options.inputs import is_plain
 from robust_xp._results.result import Result
+from robust_xp._rows.absorbed import AbsorbedColumns
 
 
 def _coded(factor: AbsorbedFactor, labels: Any) -> LevelCodes:
@@ -55,7 +62,7 @@ def _named_columns(fit: Result, data: Any, X: Array) -> tuple[LevelCodes, ...]:
         return ()
     columns = tuple(_coded(own, table.column(own.name, Use.LABELS)) for own in factors)
     places = _rows_of_fit(fit, table.rows, X)
-    for factor, column, codes in zip(factors, columns, fit.row_codes, strict=True):
+    for factor, column, codes in zip(factors, columns, fit.absorbed_columns.codes, strict=True):
         if places is not None and (_among_levels(factor, column) == to_host(codes)[places]).all():
             continue
         if factor.may_be_computed or (places is not None and len(places) == codes.shape[0]):
@@ -66,10 +73,10 @@ def _named_columns(fit: Result, data: Any, X: Array) -> tuple[LevelCodes, ...]:
     return columns
 
 
-def new_codes(
+def new_columns(
     fit: Result, data: Any, encoded: Labels, absorb: Any, X: Array, strict: bool
-) -> tuple[Array, ...]:
-    """The codes of the new `data`, which are X as an (..., m, k) array.
+) -> AbsorbedColumns:
+    """Those of the new `data`, which are X as an (..., m, k) array.
 
     Unless `strict`, a level that the fit has not seen has the code of a missing label.
     """
@@ -78,7 +85,7 @@ def new_codes(
         reason = "reads the levels from the table" if factors else "has no absorbed effects"
         raise TypeError(f"this fit {reason}, so predict takes no absorb")
     if not factors:
-        return ()
+        return AbsorbedColumns()
     if backend_of(X).name == "dask":
         raise TypeError("a fit with absorbed effects predicts from data in memory; compute X first")
     columns = encoded.absorb or absorbed_columns(data, None, absorb) or _named_columns(fit, data, X)
@@ -104,4 +111,5 @@ def new_codes(
                 f"effect the fit does not know. {UNSEEN_ADVICE}"
             )
         found.append(bk.asarray(NUMPY.xp.maximum(codes, -1), X, bk.index_dtype))
-    return tuple(found)
+    variables = (bk.asarray(values, X, X.dtype) for _, values in variables_of(columns))
+    return AbsorbedColumns(codes=tuple(found), variables=tuple(variables))

@@ -1,5 +1,6 @@
 """The option `absorb`: its factors as codes, and their effects under their labels."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from robust_xp._options.errors import without_unlabelled
 from robust_xp._options.inputs import is_plain, label_columns
 from robust_xp._panel.run import ABSORBING_ESTIMATORS
 from robust_xp._results.result import Result
+from robust_xp._rows.absorbed import AbsorbedColumns
 from robust_xp._rows.arguments import with_rank
 from robust_xp._rows.source import Rows
 
@@ -102,25 +104,46 @@ def _coded(
             )
         codes = bk.asarray(labels.codes, y, bk.index_dtype)
         loose = loose and labels.levels.inferred_type != "string"
-        factor = AbsorbedFactor(name=labels.name, levels=labels.levels, may_be_computed=loose)
+        factor = AbsorbedFactor(
+            name=labels.name,
+            levels=labels.levels,
+            may_be_computed=loose,
+            variables=tuple(name for name, _ in labels.variables),
+        )
         found.append((factor, codes, len(labels.levels)))
     return found
 
 
+def variables_of(columns: Sequence[Any]) -> list[tuple[str, Any]]:
+    """The name and the values of each variable with varying slopes. Only a formula has any."""
+    return [pair for own in columns if isinstance(own, LevelCodes) for pair in own.variables]
+
+
 def with_factors(
     data: Rows, labels: Labels, columns: tuple[Any, ...], drop: bool, like: Array, in_frame: bool
-) -> tuple[Rows, Labels, tuple[Array, ...], tuple[int, ...]]:
-    """With each factor's codes, and the bound `absorbed` of a `Plan`.
+) -> tuple[Rows, Labels, AbsorbedColumns, tuple[int, ...]]:
+    """With each factor's codes and variables, and the bound `absorbed` of a `Plan`.
 
     `in_frame` is whether the columns came in a table.
     """
     if not columns:
-        return data, labels, (), ()
+        return data, labels, AbsorbedColumns(), ()
     factors, codes, bounds = zip(*_coded(columns, data.y, drop, in_frame), strict=True)
     for own in codes:
         if backend_of(own).maybe(own < 0):
             data = without_unlabelled(data, own, like)
-    return data, replace(labels, absorbed=factors, absorb=None), codes, bounds
+    bk, variables = backend_of(like), []
+    for name, values in variables_of(columns):
+        if (missing := ~NUMPY.xp.isfinite(values)).any():
+            if not drop:
+                raise ValueError(
+                    f"{name}, in which the slopes vary, is missing or infinite, first at row "
+                    f'{int(missing.argmax())}; fill it in, or pass missing="drop"'
+                )
+            data = without_unlabelled(data, bk.asarray(-1 * missing, like, bk.index_dtype), like)
+        variables.append(bk.asarray(values, like, like.dtype))
+    absorb = AbsorbedColumns(codes=codes, variables=tuple(variables))
+    return data, replace(labels, absorbed=factors, absorb=None), absorb, bounds
 
 
 def clustered_by(data: Rows, name: str, codes: Array, bound: int) -> Rows:
@@ -164,13 +187,21 @@ def labelled_effects(fit: Result) -> dict[str, Any]:
     from robust_xp._report.frames import member_index
 
     found = {}
-    effects = with_effects(fit).effects()
-    for (name, levels, _), values in zip(fit.labels.absorbed, effects, strict=True):
+    predictor, factors = with_effects(fit), fit.labels.absorbed
+    keys = [(own.name, own) for own in factors]
+    keys += [(f"{own.name}[{variable}]", own) for own in factors for variable in own.variables]
+    values_of_each = *predictor.effects(), *predictor.model.varying_slopes
+    for (name, factor), values in zip(keys, values_of_each, strict=True):
+        levels = factor.levels
         if levels is None or fit.backend.is_traced(values):
             found[name] = values
         elif not fit.batch:
-            found[name] = pd.Series(to_host(values), levels.rename(name), name="effect", copy=True)
+            found[name] = pd.Series(
+                to_host(values), levels.rename(factor.name), name="effect", copy=True
+            )
         else:
             table = to_host(values).reshape(-1, len(levels))
-            found[name] = pd.DataFrame(table, member_index(fit), levels.rename(name), copy=True)
+            found[name] = pd.DataFrame(
+                table, member_index(fit), levels.rename(factor.name), copy=True
+            )
     return found

@@ -105,8 +105,6 @@ def _check_shapes(arrays: dict[str, Array], intercept: bool) -> dict[str, Array]
     p = k + intercept
     if n == 0:
         raise no_fit_error("no rows", "X and y have no rows; there is nothing to fit")
-    if p == 0:
-        raise ValueError("X has no columns, and no constant is added; there is nothing to estimate")
     if n <= p and "freq_weights" not in arrays:
         raise no_fit_error(
             "too few rows",

@@ -82,13 +82,13 @@ def refuse_bad_values(plan: Plan, data: Rows, labels: Labels, survey: Survey) ->
 
 def _refuse_saturation(outcome: Outcome) -> None:
     absorbed, n = outcome.absorbed, _scalar(outcome.survey.n_obs)
-    effects = int((to_host(absorbed.levels) - to_host(absorbed.redundant)).sum())
+    effects = int(_scalar(absorbed.n_free))
     if n <= effects + (slopes := int((~to_host(outcome.basis.aliased)).sum())):
         raise no_fit_error(
             "too many effects",
             f"only {n:,} rows are left for {effects:,} effects and {slopes} slopes, after leaving "
-            f"out {to_host(absorbed.singletons).sum():,} that are alone in a level; absorb fewer "
-            "factors, or ones with more rows per level",
+            f"out {to_host(absorbed.singletons).sum():,} that their own level fits exactly; "
+            "absorb fewer factors, or ones with more rows per level",
         )
 
 

@@ -86,7 +86,7 @@ def _clusters(fit: Result, name: str, groups: Any, chosen: bool) -> tuple[Array 
     if len(fit.plan.covariance.groupings) > 1:
         return _coarser_way(fit, name, chosen)
     if fit.data.extra is None and fit.plan.absorbed:
-        codes = fit.backend.xp.maximum(fit.row_codes[0], 0)
+        codes = fit.backend.xp.maximum(fit.absorbed_columns.codes[0], 0)
         return with_rank(codes, fit.data.y.ndim - 1, 1), fit.plan.absorbed[0]
     if fit.data.extra is None and name == "cluster":
         raise ValueError('scheme="cluster" needs groups, one label for each row')

@@ -90,7 +90,7 @@ def _differences(
     counts = at_rows(panel.counts, pairs.rows)
     varying = found[:, :-1, :] != 0
     if other_effects:
-        found = found - pairs.differences(spread_all(panel.factors[1:], other_effects))
+        found = found - pairs.differences(spread_all(panel.absorbed[1:], other_effects))
     X, y = xp.where(panel.basis.aliased[..., None], 0.0, found[:, :-1, :]), found[:, -1:, :]
     distance = X / spreads(evenly_spaced(X), evenly_spaced(varying) & (evenly_spaced(counts) > 0))
     if other_effects:  # Or the search would fit noise with the sweeps' errors on a dummy's zeros.

@@ -1,15 +1,16 @@
-"""The absorbed effects in the user's units, and fitted values and predictions from them.
+"""The absorbed effects of a fit, in the user's units.
 
 1. Give back to the effects what was taken out beforehand: the main levels' medians of y, and the
-   effects that were swept out of X.
-2. Give each singleton, a row that was set aside as alone in a level, the effect that fits it.
+   effects that were swept out of X. Express varying slopes in the variables as given.
+2. Give each singleton, a row that was set aside as its level fits it exactly, effects that do so.
 3. Normalise: in each connected set of levels, the first level of each later factor has effect zero.
-4. Find a random *null vector*: a change of the slopes and effects that changes no fitted value. A
-   new row whose prediction it would change is not estimable, and gets NaN.
+   Where another factor can give the variable of varying slopes, the first level's slope is zero.
+4. Find a random *null vector*: a change of the slopes and effects that changes no fitted value.
 
-Shapes: B fits of a batch, p columns of X, n rows of the fit, m new rows, G levels of a factor.
+Shapes: B fits of a batch, p columns of X, n rows, G levels of a factor.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -19,97 +20,94 @@ from robust_xp._fitting.plan import Plan
 from robust_xp._maths import random
 from robust_xp._maths.linalg import product
 from robust_xp._panel.factors import Factor, spread_all
+from robust_xp._panel.predictor import Linear, Predictor
 from robust_xp._panel.preparation import PreparedPanel, as_given
 from robust_xp._panel.solver import fit_series
-from robust_xp._panel.structure import connected_sets
+from robust_xp._panel.structure import connected_sets, first_varying_levels
+from robust_xp._panel.varying import FactorWithSlopes
 from robust_xp._preparation.basis import Basis
-from robust_xp._preparation.whitening import STORED_MARGIN
 
-_UNDETERMINED = 0.3
-"""The null vector changes a prediction if it does so by more than eps to this power. Less may be
-an error of the iterations."""
+Effects = tuple[tuple[Array, ...], ...]
+"""For each factor, (B, 1, G) arrays: its effects, and then its slopes in each variable as given."""
 
 
-class Linear(NamedTuple):
-    """A function of a row: slopes on the centred regressors, and an effect for each factor."""
-
-    slopes: Array  # (..., p)
-    effects: tuple[Array, ...]  # (..., G), in the user's order
-
-    def at(self, X: Array, codes: Sequence[Array]) -> Array:
-        """(..., m), for centred (..., m, p) rows; NaN where a code is −1."""
-        xp = namespace_of(X)
-        total = xp.matmul(self.slopes[..., None, :], xp.matrix_transpose(X))[..., 0, :]
-        for effects, own in zip(self.effects, codes, strict=True):
-            total = total + xp.where(own < 0, xp.nan, xp.take(effects, xp.maximum(own, 0), axis=-1))
-        return total
+def _by_factor(prepared: PreparedPanel, coef: Sequence[Array]) -> Effects:
+    """From the coefficients of the panel's absorbed terms."""
+    panel, found = prepared.panel, []
+    for which, own in enumerate(prepared.with_slopes):
+        its_coef = tuple(coef[panel.places(which)])
+        found.append(own.basis(panel.counts).as_given(its_coef) if own.variables else its_coef)
+    return tuple(found)
 
 
-class Predictor(NamedTuple):
-    centre: Array  # (..., p)
-    y_centre: Array  # (...)
-    model: Linear
-    """Its effects are NaN for levels without rows."""
-    null_vector: Linear
-    """The null vector of step 4."""
-    stored_noise: Array | None = None
-    """(...): what the rounding of columns stored in float32 typically adds to its value."""
-
-    def predict(self, X: Array, codes: Sequence[Array], known: Array | None = None) -> Array:
-        """(..., m). Rows that are `known` took part in the fit, and so are estimable."""
-        bk = backend_of(X)
-        xp = bk.xp
-        X = X - self.centre[..., None, :]
-        size = 1 + xp.sum(xp.abs(X * self.null_vector.slopes[..., None, :]), axis=-1)
-        tolerance: Array | float = bk.eps(X) ** _UNDETERMINED
-        if self.stored_noise is not None:
-            tolerance = tolerance + STORED_MARGIN * self.stored_noise[..., None]
-        undetermined = xp.abs(self.null_vector.at(X, codes)) > tolerance * size
-        if known is not None:
-            undetermined = undetermined & ~known
-        return xp.where(undetermined, xp.nan, self.y_centre[..., None] + self.model.at(X, codes))
-
-    def effects(self) -> tuple[Array, ...]:
-        """For the regressors as given. The first factor's hold the constant."""
-        xp = namespace_of(self.centre)
-        first, *others = self.model.effects
-        constant = self.y_centre - xp.vecdot(self.centre, self.model.slopes)
-        return (first + constant[..., None], *others)
+def _plus(coef: Sequence[Array], changes: Sequence[Array]) -> tuple[Array, ...]:
+    return tuple(own + change for own, change in zip(coef, changes, strict=True))
 
 
 class _Restoring(NamedTuple):
-    effects: tuple[Array, ...]
+    effects: Effects
     rounds_left: Array
 
 
 def _with_singletons(
-    prepared: PreparedPanel, effects: tuple[Array, ...], targets: Callable[[], Array]
-) -> tuple[Array, ...]:
+    prepared: PreparedPanel, effects: Effects, targets: Callable[[], Array]
+) -> Effects:
     """Step 2: make each singleton's effects add up to its target, last removed first.
 
     The (B, 1, n) `targets` are in the order of the rows as given, and are seldom needed.
     """
-    factors = prepared.panel.factors
-    singletons = prepared.singletons
+    factors, singletons = prepared.with_slopes, prepared.singletons
+    terms = [term for factor in factors for term in factor.terms]
     bk = backend_of(singletons.visit)
     xp = bk.xp
 
-    def restored() -> tuple[Array, ...]:
+    def restored() -> Effects:
         target = xp.take(targets(), prepared.order, axis=-1)
 
         def undo_round(state: _Restoring) -> _Restoring:
             effects = list(state.effects)
             this_round = state.rounds_left - 1
             for which, factor in reversed(list(enumerate(factors))):
-                removed_here = singletons.visit == this_round * len(factors) + which + 1
-                residual = xp.where(removed_here, target - spread_all(factors, effects), 0.0)
-                effects[which] = effects[which] + factor.collect(residual)
+                visit = this_round * len(factors) + which + 1
+                fitted = spread_all(terms, [coef for own in effects for coef in own])
+                residual = xp.where(singletons.visit == visit, target - fitted, 0.0)
+                # A fit to the rows that were left at this visit moves only those that it removed.
+                left = (singletons.visit >= visit) | (prepared.panel.counts > 0)
+                changes = factor.basis(xp.astype(left, residual.dtype)).fit(residual)
+                effects[which] = _plus(effects[which], changes)
             return _Restoring(effects=tuple(effects), rounds_left=this_round)
 
         start = _Restoring(effects=effects, rounds_left=singletons.rounds)
         return bk.loop(lambda state: state.rounds_left > 0, undo_round, start).effects
 
     return bk.when(singletons.flags, restored, effects, rare=True)
+
+
+def _with_normalised_slopes(
+    factors: tuple[FactorWithSlopes, ...], effects: Effects, used: Array
+) -> Effects:
+    """Step 3 for varying slopes. What they lose, the factor that can give their variable gains."""
+    bk, found = backend_of(used), list(effects)
+    xp = bk.xp
+    weights = xp.astype(used[:, None, :], effects[0][0].dtype)
+    for which, own in enumerate(factors):
+        others = [other for other in range(len(factors)) if other != which]
+        last_first = reversed(list(enumerate(own.variables)))  # Its refit may move earlier slopes.
+        for (number, variable), other in itertools.product(last_first, others):
+            first = first_varying_levels(factors, which, number, other, weights)
+            slopes, last = found[which][1 + number][:, 0, :], own.factor.size - 1
+            common = xp.where(first > last, 0.0, bk.pick(slopes, xp.minimum(first, last)))
+            moved = own.factor.spread(common[:, None, :]) * variable
+            found[other] = _plus(found[other], factors[other].basis(weights).fit(moved))
+            # By a fit too, which leaves a slope of zero in a level where the variable is constant.
+            values = spread_all(own.terms, found[which]) - moved
+            refitted = own.basis(weights).fit(values)
+            is_first = (first == bk.arange(last + 1, first))[:, None, :]
+            found[which] = tuple(
+                xp.where(is_first, 0.0, coef) if at == 1 + number else coef
+                for at, coef in enumerate(refitted)
+            )
+    return tuple(found)
 
 
 def _normalised(
@@ -155,7 +153,7 @@ def _may_be_undetermined(
 
 def _null_vector(
     prepared: PreparedPanel, X: Array, key: Array, wanted: Array
-) -> tuple[Array, tuple[Array, ...]]:
+) -> tuple[Array, Effects]:
     """Step 4: slopes of the centred and scaled columns, and effects in the panel's order.
 
     It is random coefficients, less the least-squares fit of the values that they give. Unless it
@@ -169,10 +167,10 @@ def _null_vector(
     draw = random.uniform(random.quick_bits(word, bk.arange(sum(panel.sizes), key)), panel.y) + 0.5
     draw = draw + xp.zeros_like(panel.y[..., :1])  # As (B, 1, ·)
 
-    def computed() -> tuple[Array, tuple[Array, ...]]:
+    def computed() -> tuple[Array, Effects]:
         *effects, slopes = panel.split(draw)
         slopes = xp.where(basis.aliased[:, None, :], slopes, 0.0)
-        values = product(slopes, prepared.series[:, :-1, :]) + spread_all(panel.factors, effects)
+        values = product(slopes, prepared.series[:, :-1, :]) + spread_all(panel.absorbed, effects)
         *fitted_effects, working = fit_series(panel.terms, values, prepared.sweep_weights).coef
         fitted_slopes = working @ basis.whiten
         null_slopes = slopes - fitted_slopes
@@ -181,16 +179,19 @@ def _null_vector(
             for own, fitted, swept in zip(effects, fitted_effects, prepared.swept, strict=True)
         )
         return null_slopes, _with_singletons(
-            prepared, null_effects, lambda: -_times_slopes(prepared, X, null_slopes)
+            prepared,
+            _by_factor(prepared, null_effects),
+            lambda: -_times_slopes(prepared, X, null_slopes),
         )
 
     *zero_effects, zero_slopes = panel.split(xp.zeros_like(draw))
-    return bk.when(wanted, computed, (zero_slopes, tuple(zero_effects)), rare=True)
+    zeros = tuple(tuple(zero_effects[panel.places(at)]) for at in range(len(panel.factors)))
+    return bk.when(wanted, computed, (zero_slopes, zeros), rare=True)
 
 
 def _full_coefficients(
     prepared: PreparedPanel, coef: Array, X: Array, y: Array
-) -> tuple[Array, tuple[Array, ...]]:
+) -> tuple[Array, Effects]:
     """Steps 1 and 2: slopes of the centred and scaled columns, and effects in the panel's order."""
     basis = prepared.panel.basis
     *effects, working = prepared.panel.split(coef)
@@ -204,7 +205,15 @@ def _full_coefficients(
         scaled_y = (y - prepared.y_centre[:, None]) / basis.y_unit[:, None]
         return scaled_y[:, None, :] - _times_slopes(prepared, X, slopes)
 
-    return slopes, _with_singletons(prepared, unswept, y_less_slopes)
+    return slopes, _with_singletons(prepared, _by_factor(prepared, unswept), y_less_slopes)
+
+
+def _linear(slopes: Array, effects: Effects) -> Linear:
+    return Linear(
+        slopes=slopes[:, 0, :],
+        effects=tuple(own[0][:, 0, :] for own in effects),
+        varying_slopes=tuple(coef[:, 0, :] for own in effects for coef in own[1:]),
+    )
 
 
 def find_predictor(
@@ -233,22 +242,27 @@ def find_predictor(
         prepared.structure.sets,
         rare=True,
     )
-    effects = tuple(own[:, 0, :] * y_unit for own in as_given(plan, effects))
-    effects = tuple(
-        xp.where((factor.count(used, y_unit) > 0) & ~failed[:, None], own, xp.nan)
-        for factor, own in zip(factors, _normalised(factors, effects, sets, used), strict=True)
+    with_slopes = as_given(plan, prepared.with_slopes)
+    model = _linear(slopes, _with_normalised_slopes(with_slopes, as_given(plan, effects), used))
+    has_rows = [(factor.count(used, y_unit) > 0) & ~failed[:, None] for factor in factors]
+
+    def in_user_units(coef: Array, which: int) -> Array:
+        return xp.where(has_rows[which], coef * y_unit, xp.nan)
+
+    normalised = _normalised(factors, model.effects, sets, used)
+    model = Linear(
+        slopes=model.slopes * (y_unit / basis.spread),
+        effects=tuple(map(in_user_units, normalised, range(len(factors)))),
+        varying_slopes=tuple(map(in_user_units, model.varying_slopes, plan.varying)),
     )
 
-    wanted = _may_be_undetermined(basis, factors, sets, used)
+    wanted = _may_be_undetermined(basis, factors, sets, used) | bool(plan.varying)
     null_slopes, null_effects = _null_vector(prepared, X, key, wanted)
     noise = None if basis.stored_rounding is None else basis.stored_noise(null_slopes)[:, 0]
     return Predictor(
         centre=prepared.centre,
         y_centre=prepared.y_centre,
-        model=Linear(slopes=slopes[:, 0, :] * (y_unit / basis.spread), effects=effects),
-        null_vector=Linear(
-            slopes=null_slopes[:, 0, :] / basis.spread,
-            effects=tuple(own[:, 0, :] for own in as_given(plan, null_effects)),
-        ),
+        model=model,
+        null_vector=_linear(null_slopes / basis.spread[:, None, :], as_given(plan, null_effects)),
         stored_noise=noise,
     )

@@ -1,9 +1,9 @@
 """A factor's dummies D as two maps that never form D; and the medians of its levels.
 
 `spread` is D·effects, a look-up for each row, and `collect` is D′·values, a sum for each level.
-A *term* of a model is anything with those two maps and `part`: a factor, or the regressors. The
-first term is the *main* factor. The rows are sorted by it, so that work on many rows can be cut
-into blocks of whole main levels.
+A *term* of a model is anything with those two maps and `part`: a factor, its slopes in a variable,
+or the regressors. The first term is the *main* factor. The rows are sorted by it, so that work on
+many rows can be cut into blocks of whole main levels.
 
 Shapes: B fits of a batch (its *members*), J series, n rows, G levels. All fits share the codes.
 """
@@ -29,6 +29,9 @@ class LevelBlock(NamedTuple):
 
 
 class Factor:
+    variable = None
+    """What its dummies are multiplied by; see `varying.py`."""
+
     def __init__(self, codes: Array, size: int) -> None:
         """From each row's (n,) code, which is below the number of levels `size`."""
         self.codes = codes

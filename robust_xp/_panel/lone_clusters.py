@@ -40,7 +40,7 @@ def _without_each(panel: Panel, influence: Influence, codes: Array, suspects: Ar
     def without_next(now: _State) -> _State:
         cluster = xp.argmax(xp.astype(now.suspects, root.dtype), axis=-1)[:, None]
         others = xp.where((codes == cluster)[:, None, :], 0.0, weights)
-        z = without_effects(panel.factors, panel.z, others, others)
+        z = without_effects(panel.absorbed, panel.z, others, others)
         rest = congruence(root, Design(columns=z, y=others).gram(others)[:, 0, ...])
         lost = lost_directions(rest + diagonal_matrix(problem.basis.aliased, root))
         lost = xp.where(xp.any(now.suspects, axis=-1)[:, None, None], lost, 0.0)

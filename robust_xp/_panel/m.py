@@ -2,6 +2,7 @@
 
 1. Fit least squares; or given the slopes, only the effects.
 2. Move each main level to its median, since one gross value takes its mean away from all its rows.
+   Likewise turn any varying slopes to their medians.
 3. Descend under each of the estimator's losses in turn, with the scale following.
 """
 
@@ -14,7 +15,7 @@ from robust_xp._descent.task import Given, is_unusable, working_start
 from robust_xp._estimators.m import MEstimator
 from robust_xp._maths.linalg import product
 from robust_xp._panel.descent import Start, m_descent
-from robust_xp._panel.moves import median_moves
+from robust_xp._panel.moves import median_moves, with_changes, with_median_slopes
 from robust_xp._panel.panel import Panel
 from robust_xp._panel.preparation import PreparedPanel
 from robust_xp._panel.scale import scale_rule_of
@@ -35,12 +36,14 @@ def _start(estimator: MEstimator, panel: Panel, given: Given) -> tuple[Array, Ar
             rare=True,
         )
         slopes = working_start(given.start, basis, least_squares)
-        effects = list(fit_series(panel.factors, y - product(slopes, panel.z), weights).coef)
-    residuals = replace(panel, y=y).residuals(xp.concat([*effects, slopes], axis=-1))
+        effects = list(fit_series(panel.absorbed, y - product(slopes, panel.z), weights).coef)
+    coef, clipped = xp.concat([*effects, slopes], axis=-1), replace(panel, y=y)
+    residuals = clipped.residuals(coef)
 
     low, high = median_moves(panel, panel.main, residuals)
-    effects[0] = effects[0] + 0.5 * (low + high)
-    coef = xp.concat([*effects, slopes], axis=-1)
+    coef = with_changes(panel, coef, 0, (0.5 * (low + high),))
+    for which in range(len(panel.factors)):
+        coef = with_median_slopes(clipped, which, coef)
     if (rule := scale_rule_of(estimator, panel, estimator.losses[0])) is None:
         assert given.scale is not None
         return coef, (given.scale / basis.scale_unit)[:, None]

@@ -19,7 +19,7 @@ from robust_xp._fitting.plan import Plan
 from robust_xp._maths.linalg import product
 from robust_xp._maths.losses import Loss
 from robust_xp._panel.differences import difference_fits
-from robust_xp._panel.moves import to_a_median
+from robust_xp._panel.moves import to_a_median, with_median_slopes
 from robust_xp._panel.panel import Panel
 from robust_xp._panel.preparation import PreparedPanel
 from robust_xp._panel.s_descent import has_many_rows, s_solver
@@ -70,7 +70,7 @@ def _with_effects(prepared: PreparedPanel, rough: tuple[Array, ...], slopes: Arr
     zeros = bk.full((slopes.shape[0], 1, panel.main.size), 0.0, slopes)
     residuals = panel.residuals(bk.xp.concat([zeros, *others, slopes], axis=-1))
     main_effects = to_a_median(panel, panel.main, residuals, prepared.main_shift(slopes))
-    return bk.xp.concat([main_effects, *others, slopes], axis=-1)
+    return with_median_slopes(panel, 0, bk.xp.concat([main_effects, *others, slopes], axis=-1))
 
 
 def _last_start(panel: Panel, start: Array | None) -> Array:

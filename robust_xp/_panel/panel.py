@@ -1,7 +1,7 @@
 """The rows of a fit with absorbed effects, as its solvers see them.
 
-The model is y = Σ effect[level] + z′·slopes + error. Its coefficients are one vector: the effects
-of each factor in turn, and then the slopes.
+The model is y = Σ effect[level] + z′·slopes + error. Its coefficients are one vector: for each
+factor in turn its effects and any varying slopes, and then the slopes of z.
 
 Shapes: B fits of a batch, n rows.
 """
@@ -13,6 +13,7 @@ from typing import NamedTuple
 from robust_xp._backends import Array, backend_of, namespace_of
 from robust_xp._panel.factors import Factor, LevelBlock, cut, each_block, minus_terms, ratio
 from robust_xp._panel.solver import Slopes, Term
+from robust_xp._panel.varying import Absorbed
 from robust_xp._preparation.basis import Basis, Rounding
 
 _MORE_ROUNDING = 4.0
@@ -33,8 +34,9 @@ class PanelRounding(NamedTuple):
 class Panel:
     """Rows in the working units. Per-row arrays are (B, 1, n), and finite on rows not in use."""
 
-    factors: tuple[Factor, ...]
-    """That with the most levels, the *main* one, first. The rows are sorted by it."""
+    absorbed: tuple[Absorbed, ...]
+    """Each factor, followed by any varying slopes. That with the most levels, the *main* one, is
+    first, and the rows are sorted by it."""
     slopes: Slopes
     """The regressors z, with the effects swept out of them once, and whitened."""
     y: Array
@@ -48,7 +50,21 @@ class Panel:
     residual_df: Array
     """(B, 1): the observations less the free effects and slopes."""
     other_parameters: Array
-    """(B, 1): the number of slopes, and of free effects of the other factors than the main one."""
+    """(B, 1): the number of free coefficients that do not belong to the main factor."""
+
+    @property
+    def factors(self) -> tuple[Factor, ...]:
+        return tuple(term for term in self.absorbed if isinstance(term, Factor))
+
+    def places(self, which: int) -> slice:
+        """Those of the terms of factor number `which`: itself, and then its varying slopes."""
+        starts = [at for at, term in enumerate(self.absorbed) if isinstance(term, Factor)]
+        return slice(*[*starts, len(self.absorbed)][which : which + 2])
+
+    def variables(self, which: int) -> tuple[Array, ...]:
+        """Those of the varying slopes of factor number `which`."""
+        terms = self.absorbed[self.places(which)]
+        return tuple(term.variable for term in terms if term.variable is not None)
 
     @property
     def main(self) -> Factor:
@@ -60,12 +76,12 @@ class Panel:
 
     @property
     def terms(self) -> tuple[Term, ...]:
-        return (*self.factors, self.slopes)
+        return (*self.absorbed, self.slopes)
 
     @property
     def sizes(self) -> tuple[int, ...]:
         """How many coefficients each term has."""
-        return (*(factor.size for factor in self.factors), self.z.shape[1])
+        return (*(term.size for term in self.absorbed), self.z.shape[1])
 
     @property
     def rounding(self) -> PanelRounding:
@@ -116,7 +132,7 @@ class Panel:
         rows = block.rows
         return replace(
             self,
-            factors=(block.factor, *(factor.part(rows) for factor in self.factors[1:])),
+            absorbed=(block.factor, *(term.part(rows) for term in self.absorbed[1:])),
             slopes=self.slopes.part(rows),
             y=self.y[..., rows],
             counts=self.counts[..., rows],

@@ -20,6 +20,7 @@ from robust_xp._panel.factors import ratio
 from robust_xp._panel.preparation import PreparedPanel, as_given
 from robust_xp._panel.solver import without_effects
 from robust_xp._panel.structure import is_nested
+from robust_xp._panel.varying import weight_of_levels
 from robust_xp._preparation.problem import Problem
 from robust_xp._rows.opening import open_rows
 from robust_xp._rows.source import Rows
@@ -47,10 +48,10 @@ class AbsorbedFit:
         """ψ′, made safe to centre by."""
         bk, panel = backend_of(slope), self.prepared.panel
         damping = bk.eps(slope) ** 0.5
-        for factor in [] if self.plan.estimator.loss.convex else panel.factors:
-            curvature, most = factor.collect(slope), factor.collect(weight)
+        for term in [] if self.plan.estimator.loss.convex else panel.absorbed:
+            curvature, most = weight_of_levels(term, slope), weight_of_levels(term, weight)
             needed = ratio(_LEAST_CURVATURE * most - curvature, most - curvature)
-            damping = bk.xp.maximum(factor.spread(needed), damping)
+            damping = bk.xp.maximum(bk.xp.take(needed, term.codes, axis=-1), damping)
         return slope + damping * (weight - slope)
 
     def _partialled(self, inverted: Inverted | None) -> Array:
@@ -58,12 +59,12 @@ class AbsorbedFit:
         panel, loss = self.prepared.panel, self.plan.estimator.loss
         plain = panel.times_weights(panel.counts)
         if inverted is Inverted.GRAM:
-            return without_effects(panel.factors, panel.z, plain, plain)
+            return without_effects(panel.absorbed, panel.z, plain, plain)
         _, weight, slope = loss.terms(standardise(self.residuals, self.slopes.scale))
         weights = robust = plain * gram_weight_of(loss, weight)
         if inverted is Inverted.CURVATURE and not loss.needs_density:
             weights = self._curvature_weights(robust, plain * slope)
-        return without_effects(panel.factors, panel.z, weights, robust)
+        return without_effects(panel.absorbed, panel.z, weights, robust)
 
     def _sorted_clusters(self, clusters: Array) -> Array:
         return namespace_of(clusters).take(clusters, self.prepared.order, axis=1)
@@ -122,7 +123,9 @@ class AbsorbedFit:
         effects, within_clusters = xp.sum(structure.free, axis=-1), 0.0
         if nested is not None:
             in_some_way = xp.any(nested, axis=1)
-            largest = xp.max(xp.where(in_some_way, structure.levels, 0.0), axis=-1)
+            largest = xp.max(
+                xp.where(in_some_way, structure.levels + structure.slopes, 0.0), axis=-1
+            )
             free = xp.sum(xp.where(in_some_way, structure.free, 0.0), axis=-1)
             within_clusters = xp.maximum(free, largest)
         n = xp.sum(self.prepared.panel.copies, axis=-1)[:, 0]

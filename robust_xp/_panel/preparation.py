@@ -23,12 +23,14 @@ from robust_xp._panel.factors import Factor, minus_terms, over_blocks, ratio, so
 from robust_xp._panel.panel import Panel
 from robust_xp._panel.solver import Slopes, fit_series
 from robust_xp._panel.structure import Singletons, Structure, find_singletons, find_structure
+from robust_xp._panel.varying import Absorbed, FactorWithSlopes, solver_terms, with_slopes
 from robust_xp._preparation.basis import Basis, rank_tolerance
 from robust_xp._preparation.design import Design
 from robust_xp._preparation.layout import Layout, as_floats, centred, counts_where, row_states
 from robust_xp._preparation.precondition import sample_and_locate
 from robust_xp._preparation.survey import Survey
 from robust_xp._preparation.whitening import whitening
+from robust_xp._rows.absorbed import AbsorbedColumns
 from robust_xp._rows.opening import open_rows
 from robust_xp._rows.source import Block, Rows, RowSource, picked
 
@@ -48,19 +50,22 @@ class PreparedPanel(NamedTuple):
     """(B, n): the positions that sort the panel's rows by their values, within each main level.
     Samples and pairs are drawn in this order, so that the order as given does not matter."""
     survey: Survey  # Without the singletons
+    with_slopes: tuple[FactorWithSlopes, ...]  # In the panel's order, with the variables as given
     singletons: Singletons
     structure: Structure  # With the factors in the user's order
     centre: Array  # (B, p)
     y_centre: Array  # (B,)
     y_levels: Array  # (B, 1, G): the main levels' medians, which were taken from y
     series: Array  # (B, p + 1, n): X, centred and scaled, and then the panel's y
-    swept: tuple[Array, ...]  # For each factor, the (B, p, G) effects that step 5 took from X
+    swept: tuple[
+        Array, ...
+    ]  # For each absorbed term, the (B, p, G) effects that step 5 took from X
     sweep_weights: Array  # (B, 1, n): the weights of step 5
     unfinished: Array  # (B,): whether step 5 failed to converge
 
     def main_shift(self, coef: Array) -> Array:
         """(B, 1, G): what steps 4 and 5 took from the main effects. `coef` ends with slopes."""
-        slopes = coef[..., -self.centre.shape[1] :] @ self.panel.basis.whiten
+        slopes = coef[..., coef.shape[-1] - self.centre.shape[1] :] @ self.panel.basis.whiten
         return self.y_levels - product(slopes, self.swept[0])
 
     def unsorted(self, flags: Array) -> Array:
@@ -98,26 +103,34 @@ def nearness(series: Array, near: float) -> Array:
 class _SortedRows(NamedTuple):
     """The result of steps 2 and 3."""
 
-    factors: tuple[Factor, ...]  # The main one first
+    with_slopes: tuple[FactorWithSlopes, ...]  # The main one first
     order: Array  # (n,)
     counts: Array  # (B, 1, n): zero for singletons, and for rows that take no part
     copies: Array  # (B, 1, n): the same, but at most one under case weights
     singletons: Singletons
     is_singleton: Array  # (B, 1, n)
 
+    @property
+    def factors(self) -> tuple[Factor, ...]:
+        return tuple(own.factor for own in self.with_slopes)
+
 
 def _sorted_rows(
-    plan: Plan, source: RowSource, layout: Layout, codes: tuple[Array, ...]
+    plan: Plan, source: RowSource, layout: Layout, columns: AbsorbedColumns
 ) -> _SortedRows:
-    xp = namespace_of(codes[0])
-    codes = tuple(xp.maximum(own, 0) for own in main_first(plan, codes))  # A missing label is −1.
+    xp = namespace_of(columns.codes[0])
+    # A missing label is −1.
+    codes = tuple(xp.maximum(own, 0) for own in main_first(plan, columns.codes))
     sizes = main_first(plan, plan.absorbed)
     order = sorting(codes[0])
     factors = tuple(
         Factor(xp.take(own, order), size) for own, size in zip(codes, sizes, strict=True)
     )
     # Each block has a sum for every level of the other factors, so it needs more rows than those.
-    factors[0].make_blocks(least_rows=4 * sum(sizes[1:]))
+    n_slopes = sum(plan.absorbed[owner] for owner in plan.varying)
+    factors[0].make_blocks(least_rows=4 * (sum(sizes[1:]) + n_slopes))
+    variables = [xp.take(own, order) for own in columns.variables]
+    absorbed = main_first(plan, with_slopes(as_given(plan, factors), variables, plan.varying))
 
     def counts_of(block: Block) -> Array:
         rows = as_floats(block.rows, layout)
@@ -126,10 +139,10 @@ def _sorted_rows(
 
     counts = xp.take(source.map(counts_of), order, axis=-1)[:, None, :]
     copies = xp.astype(counts > 0, counts.dtype) if layout.case_weights else counts
-    singletons = find_singletons(factors, copies)
+    singletons = find_singletons(absorbed, copies)
     is_singleton = singletons.flags
     return _SortedRows(
-        factors=factors,
+        with_slopes=absorbed,
         order=order,
         counts=xp.where(is_singleton, 0.0, counts),
         copies=xp.where(is_singleton, 0.0, copies),
@@ -149,6 +162,8 @@ def _order_by_value(rows: Rows, layout: Layout, by_level: _SortedRows) -> Array:
     total = xp.take(total, by_level.order, axis=-1)
     for number, factor in enumerate(by_level.factors[1:]):
         total = total + math.cos(1 + number) * xp.astype(factor.codes, total.dtype)
+    for number, variable in enumerate(v for own in by_level.with_slopes for v in own.variables):
+        total = total + math.tan(1 + number) * variable[:, 0, :]
     total = xp.where(by_level.counts[:, 0, :] > 0, total, xp.inf)
     return bk.segments.order(total, by_level.factors[0].codes)
 
@@ -205,7 +220,7 @@ def _scaled_rows(given: Rows, located: Basis, layout: Layout, rows: _SortedRows)
 
 
 def _whitened_basis(
-    located: Basis, factors: tuple[Factor, ...], columns: Array, within: Array, weights: Array
+    located: Basis, absorbed: tuple[Absorbed, ...], columns: Array, within: Array, weights: Array
 ) -> Basis:
     """Step 6: a basis without a constant, which whitens the residuals `within` of the `columns`."""
     bk = backend_of(columns)
@@ -215,10 +230,10 @@ def _whitened_basis(
     def gram_of(columns: Array, weights: Array) -> Array:
         return Design(columns=columns, y=weights).gram(weights)[:, 0, ...]
 
-    def moments(_: Sequence[Factor], columns: Array, within: Array, weights: Array) -> tuple:
+    def moments(_: Sequence[Absorbed], columns: Array, within: Array, weights: Array) -> tuple:
         return (), (gram_of(within, weights), xp.vecdot(columns * weights, columns))
 
-    _, (gram, mean_squares) = over_blocks(factors, moments, columns, within, weights)
+    _, (gram, mean_squares) = over_blocks(absorbed, moments, columns, within, weights)
     size = located.raw_size[:, 1:]
     none_aliased = located.aliased[:, 1:]
     rounding = located.stored_rounding
@@ -246,15 +261,14 @@ def _whitened_basis(
 def prepare(
     plan: Plan,
     rows: Rows,
-    codes: tuple[Array, ...],
+    given: AbsorbedColumns,
     survey: Survey,
     key: Array,
     rounding: Array | None,
 ) -> PreparedPanel:
-    """`codes` has the (n,) levels of each factor, in the user's order."""
     xp = namespace_of(key)
     layout = replace(plan.layout, intercept=True, has_missing_rows=True)
-    by_level = _sorted_rows(plan, open_rows(rows, plan.placement), layout, codes)
+    by_level = _sorted_rows(plan, open_rows(rows, plan.placement), layout, given)
     by_value = _order_by_value(rows, layout, by_level)
     in_order = picked(
         rows._replace(extra=None), backend_of(key).pick(by_level.order[None, :], by_value)
@@ -268,20 +282,21 @@ def prepare(
         rounding=rounding,
     ).located.basis
 
-    factors = by_level.factors
     counts = by_level.counts
-    structure = find_structure(as_given(plan, factors), counts[:, 0, :] > 0, counts)
+    structure = find_structure(as_given(plan, by_level.with_slopes), counts)
+    absorbed = solver_terms(by_level.with_slopes, counts)
 
     scaled = _scaled_rows(rows, located, layout, by_level)
     columns = scaled.series[:, :-1, :]
-    sweep = fit_series(factors, columns, scaled.sweep_weights)
-    within = minus_terms(factors, columns, sweep.coef)
-    basis = _whitened_basis(located, factors, columns, within, scaled.sweep_weights)
+    sweep = fit_series(absorbed, columns, scaled.sweep_weights)
+    within = minus_terms(absorbed, columns, sweep.coef)
+    basis = _whitened_basis(located, absorbed, columns, within, scaled.sweep_weights)
 
     n_slopes = xp.sum(xp.astype(~basis.aliased, columns.dtype), axis=-1)
     n_parameters = (n_slopes + xp.sum(structure.free, axis=-1))[:, None]
+    of_main = (structure.levels + structure.slopes)[:, _main_place(plan), None]
     panel = Panel(
-        factors=factors,
+        absorbed=absorbed,
         slopes=Slopes(product(basis.whiten, within)),
         y=scaled.series[:, -1:, :],
         counts=counts,
@@ -289,13 +304,14 @@ def prepare(
         sqrt_weights=scaled.sqrt_weights,
         basis=basis,
         residual_df=xp.sum(by_level.copies, axis=-1) - n_parameters,
-        other_parameters=n_parameters - structure.levels[:, _main_place(plan), None],
+        other_parameters=n_parameters - of_main,
     )
     return PreparedPanel(
         panel=panel,
         order=by_level.order,
         by_value=by_value,
         survey=_without_singletons(survey, by_level),
+        with_slopes=by_level.with_slopes,
         singletons=by_level.singletons,
         structure=structure,
         centre=located.centre[:, 1:],

@@ -11,6 +11,7 @@ Shapes: B fits of a batch, n rows, p slopes, F factors, G levels of one.
 from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of, namespace_of
+from robust_xp._backends.trees import tree_map
 from robust_xp._common.progress import announce
 from robust_xp._descent.state import Solution
 from robust_xp._descent.task import Given
@@ -22,15 +23,18 @@ from robust_xp._fitting.plan import Plan
 from robust_xp._fitting.run import Inspect, replaced_starts, validity
 from robust_xp._maths import random
 from robust_xp._maths.scales import OUTLIER_CUTOFF, standardise
-from robust_xp._panel.effects import Predictor, find_predictor
+from robust_xp._panel.effects import find_predictor
+from robust_xp._panel.effects_alone import with_zero_column, without_zero_column
 from robust_xp._panel.errors import find_estimates
 from robust_xp._panel.m import m_fit
 from robust_xp._panel.mm import mm_fit
 from robust_xp._panel.panel import Panel
 from robust_xp._panel.partialling import AbsorbedFit
+from robust_xp._panel.predictor import Predictor
 from robust_xp._panel.preparation import PreparedPanel, as_given, prepare
 from robust_xp._preparation.layout import as_floats, row_states
 from robust_xp._preparation.survey import survey_rows
+from robust_xp._rows.absorbed import AbsorbedColumns
 from robust_xp._rows.engines import run_program
 from robust_xp._rows.opening import open_rows
 from robust_xp._rows.source import Block, Rows
@@ -52,9 +56,16 @@ class Absorbed(NamedTuple):
     predictor: Predictor
     levels: Array  # (B, F): those with rows in use
     redundant: Array  # (B, F): those that earlier factors determine; one for each connected set
+    varying_slopes: Array  # (B, F): how many are free
     singletons: Array  # (B, n): the rows that were left out for being alone in a level
     rejected: tuple[Array, ...]  # For each factor, (B, G): levels left with one row or none
     undetermined: Array  # (B, p): slopes of which the rows with weight say next to nothing
+
+    @property
+    def n_free(self) -> Array:
+        """(B,): the effects and varying slopes that the rows determine."""
+        free = self.levels - self.redundant + self.varying_slopes
+        return namespace_of(free).sum(free, axis=-1)
 
 
 def _solution(
@@ -88,23 +99,24 @@ def _on_plane(panel: Panel, fit: Solution, residuals: Array) -> Array:
     return near & fit.exact[..., None] & (panel.counts > 0)
 
 
-def _predictions(plan: Plan, predictor: Predictor, rows: Rows, codes: tuple[Array, ...]) -> Array:
-    xp = namespace_of(rows.y)
+def _predictions(plan: Plan, predictor: Predictor, rows: Rows, columns: AbsorbedColumns) -> Array:
+    bk = backend_of(rows.y)
 
     def of_block(block: Block) -> Array:
         assert block.rows.extra is not None
-        used = xp.logical_and(*row_states(block.rows))
-        return predictor.predict(block.rows.X, xp.unstack(block.rows.extra[0, ...], axis=-1), used)
+        places, used = block.rows.extra[0, :], bk.xp.logical_and(*row_states(block.rows))
+        own = tree_map(lambda column: bk.xp.take(column, places), columns)
+        return predictor.predict(block.rows.X, own, plan.varying, used)
 
-    coded = rows._replace(extra=xp.stack(codes, axis=-1)[None, ...])
-    return open_rows(coded, plan.placement).map(of_block)
+    numbered = rows._replace(extra=bk.arange(rows.y.shape[-1], columns.codes[0])[None, :])
+    return open_rows(numbered, plan.placement).map(of_block)
 
 
 class _Shared(NamedTuple):
     """What is the same for all fits of a batch."""
 
     seed: Array
-    codes: tuple[Array, ...]  # For each factor, the (n,) levels of the rows
+    columns: AbsorbedColumns
 
 
 def _fit_members(
@@ -115,7 +127,7 @@ def _fit_members(
     survey = survey_rows(open_rows(rows, plan.placement), plan.layout)
     if inspect is not None:
         inspect(survey)
-    prepared = prepare(plan, rows, shared.codes, survey, key, given.rounding)
+    prepared = prepare(plan, rows, shared.columns, survey, key, given.rounding)
     panel = prepared.panel
     valid = validity(plan, survey, given.scale, 0)[0] & (panel.residual_df[:, 0] > 0.5)
 
@@ -133,7 +145,7 @@ def _fit_members(
     predictor = find_predictor(plan, prepared, fit, rows.X, rows.y, xp.isnan(stage.scale), key)
     singletons = prepared.unsorted(prepared.singletons.flags)
     fitted_exactly = singletons | prepared.unsorted(_on_plane(panel, fit, residuals))
-    fitted = _predictions(plan, predictor, rows, shared.codes)
+    fitted = _predictions(plan, predictor, rows, shared.columns)
     fitted = xp.where(fitted_exactly & ~xp.isnan(fitted), rows.y, fitted)
     return Outcome(
         stages=(stage._replace(fitted=fitted),),
@@ -147,6 +159,7 @@ def _fit_members(
             predictor=predictor,
             levels=prepared.structure.levels,
             redundant=prepared.structure.redundant,
+            varying_slopes=prepared.structure.slopes,
             singletons=singletons,
             rejected=as_given(plan, _rejected_levels(panel, fit, residuals)),
             undetermined=undetermined,
@@ -158,7 +171,11 @@ def run_panel(
     plan: Plan, data: Rows, given: Given, shared: _Shared, inspect: Inspect | None = None
 ) -> Outcome:
     def work(rows: Rows, given: Given, seed: Array) -> Outcome:
-        return _fit_members(plan, rows, shared._replace(seed=seed), given, inspect)
+        own = shared._replace(seed=seed)
+        if rows.X.shape[-1]:
+            return _fit_members(plan, rows, own, given, inspect)
+        rows, given = with_zero_column(rows), Given(scale=given.scale)
+        return without_zero_column(_fit_members(plan, rows, own, given, inspect))
 
     return over_members(plan, work, data, given, shared.seed)
 
@@ -170,10 +187,10 @@ def fit_panel(
     given: Given,
     inspect: Inspect | None,
     *,
-    codes: tuple[Array, ...],
+    columns: AbsorbedColumns,
 ) -> Outcome:
-    """As `fit_arrays`, on the engine that suits the arrays. `codes` has each factor's levels."""
-    bk, shared = backend_of(seed), _Shared(seed=seed, codes=codes)
+    """As `fit_arrays`, on the engine that suits the arrays."""
+    bk, shared = backend_of(seed), _Shared(seed=seed, columns=columns)
     if not bk.programs.compiles:
         return bk.programs.compiled(run_panel)(plan, data, given, shared, inspect)
     engine = bk.programs.engine_for(plan.engine, data, given, shared)

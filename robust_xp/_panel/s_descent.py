@@ -27,7 +27,7 @@ from robust_xp._maths.linalg import product, solve_normal_equations
 from robust_xp._maths.losses import Hampel, Loss
 from robust_xp._maths.scales import scale_target, standardise
 from robust_xp._panel.deletion import deletion_residuals
-from robust_xp._panel.factors import minus_terms
+from robust_xp._panel.factors import minus_terms, ratio
 from robust_xp._panel.panel import Panel
 from robust_xp._panel.solver import fit_series
 from robust_xp._preparation.design import Design
@@ -68,12 +68,14 @@ def _deletion_rows(
     xp, main = namespace_of(within), panel.main
     within = panel.times_sqrt_weights(within)
     deletion = deletion_residuals(panel, standardise(within[:, -1:, :], scale), weight)
-    # In a level of two, one bad row makes both outliers. They count half, to keep the breakdown.
-    half_in_pairs = main.spread(0.5 * xp.astype(main.collect(panel.copies) < 2.5, within.dtype))
+    # In a level with one degree of freedom, such as one of two rows, a bad row makes outliers of
+    # all. Together they count as one, to keep the breakdown.
+    n_rows = main.collect(panel.copies)
+    spoilt = xp.where(n_rows < 2.5 + len(panel.variables(0)), 1 - ratio(1.0, n_rows), 0.0)
     rows = _Rows(
         residuals=deletion.residuals,
         z=within[:, :-1, :] * deletion.inflation,
-        counts=importance * (1 - half_in_pairs * deletion.outlying),
+        counts=importance * (1 - main.spread(spoilt) * deletion.outlying),
     )
     return rows, xp.vecdot(deletion.outlying, panel.copies)
 
@@ -112,8 +114,8 @@ class ProfileStep(Step):
 
         (series, weight, counted), _ = panel.over_blocks(weighted, now.coef)
         share = xp.minimum(now.progress.step_length, _ACCURACY)[..., None]
-        effects = fit_series(panel.factors, series, counted, share=share).coef
-        within = minus_terms(panel.factors, series, effects)
+        effects = fit_series(panel.absorbed, series, counted, share=share).coef
+        within = minus_terms(panel.absorbed, series, effects)
 
         work = functools.partial(_deletion_rows, scale)
         deleted, n_outliers = panel.over_blocks(work, None, within, weight, self.importance)
@@ -123,7 +125,7 @@ class ProfileStep(Step):
         in_scales = solve_normal_equations(sums.gram, sums.score, trusted=True)
         change = in_scales * (scale / shrinkage)[..., None]
         following = [own[:, -1:, :] - product(change, own[:, :-1, :]) for own in effects]
-        # The scale equation is for the rows' whole importance, of which `sums` lack the halves.
+        # The scale equation is for the rows' whole importance, some of which `sums` lack.
         whole = xp.sum(self.importance, axis=-1) / sums.total_count
         explained = xp.abs(xp.vecdot(in_scales, sums.score))
         return Proposal(

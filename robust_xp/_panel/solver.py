@@ -21,7 +21,8 @@ from robust_xp._backends import Array, backend_of, namespace_of
 from robust_xp._backends.trees import tree_map
 from robust_xp._common.progress import tick
 from robust_xp._maths.linalg import product, solve_normal_equations, swap_leading
-from robust_xp._panel.factors import Factor, minus_terms, over_blocks, ratio, spread_all
+from robust_xp._panel.factors import minus_terms, over_blocks, ratio, spread_all
+from robust_xp._panel.varying import Absorbed, weight_of_levels
 from robust_xp._preparation.design import Design
 
 _MOST_STEPS = 20_000
@@ -50,7 +51,7 @@ class Slopes:
         return self._parts[rows.start]
 
 
-Term = Factor | Slopes
+Term = Absorbed | Slopes
 
 
 class LinearFit(NamedTuple):
@@ -83,7 +84,7 @@ def _own_block(term: Term, weights: Array) -> Array:
     """A term's diagonal block of A′WA. For a factor that is diagonal, and given as a vector."""
     if isinstance(term, Slopes):
         return Design(columns=term.z, y=weights).gram(weights)
-    return term.collect(weights)
+    return weight_of_levels(term, weights)
 
 
 def _block_solver(term: Term, block: Array) -> Callable[[Array], Array]:
@@ -251,7 +252,7 @@ def fit_series(
 
 
 def without_effects(
-    factors: Sequence[Factor], series: Array, weights: Array, positive_weights: Array
+    factors: Sequence[Absorbed], series: Array, weights: Array, positive_weights: Array
 ) -> Array:
     """The residuals of `fit_series`, accurate beside their own size however large the effects."""
     bk = backend_of(series)
@@ -260,7 +261,7 @@ def without_effects(
         fit = fit_series(factors, values, weights, positive_weights, share=bk.eps(series) ** 0.5)
         return minus_terms(factors, values, fit.coef)
 
-    def squares(_: Sequence[Factor], weights: Array, *both: Array) -> tuple:
+    def squares(_: Sequence[Absorbed], weights: Array, *both: Array) -> tuple:
         return (), tuple(bk.xp.vecdot(weights * values, values) for values in both)
 
     residuals = residuals_of(series)

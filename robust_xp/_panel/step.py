@@ -79,12 +79,12 @@ def _solved(panel: Panel, equations: _Equations, size: Array, far_out: Array) ->
     z = bk.xp.broadcast_to(panel.z, (far_out.shape[0], *panel.z.shape[1:]))
 
     def without_effects() -> tuple[Array, tuple[Array, ...]]:
-        effects = fit_series(panel.factors, z, equations.weight).coef
-        return minus_terms(panel.factors, z, effects), effects
+        effects = fit_series(panel.absorbed, z, equations.weight).coef
+        return minus_terms(panel.absorbed, z, effects), effects
 
-    none = tuple(bk.full((*z.shape[:2], factor.size), 0.0, z) for factor in panel.factors)
+    none = tuple(bk.full((*z.shape[:2], factor.size), 0.0, z) for factor in panel.absorbed)
     within, effects_in_z = bk.when(far_out, without_effects, (z, none), rare=True)
-    found = solve((*panel.factors, Slopes(within)), *equations, size, _ACCURACY)
+    found = solve((*panel.absorbed, Slopes(within)), *equations, size, _ACCURACY)
     *effects, slopes = found.coef
     effects = [own - product(slopes, in_z) for own, in_z in zip(effects, effects_in_z, strict=True)]
     return found._replace(coef=(*effects, slopes))

@@ -54,9 +54,9 @@ def _is_not_zero(values: Array) -> Array:
 
 
 def rough_effects(prepared: PreparedPanel) -> tuple[Array, ...]:
-    """For each factor but the main one, (B, J, G)."""
+    """For each absorbed term but the main factor, (B, J, G)."""
     panel, series, sample = prepared.panel, prepared.series, evenly_spaced(prepared.by_value)
-    if len(panel.factors) == 1:
+    if len(panel.absorbed) == 1:
         return ()
     bk, aliased = backend_of(series), panel.basis.aliased
     xp = bk.xp
@@ -72,16 +72,18 @@ def rough_effects(prepared: PreparedPanel) -> tuple[Array, ...]:
             return part.times_weights(part.counts) * nearness(distance, _NEAR_IN_SWEEPS), ()
 
         weights, _ = panel.over_blocks(robust_weights, None, residuals)
-        return fit_series(panel.factors, residuals, weights, share=accuracy).coef
+        return fit_series(panel.absorbed, residuals, weights, share=accuracy).coef
 
-    if series.shape[-1] >= _ROWS_FOR_ONE_SWEEP * max(own.size for own in panel.factors[1:]):
+    if series.shape[-1] >= _ROWS_FOR_ONE_SWEEP * max(own.size for own in panel.absorbed[1:]):
         return effects_in(series, _SWEEP_ACCURACY**2)[1:]
 
     def sweep(_: int, effects: tuple[Array, ...]) -> tuple[Array, ...]:
-        more = effects_in(minus_terms(panel.factors, series, effects), _SWEEP_ACCURACY)
+        more = effects_in(minus_terms(panel.absorbed, series, effects), _SWEEP_ACCURACY)
         return tuple(map(xp.add, effects, more))
 
-    none = tuple(bk.full((*series.shape[:2], factor.size), 0.0, series) for factor in panel.factors)
+    none = tuple(
+        bk.full((*series.shape[:2], factor.size), 0.0, series) for factor in panel.absorbed
+    )
     return bk.repeat(_SWEEPS, sweep, none)[1:]
 
 
@@ -94,7 +96,7 @@ def row_leverage_weights(prepared: PreparedPanel) -> Array:
     """(B, 1, n): low for rows that lie far out in X, once the effects are taken out of it."""
     panel, sample = prepared.panel, evenly_spaced(prepared.by_value)
     xp, main, columns = namespace_of(panel.y), panel.main, prepared.series[:, :-1, :]
-    within = minus_terms(panel.factors, columns, prepared.swept)
+    within = minus_terms(panel.absorbed, columns, prepared.swept)
     means = main.collect(panel.counts * columns) * ratio(1.0, main.collect(panel.counts))
     varying = _is_not_zero(at_rows(columns - main.spread(means), sample))
     spread = spreads(at_rows(within, sample), varying & (at_rows(panel.counts, sample) > 0))

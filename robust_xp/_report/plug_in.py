@@ -46,7 +46,7 @@ def _texts(fit: Result) -> list[str]:
 
 def absorbed(fit: Result) -> str:
     # A plus sign would part one factor in two.
-    return "+".join(printable(own.name).replace("+", " plus ") for own in fit.labels.absorbed)
+    return "+".join(printable(own.text).replace("+", " plus ") for own in fit.labels.absorbed)
 
 
 def _own_columns(fit: Result) -> list[str]:

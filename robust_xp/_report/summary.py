@@ -34,6 +34,7 @@ STATISTICS = {
     "rw2": "Rw-squared",
     "adj_rw2": "Adjusted Rw-squared",
     "rw2_consistent": "Consistent Rw-squared",
+    "within_r2": "Within R-squared",
     "deviance": "Deviance",
     "rn2": "Rn-squared statistic",
     "rn2_pvalue": "Rn-squared p value",
@@ -243,7 +244,7 @@ def summarise_groups(fit: Any, notes: Sequence[str], in_full: bool) -> Summary:
     if fit.n_dropped.any():
         settings["Rows dropped"] = f"{fit.n_dropped.sum():,} (missing values)"
     if factors := stacks[0].labels.absorbed:
-        settings["Absorbed effects"] = ", ".join(factor.name for factor in factors)
+        settings["Absorbed effects"] = ", ".join(factor.text for factor in factors)
     for key, values in pd.DataFrame(list(map(describe, stacks))).items():
         first = values.iloc[0]
         settings[str(key)] = first if (values == first).all() else f"by group, such as {first}"
@@ -276,13 +277,13 @@ def _rows(fit: Result) -> dict[str, str]:
     if (dropped := to_host(fit.outcome.survey.n_missing)).any():
         rows["Rows dropped"] = f"{span(dropped)} (missing values)"
     if (absorbed := fit.outcome.absorbed) is not None:
-        levels, redundant = to_host(absorbed.levels), to_host(absorbed.redundant)
+        levels = to_host(absorbed.levels)
         if (alone := to_host(absorbed.singletons).sum(axis=-1)).any():
             rows["Singletons dropped"] = span(alone)
         rows["Absorbed effects"] = ", ".join(
-            f"{factor.name} ({span(levels[..., at])} levels)"
+            f"{factor.text} ({span(levels[..., at])} levels)"
             for at, factor in enumerate(fit.labels.absorbed)
         )
         bound = "at most " * (levels.shape[-1] > 2)
-        rows["Free effects"] = bound + span((levels - redundant).sum(axis=-1))
+        rows["Free effects"] = bound + span(to_host(absorbed.n_free))
     return rows

@@ -13,8 +13,8 @@ def describe(fit: Result) -> dict[str, str]:
         facts = FitFacts(n=survey.total_count, p=rank(fit), has_start=fit.given.start is not None)
     settings = estimator.settings(facts)
     if fit.plan.absorbed and "Breakdown" in settings:
-        settings["Breakdown"] += " of the differences within levels; half that of the rows"
-    if not estimator.equations[-1].exist:
+        settings["Breakdown"] += " of the scale; less in levels of few rows"
+    if not (estimator.equations[-1].exist and fit.names):
         return settings
     settings["Covariance"] = covariance.label(
         Described(n_obs=survey.n_obs, checks=fit.outcome.errors, jackknifed=fit.stage.jackknifed)

@@ -12,7 +12,7 @@ _MOST_REPEATED = 2**25
 
 
 def _arrays(fit: Result) -> tuple[Any, ...]:
-    return fit.outcome, fit.data, fit.key, fit.given, fit.codes
+    return fit.outcome, fit.data, fit.key, fit.given, fit.absorb
 
 
 def _for_each_member(fit: Result) -> tuple[Any, ...]:
@@ -27,8 +27,8 @@ def _for_each_member(fit: Result) -> tuple[Any, ...]:
         return array if array.shape == shape else namespace_of(array).broadcast_to(array, shape)
 
     data, given = tree_map(lambda a: repeated(a, a.shape[len(batch) :]), (fit.data, fit.given))
-    key, codes = tree_map(lambda a: repeated(a, a.shape[-1:]), (fit.key, fit.codes))
-    return fit.outcome, data, key, given, codes
+    key, absorb = tree_map(lambda a: repeated(a, a.shape[-1:]), (fit.key, fit.absorb))
+    return fit.outcome, data, key, given, absorb
 
 
 def to_leaves(fit: Result) -> tuple[tuple[Any, ...], Record]:
@@ -41,7 +41,7 @@ def to_leaves(fit: Result) -> tuple[tuple[Any, ...], Record]:
 
 def from_leaves(record: Record, arrays: tuple[Any, ...]) -> Result:
     """JAX may put anything in place of the arrays, so they are handed back as they came."""
-    outcome, data, key, given, codes = arrays
-    fit = Result(record=record, outcome=outcome, data=data, key=key, given=given, codes=codes)
+    outcome, data, key, given, absorb = arrays
+    fit = Result(record=record, outcome=outcome, data=data, key=key, given=given, absorb=absorb)
     fit.cache["leaves"] = tuple(arrays)
     return fit

@@ -3,7 +3,7 @@
 import functools
 import math
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from robust_xp._backends import NUMPY, Array, Backend, any_seen, backend_of, namespace_of, to_host
@@ -17,6 +17,7 @@ from robust_xp._descent.task import Given
 from robust_xp._fitting.outcome import Outcome, Stage
 from robust_xp._fitting.plan import Plan
 from robust_xp._maths.linalg import diagonal_matrix
+from robust_xp._rows.absorbed import AbsorbedColumns
 from robust_xp._rows.batches import batch_shape, flat_rows
 from robust_xp._rows.source import Rows
 
@@ -41,8 +42,8 @@ class Result:
     key: Array
     """The two words of the seed, on the device of the fit; `vmap` gives it leading axes."""
     given: Given
-    codes: tuple[Array, ...] = ()
-    """Each row's level of each absorbed factor, or −1. Read them through `row_codes`."""
+    absorb: AbsorbedColumns = field(default_factory=AbsorbedColumns)
+    """Read them through `absorbed_columns`."""
 
     @functools.cached_property
     def cache(self) -> dict[str, Any]:
@@ -69,9 +70,9 @@ class Result:
         return self.key[(*[0] * (self.key.ndim - 1), ...)]
 
     @property
-    def row_codes(self) -> tuple[Array, ...]:
-        """The `codes`, each (n,)."""
-        return tuple(one_for_all(codes, codes.ndim - 1, "absorb") for codes in self.codes)
+    def absorbed_columns(self) -> AbsorbedColumns:
+        """Each (n,), also where JAX has repeated them for the members of a batch."""
+        return tree_map(lambda own: one_for_all(own, own.ndim - 1, "absorb"), self.absorb)
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -109,16 +110,16 @@ def batch_labels(fit: Result) -> Any:
 
 def for_small_statistics(fit: Result) -> Result:
     """The fit on the host and without X, where computing them in place would wait to compile."""
-    arrays = fit.outcome, without(fit.data, "X"), fit.key, fit.given
+    arrays = fit.outcome, without(fit.data, "X"), fit.key, fit.given, fit.absorb
     few = math.prod(fit.batch) * fit.data.y.shape[-1] <= _MOST_ROWS_FETCHED
     if not (few and fit.backend.programs.waits_to_compile(arrays)):
         return fit
     if "on host" not in fit.cache:
-        outcome, data, key, given = tree_map(to_host, arrays)
+        outcome, data, key, given, absorb = tree_map(to_host, arrays)
         data = data._replace(X=NUMPY.xp.broadcast_to(0.0, fit.data.X.shape))
         record = replace(fit.record, plan=replace(fit.plan, placement=Placement()))
         fit.cache["on host"] = Result(
-            record=record, outcome=outcome, data=data, key=key, given=given
+            record=record, outcome=outcome, data=data, key=key, given=given, absorb=absorb
         )
     return fit.cache["on host"]
 
@@ -190,8 +191,9 @@ def rank(fit: Result) -> Array:
     total = xp.sum(xp.astype(free, bk.index_dtype), axis=-1)
     if (own := fit.outcome.absorbed) is None:
         return total
-    levels, redundant = (xp.astype(n, bk.index_dtype) for n in (own.levels, own.redundant))
-    return total + xp.sum(levels, axis=-1) - xp.sum(redundant, axis=-1)
+    counts = own.levels, own.redundant, own.varying_slopes
+    levels, redundant, slopes = (xp.astype(n, bk.index_dtype) for n in counts)
+    return total + xp.sum(levels - redundant + slopes, axis=-1)
 
 
 def refuse_absorbed(fit: Result, what: str, advice: str) -> None:

@@ -3,7 +3,7 @@
 The state is a dict of plain values, whose "kind" says what it is (`kinds.py`). That of a fit has:
 
     options       the method and the covariance, each by name with its options; the other options
-    data          X, y, weights, clusters, the codes of absorbed factors, the seed, any start
+    data          X, y, weights, clusters, the columns of absorbed factors, the seed, any start
     labels        the names of columns and rows, and the encoding of new rows by a formula
     estimates     for each stage: coefficients, scale, status, covariance and fitted values
     findings      what the fit found out about itself, from which its cautions are worded
@@ -25,7 +25,7 @@ from robust_xp._common.stored import State
 from robust_xp._storage.kinds import KINDS
 from robust_xp._storage.migrations import format_1, upgraded
 
-FORMAT = 4
+FORMAT = 5
 
 
 def reduced(kind: str, value: object) -> tuple[Any, ...]:

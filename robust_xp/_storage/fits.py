@@ -4,6 +4,7 @@ from robust_xp._common.stored import State
 from robust_xp._descent.task import Given
 from robust_xp._groups.groups import Groups, Pack
 from robust_xp._results.result import Record, Result
+from robust_xp._rows.absorbed import AbsorbedColumns
 from robust_xp._rows.source import Rows
 from robust_xp._storage.cautions import caution_from, caution_state
 from robust_xp._storage.labels import labels_from, labels_state
@@ -21,7 +22,8 @@ def result_state(fit: Result) -> State:
             "weights": fit.data.weights,
             "freq_weights": fit.data.counts,  # Or the case weights, where the options say so
             "groups": fit.data.extra,
-            "absorb": fit.codes,
+            "absorb": fit.absorb.codes,
+            "slope_variables": fit.absorb.variables,
             "start": fit.given.start,
             "scale": fit.given.scale,
             "rounding": fit.given.rounding,
@@ -52,7 +54,7 @@ def result_from(state: State) -> Result:
         ),
         key=data["seed"],
         given=Given(start=data["start"], scale=data["scale"], rounding=data["rounding"]),
-        codes=data["absorb"],
+        absorb=AbsorbedColumns(codes=data["absorb"], variables=data["slope_variables"]),
     )
 
 

@@ -16,6 +16,7 @@ def formula_state(encoding: Encoding) -> State:
         "intercept": model.intercept,
         "offsets": tuple(map(_factor_state, model.offsets)),
         "absorb": tuple(tuple(map(_factor_state, term)) for term in model.absorbed),
+        "slope_variables": tuple(tuple(map(_factor_state, own)) for own in model.slope_variables),
         "cautions": tuple(map(caution_state, model.cautions)),
         "transforms": encoding.states,
         "levels": encoding.levels,
@@ -33,6 +34,7 @@ def formula_from(state: State) -> Encoding:
         intercept=state["intercept"],
         offsets=tuple(map(_factor_from, state["offsets"])),
         absorbed=tuple(tuple(map(_factor_from, term)) for term in state["absorb"]),
+        slope_variables=tuple(tuple(map(_factor_from, own)) for own in state["slope_variables"]),
         cautions=tuple(map(caution_from, state["cautions"])),
     )
     return Encoding(

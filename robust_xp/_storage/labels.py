@@ -69,12 +69,20 @@ def _category_from(state: State) -> CodedFactor:
 
 
 def _absorbed_state(factor: AbsorbedFactor) -> State:
-    return {"name": factor.name, "levels": factor.levels, "may_be_computed": factor.may_be_computed}
+    return {
+        "name": factor.name,
+        "levels": factor.levels,
+        "may_be_computed": factor.may_be_computed,
+        "slope_variables": factor.variables,
+    }
 
 
 def _absorbed_from(state: State) -> AbsorbedFactor:
     return AbsorbedFactor(
-        name=state["name"], levels=state["levels"], may_be_computed=state["may_be_computed"]
+        name=state["name"],
+        levels=state["levels"],
+        may_be_computed=state["may_be_computed"],
+        variables=state["slope_variables"],
     )
 
 

@@ -125,6 +125,7 @@ def options_state(plan: Plan) -> State:
         "intercept": plan.layout.intercept,
         "case_weights": plan.layout.case_weights,
         "absorb_bounds": plan.absorbed,
+        "varying_slopes": plan.varying,
         "missing": "drop" if plan.drop else "raise",
         "tol": plan.limits.tol,
         "max_iter": plan.limits.max_iter,
@@ -164,6 +165,7 @@ def plan_from(options: State, has_weights: bool) -> Plan:
         ),
         drop=drop,
         absorbed=options["absorb_bounds"],
+        varying=options["varying_slopes"],
         engine=options["engine"],
         differentiable=options["differentiable"],
     )

@@ -59,6 +59,8 @@ def _estimates(fit: Any, label: str, level: float) -> Iterator[Estimates]:
         raise TypeError(
             f"expected a fit, a bootstrap or a result of statsmodels, not {type(fit).__name__}"
         )
+    if not names:
+        raise ValueError("a model of effects alone has no coefficient to plot")
     tables = np.concatenate([estimates[..., None], ends], axis=-1).reshape(-1, len(names), 3)
     for at, table in enumerate(tables):
         member = "" if estimates.ndim == 1 else label_text(at if members is None else members[at])

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from robust_xp._common.stored import State
 from robust_xp._storage.migrations.format_2 import to_format_3
 from robust_xp._storage.migrations.format_3 import to_format_4
+from robust_xp._storage.migrations.format_4 import to_format_5
 
 
 def upgraded(version: int, state: State, restore: Callable[[int, State], object]) -> State:
@@ -19,4 +20,6 @@ def upgraded(version: int, state: State, restore: Callable[[int, State], object]
         state = to_format_3(state)
     if version <= 3:
         state = to_format_4(state, restore)
+    if version <= 4:
+        state = to_format_5(state)
     return state
