@@ -5,6 +5,7 @@ No subsample could reach thousands of levels, but differences of rows within a l
 1. If there are other factors than the main one, take out their rough effects (`sweeps.py`).
 2. Arrange the rows of each main level in a random cycle, and subtract from each row the next. Each
    such arrangement is a *pairing*. It is drawn for the rows in the order of their values.
+   With varying slopes, take differences of the differences, so that those slopes cancel too.
 3. Fit S to the differences of each pairing, as one batch.
 
 Shapes: B fits of a batch, K pairings, n rows, p slopes, J series: the p columns of X, and then y.
@@ -24,7 +25,7 @@ from robust_xp._fitting.plan import Plan
 from robust_xp._fitting.run import run_fit
 from robust_xp._maths import random
 from robust_xp._maths.tuning import NORMAL_MAD, with_breakdown
-from robust_xp._panel.factors import spread_all
+from robust_xp._panel.factors import ratio, spread_all
 from robust_xp._panel.panel import Panel
 from robust_xp._panel.preparation import PreparedPanel
 from robust_xp._panel.sweeps import at_rows, evenly_spaced, leverage_weights, spreads
@@ -41,20 +42,54 @@ _SPOILT_PAIRS = 0.7
 at the usual half they would withstand only 25 to 29% of bad rows."""
 
 
-class _Pairs(NamedTuple):
-    rows: Array  # (B, n): positions, with the rows in use first
-    partners: Array  # For each, the next in the cycle of its level
+class _Cycles(NamedTuple):
+    """Each (B, n), with a place for each row. Those in use come first."""
 
-    def values(self, series: Array) -> tuple[Array, Array]:
-        """Of (B, J, n) series: those of the rows, and those of their partners."""
-        return at_rows(series, self.rows), at_rows(series, self.partners)
-
-    def differences(self, series: Array) -> Array:
-        own, partners = self.values(series)
-        return own - partners
+    rows: Array  # The row at each place
+    following: Array  # The next place in the cycle of its level
 
 
-def _random_cycles(panel: Panel, random_keys: Array, by_value: Array) -> _Pairs:
+class _Contrasts(NamedTuple):
+    """For each place, a combination of a few rows of a level. Its coefficients add up to zero."""
+
+    rows: list[Array]  # (B, n) each
+    coef: list[Array | float]  # (B, 1, n) each
+
+    def of(self, series: Array) -> Array:
+        """(B, J, n). It is exactly zero where the rows have the same value."""
+        first, *others = (at_rows(series, rows) for rows in self.rows)
+        terms = [coef * (own - first) for coef, own in zip(self.coef[1:], others, strict=True)]
+        return sum(terms[1:], terms[0])
+
+    def deviation(self, sqrt_weights: Array | None) -> Array | float:
+        """That of the contrast of independent errors, in their scale."""
+        if sqrt_weights is None:
+            return sum(coef * coef for coef in self.coef) ** 0.5
+        pairs = zip(self.coef, self.rows, strict=True)
+        return sum((coef / at_rows(sqrt_weights, rows)) ** 2 for coef, rows in pairs) ** 0.5
+
+
+def _contrasts(cycles: _Cycles, variables: tuple[Array, ...]) -> _Contrasts:
+    """Each row less the next. For each variable, two such are then combined so that it cancels."""
+    bk = backend_of(cycles.rows)
+    xp = bk.xp
+    found = _Contrasts(rows=[cycles.rows, bk.pick(cycles.rows, cycles.following)], coef=[1.0, -1.0])
+    for variable in variables:
+        here = found.of(variable)
+        there = at_rows(here, cycles.following)
+        size = xp.abs(here) + xp.abs(there)
+        times_own, times_next = xp.where(size > 0, ratio(there, size), 1.0), ratio(here, size)
+        following = [at_rows(coef + xp.zeros_like(here), cycles.following) for coef in found.coef]
+        zero = xp.zeros_like(here)
+        pairs = zip([*found.coef, zero], [zero, *following], strict=True)
+        found = _Contrasts(
+            rows=[*found.rows, bk.pick(found.rows[-1], cycles.following)],
+            coef=[times_own * own - times_next * other for own, other in pairs],
+        )
+    return found
+
+
+def _random_cycles(panel: Panel, random_keys: Array, by_value: Array) -> _Cycles:
     bk, main = backend_of(random_keys), panel.main
     xp = bk.xp
     used = panel.counts[:, 0, :] > 0
@@ -67,7 +102,7 @@ def _random_cycles(panel: Panel, random_keys: Array, by_value: Array) -> _Pairs:
     level = bk.pick(main.codes[None, :], rows)
     end, size = bk.pick(xp.cumulative_sum(sizes, axis=-1), level), bk.pick(sizes, level)
     following = xp.where(place + 1 == end, end - size, xp.minimum(place + 1, place.shape[0] - 1))
-    return _Pairs(rows=rows, partners=bk.pick(rows, following))
+    return _Cycles(rows=rows, following=following)
 
 
 class _Differences(NamedTuple):
@@ -85,19 +120,18 @@ def _differences(
     series: Array,
 ) -> tuple[_Differences, tuple]:
     """Steps 1 and 2, for the whole panel or a block. Each difference has the variance of a row."""
-    xp, pairs = namespace_of(series), _random_cycles(panel, random_keys, by_value)
-    found = pairs.differences(series)
-    counts = at_rows(panel.counts, pairs.rows)
+    xp, cycles = namespace_of(series), _random_cycles(panel, random_keys, by_value)
+    contrasts = _contrasts(cycles, panel.variables(0))
+    found = contrasts.of(series)
+    counts = at_rows(panel.counts, cycles.rows)
     varying = found[:, :-1, :] != 0
     if other_effects:
-        found = found - pairs.differences(spread_all(panel.absorbed[1:], other_effects))
+        found = found - contrasts.of(spread_all(panel.absorbed[1:], other_effects))
     X, y = xp.where(panel.basis.aliased[..., None], 0.0, found[:, :-1, :]), found[:, -1:, :]
     distance = X / spreads(evenly_spaced(X), evenly_spaced(varying) & (evenly_spaced(counts) > 0))
     if other_effects:  # Or the search would fit noise with the sweeps' errors on a dummy's zeros.
         X = xp.where(varying | (xp.abs(distance) > _SWEEP_NOISE), X, 0.0)
-    deviation = 2**0.5
-    if panel.sqrt_weights is not None:
-        deviation = xp.sqrt(xp.add(*pairs.values(panel.sqrt_weights**-2)))
+    deviation = contrasts.deviation(panel.sqrt_weights)
     weights = counts * leverage_weights(distance)
     return _Differences(X=X / deviation, y=y / deviation, weights=weights), ()
 

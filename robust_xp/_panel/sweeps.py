@@ -14,7 +14,8 @@ from robust_xp._panel.panel import Panel
 from robust_xp._panel.preparation import PreparedPanel, nearness
 from robust_xp._panel.solver import fit_series
 
-_SWEEPS = 3
+_SWEEPS, _SWEEPS_WITH_SLOPES = 3, 8
+"""Varying slopes take more, since no medians were taken out for them beforehand."""
 _ROWS_FOR_ONE_SWEEP = 5000
 """In levels of so many rows, the outliers that the first sweep leaves average out."""
 _SWEEP_ACCURACY = 0.01
@@ -84,7 +85,8 @@ def rough_effects(prepared: PreparedPanel) -> tuple[Array, ...]:
     none = tuple(
         bk.full((*series.shape[:2], factor.size), 0.0, series) for factor in panel.absorbed
     )
-    return bk.repeat(_SWEEPS, sweep, none)[1:]
+    has_slopes = len(panel.absorbed) > len(panel.factors)
+    return bk.repeat(_SWEEPS_WITH_SLOPES if has_slopes else _SWEEPS, sweep, none)[1:]
 
 
 def leverage_weights(distance: Array) -> Array:
