@@ -18,13 +18,11 @@ from robust_xp._descent.task import Given
 from robust_xp._estimators.mm import MMEstimator
 from robust_xp._fitting.plan import Plan
 from robust_xp._panel.descent import Start, descend_with_moves, m_descent
-from robust_xp._panel.mm_search import search
+from robust_xp._panel.mm_search import effort_for, search
 from robust_xp._panel.panel import Panel
 from robust_xp._panel.preparation import PreparedPanel
-from robust_xp._panel.s_descent import EFFECTS_LOSS, has_many_rows, s_solver
+from robust_xp._panel.s_descent import EFFECTS_LOSS, s_solver
 
-_TOL_ON_MANY_ROWS = 0.02
-"""Only the scale of step 2 is kept, whose error is about the square of this."""
 _MOST_S_STEPS = 200
 """After so many, only a few levels still move, and they hardly change the scale."""
 
@@ -55,8 +53,7 @@ def mm_fit(plan: Plan, prepared: PreparedPanel, given: Given, wanted: Array, see
     coef, scale = optima.least()
     announce("S stage")
     start = Start(coef=coef, scale=scale, wanted=wanted, main_offset=prepared.main_shift(coef))
-    s_tol = _TOL_ON_MANY_ROWS if has_many_rows(panel) else 0.0
-    fit = s_then_m(estimator, panel, start, plan.limits, s_tol=s_tol)
+    fit = s_then_m(estimator, panel, start, plan.limits, s_tol=effort_for(panel).last_tol)
 
     rival_coef, has_rival = optima.rival(panel)
     has_rival = has_rival & wanted & ~fit.exact

@@ -22,18 +22,33 @@ from robust_xp._panel.differences import difference_fits
 from robust_xp._panel.moves import to_a_median, with_median_slopes
 from robust_xp._panel.panel import Panel
 from robust_xp._panel.preparation import PreparedPanel
-from robust_xp._panel.s_descent import has_many_rows, s_solver
+from robust_xp._panel.s_descent import s_solver
 from robust_xp._panel.solver import fit_series
 from robust_xp._panel.sweeps import rough_effects, row_leverage_weights
 
-_PAIRINGS = 4
-"""Enough for seeds to agree on real panels. With many rows, all pairings give the same slopes."""
 _LEAST_SQUARES_ACCURACY = 0.01
-_LIMITS = Limits(tol=0.05, max_iter=30)
-"""So far from its minimum, a scale is too high by about a thousandth."""
+_MOST_STEPS = 30
+_MANY_ROWS = 50_000
+"""With more, neither the draw of the pairs nor a few levels' roots move the slopes."""
+_APART = 0.05
+"""In scales. Descents to the same optimum end with slopes nearer than this."""
 _RIVAL_MARGIN = 1.03
 """A scale within this factor of the least is so near that other starts might have had the order
 reversed."""
+
+
+class Effort(NamedTuple):
+    pairings: int
+    search_tol: float
+    last_tol: float
+    """For finishing the best descent. Only its scale is kept, whose error is below the square."""
+
+
+def effort_for(panel: Panel) -> Effort:
+    """With less effort than this on few rows, seeds disagree on some real panels."""
+    if panel.y.shape[-1] > _MANY_ROWS:
+        return Effort(pairings=1, search_tol=0.1, last_tol=0.05)
+    return Effort(pairings=4, search_tol=0.02, last_tol=0.0)
 
 
 class Optima(NamedTuple):
@@ -49,14 +64,14 @@ class Optima(NamedTuple):
     def rival(self, panel: Panel) -> tuple[Array, Array]:
         """Among those of nearly the least scale, the coefficients furthest from the best.
 
-        With (B, 1) flags of where that is further than the search's own tolerance.
+        With (B, 1) flags of where that is another optimum.
         """
         bk, best = backend_of(self.scale), self.least()
         gap = panel.split(self.coef)[-1] - panel.split(best.coef)[-1]
         distance = bk.xp.sqrt(bk.xp.vecdot(gap, gap)) / best.scale
         distance = bk.xp.where(self.scale <= _RIVAL_MARGIN * best.scale, distance, 0.0)
         furthest = bk.xp.argmax(distance, axis=-1, keepdims=True)
-        return bk.pick(self.coef, furthest), bk.pick(distance, furthest) > _LIMITS.tol
+        return bk.pick(self.coef, furthest), bk.pick(distance, furthest) > _APART
 
 
 def _with_effects(prepared: PreparedPanel, rough: tuple[Array, ...], slopes: Array) -> Array:
@@ -86,8 +101,9 @@ def search(
     bk, panel = backend_of(seed), prepared.panel
     xp = namespace_of(seed)
     rough = rough_effects(prepared)
-    pairings = 1 if has_many_rows(panel) else _PAIRINGS
-    fits = difference_fits(plan, prepared, rough, pairings, given.start, seed)
+    effort = effort_for(panel)
+    limits = Limits(tol=effort.search_tol, max_iter=_MOST_STEPS)
+    fits = difference_fits(plan, prepared, rough, effort.pairings, given.start, seed)
     starts = xp.concat([fits.slopes, _last_start(panel, given.start)], axis=1)
     first_scale = xp.min(fits.scale, axis=-1, keepdims=True) * panel.shrinkage()
     importance = panel.counts * row_leverage_weights(prepared)
@@ -100,7 +116,7 @@ def search(
         coef = _with_effects(prepared, rough, slopes)
         scale = xp.maximum(first_scale, panel.rounding.floor(coef))
         to_beat = _RIVAL_MARGIN * xp.min(found.scale, axis=-1, keepdims=True)
-        solver = s_solver(panel, loss, importance, _LIMITS, to_beat)
+        solver = s_solver(panel, loss, importance, limits, to_beat)
         end = solver.descend(panel, solver.start(coef, scale, wanted)).solution
         return Optima(
             coef=xp.where(own[:, None], end.coef, found.coef),

@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of, namespace_of
 from robust_xp._descent.driver import Solver
-from robust_xp._descent.scale_rules import SScale
+from robust_xp._descent.scale_rules import ScaleUpdate, SScale
 from robust_xp._descent.state import Iterate, Limits, Proposal
 from robust_xp._descent.step import Step
 from robust_xp._maths.linalg import product, solve_normal_equations
@@ -36,12 +36,8 @@ EFFECTS_LOSS = Hampel(a=2.25, b=2.25, c=4.0)
 """Least squares for normal errors, so that most levels have one root and reach it in one step."""
 _ACCURACY = 0.01
 """Step 1 is solved to this share of its size, and more closely as the steps become shorter."""
-_MANY_ROWS = 50_000
-
-
-def has_many_rows(panel: Panel) -> bool:
-    """So many that neither the draw of the pairs nor a few levels' roots move the slopes."""
-    return panel.y.shape[-1] > _MANY_ROWS
+_RISE, _MOST_RISE = 1.4, 100.0
+"""The scale may rise by this factor in the first step, by its square in the second, and so on."""
 
 
 class _Rows(NamedTuple):
@@ -138,6 +134,17 @@ class ProfileStep(Step):
         )
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _SlowlyRisingScale(SScale):
+    """From below, Newton's step may overshoot so far that the outliers regain their weight."""
+
+    def update(self, now: Iterate, proposal: Proposal, measured: None) -> ScaleUpdate:
+        xp, found = namespace_of(now.coef), super().update(now, proposal, measured)
+        steps = xp.astype(now.progress.n_iter, now.coef.dtype) + 1
+        most = now.scale.value * xp.minimum(_RISE**steps, _MOST_RISE)
+        return found._replace(scale=found.scale._replace(value=xp.minimum(found.scale.value, most)))
+
+
 def s_solver(
     panel: Panel, loss: Loss, importance: Array, limits: Limits, to_beat: Array | None = None
 ) -> Solver:
@@ -145,7 +152,7 @@ def s_solver(
     target = scale_target(loss, namespace_of(importance).sum(importance, axis=-1))
     return Solver(
         step=ProfileStep(loss=loss, importance=importance),
-        scale_rule=SScale(rounding=panel.rounding, target=target, to_beat=to_beat),
+        scale_rule=_SlowlyRisingScale(rounding=panel.rounding, target=target, to_beat=to_beat),
         newton_radius=0.0,
         limits=limits,
     )
