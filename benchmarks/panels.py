@@ -1,4 +1,4 @@
-"""Absorbed effects and groups: their speed, the coverage of intervals, and breakdown."""
+"""Absorbed effects and groups: their speed, stability, coverage of intervals, and breakdown."""
 
 import functools
 import itertools
@@ -11,11 +11,12 @@ import pandas as pd
 
 import robust_xp as rxp
 
-from . import peers
+from . import peers, real_panels
 from .coverage import JACKKNIFE, percent, quiet_on_one_thread
 from .harness import best_time, duration, megabytes, peak_bytes, publish_parts, table
 
 SETS, REFIT_SETS, REPLICATES = 2000, 400, 199
+ONE_SIDED_SETS = 200
 ROWS = (2, 4, 10)
 
 
@@ -157,7 +158,39 @@ def breakdown() -> str:
         return table(header, pool.map(_breakdown_cell, cases))
 
 
-PARTS = {"speed": speed, "groups": groups, "coverage": coverage, "breakdown": breakdown}
+def _one_sided_cell(case: tuple[int, int, int]) -> list[str]:
+    """The slope is zero, but for 14% of rows near x = 2 that lie six scales too high."""
+    (levels, rows, factors), rng = case, np.random.default_rng(case)
+    codes = np.indices((levels, rows)).reshape(2, -1)[:factors]
+    shape = ONE_SIDED_SETS, levels * rows
+    bad = rng.random(shape).argsort(axis=1) < 0.14 * shape[1]
+    x = np.where(bad, rng.normal(2, 0.5, shape), rng.standard_normal(shape))
+    y = rng.standard_normal(shape) + 6 * bad
+    y += sum(rng.standard_normal((len(y), own.max() + 1))[:, own] for own in codes)
+    dummies = np.hstack([np.eye(own.max() + 1)[own, 1:] for own in codes])
+    slopes = (
+        rxp.fit_mm(x[..., None], y, absorb=list(codes)).coef[:, 0],
+        [rxp.fit_mm(np.c_[own, dummies], its_y).coef[1] for own, its_y in zip(x, y, strict=True)],
+    )
+    return [*map(str, case), *(f"{np.mean(np.abs(own) > 0.4):.0%}" for own in slopes)]
+
+
+def one_sided() -> str:
+    cases = [(10, 50, 1), (20, 20, 1), (20, 20, 2), (30, 12, 1), (40, 8, 1), (40, 8, 2)]
+    header = ["levels", "rows per level", "factors", "absorbed", "with dummies"]
+    with ProcessPoolExecutor(2, initializer=quiet_on_one_thread) as pool:
+        return table(header, pool.map(_one_sided_cell, cases))
+
+
+PARTS = {
+    "speed": speed,
+    "groups": groups,
+    "least-squares": real_panels.least_squares,
+    "stability": real_panels.stability,
+    "coverage": coverage,
+    "breakdown": breakdown,
+    "one-sided": one_sided,
+}
 
 
 def main() -> None:

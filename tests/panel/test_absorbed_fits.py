@@ -257,7 +257,7 @@ def test_regressors_that_the_effects_absorb(estimator, dtype):
     assert np.isnan(fit.predict(older, absorb=[firm, year])).all()
 
 
-@pytest.mark.filterwarnings("ignore:no standard error")
+@pytest.mark.filterwarnings("ignore:(no standard error|rival optimum)")  # Five rows fix a slope.
 @pytest.mark.parametrize("effect", [0, 20, 1e4])
 @pytest.mark.parametrize("firms", [1, 2, 6, 25])
 def test_a_treatment_of_few_levels_is_not_taken_for_an_outlier(firms, effect):

@@ -19,6 +19,7 @@ from support import DATA, assert_close, kinds
 
 import robust_xp as rxp
 from robust_xp._common.labels import Labels
+from robust_xp._interface.draws import Bootstrap
 
 FOLDER = DATA / "pickles-format-1"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
@@ -146,6 +147,18 @@ def test_the_other_objects_of_format_3():
     assert 'scheme "wild" (a sign for each row)' in repr(found["bootstrap"])
 
 
+def test_format_4_gives_what_it_gave():
+    found = pickle.loads((DATA / "pickles-format-4" / "objects.pkl").read_bytes())
+    new = pd.read_csv(SECOND / "table.csv").dropna().head(4).assign(half=0)
+    stored = found.pop("predictor")
+    assert_close(stored["predictor"](new), stored["predictions"])
+    for stored in found.values():
+        fit = pickle.loads(pickle.dumps(stored["fit"]))
+        assert_close(fit.predict(new), stored["predictions"])
+        assert_close(fit.stats.rw2, stored["rw2"])
+        assert np.all(fit.stats.within_r2 < fit.stats.rw2) and "firm" in fit.summary()
+
+
 def test_the_migrations_know_none_of_the_records():
     allowed = ("robust_xp._common.", "robust_xp._storage.migrations.")
     for path in (Path(rxp.__file__).parent / "_storage" / "migrations").glob("*.py"):
@@ -168,7 +181,7 @@ def one_of_each():
         groups = rxp.fit("y ~ scale(a)", table, by="g", method="s")
         return [
             fit,
-            rxp.fit("y ~ a + single | g + h", table, small_sample=True),
+            rxp.fit("y ~ a + single | g + h[b]", table, small_sample=True),
             rxp.fit_m(X, y, loss="huber_bisquare", hmat=True, cov="hac", start=[0, 0, 0]),
             rxp.fit_m(X, y, loss="hampel", scale=1.0, weights=table.h, cov="hac", lags=2),
             rxp.fit_mm(X, y, cov="jackknife", groups=table.h, small_sample="effective"),
@@ -212,14 +225,15 @@ def test_the_keys_of_the_format(one_of_each):
     assert lines == (DATA / f"format-{version}-keys.txt").read_text().splitlines()
 
 
-LABELS_NOT_STORED = ("table", "absorb", "rounding")
+# With its formula, a bootstrap could not be stored whenever that calls a lambda.
+NOT_STORED = {Labels: ("table", "absorb", "rounding"), Bootstrap: ("_encode",)}
 
 
 def assert_same_records(found, expected, path):
     # A single number is stored as a plain array.
     assert type(found) is type(expected) or isinstance(expected, np.ndarray), path
     if dataclasses.is_dataclass(expected):
-        left_out = LABELS_NOT_STORED if isinstance(expected, Labels) else ()
+        left_out = NOT_STORED.get(type(expected), ())
         names = [field.name for field in dataclasses.fields(expected) if field.name not in left_out]
         parts = {name: (getattr(found, name), getattr(expected, name)) for name in names}
     elif isinstance(expected, tuple | list):
