@@ -118,7 +118,7 @@ CASTLE = {
 def _beside_pyfixest(case: str) -> list[str]:
     import pyfixest
 
-    data = public_table("causaldata/castle").astype({"l_homicide": float, "unemployrt": float})
+    data = public_table("causaldata/castle")[["l_homicide", "post", "unemployrt", "sid", "year"]]
     first = data.year.where(data.post > 0).groupby(data.sid).transform("min")
     since = (data.year - first).clip(-4, 3).fillna(-1).astype(int)
     data = data.assign(t=data.year - 2005.0, since=since, post=data.post.astype(float))

@@ -163,10 +163,8 @@ def _without_absorbed(
             'one bar sets off the absorbed factors, as in "y ~ x | firm + year"; random effects '
             f"and instruments are not offered, and an 'or' goes inside I(). Got {formula!r}"
         )
-    right, after = right[: bars[0]], right[bars[0] + 1 :]
-    # fixest crosses factors with a caret.
-    after = re.sub(rf"({QUOTED}|\([^()]*\))|\^", lambda match: match[1] or ":", after)
-    after, slopes = without_varying_slopes(after)
+    right, (after, slopes) = right[: bars[0]], without_varying_slopes(right[bars[0] + 1 :])
+    after = _with_colons(after)
     tokens = list(tokens_of(after))
     plain = tokens and not any(token.text in (".", "-") for token in tokens)
     terms = (
@@ -183,6 +181,11 @@ def _without_absorbed(
     return right, absorbed, tuple(_slope_variables(formula, t, slopes, table, scope) for t in terms)
 
 
+def _with_colons(terms: str) -> str:
+    """fixest crosses absorbed factors with a caret."""
+    return re.sub(rf"({QUOTED}|\([^()]*\))|\^", lambda match: match[1] or ":", terms)
+
+
 def _slope_variables(
     formula: str, term: Term, slopes: list[Bracket], table: Table, scope: Mapping[str, Any]
 ) -> tuple[Expression, ...]:
@@ -192,7 +195,7 @@ def _slope_variables(
         found = _terms(formula, text, list(tokens_of(text)), table, ())
         return any(set(own.factors) == set(term.factors) for own in found)
 
-    texts = (text for own in slopes if is_term(own.factor) for text in own.variables)
+    texts = (text for own in slopes if is_term(_with_colons(own.factor)) for text in own.variables)
     variables = (_arithmetic(text, table, scope, "the variable") for text in texts)
     return tuple({variable.text: variable for variable in variables}.values())
 

@@ -19,7 +19,7 @@ from robust_xp.plot._drawing import (
     style,
 )
 from robust_xp.plot._estimates import estimates_of
-from robust_xp.plot._periods import Path, paths_of
+from robust_xp.plot._periods import Course, courses_of
 from robust_xp.plot._time_axis import set_ticks, time_axis
 
 _MOST_STEPS = 5
@@ -54,29 +54,29 @@ def events(
         >>> rxp.plot.events(fit).figure.savefig("events.png")
     """
     level = confidence_level(level)
-    paths = paths_of(estimates_of(fits, level), term)
-    if len(paths) > len(COLOURS):
+    courses = courses_of(estimates_of(fits, level), term)
+    if len(courses) > len(COLOURS):
         raise ValueError(
-            f"the plot shows up to {len(COLOURS)} series, and the fits have {len(paths):,}: one "
+            f"the plot shows up to {len(COLOURS)} series, and the fits have {len(courses):,}: one "
             "for each level of the second variable of i()"
         )
-    axis = time_axis([path.periods for path in paths])
-    times = [axis.at(path.periods) for path in paths]
-    pairs = list(zip(paths, times, strict=True))
-    estimated = np.concatenate([x[np.isfinite(path.values[:, 0])] for path, x in pairs])
+    axis = time_axis([course.periods for course in courses])
+    times = [axis.at(course.periods) for course in courses]
+    pairs = list(zip(courses, times, strict=True))
+    estimated = np.concatenate([x[np.isfinite(course.values[:, 0])] for course, x in pairs])
     if not len(estimated):
         raise ValueError(
-            f"no period of {paths[0].time} has an estimate: each is aliased, or the fit failed"
+            f"no period of {courses[0].time} has an estimate: each is aliased, or the fit failed"
         )
     shown = _shown(np.unique(estimated), np.concatenate([x[p.is_reference] for p, x in pairs]))
     step = float(np.diff(shown).min()) if len(shown) > 1 else 1.0
 
     ax = ax or new_figure(6.4, 4.0).subplots()
     marks = set()
-    for at, (path, x) in enumerate(pairs):
-        is_reference = path.is_reference & np.isin(x, shown)
-        aside = _SPREAD * step * (at - (len(paths) - 1) / 2) / len(paths)
-        _draw(ax, x + aside, path.values, is_reference, at)
+    for at, (course, x) in enumerate(pairs):
+        is_reference = course.is_reference & np.isin(x, shown)
+        aside = _SPREAD * step * (at - (len(courses) - 1) / 2) / len(courses)
+        _draw(ax, x + aside, course.values, is_reference, at)
         if len(before := x[is_reference & (x < shown[-1])]):
             marks.add((before.max() + x[x > before.max()].min(initial=shown[-1])) / 2)
     ax.axhline(0.0, color=GUIDE, linewidth=0.8, zorder=0)
@@ -85,8 +85,8 @@ def events(
     margin = max(step / 2, 0.02 * np.ptp(shown))
     ax.set_xlim(shown[0] - margin, shown[-1] + margin)
     set_ticks(ax, axis, shown, step)
-    _label(ax, paths, level)
-    caption(ax, [note for path, x in pairs for note in _gaps(path, x)])
+    _label(ax, courses, level)
+    caption(ax, [note for course, x in pairs for note in _gaps(course, x)])
     return ax
 
 
@@ -112,26 +112,26 @@ def _draw(ax: Axes, x: np.ndarray, values: np.ndarray, is_reference: np.ndarray,
     ax.plot(x[is_reference], np.zeros(is_reference.sum()), markerfacecolor="white", **look)
 
 
-def _label(ax: Axes, paths: list[Path], level: float) -> None:
-    times = dict.fromkeys(path.time for path in paths)
+def _label(ax: Axes, courses: list[Course], level: float) -> None:
+    times = dict.fromkeys(course.time for course in courses)
     ax.set_xlabel(short(", ".join(times)), **PLAIN_TEXT)
-    responses = {path.response for path in paths}
+    responses = {course.response for course in courses}
     subject = f"Effect on {short(responses.pop(), 24)}" if len(responses) == 1 else "Effect"
     ax.set_ylabel(f"{subject}, with {100 * level:g}% interval", **PLAIN_TEXT)
     ax.spines[["top", "right"]].set_visible(False)
-    if len(paths) > 1:
-        legend(ax, [path.label for path in paths], loc="lower left", bbox_to_anchor=(0, 1))
+    if len(courses) > 1:
+        legend(ax, [course.label for course in courses], loc="lower left", bbox_to_anchor=(0, 1))
 
 
-def _gaps(path: Path, x: np.ndarray) -> list[str]:
+def _gaps(course: Course, x: np.ndarray) -> list[str]:
     """Words for what is not drawn, so that a gap is not read as a period without data."""
     order = np.argsort(x)
-    periods, finite = path.periods[order], np.isfinite(path.values[order])
+    periods, finite = course.periods[order], np.isfinite(course.values[order])
     lacking = {
-        "No estimate": ~finite[:, 0] & ~path.is_reference[order],
+        "No estimate": ~finite[:, 0] & ~course.is_reference[order],
         "No interval": finite[:, 0] & ~finite.all(axis=1),
     }
-    whose = f" ({short(path.label, 24)})" if path.label else ""
+    whose = f" ({short(course.label, 24)})" if course.label else ""
     return [
         f"{what} for {short(named(map(level_text, periods[flags])), 60)}{whose}"
         for what, flags in lacking.items()

@@ -16,7 +16,7 @@ from robust_xp._tables.table import listed
 from robust_xp.plot._estimates import Estimates
 
 
-class Path(NamedTuple):
+class Course(NamedTuple):
     """One fit's estimates over time, or those for one level of the category that it multiplies."""
 
     label: str
@@ -78,7 +78,7 @@ def _chosen(encoding: Encoding, name: str | None) -> _Term:
 
 
 def _names(encoding: Encoding, term: _Term, present: Collection[str]) -> dict[str, list[str]]:
-    """Each period's coefficient, whether or not it is `present`, by the label of the path."""
+    """Each period's coefficient, whether or not it is `present`, by the label of the course."""
 
     def in_term(part: str) -> str:
         return ":".join(part if text == term.period else text for text in term.factors)
@@ -101,7 +101,7 @@ def _names(encoding: Encoding, term: _Term, present: Collection[str]) -> dict[st
     return found
 
 
-def _paths(fit: Estimates, source: Estimates, name: str | None, alone: bool) -> Iterator[Path]:
+def _courses(fit: Estimates, source: Estimates, name: str | None, alone: bool) -> Iterator[Course]:
     """The estimates of `fit`, at the periods and with the references of `source`."""
     encoding, present = source.encode, set(source.table.index)
     term = _chosen(encoding, name)
@@ -117,7 +117,7 @@ def _paths(fit: Estimates, source: Estimates, name: str | None, alone: bool) -> 
         encoding, present = fit.own.encode, set(fit.own.columns or ())
     for label, names in _names(encoding, term, present).items():
         if label in labels:
-            yield Path(
+            yield Course(
                 label=", ".join(filter(None, ["" if alone else fit.label, label])),
                 time=term.time,
                 response=encoding.model.response.text,
@@ -127,7 +127,7 @@ def _paths(fit: Estimates, source: Estimates, name: str | None, alone: bool) -> 
             )
 
 
-def paths_of(fits: list[Estimates], name: str | None) -> list[Path]:
+def courses_of(fits: list[Estimates], name: str | None) -> list[Course]:
     """A result that has only names takes the periods of the first that has a formula."""
     if not (name is None or isinstance(name, str)):
         raise TypeError(f'term must be text such as "i(period, ref=-1)"; got {name!r}')
@@ -137,8 +137,8 @@ def paths_of(fits: list[Estimates], name: str | None) -> list[Path]:
             "an event study takes its periods from a formula of robust_xp.fit. An unpickled "
             "bootstrap or a result of statsmodels must be in a list with such a fit"
         )
-    paths: list[Path] = []
+    courses: list[Course] = []
     for fit in fits:
         source = fit if isinstance(fit.encode, Encoding) else with_formula[0]
-        paths += _paths(fit, source, name, alone=len(fits) == 1)
-    return paths
+        courses += _courses(fit, source, name, alone=len(fits) == 1)
+    return courses
