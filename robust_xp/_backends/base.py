@@ -16,6 +16,7 @@ from robust_xp._backends.parts.order import Order
 from robust_xp._backends.parts.products import Products
 from robust_xp._backends.parts.programs import Programs
 from robust_xp._backends.parts.segments import Segments
+from robust_xp._backends.parts.sparse import Sparse
 from robust_xp._backends.parts.special import Special
 
 
@@ -25,6 +26,7 @@ class Backend(Core):
         self.linalg = Linalg(self)
         self.order = Order(self)
         self.segments = Segments(self)
+        self.sparse = Sparse(self)
         self.special = Special(self)
         self.products = Products(self)
         self.autodiff = Autodiff(self)

@@ -15,15 +15,19 @@ Shapes: B fits of a batch, J series that are solved for together, p regressors, 
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
 
 from robust_xp._backends import Array, backend_of, namespace_of
+from robust_xp._backends.parts.sparse import Columns
 from robust_xp._backends.trees import tree_map
 from robust_xp._common.progress import tick
 from robust_xp._maths.linalg import product, solve_normal_equations, swap_leading
 from robust_xp._panel.factors import Factor, minus_terms, over_blocks, ratio, spread_all
 from robust_xp._preparation.design import Design
 
+_FIRST_STEPS = 30
+_PLAIN_STEPS = 100
 _MOST_STEPS = 20_000
 """Levels that are linked in one long chain take about a step for each link."""
 
@@ -70,7 +74,16 @@ class _Iterate(NamedTuple):
     residual_norm: Array  # r′M⁻¹r for the preconditioner M: about what is left to explain
     running: Array
     indefinite: Array
-    steps: Array  # A single number
+    steps: int  # On the host, unless JAX traces it
+
+
+_Preconditioner = Callable[[tuple[Array, ...]], tuple[Array, ...]]
+
+
+class _Method(NamedTuple):
+    product: Callable[[tuple[Array, ...]], tuple[Array, tuple[Array, ...]]]
+    precondition: _Preconditioner
+    tolerance: Array
 
 
 def _inner(left: Sequence[Array], right: Sequence[Array]) -> Array:
@@ -148,6 +161,69 @@ def _schur_product(
     return over_blocks(terms, of_block, weights, levels=(inverse_weight,))
 
 
+def _through_links(
+    terms: Sequence[Any], weights: Array, wanted: Array, solvers: Sequence[Callable]
+) -> _Preconditioner:
+    """Step 4's preconditioner, for all `terms` but the regressors, which keep their own block."""
+    bk = backend_of(weights)
+    columns = [
+        Columns(codes=term.codes, size=term.size, values=getattr(term, "variable", None))
+        for term in terms
+    ]
+    inverse = bk.sparse.schur_inverse(columns, weights, wanted[..., 0])
+    edges = list(pairwise(accumulate((term.size for term in terms[1:]), initial=0)))
+    count = len(edges)
+
+    def precondition(residual: tuple[Array, ...]) -> tuple[Array, ...]:
+        solved = inverse(bk.xp.concat(residual[:count], axis=-1))
+        rest = (own(part) for own, part in zip(solvers[count:], residual[count:], strict=True))
+        return (*(solved[..., start:stop] for start, stop in edges), *rest)
+
+    return precondition
+
+
+def _advance(method: _Method, start: _Iterate, until: int) -> _Iterate:
+    """Take steps of conjugate gradients, up to number `until`."""
+    bk = backend_of(start.explained)
+    xp = bk.xp
+
+    def step(now: _Iterate) -> _Iterate:
+        tick()
+        main_fall, change = method.product(now.direction)
+        curvature = _inner(now.direction, change)
+        # Along a direction that changes no fitted value there are only rounding errors.
+        running = now.running & (curvature > bk.eps(curvature) * now.residual_norm)
+        alpha = xp.where(running, ratio(now.residual_norm, curvature), 0.0)
+        residual = tree_map(lambda r, q: r - alpha * q, now.residual, change)
+        steepest = method.precondition(residual)
+        norm = _inner(steepest, residual)
+        beta = xp.where(running, ratio(norm, now.residual_norm), 0.0)
+        return _Iterate(
+            coef=tree_map(lambda c, d: c + alpha * d, now.coef, (-main_fall, *now.direction)),
+            explained=now.explained + alpha * now.residual_norm,
+            residual=residual,
+            direction=tree_map(lambda s, d: s + beta * d, steepest, now.direction),
+            residual_norm=norm,
+            running=running & (norm > method.tolerance),
+            indefinite=now.indefinite | (now.running & (curvature < 0)),
+            steps=now.steps + 1,
+        )
+
+    return bk.loop(lambda now: now.running & (now.steps < until), step, start)
+
+
+def _while_promising(method: _Method, start: _Iterate) -> tuple[_Iterate, Array | None]:
+    """Steps 2 and 3, for each series that will soon finish. With flags of the others, if any."""
+    now = _advance(method, start, _FIRST_STEPS)
+    if now.steps < _FIRST_STEPS:
+        return now, None
+    gained, needed = (ratio(own, start.residual_norm) for own in (now.residual_norm, method.tolerance))
+    promising = gained <= needed ** (_FIRST_STEPS / _PLAIN_STEPS)
+    last = _advance(method, now._replace(running=now.running & promising), _PLAIN_STEPS)
+    slow = last.running | (now.running & ~promising)
+    return last, slow if backend_of(slow).maybe(slow) else None
+
+
 def solve(
     terms: Sequence[Term],
     weights: Array,
@@ -176,47 +252,47 @@ def solve(
         )
     solvers = list(map(_block_solver, terms[1:], sums.blocks))
 
-    def preconditioned(residual: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
-        """M⁻¹r, and r′M⁻¹r."""
-        solved = tuple(solver(part) for solver, part in zip(solvers, residual, strict=True))
-        return solved, _inner(solved, residual)
+    def by_own_blocks(residual: tuple[Array, ...]) -> tuple[Array, ...]:
+        return tuple(solver(part) for solver, part in zip(solvers, residual, strict=True))
 
-    first_direction, first_norm = preconditioned(sums.residual)
+    def product_with(direction: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
+        return _schur_product(terms, weights, main.inverse_weight, direction)
+
     rounding = bk.eps(scores) ** 1.5 * total_squares[..., None]
-    tolerance = rounding + share**2 * (first_norm + sums.explained)
 
-    def step(now: _Iterate) -> _Iterate:
-        tick()
-        main_fall, change = _schur_product(terms, weights, main.inverse_weight, now.direction)
-        curvature = _inner(now.direction, change)
-        # Along a direction that changes no fitted value there are only rounding errors.
-        running = now.running & (curvature > bk.eps(scores) * now.residual_norm)
-        alpha = xp.where(running, ratio(now.residual_norm, curvature), 0.0)
-        residual = tree_map(lambda r, q: r - alpha * q, now.residual, change)
-        steepest, norm = preconditioned(residual)
-        beta = xp.where(running, ratio(norm, now.residual_norm), 0.0)
-        return _Iterate(
-            coef=tree_map(lambda c, d: c + alpha * d, now.coef, (-main_fall, *now.direction)),
-            explained=now.explained + alpha * now.residual_norm,
+    def begin(
+        precondition: _Preconditioner,
+        coef: tuple[Array, ...],
+        explained: Array,
+        residual: tuple[Array, ...],
+    ) -> tuple[_Method, _Iterate]:
+        direction = precondition(residual)
+        norm = _inner(direction, residual)
+        tolerance = rounding + share**2 * (norm + explained)
+        start = _Iterate(
+            coef=coef,
+            explained=explained,
             residual=residual,
-            direction=tree_map(lambda s, d: s + beta * d, steepest, now.direction),
+            direction=direction,
             residual_norm=norm,
-            running=running & (norm > tolerance),
-            indefinite=now.indefinite | (now.running & (curvature < 0)),
-            steps=now.steps + 1,
+            running=norm > tolerance,
+            indefinite=all_false[..., None],
+            steps=0,
         )
+        return _Method(product=product_with, precondition=precondition, tolerance=tolerance), start
 
-    start = _Iterate(
-        coef=(main.effects, *map(xp.zeros_like, first_direction)),
-        explained=sums.explained,
-        residual=sums.residual,
-        direction=first_direction,
-        residual_norm=first_norm,
-        running=first_norm > tolerance,
-        indefinite=all_false[..., None],
-        steps=bk.full((), 0, scores, bk.index_dtype),
-    )
-    last = bk.loop(lambda now: now.running & (now.steps < _MOST_STEPS), step, start)
+    zeros = (main.effects, *map(xp.zeros_like, sums.residual))
+    plain, start = begin(by_own_blocks, zeros, sums.explained, sums.residual)
+    n_sparse = sum(not isinstance(term, Slopes) for term in terms)
+    if n_sparse == 1 or not bk.sparse.available:
+        last = _advance(plain, start, _MOST_STEPS)
+    else:
+        last, slow = _while_promising(plain, start)
+        if slow is not None:
+            linked = _through_links(terms[:n_sparse], positive_weights, slow, solvers)
+            method, again = begin(linked, last.coef, last.explained, last.residual)
+            again = again._replace(running=again.running & slow, indefinite=last.indefinite)
+            last = _advance(method, again, _MOST_STEPS)
     return LinearFit(
         coef=last.coef,
         explained=last.explained[..., 0],

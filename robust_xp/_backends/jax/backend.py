@@ -30,6 +30,8 @@ class JaxBackend(Backend):
         self.linalg = JaxLinalg(self)
         self.order = JaxOrder(self)
         self.segments = JaxSegments(self)
+        # A callback would tie every compiled or exported fit to the host.
+        self.sparse.available = False
         self.special = JaxSpecial(self)
         self.autodiff = JaxAutodiff(self)
         self.programs = JaxPrograms(self)
