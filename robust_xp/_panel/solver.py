@@ -8,28 +8,28 @@ dummies, and any regressors. For a plain fit of y, the scores are Wy.
 2. Solve the remaining equations (the Schur complement) by conjugate gradients, preconditioned by
    each term's own block of A′WA. A step takes one sum and one look-up for each factor.
 3. Stop when little is left to explain, or when a direction has no positive curvature.
+4. Where levels are weakly linked, as in a chain, step 2 would take a step for each link. So if its
+   progress is slow, start again, preconditioned by a sparse factorisation for all factors together.
 
-Alternating between the factors would take about the square of this number of steps.
+Alternating between the factors would take about the square of step 2's number of steps.
 
 Shapes: B fits of a batch, J series that are solved for together, p regressors, n rows.
 """
 
+import functools
 from collections.abc import Callable, Sequence
-from itertools import accumulate, pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of, namespace_of
-from robust_xp._backends.parts.sparse import Columns
 from robust_xp._backends.trees import tree_map
-from robust_xp._common.progress import tick
 from robust_xp._maths.linalg import product, solve_normal_equations, swap_leading
+from robust_xp._panel.conjugate_gradients import Iterate, Method, advance, advance_while_fast, inner
 from robust_xp._panel.factors import Factor, minus_terms, over_blocks, ratio, spread_all
+from robust_xp._panel.preconditioner import by_own_blocks, through_links
 from robust_xp._preparation.design import Design
 
-_FIRST_STEPS = 30
-_PLAIN_STEPS = 100
 _MOST_STEPS = 20_000
-"""Levels that are linked in one long chain take about a step for each link."""
+"""Enough for a long chain of levels, even on a backend that cannot take step 4."""
 
 
 class Slopes:
@@ -62,34 +62,6 @@ class LinearFit(NamedTuple):
     explained: Array  # (B, J): the explained sum of squares, coef′·A′·scores
     indefinite: Array  # (B, J): whether negative weights left the equations without a minimum
     unfinished: Array  # (B, J): whether the steps ran out
-
-
-class _Iterate(NamedTuple):
-    """The state of the conjugate gradients. Numbers and flags are (B, J, 1)."""
-
-    coef: tuple[Array, ...]  # For each term
-    explained: Array
-    residual: tuple[Array, ...]  # Of the equations of each term but the main one
-    direction: tuple[Array, ...]  # For those terms too
-    residual_norm: Array  # r′M⁻¹r for the preconditioner M: about what is left to explain
-    running: Array
-    indefinite: Array
-    steps: int  # On the host, unless JAX traces it
-
-
-_Preconditioner = Callable[[tuple[Array, ...]], tuple[Array, ...]]
-
-
-class _Method(NamedTuple):
-    product: Callable[[tuple[Array, ...]], tuple[Array, tuple[Array, ...]]]
-    precondition: _Preconditioner
-    tolerance: Array
-
-
-def _inner(left: Sequence[Array], right: Sequence[Array]) -> Array:
-    """(B, J, 1): the inner product of two vectors that have a part for each term."""
-    xp = namespace_of(left[0])
-    return sum(map(xp.vecdot, left[1:], right[1:]), xp.vecdot(left[0], right[0]))[..., None]
 
 
 def _own_block(term: Term, weights: Array) -> Array:
@@ -142,7 +114,7 @@ def _first_pass(
     inverse_weight = ratio(1.0, total_weight)
     effects, residual = _eliminate_main(terms, weights, scores, inverse_weight)
     sums = _FirstSums(
-        explained=_inner([effects], [effects * total_weight]),
+        explained=inner([effects], [effects * total_weight]),
         residual=residual,
         blocks=tuple(_own_block(term, positive_weights) for term in terms[1:]),
     )
@@ -161,67 +133,58 @@ def _schur_product(
     return over_blocks(terms, of_block, weights, levels=(inverse_weight,))
 
 
-def _through_links(
-    terms: Sequence[Any], weights: Array, wanted: Array, solvers: Sequence[Callable]
-) -> _Preconditioner:
-    """Step 4's preconditioner, for all `terms` but the regressors, which keep their own block."""
-    bk = backend_of(weights)
-    columns = [
-        Columns(codes=term.codes, size=term.size, values=getattr(term, "variable", None))
-        for term in terms
-    ]
-    inverse = bk.sparse.schur_inverse(columns, weights, wanted[..., 0])
-    edges = list(pairwise(accumulate((term.size for term in terms[1:]), initial=0)))
-    count = len(edges)
-
-    def precondition(residual: tuple[Array, ...]) -> tuple[Array, ...]:
-        solved = inverse(bk.xp.concat(residual[:count], axis=-1))
-        rest = (own(part) for own, part in zip(solvers[count:], residual[count:], strict=True))
-        return (*(solved[..., start:stop] for start, stop in edges), *rest)
-
-    return precondition
+def _with_levels(terms: Sequence[Term]) -> list[Term]:
+    """All but the regressors, which come last."""
+    return [term for term in terms if not isinstance(term, Slopes)]
 
 
-def _advance(method: _Method, start: _Iterate, until: int) -> _Iterate:
-    """Take steps of conjugate gradients, up to number `until`."""
-    bk = backend_of(start.explained)
-    xp = bk.xp
+def _begin(
+    terms: Sequence[Term],
+    weights: Array,
+    scores: Array,
+    positive_weights: Array,
+    rounding: Array,
+    share: Array | float,
+    slow: Array | None = None,
+) -> tuple[Method, Iterate]:
+    """Step 1, and the start of step 2; or of step 4, for the (B, J, 1) series that are `slow`."""
+    xp = namespace_of(scores)
+    main, sums = over_blocks(terms, _first_pass, weights, scores, positive_weights)
+    solvers = list(map(_block_solver, terms[1:], sums.blocks))
+    if slow is None:
+        precondition = by_own_blocks(solvers)
+    else:
+        linked = _with_levels(terms)
+        regressors = by_own_blocks(solvers[len(linked) - 1 :])
+        # A single row may be all that links two levels, so its own curvature must be taken.
+        precondition = through_links(linked, xp.abs(weights), slow[..., 0], regressors)
+    direction = precondition(sums.residual)
+    norm = inner(direction, sums.residual)
+    method = Method(
+        product=functools.partial(_schur_product, terms, weights, main.inverse_weight),
+        precondition=precondition,
+        tolerance=rounding + share**2 * (norm + sums.explained),
+    )
+    running = norm > method.tolerance
+    return method, Iterate(
+        coef=(main.effects, *map(xp.zeros_like, direction)),
+        explained=sums.explained,
+        residual=sums.residual,
+        direction=direction,
+        residual_norm=norm,
+        running=running if slow is None else running & slow,
+        indefinite=xp.zeros_like(running),
+        steps=0,
+    )
 
-    def step(now: _Iterate) -> _Iterate:
-        tick()
-        main_fall, change = method.product(now.direction)
-        curvature = _inner(now.direction, change)
-        # Along a direction that changes no fitted value there are only rounding errors.
-        running = now.running & (curvature > bk.eps(curvature) * now.residual_norm)
-        alpha = xp.where(running, ratio(now.residual_norm, curvature), 0.0)
-        residual = tree_map(lambda r, q: r - alpha * q, now.residual, change)
-        steepest = method.precondition(residual)
-        norm = _inner(steepest, residual)
-        beta = xp.where(running, ratio(norm, now.residual_norm), 0.0)
-        return _Iterate(
-            coef=tree_map(lambda c, d: c + alpha * d, now.coef, (-main_fall, *now.direction)),
-            explained=now.explained + alpha * now.residual_norm,
-            residual=residual,
-            direction=tree_map(lambda s, d: s + beta * d, steepest, now.direction),
-            residual_norm=norm,
-            running=running & (norm > method.tolerance),
-            indefinite=now.indefinite | (now.running & (curvature < 0)),
-            steps=now.steps + 1,
-        )
 
-    return bk.loop(lambda now: now.running & (now.steps < until), step, start)
-
-
-def _while_promising(method: _Method, start: _Iterate) -> tuple[_Iterate, Array | None]:
-    """Steps 2 and 3, for each series that will soon finish. With flags of the others, if any."""
-    now = _advance(method, start, _FIRST_STEPS)
-    if now.steps < _FIRST_STEPS:
-        return now, None
-    gained, needed = (ratio(own, start.residual_norm) for own in (now.residual_norm, method.tolerance))
-    promising = gained <= needed ** (_FIRST_STEPS / _PLAIN_STEPS)
-    last = _advance(method, now._replace(running=now.running & promising), _PLAIN_STEPS)
-    slow = last.running | (now.running & ~promising)
-    return last, slow if backend_of(slow).maybe(slow) else None
+def _as_fit(last: Iterate) -> LinearFit:
+    return LinearFit(
+        coef=last.coef,
+        explained=last.explained[..., 0],
+        indefinite=last.indefinite[..., 0],
+        unfinished=last.running[..., 0],
+    )
 
 
 def solve(
@@ -235,70 +198,40 @@ def solve(
     """Solve A′·weights·A·coef = A′·scores, for (B, 1, n) weights and (B, J, n) scores.
 
     Some `weights` may be negative, as in a Newton step. The `positive_weights` are roughly the same
-    but never negative, and give the preconditioner. The steps end when the error of the fit is
+    but never negative, and precondition step 2. The steps end when the error of the fit is
     about this `share` of its size, or is rounding beside `total_squares`: the (B, J) weighted sums
     of squares of the series.
     """
     bk = backend_of(scores)
-    xp = bk.xp
-    all_false = xp.zeros_like(total_squares) > 0
-    main, sums = over_blocks(terms, _first_pass, weights, scores, positive_weights)
     if len(terms) == 1:
+        main, sums = over_blocks(terms, _first_pass, weights, scores, positive_weights)
+        all_false = bk.xp.zeros_like(total_squares) > 0
         return LinearFit(
             coef=(main.effects,),
             explained=sums.explained[..., 0],
             indefinite=all_false,
             unfinished=all_false,
         )
-    solvers = list(map(_block_solver, terms[1:], sums.blocks))
-
-    def by_own_blocks(residual: tuple[Array, ...]) -> tuple[Array, ...]:
-        return tuple(solver(part) for solver, part in zip(solvers, residual, strict=True))
-
-    def product_with(direction: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
-        return _schur_product(terms, weights, main.inverse_weight, direction)
-
     rounding = bk.eps(scores) ** 1.5 * total_squares[..., None]
+    method, start = _begin(terms, weights, scores, positive_weights, rounding, share)
+    if len(_with_levels(terms)) == 1 or not bk.sparse.available:
+        return _as_fit(advance(method, start, _MOST_STEPS))
+    last, slow = advance_while_fast(method, start)
+    if slow is None:
+        return _as_fit(last)
 
-    def begin(
-        precondition: _Preconditioner,
-        coef: tuple[Array, ...],
-        explained: Array,
-        residual: tuple[Array, ...],
-    ) -> tuple[_Method, _Iterate]:
-        direction = precondition(residual)
-        norm = _inner(direction, residual)
-        tolerance = rounding + share**2 * (norm + explained)
-        start = _Iterate(
-            coef=coef,
-            explained=explained,
-            residual=residual,
-            direction=direction,
-            residual_norm=norm,
-            running=norm > tolerance,
-            indefinite=all_false[..., None],
-            steps=0,
-        )
-        return _Method(product=product_with, precondition=precondition, tolerance=tolerance), start
+    # Along a chain, effects are far larger than their differences, which float32 would lose.
+    wide_type = bk.memory.default_float(scores)
 
-    zeros = (main.effects, *map(xp.zeros_like, sums.residual))
-    plain, start = begin(by_own_blocks, zeros, sums.explained, sums.residual)
-    n_sparse = sum(not isinstance(term, Slopes) for term in terms)
-    if n_sparse == 1 or not bk.sparse.available:
-        last = _advance(plain, start, _MOST_STEPS)
-    else:
-        last, slow = _while_promising(plain, start)
-        if slow is not None:
-            linked = _through_links(terms[:n_sparse], positive_weights, slow, solvers)
-            method, again = begin(linked, last.coef, last.explained, last.residual)
-            again = again._replace(running=again.running & slow, indefinite=last.indefinite)
-            last = _advance(method, again, _MOST_STEPS)
-    return LinearFit(
-        coef=last.coef,
-        explained=last.explained[..., 0],
-        indefinite=last.indefinite[..., 0],
-        unfinished=last.running[..., 0],
-    )
+    def widened(values: Array) -> Array:
+        return bk.xp.astype(values, wide_type, copy=False)
+
+    terms = [Slopes(widened(term.z)) if isinstance(term, Slopes) else term for term in terms]
+    rows = map(widened, (weights, scores, positive_weights))
+    again = advance(*_begin(terms, *rows, rounding, share, slow=slow), _MOST_STEPS)
+    plain = _as_fit(last)
+    linked = tree_map(lambda new, old: bk.xp.astype(new, old.dtype), _as_fit(again), plain)
+    return bk.choose(slow[..., 0], linked, plain)
 
 
 def fit_series(
