@@ -18,7 +18,14 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from robust_xp._backends.elimination import Elimination
-from robust_xp._backends.parts.sparse import Columns
+
+
+class HostColumns(NamedTuple):
+    """A term of one fit."""
+
+    codes: np.ndarray  # (n,)
+    size: int
+    values: np.ndarray | None  # (n,), or None for ones
 
 
 def _ridge(eps: float) -> float:
@@ -30,7 +37,7 @@ def _ridge(eps: float) -> float:
     return float(np.sqrt(np.finfo(np.float64).eps * eps**0.5))
 
 
-def _gram(terms: Sequence[Columns], weights: np.ndarray) -> csr_array:
+def _gram(terms: Sequence[HostColumns], weights: np.ndarray) -> csr_array:
     starts = np.cumsum([0, *(term.size for term in terms)])
     root = np.sqrt(weights, dtype=np.float64)
     entries = np.stack([root if term.values is None else root * term.values for term in terms], 1)
@@ -42,9 +49,11 @@ def _gram(terms: Sequence[Columns], weights: np.ndarray) -> csr_array:
     return design.T.tocsr() @ design
 
 
-def _factor_of_each_level(terms: Sequence[Columns]) -> np.ndarray:
+def _factor_of_each_level(terms: Sequence[HostColumns]) -> np.ndarray:
     """The first term with the same codes, so that varying slopes stay with their factor."""
-    firsts = [[np.array_equal(term.codes, own.codes) for own in terms].index(True) for term in terms]
+    firsts = [
+        [np.array_equal(term.codes, own.codes) for own in terms].index(True) for term in terms
+    ]
     return np.repeat(firsts, [term.size for term in terms])
 
 
@@ -54,8 +63,8 @@ class _Subset(NamedTuple):
 
 
 class SchurInverse:
-    def __init__(self, terms: Sequence[Columns], weights: np.ndarray, eps: float) -> None:
-        """For one fit: the `weights` and the terms' arrays are (n,)."""
+    def __init__(self, terms: Sequence[HostColumns], weights: np.ndarray, eps: float) -> None:
+        """For (n,) `weights`, and right sides of precision `eps`."""
         gram, self._n_main = _gram(terms, weights), terms[0].size
         diagonal = gram.diagonal()
         present = diagonal > 0

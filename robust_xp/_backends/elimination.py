@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array
-from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
+from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.sparse.linalg import splu
 
 _FEW_LINKS, _MORE_LINKS = 3, 48
@@ -23,13 +23,16 @@ branch, or that cross a small factor such as the year."""
 _MOST_GROWTH = 1.25
 """The rounds end once they have multiplied the entries by this, as they soon do if links are
 random."""
-_LEAST_SHARE = 0.02
-"""A round reads the whole matrix, so it must remove this share of the levels."""
+_FEWEST_REMOVED = 10
+"""A round that finds fewer leaves no chain that a few steps would not cross."""
+_MOST_READINGS = 30
+"""Of the whole matrix, by all rounds together. Each shortens every chain by a third."""
 _SMALL_CORE = 300
 """So few levels are factorised in less time than a few rounds take."""
-_NARROW = 10.0
-"""A narrow set can be ordered so that no link spans more than so many times the root of its size.
-A square grid needs one to four; with random links the span is a share of the size itself."""
+_NARROW = 8.0
+"""A set's *width* is the most levels that lie at one distance from its first. That of a narrow set
+is within so many times the root of its size. A square grid needs up to four; with random links the
+width is a share of the size itself."""
 
 
 class _Round(NamedTuple):
@@ -42,32 +45,39 @@ class _Round(NamedTuple):
 
 
 def _unlinked_levels(matrix: csr_array, most_links: int, preferred: int) -> np.ndarray:
-    """Flags of levels with few links, each of which ranks before all its neighbours."""
+    """Flags of levels with few links, each of which ranks before all its neighbours.
+
+    The first `preferred` levels rank before the others, and then those with fewer links.
+    """
     links = np.diff(matrix.indptr) - 1
     # Ties in the order of the labels would give one level of a chain in each round.
     rank = links + np.random.default_rng(0).random(len(links))
     rank[:preferred] -= most_links + 1
     rank[links > most_links] = np.inf
     first = np.minimum.reduceat(rank[matrix.indices], matrix.indptr[:-1])
-    return (rank == first) & (links <= most_links)
+    chosen = (rank == first) & (links <= most_links)
+    # No more than could double the entries, so that a round which fills the matrix costs little.
+    return chosen & (np.cumsum(np.where(chosen, links * (links - 3.0), 0)) <= matrix.nnz)
 
 
 def _in_wide_set(matrix: csr_array) -> np.ndarray:
     """Flags of the levels whose connected set is not narrow."""
     _, sets = connected_components(matrix, directed=False)
-    place = np.empty_like(sets)
-    place[reverse_cuthill_mckee(matrix, symmetric_mode=True)] = np.arange(len(sets))
-    span = place - np.minimum.reduceat(place[matrix.indices], matrix.indptr[:-1])
-    too_long = span > _NARROW * np.sqrt(np.bincount(sets))[sets]
-    return (np.bincount(sets, too_long) > 0)[sets]
+    _, firsts, sizes = np.unique(sets, return_index=True, return_counts=True)
+    distance = dijkstra(abs(matrix), indices=firsts, unweighted=True, min_only=True)
+    starts = np.cumsum(sizes) - sizes
+    layers = np.bincount(starts[sets] + distance.astype(np.int64), minlength=len(sets))
+    width = np.maximum.reduceat(layers, starts)
+    return (width > np.maximum(_NARROW * np.sqrt(sizes), _SMALL_CORE))[sets]
 
 
 class Elimination:
     def __init__(self, matrix: csr_array, preferred: int) -> None:
         """Of a positive definite matrix, whose first `preferred` levels are best removed first."""
         self._rounds: list[_Round] = []
+        self._preferred = preferred
         for most_links in (_FEW_LINKS, _MORE_LINKS):
-            matrix = self._core(matrix, most_links, 0 if self._rounds else preferred)
+            matrix = self._core(matrix, most_links)
             wide = _in_wide_set(matrix)
             if not wide.any():
                 break
@@ -82,12 +92,13 @@ class Elimination:
             options={"SymmetricMode": True},
         )
 
-    def _core(self, matrix: csr_array, most_links: int, preferred: int) -> csr_array:
+    def _core(self, matrix: csr_array, most_links: int) -> csr_array:
         """Step 1."""
-        most_entries = _MOST_GROWTH * matrix.nnz
-        while matrix.shape[0] > _SMALL_CORE and matrix.nnz <= most_entries:
-            chosen = _unlinked_levels(matrix, most_links, preferred)
-            if not _LEAST_SHARE <= chosen.mean() < 1:
+        most_entries, left_to_read = _MOST_GROWTH * matrix.nnz, _MOST_READINGS * matrix.nnz
+        while matrix.shape[0] > _SMALL_CORE and matrix.nnz <= min(most_entries, left_to_read):
+            left_to_read -= matrix.nnz
+            chosen = _unlinked_levels(matrix, most_links, self._preferred)
+            if not _FEWEST_REMOVED <= chosen.sum() < len(chosen):
                 break
             removed, kept = np.flatnonzero(chosen), np.flatnonzero(~chosen)
             pivots, rows = matrix.diagonal()[removed], matrix[kept]
@@ -96,7 +107,8 @@ class Elimination:
             self._rounds.append(
                 _Round(removed=removed, kept=kept, pivots=pivots[:, None], multipliers=multipliers)
             )
-            matrix, preferred = rows[:, kept] - multipliers @ links.T, 0
+            matrix = rows[:, kept] - multipliers @ links.T
+            self._preferred = int(np.searchsorted(kept, self._preferred))
         return matrix
 
     def solve(self, right: np.ndarray) -> np.ndarray:

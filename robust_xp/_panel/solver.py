@@ -227,8 +227,9 @@ def solve(
         return bk.xp.astype(values, wide_type, copy=False)
 
     terms = [Slopes(widened(term.z)) if isinstance(term, Slopes) else term for term in terms]
-    rows = map(widened, (weights, scores, positive_weights))
-    again = advance(*_begin(terms, *rows, rounding, share, slow=slow), _MOST_STEPS)
+    weights, scores, positive_weights = map(widened, (weights, scores, positive_weights))
+    method, start = _begin(terms, weights, scores, positive_weights, rounding, share, slow)
+    again = advance(method, start, _MOST_STEPS)
     plain = _as_fit(last)
     linked = tree_map(lambda new, old: bk.xp.astype(new, old.dtype), _as_fit(again), plain)
     return bk.choose(slow[..., 0], linked, plain)

@@ -14,6 +14,10 @@ from typing import NamedTuple
 from robust_xp._backends import Array, backend_of
 from robust_xp._panel.factors import Factor, least_by_code
 
+_MOST_ROUNDS = 20
+"""Each reads all the rows, and a loose end of a chain takes one for each link. After so many it is
+faster to follow the links."""
+
 
 class Singletons(NamedTuple):
     """The search goes round the factors in order, and each visit removes one factor's singletons.
@@ -32,6 +36,7 @@ class Singletons(NamedTuple):
 class _Removing(NamedTuple):
     singletons: Singletons
     unfinished: Array
+    turns: int  # The rounds again, counted on the host, where reading them costs no wait
 
 
 def find_singletons(factors: tuple[Factor, ...], copies: Array) -> Singletons:
@@ -50,12 +55,21 @@ def find_singletons(factors: tuple[Factor, ...], copies: Array) -> Singletons:
         return _Removing(
             singletons=Singletons(visit=visit, rounds=rounds + 1),
             unfinished=xp.any(visit > rounds * len(factors) + 1),
+            turns=state.turns + 1,
         )
 
     zero = bk.full((), 0, copies, bk.index_dtype)
     none = Singletons(visit=bk.full(copies.shape, 0, zero), rounds=zero)
-    start = _Removing(singletons=none, unfinished=zero == 0)
-    return bk.loop(lambda state: state.unfinished, one_round, start, eagerly=True).singletons
+    start = _Removing(singletons=none, unfinished=zero == 0, turns=0)
+
+    def too_many(state: _Removing) -> bool:
+        return bk.sparse.available and state.turns == _MOST_ROUNDS
+
+    last = bk.loop(lambda now: not too_many(now) and now.unfinished, one_round, start, eagerly=True)
+    if not too_many(last):
+        return last.singletons
+    visit = bk.sparse.peel([factor.codes for factor in factors], copies)
+    return Singletons(visit=visit, rounds=(xp.max(visit) + len(factors) - 1) // len(factors))
 
 
 class _Linking(NamedTuple):
