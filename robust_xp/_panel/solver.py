@@ -30,6 +30,8 @@ from robust_xp._preparation.design import Design
 
 _MOST_STEPS = 20_000
 """Enough for a long chain of levels, even on a backend that cannot take step 4."""
+_FEW_LEVELS = 200
+"""Step 2 takes about a step for each at the worst, and so few cost less than step 4 would."""
 
 
 class Slopes:
@@ -214,7 +216,8 @@ def solve(
         )
     rounding = bk.eps(scores) ** 1.5 * total_squares[..., None]
     method, start = _begin(terms, weights, scores, positive_weights, rounding, share)
-    if len(_with_levels(terms)) == 1 or not bk.sparse.available:
+    n_levels = sum(term.size for term in _with_levels(terms[1:]))
+    if n_levels <= _FEW_LEVELS or not bk.sparse.available:
         return _as_fit(advance(method, start, _MOST_STEPS))
     last, slow = advance_while_fast(method, start)
     if slow is None:

@@ -128,7 +128,7 @@ def test_columns_with_values_are_inverted_with_their_factor():
 def test_well_linked_levels_are_never_factorised(monkeypatch):
     monkeypatch.setattr(NUMPY.sparse, "schur_inverse", None)
     rng = np.random.default_rng(6)
-    for other in (rng.integers(0, 12, N), rng.integers(0, N // 6, N)):
+    for other in (rng.integers(0, 300, N), rng.integers(0, N // 6, N)):
         residuals([ROW // 5, other], rng.normal(size=(1, 1, N)), np.ones((1, 1, N)))
 
 
