@@ -29,12 +29,6 @@ def band(n: int, rng: np.random.Generator) -> Factors:
     return [worker, worker // 2 + rng.integers(0, 6, n)]
 
 
-def tree(n: int, rng: np.random.Generator) -> Factors:
-    """Each worker is in one firm, and in that firm's parent."""
-    worker = np.arange(n) // 6
-    return [worker, np.where(np.arange(n) % 2, worker, worker // 2)]
-
-
 def grid(n: int, rng: np.random.Generator) -> Factors:
     """Each worker is in the four firms at the corners of a square."""
     row, side = np.arange(n), int(np.sqrt(n / 8))
@@ -85,4 +79,4 @@ def _row(graph: Graph) -> list[str]:
 def weak_links() -> str:
     _seconds(chain, 1000)  # The first fit also pays for imports.
     header = ["`fit_mm`, processor time", *(f"{n:,} rows" for n in SIZES), "for ten times the rows"]
-    return table(header, map(_row, (chain, band, tree, grid, few_movers)))
+    return table(header, map(_row, (chain, band, grid, few_movers)))

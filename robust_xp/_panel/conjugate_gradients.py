@@ -13,7 +13,8 @@ from robust_xp._common.progress import tick
 from robust_xp._panel.factors import ratio
 
 _LAP = 15
-"""The steps over which progress is judged. Firms and years need fewer, and so are never judged."""
+"""The steps over which progress is judged. The first lap is not, since well-linked levels may
+stall in it and yet finish in the second."""
 _LAPS = 4
 """So many take about as long as to make and use a sparse factorisation."""
 
@@ -72,7 +73,7 @@ def _step(method: Method, now: Iterate) -> Iterate:
     )
 
 
-def advance(method: Method, start: Iterate, until: int) -> Iterate:
+def advance(method: Method, start: Iterate, until: int, *, eagerly: bool = False) -> Iterate:
     """Step while any series is running, up to step number `until`."""
     bk = backend_of(start.explained)
 
@@ -81,7 +82,7 @@ def advance(method: Method, start: Iterate, until: int) -> Iterate:
             return now.steps < until and now.running
         return now.running & (now.steps < until)
 
-    return bk.loop(unfinished, lambda now: _step(method, now), start)
+    return bk.loop(unfinished, lambda now: _step(method, now), start, eagerly=eagerly)
 
 
 def advance_while_fast(method: Method, start: Iterate) -> tuple[Iterate, Array | None]:
@@ -90,13 +91,20 @@ def advance_while_fast(method: Method, start: Iterate) -> tuple[Iterate, Array |
     The flags are of those series, and None if there are none. JAX cannot trace this.
     """
     bk = backend_of(start.explained)
-    now, slow = start, None
-    for lap in range(1, _LAPS + 1):
-        before, now = now, advance(method, now, lap * _LAP)
+    now, slow = advance(method, start, _LAP), None
+    if now.steps < _LAP:
+        return now, None
+    for lap in range(2, _LAPS + 1):
+        before, now = now, advance(method, now, lap * _LAP, eagerly=lap > 2)
         if now.steps < lap * _LAP:
             break
         rate = bk.xp.minimum(ratio(now.residual_norm, before.residual_norm), 1.0)
         behind = now.running & (now.residual_norm * rate ** (_LAPS - lap) > method.tolerance)
-        slow = behind if slow is None else slow | behind
         now = now._replace(running=now.running & ~behind)
-    return now, slow if slow is not None and bk.maybe(slow) else None
+        # This takes the place of the next step's wait for a device.
+        any_behind, any_running = bk.prefetch(behind, now.running)
+        if any_behind:
+            slow = behind if slow is None else slow | behind
+        if not any_running:
+            break
+    return now, slow
