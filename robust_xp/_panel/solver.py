@@ -135,7 +135,7 @@ def _schur_product(
     return over_blocks(terms, of_block, weights, levels=(inverse_weight,))
 
 
-def _with_levels(terms: Sequence[Term]) -> list[Term]:
+def _with_levels(terms: Sequence[Term]) -> list[Factor]:
     """All but the regressors, which come last."""
     return [term for term in terms if not isinstance(term, Slopes)]
 
