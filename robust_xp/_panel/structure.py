@@ -21,6 +21,10 @@ from robust_xp._panel.varying import FactorWithSlopes
 _FULL_LEVERAGE = 0.4
 """A leverage is one if it is within eps to this power of that."""
 
+_MOST_ROUNDS = 20
+"""Each reads all the rows, and a loose end of a chain takes one for each link. After so many it is
+faster to follow the links."""
+
 
 class Singletons(NamedTuple):
     """The search goes round the factors in order, and each visit removes one factor's singletons.
@@ -39,6 +43,7 @@ class Singletons(NamedTuple):
 class _Removing(NamedTuple):
     singletons: Singletons
     unfinished: Array
+    turns: int  # The rounds again, counted on the host, where reading them costs no wait
 
 
 def _fitted_exactly(own: FactorWithSlopes, copies: Array) -> Array:
@@ -64,12 +69,23 @@ def find_singletons(factors: tuple[FactorWithSlopes, ...], copies: Array) -> Sin
         return _Removing(
             singletons=Singletons(visit=visit, rounds=rounds + 1),
             unfinished=xp.any(visit > rounds * len(factors) + 1),
+            turns=state.turns + 1,
         )
 
     zero = bk.full((), 0, copies, bk.index_dtype)
     none = Singletons(visit=bk.full(copies.shape, 0, zero), rounds=zero)
-    start = _Removing(singletons=none, unfinished=zero == 0)
-    return bk.loop(lambda state: state.unfinished, one_round, start, eagerly=True).singletons
+    start = _Removing(singletons=none, unfinished=zero == 0, turns=0)
+
+    may_peel = bk.sparse.available and not any(own.variables for own in factors)
+
+    def too_many(state: _Removing) -> bool:
+        return may_peel and state.turns == _MOST_ROUNDS
+
+    last = bk.loop(lambda now: not too_many(now) and now.unfinished, one_round, start, eagerly=True)
+    if not too_many(last):
+        return last.singletons
+    visit = bk.sparse.peel([own.factor.codes for own in factors], copies)
+    return Singletons(visit=visit, rounds=(xp.max(visit) + len(factors) - 1) // len(factors))
 
 
 class _Linking(NamedTuple):
