@@ -83,6 +83,19 @@ def _with_singletons(
     return bk.when(singletons.flags, restored, effects, rare=True)
 
 
+def _less_common_slope(
+    own: FactorWithSlopes, coef: tuple[Array, ...], number: int, common: Array, weights: Array
+) -> tuple[Array, ...]:
+    """Where variable `number` is constant its slope stays zero, and the others take the change."""
+    xp, basis = namespace_of(common), own.basis(weights)
+    in_others = basis.fit(own.factor.spread(common) * own.variables[number])
+    varies = basis.columns[number].varies
+    return tuple(
+        part - xp.where(varies, common if at == 1 + number else 0.0, in_others[at])
+        for at, part in enumerate(coef)
+    )
+
+
 def _with_normalised_slopes(
     factors: tuple[FactorWithSlopes, ...], effects: Effects, used: Array
 ) -> Effects:
@@ -90,23 +103,16 @@ def _with_normalised_slopes(
     bk, found = backend_of(used), list(effects)
     xp = bk.xp
     weights = xp.astype(used[:, None, :], effects[0][0].dtype)
-    for which, own in enumerate(factors):
-        others = [other for other in range(len(factors)) if other != which]
-        last_first = reversed(list(enumerate(own.variables)))  # Its refit may move earlier slopes.
-        for (number, variable), other in itertools.product(last_first, others):
+    for (which, own), other in itertools.product(enumerate(factors), range(len(factors))):
+        # The last variable first, since its change may move the slopes of earlier ones.
+        for number in reversed(range(len(own.variables) if other != which else 0)):
             first = first_varying_levels(factors, which, number, other, weights)
             slopes, last = found[which][1 + number][:, 0, :], own.factor.size - 1
             common = xp.where(first > last, 0.0, bk.pick(slopes, xp.minimum(first, last)))
-            moved = own.factor.spread(common[:, None, :]) * variable
+            common = common[:, None, :]
+            moved = own.factor.spread(common) * own.variables[number]
             found[other] = _plus(found[other], factors[other].basis(weights).fit(moved))
-            # By a fit too, which leaves a slope of zero in a level where the variable is constant.
-            values = spread_all(own.terms, found[which]) - moved
-            refitted = own.basis(weights).fit(values)
-            is_first = (first == bk.arange(last + 1, first))[:, None, :]
-            found[which] = tuple(
-                xp.where(is_first, 0.0, coef) if at == 1 + number else coef
-                for at, coef in enumerate(refitted)
-            )
+            found[which] = _less_common_slope(own, found[which], number, common, weights)
     return tuple(found)
 
 

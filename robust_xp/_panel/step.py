@@ -40,7 +40,8 @@ class _Sums(NamedTuple):
     rho: Array  # (B, 1)
     weight: Array
     psi_u: Array
-    excess_length: Array  # Positive if rows with weight lie so far out in X that digits are lost
+    row_weight: Array  # With the precisions
+    squared_length: Array  # Of the rows of X, under those weights
 
 
 def _level_damping(panel: Panel, loss: Loss, u: Array, newton: _Equations) -> Array:
@@ -119,12 +120,12 @@ class AbsorbedStep(Step):
             damping = xp.maximum(damping, _level_damping(panel, self.loss, u, newton))
             curvature = newton.curvature + damping * (weight - newton.curvature)
             equations = equations._replace(curvature=curvature)
-        longest = bk.eps(u) ** -0.25
         return equations, _Sums(
             rho=xp.vecdot(rho, panel.counts),
             weight=xp.sum(counted, axis=-1),
             psi_u=xp.vecdot(psi, u),
-            excess_length=xp.vecdot(weight, squared_length) - longest * xp.sum(weight, axis=-1),
+            row_weight=xp.sum(weight, axis=-1),
+            squared_length=xp.vecdot(weight, squared_length),
         )
 
     def propose(self, rows: Panel, now: Iterate, new_gram: Array | bool) -> Proposal:
@@ -134,7 +135,9 @@ class AbsorbedStep(Step):
         equations, sums = panel.over_blocks(work, now.coef, self.squared_length)
         # The solver stops at a gain that is rounding beside this, so at once for finished fits.
         size = xp.where(running, bk.eps(sums.weight) ** 0.4 * sums.weight, xp.inf)
-        found = _solved(panel, equations, size, (sums.excess_length > 0) & running)
+        # About one, unless rows with weight lie far out in X, where they cost digits.
+        mean_square = xp.maximum(ratio(sums.squared_length, sums.row_weight), 1.0)
+        found = _solved(panel, equations, size, (mean_square > bk.eps(size) ** -0.25) & running)
         no_step = found.indefinite & (now.progress.damping < 1)
         one_or_nan = xp.where(no_step, xp.nan, xp.ones_like(sums.weight))
         step = (one_or_nan * now.scale.value)[..., None] * xp.concat(found.coef, axis=-1)
@@ -144,5 +147,5 @@ class AbsorbedStep(Step):
             sum_rho=sums.rho,
             sum_weight=sums.weight,
             sum_psi_u=sums.psi_u,
-            coef_size=xp.sum(xp.abs(panel.split(now.coef)[-1]), axis=-1),
+            coef_size=xp.sum(xp.abs(panel.split(now.coef)[-1]), axis=-1) * xp.sqrt(mean_square),
         )
