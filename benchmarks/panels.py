@@ -11,7 +11,7 @@ import pandas as pd
 
 import robust_xp as rxp
 
-from . import peers, real_panels
+from . import peers, real_panels, weak_links
 from .coverage import JACKKNIFE, percent, quiet_on_one_thread
 from .harness import best_time, duration, megabytes, peak_bytes, publish_parts, table
 
@@ -185,6 +185,7 @@ def one_sided() -> str:
 PARTS = {
     "speed": speed,
     "groups": groups,
+    "weak-links": weak_links.weak_links,
     "least-squares": real_panels.least_squares,
     "stability": real_panels.stability,
     "coverage": coverage,

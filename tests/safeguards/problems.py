@@ -238,3 +238,29 @@ def panel_of_pairs(seed):
     X, firm = rng.normal(size=(400, 1)), np.arange(400) // 2
     y = X[:, 0] + rng.normal(size=200)[firm] + rng.standard_t(2, size=400)
     return Problem(X, y, {"absorb": firm, "cov": "sandwich"})
+
+
+def contaminated_panel(seed):
+    """Near the breakdown point, with the bad rows far out in X."""
+    rng = np.random.default_rng(seed)
+    size = rng.choice([2, 3, 4, 8])
+    n, firm = 400 // size * size, np.arange(400 // size * size) // size
+    year = rng.integers(rng.choice([12, 60]), size=n)
+    effects = 2 * rng.normal(size=400)[firm] + seed % 2 * 2 * rng.normal(size=60)[year]
+    X = rng.normal(size=(n, 2)) + 0.5 * effects[:, None]
+    share, out, off = [(0.3, 10, 50), (0.15, 10, 10), (0.22, 3, 20)][seed % 3]
+    y, bad = X.sum(axis=1) + effects + rng.normal(size=n), rng.random(n) < share
+    X[bad, 0] += out
+    y[bad] += out - off
+    return Problem(X, y, {"absorb": np.c_[firm, year][:, : 1 + seed % 2]})
+
+
+def evenly_spoilt_panel(seed):
+    """Each bad row is in another level, as long as there is one, and so spoils most differences."""
+    rng = np.random.default_rng(seed)
+    size, share = [2, 4][seed % 2], rng.uniform(0.2, 0.27)
+    row = np.arange(600)
+    bad = (rng.random(600) + row % size).argsort().argsort() < share * 600
+    x = rng.normal(size=600)
+    y = x + rng.normal(size=600)[row // size] + rng.normal(size=600) - rng.choice([15, 50]) * bad
+    return Problem((x + 3 * bad)[:, None], y, {"absorb": row // size})
