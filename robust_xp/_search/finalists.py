@@ -96,19 +96,22 @@ def _first_state(queue: _Queue, wanted: Array) -> _State:
 
 
 @fused
-def _next_starts(now: _State, settings: _Settings) -> tuple[_Queue, Array]:
-    """The front of the queue, and the (B, 1) scale below which one of its starts wins."""
+def _next_starts(now: _State, settings: _Settings) -> tuple[_Queue, Array, Array]:
+    """The front of the queue, the (B, 1) scale below which one of its starts wins, and the scale
+    that a descent must have within reach if it is to go on."""
     bk = backend_of(now.n_challenges)
     xp = bk.xp
     winner, floor = now.winner.solution, settings.rounding.floor
     starts, waiting = tree_map(lambda values: values[:, : settings.at_once, ...], now.queue)
     starts = starts._replace(scale=xp.maximum(starts.scale, floor(starts.coef)))
-    to_win = winner.scale
+    to_win = to_go_on = winner.scale
     if bk.maybe(are_challengers := now.has_challengers, wait=False):
         # A challenger wins a tie, since it puts a level with the majority of that level's rows.
         tie = xp.maximum(settings.tie / settings.n[:, None], 10 * settings.tol)
         to_win = xp.where(are_challengers, to_win * (1 + tie) + floor(winner.coef), to_win)
-    return _Queue(starts=starts, waiting=waiting), to_win
+        # Beside an exact fit's scale, even the rounding errors of a level's move look hopeless.
+        to_go_on = xp.where(are_challengers & winner.exact, xp.inf, to_win)
+    return _Queue(starts=starts, waiting=waiting), to_win, to_go_on
 
 
 def _new_winner(
@@ -210,8 +213,8 @@ def find_winner(
     )
 
     def one_round(now: _State) -> _State:
-        front, to_win = _next_starts(now, settings)
-        racing = replace(solver, scale_rule=replace(scale_rule, to_beat=to_win))
+        front, to_win, to_go_on = _next_starts(now, settings)
+        racing = replace(solver, scale_rule=replace(scale_rule, to_beat=to_go_on))
         start = racing.start(front.starts.coef, front.starts.scale, front.waiting, _FIRST_DAMPING)
         now, due = _after_descents(now, racing.descend(rows, start), to_win, settings)
 
