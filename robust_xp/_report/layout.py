@@ -59,7 +59,7 @@ def as_text(report: Report) -> str:
     rule = max(_WIDTH, len(header))
     lines = [printable(report.title), "=" * rule]
     lines += aligned(list(report.settings.items()), left=(0, 1))
-    lines += ["-" * rule, header, *body, "-" * rule]
+    lines += ["-" * rule, *([header, *body, "-" * rule] if body else [])]
     if report.statistics:
         pairs = [[a, b, "", c, d] for a, b, c, d in _two_abreast(report.statistics)]
         lines += [*aligned(pairs, left=(0, 3)), "-" * rule]
@@ -79,9 +79,10 @@ def as_html(report: Report) -> str:
         return f"<tr>{''.join(parts)}</tr>"
 
     header, *body = report.table
+    coefficients = [row(cells, [0], [0]) for cells in body]
     tables = [
         [row(pair, [0], [0, 1]) for pair in report.settings.items()],
-        [row(header, range(len(header)), [0]), *(row(cells, [0], [0]) for cells in body)],
+        [row(header, range(len(header)), [0]), *coefficients] if coefficients else [],
         [row(cells, [0, 2], [0, 2]) for cells in _two_abreast(report.statistics)],
     ]
     return "\n".join(

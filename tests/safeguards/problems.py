@@ -68,6 +68,10 @@ def leverage_cluster(seed, rows=(300, 700), columns=(10, 40), share=(0.15, 0.35)
     return Problem(X, y, {}, np.where(bad | (np.arange(n) < 3), np.nan, mean))
 
 
+def large_leverage_cluster(seed):
+    return leverage_cluster(seed, share=(0.3, 0.45))
+
+
 def many_rows(seed):
     return leverage_cluster(seed, rows=(7000, 30_000), columns=(2, 8), share=(0.3, 0.49))
 

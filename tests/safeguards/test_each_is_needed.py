@@ -14,8 +14,11 @@ from problems import (
     a_few_heavy_rows,
     any_loss,
     codes_in_odd_columns,
+    contaminated_panel,
+    evenly_spoilt_panel,
     few_trials,
     heavy_tails,
+    large_leverage_cluster,
     leverage_cluster,
     long_panel,
     many_rows,
@@ -62,9 +65,9 @@ CONVERGING = {
     "a candidate's scale rises slowly": (fit_mm, rows_on_a_plane, 223),
     "a fit with weight far beyond its fences is refused": (fit_mm, missing_value_codes, 9),
     "huge values are squared in wider units": (fit_mm, missing_value_codes, 258),
-    "a level near a saddle is damped": (fit_mm, long_panel, 4),
+    "a level near a saddle is damped": (fit_m, long_panel, 4),
     "effects are taken out of distant rows anew": (fit_mm, short_panel, 18),
-    "distant pairs count less in a panel's start": (fit_mm, short_panel, 57),
+    "distant rows add rounding errors": (fit_mm, short_panel, 33),
     "distant rows count less in sweeping": (fit_mm, short_panel, 76),
 }
 
@@ -119,14 +122,19 @@ LEAST_SCALES = {
     "few rows per coefficient get more trials": (fit_s, real, "Stat2Data/FGByDistance", 0.02),
     "rare levels are always sought, in every direction": (fit_s, real, "AER/Grunfeld", 51.3),
     "half samples shrink long points": (fit_s, leverage_cluster, 69, 1.372),
-    "half samples clip their projections": (fit_s, real, "gt/towny", 139.2),
+    "half samples clip their projections": (fit_s, large_leverage_cluster, 96, 2.2),
     "the scale allows for the step's own gain": (fit_s, rows_on_a_plane, 160, 0.0037),
     "a reweighted finalist may yet fall far": (fit_s, one_of_many, 915, 1.584),
     "trimmed optima are perturbed": (fit_lts, real, "tidyr/world_bank_pop", 0.345),
     "some thousand rows are trimmed whole": (fit_lts, real, "mlmRev/guPrenat", 0.05475),
     "a level may move between two rows": (fit_lts, real, "openintro/mlb_players_18", 4.59),
     "codes with an effect need a larger z": (fit_mm, missing_value_codes, 110, 1.11),
-    "a panel's start takes several sweeps": (fit_mm, short_panel, 65, 0.5),
+    "a panel's start takes several sweeps": (fit_mm, contaminated_panel, 77, 2.5),
+    "distant pairs count less in a panel's start": (fit_mm, contaminated_panel, 13, 1.3),
+    "a panel has several pairings": (fit_mm, contaminated_panel, 31, 1.2),
+    "most differences may be rejected": (fit_mm, evenly_spoilt_panel, 17, 5),
+    "a spoilt level of two counts as one outlier": (fit_mm, evenly_spoilt_panel, 28, 5),
+    "a panel's scale rises slowly": (fit_mm, short_panel, 85, 2),
 }
 
 
@@ -134,6 +142,10 @@ LEAST_SCALES = {
 def test_the_least_known_scale_is_reached(estimator, family, seed, most):
     fit = fitted(estimator, family, seed)
     assert np.all((fit.raw_fit if estimator is fit_lts else fit).scale < most)
+
+
+def test_distant_rows_count_less_in_the_search_of_a_panel():
+    assert abs(fitted(fit_mm, contaminated_panel, 82).coef[0] - 1) < 0.3
 
 
 def test_the_m_stage_reaches_the_root_that_reweighting_does():
@@ -163,7 +175,7 @@ CAUTIONED = {
     "a fit inside fences wins a tie": (fit_mm, missing_value_codes, 34, "local breakdown", False),
     "a rescue may only come nearer": (fit_m, small_levels, 124, "rejected leverage points", False),
     "effects move to their medians": (fit_m, short_panel, 4, "rejected levels", False),
-    "a saddle gives no leverage": (fit_mm, panel_of_pairs, 14, "high leverage", False),
+    "a saddle gives no leverage": (fit_m, panel_of_pairs, 394, "high leverage", False),
 }
 
 
@@ -183,7 +195,7 @@ ITERATIONS = {
     "other losses are relaxed late": (fit_m, small_levels, 126, 85),
     "a median of few rows takes no Newton step": (fit_m, real, "nlme/Glucose2", 65),
     "an M fit has half the Newton radius": (fit_m, any_loss, 369, 37),
-    "an S fit has a wide Newton radius": (fit_s, real, "DAAG/antigua", 9),
+    "an S fit has a wide Newton radius": (fit_s, heavy_tails, 67, 6),
     "on very many rows the M stage starts undamped": (fit_mm, very_many_rows, 0, 7),
     "the design scale takes Newton steps": (fit_smdm, heavy_tails, 148, 58),
     "a damped Gram matrix is not reused": (fit_mm, real, "mediation/student", 7),
@@ -195,9 +207,9 @@ ITERATIONS = {
     "a rescue that did not help is given up": (fit_m, small_levels, 78, 85),
     "effects are moved early": (fit_m, short_panel, 52, 24),
     "effects are moved only for a clear gain": (fit_m, long_panel, 0, 10),
-    "flat levels are held still": (fit_mm, short_panel, 33, 135),
+    "flat levels are held still": (fit_m, mostly_exact_panel, 27, 35),
     "a panel's scale is relaxed": (fit_m, short_panel, 296, 34),
-    "a panel's scale is held in the end": (fit_mm, short_panel, 261, 150),
+    "a panel's scale is held in the end": (fit_m, mostly_exact_panel, 129, 150),
 }
 
 
@@ -237,7 +249,7 @@ CALLS = {
 MULTIPLICATIONS = {
     "on many rows the Gram matrix is reused": (fit_mm, many_rows, 7, 1.55e7),
     "but not after a long step": (fit_mm, very_many_rows, 3, 7.2e7),
-    "a rare dummy leaves the search in float32": (fit_s, real, "openintro/mlb_players_18", 1.9e9),
+    "a rare dummy leaves the search in float32": (fit_s, rare_levels, 1, 1.2e8),
     "finalists that are alike are screened": (fit_mm, rare_levels, 16, 2.1e8),
     "rejected residuals are alike": (fit_mm, real, "wooldridge/countymurders", 4.55e8),
     "finalists that are worse are screened": (fit_mm, very_many_rows, 2, 7e7),
