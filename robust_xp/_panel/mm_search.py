@@ -47,7 +47,7 @@ class Effort(NamedTuple):
 def effort_for(panel: Panel) -> Effort:
     """With less effort than this on few rows, seeds disagree on some real panels."""
     if panel.y.shape[-1] > _MANY_ROWS:
-        return Effort(pairings=1, search_tol=0.1, last_tol=0.05)
+        return Effort(pairings=1, search_tol=0.4, last_tol=0.05)
     return Effort(pairings=4, search_tol=0.02, last_tol=0.0)
 
 
