@@ -64,7 +64,8 @@ def _in_wide_set(matrix: csr_array) -> np.ndarray:
     """Flags of the levels whose connected set is not narrow."""
     _, sets = connected_components(matrix, directed=False)
     _, firsts, sizes = np.unique(sets, return_index=True, return_counts=True)
-    distance = dijkstra(abs(matrix), indices=firsts, unweighted=True, min_only=True)
+    # Rounding may have removed a tiny link from one side of the diagonal only.
+    distance = dijkstra(abs(matrix), directed=False, indices=firsts, unweighted=True, min_only=True)
     starts = np.cumsum(sizes) - sizes
     layers = np.bincount(starts[sets] + distance.astype(np.int64), minlength=len(sets))
     width = np.maximum.reduceat(layers, starts)

@@ -187,3 +187,8 @@ def test_the_loose_end_of_a_chain_is_removed_in_few_passes(eager_xp):
         expected[member, (left > 0) & (np.bincount(own, left)[own] == 1)] = visit + 1
     assert (host(found.visit)[:, 0] == expected).all()
     assert host(found.rounds) == -(-expected.max() // 3) > 100 and len(passes) < 30
+
+
+def test_a_link_that_rounding_left_on_one_side_only():
+    matrix = sparse.csr_array(np.array([[2.0, 0.0], [1e-300, 4.0]]))
+    assert_close(elimination.Elimination(matrix, 0).solve(np.ones((2, 1))), [[0.5], [0.25]])
