@@ -15,6 +15,7 @@ Shapes: B fits of a batch, n rows, p slopes.
 """
 
 import functools
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -36,8 +37,8 @@ EFFECTS_LOSS = Hampel(a=2.25, b=2.25, c=4.0)
 """Least squares for normal errors, so that most levels have one root and reach it in one step."""
 _ACCURACY = 0.01
 """Step 1 is solved to this share of its size, and more closely as the steps become shorter."""
-_RISE, _MOST_RISE = 1.4, 100.0
-"""The scale may rise by this factor in the first step, by its square in the second, and so on."""
+_LOG_RISE, _MOST_LOG_RISE = math.log(1.4), math.log(100.0)
+"""Log s may rise by the first in the first step, by twice that in the second, and so on."""
 
 
 class _Rows(NamedTuple):
@@ -141,7 +142,7 @@ class _SlowlyRisingScale(SScale):
     def update(self, now: Iterate, proposal: Proposal, measured: None) -> ScaleUpdate:
         xp, found = namespace_of(now.coef), super().update(now, proposal, measured)
         steps = xp.astype(now.progress.n_iter, now.coef.dtype) + 1
-        most = now.scale.value * xp.minimum(_RISE**steps, _MOST_RISE)
+        most = now.scale.value * xp.exp(xp.minimum(steps * _LOG_RISE, _MOST_LOG_RISE))
         return found._replace(scale=found.scale._replace(value=xp.minimum(found.scale.value, most)))
 
 

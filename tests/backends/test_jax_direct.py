@@ -102,10 +102,11 @@ def test_a_summary_and_its_statistics_compile_nothing(data):
     fit, expected = xla_mm(*on_jax(*data)), rxp.fit_mm(*data)
     with compiling() as names:
         frame = fit.summary().to_frame()
-        values = [getattr(fit.stats, name) for name in NAMES]
+        values = {name: getattr(fit.stats, name) for name in NAMES}
     assert names == []
     assert_close(frame.to_numpy(), expected.summary().to_frame().to_numpy(), 1e-5)
-    for name, value in zip(NAMES, values, strict=True):
+    assert values.pop("within_r2") is None
+    for name, value in values.items():
         assert isinstance(value, jax.Array)
         assert_close(value, getattr(expected.stats, name), 1e-6)
 

@@ -34,6 +34,7 @@ def test_a_two_way_table_shows_its_outlying_cells(options):
     assert abs(fit.fitted - truth).max() < 0.25 and fit.outliers()[bad].all()
     assert "a (20 levels), b (7 levels)" in fit.summary() and fit.stats.rn2 is None
     assert fit.summary().to_frame().empty and fit.cautions == ()
+    assert "Std. error" not in fit.summary() + fit.summary()._repr_html_()
 
 
 def test_by_group_and_what_is_refused():
