@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of
 from robust_xp._bootstrap.replicates import Replicates, Resampler, inverse_if_regular
-from robust_xp._descent.state import Solution
+from robust_xp._descent.state import Limits, Solution
 from robust_xp._estimators.mm import MMEstimator
 from robust_xp._fitting.plan import Plan
 from robust_xp._maths import random
@@ -28,8 +28,9 @@ from robust_xp._rows.absorbed import AbsorbedColumns
 from robust_xp._rows.opening import open_rows
 from robust_xp._rows.source import Rows
 
-_S_TOL = 0.003
-"""Of a replicate's S stage. Its scale is then far more exact than it is alike among replicates."""
+_S_LIMITS = Limits(tol=0.003, max_iter=12)
+"""Of a replicate's S stage. A few replicates would go on for long, and hold up all the others.
+That takes four times as long or more, and changes a standard error by about 1%."""
 
 
 class PanelAtFit(NamedTuple):
@@ -85,7 +86,7 @@ def refitted(
     wanted = xp.isfinite(scale) & ~fit.exact
     start = Start(coef=zeros, scale=scale, wanted=wanted, main_offset=zeros[..., :1])
     if isinstance(plan.estimator, MMEstimator):
-        last = s_then_m(plan.estimator, panel, start, plan.limits, s_tol=_S_TOL)
+        last = s_then_m(plan.estimator, panel, start, plan.limits, enough=_S_LIMITS)
     else:
         last = m_descent(
             panel, loss, start, plan.limits, scale_rule_of(plan.estimator, panel, loss)

@@ -34,10 +34,12 @@ class MMFit(NamedTuple):
 
 
 def s_then_m(
-    estimator: MMEstimator, panel: Panel, start: Start, limits: Limits, *, s_tol: float
+    estimator: MMEstimator, panel: Panel, start: Start, limits: Limits, *, enough: Limits
 ) -> Solution:
-    """Steps 2 and 3. The first is solved to `s_tol`, if that is wider than the `limits` ask."""
-    s_limits = Limits(tol=max(limits.tol, s_tol), max_iter=min(limits.max_iter, _MOST_S_STEPS))
+    """Steps 2 and 3. The first also ends at the limits that are `enough` for its scale."""
+    s_limits = Limits(
+        tol=max(limits.tol, enough.tol), max_iter=min(limits.max_iter, enough.max_iter)
+    )
     solver = s_solver(panel, estimator.s_equations.loss, panel.counts, s_limits)
     s = descend_with_moves(solver, panel, EFFECTS_LOSS, start)
     announce("M stage")
@@ -53,7 +55,8 @@ def mm_fit(plan: Plan, prepared: PreparedPanel, given: Given, wanted: Array, see
     coef, scale = optima.least()
     announce("S stage")
     start = Start(coef=coef, scale=scale, wanted=wanted, main_offset=prepared.main_shift(coef))
-    fit = s_then_m(estimator, panel, start, plan.limits, s_tol=effort_for(panel).last_tol)
+    enough = Limits(tol=effort_for(panel).last_tol, max_iter=_MOST_S_STEPS)
+    fit = s_then_m(estimator, panel, start, plan.limits, enough=enough)
 
     rival_coef, has_rival = optima.rival(panel)
     has_rival = has_rival & wanted & ~fit.exact
