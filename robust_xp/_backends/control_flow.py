@@ -11,7 +11,7 @@ Reading flags makes the host wait for a GPU.
 """
 
 import functools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
 from robust_xp._backends.array import Array
@@ -75,6 +75,10 @@ class ControlFlow:
     def each(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
         """`map` over independent pieces of work, which a library may share among threads."""
         return map(function, items)
+
+    def join_blocks(self, parts: Sequence[Array]) -> Array:
+        """Concatenate along the last axis the results of `each`, which are of one type."""
+        return self.xp.concat(parts, axis=-1)
 
     def fold(
         self,

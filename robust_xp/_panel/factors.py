@@ -159,9 +159,8 @@ def each_block(main: Factor, work: Callable[[LevelBlock], tuple[Any, Any]]) -> t
     The second has sums, which are added up.
     """
     bk = main.backend
-    xp = bk.xp
     joined, summed = zip(*bk.each(work, main.blocks), strict=True)
-    whole = tree_map(lambda *parts: xp.concat(parts, axis=-1), *joined)
+    whole = tree_map(lambda *parts: bk.join_blocks(parts), *joined)
     return whole, functools.reduce(add, summed)
 
 

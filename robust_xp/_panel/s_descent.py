@@ -59,10 +59,11 @@ class _Sums(NamedTuple):
 
 
 def _deletion_rows(
-    scale: Array, panel: Panel, _: None, within: Array, weight: Array, importance: Array
+    scale: Array, panel: Panel, effects: Array, series: Array, weight: Array, importance: Array
 ) -> tuple[_Rows, Array]:
-    """Step 2 for the whole panel or a block of it, with the (B, 1) number of outliers."""
-    xp, main = namespace_of(within), panel.main
+    """Step 2 for the `series` less their `effects`, with the (B, 1) number of outliers."""
+    xp, main = namespace_of(series), panel.main
+    within = minus_terms(panel.absorbed, series, panel.split(effects)[:-1])
     within = panel.times_sqrt_weights(within)
     deletion = deletion_residuals(panel, standardise(within[:, -1:, :], scale), weight)
     # In a level with one degree of freedom, such as one of two rows, a bad row makes outliers of
@@ -112,10 +113,9 @@ class ProfileStep(Step):
         (series, weight, counted), _ = panel.over_blocks(weighted, now.coef)
         share = xp.minimum(now.progress.step_length, _ACCURACY)[..., None]
         effects = fit_series(panel.absorbed, series, counted, share=share).coef
-        within = minus_terms(panel.absorbed, series, effects)
 
-        work = functools.partial(_deletion_rows, scale)
-        deleted, n_outliers = panel.over_blocks(work, None, within, weight, self.importance)
+        work, joined = functools.partial(_deletion_rows, scale), xp.concat(effects, axis=-1)
+        deleted, n_outliers = panel.over_blocks(work, joined, series, weight, self.importance)
         shrinkage = panel.shrinkage(n_outliers)
         _, sums = panel.over_blocks(functools.partial(self._sums, shrinkage), None, deleted)
 

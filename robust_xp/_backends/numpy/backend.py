@@ -1,7 +1,7 @@
 """NumPy: threads, and as few calls as possible, since a small fit is mostly their overhead."""
 
 import functools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -106,6 +106,14 @@ class NumpyBackend(Backend):
 
     def each(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
         return in_order(function, items)
+
+    def join_blocks(self, parts: Sequence[LibraryArray]) -> LibraryArray:
+        # In one thread, the copying is a tenth of the time of a large panel's fit.
+        edges = np.cumsum([part.shape[-1] for part in parts])
+        whole = np.empty((*parts[0].shape[:-1], edges[-1]), np.result_type(*parts))
+        places = np.split(whole, edges[:-1], axis=-1)
+        list(in_order(lambda pair: np.copyto(*pair), zip(places, parts, strict=True)))
+        return whole
 
     def device(self, like: LibraryArray) -> Any:
         return None
