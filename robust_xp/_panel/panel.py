@@ -6,8 +6,9 @@ factor in turn its effects and any varying slopes, and then the slopes of z.
 Shapes: B fits of a batch, n rows.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of, namespace_of
@@ -96,12 +97,11 @@ class Panel:
 
     def split(self, coef: Array) -> tuple[Array, ...]:
         """One (B, 1, ·) vector as the coefficients of each term."""
-        parts = []
-        start = 0
-        for size in self.sizes:
-            parts.append(coef[..., start : start + size])
-            start += size
-        return tuple(parts)
+        return _in_parts(coef, self.sizes)
+
+    def split_effects(self, effects: Array) -> tuple[Array, ...]:
+        """As `split`, for vectors without the slopes."""
+        return _in_parts(effects, self.sizes[:-1])
 
     def times_sqrt_weights(self, values: Array) -> Array:
         """Times the square roots of the precision weights."""
@@ -157,3 +157,7 @@ class Panel:
             return work(self._part(block), block_coef, *cut(rows, block.rows))
 
         return each_block(main, on_block)
+
+
+def _in_parts(values: Array, sizes: Sequence[int]) -> tuple[Array, ...]:
+    return tuple(values[..., start:stop] for start, stop in pairwise(accumulate(sizes, initial=0)))

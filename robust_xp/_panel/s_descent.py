@@ -63,7 +63,7 @@ def _deletion_rows(
 ) -> tuple[_Rows, Array]:
     """Step 2 for the `series` less their `effects`, with the (B, 1) number of outliers."""
     xp, main = namespace_of(series), panel.main
-    within = minus_terms(panel.absorbed, series, panel.split(effects)[:-1])
+    within = minus_terms(panel.absorbed, series, panel.split_effects(effects))
     within = panel.times_sqrt_weights(within)
     deletion = deletion_residuals(panel, standardise(within[:, -1:, :], scale), weight)
     # In a level with one degree of freedom, such as one of two rows, a bad row makes outliers of
