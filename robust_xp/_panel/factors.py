@@ -10,7 +10,7 @@ Shapes: B fits of a batch (its *members*), J series, n rows, G levels. All fits 
 
 import functools
 from collections.abc import Callable, Sequence
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 from robust_xp._backends import Array, backend_of, namespace_of
@@ -142,6 +142,12 @@ def least_by_code(values: Array, codes: Array, size: int, ceiling: int) -> Array
     places = xp.reshape(codes + size * bk.arange(members, codes)[:, None], (-1,))
     found = bk.segments.min(xp.reshape(values, (-1,)), places, members * size, ceiling)
     return xp.reshape(found, (members, size))
+
+
+def split_by_term(terms: Sequence[Any], coef: Array) -> tuple[Array, ...]:
+    """Coefficients that follow one another on the last axis, as those of each term."""
+    edges = accumulate((term.size for term in terms), initial=0)
+    return tuple(coef[..., start:stop] for start, stop in pairwise(edges))
 
 
 def spread_all(terms: Sequence[Any], values: Sequence[Array]) -> Array:

@@ -6,13 +6,20 @@ factor in turn its effects and any varying slopes, and then the slopes of z.
 Shapes: B fits of a batch, n rows.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of, namespace_of
-from robust_xp._panel.factors import Factor, LevelBlock, cut, each_block, minus_terms, ratio
+from robust_xp._panel.factors import (
+    Factor,
+    LevelBlock,
+    cut,
+    each_block,
+    minus_terms,
+    ratio,
+    split_by_term,
+)
 from robust_xp._panel.solver import Slopes, Term
 from robust_xp._panel.varying import Absorbed
 from robust_xp._preparation.basis import Basis, Rounding
@@ -82,7 +89,7 @@ class Panel:
     @property
     def sizes(self) -> tuple[int, ...]:
         """How many coefficients each term has."""
-        return (*(term.size for term in self.absorbed), self.z.shape[1])
+        return tuple(term.size for term in self.terms)
 
     @property
     def rounding(self) -> PanelRounding:
@@ -97,11 +104,7 @@ class Panel:
 
     def split(self, coef: Array) -> tuple[Array, ...]:
         """One (B, 1, ·) vector as the coefficients of each term."""
-        return _in_parts(coef, self.sizes)
-
-    def split_effects(self, effects: Array) -> tuple[Array, ...]:
-        """As `split`, for vectors without the slopes."""
-        return _in_parts(effects, self.sizes[:-1])
+        return split_by_term(self.terms, coef)
 
     def times_sqrt_weights(self, values: Array) -> Array:
         """Times the square roots of the precision weights."""
@@ -157,7 +160,3 @@ class Panel:
             return work(self._part(block), block_coef, *cut(rows, block.rows))
 
         return each_block(main, on_block)
-
-
-def _in_parts(values: Array, sizes: Sequence[int]) -> tuple[Array, ...]:
-    return tuple(values[..., start:stop] for start, stop in pairwise(accumulate(sizes, initial=0)))

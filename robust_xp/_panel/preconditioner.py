@@ -4,11 +4,11 @@ Shapes: B fits of a batch, J series, n rows.
 """
 
 from collections.abc import Callable, Sequence
-from itertools import accumulate, pairwise
 
 from robust_xp._backends import Array, backend_of
 from robust_xp._backends.parts.sparse import Columns
 from robust_xp._panel.conjugate_gradients import Preconditioner, Vector
+from robust_xp._panel.factors import split_by_term
 from robust_xp._panel.varying import Absorbed
 
 
@@ -30,10 +30,10 @@ def through_links(
     bk = backend_of(weights)
     columns = [Columns(codes=term.codes, size=term.size, values=term.variable) for term in terms]
     inverse = bk.sparse.schur_inverse(columns, weights, wanted)
-    edges = list(pairwise(accumulate((term.size for term in terms[1:]), initial=0)))
+    others = terms[1:]
 
     def precondition(residual: Vector) -> Vector:
-        solved = inverse(bk.xp.concat(residual[: len(edges)], axis=-1))
-        return (*(solved[..., start:stop] for start, stop in edges), *rest(residual[len(edges) :]))
+        solved = inverse(bk.xp.concat(residual[: len(others)], axis=-1))
+        return (*split_by_term(others, solved), *rest(residual[len(others) :]))
 
     return precondition

@@ -28,7 +28,7 @@ from robust_xp._maths.linalg import product, solve_normal_equations
 from robust_xp._maths.losses import Hampel, Loss
 from robust_xp._maths.scales import scale_target, standardise
 from robust_xp._panel.deletion import deletion_residuals
-from robust_xp._panel.factors import minus_terms, ratio
+from robust_xp._panel.factors import minus_terms, ratio, split_by_term
 from robust_xp._panel.panel import Panel
 from robust_xp._panel.solver import fit_series
 from robust_xp._preparation.design import Design
@@ -63,7 +63,7 @@ def _deletion_rows(
 ) -> tuple[_Rows, Array]:
     """Step 2 for the `series` less their `effects`, with the (B, 1) number of outliers."""
     xp, main = namespace_of(series), panel.main
-    within = minus_terms(panel.absorbed, series, panel.split_effects(effects))
+    within = minus_terms(panel.absorbed, series, split_by_term(panel.absorbed, effects))
     within = panel.times_sqrt_weights(within)
     deletion = deletion_residuals(panel, standardise(within[:, -1:, :], scale), weight)
     # In a level with one degree of freedom, such as one of two rows, a bad row makes outliers of

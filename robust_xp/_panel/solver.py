@@ -40,6 +40,7 @@ class Slopes:
 
     def __init__(self, z: Array) -> None:
         self.z = z
+        self.size = z.shape[1]
         self._parts: dict[int, Slopes] = {}
 
     def spread(self, values: Array) -> Array:
