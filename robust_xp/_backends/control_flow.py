@@ -8,6 +8,10 @@ Flags are boolean arrays, with an entry for each member of a stack. A kernel nev
 3. `maybe` gives a Python bool, to skip work that would change nothing. JAX always does the work.
 
 Reading flags makes the host wait for a GPU.
+
+`for_flagged` and `loop_flagged` are `when` and `loop` for work that each member of a batch does by
+itself. NumPy then computes only the flagged members. Where each new shape would have to be
+compiled, all are computed.
 """
 
 import functools
@@ -19,6 +23,7 @@ from robust_xp._backends.trees import leaves, tree_map
 from robust_xp._common.progress import tick
 
 State = TypeVar("State")
+Inputs = TypeVar("Inputs")
 
 Flags = Array | bool
 """Flags, or what `prefetch` made of them."""
@@ -52,6 +57,43 @@ class ControlFlow:
         """
         wanted = needed if isinstance(needed, bool) else self.maybe(needed)
         return compute() if wanted else otherwise
+
+    def for_flagged(
+        self,
+        flags: Array,
+        compute: Callable[[Inputs], State],
+        inputs: Inputs,
+        otherwise: State,
+        *,
+        rare: bool = False,
+    ) -> State:
+        """`compute(inputs)` for the members whose (B,) flag is true, and `otherwise` for the rest.
+
+        All that differs by member must reach `compute` through `inputs`; see `map_members`.
+        """
+        return self.when(
+            flags, lambda: self.choose(flags, compute(inputs), otherwise), otherwise, rare=rare
+        )
+
+    def loop_flagged(
+        self,
+        unfinished: Callable[[State], Flags],
+        step: Callable[[Inputs, State], State],
+        inputs: Inputs,
+        state: State,
+    ) -> State:
+        """An eager `loop`, whose step must leave alone the members that have no true flag."""
+        return self.loop(unfinished, functools.partial(step, inputs), state, eagerly=True)
+
+    def choose(self, flags: Array, yes: State, no: State) -> State:
+        """Member by member, one tree of arrays or the other; `flags` match their leading axes."""
+
+        def leaf(a: Array, b: Array) -> Array:
+            if a is b:
+                return a
+            return self.xp.where(flags[(..., *[None] * (a.ndim - flags.ndim))], a, b)
+
+        return tree_map(leaf, yes, no)
 
     def maybe(self, flags: Array, *, rare: bool = False, wait: bool = True) -> bool:
         """False only if no flag is true.

@@ -7,9 +7,8 @@ import array_api_compat
 import numpy as np
 
 from robust_xp._backends.array import Array
-from robust_xp._backends.control_flow import ControlFlow, State
+from robust_xp._backends.control_flow import ControlFlow
 from robust_xp._backends.namespace import Namespace
-from robust_xp._backends.trees import tree_map
 
 
 class Core(ControlFlow):
@@ -69,16 +68,6 @@ class Core(ControlFlow):
         rows = xp.reshape(values, (members * m, *values.shape[2:]))
         taken = xp.take(rows, xp.reshape(flat, (-1,)), axis=0)
         return xp.reshape(taken, (*flat.shape, *values.shape[2:]))
-
-    def choose(self, flags: Array, yes: State, no: State) -> State:
-        """Member by member, one tree of arrays or the other; `flags` match their leading axes."""
-
-        def leaf(a: Array, b: Array) -> Array:
-            if a is b:
-                return a
-            return self.xp.where(flags[(..., *[None] * (a.ndim - flags.ndim))], a, b)
-
-        return tree_map(leaf, yes, no)
 
 
 class Part:

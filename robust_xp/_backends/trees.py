@@ -1,5 +1,6 @@
 """Nested tuples of arrays, the form that every loop state and kernel result takes."""
 
+import dataclasses
 import operator
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -35,3 +36,22 @@ def add(left: Any, right: Any) -> Any:
 def without(record: Record, *fields: str) -> Record:
     """The named tuple with `fields` set to None, for code that must not carry those arrays."""
     return cast(Any, record)._replace(**dict.fromkeys(fields))
+
+
+def map_members(function: Callable[[Array], Array], value: Any) -> Any:
+    """Apply `function` to each array of tuples and dataclasses, whose first axis is the members'.
+
+    An object that also holds other arrays does this itself, in a method `map_members`.
+    """
+    if hasattr(value, "shape"):
+        return function(value)
+    if hasattr(value, "map_members"):
+        return value.map_members(function)
+    if isinstance(value, tuple):
+        return tuple.__new__(type(value), [map_members(function, part) for part in value])
+    if not dataclasses.is_dataclass(value) or isinstance(value, type):
+        return value
+    parts = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    mapped = {name: map_members(function, part) for name, part in parts.items()}
+    changed = {name: part for name, part in mapped.items() if part is not parts[name]}
+    return dataclasses.replace(value, **changed) if changed else value

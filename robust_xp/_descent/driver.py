@@ -9,11 +9,14 @@ A `Solver` is a kind of step with a scale rule. The loop knows neither of them. 
    also sets the damping of the next, between reweighting and Newton's method (`acceptance.py`).
 
 Shapes: B fits of a batch, T descents for each (starts or bootstrap replicates), p coefficients.
-All B·T descents iterate together. Those that have finished are carried along unchanged.
+All B·T descents iterate together. Those that have finished are carried along unchanged, until
+NumPy drops the fits that have none left.
 """
 
 import math
 from dataclasses import dataclass
+from functools import partial
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 from robust_xp._backends import Array, backend_of, fused, namespace_of
@@ -22,6 +25,7 @@ from robust_xp._descent.convergence import convergence
 from robust_xp._descent.scale_rules import ScaleRule
 from robust_xp._descent.state import Iterate, Limits, Progress, Proposal, Scale
 from robust_xp._descent.step import Step
+from robust_xp._rows.source import HeldBlocks
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -62,16 +66,17 @@ class Solver:
         `rows` is what the step and the scale rule read: a `RowSource` of designs, or a panel.
         """
         bk = backend_of(start.coef)
+        inputs = _Inputs(solver=self, rows=rows, pause_at=pause_at)
+        first, unfinished = _loop_state(_work_left(self, start, pause_at)), attrgetter("any_active")
+        if isinstance(rows, HeldBlocks):  # Only of these can some members be taken.
+            return bk.loop_flagged(unfinished, _iteration, inputs, first).work.iterate
+        return bk.loop(unfinished, partial(_iteration, inputs), first, eagerly=True).work.iterate
 
-        def iteration(state: _LoopState) -> _LoopState:
-            now = state.work.iterate
-            new_gram = True if state.any_needs_gram is None else state.any_needs_gram
-            proposal = self.step.propose(rows, now, new_gram)
-            measured = self.scale_rule.measure(rows, now, proposal)
-            return _loop_state(_advanced(self, state.work, proposal, measured, pause_at))
 
-        first = _loop_state(_work_left(self, start, pause_at))
-        return bk.loop(lambda state: state.any_active, iteration, first, eagerly=True).work.iterate
+class _Inputs(NamedTuple):
+    solver: Solver
+    rows: Any
+    pause_at: Array | None
 
 
 class _Work(NamedTuple):
@@ -84,6 +89,14 @@ class _LoopState(NamedTuple):
     work: _Work
     any_active: Array | bool
     any_needs_gram: Array | bool | None
+
+
+def _iteration(inputs: _Inputs, state: _LoopState) -> _LoopState:
+    (solver, rows, pause_at), now = inputs, state.work.iterate
+    new_gram = True if state.any_needs_gram is None else state.any_needs_gram
+    proposal = solver.step.propose(rows, now, new_gram)
+    measured = solver.scale_rule.measure(rows, now, proposal)
+    return _loop_state(_advanced(solver, state.work, proposal, measured, pause_at))
 
 
 def _loop_state(work: _Work) -> _LoopState:

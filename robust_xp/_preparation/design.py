@@ -11,10 +11,12 @@ Shapes: B fits of a batch (its *members*), T candidates or replicates of each, p
 k columns of X (p less any added constant), m rows of a block.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 from robust_xp._backends import Array, Backend, backend_of, fused, namespace_of
+from robust_xp._backends.trees import map_members
 from robust_xp._maths.linalg import apply, congruence, in_chunks, product
 from robust_xp._preparation.basis import Basis
 from robust_xp._preparation.layout import Layout, centred, near_rows, usable_rows
@@ -49,6 +51,13 @@ class Design:
     @property
     def backend(self) -> Backend:
         return backend_of(self.y)
+
+    def map_members(self, function: Callable[[Array], Array]) -> "Design":
+        """The clusters and the place of a block are the same for all members."""
+        own = {name: part for name, part in vars(self).items() if name not in ("codes", "block")}
+        block = self.block and self.block._replace(rows=map_members(function, self.block.rows))
+        mapped = {name: map_members(function, part) for name, part in own.items()}
+        return replace(self, block=block, **mapped)
 
     def fitted(self, coef: Array) -> Array:
         """(B, T, m), from (B, T, p) coefficients."""

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 from robust_xp._backends import Array, Backend, backend_of, fused, namespace_of
 from robust_xp._backends.fusion import carry_unseen
-from robust_xp._backends.trees import add, leaves, tree_map
+from robust_xp._backends.trees import add, leaves, map_members, tree_map
 from robust_xp._common.progress import count_pass, tick
 from robust_xp._rows.streaming_select import select_in_passes
 
@@ -153,6 +153,9 @@ class HeldBlocks(RowSource):
 
     def view(self, transform: Kernel) -> RowSource:
         return HeldBlocks(self._each(transform), self.n, self._backend)
+
+    def map_members(self, function: Callable[[Array], Array]) -> HeldBlocks:
+        return self.view(functools.partial(map_members, function))
 
 
 class ArrayRows(RowSource):

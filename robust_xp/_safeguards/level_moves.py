@@ -100,7 +100,7 @@ class _Moves(NamedTuple):
     tentative: Array
 
 
-def _best_moves(levels: Levels, rejections: Rejections, loss: Loss, wanted: Array) -> _Moves:
+def _best_moves(levels: Levels, rejections: Rejections, loss: Loss) -> _Moves:
     """Steps 2 and 3."""
     design = rejections.design
     u = rejections.u
@@ -116,7 +116,7 @@ def _best_moves(levels: Levels, rejections: Rejections, loss: Loss, wanted: Arra
     gain = (design.total(loss.rho(u)) - design.total(loss.rho(after))) / loss.max_rho
     nearer = xp.vecdot(levels.inside, after) < _NEARER_IF_TIED * xp.vecdot(levels.inside, before)
     regains_majority = mostly_rejected(before) & ~mostly_rejected(after)
-    possible = levels.found & wanted[:, None] & (xp.abs(shift) > _SAME_BASIN)
+    possible = levels.found & (xp.abs(shift) > _SAME_BASIN)
     improvement = possible & ((gain > TIE) | ((gain > -TIE) & nearer))
     return _Moves(
         shift=shift,
@@ -127,15 +127,27 @@ def _best_moves(levels: Levels, rejections: Rejections, loss: Loss, wanted: Arra
     )
 
 
-def _two_starts(levels: Levels, moves: _Moves, coef: Array, scale: Array) -> tuple[Array, Array]:
-    """Step 4: the `coef` and `is_new` of `LevelStarts`."""
+def _no_starts(coef: Array) -> LevelStarts:
     xp = namespace_of(coef)
+    coef = xp.concat([coef, coef], axis=1)
+    no = xp.zeros_like(coef[..., 0], dtype=xp.bool)
+    return LevelStarts(coef=coef, is_new=no, no_levels=no[:, 0])
+
+
+def _two_starts(levels: Levels, rejections: Rejections, loss: Loss) -> LevelStarts:
+    """Steps 2 to 4."""
+    xp = namespace_of(rejections.u)
+    moves = _best_moves(levels, rejections, loss)
     chosen = best_disjoint(levels, moves.gain, moves.improvement | moves.tentative)
     improvements = chosen & moves.improvement
     shifts = xp.where(xp.stack([improvements, chosen], axis=1), moves.shift[:, None, :], 0.0)
     direction = xp.where(moves.possible[..., None], levels.direction, 0.0)
     is_new = xp.any(xp.stack([improvements, chosen & moves.tentative], axis=1), axis=-1)
-    return coef + (shifts * scale[..., None]) @ direction, is_new
+    return LevelStarts(
+        coef=rejections.coef + (shifts * rejections.scale[..., None]) @ direction,
+        is_new=is_new,
+        no_levels=xp.zeros_like(is_new[:, 0]),
+    )
 
 
 def moved_levels(
@@ -154,23 +166,15 @@ def moved_levels(
     # sought, from the rows to which the loss gives no weight.
     cutoff = xp.where(rare[:, None, None], loss.corners[-1], bk.full((), OUTLIER_CUTOFF, fit.scale))
     rejections = rejections_of(problem, sample, fit, cutoff)
-    wanted = wanted & (rejections.has_rejected_direction | rare)
-    same_coef = xp.concat([fit.coef, fit.coef], axis=1)
-    none_new = xp.zeros_like(same_coef[..., 0], dtype=xp.bool)
+    many = bk.maybe(rare)
 
-    def moved(levels: Levels) -> tuple[Array, Array]:
-        moves = _best_moves(levels, rejections, loss, wanted)
-        return bk.when(
-            moves.improvement | moves.tentative,
-            lambda: _two_starts(levels, moves, fit.coef, rejections.scale),
-            (same_coef, none_new),
+    def searched(rejections: Rejections) -> LevelStarts:
+        levels = find_levels(rejections, key, many=many)
+        found = xp.any(levels.found, axis=-1)
+        none = _no_starts(rejections.coef)._replace(no_levels=~found)
+        return bk.for_flagged(
+            found, lambda own: _two_starts(*own, loss), (levels, rejections), none, rare=True
         )
 
-    def searched() -> LevelStarts:
-        levels = find_levels(rejections, key, many=bk.maybe(rare))
-        found = wanted & xp.any(levels.found, axis=-1)
-        coef, is_new = bk.when(found, lambda: moved(levels), (same_coef, none_new), rare=True)
-        return LevelStarts(coef=coef, is_new=is_new, no_levels=wanted & ~found)
-
-    not_searched = LevelStarts(coef=same_coef, is_new=none_new, no_levels=xp.zeros_like(wanted))
-    return bk.when(wanted, searched, not_searched, rare=True)
+    wanted = wanted & (rejections.has_rejected_direction | rare)
+    return bk.for_flagged(wanted, searched, rejections, _no_starts(fit.coef), rare=True)

@@ -70,6 +70,7 @@ class Rejections(NamedTuple):
 
     design: Design  # Inside the fences
     unweighted: Design  # The same without precision weights, which are no part of a level
+    coef: Array  # (B, 1, p)
     scale: Array  # (B, 1)
     u: Array  # (B, 1, m): residuals over the scale
     rejected: Array  # (B, 1, m)
@@ -103,6 +104,7 @@ def _rejections(
     return Rejections(
         design=design,
         unweighted=unweighted,
+        coef=fit.coef,
         scale=scale,
         u=u,
         rejected=rejected,
@@ -200,13 +202,15 @@ def find_levels(rejections: Rejections, key: Array, many: bool = True) -> Levels
     direction = bk.repeat(_INDICATOR_STEPS, lambda _, now: rows.towards_indicator(now), starts)
     levels, nearly_rare = rows.tested(direction)
 
-    def with_rare_directions() -> Levels:
+    def with_rare_directions(own: tuple[_Orthonormal, Array, Levels]) -> Levels:
+        rows, direction, levels = own
         cuts = bk.asarray(_CUTS, starts, starts.dtype)
         sparse = bk.repeat(len(_CUTS), lambda j, now: rows.sparser(now, cuts[j]), direction)
         rare_directions, _ = rows.tested(sparse)
         return bk.choose(levels.found, levels, rare_directions)
 
-    return bk.when(nearly_rare, with_rare_directions, levels, rare=True)
+    any_nearly_rare, own = bk.xp.any(nearly_rare, axis=-1), (rows, direction, levels)
+    return bk.for_flagged(any_nearly_rare, with_rare_directions, own, levels, rare=True)
 
 
 @fused

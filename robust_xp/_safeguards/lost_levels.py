@@ -84,12 +84,10 @@ class _Rescue(NamedTuple):
     unfinished: Array  # (B,)
 
 
-def _rescued(
-    levels: Levels, rejections: Rejections, coef: Array, loss: Loss, wanted: Array
-) -> tuple[Array, Array]:
+def _rescued(levels: Levels, rejections: Rejections, loss: Loss) -> tuple[Array, Array]:
     """`rescue_levels`, once the levels are known."""
     design = rejections.design
-    scale = rejections.scale
+    coef, scale = rejections.coef, rejections.scale
     u = rejections.u
     bk = design.backend
     xp = bk.xp
@@ -112,7 +110,7 @@ def _rescued(
         unfinished = xp.any(lost != state.lost, axis=-1) & xp.any(lost, axis=-1)
         return _Rescue(coef=new, lost=lost, unfinished=unfinished)
 
-    lost = levels.found & wanted[:, None] & (2 * rows_kept < levels.size)
+    lost = levels.found & (2 * rows_kept < levels.size)
     start = _Rescue(coef=coef, lost=lost, unfinished=xp.any(lost, axis=-1))
     last = bk.loop(lambda state: state.unfinished, refit, start)
     moved = xp.any(last.lost, axis=-1)
@@ -127,7 +125,8 @@ def rescue_levels(
     rejections = rejections_of(problem, sample, fit)
     wanted = wanted & rejections.has_rejected_direction
 
-    def rescued() -> tuple[Array, Array]:
-        return _rescued(find_levels(rejections, key), rejections, fit.coef, loss, wanted)
+    def rescued(rejections: Rejections) -> tuple[Array, Array]:
+        return _rescued(find_levels(rejections, key), rejections, loss)
 
-    return bk.when(wanted, rescued, (fit.coef, bk.xp.zeros_like(wanted)), rare=True)
+    unchanged = fit.coef, bk.xp.zeros_like(wanted)
+    return bk.for_flagged(wanted, rescued, rejections, unchanged, rare=True)

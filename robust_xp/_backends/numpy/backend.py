@@ -9,7 +9,8 @@ import numpy as np
 from robust_xp._backends import host
 from robust_xp._backends.array import LibraryArray
 from robust_xp._backends.base import Backend
-from robust_xp._backends.control_flow import State
+from robust_xp._backends.control_flow import Flags, Inputs, State
+from robust_xp._backends.numpy.members import of_members, with_members
 from robust_xp._backends.numpy.linalg import NumpyLinalg
 from robust_xp._backends.numpy.namespace import namespace
 from robust_xp._backends.numpy.order import NumpyOrder
@@ -25,6 +26,8 @@ _FOLD = 64
 """`column_range` reads so many rows as one."""
 _READ_WHOLE = 2**18
 """A file with so few elements is simply read, which keeps the fit independent of it."""
+_NARROW_AT = 0.6
+"""A loop drops its finished members once only this share is left, which repays the copying."""
 _gauss_legendre = functools.cache(np.polynomial.legendre.leggauss)
 
 
@@ -103,6 +106,40 @@ class NumpyBackend(Backend):
     def maybe(self, flags: LibraryArray, *, rare: bool = False, wait: bool = True) -> bool:
         # On a few flags, a search of their bytes takes a fifth of the time of `any`.
         return 1 in flags.tobytes()
+
+    def prefetch(self, *flags: LibraryArray) -> tuple[Flags, ...]:
+        return flags  # Looking is free, and `loop_flagged` needs each member's own.
+
+    def for_flagged(
+        self,
+        flags: LibraryArray,
+        compute: Callable[[Inputs], State],
+        inputs: Inputs,
+        otherwise: State,
+        *,
+        rare: bool = False,
+    ) -> State:
+        values = flags.tobytes()
+        if 0 in values and 1 in values:
+            index = np.flatnonzero(flags)
+            return with_members(otherwise, index, compute(of_members(inputs, index)))
+        return compute(inputs) if 1 in values else otherwise
+
+    def loop_flagged(
+        self,
+        unfinished: Callable[[State], LibraryArray],
+        step: Callable[[Inputs, State], State],
+        inputs: Inputs,
+        state: State,
+    ) -> State:
+        while self.maybe(flags := unfinished(state)):
+            if len(flags) > 1:
+                index = np.flatnonzero(flags.reshape(len(flags), -1).any(axis=1))
+                if len(index) <= _NARROW_AT * len(flags):
+                    rest = self.loop_flagged(unfinished, step, *of_members((inputs, state), index))
+                    return with_members(state, index, rest)
+            state = step(inputs, state)
+        return state
 
     def each(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
         return in_order(function, items)

@@ -7,6 +7,8 @@ import numpy as np
 from robust_xp._backends.array import LibraryArray
 from robust_xp._backends.parts.order import Order
 
+_PARTITION_FROM = 512
+"""A shorter series is sorted, in vector registers, sooner than it is partitioned."""
 _SORT_UP_TO = 4096
 """A shorter series is sorted sooner than it is sampled."""
 
@@ -39,7 +41,7 @@ class NumpyOrder(Order):
         if counts is not None or (ranks.size > first.size and self.bk.maybe(ranks != first)):
             return super().select(values, ranks, counts)
         places = [math.ceil(min(rank, m)) - 1 if rank > 0 else 0 for rank in first.tolist()]
-        if len(places) == 1:
+        if len(places) == 1 and m > _PARTITION_FROM:
             return np.partition(values, places[0], axis=-1)[..., places]
         if m <= _SORT_UP_TO or values.size > m:
             return np.sort(values)[..., places]
