@@ -34,6 +34,14 @@ class Core(ControlFlow):
         """How many elements one temporary of a stacked computation should hold."""
         return 2**17
 
+    def batch_elements(self, like: Array) -> int:
+        """How many elements the rows of the fits that are made together should hold."""
+        return self.chunk_elements(like) // 2
+
+    def trial_elements(self, like: Array) -> int:
+        """As `chunk_elements`, for a search's trials: they have few temporaries, in float32."""
+        return 4 * self.chunk_elements(like)
+
     def is_traced(self, *arrays: object) -> bool:
         """Whether JAX is tracing any of them, so that it has no values yet."""
         return False

@@ -46,6 +46,8 @@ _SUMS_AT_ONCE = 2**22
 """Elements of the Gram matrices that one pass of the fast method adds up."""
 _COUNTS_AT_ONCE = 2**24
 """Stratified counts that are held for that pass."""
+_FEWEST_REFITS = 16
+"""So many share the work on each block of rows, if memory allows."""
 _REFIT_TOL = 1e-8
 """Far below a replicate's own noise, and a step sooner than a fit's."""
 
@@ -104,7 +106,7 @@ def _chunk_size(study: Study, rows: Rows, key: Array) -> int:
     (members, n), p = rows.y.shape, rows.X.shape[-1] + 1
     width = max(n, study.scheme.draws or 0, p * p, 256)
     if study.method != "fast":
-        return max(budget // (members * width), min(8, 2**22 // (members * width)), 1)
+        return max(budget // (members * width), min(_FEWEST_REFITS, 2**22 // (members * width)), 1)
     size = _SUMS_AT_ONCE // (members * p * p)
     if study.scheme.strata is not None and study.scheme.draws is not None:
         size = min(size, _COUNTS_AT_ONCE // (members * (study.scheme.clusters or n)))
@@ -160,7 +162,10 @@ def _for_refits(plan: Plan) -> Plan:
 
 def _plain_method(study: Study, members: _Members, shared: Shared) -> tuple[_Setup, Method]:
     plan, fit = study.plan, members.fit
-    source = open_rows(members.rows, plan.placement)
+    # An exact resample is drawn whole for each block, so short blocks would repeat that work.
+    by_block = study.method == "refit" and study.scheme.draws is None
+    stack = _chunk_size(study, members.rows, shared.key) if by_block else 1
+    source = open_rows(members.rows, plan.placement, stack=stack)
     problem = Problem(source, plan.layout, fit.basis, fit.total_count)
     setup = _setup(study, plan, problem, fit, shared)
     if study.method == "fast":
@@ -276,9 +281,8 @@ def run_bootstrap(
     ) -> tuple[StudyOutcome, None]:
         members = _Members(rows=per_row[0], fitted=per_row[1], fit=fit)
         # A panel takes its replicates as its batch.
-        at_once = (
-            1 if study.plan.absorbed else max(members_at_once(members.rows, shared.key) // 4, 1)
-        )
+        elements = bk.chunk_elements(shared.key) // 8
+        at_once = 1 if study.plan.absorbed else members_at_once(members.rows, elements)
         work = functools.partial(_bootstrap_members, study, shared=shared)
         return bk.map_chunks(work, members, at_once), None
 

@@ -15,7 +15,6 @@ from robust_xp._descent.state import Solution
 from robust_xp._descent.task import Given
 from robust_xp._fitting.plan import Plan
 from robust_xp._fitting.run import run_fit
-from robust_xp._maths.losses import row_terms
 from robust_xp._maths.scales import standardise
 from robust_xp._preparation.design import Design
 from robust_xp._preparation.problem import Problem
@@ -35,7 +34,7 @@ class WarmRefit:
         problem, fit, stack = self.problem, self.stages[-1], replicates.shape[0]
         xp = problem.backend.xp
         # Holding the products of pairs of columns pays only for many Gram matrices.
-        with_products = problem.sample_is_whole and stack > fit.coef.shape[-1]
+        with_products = problem.source.keeps_views and stack > fit.coef.shape[-1]
 
         def resampled(design: Design) -> Design:
             design = design.with_pair_products() if with_products else design.whitened()
@@ -61,8 +60,10 @@ class WarmRefit:
 
         def weighted_gram(design: Design) -> Array:
             u = standardise(design.residuals(last.coef), last.scale)
-            weight = row_terms(loss, u, design.leverage_factor).weight / loss.peak_weight
-            return design.gram(design.counted(weight))
+            weight = loss.weight(
+                u if design.leverage_factor is None else u / design.leverage_factor
+            )
+            return design.gram(design.counted(weight)) / loss.peak_weight
 
         _, determined = inverse_if_regular(resamples.rows.reduce(weighted_gram), self.problem)
         return Replicates(

@@ -149,16 +149,18 @@ def exact_counts(
 def _poisson(uniform: Array, mean: float) -> Array:
     """By inversion, for one small mean: the number of upper tails that exceed the uniform."""
     xp = namespace_of(uniform)
-    count = xp.zeros_like(uniform)
+    # float32 is twice as fast, and holds exactly both the uniform and the tails, once rounded.
+    single = xp.astype(uniform, xp.float32)
+    count = xp.zeros_like(single)
     k = 0
     probability = math.exp(-mean)
     tail = 1 - probability
     while tail > _LEAST_UNIFORM:
-        count = count + xp.astype(uniform < tail, uniform.dtype)
+        count += xp.astype(single < round(tail * 2**23) / 2**23, xp.float32)
         k += 1
         probability *= mean / k
         tail -= probability
-    return count
+    return xp.astype(count, uniform.dtype)
 
 
 class _Inversion(NamedTuple):

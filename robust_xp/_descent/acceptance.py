@@ -60,9 +60,9 @@ def objections(now: Iterate, proposal: Proposal, length: Array, radius: float) -
 def damping_after_acceptance(now: Iterate, length: Array, radius: float) -> Array:
     xp = namespace_of(length)
     damping = now.progress.damping / _DAMPING_FALL
-    # Where steps more than halve, damping no greater than the step keeps convergence quadratic.
+    # Where steps more than halve, Newton's method is safe, and any damping left would slow it.
     halving = length + length < now.progress.step_length
-    damping = xp.where(halving, xp.minimum(damping, length), damping)
+    damping = xp.where(halving, xp.minimum(damping, length * length), damping)
     return xp.where(length > radius, 1.0, damping)
 
 

@@ -8,6 +8,13 @@ from robust_xp._preparation.design import Design
 from robust_xp._preparation.problem import Problem
 
 
+class Rival(NamedTuple):
+    """Another optimum that a search has met, with nearly the least scale."""
+
+    coef: Array  # (B, 1, p)
+    exists: Array  # (B, 1)
+
+
 class Solved(NamedTuple):
     problem: Problem
     """The rows, in the coordinates that the solutions have."""
@@ -19,6 +26,7 @@ class Solved(NamedTuple):
     """(B,): the estimator has looked already, and the rejected rows form no level."""
     optima: Array | None = None
     """(B, T, p): the best optima of a search, which the bootstrap starts from."""
+    rival: Rival | None = None
     set_aside: Array | None = None
     """(B, p): the columns whose distant values were taken for codes for missing values."""
     mm_solution: Solution | None = None

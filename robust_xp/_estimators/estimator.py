@@ -127,6 +127,10 @@ class Estimator:
         """For a resample that is fitted from scratch."""
         return self
 
+    def rival_estimate(self, task: Task, solved: Solved) -> Array | None:
+        """(B, 1, p): the estimate from a search's rival optimum, or else the fit's own."""
+        return None
+
     def start_pool(
         self, problem: Problem, stages: tuple[Solution, ...], optima: Array | None, key: Array
     ) -> Array | None:

@@ -20,6 +20,7 @@ from robust_xp._estimators.s import StartingWithS
 class MMEstimator(StartingWithS):
     method = "mm"
     has_fast_bootstrap = True
+    reports_rival = True
 
     @property
     def equations(self) -> tuple[Equations, ...]:

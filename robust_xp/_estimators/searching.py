@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
 from robust_xp._backends import Array
 from robust_xp._descent.rows_to_fit import RowsToFit
@@ -13,11 +13,13 @@ from robust_xp._estimators.estimator import FEWEST_ROWS_PER_COEFFICIENT, Estimat
 from robust_xp._preparation.problem import Problem
 from robust_xp._safeguards.distant_values import with_fences_if_needed
 from robust_xp._search.least_scale import least_scale
-from robust_xp._search.settings import Search, default_trials
+from robust_xp._search.settings import Search, default_effort
 from robust_xp._search.warm_starts import best_starts, start_pool
 
 _WARM_DAMPING = 0.3
-"""A replicate's start is further from its optimum than a search's finalist, and so more damped."""
+"""On few rows, a replicate's start is too far from its optimum for Newton's method."""
+_RIVAL_TOL = 1e-4
+"""A rival's coefficients are only compared with the fit's, and printed to three digits."""
 _TRIALS_FOR_CONSTANT = 200
 """Ample for a constant alone."""
 _MILD_BREAKDOWN = 0.3
@@ -28,6 +30,9 @@ _MILD_BREAKDOWN = 0.3
 class SearchingEstimator(Estimator):
     high_breakdown = True
     has_warm_refit = True
+
+    reports_rival: ClassVar[bool] = False
+    """Only after an M stage is a rival news. S and LTS themselves have one on much clean data."""
 
     search: Search
 
@@ -41,6 +46,21 @@ class SearchingEstimator(Estimator):
         data = RowsToFit.of_data(solved.problem, task.wanted, task.limits)
         return solved._replace(stages=solved.stages + self.later_stages(data, solved.stages[0]))
 
+    def rival_estimate(self, task: Task, solved: Solved) -> Array | None:
+        first, last, rival = solved.stages[0], solved.stages[-1], solved.rival
+        if rival is None or not self.reports_rival:
+            return None
+        bk = solved.problem.backend
+        wanted = task.wanted & (rival.exists & ~first.exact)[:, 0]
+
+        def reached() -> Array:
+            limits = replace(task.limits, tol=max(task.limits.tol, _RIVAL_TOL))
+            data = RowsToFit.of_data(solved.problem, wanted, limits)
+            start = first._replace(coef=rival.coef)
+            return bk.choose(wanted, self.later_stages(data, start)[-1].coef, last.coef)
+
+        return bk.when(wanted, reached, last.coef)
+
     def start_pool(
         self, problem: Problem, stages: tuple[Solution, ...], optima: Array | None, key: Array
     ) -> Array:
@@ -52,7 +72,8 @@ class SearchingEstimator(Estimator):
         criterion = self.search.criterion
         solver = criterion.solver(resamples.problem, resamples.n, resamples.limits)
         starts = best_starts(resamples, criterion, pool)
-        start = solver.start(starts.coef, starts.scale, resamples.wanted, _WARM_DAMPING)
+        damping = _WARM_DAMPING if resamples.problem.sample_is_whole else 0.0
+        start = solver.start(starts.coef, starts.scale, resamples.wanted, damping)
         first = solver.descend(resamples.rows, start).solution
         return (first, *self.later_stages(resamples, first))[-1]
 
@@ -79,15 +100,18 @@ class SearchingEstimator(Estimator):
         )
 
     def for_fresh_fit(self, n: int, p: int) -> Self:
-        trials = self.search.trials or default_trials(n, p)
-        return replace(self, search=replace(self.search, trials=trials))
+        if self.searches:
+            return self
+        trials, rounds = default_effort(self.search.criterion, n, p)
+        return replace(self, search=replace(self.search, trials=trials, rounds=rounds))
 
     def search_words(self, fit: FitFacts) -> str:
         search = self.search
         if not search.trials:
             return "none, from the given start"
+        rounds = f"up to {search.rounds} rounds of " if search.rounds > 1 else ""
         return (
-            f"{search.trials:,} trials of {search.subsample} rows, refine {search.refine}, "
+            f"{rounds}{search.trials:,} trials of {search.subsample} rows, refine {search.refine}, "
             f"compare {search.compare}{', and the given start' * fit.has_start}"
         )
 

@@ -25,6 +25,7 @@ _FEW_ROWS_PER_COEFFICIENT = 2
 @dataclass(frozen=True, kw_only=True)
 class SMDMEstimator(StartingWithS):
     method = "smdm"
+    reports_rival = True
 
     @property
     def equations(self) -> tuple[Equations, ...]:

@@ -19,7 +19,7 @@ def over_members(
     per_member = tree_map(lambda a: flattened(a, batch, shared=False), per_member)
 
     def in_chunks(rows: Rows, own: Any, key: Array) -> tuple[Outcome, PerRow]:
-        at_once = members_at_once(rows, key)
+        at_once = members_at_once(rows, bk.batch_elements(key))
         return split_per_row(
             bk.map_chunks(lambda part: work(part[0], part[1], key), (rows, own), at_once)
         )

@@ -112,8 +112,10 @@ def _outcome(plan: Plan, task: Task, solved: Solved) -> Outcome:
     if not plan.covariance.is_sandwich:
         factors = variance_factors(problem, fit, stages[-1].unit_cov, has_errors, task.data)
         errors = errors._replace(variance_factor=factors)
+    rival = plan.estimator.rival_estimate(task, solved)
     outcome = outcome._replace(
         stages=stages,
+        rival=None if rival is None else problem.basis.user_coef(rival)[:, 0, :],
         errors=errors,
         aliasing=find_aliasing(problem, survey.n_missing),
         broken_levels=find_broken_levels(solved, valid, task.key),

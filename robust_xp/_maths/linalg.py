@@ -4,7 +4,7 @@ Shapes: B fits of a batch (its *members*), T candidates or replicates of each, p
 """
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from robust_xp._backends import Array, backend_of, fused, namespace_of
 from robust_xp._backends.trees import tree_map
@@ -84,6 +84,42 @@ def solve_normal_equations(gram: Array, right: Array, *, trusted: bool = False) 
     bk = backend_of(gram)
     ridge = bk.eps(gram) ** 0.8 + rounding_ridge(gram)
     return bk.linalg.solve_ridged(gram, right[..., None], ridge, trusted)[..., 0]
+
+
+class _Conjugate(NamedTuple):
+    solution: Array
+    residual: Array
+    direction: Array
+    square: Array  # Of the residual
+
+
+def conjugate_gradients(times_gram: Callable[[Array], Array], right: Array, steps: int) -> Array:
+    """Roughly the (B, T, p) solution of gram · x = right, from products with `gram` alone."""
+    bk = backend_of(right)
+    xp = bk.xp
+
+    def dot(a: Array, b: Array) -> Array:
+        return xp.vecdot(a, b)[..., None]
+
+    def ratio(above: Array, below: Array) -> Array:
+        return xp.where(below > 0, above / xp.where(below > 0, below, 1.0), 0.0)
+
+    def step(_: Array, now: _Conjugate) -> _Conjugate:
+        image = times_gram(now.direction)
+        length = ratio(now.square, dot(now.direction, image))
+        residual = now.residual - length * image
+        square = dot(residual, residual)
+        return _Conjugate(
+            solution=now.solution + length * now.direction,
+            residual=residual,
+            direction=residual + ratio(square, now.square) * now.direction,
+            square=square,
+        )
+
+    first = _Conjugate(
+        solution=xp.zeros_like(right), residual=right, direction=right, square=dot(right, right)
+    )
+    return bk.repeat(steps, step, first).solution
 
 
 @fused

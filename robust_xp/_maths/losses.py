@@ -124,7 +124,10 @@ class Bisquare(Loss):
         rho = (a + weight) * t
         rho += t  # In place only where autograd does not need the old value
         rho *= self.max_rho
-        return LossTerms(rho=rho, weight=weight, slope=weight - 4 * (t * a))
+        slope = t * a
+        slope *= -4
+        slope += weight
+        return LossTerms(rho=rho, weight=weight, slope=slope)
 
     def rho(self, u: Array) -> Array:
         z = namespace_of(u).clip(u, -self.c, self.c)

@@ -7,7 +7,7 @@ from robust_xp._common.options import at_most_one, choice, number, whole
 from robust_xp._maths.losses import LOSSES, Bisquare, Hampel, Loss, Talworth, stretched
 from robust_xp._maths.tuning import at_normal, breakdown_of, with_breakdown, with_efficiency
 from robust_xp._search.criterion import Criterion
-from robust_xp._search.settings import Search, default_trials
+from robust_xp._search.settings import Search, default_effort
 
 MOST_TRIALS = 100_000_000
 MOST_COMPARED = 1000
@@ -92,9 +92,11 @@ class SearchOptions(NamedTuple):
     def checked(
         self, criterion: Criterion, n: int, p: int, *, start: Any = None, least_trials: int = 0
     ) -> Search:
-        trials = default_trials(n, p)
+        trials, rounds = default_effort(criterion, n, p)
+        compare = whole("compare", self.compare, 1, MOST_COMPARED)
+        trials = max(trials, compare)
         if self.trials is not None:
-            trials = whole("trials", self.trials, least_trials, MOST_TRIALS)
+            trials, rounds = whole("trials", self.trials, least_trials, MOST_TRIALS), 1
         if trials == 0 and start is None:
             raise ValueError("trials must be at least 1 unless there is a start; got 0")
         size = p if self.subsample is None else whole("subsample", self.subsample, 1)
@@ -102,8 +104,13 @@ class SearchOptions(NamedTuple):
             raise ValueError(
                 f"subsample must lie between the {p} coefficients and the {n} rows; got {size}"
             )
-        compare = min(whole("compare", self.compare, 1, MOST_COMPARED), trials or MOST_COMPARED)
+        compare = min(compare, trials or MOST_COMPARED)
         refine = whole("refine", self.refine, 0, 1000)
         return Search(
-            criterion=criterion, trials=trials, subsample=size, refine=refine, compare=compare
+            criterion=criterion,
+            trials=trials,
+            rounds=rounds,
+            subsample=size,
+            refine=refine,
+            compare=compare,
         )

@@ -25,6 +25,7 @@ from robust_xp._panel.preparation import PreparedPanel
 from robust_xp._panel.s_descent import s_solver
 from robust_xp._panel.solver import fit_series
 from robust_xp._panel.sweeps import rough_effects, row_leverage_weights
+from robust_xp._search.rivals import RIVAL_MARGIN
 
 _LEAST_SQUARES_ACCURACY = 0.01
 _MOST_STEPS = 30
@@ -32,9 +33,6 @@ _MANY_ROWS = 50_000
 """With more, neither the draw of the pairs nor a few levels' roots move the slopes."""
 _APART = 0.05
 """In scales. Descents to the same optimum end with slopes nearer than this."""
-_RIVAL_MARGIN = 1.03
-"""A scale within this factor of the least is so near that other starts might have had the order
-reversed."""
 
 
 class Effort(NamedTuple):
@@ -69,7 +67,7 @@ class Optima(NamedTuple):
         bk, best = backend_of(self.scale), self.least()
         gap = panel.split(self.coef)[-1] - panel.split(best.coef)[-1]
         distance = bk.xp.sqrt(bk.xp.vecdot(gap, gap)) / best.scale
-        distance = bk.xp.where(self.scale <= _RIVAL_MARGIN * best.scale, distance, 0.0)
+        distance = bk.xp.where(self.scale <= RIVAL_MARGIN * best.scale, distance, 0.0)
         furthest = bk.xp.argmax(distance, axis=-1, keepdims=True)
         return bk.pick(self.coef, furthest), bk.pick(distance, furthest) > _APART
 
@@ -115,7 +113,7 @@ def search(
         slopes = xp.sum(xp.where(own[:, None], starts, 0.0), axis=1, keepdims=True)
         coef = _with_effects(prepared, rough, slopes)
         scale = xp.maximum(first_scale, panel.rounding.floor(coef))
-        to_beat = _RIVAL_MARGIN * xp.min(found.scale, axis=-1, keepdims=True)
+        to_beat = RIVAL_MARGIN * xp.min(found.scale, axis=-1, keepdims=True)
         solver = s_solver(panel, loss, importance, limits, to_beat)
         end = solver.descend(panel, solver.start(coef, scale, wanted)).solution
         return Optima(

@@ -28,7 +28,9 @@ def _run(setting: tuple[Work, Plan], data: Rows, per_member: tuple, _: None) -> 
         return work(plan, constant_where(xp.isnan(own_scale), rows), *more)
 
     def in_chunks(rows: Rows, own: tuple, _: None) -> tuple[Any, None]:
-        return bk.map_chunks(of_chunk, (rows, own), members_at_once(rows, scale)), None
+        return bk.map_chunks(
+            of_chunk, (rows, own), members_at_once(rows, bk.batch_elements(scale))
+        ), None
 
     found = bk.programs.spread(plan.placement, in_chunks, flat_rows(data, batch), per_member, None)[
         0

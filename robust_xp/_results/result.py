@@ -249,7 +249,9 @@ def _first_stage(fit: Result) -> Result | None:
         return None
     plan = replace(fit.plan, estimator=estimator, covariance=fit.plan.covariance.of_first_stage())
     errors = fit.outcome.errors._replace(flat=None, variance_factor=None)
-    outcome = fit.outcome._replace(stages=fit.outcome.stages[:1], errors=errors, mm_solution=None)
+    outcome = fit.outcome._replace(
+        stages=fit.outcome.stages[:1], errors=errors, mm_solution=None, rival=None
+    )
     return replace(fit, record=replace(fit.record, plan=plan), outcome=outcome)
 
 

@@ -7,7 +7,7 @@ import functools
 import math
 from typing import Any
 
-from robust_xp._backends import Array, backend_of, namespace_of
+from robust_xp._backends import Array, namespace_of
 from robust_xp._backends.trees import leaves, tree_map
 from robust_xp._rows.source import Rows
 
@@ -56,7 +56,7 @@ def batch_shape(*arrays: Any, rank: int) -> tuple[int, ...]:
     return tuple(max(sizes) for sizes in zip(*shapes, strict=True))
 
 
-def members_at_once(rows: Rows, like: Array) -> int:
-    """How many members to fit together, so that their rows take up about half a chunk."""
+def members_at_once(rows: Rows, elements: int) -> int:
+    """How many members' rows have about so many elements."""
     n, k = rows.X.shape[-2:]
-    return max(backend_of(like).chunk_elements(like) // (2 * n * (k + 2)), 1)
+    return max(elements // (n * (k + 2)), 1)

@@ -5,8 +5,11 @@ from robust_xp._backends.placement import Placement
 from robust_xp._rows.source import ArrayRows, Rows, RowSource
 
 
-def open_rows(rows: Rows, placement: Placement, length: Array | None = None) -> RowSource:
-    """`length` is the number of rows that are data, where JAX has padded them."""
+def open_rows(
+    rows: Rows, placement: Placement, length: Array | None = None, *, stack: int = 1
+) -> RowSource:
+    """`length` is the number of rows that are data, where JAX has padded them. For `stack`, see
+    `ArrayRows`."""
     name = backend_of(rows.y).name
     if name == "dask":
         from robust_xp._rows.dask_rows import DaskRows
@@ -20,4 +23,4 @@ def open_rows(rows: Rows, placement: Placement, length: Array | None = None) -> 
         )
         source.length = length
         return source
-    return ArrayRows(rows, streams=placement.streams)
+    return ArrayRows(rows, streams=placement.streams, stack=stack)

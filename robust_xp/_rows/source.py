@@ -24,6 +24,8 @@ Combine = Callable[[Any, Any], Any]
 
 _KEEP_ELEMENTS = 2**22
 """Transformed blocks are kept between passes up to this size, and made anew beyond it."""
+_ARRAYS_OF_A_PASS = 8
+"""About so many arrays of the size of the residuals are in use at a time."""
 _ROW_MULTIPLE = 64
 """Blocks are cut at multiples of this many rows."""
 
@@ -154,14 +156,18 @@ class HeldBlocks(RowSource):
     def view(self, transform: Kernel) -> RowSource:
         return HeldBlocks(self._each(transform), self.n, self._backend)
 
-    def map_members(self, function: Callable[[Array], Array]) -> HeldBlocks:
+    def map_members(self, function: Callable[[Array], Array]) -> RowSource:
         return self.view(functools.partial(map_members, function))
 
 
 class ArrayRows(RowSource):
     """Rows of arrays in memory or mapped from a file, read a slice at a time."""
 
-    def __init__(self, rows: Rows, *, streams: bool = False, offset: Any = 0) -> None:
+    def __init__(
+        self, rows: Rows, *, streams: bool = False, offset: Any = 0, stack: int = 1
+    ) -> None:
+        """For passes with a `stack` of residuals for each row, blocks are shorter, to stay in the
+        processor's cache."""
         self.rows = rows
         self.streams = streams
         self.offset = offset
@@ -172,7 +178,7 @@ class ArrayRows(RowSource):
         members, self.n = rows.y.shape
         columns = members * (rows.X.shape[-1] + 1)
         self.keeps_views = columns * self.n <= _KEEP_ELEMENTS and not streams
-        most_rows = self.backend.memory.block_rows(columns, rows.y)
+        most_rows = self.backend.memory.block_rows(max(columns, _ARRAYS_OF_A_PASS * stack), rows.y)
         self.block_rows = most_rows // _ROW_MULTIPLE * _ROW_MULTIPLE
 
     def _each(self, kernel: Kernel, min_rows: int = 0) -> Iterable[Any]:

@@ -17,7 +17,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from robust_xp._backends import Array, backend_of
-from robust_xp._descent.solved import Solved
+from robust_xp._descent.solved import Rival, Solved
 from robust_xp._descent.state import Solution
 from robust_xp._descent.task import Task
 from robust_xp._preparation.basis import Basis
@@ -41,6 +41,7 @@ class _Attempt(NamedTuple):
     solution: Solution
     has_no_levels: Array | None
     optima: Array | None  # (B, T, p)
+    rival: Rival | None
 
     @classmethod
     def of(cls, solved: Solved) -> "_Attempt":
@@ -53,6 +54,7 @@ class _Attempt(NamedTuple):
             solution=solved.stages[0],
             has_no_levels=solved.has_no_levels,
             optima=solved.optima,
+            rival=solved.rival,
         )
 
     def solved(self, data: SurveyedRows, set_aside: Array) -> Solved:
@@ -63,6 +65,7 @@ class _Attempt(NamedTuple):
             level_sample=problem.design_of(self.level_rows),
             has_no_levels=self.has_no_levels,
             optima=self.optima,
+            rival=self.rival,
             set_aside=set_aside,
         )
 

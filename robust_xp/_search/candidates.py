@@ -9,7 +9,7 @@ from robust_xp._backends import Array, backend_of, fused, namespace_of
 from robust_xp._backends.trees import tree_map
 from robust_xp._rows.source import picked
 
-_SAME_OPTIMUM = 0.3
+SAME_OPTIMUM = 0.3
 """Candidates probably lead to the same optimum if the root mean square difference of their fitted
 values is under so many scales."""
 _DUPLICATE = 0.03
@@ -61,7 +61,7 @@ def best_distinct(
         limit = (0.5 * scales**2 * scale * scale - half_square)[:, None, :rivals]
         return xp.any((terms_in_a < limit) & is_better, axis=-1)
 
-    order = xp.where(near_a_better_one(_SAME_OPTIMUM), rank + stack, rank)
+    order = xp.where(near_a_better_one(SAME_OPTIMUM), rank + stack, rank)
     if drop_duplicates:
         scale = xp.where(near_a_better_one(_DUPLICATE), xp.inf, scale)
     order = xp.where(scale < xp.inf, order, 2 * stack)

@@ -31,6 +31,8 @@ class Criterion:
     """For each finalist, so many candidates are refined on the whole sample."""
     tie: ClassVar[float] = 0.0
     """Two scales tie if |s₁ − s₂|/s < tie/n."""
+    has_recurring_optima: ClassVar[bool] = True
+    """Whether many starts usually lead to the best optimum, which tells a search when to stop."""
     all_rows_up_to: ClassVar[int] = 0
     """Up to so many rows are searched whole, even where the usual sample is smaller."""
 
@@ -73,9 +75,9 @@ class Criterion:
         """Refinement steps on the whole sample, which may be `all_rows`."""
         return usual
 
-    def polished(self, refiner: Refiner, finalists: Candidates, key: Array) -> Candidates:
-        """A last chance to improve the finalists, if the sample is all the rows."""
-        return finalists
+    def polished(self, refiner: Refiner, ends: Candidates, count: int, key: Array) -> Candidates:
+        """A last chance to improve the `count` best of a round, if the sample is all the rows."""
+        return ends
 
     def distinct_residuals(self, p: int, m: int) -> float:
         """In scales: the gap between two fits' residuals that shows them to be distinct optima."""

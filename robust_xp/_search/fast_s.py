@@ -1,15 +1,16 @@
-"""Fast-S (Salibian-Barrera and Yohai 2006), with pruning: from many starts to a few finalists.
+"""One round of Fast-S (Salibian-Barrera and Yohai 2006), with pruning.
 
 Ever fewer candidates are refined on ever more rows of the sample: on a *small* part, its first
 max(128, 10p) rows; on a *medium* part of three times as many; and on the whole. A refinement step
-is one of reweighted least squares, lengthened by `OVER_RELAXATION` after the first round.
+is one of reweighted least squares, lengthened by `OVER_RELAXATION` after the first stage.
 
 1. Fit random subsamples of the whole sample. Rank them on the small part, give the best one step
    there, and keep a tenth (`subsample_starts.py`).
-2. Only if few subsamples can be free of outliers, by default from seven coefficients on: add fits
-   of halves of the rows (`half_samples.py`), take round 3's first step, and keep two fifths.
+2. Only if few subsamples can be free of outliers, by default from six coefficients on: add fits
+   of halves of the rows (`half_samples.py`), take stage 3's first step, and keep two fifths.
 3. Take `refine` + 1 steps on the medium part, and keep the best distinct *semifinalists*.
-4. Take four steps on the whole sample. The best `compare` distinct ones are the finalists.
+4. After the first round, add starts near the best optima so far (`neighbours.py`). Take four steps
+   on the whole sample.
 
 Shapes: B fits of a batch, T candidates for each, p coefficients, m rows of the sample.
 """
@@ -19,24 +20,25 @@ from typing import NamedTuple
 from robust_xp._backends import Array, backend_of
 from robust_xp._descent.step import OVER_RELAXATION
 from robust_xp._search.candidates import Candidates, best_distinct, joined
+from robust_xp._search.criterion import Criterion
 from robust_xp._search.half_samples import half_sample_fits
-from robust_xp._search.precision import in_single_if_safe
+from robust_xp._search.neighbours import neighbours
 from robust_xp._search.refinement import Refiner
 from robust_xp._search.sample import SearchSample
-from robust_xp._search.settings import USUAL_TRIALS, Search
-from robust_xp._search.subsample_starts import CHUNK_MULTIPLE, subsample_starts
-from robust_xp._search.subsamples import Points, points_of, singular_share
+from robust_xp._search.settings import CLEAN_SUBSAMPLES, Search
+from robust_xp._search.subsample_starts import subsample_starts
+from robust_xp._search.subsamples import Points
 
-_CLEAN_SUBSAMPLES = 5
-"""If fewer are to be expected when half the rows are outliers, round 2 is run."""
-_MOSTLY_SINGULAR = 0.6
-"""From this share of singular plain draws, some subsamples are built to be nonsingular."""
-_OFTEN_SINGULAR = 0.2
-"""This share shows that the design has rare levels."""
 _LAST_STEPS = 4
+_MOST_TRIALS_COUNTED = 500
+"""However many trials there are, the fits of halves are added from seven coefficients on."""
+_WORTH_A_CUT = 0.75
+"""Keeping more than this share of the rows, or of the candidates, saves less than it costs."""
+_PARTS, _ADDITIONS = 24, 24
+"""The starts of each kind in stage 4. On hard real models, more find no more."""
 
 
-class _Members(NamedTuple):
+class Members(NamedTuple):
     """What the search needs of each fit of a batch."""
 
     sample: SearchSample
@@ -44,70 +46,92 @@ class _Members(NamedTuple):
     mostly_singular: Array  # (B,)
 
 
-def _first_rows(p: int) -> int:
+class RoundEnds(NamedTuple):
+    candidates: Candidates
+    scale_of_semifinalists: Array  # (B, T): of those that owe nothing to an earlier round
+
+
+class _Parts(NamedTuple):
+    """A part that would have nearly all the rows is the whole."""
+
+    small: Refiner
+    medium: Refiner
+    whole: Refiner
+
+
+def small_rows(p: int) -> int:
     return max(128, 10 * p)
+
+
+def _parts(sample: SearchSample, criterion: Criterion) -> _Parts:
+    _, p, m = sample.z.shape
+    whole = sample.refiner(sample.design.with_pair_products(), criterion)
+    small, medium = (
+        whole if rows > _WORTH_A_CUT * m else sample.refiner(whole.design.first(rows), criterion)
+        for rows in (small_rows(p), 3 * small_rows(p))
+    )
+    return _Parts(small=small, medium=medium, whole=whole)
 
 
 def _refined(refiner: Refiner, candidates: Candidates, steps: int) -> Candidates:
     return refiner.rescale(refiner.refine(candidates, steps, OVER_RELAXATION))
 
 
-def _rounds(members: _Members, search: Search, key: Array, all_rows: bool) -> Candidates:
-    sample, criterion = members.sample, search.criterion
-    _, p, m = sample.z.shape
-    whole = sample.refiner(sample.design.with_pair_products(), criterion)
-    # A part of more than three quarters saves too little.
-    small, medium = (
-        whole if rows > 0.75 * m else sample.refiner(whole.design.first(rows), criterion)
-        for rows in (_first_rows(p), 3 * _first_rows(p))
-    )
+def _pruned(refiner: Refiner, candidates: Candidates, steps: int, keep: int) -> Candidates:
+    """The best distinct ones after so many steps; or all of them, if few would be dropped."""
+    if keep > _WORTH_A_CUT * candidates.scale.shape[-1]:
+        return refiner.refine(candidates, steps, OVER_RELAXATION)
+    return best_distinct(_refined(refiner, candidates, steps), keep)
 
-    candidates = subsample_starts(small, members.points, members.mostly_singular, search, key)
-    n_semifinalists = max(
-        criterion.semifinalists_for_each * search.compare, candidates.scale.shape[-1] // 8
+
+def _semifinalists(
+    members: Members, parts: _Parts, search: Search, key: Array, number: Array | int
+) -> Candidates:
+    """Stages 1 to 3, with scales for the whole sample."""
+    small, medium, whole = parts
+    candidates = subsample_starts(
+        small, members.points, members.mostly_singular, search, key, number * search.trials
+    )
+    keep = max(
+        search.criterion.semifinalists_for_each * search.compare, candidates.scale.shape[-1] // 8
     )
 
     steps = search.refine + 1
-    if min(search.trials, USUAL_TRIALS) * 0.5**search.subsample < _CLEAN_SUBSAMPLES:
-        coef = backend_of(key).xp.concat([candidates.coef, half_sample_fits(medium)], axis=1)
-        candidates = _refined(medium, medium.to_refine(coef), 1)
-        candidates = best_distinct(candidates, max(2 * coef.shape[1] // 5, n_semifinalists))
+    if min(search.trials, _MOST_TRIALS_COUNTED) * 0.5**search.subsample < CLEAN_SUBSAMPLES:
+        halves = half_sample_fits(medium, number)
+        coef = backend_of(key).xp.concat([candidates.coef, halves], axis=1)
+        candidates = _pruned(medium, medium.to_refine(coef), 1, max(2 * coef.shape[1] // 5, keep))
         steps -= 1
     elif medium is not small:
         candidates = medium.to_refine(candidates.coef)
 
-    candidates = best_distinct(_refined(medium, candidates, steps), n_semifinalists)
-
-    if whole is not medium:
-        candidates = whole.to_refine(candidates.coef)
-    candidates = _refined(whole, candidates, criterion.last_steps(_LAST_STEPS, all_rows=all_rows))
-    finalists = best_distinct(candidates, search.compare, drop_duplicates=True)
-    return criterion.polished(whole, finalists, key) if all_rows else finalists
+    candidates = _pruned(medium, candidates, steps, keep)
+    return candidates if medium is whole else whole.to_refine(candidates.coef)
 
 
-def find_finalists(
-    sample: SearchSample, missed_rare_rows: Array, search: Search, key: Array, *, all_rows: bool
-) -> tuple[Candidates, Array]:
-    """The finalists, in rising order of scale; and (B,) whether the design has rare levels.
-
-    `missed_rare_rows` flags the fits whose random rows lacked a direction, such as a rare dummy's.
-    """
-    bk = backend_of(key)
-    _, p, m = sample.z.shape
-    elements_each = search.trials * min(m, _first_rows(p))
-    at_once = max(CHUNK_MULTIPLE * bk.chunk_elements(key) // elements_each, 1)
-
-    def searched(sample: SearchSample) -> tuple[Candidates, Array]:
-        points = points_of(sample)
-        singular = singular_share(points, key)
-        mostly_singular = missed_rare_rows | (singular > _MOSTLY_SINGULAR)
-        members = _Members(sample=sample, points=points, mostly_singular=mostly_singular)
-        found = bk.map_chunks(lambda part: _rounds(part, search, key, all_rows), members, at_once)
-        return found, missed_rare_rows | (singular > _OFTEN_SINGULAR)
-
-    return in_single_if_safe(sample, searched)
+def one_round(
+    members: Members,
+    known: Candidates | None,
+    search: Search,
+    key: Array,
+    number: Array | int,
+    *,
+    all_rows: bool,
+) -> RoundEnds:
+    """Each `number` has starts of its own. `known` are the best optima of earlier rounds."""
+    criterion, parts = search.criterion, _parts(members.sample, search.criterion)
+    starts = _semifinalists(members, parts, search, key, number)
+    n_semifinalists = starts.scale.shape[-1]
+    if known is not None:
+        near = neighbours(parts.whole, known, key, number, parts=_PARTS, additions=_ADDITIONS)
+        starts = joined(starts, near)
+    ends = _refined(parts.whole, starts, criterion.last_steps(_LAST_STEPS, all_rows=all_rows))
+    return RoundEnds(
+        candidates=criterion.polished(parts.whole, ends, search.compare, key) if all_rows else ends,
+        scale_of_semifinalists=ends.scale[:, :n_semifinalists],
+    )
 
 
 def with_start(finalists: Candidates, refiner: Refiner, start: Array) -> Candidates:
-    """With the user's (B, 1, p) start as one more finalist, refined as in round 4."""
+    """With the user's (B, 1, p) start as one more finalist, refined as in stage 4."""
     return joined(_refined(refiner, refiner.to_rank(start), _LAST_STEPS), finalists)

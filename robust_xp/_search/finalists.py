@@ -5,7 +5,8 @@ The starts that have yet to descend wait in a queue, which at first holds the fi
 1. The starts at the front of the queue descend on all the rows: on few rows all at once, and on
    many rows one at a time. A descent is given up once its steps are too short for it to win.
 2. The best of them becomes the winner if it has the smaller scale; a challenger also if it ties, or
-   is an exact fit. But if it is the same optimum as the winner, nothing changes.
+   is an exact fit. But if it is the same optimum as the winner, nothing changes. One that loses
+   narrowly is remembered (`rivals.py`).
 3. If the queue is empty and the winner is new, two *challengers* may join the queue: the winner
    with levels of a factor moved to better positions (`_safeguards/level_moves.py`).
 4. Repeat while any start waits.
@@ -30,10 +31,11 @@ from robust_xp._rows.source import picked
 from robust_xp._safeguards.level_moves import LevelStarts
 from robust_xp._search.candidates import Candidates, joined
 from robust_xp._search.criterion import Criterion
+from robust_xp._search.rivals import furthest_rival
 from robust_xp._search.sample import SearchSample
 from robust_xp._search.screening import screened
 
-_FIRST_DAMPING = 0.05
+_FIRST_DAMPING = 0.003
 """Finalists are near their optima already, and so start with almost Newton's method."""
 _MOST_CHALLENGES = 8
 """Levels that share rows must move in different challenges, and each challenge costs a descent."""
@@ -57,6 +59,7 @@ class _Queue(NamedTuple):
 
 class _State(NamedTuple):
     winner: Winner
+    rival: Candidates  # (B, 1)
     queue: _Queue
     winner_is_new: Array  # (B,): it has not been challenged
     n_challenges: Array  # (B,)
@@ -89,6 +92,7 @@ def _first_state(queue: _Queue, wanted: Array) -> _State:
     )
     return _State(
         winner=Winner(solution=none_yet, flat=no[:, None], has_no_levels=no),
+        rival=Candidates(coef=none_yet.coef, scale=none_yet.scale),
         queue=queue._replace(waiting=queue.waiting & wanted[:, None]),
         winner_is_new=no,
         n_challenges=zero,
@@ -115,13 +119,12 @@ def _next_starts(now: _State, settings: _Settings) -> tuple[_Queue, Array, Array
 
 
 def _new_winner(
-    now: _State, end: Iterate, to_win: Array, settings: _Settings
+    now: _State, end: Iterate, scales: Array, to_win: Array, settings: _Settings
 ) -> tuple[Winner, Array]:
     """Step 2: the best of the descents that have come to this `end`, and (B,) whether it wins."""
     bk = backend_of(to_win)
     xp = bk.xp
-    old, took_part = now.winner.solution, now.queue.waiting[:, : settings.at_once]
-    scales = xp.where(took_part & ~xp.isnan(end.scale.value), end.scale.value, xp.inf)
+    old = now.winner.solution
     least = xp.argmin(scales, axis=-1, keepdims=True)
     new, flat, scale = picked((end.solution, end.scale.state.flat, scales), least)
     # The scale of an exact fit is only a rounding error, and so is not compared.
@@ -151,13 +154,22 @@ def _after_descents(
 ) -> tuple[_State, Array]:
     """The new state, and (B,) the winners that are now to be challenged."""
     bk = backend_of(to_win)
-    best, wins = _new_winner(now, end, to_win, settings)
+    xp = bk.xp
+    old, took_part = now.winner.solution, now.queue.waiting[:, : settings.at_once]
+    scales = xp.where(took_part & ~xp.isnan(end.scale.value), end.scale.value, xp.inf)
+    best, wins = _new_winner(now, end, scales, to_win, settings)
+    winner = bk.choose(wins, best, now.winner)
+    ends, former = (
+        Candidates(coef=end.coef, scale=scales),
+        Candidates(coef=old.coef, scale=old.scale),
+    )
     now = now._replace(
-        winner=bk.choose(wins, best, now.winner),
+        winner=winner,
+        rival=furthest_rival(joined(ends, former, now.rival), winner.solution),
         queue=_without_front(now.queue, settings.at_once),
         winner_is_new=now.winner_is_new | wins,
     )
-    is_empty = ~bk.xp.any(now.queue.waiting, axis=-1)
+    is_empty = ~xp.any(now.queue.waiting, axis=-1)
     return now, now.winner_is_new & is_empty & (now.n_challenges < _MOST_CHALLENGES)
 
 
@@ -170,7 +182,7 @@ def _with_challengers(now: _State, due: Array, challengers: LevelStarts) -> _Sta
     coef = xp.take(challengers.coef, xp.minimum(place, 1), axis=1)
     waiting = xp.take(challengers.is_new, xp.minimum(place, 1), axis=1) & (place < 2)
     starts = Candidates(coef=coef, scale=now.winner.solution.scale + xp.zeros_like(coef[..., 0]))
-    challenged = _State(
+    challenged = now._replace(
         winner=now.winner._replace(has_no_levels=challengers.no_levels),
         queue=_Queue(starts=starts, waiting=waiting),
         winner_is_new=xp.zeros_like(due),
@@ -196,8 +208,11 @@ def find_winner(
     data: RowsToFit,
     criterion: Criterion,
     challengers_to: Callable[[Solution, Array], LevelStarts],
-) -> Winner:
-    """`challengers_to` gets the winners, and (B,) flags of those that are to be challenged."""
+) -> tuple[Winner, Candidates]:
+    """The winner and its rival.
+
+    `challengers_to` gets the winners, and (B,) flags of those that are to be challenged.
+    """
     problem, limits = data.problem, data.limits
     bk, rows, n = problem.backend, problem.rows, problem.total_count
     solver = criterion.solver(problem, n[:, None], limits)
@@ -224,4 +239,5 @@ def find_winner(
         return bk.when(due, challenged, now)
 
     first = _first_state(queue, data.wanted[:, 0])
-    return bk.loop(lambda now: now.queue.waiting, one_round, first, eagerly=True).winner
+    last = bk.loop(lambda now: now.queue.waiting, one_round, first, eagerly=True)
+    return last.winner, last.rival

@@ -53,8 +53,8 @@ def _projections(points: Array, share: Array, directions: Array, n_skewed: int) 
 
 
 @fused
-def half_sample_fits(refiner: Refiner) -> Array:
-    """(B, T, p)."""
+def half_sample_fits(refiner: Refiner, round_number: Array | int) -> Array:
+    """(B, T, p). Each round of a search climbs from other points."""
     design = refiner.design
     xp = design.backend.xp
     _, p, m = design.z.shape
@@ -66,7 +66,8 @@ def half_sample_fits(refiner: Refiner) -> Array:
     points = _whitened(points * xp.sqrt(shrinkage), share)
 
     n_skewed = min(max(2 * p, 8), 64, m)
-    first_points = xp.matrix_transpose(points[..., :n_skewed])
+    first_rows = (design.backend.arange(n_skewed, points) + round_number * n_skewed) % m
+    first_points = xp.matrix_transpose(xp.take(points, first_rows, axis=-1))
     directions = xp.concat([first_points, first_points[:, : max(n_skewed // 4, 1), :]], axis=1)
     projection = _projections(points, share, directions, n_skewed)
     outlyingness = xp.concat(

@@ -1,7 +1,7 @@
 """The fit of least scale, which is the S estimate or the raw LTS estimate, by the criterion.
 
 1. Draw a sample of the rows, or take them all if they are few (`sample.py`).
-2. Search it by Fast-S, for a few finalists (`fast_s.py`).
+2. Search it in rounds of Fast-S, for a few finalists (`rounds.py`).
 3. Let the finalists descend on all the rows. Challenge the best with copies of itself in which
    levels of a factor are moved, until none beats it (`finalists.py`).
 4. If its scale is next to zero, see whether the fit is exact.
@@ -14,13 +14,14 @@ from robust_xp._common.progress import announce
 from robust_xp._descent.exact import confirm_exact
 from robust_xp._descent.rows_to_fit import RowsToFit
 from robust_xp._descent.scale_methods import MScale, Residuals
-from robust_xp._descent.solved import Solved
+from robust_xp._descent.solved import Rival, Solved
 from robust_xp._descent.state import Solution
 from robust_xp._descent.task import Prepared, Task
 from robust_xp._safeguards.level_moves import LevelStarts, moved_levels
 from robust_xp._search.criterion import Criterion
-from robust_xp._search.fast_s import find_finalists, with_start
+from robust_xp._search.fast_s import with_start
 from robust_xp._search.finalists import find_winner
+from robust_xp._search.rounds import find_finalists
 from robust_xp._search.sample import search_sample
 from robust_xp._search.settings import Search
 
@@ -53,9 +54,13 @@ def _searched(search: Search, task: Task, prepared: Prepared) -> Solved:
         )
 
     data = RowsToFit.of_data(problem, task.wanted, task.limits)
-    winner = find_winner(finalists, sample, data, criterion, challengers_to)
+    winner, rival = find_winner(finalists, sample, data, criterion, challengers_to)
     solved = prepared.solved(_confirmed(prepared, criterion, winner.solution, winner.flat))
-    return solved._replace(has_no_levels=winner.has_no_levels, optima=finalists.coef)
+    return solved._replace(
+        has_no_levels=winner.has_no_levels,
+        optima=finalists.coef,
+        rival=Rival(coef=rival.coef, exists=problem.backend.xp.isfinite(rival.scale)),
+    )
 
 
 def _from_start(criterion: Criterion, task: Task, prepared: Prepared) -> Solved:

@@ -11,11 +11,15 @@ Shapes: B fits of a batch, T candidates for each, p coefficients, m rows.
 from dataclasses import dataclass
 
 from robust_xp._backends import Array, backend_of, fused, namespace_of
-from robust_xp._maths.linalg import in_chunks, solve_normal_equations
+from robust_xp._maths.linalg import conjugate_gradients, in_chunks, solve_normal_equations
 from robust_xp._maths.losses import Loss
 from robust_xp._maths.tuning import NORMAL_MAD
 from robust_xp._preparation.design import Design
 from robust_xp._search.candidates import Candidates
+
+_WIDE, _ITERATIONS = 100, 12
+"""From so many coefficients, a step takes so many iterations of conjugate gradients, which cost
+4mp each, in place of a Gram matrix, which costs mp². As the rows are whitened, few are needed."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -48,11 +52,15 @@ class Refiner:
     def weighted_fit(self, weights: Array, residuals: Array) -> Array:
         """Step 2, as a (B, T, p) change of the coefficients. The weights include the counts."""
         design = self.design
+        right = design.project(weights * residuals)
+        if design.z.shape[1] >= _WIDE:
+            return conjugate_gradients(
+                lambda coef: design.project(weights * design.fitted(coef)), right, _ITERATIONS
+            )
 
         def solved(weights: Array, right: Array) -> Array:
             return solve_normal_equations(design.gram(weights), right, trusted=True)
 
-        right = design.project(weights * residuals)
         return in_chunks(solved, (weights, right), design.z.shape[1] ** 2)
 
     @fused

@@ -1,21 +1,30 @@
-"""The options of a search."""
+"""The options of a search, and their defaults."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from robust_xp._search.criterion import Criterion
 
-USUAL_TRIALS = 500
-_FEW_ROWS_PER_COEFFICIENT = 12
-"""With fewer, optima are narrow, and trials are added."""
-_MOST_EXTRA_WORK = 250_000
+CLEAN_SUBSAMPLES = 5
+"""So many of a round's subsamples should be free of outliers when half the rows are outliers."""
+_FEWEST_TRIALS, _MOST_TRIALS = 80, 200
+"""Of a round. Fewer save next to nothing, and more are better spent on further rounds."""
+_MOST_WORK = 250_000
 """Of trials times p². Beyond it each trial costs too much, and is too unlikely to be clean."""
+_FEWEST_ROUNDS, _MOST_ROUNDS, _MOST_WORK_OF_ROUNDS = 2, 8, 32_000
+"""Of a search that is in doubt. The last bounds the rounds times p², so wide models get few."""
+_ONE_ROUND_TRIALS = 500
+_FEW_ROWS_PER_COEFFICIENT = 12
+"""With fewer, optima are narrow, and a search of one round gets more trials."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Search:
     criterion: Criterion
     trials: int
-    """How many random subsamples are fitted. With none, the fit descends from the user's start."""
+    """Random subsamples in each round. With none, the fit descends from the user's start."""
+    rounds: int
+    """At most. One, if the user has given `trials`."""
     subsample: int
     """The rows in each."""
     refine: int
@@ -24,8 +33,26 @@ class Search:
     """How many finalists descend on all the rows."""
 
 
-def default_trials(n: int, p: int) -> int:
-    if n >= _FEW_ROWS_PER_COEFFICIENT * p:
-        return USUAL_TRIALS
+class Effort(NamedTuple):
+    trials: int
+    rounds: int
+
+
+def _useful_trials(p: int) -> int:
     # Each coefficient halves the chance that a subsample is clean.
-    return max(min(5 * 2**p, _MOST_EXTRA_WORK // p**2), USUAL_TRIALS)
+    return min(CLEAN_SUBSAMPLES * 2**p, _MOST_WORK // p**2)
+
+
+def trials_of_one_round(n: int, p: int) -> int:
+    if n >= _FEW_ROWS_PER_COEFFICIENT * p:
+        return _ONE_ROUND_TRIALS
+    return max(_useful_trials(p), _ONE_ROUND_TRIALS)
+
+
+def default_effort(criterion: Criterion, n: int, p: int) -> Effort:
+    if criterion.has_recurring_optima:
+        return Effort(
+            trials=min(max(_useful_trials(p), _FEWEST_TRIALS), _MOST_TRIALS),
+            rounds=min(max(_MOST_WORK_OF_ROUNDS // p**2, _FEWEST_ROUNDS), _MOST_ROUNDS),
+        )
+    return Effort(trials=trials_of_one_round(n, p), rounds=1)

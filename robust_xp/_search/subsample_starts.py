@@ -1,4 +1,4 @@
-"""The first round of Fast-S: from many random subsamples to a tenth as many candidates.
+"""The first stage of Fast-S: from many random subsamples to a tenth as many candidates.
 
 1. Draw `trials` subsamples, and fit least squares to each. If plain draws are mostly singular, as
    with rare dummies, build some of them row by row to be nonsingular.
@@ -15,15 +15,13 @@ from robust_xp._backends import Array, backend_of
 from robust_xp._backends.trees import tree_map
 from robust_xp._search.candidates import Candidates, best, best_distinct, joined
 from robust_xp._search.refinement import Refiner
-from robust_xp._search.settings import USUAL_TRIALS, Search
+from robust_xp._search.settings import Search
 from robust_xp._search.subsamples import Points, fit_subsamples, nonsingular_draws, plain_draws
 
-CHUNK_MULTIPLE = 4
-"""Trials have few temporary arrays, mostly in float32, so their chunks are this many usual ones."""
 _BUILDING_WORK = 2_000_000
 """A bound on p³ times the number of subsamples that are built row by row. So with many levels few
 are built, and moving levels does the rest."""
-_FEWEST_BUILT, _LEAST_SHARE_BUILT = 100, 0.1
+_FEWEST_BUILT, _MOST_BUILT, _LEAST_SHARE_BUILT = 100, 250, 0.1
 _MOST_SHARE_BUILT = 0.5
 """Building favours rows of high leverage, so the other subsamples stay plain."""
 _MOST_REFINED, _MOST_KEPT = 4000, 400
@@ -59,7 +57,7 @@ def _with_built_subsamples(
 ) -> Array:
     """The (B, T, subsample) rows of `plain` draws, of which the first are made nonsingular."""
     xp, p = backend_of(key).xp, points.z.shape[-1]
-    affordable = min(max(_BUILDING_WORK / p**3, _FEWEST_BUILT), USUAL_TRIALS / 2)
+    affordable = min(max(_BUILDING_WORK / p**3, _FEWEST_BUILT), _MOST_BUILT)
     share = min(max(affordable / search.trials, _LEAST_SHARE_BUILT), _MOST_SHARE_BUILT)
     count = math.ceil(share * trials.shape[0])
     rows = nonsingular_draws(points, key, trials[:count])
@@ -71,23 +69,28 @@ def _with_built_subsamples(
 
 
 def subsample_starts(
-    refiner: Refiner, points: Points, mostly_singular: Array, search: Search, key: Array
+    refiner: Refiner,
+    points: Points,
+    mostly_singular: Array,
+    search: Search,
+    key: Array,
+    first_trial: Array | int,
 ) -> Candidates:
+    """The trials are numbered from `first_trial`, and a trial's number decides its rows."""
     bk, z = backend_of(key), refiner.design.z
     xp = bk.xp
     members, p, m = z.shape
     elements_each = members * max(m, p * search.subsample // 4)
-    chunk_size = max(CHUNK_MULTIPLE * bk.chunk_elements(key) // elements_each, 16)
-    (any_singular,) = bk.prefetch(mostly_singular)
+    chunk_size = max(bk.trial_elements(key) // elements_each, 16)
 
-    def fitted(trials: Array) -> Candidates:
+    def fitted(numbers: Array) -> Candidates:
+        trials = numbers + first_trial
         plain = plain_draws(points, key, trials, search.subsample)
 
-        def built() -> Array:
-            rows = _with_built_subsamples(plain, points, trials, search, key)
-            return bk.choose(mostly_singular, rows, plain)
+        def built(own: tuple[Array, Points]) -> Array:
+            return _with_built_subsamples(*own, trials, search, key)
 
-        rows = bk.when(any_singular, built, plain, rare=True)
+        rows = bk.for_flagged(mostly_singular, built, (plain, points), plain, rare=True)
         return refiner.to_rank(fit_subsamples(points, rows))
 
     n_kept = min(max(min(search.trials // 10, _MOST_KEPT), 2 * search.compare), search.trials)

@@ -15,6 +15,8 @@ _PROBES = 12
 """Subsamples that are tried, to see how often plain draws are singular."""
 _SINGULAR = 1e-7
 """A subsample's least eigenvalue is below this by chance about once in a thousand."""
+_COEFFICIENTS_PER_SPARE_ROW = 16
+"""Without spare rows, a probe of many coefficients would by chance be singular to float32."""
 _LONGEST = 4.0
 """Times the mean squared length of a row. Longer rows are scaled down to it, with their y, which
 leaves an exact fit of p rows as it is, and keeps its equations well conditioned."""
@@ -23,24 +25,26 @@ leaves an exact fit of p rows as it is, and keeps its equations well conditioned
 class Points(NamedTuple):
     """The rows that subsamples are drawn from."""
 
-    z: Array  # (B, m, p)
-    y: Array  # (B, m, 1)
+    values: Array  # (B, m, p + 1): z, and then y
     squared_length: Array  # (B, m), before scaling down; proportional to the leverage
     n_random: Array  # (B, 1, 1), integer: plain draws take only the first so many rows
     aliased: Array  # (B, p)
     rows_by_count: Array | None  # (B, m): row numbers, repeated in proportion to unequal counts
+
+    @property
+    def z(self) -> Array:
+        return self.values[..., :-1]
 
 
 @fused
 def points_of(sample: SearchSample) -> Points:
     bk = backend_of(sample.y)
     xp = bk.xp
-    z = bk.memory.copy(xp.matrix_transpose(sample.z))
-    squared_length, longest = xp.vecdot(z, z), _LONGEST * z.shape[-1]
-    shrinkage = xp.sqrt(longest / xp.maximum(squared_length, longest))[..., None]
+    squared_length, longest = xp.sum(sample.z * sample.z, axis=1), _LONGEST * sample.z.shape[1]
+    shrinkage = xp.sqrt(longest / xp.maximum(squared_length, longest))[:, None, :]
+    columns = xp.concat([sample.z, sample.y], axis=1) * shrinkage
     return Points(
-        z=z * shrinkage,
-        y=xp.matrix_transpose(sample.y) * shrinkage,
+        values=bk.memory.copy(xp.matrix_transpose(columns)),
         squared_length=squared_length,
         n_random=xp.astype(sample.n_random[..., None], bk.index_dtype),
         aliased=sample.aliased,
@@ -59,7 +63,7 @@ def plain_draws(points: Points, key: Array, trials: Array, size: int) -> Array:
     j = bk.arange(size, key)
     bits = random.quick_bits(random.word_of(key, Stream.SUBSAMPLE), trials[:, None] * size + j)
     rows = xp.sort(random.below(bits, xp.maximum(points.n_random - (size - 1), 1))) + j
-    rows = xp.minimum(rows, points.y.shape[1] - 1)
+    rows = xp.minimum(rows, points.values.shape[1] - 1)
     if points.rows_by_count is None:
         return rows
     flat = xp.reshape(rows, (rows.shape[0], -1))
@@ -93,7 +97,7 @@ def nonsingular_draws(points: Points, key: Array, trials: Array) -> Array:
     bk = backend_of(key)
     xp = bk.xp
     position = _spanning_rows(points, key)
-    z = bk.pick(points.z, position)
+    z = bk.pick(points.values, position)[..., :-1]
     z = xp.astype(z / xp.sqrt(xp.vecdot(z, z) + bk.eps(z))[..., None], xp.float32)
     columns = bk.memory.copy(xp.matrix_transpose(z))
     members, m, p = z.shape
@@ -129,9 +133,9 @@ def _normal_equations(points: Points, rows: Array) -> tuple[Array, Array]:
     xp = bk.xp
     members, stack, size = rows.shape
     flat = xp.reshape(rows, (members, stack * size))
-    z = xp.reshape(bk.pick(points.z, flat), (members, stack, size, points.z.shape[-1]))
-    y = xp.reshape(bk.pick(points.y, flat), (members, stack, 1, size))
-    return xp.matmul(bk.memory.copy(xp.matrix_transpose(z)), z), xp.matmul(y, z)[..., 0, :]
+    values = xp.reshape(bk.pick(points.values, flat), (members, stack, size, -1))
+    products = xp.matmul(bk.memory.copy(xp.matrix_transpose(values)), values[..., :-1])
+    return products[..., :-1, :], products[..., -1, :]
 
 
 @fused
@@ -146,7 +150,8 @@ def singular_share(points: Points, key: Array) -> Array:
     bk = backend_of(key)
     xp = bk.xp
     p = points.z.shape[-1]
-    gram, _ = _normal_equations(points, plain_draws(points, key, bk.arange(_PROBES, key), p))
+    rows = plain_draws(points, key, bk.arange(_PROBES, key), p + p // _COEFFICIENTS_PER_SPARE_ROW)
+    gram, _ = _normal_equations(points, rows)
     least = max(_SINGULAR, p * rounding_ridge(gram))
     shift = diagonal_matrix(xp.astype(points.aliased, gram.dtype) - least, gram)
     singular = ~bk.linalg.is_definite(gram + shift[:, None, ...])

@@ -14,7 +14,7 @@ from robust_xp._maths.tuning import at_normal
 from robust_xp._preparation.basis import Rounding
 from robust_xp._preparation.problem import Problem
 from robust_xp._preparation.sampling import sample_size
-from robust_xp._search.candidates import Candidates
+from robust_xp._search.candidates import Candidates, best_distinct
 from robust_xp._search.criterion import DISTINCT_RESIDUALS, Criterion
 from robust_xp._search.perturbation import perturb_and_refine
 from robust_xp._search.refinement import Refiner
@@ -59,6 +59,7 @@ class TrimmedCriterion(Criterion):
     stage_name = "concentration"
     refiner_class = ConcentrationRefiner
     semifinalists_for_each = 2  # It has more finalists by default.
+    has_recurring_optima = False  # They are countless, and each is reached from few starts.
     all_rows_up_to = 6000  # Only all the rows can be `polished`. On more, optima hardly differ.
 
     @property
@@ -94,9 +95,10 @@ class TrimmedCriterion(Criterion):
         """The optimum of a part of the rows is too noisy to be worth reaching."""
         return usual if all_rows else usual // 2
 
-    def polished(self, refiner: Refiner, finalists: Candidates, key: Array) -> Candidates:
+    def polished(self, refiner: Refiner, ends: Candidates, count: int, key: Array) -> Candidates:
         _, p, m = refiner.design.z.shape
         rounds = _PERTURBATION_ROUNDS if m <= sample_size(p) else _PERTURBATION_ROUNDS // 2
+        finalists = best_distinct(ends, count, drop_duplicates=True)
         return perturb_and_refine(refiner, finalists, key, rounds)
 
     def distinct_residuals(self, p: int, m: int) -> float:

@@ -44,6 +44,7 @@ def _search_state(search: Search, loss: Loss) -> State:
         criterion = {"s_loss": _loss_state(search.criterion.loss)}
     return criterion | {
         "trials": search.trials,
+        "rounds": search.rounds,
         "subsample": search.subsample,
         "refine": search.refine,
         "compare": search.compare,
@@ -59,6 +60,7 @@ def _search_from(options: State) -> Search:
     return Search(
         criterion=criterion,
         trials=options["trials"],
+        rounds=options["rounds"],
         subsample=options["subsample"],
         refine=options["refine"],
         compare=options["compare"],

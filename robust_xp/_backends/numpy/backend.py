@@ -10,8 +10,8 @@ from robust_xp._backends import host
 from robust_xp._backends.array import LibraryArray
 from robust_xp._backends.base import Backend
 from robust_xp._backends.control_flow import Flags, Inputs, State
-from robust_xp._backends.numpy.members import of_members, with_members
 from robust_xp._backends.numpy.linalg import NumpyLinalg
+from robust_xp._backends.numpy.members import of_members, with_members
 from robust_xp._backends.numpy.namespace import namespace
 from robust_xp._backends.numpy.order import NumpyOrder
 from robust_xp._backends.numpy.scalar import ScalarArray
@@ -103,6 +103,14 @@ class NumpyBackend(Backend):
         # mapping fresh pages for every temporary. The buffer is never touched, so it is free.
         np.empty(30 * 2**20, dtype=np.uint8)
 
+    # Work on a few members is all overhead, and holds Python's lock. Large chunks have less of it.
+
+    def batch_elements(self, like: LibraryArray) -> int:
+        return 4 * super().batch_elements(like)
+
+    def trial_elements(self, like: LibraryArray) -> int:
+        return 2 * super().trial_elements(like)
+
     def maybe(self, flags: LibraryArray, *, rare: bool = False, wait: bool = True) -> bool:
         # On a few flags, a search of their bytes takes a fifth of the time of `any`.
         return 1 in flags.tobytes()
@@ -177,6 +185,8 @@ class NumpyBackend(Backend):
         if len(values) == 1:
             # `take` is the faster, but would first copy a strided array whole.
             return values[0].take(index, 0) if values.flags.c_contiguous else values[0][index]
+        if values.flags.c_contiguous:
+            return super().pick(values, index)
         return values[np.arange(len(values))[:, None], index]
 
     def choose(self, flags: LibraryArray, yes: State, no: State) -> State:

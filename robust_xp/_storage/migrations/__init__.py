@@ -9,6 +9,7 @@ from robust_xp._common.stored import State
 from robust_xp._storage.migrations.format_2 import to_format_3
 from robust_xp._storage.migrations.format_3 import to_format_4
 from robust_xp._storage.migrations.format_4 import to_format_5
+from robust_xp._storage.migrations.format_5 import to_format_6
 
 
 def upgraded(version: int, state: State, restore: Callable[[int, State], object]) -> State:
@@ -22,4 +23,6 @@ def upgraded(version: int, state: State, restore: Callable[[int, State], object]
         state = to_format_4(state, restore)
     if version <= 4:
         state = to_format_5(state)
+    if version <= 5:
+        state = to_format_6(state)
     return state
