@@ -43,8 +43,7 @@ class ControlFlow:
         """Step while any flag is true. `eagerly` saves a wait, if a needless step is harmless."""
         wait = not eagerly
         while True:
-            flags = unfinished(state)
-            if not (flags if isinstance(flags, bool) else self.maybe(flags, wait=wait)):
+            if not self.is_any(unfinished(state), wait=wait):
                 return state
             state, wait = step(state), True
 
@@ -55,8 +54,7 @@ class ControlFlow:
 
         For `rare`, see `maybe`.
         """
-        wanted = needed if isinstance(needed, bool) else self.maybe(needed)
-        return compute() if wanted else otherwise
+        return compute() if self.is_any(needed) else otherwise
 
     def for_flagged(
         self,
@@ -103,6 +101,10 @@ class ControlFlow:
         without the branch, and run one with it only if a flag turns out true.
         """
         return not wait or bool(self.xp.any(flags))
+
+    def is_any(self, flags: Flags, *, wait: bool = True) -> bool:
+        """As `maybe`, also for flags that were prefetched."""
+        return flags if isinstance(flags, bool) else self.maybe(flags, wait=wait)
 
     def prefetch(self, *flags: Array) -> tuple[Flags, ...]:
         """Read several arrays of flags in one wait. `loop` and `when` take the results for free."""

@@ -57,12 +57,13 @@ def objections(now: Iterate, proposal: Proposal, length: Array, radius: float) -
     return Objections(last_went_uphill=uphill, too_long=too_long, rejected=rejected)
 
 
-def damping_after_acceptance(now: Iterate, length: Array, radius: float) -> Array:
+def damping_after_acceptance(now: Iterate, length: Array, radius: float, lags: bool) -> Array:
+    """If the scale `lags` behind the coefficients, Newton's steps overshoot, and need more."""
     xp = namespace_of(length)
     damping = now.progress.damping / _DAMPING_FALL
     # Where steps more than halve, Newton's method is safe, and any damping left would slow it.
     halving = length + length < now.progress.step_length
-    damping = xp.where(halving, xp.minimum(damping, length * length), damping)
+    damping = xp.where(halving, xp.minimum(damping, length if lags else length * length), damping)
     return xp.where(length > radius, 1.0, damping)
 
 

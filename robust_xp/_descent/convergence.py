@@ -16,6 +16,8 @@ from robust_xp._descent.state import Iterate
 
 _REWEIGHTING_RATE = 0.9
 """The rate assumed for a fully damped step, whose slowest direction may not show at first."""
+_COEFFICIENT_LAG = 0.1
+"""A change of log s moves the fitted values by about this share of it, in scales."""
 _SLOW_RATE = 0.5
 """Rounding errors are suspected only after a step of this share of the last, or more."""
 _ROUNDING_GROWTH = 100
@@ -35,7 +37,7 @@ def residual_rounding(coef_size: Array, scale: Array) -> Array:
 
 
 def convergence(
-    now: Iterate, length: Array, coef_size: Array, *, tol: float, linear: bool
+    now: Iterate, length: Array, scale_change: Array, coef_size: Array, *, tol: float, linear: bool
 ) -> Convergence:
     """After a step of that `length` from `now`. Unless it is `linear`, convergence is quadratic."""
     bk = backend_of(length)
@@ -47,6 +49,8 @@ def convergence(
     rate = xp.maximum(ratio if linear else ratio * ratio, least_rate)
     # Step 2, length·rate/(1 − rate) < tol, without the division.
     done, stalls = (length + tol) * rate < tol, before.stalls
+    if not linear:  # The coefficients have yet to follow the scale's last change.
+        done = done & (_COEFFICIENT_LAG * scale_change < tol)
 
     slow = ~(ratio < _SLOW_RATE) & before.running  # Two steps of zero give NaN, and count as slow.
     if bk.maybe(slow, wait=False):

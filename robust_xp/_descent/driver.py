@@ -139,18 +139,19 @@ def _next_iterate(solver: Solver, now: Iterate, proposal: Proposal, measured: An
     # The scale is updated even where no step exists, since it may be the scale that is wrong.
     known_length = xp.where(xp.isnan(proposal.length), 0.0, proposal.length)
     scale, stop = rule.update(now, proposal._replace(length=known_length), measured)
-    length = xp.maximum(proposal.length, xp.abs(xp.log(scale.value / now.scale.value)))
+    scale_change = xp.abs(xp.log(scale.value / now.scale.value))
+    length = xp.maximum(proposal.length, scale_change)
 
     linear = solver.step.converges_linearly or rule.converges_linearly
     done, stalls = convergence(
-        now, length, proposal.coef_size, tol=solver.limits.tol, linear=linear
+        now, length, scale_change, proposal.coef_size, tol=solver.limits.tol, linear=linear
     )
 
     coef, is_newton_step = proposal.coef, before.damping < 1
     progress = Progress(
         running=~(done | stop),
         n_iter=before.n_iter + 1,
-        damping=acceptance.damping_after_acceptance(now, length, radius),
+        damping=acceptance.damping_after_acceptance(now, length, radius, rule.converges_linearly),
         step_length=length,
         stalls=stalls,
         unverified=is_newton_step,

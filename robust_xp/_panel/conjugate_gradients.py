@@ -103,8 +103,8 @@ def advance_while_fast(method: Method, start: Iterate) -> tuple[Iterate, Array |
         now = now._replace(running=now.running & ~behind)
         # This takes the place of the next step's wait for a device.
         any_behind, any_running = bk.prefetch(behind, now.running)
-        if any_behind:
+        if bk.is_any(any_behind):
             slow = behind if slow is None else slow | behind
-        if not any_running:
+        if not bk.is_any(any_running):
             break
     return now, slow

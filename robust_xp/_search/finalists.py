@@ -5,10 +5,12 @@ The starts that have yet to descend wait in a queue, which at first holds the fi
 1. The starts at the front of the queue descend on all the rows: on few rows all at once, and on
    many rows one at a time. A descent is given up once its steps are too short for it to win.
 2. The best of them becomes the winner if it has the smaller scale; a challenger also if it ties, or
-   is an exact fit. But if it is the same optimum as the winner, nothing changes. One that loses
-   narrowly is remembered (`rivals.py`).
+   is an exact fit. But if it is the same optimum as the winner, nothing changes. A finalist that
+   loses narrowly is remembered as the *rival* (`rivals.py`).
 3. If the queue is empty and the winner is new, two *challengers* may join the queue: the winner
-   with levels of a factor moved to better positions (`_safeguards/level_moves.py`).
+   with levels of a factor moved to better positions (`_safeguards/level_moves.py`). Once the winner
+   stands, the rival has one such turn. If it has levels to move, it is no rival: no search would
+   have ended there.
 4. Repeat while any start waits.
 
 It is one loop, and not one for finalists and one for challengers, so that XLA compiles one descent.
@@ -16,6 +18,7 @@ It is one loop, and not one for finalists and one for challengers, so that XLA c
 Shapes: B fits of a batch, T places in the queue, p coefficients.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -62,6 +65,7 @@ class _State(NamedTuple):
     rival: Candidates  # (B, 1)
     queue: _Queue
     winner_is_new: Array  # (B,): it has not been challenged
+    rival_is_new: Array
     n_challenges: Array  # (B,)
 
     @property
@@ -95,6 +99,7 @@ def _first_state(queue: _Queue, wanted: Array) -> _State:
         rival=Candidates(coef=none_yet.coef, scale=none_yet.scale),
         queue=queue._replace(waiting=queue.waiting & wanted[:, None]),
         winner_is_new=no,
+        rival_is_new=~no,
         n_challenges=zero,
     )
 
@@ -149,28 +154,44 @@ def _without_front(queue: _Queue, count: int) -> _Queue:
 
 
 @fused
-def _after_descents(
-    now: _State, end: Iterate, to_win: Array, settings: _Settings
-) -> tuple[_State, Array]:
-    """The new state, and (B,) the winners that are now to be challenged."""
+def _after_descents(now: _State, end: Iterate, to_win: Array, settings: _Settings) -> _State:
     bk = backend_of(to_win)
     xp = bk.xp
     old, took_part = now.winner.solution, now.queue.waiting[:, : settings.at_once]
     scales = xp.where(took_part & ~xp.isnan(end.scale.value), end.scale.value, xp.inf)
     best, wins = _new_winner(now, end, scales, to_win, settings)
     winner = bk.choose(wins, best, now.winner)
-    ends, former = (
-        Candidates(coef=end.coef, scale=scales),
-        Candidates(coef=old.coef, scale=old.scale),
+    losers = joined(
+        Candidates(coef=end.coef, scale=scales), Candidates(coef=old.coef, scale=old.scale)
     )
-    now = now._replace(
+    losers = losers._replace(scale=xp.where(now.has_challengers, xp.inf, losers.scale))
+    return now._replace(
         winner=winner,
-        rival=furthest_rival(joined(ends, former, now.rival), winner.solution),
+        rival=furthest_rival(joined(losers, now.rival), winner.solution),
         queue=_without_front(now.queue, settings.at_once),
         winner_is_new=now.winner_is_new | wins,
     )
-    is_empty = ~xp.any(now.queue.waiting, axis=-1)
-    return now, now.winner_is_new & is_empty & (now.n_challenges < _MOST_CHALLENGES)
+
+
+@fused
+def _due(now: _State) -> Array:
+    """(B,): the fits whose winner or rival is now to be challenged."""
+    xp = namespace_of(now.n_challenges)
+    has_new = now.winner_is_new | (now.rival_is_new & xp.isfinite(now.rival.scale[:, 0]))
+    return has_new & ~xp.any(now.queue.waiting, axis=-1) & (now.n_challenges < _MOST_CHALLENGES)
+
+
+@fused
+def _unfinished(now: _State) -> Array:
+    return now.queue.waiting | _due(now)[:, None]
+
+
+@fused
+def _to_challenge(now: _State) -> Solution:
+    winner, rival = now.winner.solution, now.rival
+    scale = namespace_of(rival.scale).where(rival.scale < math.inf, rival.scale, winner.scale)
+    of_rival = winner._replace(coef=rival.coef, scale=scale)
+    return backend_of(scale).choose(now.winner_is_new, winner, of_rival)
 
 
 @fused
@@ -182,8 +203,14 @@ def _with_challengers(now: _State, due: Array, challengers: LevelStarts) -> _Sta
     coef = xp.take(challengers.coef, xp.minimum(place, 1), axis=1)
     waiting = xp.take(challengers.is_new, xp.minimum(place, 1), axis=1) & (place < 2)
     starts = Candidates(coef=coef, scale=now.winner.solution.scale + xp.zeros_like(coef[..., 0]))
+    of_winner = now.winner_is_new
+    rival_moves = ~of_winner[:, None] & xp.any(challengers.is_new, axis=-1, keepdims=True)
     challenged = now._replace(
-        winner=now.winner._replace(has_no_levels=challengers.no_levels),
+        winner=now.winner._replace(
+            has_no_levels=xp.where(of_winner, challengers.no_levels, now.winner.has_no_levels)
+        ),
+        rival=now.rival._replace(scale=xp.where(rival_moves, xp.inf, now.rival.scale)),
+        rival_is_new=now.rival_is_new & of_winner,
         queue=_Queue(starts=starts, waiting=waiting),
         winner_is_new=xp.zeros_like(due),
         n_challenges=now.n_challenges + 1,
@@ -211,7 +238,7 @@ def find_winner(
 ) -> tuple[Winner, Candidates]:
     """The winner and its rival.
 
-    `challengers_to` gets the winners, and (B,) flags of those that are to be challenged.
+    `challengers_to` gets a fit of each member, and (B,) flags of those that are to be challenged.
     """
     problem, limits = data.problem, data.limits
     bk, rows, n = problem.backend, problem.rows, problem.total_count
@@ -227,17 +254,21 @@ def find_winner(
         at_once=at_once, n=n, rounding=problem.rounding, tol=limits.tol, tie=criterion.tie
     )
 
-    def one_round(now: _State) -> _State:
+    def descended(now: _State) -> _State:
         front, to_win, to_go_on = _next_starts(now, settings)
         racing = replace(solver, scale_rule=replace(scale_rule, to_beat=to_go_on))
         start = racing.start(front.starts.coef, front.starts.scale, front.waiting, _FIRST_DAMPING)
-        now, due = _after_descents(now, racing.descend(rows, start), to_win, settings)
+        return _after_descents(now, racing.descend(rows, start), to_win, settings)
+
+    def one_turn(now: _State) -> _State:
+        if bk.maybe(now.queue.waiting, wait=False):
+            now = descended(now)
+        due = _due(now)
 
         def challenged() -> _State:
-            return _with_challengers(now, due, challengers_to(now.winner.solution, due))
+            return _with_challengers(now, due, challengers_to(_to_challenge(now), due))
 
         return bk.when(due, challenged, now)
 
-    first = _first_state(queue, data.wanted[:, 0])
-    last = bk.loop(lambda now: now.queue.waiting, one_round, first, eagerly=True)
+    last = bk.loop(_unfinished, one_turn, _first_state(queue, data.wanted[:, 0]), eagerly=True)
     return last.winner, last.rival
