@@ -20,6 +20,8 @@ _WARM_DAMPING = 0.3
 """On few rows, a replicate's start is too far from its optimum for Newton's method."""
 _RIVAL_TOL = 1e-4
 """A rival's coefficients are only compared with the fit's, and printed to three digits."""
+_SAME_ROOT = 100 * _RIVAL_TOL
+"""In scales. Most rivals lead to the fit's own root, which is then this near."""
 _TRIALS_FOR_CONSTANT = 200
 """Ample for a constant alone."""
 _MILD_BREAKDOWN = 0.3
@@ -57,7 +59,9 @@ class SearchingEstimator(Estimator):
             limits = replace(task.limits, tol=max(task.limits.tol, _RIVAL_TOL))
             data = RowsToFit.of_data(solved.problem, wanted, limits)
             start = first._replace(coef=rival.coef)
-            return bk.choose(wanted, self.later_stages(data, start)[-1].coef, last.coef)
+            coef = self.later_stages(data, start)[-1].coef
+            gap = bk.xp.max(bk.xp.abs(coef - last.coef), axis=-1)
+            return bk.choose(data.wanted & (gap > _SAME_ROOT * last.scale), coef, last.coef)
 
         return bk.when(wanted, reached, last.coef)
 

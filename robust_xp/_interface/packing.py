@@ -32,7 +32,7 @@ from robust_xp._interface.fit import Fit
 from robust_xp._interface.reading import Reading
 from robust_xp._preparation.sampling import sample_size
 from robust_xp._rows.arguments import numeric
-from robust_xp._search.settings import trials_of_one_round
+from robust_xp._search.settings import efforts
 from robust_xp._tables.table import Table, Use
 
 _MOST_PADDING = 1.5
@@ -148,7 +148,7 @@ def _pack_key(member: _Member, shared: Labels, options: dict[str, Any]) -> Hasha
     # Longer data are searched on a sample, which padding would change.
     length = int(math.log(n, _MOST_PADDING)) if n <= sample_size(p) else -n
     clusters = tuple(way.tobytes() for way in _clusters(member, options) or ())
-    return labels.columns, length, trials_of_one_round(n, p), clusters
+    return labels.columns, length, efforts(n, p), clusters
 
 
 def _clusters(member: _Member, options: dict[str, Any]) -> tuple[np.ndarray, ...] | None:

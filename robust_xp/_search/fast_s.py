@@ -6,8 +6,8 @@ is one of reweighted least squares, lengthened by `OVER_RELAXATION` after the fi
 
 1. Fit random subsamples of the whole sample. Rank them on the small part, give the best one step
    there, and keep a tenth (`subsample_starts.py`).
-2. Only if few subsamples can be free of outliers, by default from six coefficients on: add fits
-   of halves of the rows (`half_samples.py`), take stage 3's first step, and keep two fifths.
+2. Unless there are so many subsamples that some are surely free of outliers: add fits of halves of
+   the rows (`half_samples.py`), take stage 3's first step, and keep two fifths.
 3. Take `refine` + 1 steps on the medium part, and keep the best distinct *semifinalists*.
 4. After the first round, add starts near the best optima so far (`neighbours.py`). Take four steps
    on the whole sample.
@@ -25,13 +25,13 @@ from robust_xp._search.half_samples import half_sample_fits
 from robust_xp._search.neighbours import neighbours
 from robust_xp._search.refinement import Refiner
 from robust_xp._search.sample import SearchSample
-from robust_xp._search.settings import CLEAN_SUBSAMPLES, Search
+from robust_xp._search.settings import Search
 from robust_xp._search.subsample_starts import subsample_starts
 from robust_xp._search.subsamples import Points
 
 _LAST_STEPS = 4
-_MOST_TRIALS_COUNTED = 500
-"""However many trials there are, the fits of halves are added from seven coefficients on."""
+_AMPLE_TRIALS, _MOST_ROWS_FOR_AMPLE = 500, 6
+"""Of so many subsamples of up to so many rows, eight are clean even if half the rows are bad."""
 _WORTH_A_CUT = 0.75
 """Keeping more than this share of the rows, or of the candidates, saves less than it costs."""
 _PARTS, _ADDITIONS = 24, 24
@@ -97,7 +97,7 @@ def _semifinalists(
     )
 
     steps = search.refine + 1
-    if min(search.trials, _MOST_TRIALS_COUNTED) * 0.5**search.subsample < CLEAN_SUBSAMPLES:
+    if search.trials < _AMPLE_TRIALS or search.subsample > _MOST_ROWS_FOR_AMPLE:
         halves = half_sample_fits(medium, number)
         coef = backend_of(key).xp.concat([candidates.coef, halves], axis=1)
         candidates = _pruned(medium, medium.to_refine(coef), 1, max(2 * coef.shape[1] // 5, keep))

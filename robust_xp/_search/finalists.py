@@ -6,11 +6,10 @@ The starts that have yet to descend wait in a queue, which at first holds the fi
    many rows one at a time. A descent is given up once its steps are too short for it to win.
 2. The best of them becomes the winner if it has the smaller scale; a challenger also if it ties, or
    is an exact fit. But if it is the same optimum as the winner, nothing changes. A finalist that
-   loses narrowly is remembered as the *rival* (`rivals.py`).
+   loses narrowly may become its *rival* (`rivals.py`).
 3. If the queue is empty and the winner is new, two *challengers* may join the queue: the winner
    with levels of a factor moved to better positions (`_safeguards/level_moves.py`). Once the winner
-   stands, the rival has one such turn. If it has levels to move, it is no rival: no search would
-   have ended there.
+   stands, its rival is challenged likewise.
 4. Repeat while any start waits.
 
 It is one loop, and not one for finalists and one for challengers, so that XLA compiles one descent.
@@ -27,6 +26,7 @@ from robust_xp._backends import Array, backend_of, fused, namespace_of
 from robust_xp._backends.trees import tree_map
 from robust_xp._descent.rows_to_fit import RowsToFit
 from robust_xp._descent.scale_rules import MinimisedScale
+from robust_xp._descent.solved import Rival
 from robust_xp._descent.state import Iterate, Solution
 from robust_xp._preparation.basis import Rounding
 from robust_xp._preparation.design import Design
@@ -66,12 +66,20 @@ class _State(NamedTuple):
     queue: _Queue
     winner_is_new: Array  # (B,): it has not been challenged
     rival_is_new: Array
+    challenges_rival: Array  # (B,): the challengers in the queue are the rival's
     n_challenges: Array  # (B,)
 
     @property
     def has_challengers(self) -> Array:
         """(B, 1): whether the queue holds challengers, and no longer finalists."""
         return (self.n_challenges > 0)[:, None]
+
+
+class _Bars(NamedTuple):
+    """Scales, each (B, 1)."""
+
+    to_win: Array  # A descent wins if it ends below this.
+    to_go_on: Array  # It is given up once this is out of reach.
 
 
 class _Settings(NamedTuple):
@@ -100,14 +108,14 @@ def _first_state(queue: _Queue, wanted: Array) -> _State:
         queue=queue._replace(waiting=queue.waiting & wanted[:, None]),
         winner_is_new=no,
         rival_is_new=~no,
+        challenges_rival=no,
         n_challenges=zero,
     )
 
 
 @fused
-def _next_starts(now: _State, settings: _Settings) -> tuple[_Queue, Array, Array]:
-    """The front of the queue, the (B, 1) scale below which one of its starts wins, and the scale
-    that a descent must have within reach if it is to go on."""
+def _next_starts(now: _State, settings: _Settings) -> tuple[_Queue, _Bars]:
+    """The front of the queue, and what its starts have to reach."""
     bk = backend_of(now.n_challenges)
     xp = bk.xp
     winner, floor = now.winner.solution, settings.rounding.floor
@@ -120,7 +128,9 @@ def _next_starts(now: _State, settings: _Settings) -> tuple[_Queue, Array, Array
         to_win = xp.where(are_challengers, to_win * (1 + tie) + floor(winner.coef), to_win)
         # Beside an exact fit's scale, even the rounding errors of a level's move look hopeless.
         to_go_on = xp.where(are_challengers & winner.exact, xp.inf, to_win)
-    return _Queue(starts=starts, waiting=waiting), to_win, to_go_on
+        to_beat_rival = now.rival.scale * (1 + tie)
+        to_go_on = xp.where(now.challenges_rival[:, None], to_beat_rival, to_go_on)
+    return _Queue(starts=starts, waiting=waiting), _Bars(to_win=to_win, to_go_on=to_go_on)
 
 
 def _new_winner(
@@ -154,20 +164,29 @@ def _without_front(queue: _Queue, count: int) -> _Queue:
 
 
 @fused
-def _after_descents(now: _State, end: Iterate, to_win: Array, settings: _Settings) -> _State:
-    bk = backend_of(to_win)
+def _after_descents(now: _State, end: Iterate, bars: _Bars, settings: _Settings) -> _State:
+    bk = backend_of(bars.to_win)
     xp = bk.xp
     old, took_part = now.winner.solution, now.queue.waiting[:, : settings.at_once]
     scales = xp.where(took_part & ~xp.isnan(end.scale.value), end.scale.value, xp.inf)
-    best, wins = _new_winner(now, end, scales, to_win, settings)
+    best, wins = _new_winner(now, end, scales, bars.to_win, settings)
     winner = bk.choose(wins, best, now.winner)
-    losers = joined(
-        Candidates(coef=end.coef, scale=scales), Candidates(coef=old.coef, scale=old.scale)
-    )
-    losers = losers._replace(scale=xp.where(now.has_challengers, xp.inf, losers.scale))
+
+    # A challenger may be a rival only in the place of one that it has beaten.
+    former = Candidates(coef=old.coef, scale=old.scale)
+    losers = joined(Candidates(coef=end.coef, scale=scales), former)
+    if bk.maybe(now.has_challengers, wait=False):
+        least = xp.min(scales, axis=-1, keepdims=True)
+        beaten = now.challenges_rival[:, None] & (least < bars.to_go_on)
+        counts = ~now.has_challengers | (beaten & (losers.scale <= least))
+        losers = losers._replace(scale=xp.where(counts, losers.scale, xp.inf))
+        now = now._replace(
+            rival=now.rival._replace(scale=xp.where(beaten, xp.inf, now.rival.scale)),
+            rival_is_new=now.rival_is_new | beaten[:, 0],
+        )
     return now._replace(
         winner=winner,
-        rival=furthest_rival(joined(losers, now.rival), winner.solution),
+        rival=furthest_rival(joined(now.rival, losers), winner.solution),
         queue=_without_front(now.queue, settings.at_once),
         winner_is_new=now.winner_is_new | wins,
     )
@@ -176,9 +195,9 @@ def _after_descents(now: _State, end: Iterate, to_win: Array, settings: _Setting
 @fused
 def _due(now: _State) -> Array:
     """(B,): the fits whose winner or rival is now to be challenged."""
-    xp = namespace_of(now.n_challenges)
-    has_new = now.winner_is_new | (now.rival_is_new & xp.isfinite(now.rival.scale[:, 0]))
-    return has_new & ~xp.any(now.queue.waiting, axis=-1) & (now.n_challenges < _MOST_CHALLENGES)
+    has_new = now.winner_is_new | (now.rival_is_new & (now.rival.scale[:, 0] < math.inf))
+    is_empty = ~namespace_of(has_new).any(now.queue.waiting, axis=-1)
+    return has_new & is_empty & (now.n_challenges < _MOST_CHALLENGES)
 
 
 @fused
@@ -188,10 +207,10 @@ def _unfinished(now: _State) -> Array:
 
 @fused
 def _to_challenge(now: _State) -> Solution:
-    winner, rival = now.winner.solution, now.rival
-    scale = namespace_of(rival.scale).where(rival.scale < math.inf, rival.scale, winner.scale)
-    of_rival = winner._replace(coef=rival.coef, scale=scale)
-    return backend_of(scale).choose(now.winner_is_new, winner, of_rival)
+    """The winner if it is new, or else the rival, for which the winner's scale serves."""
+    winner = now.winner.solution
+    coef = backend_of(winner.coef).choose(now.winner_is_new, winner.coef, now.rival.coef)
+    return winner._replace(coef=coef)
 
 
 @fused
@@ -199,20 +218,18 @@ def _with_challengers(now: _State, due: Array, challengers: LevelStarts) -> _Sta
     """Step 3. The two challengers take the first two places, and start from the winner's scale."""
     bk = backend_of(due)
     xp = bk.xp
-    place = bk.arange(now.queue.waiting.shape[-1], due)
+    place, of_winner = bk.arange(now.queue.waiting.shape[-1], due), now.winner_is_new
     coef = xp.take(challengers.coef, xp.minimum(place, 1), axis=1)
     waiting = xp.take(challengers.is_new, xp.minimum(place, 1), axis=1) & (place < 2)
     starts = Candidates(coef=coef, scale=now.winner.solution.scale + xp.zeros_like(coef[..., 0]))
-    of_winner = now.winner_is_new
-    rival_moves = ~of_winner[:, None] & xp.any(challengers.is_new, axis=-1, keepdims=True)
-    challenged = now._replace(
-        winner=now.winner._replace(
-            has_no_levels=xp.where(of_winner, challengers.no_levels, now.winner.has_no_levels)
-        ),
-        rival=now.rival._replace(scale=xp.where(rival_moves, xp.inf, now.rival.scale)),
-        rival_is_new=now.rival_is_new & of_winner,
+    has_no_levels = xp.where(of_winner, challengers.no_levels, now.winner.has_no_levels)
+    challenged = _State(
+        winner=now.winner._replace(has_no_levels=has_no_levels),
+        rival=now.rival,
         queue=_Queue(starts=starts, waiting=waiting),
         winner_is_new=xp.zeros_like(due),
+        rival_is_new=now.rival_is_new & of_winner,
+        challenges_rival=~of_winner,
         n_challenges=now.n_challenges + 1,
     )
     return bk.choose(due, challenged, now)
@@ -235,7 +252,7 @@ def find_winner(
     data: RowsToFit,
     criterion: Criterion,
     challengers_to: Callable[[Solution, Array], LevelStarts],
-) -> tuple[Winner, Candidates]:
+) -> tuple[Winner, Rival]:
     """The winner and its rival.
 
     `challengers_to` gets a fit of each member, and (B,) flags of those that are to be challenged.
@@ -255,10 +272,10 @@ def find_winner(
     )
 
     def descended(now: _State) -> _State:
-        front, to_win, to_go_on = _next_starts(now, settings)
-        racing = replace(solver, scale_rule=replace(scale_rule, to_beat=to_go_on))
+        front, bars = _next_starts(now, settings)
+        racing = replace(solver, scale_rule=replace(scale_rule, to_beat=bars.to_go_on))
         start = racing.start(front.starts.coef, front.starts.scale, front.waiting, _FIRST_DAMPING)
-        return _after_descents(now, racing.descend(rows, start), to_win, settings)
+        return _after_descents(now, racing.descend(rows, start), bars, settings)
 
     def one_turn(now: _State) -> _State:
         if bk.maybe(now.queue.waiting, wait=False):
@@ -271,4 +288,4 @@ def find_winner(
         return bk.when(due, challenged, now)
 
     last = bk.loop(_unfinished, one_turn, _first_state(queue, data.wanted[:, 0]), eagerly=True)
-    return last.winner, last.rival
+    return last.winner, Rival(coef=last.rival.coef, exists=last.rival.scale < math.inf)

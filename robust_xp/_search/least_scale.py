@@ -14,7 +14,7 @@ from robust_xp._common.progress import announce
 from robust_xp._descent.exact import confirm_exact
 from robust_xp._descent.rows_to_fit import RowsToFit
 from robust_xp._descent.scale_methods import MScale, Residuals
-from robust_xp._descent.solved import Rival, Solved
+from robust_xp._descent.solved import Solved
 from robust_xp._descent.state import Solution
 from robust_xp._descent.task import Prepared, Task
 from robust_xp._safeguards.level_moves import LevelStarts, moved_levels
@@ -59,7 +59,7 @@ def _searched(search: Search, task: Task, prepared: Prepared) -> Solved:
     return solved._replace(
         has_no_levels=winner.has_no_levels,
         optima=finalists.coef,
-        rival=Rival(coef=rival.coef, exists=problem.backend.xp.isfinite(rival.scale)),
+        rival=rival,
     )
 
 

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 from robust_xp._search.criterion import Criterion
 
-CLEAN_SUBSAMPLES = 5
-"""So many of a round's subsamples should be free of outliers when half the rows are outliers."""
+_CLEAN_SUBSAMPLES = 5
+"""So many subsamples should be free of outliers when half the rows are outliers. A search in
+rounds expects them of two rounds."""
 _FEWEST_TRIALS, _MOST_TRIALS = 80, 200
 """Of a round. Fewer save next to nothing, and more are better spent on further rounds."""
 _MOST_WORK = 250_000
@@ -15,7 +16,7 @@ _FEWEST_ROUNDS, _MOST_ROUNDS, _MOST_WORK_OF_ROUNDS = 2, 8, 32_000
 """Of a search that is in doubt. The last bounds the rounds times p², so wide models get few."""
 _ONE_ROUND_TRIALS = 500
 _FEW_ROWS_PER_COEFFICIENT = 12
-"""With fewer, optima are narrow, and a search of one round gets more trials."""
+"""With fewer, optima are narrow, and a round gets more trials."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,19 +41,20 @@ class Effort(NamedTuple):
 
 def _useful_trials(p: int) -> int:
     # Each coefficient halves the chance that a subsample is clean.
-    return min(CLEAN_SUBSAMPLES * 2**p, _MOST_WORK // p**2)
+    return min(_CLEAN_SUBSAMPLES * 2**p, _MOST_WORK // p**2)
 
 
-def trials_of_one_round(n: int, p: int) -> int:
-    if n >= _FEW_ROWS_PER_COEFFICIENT * p:
-        return _ONE_ROUND_TRIALS
-    return max(_useful_trials(p), _ONE_ROUND_TRIALS)
+def efforts(n: int, p: int) -> tuple[Effort, Effort]:
+    """The defaults for a search in rounds, and for one that has a single round."""
+    useful, has_few_rows = _useful_trials(p), n < _FEW_ROWS_PER_COEFFICIENT * p
+    in_rounds = Effort(
+        trials=min(max(useful // 2, _FEWEST_TRIALS), _MOST_TRIALS * (2 if has_few_rows else 1)),
+        rounds=min(max(_MOST_WORK_OF_ROUNDS // p**2, _FEWEST_ROUNDS), _MOST_ROUNDS),
+    )
+    at_once = max(useful, _ONE_ROUND_TRIALS) if has_few_rows else _ONE_ROUND_TRIALS
+    return in_rounds, Effort(trials=at_once, rounds=1)
 
 
 def default_effort(criterion: Criterion, n: int, p: int) -> Effort:
-    if criterion.has_recurring_optima:
-        return Effort(
-            trials=min(max(_useful_trials(p), _FEWEST_TRIALS), _MOST_TRIALS),
-            rounds=min(max(_MOST_WORK_OF_ROUNDS // p**2, _FEWEST_ROUNDS), _MOST_ROUNDS),
-        )
-    return Effort(trials=trials_of_one_round(n, p), rounds=1)
+    in_rounds, at_once = efforts(n, p)
+    return in_rounds if criterion.has_recurring_optima else at_once
