@@ -43,7 +43,7 @@ def backend_of(array: Array) -> Backend:
 
 def namespace_of(array: Array) -> Any:
     """The array API of the array's library."""
-    return backend_of(array).xp
+    return (_by_type.get(type(array)) or backend_of(array)).xp
 
 
 def any_seen(flags: Array) -> bool:

@@ -18,8 +18,11 @@ def tree_map(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
         return function(tree, *others)
     if others:
         parts = [tree_map(function, *branch) for branch in zip(tree, *others, strict=True)]
-    else:
-        parts = [tree_map(function, branch) for branch in tree]
+    else:  # A small fit would feel a further call for each leaf.
+        parts = [
+            tree_map(function, part) if part is None or isinstance(part, tuple) else function(part)
+            for part in tree
+        ]
     return tuple.__new__(type(tree), parts)
 
 

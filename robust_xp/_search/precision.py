@@ -15,7 +15,7 @@ from robust_xp._preparation.layout import FAR_IN_SINGLE
 from robust_xp._search.candidates import Candidates
 from robust_xp._search.sample import SearchSample
 
-_WORTH_FROM_ELEMENTS = 1500
+_WORTH_FROM_ELEMENTS = 3000
 """A single search on a smaller X is all overhead, and gains less than these checks cost."""
 _WORTH_COMPILING = 30_000
 """The same under XLA, which may then have to compile the search in both precisions."""

@@ -100,7 +100,9 @@ def subsample_starts(
     )
 
     def refined(numbers: Array) -> Candidates:
-        part = tree_map(lambda values: xp.take(values, numbers, axis=1), promising)
+        part = promising
+        if numbers.shape[0] < n_refined:
+            part = tree_map(lambda values: xp.take(values, numbers, axis=1), promising)
         return refiner.rescale(refiner.refine(part, min(search.refine, 1)))
 
     all_refined = _best_in_chunks(

@@ -11,7 +11,7 @@ from jax import lax
 
 from robust_xp._backends.array import LibraryArray
 from robust_xp._backends.base import Backend
-from robust_xp._backends.control_flow import Flags, State
+from robust_xp._backends.control_flow import Flags, Inputs, State
 from robust_xp._backends.jax import tracing
 from robust_xp._backends.jax.autodiff import JaxAutodiff
 from robust_xp._backends.jax.linalg import JaxLinalg
@@ -85,6 +85,19 @@ class JaxBackend(Backend):
         # Under vmap a conditional runs both branches; a loop of zero or one turns does not.
         first = jnp.any(needed), otherwise
         return self.loop(lambda state: state[0], lambda state: (~state[0], compute()), first)[1]
+
+    def for_flagged(
+        self,
+        flags: LibraryArray,
+        compute: Callable[[Inputs], State],
+        inputs: Inputs,
+        otherwise: State,
+        *,
+        rare: bool = False,
+    ) -> State:
+        if flags.size == 1:  # There is nothing to choose between, and so less to compile.
+            return self.when(flags, lambda: compute(inputs), otherwise, rare=rare)
+        return super().for_flagged(flags, compute, inputs, otherwise, rare=rare)
 
     def maybe(self, flags: LibraryArray, *, rare: bool = False, wait: bool = True) -> bool:
         if not (rare and tracing.is_plain()):
