@@ -58,6 +58,11 @@ def under_jit() -> dict[str, float]:
     return {"a first fit inside `jit`": timed(lambda: whole(*data))}
 
 
+def m_under_jit() -> dict[str, float]:
+    data, whole = on_jax(N), jax.jit(lambda X, y: rxp.fit_m(X, y).stderr)
+    return {"a first `fit_m` inside `jit`": timed(lambda: whole(*data))}
+
+
 def without_search() -> dict[str, float]:
     data, start = on_jax(N), np.ones(K + 1)
     warm = jax.jit(lambda X, y, start: rxp.fit_mm(X, y, start=start, trials=0).stderr)
@@ -82,7 +87,7 @@ KINDS = {
     kind.__name__: kind
     for kind in (
         *(direct, under_xla, from_the_cache),
-        *(under_jit, without_search, compiled_gradient, gradient_of_callback),
+        *(under_jit, without_search, compiled_gradient, gradient_of_callback, m_under_jit),
     )
 }
 

@@ -46,13 +46,15 @@ def speed() -> str:
 
 
 def memory() -> str:
-    fit = rxp.fit_mm(*contaminated(100_000, 5))
+    of_fit, fit = best_time(functools.partial(rxp.fit_mm, *contaminated(100_000, 5)), 10)
     rows = []
     for method in ("refit", "fast"):
         work = functools.partial(rxp.bootstrap, fit, replicates=2000, method=method)
-        seconds, peak = best_time(lambda work=work: peak_bytes(work), 1)
-        rows.append([f'`method="{method}"`', duration(seconds), megabytes(peak)])
-    return table(["2,000 replicates of 100,000×5", "time", "peak memory"], rows)
+        seconds, _ = best_time(work, 1)
+        share, peak = f"{seconds / 2000 / of_fit:.2f}", megabytes(peak_bytes(work))
+        rows.append([f'`method="{method}"`', duration(seconds), share, peak])
+    header = ["2,000 replicates of 100,000×5", "time", "a replicate, as a share of a fit"]
+    return table([*header, "peak memory"], rows)
 
 
 def warm_starts() -> str:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +25,8 @@ from .harness import (
 )
 
 MM_SIZES = [(100, 5), (1000, 10), (10_000, 20), (20_000, 50), (100_000, 20), (1_000_000, 10)]
+BATCH, BATCH_SIZES = 3000, [(100, 4), (30, 2)]
+WIDE_SIZES = [(20_000, 100), (20_000, 300), (40_000, 1000)]
 M_SIZES = [(10_000, 20), (1_000_000, 10)]
 TRIALS = [500, 5000, 50_000]
 
@@ -73,8 +76,9 @@ def cells(timings: dict[str, Timing], peer: float) -> list[str]:
 def mm_problems() -> Any:
     for n, k in MM_SIZES:
         yield f"{n:,}×{k}", *contaminated(n, k)
-    stack = [contaminated(100, 4, seed) for seed in range(300)]
-    yield "300 of 100×4", *(np.stack(part) for part in zip(*stack, strict=True))
+    for n, k in BATCH_SIZES:
+        stack = [contaminated(n, k, seed) for seed in range(BATCH)]
+        yield f"{BATCH:,} of {n}×{k}", *(np.stack(part) for part in zip(*stack, strict=True))
 
 
 def time_mm(backends: list[str]) -> tuple[str, dict[str, dict[str, float]]]:
@@ -134,6 +138,21 @@ def time_floor() -> str:
     )
 
 
+def time_wide() -> str:
+    """lmrob would take hours here, so the peer is least squares and the check is the truth."""
+    rows = []
+    for n, k in WIDE_SIZES:
+        X, y = contaminated(n, k)
+        design, repeats = np.column_stack([np.ones(n), X]), 3 if k < 500 else 1
+        floor, _ = best_time(partial(np.linalg.lstsq, design, y), repeats)
+        seconds, fit = best_time(partial(rxp.fit_mm, X, y), repeats)
+        error = np.max(np.abs(fit.coef - 1))
+        if error > 10 / np.sqrt(n):
+            raise SystemExit(f"at {n:,}×{k}, a coefficient is {error:.2g} from the truth")
+        rows.append([f"{n:,}×{k:,}", *map(duration, (floor, seconds)), f"{seconds / floor:.0f}"])
+    return table(["n×k", "`numpy.linalg.lstsq`", "`fit_mm`", "ratio"], rows)
+
+
 def plot(ratios: dict[str, dict[str, float]]) -> None:
     from matplotlib.figure import Figure
 
@@ -175,6 +194,7 @@ def main() -> None:
     text, ratios = time_mm(backends)
     publish("mm", text, options.write)
     publish("floor", time_floor(), options.write)
+    publish("wide", time_wide(), options.write)
     publish("m", time_m(backends), options.write)
     publish("restarts", time_restarts(backends), options.write)
     if options.write:

@@ -1,5 +1,6 @@
 """The cautions about a fit's estimates: each is a function of flags, and one of words."""
 
+import math
 from typing import Any
 
 from robust_xp._backends import NUMPY, Array, namespace_of, to_host
@@ -165,15 +166,23 @@ def differs_in_rival(plan: Plan, outcome: Outcome) -> Array | None:
     return gap > _RIVAL_GAP * stage.stderr
 
 
+def _told_apart(first: float, second: float) -> tuple[str, str]:
+    """With three digits, or as many more as show the difference."""
+    ratio = max(abs(first), abs(second)) / abs(first - second)
+    digits = max(3, math.ceil(math.log10(ratio)) + 1)
+    return f"{first:.{digits}g}", f"{second:.{digits}g}"
+
+
 def rival_words(fit: Result, flags: Any) -> str:
     stage, figures = fit.outcome.stages[-1], ""
     assert fit.outcome.rival is not None
     if flags.ndim == 1:
         gaps = abs(fit.outcome.rival - stage.coef)[flags] / stage.stderr[flags]
         at = NUMPY.xp.flatnonzero(flags)[gaps.argmax()]
+        there, here = _told_apart(float(fit.outcome.rival[at]), float(stage.coef[at]))
         figures = (
-            f" ({fit.names[at]} is {fit.outcome.rival[at]:.3g} there and {stage.coef[at]:.3g} "
-            f"here, {gaps.max():.1f} standard errors apart)"
+            f" ({fit.names[at]} is {there} there and {here} here, "
+            f"{gaps.max():.1f} standard errors apart)"
         )
     return (
         f"rival optimum: the starts disagreed on {names_among(fit, flags)}. Another fit has nearly "

@@ -74,8 +74,9 @@ def fit_mm(
         efficiency: The efficiency to tune for, in place of `tuning`.
         breakdown: The share of outliers to withstand, at most 0.5, which is the default.
         s_tuning: The S stage's constant, in place of `breakdown`.
-        trials: Random subsamples; by default 500, and more with few rows per coefficient. With 0
-            there is no search, and the fit is the optimum that `start` leads to.
+        trials: Random subsamples, all in one round. By default the search takes short rounds, until
+            it has reached its best optimum often enough. With 0 there is no search, and the fit is
+            the optimum that `start` leads to.
         subsample: Rows in each; by default as many as there are coefficients.
         refine: Refinement steps before candidates are compared.
         compare: How many of the best candidates are iterated to convergence.

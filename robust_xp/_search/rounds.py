@@ -19,7 +19,7 @@ from robust_xp._search.fast_s import Members, RoundEnds, one_round, small_rows
 from robust_xp._search.precision import in_single_if_safe
 from robust_xp._search.sample import SearchSample
 from robust_xp._search.settings import Search
-from robust_xp._search.subsamples import points_of, singular_share
+from robust_xp._search.subsamples import Points, points_of, singular_share
 
 _MOSTLY_SINGULAR = 0.6
 """From this share of singular plain draws, some subsamples are built to be nonsingular."""
@@ -95,15 +95,16 @@ def _next_round(
     return bk.map_chunks(of_chunk, (members, before), at_once)
 
 
-def _in_rounds(members: Members, search: Search, key: Array, all_rows: bool) -> Candidates:
-    bk, next_round = (
-        backend_of(key),
-        partial(_next_round, search=search, key=key, all_rows=all_rows),
-    )
+@fused
+def _in_doubt(now: _Found, most_rounds: int) -> Array:
+    """Step 3: (B,) the fits that get another round."""
+    may_go_on = (now.n_rounds < most_rounds) & (now.n_idle < _MOST_IDLE_ROUNDS)
+    return may_go_on & (now.n_arrivals < _ENOUGH_ARRIVALS)
 
-    def in_doubt(now: _Found) -> Array:
-        may_go_on = (now.n_rounds < search.rounds) & (now.n_idle < _MOST_IDLE_ROUNDS)
-        return may_go_on & (now.n_arrivals < _ENOUGH_ARRIVALS)
+
+def _in_rounds(members: Members, search: Search, key: Array, all_rows: bool) -> Candidates:
+    bk, in_doubt = backend_of(key), partial(_in_doubt, most_rounds=search.rounds)
+    next_round = partial(_next_round, search=search, key=key, all_rows=all_rows)
 
     def step(now: _Found) -> _Found:
         return bk.for_flagged(in_doubt(now), lambda own: next_round(*own), (members, now), now)
@@ -117,6 +118,16 @@ def _in_rounds(members: Members, search: Search, key: Array, all_rows: bool) -> 
     return bk.loop(in_doubt, step, found).finalists
 
 
+@fused
+def _signs_of_rare_levels(
+    points: Points, missed_rare_rows: Array, key: Array
+) -> tuple[Array, Array]:
+    """(B,): whether plain draws are mostly singular, and whether they often are."""
+    share = singular_share(points, key)
+    mostly, often = share > _MOSTLY_SINGULAR, share > _OFTEN_SINGULAR
+    return missed_rare_rows | mostly, missed_rare_rows | often
+
+
 def find_finalists(
     sample: SearchSample, missed_rare_rows: Array, search: Search, key: Array, *, all_rows: bool
 ) -> tuple[Candidates, Array]:
@@ -127,11 +138,8 @@ def find_finalists(
 
     def searched(sample: SearchSample) -> tuple[Candidates, Array]:
         points = points_of(sample)
-        singular = singular_share(points, key)
-        mostly_singular = missed_rare_rows | (singular > _MOSTLY_SINGULAR)
+        mostly_singular, has_rare_levels = _signs_of_rare_levels(points, missed_rare_rows, key)
         members = Members(sample=sample, points=points, mostly_singular=mostly_singular)
-        return _in_rounds(members, search, key, all_rows), missed_rare_rows | (
-            singular > _OFTEN_SINGULAR
-        )
+        return _in_rounds(members, search, key, all_rows), has_rare_levels
 
     return in_single_if_safe(sample, searched)

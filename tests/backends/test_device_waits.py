@@ -233,7 +233,7 @@ def with_search_doing(monkeypatch, mischief):
 
 
 def test_fetching_the_rows_is_caught(gpu, monkeypatch):
-    with_search_doing(monkeypatch, lambda xp, pool, rows: backend_of(rows).to_host(pool.y))
+    with_search_doing(monkeypatch, lambda xp, pool, rows: backend_of(rows).to_host(pool.values))
     with pytest.raises(AssertionError, match="data left the device"):
         assert_stays_on_device(gpu, fitting(rxp.fit_s), *contaminated(N, K))
 

@@ -92,7 +92,9 @@ def test_exact_fits_aliased_columns_and_unused_rows_have_finite_gradients(estima
 @pytest.mark.parametrize("name", ["weights", "case_weights", "freq_weights"])
 def test_a_weight_of_zero_has_the_derivative_from_above(name):
     def outputs(name, w):
-        fit = rxp.fit_m(X, Y, loss="cauchy", scale=1.0, cov="sandwich", engine="numpy", **{name: w})
+        # The difference of two fits below needs their last digits.
+        options = {"loss": "cauchy", "scale": 1.0, "cov": "sandwich", "tol": 1e-14, name: w}
+        fit = rxp.fit_m(X, Y, engine="numpy", **options)
         return fit.coef, fit.stderr
 
     w, row = 1.0 * (np.arange(41) != 9), 1.0 * (np.arange(41) == 9)

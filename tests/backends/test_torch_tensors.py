@@ -93,7 +93,7 @@ def test_no_kernel_waits_in_disguise_and_waits_do_not_grow_with_trials():
     with pytest.warns(rxp.FitWarning, match="did not converge"):
         few, many = [
             Counter(name for name, _ in kernels_of(partial(rxp.fit_mm, X, y, trials=n, max_iter=1)))
-            for n in (100, 1000)
+            for n in (500, 5000)
         ]
     assert not few.keys() & {"nonzero", "masked_select", "bincount", "_linalg_check_errors"}
     assert few["_local_scalar_dense"] == many["_local_scalar_dense"] > 0

@@ -159,6 +159,14 @@ def test_format_4_gives_what_it_gave():
         assert np.all(fit.stats.within_r2 < fit.stats.rw2) and "firm" in fit.summary()
 
 
+def test_a_fit_of_format_5_keeps_its_search_of_one_round():
+    found = pickle.loads((DATA / "pickles-format-5" / "objects.pkl").read_bytes())
+    for stored in found.values():
+        assert_close(pickle.loads(pickle.dumps(stored["fit"])).coef, stored["coef"], 0)
+    assert "Search        500 trials of 3 rows" in found["mm"]["fit"].summary()
+    assert rxp.bootstrap(found["mm"]["fit"], replicates=5, full_search=True).coef.shape == (5, 3)
+
+
 def test_the_migrations_know_none_of_the_records():
     allowed = ("robust_xp._common.", "robust_xp._storage.migrations.")
     for path in (Path(rxp.__file__).parent / "_storage" / "migrations").glob("*.py"):

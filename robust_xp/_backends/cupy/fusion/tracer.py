@@ -100,7 +100,7 @@ def _namespace(real: Any) -> Namespace:
         abs=absolute,
         add=lambda left, right: left + right,
         arange=_arange,
-        argmax=lambda array, axis: _argmin(-array, axis),
+        argmax=lambda array, axis, keepdims=False: _argmin(-array, axis, keepdims),
         argmin=_argmin,
         argsort=routine(real.argsort, INDEX),
         astype=lambda array, dtype, copy=True: lazy.cast(array, dtype),
