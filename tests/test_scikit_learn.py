@@ -59,6 +59,7 @@ def test_options_and_names_reach_the_fit(hbk):
         RobustRegressor("m", efficiency=0.85).fit(X, y)
 
 
+@pytest.mark.filterwarnings("ignore:rival optimum")
 def test_weights_have_one_meaning_in_any_unit(hbk):
     X, y = hbk
     counts = np.resize([0, 1, 3], len(y))

@@ -24,9 +24,10 @@ from robust_xp._fitting.broken_levels import find_broken_levels
 from robust_xp._fitting.estimates import with_errors, without_errors
 from robust_xp._fitting.fitted import fitted_rows
 from robust_xp._fitting.members import over_members
-from robust_xp._fitting.outcome import Outcome, PerRow, with_per_row
+from robust_xp._fitting.outcome import Outcome, PerRow, Stage, with_per_row
 from robust_xp._fitting.plan import Plan
 from robust_xp._maths import random
+from robust_xp._preparation.basis import Basis
 from robust_xp._preparation.precondition import sample_and_locate
 from robust_xp._preparation.problem import Problem
 from robust_xp._preparation.survey import NOWHERE, Survey, survey_rows
@@ -84,6 +85,14 @@ def with_row_values(plan: Plan, outcome: Outcome, problem: Problem, fit: FinalFi
     return with_per_row(outcome, PerRow(fitted=each_stage, leverage_factor=leverage_factor))
 
 
+@fused
+def _beside(stage: Stage, coef: Array, basis: Basis) -> Array:
+    """(B, 1, p) working coefficients in the user's units. The stage's own stay exactly so."""
+    own = stage.solution.coef
+    is_own = namespace_of(coef).all(coef == own, axis=-1)
+    return namespace_of(coef).where(is_own, stage.coef, basis.user_coef(coef)[:, 0, :])
+
+
 def _outcome(plan: Plan, task: Task, solved: Solved) -> Outcome:
     """Steps 4 and 5."""
     problem, survey, valid = solved.problem, task.data.survey, task.wanted
@@ -115,7 +124,7 @@ def _outcome(plan: Plan, task: Task, solved: Solved) -> Outcome:
     rival = plan.estimator.rival_estimate(task, solved)
     outcome = outcome._replace(
         stages=stages,
-        rival=None if rival is None else problem.basis.user_coef(rival)[:, 0, :],
+        rival=None if rival is None else _beside(stages[-1], rival, problem.basis),
         errors=errors,
         aliasing=find_aliasing(problem, survey.n_missing),
         broken_levels=find_broken_levels(solved, valid, task.key),

@@ -13,6 +13,7 @@ from robust_xp._interface.call import Common, estimate
 from robust_xp._interface.fit import Fit
 from robust_xp._maths.design_factors import SMDM_BISQUARE
 from robust_xp._maths.losses import LOSSES, Huber
+from robust_xp._options.absorbing import absorbed_columns
 from robust_xp._options.errors import Errors
 from robust_xp._options.inputs import RowWeights
 from robust_xp._options.library import LibraryOptions
@@ -126,8 +127,11 @@ def fit_mm(
     criterion = SCriterion(rho=s_loss(breakdown, s_tuning, "s_tuning"))
     search = SearchOptions(trials=trials, subsample=subsample, refine=refine, compare=compare)
 
+    absorbs = bool(absorbed_columns(X, y, absorb))
+
     def estimator(n: int, p: int) -> Estimator:
-        return MMEstimator(loss=final, search=search.checked(criterion, n, p, start=start))
+        checked = search.checked(criterion, n, p, start=start, absorbs=absorbs)
+        return MMEstimator(loss=final, search=checked)
 
     common = Common(
         intercept=intercept,

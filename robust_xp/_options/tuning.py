@@ -90,9 +90,16 @@ class SearchOptions(NamedTuple):
     compare: Any
 
     def checked(
-        self, criterion: Criterion, n: int, p: int, *, start: Any = None, least_trials: int = 0
+        self,
+        criterion: Criterion,
+        n: int,
+        p: int,
+        *,
+        start: Any = None,
+        least_trials: int = 0,
+        absorbs: bool = False,
     ) -> Search:
-        trials, rounds = default_effort(criterion, n, p)
+        trials, rounds = default_effort(criterion, n, p, absorbs=absorbs)
         compare = whole("compare", self.compare, 1, MOST_COMPARED)
         trials = max(trials, compare)
         if self.trials is not None:

@@ -55,6 +55,8 @@ def efforts(n: int, p: int) -> tuple[Effort, Effort]:
     return in_rounds, Effort(trials=at_once, rounds=1)
 
 
-def default_effort(criterion: Criterion, n: int, p: int) -> Effort:
+def default_effort(criterion: Criterion, n: int, p: int, *, absorbs: bool = False) -> Effort:
+    """A panel's search is of differences of rows, most of which it may reject. Like those of LTS,
+    its optima are then too many to recur."""
     in_rounds, at_once = efforts(n, p)
-    return in_rounds if criterion.has_recurring_optima else at_once
+    return in_rounds if criterion.has_recurring_optima and not absorbs else at_once

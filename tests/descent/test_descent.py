@@ -51,7 +51,7 @@ def test_one_longer_step_far_from_rounding_is_no_stall():
     def verdicts(lengths):
         now, found = iterate(), []
         for length in lengths:
-            done, stalls = convergence(now, length * ONE, 2 * ONE, tol=1e-30, linear=True)
+            done, stalls = convergence(now, length * ONE, 0 * ONE, 2 * ONE, tol=1e-30, linear=True)
             now = iterate(step_length=length * ONE, stalls=stalls)
             found.append(bool(done[0, 0]))
         return found

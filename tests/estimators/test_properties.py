@@ -197,7 +197,7 @@ def test_uneven_columns_keep_their_coefficients(numpy_or_jax, estimator, seed, k
         assert_close(fit.coef, [1, 3, 3, 3], 0, atol=1.5)
 
 
-@pytest.mark.filterwarnings("ignore:local breakdown")
+@pytest.mark.filterwarnings("ignore:local breakdown", "ignore:rival optimum")
 @pytest.mark.parametrize("estimator", [rxp.fit_m, rxp.fit_mm])
 @examples(25)
 @given(seeds, uneven_kinds, st.sampled_from(["last digit", "orthogonal", "rotated"]))

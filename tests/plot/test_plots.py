@@ -231,6 +231,7 @@ def test_the_labels_of_fits_and_of_batches(hbk):
         rxp.plot.coefficients(hbk)
 
 
+@pytest.mark.filterwarnings("ignore:rival optimum")
 def test_bootstrap_histograms(hbk):
     fit = rxp.fit("y ~ x1 + x2", hbk)
     draws = rxp.bootstrap(fit, replicates=200, method="fast")

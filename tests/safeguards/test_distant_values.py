@@ -117,6 +117,7 @@ def test_rounding_errors_that_follow_an_omitted_column_are_not_taken_for_the_dat
 
 @pytest.mark.filterwarnings("ignore:local breakdown")
 @pytest.mark.parametrize("method", ["m", "s", "mm"])
+@pytest.mark.filterwarnings("ignore:rival optimum")
 def test_quadratics_in_the_calendar_year(method):
     for seed in range(5):
         rng = np.random.default_rng(seed)
