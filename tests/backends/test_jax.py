@@ -12,6 +12,7 @@ import pytest
 from support import assert_close, assert_same_fit, contaminated, host
 
 import robust_xp as rxp
+from robust_xp._backends import backend_of
 from robust_xp._backends.jax.versions import enable_x64
 
 X, Y = contaminated(41, 2, leverage=4)
@@ -263,3 +264,18 @@ def test_bootstrap_under_jit_with_traced_groups():
     assert draws.coef.shape == (50, 3)
     assert_close(draws.stderr, expected[1].stderr, 0.5)
     assert (interval[:, 0] < interval[:, 1]).all()
+
+
+def test_a_long_stack_is_solved_in_pieces_that_wait_for_no_other_thread():
+    """Two whole stacks at once could leave every thread of a small CPU waiting."""
+    rng = np.random.default_rng(0)
+    root, right = rng.normal(size=(2, 19, 40, 30)), rng.normal(size=(2, 19, 30, 1))
+    stack = root.mT @ root
+    stack[1, 3] *= -1
+    solve = backend_of(jnp.ones(1)).linalg.solve
+    found, expected = np.array(solve(stack, right)), np.linalg.solve(stack, right)
+    expected[1, 3] = np.nan
+    assert_close(found, expected, 1e-8)
+    program = str(jax.make_jaxpr(solve)(stack, right))
+    counts = [int(count) for count in re.findall(r"\[(\d+),30,30\] = cholesky", program)]
+    assert counts and max(counts) * 30**3 <= 200_000
