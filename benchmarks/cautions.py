@@ -85,6 +85,14 @@ def clean() -> str:
     return table(["% with any caution", *(f"{n}×{k}" for n, k in sizes)], rows)
 
 
+def treated_panels(some: int, units: int) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+    """The treatment, which has no effect; the responses; and the units and periods."""
+    rng, (unit, period) = np.random.default_rng(units), np.divmod(np.arange(8 * units), 8)
+    y = lfilter([1], [1, -0.5], rng.standard_normal((SETS, units, 8))).reshape(SETS, -1)
+    y += 10 * (rng.random(y.shape) < 0.05)
+    return 1.0 * ((unit < some) & (period >= 4)), y, [unit, period]
+
+
 def treated() -> str:
     chosen = {
         "the default": {},
@@ -95,12 +103,9 @@ def treated() -> str:
     designs = (2, 50), (3, 50), (5, 50), (10, 50), (25, 50), (10, 200), (2, 10), (3, 6)
     cells: dict[str, list[str]] = {name: [] for name in ("G*", *chosen)}
     for some, units in designs:
-        rng, (unit, period) = np.random.default_rng(units), np.divmod(np.arange(8 * units), 8)
-        y = lfilter([1], [1, -0.5], rng.standard_normal((SETS, units, 8))).reshape(SETS, -1)
-        y += 10 * (rng.random(y.shape) < 0.05)
-        d = 1.0 * ((unit < some) & (period >= 4))
+        d, y, absorb = treated_panels(some, units)
         for name, options in chosen.items():
-            fit = rxp.fit_mm(d, y, absorb=[unit, period], trials=50, **options)
+            fit = rxp.fit_mm(d, y, absorb=absorb, trials=50, **options)
             few = any(caution.kind == "few effective clusters" for caution in fit.cautions)
             cells[name].append(percent(fit.pvalues < 0.05) + " †" * few)
         cells["G*"].append(f"{np.median(fit.df) + 1:.1f}")

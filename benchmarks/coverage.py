@@ -6,7 +6,7 @@ coefficient is one.
 
 import functools
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
 
@@ -127,8 +127,8 @@ def few_rows(errors: str, n: int, k: int) -> Cell:
     return found | {f"fast, {s}": resampled(X, y, scheme=s)[0] for s in ("pairs", "residual")}
 
 
-def few_clusters(count: int) -> Cell:
-    found = {}
+def cluster_designs(count: int) -> Iterator[tuple[str, list, np.ndarray, np.ndarray]]:
+    """The name, the clusters in each way, X and y."""
     rows = np.arange(20 * count)
     sizes = np.exp(2 * np.arange(count) / count)
     uneven = np.searchsorted(np.cumsum(sizes) / sizes.sum() * len(rows), rows + 0.5)
@@ -139,7 +139,12 @@ def few_clusters(count: int) -> Cell:
             common = sum(rng.standard_normal((3, SETS, count))[..., way] for way in ways)
             return (common / len(ways) ** 0.5 + rng.standard_normal(common.shape)) / 2**0.5
 
-        X, y = dependent(count, shared)
+        yield design, ways, *dependent(count, shared)
+
+
+def few_clusters(count: int) -> Cell:
+    found = {}
+    for design, ways, X, y in cluster_designs(count):
         chosen = {"cluster": {"cov": "cluster"}, "CR1, t": {"cov": "cluster"} | T}
         for name, options in (chosen | {"jackknife, t": JACKKNIFE}).items():
             found[f"{design}: {name}"] = covers_and_rejects(fit(X, y, groups=ways, **options))
@@ -230,19 +235,19 @@ def quiet_on_one_thread() -> None:
     warnings.simplefilter("ignore", rxp.FitWarning)
 
 
-def main() -> None:
-    parser = arguments(__doc__)
-    parser.add_argument("--part", action="append", choices=PARTS, help="by default, all")
+def publish_study(description: str | None, prefix: str, parts: dict[str, Part]) -> None:
+    parser = arguments(description)
+    parser.add_argument("--part", action="append", choices=parts, help="by default, all")
     parser.add_argument("--jobs", type=int, default=2)
     options = parser.parse_args()
     with ProcessPoolExecutor(options.jobs, initializer=quiet_on_one_thread) as pool:
-        for name in options.part or PARTS:
-            corner, cell, columns, heading = PARTS[name]
+        for name in options.part or parts:
+            corner, cell, columns, heading = parts[name]
             cells = list(pool.map(cell, columns))
             rows = ([row, *(found[row] for found in cells)] for row in cells[0])
             header = [corner, *map(heading.format, columns)]
-            publish(f"coverage-{name}", table(header, rows), options.write)
+            publish(f"{prefix}-{name}", table(header, rows), options.write)
 
 
 if __name__ == "__main__":
-    main()
+    publish_study(__doc__, "coverage", PARTS)

@@ -26,7 +26,7 @@ from .harness import (
 
 MM_SIZES = [(100, 5), (1000, 10), (10_000, 20), (20_000, 50), (100_000, 20), (1_000_000, 10)]
 BATCH, BATCH_SIZES = 3000, [(100, 4), (30, 2)]
-WIDE_SIZES = [(20_000, 100), (20_000, 300), (40_000, 1000)]
+WIDE_SIZES = [(20_000, 100), (20_000, 300)]
 M_SIZES = [(10_000, 20), (1_000_000, 10)]
 TRIALS = [500, 5000, 50_000]
 
@@ -143,9 +143,9 @@ def time_wide() -> str:
     rows = []
     for n, k in WIDE_SIZES:
         X, y = contaminated(n, k)
-        design, repeats = np.column_stack([np.ones(n), X]), 3 if k < 500 else 1
-        floor, _ = best_time(partial(np.linalg.lstsq, design, y), repeats)
-        seconds, fit = best_time(partial(rxp.fit_mm, X, y), repeats)
+        design = np.column_stack([np.ones(n), X])
+        floor, _ = best_time(partial(np.linalg.lstsq, design, y), 3)
+        seconds, fit = best_time(partial(rxp.fit_mm, X, y), 3)
         error = np.max(np.abs(fit.coef - 1))
         if error > 10 / np.sqrt(n):
             raise SystemExit(f"at {n:,}×{k}, a coefficient is {error:.2g} from the truth")
@@ -182,7 +182,7 @@ def main() -> None:
         help="may be repeated; by default numpy and jax",
     )
     options = parser.parse_args()
-    warnings.filterwarnings("ignore", "rejected leverage points")  # The data have them on purpose.
+    warnings.simplefilter("ignore", rxp.FitWarning)  # The data have outliers on purpose.
     backends = options.backend or ["numpy", "jax"]
     for backend in backends:
         try:

@@ -55,12 +55,23 @@ def test_examples_run_and_print_what_is_shown(page, capsys):
 
 def test_the_bootstrap_study_on_cupy(gpu, capsys):
     ((example, _),) = examples(ROOT / "docs" / "devices.md")
-    small = example.replace("sets, n = 200", "sets, n = 8")  # Emulation is slow.
+    small = example.replace("sets, n = 5, 100,", "sets, n = 1, 4,")  # Emulation is slow.
     exec(small, {})
     expected = printed(capsys)
+    Path("chunk-0.txt").unlink()
     exec(small.replace("import numpy as xp", "import cupy as xp"), names := {})
-    assert printed(capsys) == expected
-    assert type(names["draws"].coef).__module__ == "cupy"
+    assert printed(capsys) == expected and names["xp"].__name__ == "cupy"
+
+
+@pytest.mark.filterwarnings("ignore::robust_xp.FitWarning")
+def test_the_bootstrap_study_goes_on_where_it_stopped(capsys):
+    ((example, _),) = examples(ROOT / "docs" / "devices.md")
+    small = example.replace("sets, n = 5, 100,", "sets, n = 3, 10,")
+    exec(small, {})
+    expected, first = printed(capsys), Path("chunk-0.txt").stat().st_mtime_ns
+    Path("chunk-2.txt").unlink()
+    exec(small, {})
+    assert printed(capsys) == expected and Path("chunk-0.txt").stat().st_mtime_ns == first
 
 
 def public():

@@ -6,6 +6,7 @@ import inspect
 from pathlib import Path
 
 import robust_xp as rxp
+from robust_xp._interface.draws import Bootstrap
 
 PACKAGE = Path(rxp.__file__).parent
 LAYERS = [
@@ -92,10 +93,10 @@ def test_the_core_names_no_array_library():
 
 
 def test_the_members_of_a_fit_and_the_options_of_the_estimators():
-    members = """aliased bias_test bse cautions coef conf_int converged cov df effects fitted
-        members method n_dropped n_iter n_obs names outliers params predict predict_interval
-        predictor pvalues raw_fit residuals robust_weights s_fit scale stats status stderr summary
-        to_frame wald_test zvalues"""
+    members = """aliased bias_test bootstrap_test bse cautions coef conf_int converged cov df
+        effects fitted member members method n_dropped n_iter n_obs names outliers params
+        predict predict_interval predictor pvalues raw_fit residuals robust_weights s_fit scale
+        stats status stderr summary to_frame wald_test zvalues"""
     assert [name for name in dir(rxp.Fit) if not name.startswith("_")] == members.split()
     common = """intercept cov groups lags small_sample weights freq_weights case_weights missing tol
         max_iter progress engine differentiable"""
@@ -108,3 +109,14 @@ def test_the_members_of_a_fit_and_the_options_of_the_estimators():
         (rxp.fit_lts, f"keep {search}"),
     ]:
         assert list(inspect.signature(estimator).parameters) == f"X y {own} {common}".split()
+
+
+def test_the_members_and_the_options_of_a_bootstrap():
+    members = """coef conf_int converged counts cov estimate join map member n_failed scale scheme
+        stderr zvalues"""
+    assert [name for name in dir(Bootstrap) if not name.startswith("_")] == members.split()
+    options = """fit replicates method scheme groups strata block full_search studentize shared
+        counts seed progress"""
+    assert list(inspect.signature(rxp.bootstrap).parameters) == options.split()
+    options = "self R value replicates shared seed progress"
+    assert list(inspect.signature(rxp.Fit.bootstrap_test).parameters) == options.split()

@@ -25,6 +25,7 @@ SLOW = (
     "absorbed_fits::test_inside_jit",
     "check_command::",
     "device_",
+    "in_jax::",
     "docs::test_the_bootstrap_study_on_cupy",
     "fusion::",
     "jax",

@@ -14,6 +14,15 @@ def is_masked(value: Any) -> bool:
     return isinstance(value, np.ma.MaskedArray)
 
 
+def settled_seed(seed: Any) -> Any:
+    """NumPy's seeds as whole numbers, and others as they are. A generator moves on each time."""
+    if isinstance(seed, np.random.Generator):
+        return int(seed.integers(2**64, dtype=np.uint64))
+    if isinstance(seed, np.random.SeedSequence):
+        return int(seed.generate_state(1, np.uint64)[0])
+    return seed
+
+
 def plain_array(value: Any) -> LibraryArray:
     """A base-class NumPy array; masked entries and None become NaN.
 

@@ -1,6 +1,7 @@
 """The cluster bootstrap of a fit with absorbed effects.
 
-Shapes: T replicates, n rows. One fit is taken at a time, and its replicates are the panel's batch.
+Shapes: T replicates, n rows. Refits take one fit at a time, with its replicates as the panel's
+batch.
 """
 
 from dataclasses import replace
@@ -38,8 +39,9 @@ class PanelAtFit(NamedTuple):
     """Its y is the fit's residuals, so that coefficients are departures from the fit."""
     problem: Problem
     """With the effects taken out of X, for the fast method and for drawing the counts."""
+    absorbed: AbsorbedFit
     inflation: Array
-    """(1, 1, 1): the factor by which holding the effects shrinks a replicate's departure."""
+    """(B, 1, 1): the factor by which holding the effects shrinks a replicate's departure."""
 
 
 def panel_at_fit(
@@ -69,6 +71,7 @@ def panel_at_fit(
     return PanelAtFit(
         panel=panel,
         problem=absorbed.plain_problem(plan.covariance.inverts, counts_effects=False),
+        absorbed=absorbed,
         inflation=xp.sqrt(absorbed.sandwich_factor(absorbed.nested_factors()))[:, None, None],
     )
 

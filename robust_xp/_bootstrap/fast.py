@@ -62,7 +62,7 @@ def _block_sums(
         return swap_leading(of_draw(resampler.draw(design, numbers)))
 
     members, _, m = design.y.shape
-    draws_each = 1 if resampler.scheme.complete else members
+    draws_each = 1 if resampler.is_common else members
     size = max(bk.chunk_elements(replicates) // (draws_each * max(m, resampler.width)), 4)
     return swap_leading(bk.map_chunks(of_chunk, replicates, size))
 

@@ -149,10 +149,10 @@ class _Sums(NamedTuple):
     weight: Array
 
 
-def _sums(design: Design, point: FitPoint, resampler: Resampler) -> _Sums:
+def _sums(design: Design, point: FitPoint, resampler: Resampler | None) -> _Sums:
     terms = point.terms(design)
     slope, slope_u = terms.slope, terms.slope * terms.u
-    if (donors := resampler.donors) is not None:
+    if resampler is not None and (donors := resampler.donors) is not None:
         # Where residuals are redrawn, a row has the mean ψ′ of the rows that it may draw from.
         place = resampler.places(design)
         slope, slope_u = of_block(donors.slope, place), of_block(donors.slope_u, place)
@@ -169,7 +169,10 @@ def _sums(design: Design, point: FitPoint, resampler: Resampler) -> _Sums:
 
 
 def linearise(
-    estimator: Estimator, problem: Problem, stages: tuple[Solution, ...], resampler: Resampler
+    estimator: Estimator,
+    problem: Problem,
+    stages: tuple[Solution, ...],
+    resampler: Resampler | None = None,
 ) -> Linearisation:
     bk, basis, n = problem.backend, problem.basis, problem.total_count[:, None]
     xp = bk.xp

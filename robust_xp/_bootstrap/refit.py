@@ -56,7 +56,8 @@ class WarmRefit:
 
     def __call__(self, resampler: Resampler, replicates: Array) -> Replicates:
         resamples, loss = self._resamples(resampler, replicates), self.plan.estimator.loss
-        last = self.plan.estimator.refit(resamples, self.pool)
+        stages = self.plan.estimator.refit(resamples, self.pool)
+        last = stages[-1]
 
         def weighted_gram(design: Design) -> Array:
             u = standardise(design.residuals(last.coef), last.scale)
@@ -70,6 +71,7 @@ class WarmRefit:
             coef=last.coef,
             scale=self.problem.backend.xp.where(last.exact, 0.0, last.scale),
             converged=resamples.wanted & ~last.not_converged & determined,
+            first_coef=stages[0].coef,
         )
 
 
@@ -115,4 +117,9 @@ class FreshFit:
         stage = outcome.stages[-1]
         same_columns = xp.all(outcome.basis.aliased == aliased[:, None, :], axis=-1)
         converged = (stage.status <= int(Status.EXACT_FIT)) & same_columns
-        return Replicates(coef=stage.coef, scale=stage.scale, converged=converged)
+        return Replicates(
+            coef=stage.coef,
+            scale=stage.scale,
+            converged=converged,
+            first_coef=outcome.stages[0].coef,
+        )

@@ -94,7 +94,7 @@ def of_block(values: Array, place: Array) -> Array:
 
 
 def drawn_residuals(donors: Donors, words: Array, place: Array) -> Array:
-    """Step 4: (B, T, m), for the (T, 1) random words of replicates and the rows at `place`."""
+    """Step 4: (B, T, m), for (B or 1, T, 1) random words and the rows at `place`."""
     bk = backend_of(words)
     xp = bk.xp
     first = of_block(donors.first, place)

@@ -24,6 +24,8 @@ from robust_xp._preparation.design import Design
 from robust_xp._rows.source import RowSource
 
 SCHEMES = ("pairs", "residual", "wild", "cluster", "block")
+GIVEN = "given"
+"""The name of the scheme, where the user supplies the counts."""
 EXACT_UNITS = 20_000
 _INVERT_UP_TO = 20.0
 """Poisson numbers with a mean up to this come from the distribution function, term by term."""
@@ -45,7 +47,7 @@ class Scheme:
     counted: bool
     """Whether counts are copies of a row, each drawn by itself. Case weights go with the row."""
     complete: bool = False
-    """Whether every unit is in use once, so that all members share one draw."""
+    """Whether every unit is in use once, so that one draw can serve all members."""
     strata: int | None = None
     """A bound on their codes."""
     shortest_block: int | None = None
@@ -128,7 +130,7 @@ def counts_of(position: Array, cumulative_copies: Array | None, like: Array) -> 
 def exact_counts(
     scheme: Scheme, cumulative_copies: Array | None, block: Array | None, words: Array, like: Array
 ) -> Array:
-    """Steps 1 and 2, without strata: (B, T, U), for (T, 1) words."""
+    """Steps 1 and 2, without strata: (B, T, U), for (B or 1, T, 1) words."""
     bk = backend_of(words)
     xp = bk.xp
     draws = scheme.draws or 0
@@ -196,7 +198,7 @@ def _poisson_with_means(uniform: Array, mean: Array) -> Array:
 
 def poisson_counts(scheme: Scheme, design: Design, words: Array, place: Array) -> Array:
     """(B or 1, T, m), for rows whose units are at the (m,) positions `place`."""
-    uniform = random.uniform(random.bits(words, place), design.y)[None, ...]
+    uniform = random.uniform(random.bits(words, place), design.y)
     if scheme.counted and scheme.clusters is None:
         assert design.counts is not None
         return _poisson_with_means(uniform, design.counts)
@@ -215,7 +217,7 @@ def poisson_block_counts(
     length = xp.astype(block, design.y.dtype)
     # Blocks that start before these rows may reach into them.
     start = bk.arange(m + longest, words) + (design.start - longest)
-    uniform = random.uniform(random.bits(words, start), design.y)[None, ...]
+    uniform = random.uniform(random.bits(words, start), design.y)
     # On average, n/length blocks are shared among the n − length + 1 possible starts.
     if scheme.shortest_block is None:
         starting = _poisson(uniform, n / (longest * (n - longest + 1)))

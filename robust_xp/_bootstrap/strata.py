@@ -50,16 +50,16 @@ def strata_of(copies: Array, codes: Array, bound: int, draws: int) -> Strata:
 
 
 def stratified_counts(strata: Strata, words: Array, like: Array) -> Array:
-    """Steps 2 and 3: (B, T, U), how often each unit is drawn, for (T, 1) random words."""
+    """Steps 2 and 3: (B, T, U), how often each unit is drawn, for (B or 1, T, 1) random words."""
     bk = backend_of(words)
     xp = bk.xp
     members, draws = strata.first.shape
 
     def chunk(words: Array) -> Array:
-        bits = random.bits(words, bk.arange(draws, words))
+        bits = random.bits(swap_leading(words), bk.arange(draws, words))
         within = random.below(bits, xp.maximum(strata.size, 1)[:, None, :])
         counts = counts_of(strata.first[:, None, :] + within, strata.cumulative_copies, like)
         return swap_leading(xp.take(counts, strata.place, axis=-1))
 
     size = max(bk.chunk_elements(words) // (members * max(draws, strata.place.shape[0])), 1)
-    return swap_leading(bk.map_chunks(chunk, words, size))
+    return swap_leading(bk.map_chunks(chunk, swap_leading(words), size))

@@ -17,6 +17,10 @@ class Default(str):
     """A default that another option may change, and so must be told from the same word passed."""
 
 
+class DefaultNumber(int):
+    """The same for a whole number."""
+
+
 def choice(name: str, value: Any, known: Iterable[str]) -> str:
     known = list(known)
     listed = ", ".join(map(repr, known))

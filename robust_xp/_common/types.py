@@ -1,7 +1,10 @@
 """What the public functions accept."""
 
 from collections.abc import Sequence
-from typing import Any, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
+
+if TYPE_CHECKING:
+    from numpy.random import Generator, SeedSequence
 
 
 class Shaped(Protocol):
@@ -14,5 +17,5 @@ class Shaped(Protocol):
 Values: TypeAlias = Shaped | Sequence[Any]
 """Numbers or labels: an array, a table, or nested lists."""
 
-Seed: TypeAlias = int | Shaped
-"""A whole number, or a JAX key."""
+Seed: TypeAlias = "int | Shaped | Generator | SeedSequence"
+"""A whole number, a JAX key, or NumPy's generator or seed sequence."""

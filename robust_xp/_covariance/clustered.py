@@ -24,12 +24,28 @@ class ClusterSums(NamedTuple):
 
     size: Array  # (B, G): the rows in use
     scores: Array  # (B, q, G)
+    size_times_copies: Array | None = None  # (B, G), in a resample
+
+    @property
+    def copies(self) -> Array:
+        """(B, G): how often each is there. One that a resample has twice counts as two clusters."""
+        xp = namespace_of(self.size)
+        if self.size_times_copies is None:
+            return xp.astype(self.size > 0, self.size.dtype)
+        return self.size_times_copies / xp.where(self.size > 0, self.size, 1.0)
 
     @property
     def n_clusters(self) -> Array:
         """(B,): those with rows in use."""
-        xp = namespace_of(self.size)
-        return xp.sum(xp.astype(self.size > 0, self.size.dtype), axis=-1)
+        return namespace_of(self.size).sum(self.copies, axis=-1)
+
+    @property
+    def scores_to_square(self) -> Array:
+        """(B, q, G): their outer products add up to those of all the copies."""
+        if self.size_times_copies is None:
+            return self.scores
+        xp, copies = namespace_of(self.size), self.copies
+        return self.scores / xp.sqrt(xp.where(copies > 0, copies, 1.0))[:, None, :]
 
 
 @fused
@@ -65,9 +81,16 @@ class Clustered(Sandwich):
         return self.small_sample
 
     def meat_sums(self, design: Design, scores: Array, fit: FinalFit) -> tuple[ClusterSums, ...]:
-        values = design.counted(namespace_of(scores).concat([design.ones(), scores], axis=1))
+        copies, end = () if design.copies is None else (design.copies,), scores.shape[1] + 1
+        values = design.counted(
+            namespace_of(scores).concat([design.ones(), scores, *copies], axis=1)
+        )
         return tuple(
-            ClusterSums(size=sums[:, 0, :], scores=sums[:, 1:, :])
+            ClusterSums(
+                size=sums[:, 0, :],
+                scores=sums[:, 1:end, :],
+                size_times_copies=sums[:, end, :] if copies else None,
+            )
             for sums in by_cluster(self.groupings, design, values)
         )
 
@@ -75,7 +98,8 @@ class Clustered(Sandwich):
         xp = namespace_of(fit.n)
         total = xp.zeros_like(fit.n[..., None])
         for sign, way in zip(SIGNS, sums, strict=False):
-            meat = way.scores @ xp.matrix_transpose(way.scores)
+            scores = way.scores_to_square
+            meat = scores @ xp.matrix_transpose(scores)
             if self.has_cr1_factor:
                 G, for_rows = way.n_clusters, ((fit.n - 1) / (fit.n - fit.p))[:, 0]
                 meat = meat * (for_rows * G / xp.maximum(G - 1, 1.0))[:, None, None]

@@ -35,7 +35,7 @@ def by_cluster(bounds: tuple[int, ...], design: Design, values: Array) -> tuple[
     )
 
 
-def over_cluster_grams(
+def for_chunks_of_clusters(
     problem: Problem,
     weights: Weights,
     work: Callable[[Array, Array], Any],
@@ -44,7 +44,7 @@ def over_cluster_grams(
     bound: int,
     root: Array,
 ) -> Any:
-    """Add up `work(grams, numbers)` over chunks of C clusters, which take a pass each.
+    """`work(grams, numbers)` for chunks of C clusters, which take a pass each, on a new first axis.
 
     `grams` is (B, C, p, p): root · Σweights·zz′ · root′ over each cluster. The clusters' `numbers`
     may run past the last one.
@@ -63,5 +63,18 @@ def over_cluster_grams(
         found = work(problem.rows.reduce(grams, min_rows=size * p), first + bk.arange(size, root))
         return tree_map(lambda a: a[None, ...], found)
 
-    parts = bk.map_chunks(chunk, size * bk.arange(chunks, root), 1)
-    return tree_map(lambda a: bk.xp.sum(a, axis=0), parts)
+    return bk.map_chunks(chunk, size * bk.arange(chunks, root), 1)
+
+
+def over_cluster_grams(
+    problem: Problem,
+    weights: Weights,
+    work: Callable[[Array, Array], Any],
+    *,
+    way: int,
+    bound: int,
+    root: Array,
+) -> Any:
+    """The sum of what `for_chunks_of_clusters` gives."""
+    parts = for_chunks_of_clusters(problem, weights, work, way=way, bound=bound, root=root)
+    return tree_map(lambda a: problem.backend.xp.sum(a, axis=0), parts)

@@ -17,7 +17,8 @@ The second and the last need two methods, neither of which may branch on the val
    weights enter the first once, and the second twice.
 2. `matrix` makes the covariance from those sums and the fit's totals.
 
-One that must read the rows again, or that has checks of its own, also overrides `estimate`.
+One that has checks of its own also overrides `estimate`. One that must read the rows again does so
+in `completed_sums`, which its `estimate` calls, and which the bootstrap's replicates use too.
 
 Shapes: B fits of a batch, p coefficients. Everything is in the working coordinates: the rows z are
 whitened, and u = r/s. So `matrix` is for the coefficients of z, and for a scale of one.
@@ -31,9 +32,10 @@ from typing import Any, ClassVar, NamedTuple
 from robust_xp._backends import Array, backend_of, fused
 from robust_xp._covariance.final_fit import Equations, FinalFit, FittedBlock
 from robust_xp._covariance.influence import LostVariance
-from robust_xp._covariance.totals import LastPass, Totals
+from robust_xp._covariance.totals import LastPass, Totals, block_totals
 from robust_xp._descent.state import Solution
 from robust_xp._maths.linalg import congruence, inverse, ridged
+from robust_xp._preparation.design import Design
 from robust_xp._preparation.problem import Problem
 
 
@@ -159,6 +161,21 @@ class Covariance:
 
     def estimate(self, task: CovarianceTask, last: LastPass) -> CovarianceEstimate:
         return CovarianceEstimate(matrices=self.matrices(task.fit, last))
+
+    def completed_sums(self, task: CovarianceTask, sums: Any) -> Any:
+        """The last stage's `sums` as `matrix` takes them, after any further pass."""
+        return sums
+
+    def unchecked_matrix(self, task: CovarianceTask) -> Array:
+        """The last stage's `scaled_matrix` alone, for the many replicates of a bootstrap."""
+        fit = task.fit
+
+        def of_block(design: Design) -> tuple[Totals, Any]:
+            block = FittedBlock(design, fit)
+            return block_totals(block, -1), self.sums(block, -1)
+
+        totals, sums = task.problem.rows.reduce(of_block)
+        return self.scaled_matrix(fit, -1, totals, self.completed_sums(task, sums))
 
     def scaled_matrix(self, fit: FinalFit, stage: int, totals: Totals, sums: Any) -> Array:
         """`matrix`, for the centred and scaled columns."""

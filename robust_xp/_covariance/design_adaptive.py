@@ -27,14 +27,17 @@ class DesignAdaptive(Weighted):
     title = "design-adaptive"
     only_for = "smdm"
 
-    def estimate(self, task: CovarianceTask, last: LastPass) -> CovarianceEstimate:
+    def completed_sums(self, task: CovarianceTask, sums: Any) -> _WithVariance:
         """The leverages are those of the MM fit, and take two more passes."""
         assert task.mm_solution is not None
         problem, fit = task.problem, task.fit
         leverages = leverages_of(problem, problem.rows, fit.equations[-1].loss, task.mm_solution)
         variance = adaptive_variance(problem.rows, leverages, fit.stages[-1], fit.n)
+        return _WithVariance(grams=sums, variance=variance)
+
+    def estimate(self, task: CovarianceTask, last: LastPass) -> CovarianceEstimate:
         s_stage, final = last.sums
-        sums = s_stage, _WithVariance(grams=final, variance=variance)
+        sums = s_stage, self.completed_sums(task, final)
         return super().estimate(task, last._replace(sums=sums))
 
     def matrix(self, fit: FinalFit, stage: int, totals: Totals, sums: Any) -> Array:

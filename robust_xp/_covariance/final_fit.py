@@ -131,7 +131,7 @@ class FittedBlock:
 
     def meat(self, weights: Array) -> Array:
         """`gram`, for the variance of a sum over the rows, in which case weights are squared."""
-        return self.gram(self.design.counted(weights) if self.fit.case_weights else weights)
+        return self.gram(self.design.case_weighted(weights) if self.fit.case_weights else weights)
 
     def squared_gram(self) -> Array:
         """(B, p, p): X′X, with each row times its count, or the square of its case weight."""

@@ -41,14 +41,14 @@ class HuberTerms(NamedTuple):
         return (self.K / self.m) ** 2 * self.A
 
 
-class _Grams(NamedTuple):
+class Grams(NamedTuple):
     """Each (B, p, p)."""
 
     curvature: Array  # The matrix to invert: W, or M
     middle: Array | None  # What goes between two such inverses, if anything
 
     @classmethod
-    def under(cls, block: FittedBlock, weights: Array) -> "_Grams":
+    def under(cls, block: FittedBlock, weights: Array) -> "Grams":
         middle = block.meat(weights) if block.fit.case_weights else None
         return cls(curvature=block.gram(weights), middle=middle)
 
@@ -65,10 +65,10 @@ class Weighted(Covariance):
     title = "Huber type I, weighted"
     inverts = Inverted.WEIGHTED_GRAM
 
-    def sums(self, block: FittedBlock, stage: int) -> _Grams:
-        return _Grams.under(block, block.terms[stage].gram_weight)
+    def sums(self, block: FittedBlock, stage: int) -> Grams:
+        return Grams.under(block, block.terms[stage].gram_weight)
 
-    def matrix(self, fit: FinalFit, stage: int, totals: Totals, sums: _Grams) -> Array:
+    def matrix(self, fit: FinalFit, stage: int, totals: Totals, sums: Grams) -> Array:
         factor = HuberTerms.of(fit, stage, totals).type1_factor * totals.weight / fit.n
         return factor[..., None] * sums.inverted(fit)
 
@@ -81,7 +81,7 @@ class KeptRows(Weighted):
     title = "least squares on the rows kept"
     only_for = "lts"
 
-    def matrix(self, fit: FinalFit, stage: int, totals: Totals, sums: _Grams) -> Array:
+    def matrix(self, fit: FinalFit, stage: int, totals: Totals, sums: Grams) -> Array:
         return (totals.psi_squared / (totals.weight - fit.p))[..., None] * sums.inverted(fit)
 
 
@@ -92,10 +92,10 @@ class Type2(CurvatureCovariance):
     name = "type2"
     title = "Huber type II"
 
-    def sums(self, block: FittedBlock, stage: int) -> _Grams:
-        return _Grams.under(block, block.terms[stage].slope)
+    def sums(self, block: FittedBlock, stage: int) -> Grams:
+        return Grams.under(block, block.terms[stage].slope)
 
-    def matrix(self, fit: FinalFit, stage: int, totals: Totals, sums: _Grams) -> Array:
+    def matrix(self, fit: FinalFit, stage: int, totals: Totals, sums: Grams) -> Array:
         m, K, A = HuberTerms.of(fit, stage, totals)
         return (K * A / m)[..., None] * sums.inverted(fit)
 
@@ -107,9 +107,9 @@ class Type3(CurvatureCovariance):
     name = "type3"
     title = "Huber type III"
 
-    def sums(self, block: FittedBlock, stage: int) -> _Grams:
-        return _Grams(curvature=block.gram(block.terms[stage].slope), middle=block.squared_gram())
+    def sums(self, block: FittedBlock, stage: int) -> Grams:
+        return Grams(curvature=block.gram(block.terms[stage].slope), middle=block.squared_gram())
 
-    def matrix(self, fit: FinalFit, stage: int, totals: Totals, sums: _Grams) -> Array:
+    def matrix(self, fit: FinalFit, stage: int, totals: Totals, sums: Grams) -> Array:
         _, K, A = HuberTerms.of(fit, stage, totals)
         return (A / K)[..., None] * sums.inverted(fit)

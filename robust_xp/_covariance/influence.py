@@ -42,7 +42,7 @@ class Units(NamedTuple):
 
     def of_one(self, design: Design, values: Array) -> Array:
         """The values for one observation of each row."""
-        return design.counted(values) if self.case_weights else values
+        return design.case_weighted(values) if self.case_weights else values
 
     def of_all(self, design: Design, values: Array) -> Array:
         """From the values for one observation, their sum over those that the row stands for."""

@@ -41,17 +41,29 @@ def _least_curvature(like: Array) -> float:
     return backend_of(like).eps(like) ** 0.5
 
 
-def _cluster_steps(scores: Array, grams: Array, numbers: Array) -> _Steps:
-    """For the clusters of those `numbers`, from their W_g and the (B, G, p) scores of all."""
-    bk = backend_of(scores)
+def root_without_each(grams: Array) -> tuple[Array, Array]:
+    """From (B, C, p, p) W_g, the T with T′T = (I − W_g)⁻¹; and (B, C) whether that is defined."""
+    bk = backend_of(grams)
     xp = bk.xp
-    eye, last = bk.eye(scores.shape[-1], scores), scores.shape[1] - 1
+    eye = bk.eye(grams.shape[-1], grams)
     rest = eye - grams
     root = bk.linalg.inverse_root(bk.autodiff.stop_gradient(rest))
     defined = xp.max(xp.abs(root), axis=(-2, -1)) < _least_curvature(rest) ** -0.5
     if bk.autodiff.differentiates(rest):  # A derivative must not pass through a failed factor.
         root = bk.linalg.inverse_root(xp.where(defined[..., None, None], rest, eye))
-    root = xp.where(defined[..., None, None], root, 0.0)
+    return xp.where(defined[..., None, None], root, 0.0), defined
+
+
+def curvature_without_each(z: Array, slope: Array) -> tuple[Array, Array]:
+    """(B, 1, m): the share of W that is left along each row, without it; and whether any is."""
+    rest = 1 - slope * namespace_of(z).sum(z * z, axis=1, keepdims=True)
+    return rest, rest > _least_curvature(rest)
+
+
+def _cluster_steps(scores: Array, grams: Array, numbers: Array) -> _Steps:
+    """For the clusters of those `numbers`, from their W_g and the (B, G, p) scores of all."""
+    xp, last = namespace_of(scores), scores.shape[1] - 1
+    root, defined = root_without_each(grams)
     score = xp.take(scores, xp.minimum(numbers, last), axis=1)
     score = xp.where((defined & (numbers <= last))[..., None], score, 0.0)
     steps = apply(xp.matrix_transpose(root), apply(root, score))
@@ -85,8 +97,7 @@ class Jackknife(Clustered):
 
         def of_block(design: Design) -> _Steps:
             xp, z, terms = design.backend.xp, root @ design.z, fit.terms(design, stage)
-            rest = 1 - units.of_one(design, terms.slope) * xp.sum(z * z, axis=1, keepdims=True)
-            defined = rest > _least_curvature(rest)
+            rest, defined = curvature_without_each(z, units.of_one(design, terms.slope))
             length = xp.where(defined, terms.psi / xp.where(defined, rest, 1.0), 0.0)
             squared_length = design.counted(length * units.of_one(design, length))
             return _Steps(
@@ -105,9 +116,9 @@ class Jackknife(Clustered):
         for way, (sign, bound, sums) in enumerate(zip(SIGNS, self.groupings, ways, strict=False)):
             found = over_cluster_grams(
                 task.problem,
-                lambda design: fit.terms(design, stage).slope,
+                lambda design: design.over_copies(fit.terms(design, stage).slope),
                 functools.partial(
-                    _cluster_steps, xp.matrix_transpose(root @ sums.scores[:, :p, :])
+                    _cluster_steps, xp.matrix_transpose(root @ sums.scores_to_square[:, :p, :])
                 ),
                 way=way,
                 bound=bound,
@@ -134,6 +145,9 @@ class Jackknife(Clustered):
             exists = exists & (xp.sum(xp.linalg.diagonal(task.lone_directions), axis=(1, 2)) < 0.5)
         matrix = congruence(xp.matrix_transpose(root), steps.products)
         return _Jackknifed(matrix=matrix, exists=exists, sandwich=sums)
+
+    def completed_sums(self, task: CovarianceTask, sums: SandwichSums) -> _Jackknifed:
+        return self._jackknifed(task, -1, sums)
 
     def estimate_with_inverse(self, task: CovarianceTask, last: LastPass) -> CovarianceEstimate:
         stages = tuple(self._jackknifed(task, stage, sums) for stage, sums in enumerate(last.sums))

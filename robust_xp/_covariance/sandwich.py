@@ -75,7 +75,8 @@ class Sandwich(CurvatureCovariance):
         if fit.case_weights:
             # A row is then one observation with a larger score, and not several with the same.
             in_use = xp.astype(design.counted(design.ones()) > 0, scores.dtype)
-            design, scores = replace(design, counts=in_use), design.counted(scores)
+            observations = in_use if design.copies is None else design.copies
+            design, scores = replace(design, counts=observations), design.case_weighted(scores)
         return SandwichSums(
             curvature=block.gram(terms.slope),
             meat=self.meat_sums(design, scores, fit),

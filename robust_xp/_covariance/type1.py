@@ -19,7 +19,7 @@ from robust_xp._covariance.covariance import (
     inverse_of_sum,
 )
 from robust_xp._covariance.final_fit import FinalFit, FittedBlock
-from robust_xp._covariance.huber import HuberTerms
+from robust_xp._covariance.huber import Grams, HuberTerms
 from robust_xp._covariance.totals import LastPass, Totals
 from robust_xp._maths.linalg import congruence, inverse, ridged
 from robust_xp._maths.scales import OUTLIER_CUTOFF
@@ -81,6 +81,16 @@ def _error_ratio(fit: FinalFit, with_all: Array, inliers: _Inliers) -> Array:
     return xp.sqrt(xp.max(xp.where(basis.aliased | fit.stages[-1].exact, 1.0, ratio), axis=-1))
 
 
+class _OfResample(Covariance):
+    """The whitening does not have the X′X of a resample, so it is summed."""
+
+    def sums(self, block: FittedBlock, stage: int) -> Grams:
+        return Grams.under(block, block.design.ones())
+
+    def matrix(self, fit: FinalFit, stage: int, totals: Totals, sums: Grams) -> Array:
+        return HuberTerms.of(fit, stage, totals).type1_factor[..., None] * sums.inverted(fit)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Type1(Covariance):
     name = "type1"
@@ -97,6 +107,9 @@ class Type1(Covariance):
 
     def scaled_matrix(self, fit: FinalFit, stage: int, totals: Totals, sums: Array) -> Array:
         return HuberTerms.of(fit, stage, totals).type1_factor[..., None] * sums
+
+    def unchecked_matrix(self, task: CovarianceTask) -> Array:
+        return _OfResample().unchecked_matrix(task)
 
     def estimate(self, task: CovarianceTask, last: LastPass) -> CovarianceEstimate:
         if task.robustly_centred is not None:  # Outliers have moved the means of the levels, too.

@@ -137,8 +137,8 @@ class Estimator:
         """Whatever `refit` needs that is the same for all replicates."""
         return None
 
-    def refit(self, resamples: RowsToFit, pool: Array | None) -> Solution:
-        """The (B, T) last stages of bootstrap replicates, from starts near the fit."""
+    def refit(self, resamples: RowsToFit, pool: Array | None) -> tuple[Solution, ...]:
+        """The (B, T) stages of bootstrap replicates, from starts near the fit."""
         raise NotImplementedError
 
     @property

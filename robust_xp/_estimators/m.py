@@ -137,12 +137,13 @@ class MEstimator(Estimator):
             return with_fences_if_needed(self._solve_inside_fences, task, breakdown=None)
         return self._solve_inside_fences(task)
 
-    def refit(self, resamples: RowsToFit, pool: Array | None) -> Solution:
+    def refit(self, resamples: RowsToFit, pool: Array | None) -> tuple[Solution, ...]:
         (fit,), zeros = resamples.fit, resamples.problem.backend.xp.zeros_like(resamples.n)
         coef = fit.coef + zeros[..., None]
         scale = self._first_scale(resamples, coef, self.loss, fit.scale + zeros)
         solver = self._solver(resamples, self.loss)
-        return solver.descend(resamples.rows, solver.start(coef, scale, resamples.wanted)).solution
+        start = solver.start(coef, scale, resamples.wanted)
+        return (solver.descend(resamples.rows, start).solution,)
 
     def has_few_rows(self, n: Array, p: Array) -> Array | None:
         rejects_readily = self.loss.rejects and self.scale is not None

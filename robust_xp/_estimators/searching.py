@@ -71,7 +71,7 @@ class SearchingEstimator(Estimator):
         assert optima is not None
         return start_pool(problem, self.search, stages, optima, key)
 
-    def refit(self, resamples: RowsToFit, pool: Array | None) -> Solution:
+    def refit(self, resamples: RowsToFit, pool: Array | None) -> tuple[Solution, ...]:
         assert pool is not None
         criterion = self.search.criterion
         solver = criterion.solver(resamples.problem, resamples.n, resamples.limits)
@@ -79,7 +79,7 @@ class SearchingEstimator(Estimator):
         damping = _WARM_DAMPING if resamples.problem.sample_is_whole else 0.0
         start = solver.start(starts.coef, starts.scale, resamples.wanted, damping)
         first = solver.descend(resamples.rows, start).solution
-        return (first, *self.later_stages(resamples, first))[-1]
+        return first, *self.later_stages(resamples, first)
 
     @property
     def searches(self) -> bool:

@@ -17,6 +17,8 @@ from robust_xp._backends import LibraryArray, to_host
 from robust_xp._backends.trees import tree_map
 from robust_xp._common.cautions import Caution, warn_once_for_all, withholding
 from robust_xp._common.labels import Labels
+from robust_xp._fitting.outcome import split_per_row, with_per_row
+from robust_xp._results.members import as_single_fit, at_place
 from robust_xp._results.result import Result
 
 if TYPE_CHECKING:
@@ -166,27 +168,34 @@ class Groups:
         return replace(self, packs=packs) if packs else None
 
     def alone(self, pack: Pack, at: int) -> Result:
-        """One member as a single fit, though with its padding."""
+        """One member as a single fit. Its arrays are views of the pack's."""
         fit = pack.fit
         rows = pack.rows[at][pack.rows[at] >= 0]
         if (labels := pack.labels[at]) is None:
             factors = tuple(f._replace(codes=f.codes[rows]) for f in self.labels.factors)
-            labels = replace(self.labels, factors=factors, cautions=())
+            variables = self.labels.variables and tuple(
+                own if isinstance(own, int) else own[rows] for own in self.labels.variables
+            )
+            labels = replace(self.labels, factors=factors, variables=variables, cautions=())
         row_labels = rows if self.labels.rows is None else self.labels.rows[rows]
         labels = replace(labels, rows=row_labels, absorbed=fit.labels.absorbed, absorb=None)
-
-        def own(array: LibraryArray) -> LibraryArray:
-            # A first axis of length one is shared by all the members.
-            return array[min(at, array.shape[0] - 1), ...]
-
         data = fit.data if self.weighted else fit.data._replace(weights=None)
-        return replace(
-            fit,
-            record=replace(fit.record, labels=labels),
-            outcome=tree_map(own, fit.outcome),
-            data=tree_map(own, data),
-            given=tree_map(own, fit.given),
-        )
+        outcome, data, given = at_place((fit.outcome, data, fit.given), (at,))
+        outcome, per_row = split_per_row(outcome)
+        data, per_row = tree_map(lambda array: array[: len(rows), ...], (data, per_row))
+        record, outcome = replace(fit.record, labels=labels), with_per_row(outcome, per_row)
+        return replace(fit, record=record, outcome=outcome, data=data, given=given)
+
+    def member(self, number: int) -> Result:
+        """The group at this position of the `index`, as a fit of its own."""
+        for pack in self.packs:
+            for at in np.flatnonzero(pack.members == number):
+                fit, offset = self.alone(pack, int(at)), self.labels.offset
+                rows = pack.rows[at][pack.rows[at] >= 0]
+                labels = replace(fit.labels, offset=None if offset is None else offset[rows])
+                with fit.on_device():
+                    return as_single_fit(fit, labels)
+        raise ValueError(f"group {self.index[number]} has {self.failures[number]}")
 
 
 def _blanks(shape: tuple[int, ...], blank: Blank, dtype: np.dtype) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The statistics, tests and effects of a fit with `by`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +11,7 @@ from robust_xp._common import stored
 from robust_xp._common.table_lock import TABLE_LOCK
 from robust_xp._groups.groups import Groups, Pack
 from robust_xp._inference import goodness
-from robust_xp._inference.hypotheses import TestResult, wald_test
+from robust_xp._inference.hypotheses import TestResult
 from robust_xp._options.absorbing import labelled_effects
 from robust_xp._rows.arguments import numeric
 
@@ -39,8 +40,13 @@ class GroupStatistics:
     __repr__ = goodness.Statistics.__repr__
 
 
-def group_wald_test(groups: Groups, R: LibraryArray, value: LibraryArray) -> TestResult:
-    """The test is NaN for a group that lacks a coefficient which R involves."""
+def group_test(
+    groups: Groups,
+    R: LibraryArray,
+    value: LibraryArray,
+    test_of: Callable[[Pack, LibraryArray], TestResult],
+) -> TestResult:
+    """`test_of` gets a pack and its columns of R. A group that lacks one in use has NaN."""
     matrix = np.atleast_2d(to_host(numeric("R", R)))
     if matrix.shape[1:] != (len(groups.names),) or np.ndim(value) > 1:
         raise ValueError(
@@ -55,7 +61,7 @@ def group_wald_test(groups: Groups, R: LibraryArray, value: LibraryArray) -> Tes
             df: LibraryArray = np.full(len(pack.members), len(matrix))
             return TestResult(statistic=blank, df=df, pvalue=blank)
         with pack.fit.on_device():
-            return wald_test(pack.fit, matrix[:, columns], value)
+            return test_of(pack, matrix[:, columns])
 
     return groups.by_member(groups.over_packs(test))
 

@@ -29,7 +29,8 @@ from robust_xp._results.result import (
 class TestResult(NamedTuple):
     """A `statistic`, and the degrees of freedom `df` and the `pvalue` of its χ² distribution.
 
-    With `small_sample=True` the p value is F's, at the statistic over its degrees of freedom.
+    With `small_sample=True` the p value is F's, at the statistic over its degrees of freedom. That
+    of `bootstrap_test` is from its replicates.
 
     Examples:
         >>> import robust_xp as rxp
@@ -124,7 +125,7 @@ def wald_statistic(
     return test_result(xp.where(known, statistic, xp.nan), df, joint_df(fit, involved))
 
 
-def _warn_of_sandwich(fit: Result, q: int, distance: Array, test: TestResult) -> None:
+def _warn_of_lost_variance(fit: Result, distance: Array, test: TestResult) -> None:
     bk = fit.backend
     xp = bk.xp
     if not fit.plan.covariance.inverts_curvature or bk.is_traced(test.statistic):
@@ -142,7 +143,11 @@ def _warn_of_sandwich(fit: Result, q: int, distance: Array, test: TestResult) ->
             f"the test is NaN: {cause}. Test fewer, or use {IF_ALIKE}."
         ),
     )
-    if fit.plan.covariance.is_sandwich:
+
+
+def _warn_of_size(fit: Result, q: int, test: TestResult) -> None:
+    if fit.plan.covariance.is_sandwich and not fit.backend.is_traced(test.statistic):
+        xp = fit.backend.xp
         few = too_few_for_joint_test(fit.plan, q, to_host(independent_units(fit.outcome)))
         warn_of_members(
             few & ~to_host(xp.isnan(test.statistic)),
@@ -167,7 +172,15 @@ def _check_restrictions(fit: Result, R: Array) -> None:
         raise ValueError("the rows of R are linearly dependent; remove the redundant restrictions")
 
 
-def wald_test(fit: Result, R: Any, value: Any) -> TestResult:
+class Restrictions(NamedTuple):
+    """Each is scaled so that its largest multiplier is one."""
+
+    contrasts: Array  # (..., q, p): of the coefficients of the centred and scaled columns
+    distance: Array  # (..., q): from the values, in the unit of y; NaN where it is undetermined
+    involved: Array  # (p,): the user's coefficients in any of them
+
+
+def restrictions_of(fit: Result, R: Any, value: Any) -> Restrictions:
     R, value = beside(fit, "R", R), beside(fit, "value", value)
     xp, basis, p = fit.backend.xp, fit.outcome.basis, len(fit.names)
     R = R[None, :] if R.ndim == 1 else R
@@ -188,8 +201,19 @@ def wald_test(fit: Result, R: Any, value: Any) -> TestResult:
         (R != 0) & (basis.aliased | xp.isnan(coefficients(fit)))[..., None, :], axis=(-2, -1)
     )
     distance = xp.where(blind[..., None], xp.nan, distance / size)
+    return Restrictions(contrasts=contrasts, distance=distance, involved=xp.any(R != 0, axis=0))
+
+
+def tested(fit: Result, restrictions: Restrictions) -> TestResult:
+    (contrasts, distance, involved), xp = restrictions, fit.backend.xp
     absent = xp.zeros_like(distance, dtype=xp.bool)
-    restricted, involved = functools.partial(congruence, contrasts), xp.any(R != 0, axis=0)
-    test = wald_statistic(fit, distance, restricted, absent, involved)
-    _warn_of_sandwich(fit, R.shape[0], distance, test)
+    test = wald_statistic(fit, distance, functools.partial(congruence, contrasts), absent, involved)
+    _warn_of_lost_variance(fit, distance, test)
+    return test
+
+
+def wald_test(fit: Result, R: Any, value: Any) -> TestResult:
+    restrictions = restrictions_of(fit, R, value)
+    test = tested(fit, restrictions)
+    _warn_of_size(fit, restrictions.distance.shape[-1], test)
     return test

@@ -81,7 +81,8 @@ def fit_mm(
         subsample: Rows in each; by default as many as there are coefficients.
         refine: Refinement steps before candidates are compared.
         compare: How many of the best candidates are iterated to convergence.
-        seed: A whole number or a JAX key. It draws the same subsamples on every backend.
+        seed: A whole number, a JAX key, or NumPy's `Generator` or `SeedSequence`. It draws the same
+            subsamples on every backend.
         start: Coefficients, any added constant first, or an earlier fit: one more start for the
             search. Least squares replaces one that is not finite, with a caution if `trials=0`.
         absorb: Each row's level of a factor, or a list of such factors, whose effects are fitted

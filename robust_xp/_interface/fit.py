@@ -26,10 +26,10 @@ from robust_xp._common import options, stored
 from robust_xp._common.cautions import Caution, warn
 from robust_xp._common.labels import SHUFFLED, Labelled
 from robust_xp._common.status import Status
-from robust_xp._common.types import Values
+from robust_xp._common.types import Seed, Values
 from robust_xp._groups.cautions import group_cautions, group_notes
-from robust_xp._groups.groups import Blank, Groups
-from robust_xp._groups.inference import GroupStatistics, group_effects, group_wald_test
+from robust_xp._groups.groups import Blank, Groups, Pack
+from robust_xp._groups.inference import GroupStatistics, group_effects, group_test
 from robust_xp._inference import intervals, predictions
 from robust_xp._inference.bias import bias_test
 from robust_xp._inference.goodness import Statistics
@@ -37,13 +37,16 @@ from robust_xp._inference.hypotheses import TestResult, wald_test
 from robust_xp._inference.intervals import confidence_intervals, p_values, z_values
 from robust_xp._interface.new_levels import new_columns
 from robust_xp._interface.new_rows import encoded_rows, with_offset
+from robust_xp._interface.null_testing import TestOptions, bootstrap_test
 from robust_xp._interface.predictor import LinearPredictor
 from robust_xp._interface.tabulating import Tabulated, hide_from_maketables
 from robust_xp._maths.scales import OUTLIER_CUTOFF
 from robust_xp._options.absorbing import labelled_effects
 from robust_xp._options.inputs import is_plain
+from robust_xp._options.members import place_of
 from robust_xp._results import per_row
 from robust_xp._results.leaves import from_leaves, to_leaves
+from robust_xp._results.members import member_of
 from robust_xp._results.result import (
     Result,
     batch_labels,
@@ -221,6 +224,24 @@ class Fit(Tabulated):
         """
         named = batch_labels(self._result) if self._groups is None else self._groups.index
         return None if named is None else named.copy()
+
+    def member(self, key: Any) -> Fit:
+        """One fit of a batch, or one group of `by`, as a single fit.
+
+        The `key` is one of the `members`, or a position; for several leading axes, a tuple. Where
+        labels are numbers that could be taken for positions, it is a label.
+
+        Examples:
+            >>> import robust_xp as rxp
+            >>> data = rxp.datasets.load("salinity")
+            >>> fits = rxp.fit_mm(data["discharge"], data[["salinity", "lag"]])
+            >>> fits.member("lag").coef.shape, fits.member(0).residuals.shape
+            ((2,), (28,))
+        """
+        if (groups := self._groups) is not None:
+            return Fit(groups.member(*place_of(key, (len(groups.index),), groups.index)))
+        fit = self._result
+        return Fit(member_of(fit, place_of(key, fit.batch, batch_labels(fit))))
 
     @property
     def n_obs(self) -> LibraryArray:
@@ -518,19 +539,53 @@ class Fit(Tabulated):
             >>> round(fit.wald_test("lag = 0.8").pvalue, 2)
             0.27
         """
-        if not (is_array(R) and number_kind(R) != "other"):
-            from robust_xp._options.restrictions import Coefficients, by_name  # It loads pandas.
+        R, value = self._as_numbers(R, value)
+        if self._groups is None:
+            return wald_test(self._result, R, value)
+        return group_test(self._groups, R, value, lambda pack, own: wald_test(pack.fit, own, value))
 
-            known = Coefficients(
-                names=self.names,
-                intercept=self._source.intercept,
-                labels=self._source.labels,
-                aliased=self.aliased,
-            )
-            R, value = by_name(known, R, value)
-        if self._groups is not None:
-            return group_wald_test(self._groups, R, value)
-        return wald_test(self._result, R, value)
+    def _as_numbers(self, R: Any, value: Any) -> tuple[Any, Any]:
+        if is_array(R) and number_kind(R) != "other":
+            return R, value
+        from robust_xp._options.restrictions import Coefficients, by_name  # It loads pandas.
+
+        source = self._source
+        known = Coefficients(
+            names=self.names, intercept=source.intercept, labels=source.labels, aliased=self.aliased
+        )
+        return by_name(known, R, value)
+
+    @_on_device
+    def bootstrap_test(
+        self,
+        R: Any,
+        value: Any = 0,
+        *,
+        replicates: int = 1999,
+        shared: bool = True,
+        seed: Seed = 0,
+        progress: bool | None = None,
+    ) -> TestResult:
+        """Test R·coef = value by the wild bootstrap under the null, by clusters or else by rows.
+
+        It takes what `wald_test` takes, and has its statistic. The other options are as for
+        `bootstrap`.
+
+        Examples:
+            >>> import robust_xp as rxp
+            >>> fit = rxp.fit("salinity ~ lag + discharge", rxp.datasets.load("salinity"))
+            >>> round(float(fit.bootstrap_test("lag = 0.8").pvalue), 1)
+            0.3
+        """
+        chosen = TestOptions.checked(replicates, shared, seed, progress)
+        R, value = self._as_numbers(R, value)
+        if self._groups is None:
+            return bootstrap_test(self._result, R, value, chosen)
+
+        def of_pack(pack: Pack, own: LibraryArray) -> TestResult:
+            return bootstrap_test(pack.fit, own, value, chosen, pack.members)
+
+        return group_test(self._groups, R, value, of_pack)
 
     @_on_device
     def bias_test(self, against: str = "ols") -> TestResult:

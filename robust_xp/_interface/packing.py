@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from robust_xp._backends.host import matching, sorted_codes
+from robust_xp._backends.host import matching, settled_seed, sorted_codes
 from robust_xp._common.cautions import withholding
 from robust_xp._common.labels import WEIGHTS, Labelled, Labels, LevelCodes
 from robust_xp._common.status import NoFit
@@ -26,6 +26,7 @@ from robust_xp._formula.design import EvaluatedFormula
 from robust_xp._formula.encoding import Encoding
 from robust_xp._formula.factors import evaluate
 from robust_xp._formula.row_wise import is_row_wise
+from robust_xp._formula.variables import with_variables
 from robust_xp._groups.cautions import no_fit
 from robust_xp._groups.groups import Groups, Pack
 from robust_xp._interface.fit import Fit
@@ -125,6 +126,7 @@ def _members(
             else:
                 failures[number] = error
         else:
+            labels = with_variables(labels, own.table, reading.usable[rows])
             member = _Member(
                 number=number,
                 rows=rows,
@@ -258,6 +260,8 @@ def _dropped(
 def fit_groups(reading: Reading, estimator: Callable[..., Fit]) -> Groups:
     keys = reading.by or {}
     options = _per_row_weights(reading.options)
+    if "seed" in options:  # Once, so that all the groups have the same.
+        options["seed"] = settled_seed(options["seed"])
     _refuse_bad_options(reading, estimator)
     codes, index = crossed(list(keys), list(keys.values()))
     if not len(index):
@@ -275,6 +279,8 @@ def fit_groups(reading: Reading, estimator: Callable[..., Fit]) -> Groups:
     alike = _is_alike_in_all_groups(whole.encoding, reading.table)
     lacking = _lacking_levels(labels, codes, len(index), whole.complete)
     shareable = alike and (bool(labels.columns) or not reading.model.terms)
+    if shareable:
+        labels = with_variables(labels, reading.table, reading.usable)
     members, failures = _members(reading, whole, groups, lacking, shareable)
     by_key = defaultdict(list)
     for member in members:

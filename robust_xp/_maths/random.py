@@ -63,6 +63,12 @@ def words_of(key: Array, stream: Stream, draw: Array) -> Array:
 
 
 @fused
+def own_words(words: Array, members: Array) -> Array:
+    """From (1, T, 1) words, (B, T, 1) other ones for the members of these (B,) numbers."""
+    return _mix(words ^ _mix(_as_int32(members) + _GOLDEN)[:, None, None])
+
+
+@fused
 def bits(word: Array, position: Array) -> Array:
     """31 random bits for each position."""
     return _mix(word ^ _mix(_as_int32(position) + 0x3C6EF372)) & 0x7FFFFFFF

@@ -4,6 +4,7 @@ import numbers
 from typing import Any, NamedTuple
 
 from robust_xp._backends import NUMPY, Array, Backend, LibraryArray, backend_of, is_array, to_host
+from robust_xp._backends.host import settled_seed
 from robust_xp._backends.placement import Placement
 from robust_xp._common.labels import GROUP_KEYS, NO_LABELS, Labelled, Labels
 from robust_xp._common.options import MOST_COLUMNS
@@ -238,6 +239,7 @@ def seed_key(seed: Any, like: Array) -> Array:
     """The two int32 words of a seed, on the device of `like`."""
     bk = backend_of(like)
     xp = bk.xp
+    seed = settled_seed(seed)
     if is_array(seed) and backend_of(seed).name == "jax":
         words = backend_of(seed).memory.key_words(seed)
         if words is None:
@@ -252,7 +254,10 @@ def seed_key(seed: Any, like: Array) -> Array:
     if is_array(seed) and seed.ndim == 0 and number_kind(seed) == "whole":
         seed = int(seed)
     if isinstance(seed, bool) or not isinstance(seed, numbers.Integral):
-        raise TypeError(f"seed must be a whole number or a JAX key; got {seed!r}")
+        raise TypeError(
+            "seed must be a whole number, a JAX key, or NumPy's Generator or SeedSequence; "
+            f"got {seed!r}"
+        )
     if not 0 <= int(seed) < 2**64:
         raise ValueError(f"seed must be between 0 and 2**64 - 1; got {seed}")
     signed = [(word + 2**31) % 2**32 - 2**31 for word in divmod(int(seed), 2**32)]

@@ -4,7 +4,8 @@ import math
 from typing import Any, NamedTuple
 
 from robust_xp._backends import NUMPY, Array, any_seen, backend_of, namespace_of, to_host
-from robust_xp._bootstrap.schemes import EXACT_UNITS, SCHEMES, Scheme, cube_root_rule
+from robust_xp._bootstrap.schemes import EXACT_UNITS, GIVEN, SCHEMES, Scheme, cube_root_rule
+from robust_xp._bootstrap.unit_scores import drawing_way
 from robust_xp._common import options
 from robust_xp._common.cautions import warn
 from robust_xp._common.labels import SHUFFLED
@@ -66,7 +67,7 @@ def _coarser_way(fit: Result, name: str, chosen: bool) -> tuple[Array, int]:
             'scheme="cluster" resamples one way of clustering, and the fit has two; pass one of '
             "them as groups"
         )
-    way = int(fit.plan.covariance.groupings[1] < fit.plan.covariance.groupings[0])
+    way = drawing_way(fit.plan.covariance.groupings)
     warn(
         f"the fit has two ways of clustering, and the bootstrap takes only the "
         f"{('first', 'second')[way]}, which has the fewer clusters, so its intervals may be too "
@@ -247,6 +248,53 @@ def resampling(fit: Result, scheme: Any, groups: Any, strata: Any, block: Any) -
             f"dependence that the fit allows for. It cannot follow the fit: {error}"
         )
     return _by_scheme(fit, "pairs", None, strata, None, chosen=False)
+
+
+def given_resampling(fit: Result) -> Resampling:
+    """For the user's counts. The fit's clusters are taken for the units that were drawn."""
+    if fit.plan.placement.streams:
+        raise ValueError("counts needs the fit's rows in memory, as the counts themselves are")
+    codes, clusters = None, None
+    if fit.plan.absorbed or len(fit.plan.covariance.groupings) == 1:
+        codes, clusters = _clusters(fit, "cluster", None, chosen=False)
+    scheme = Scheme(
+        name=GIVEN,
+        clusters=clusters,
+        block=None,
+        draws=None,
+        counted=fit.data.counts is not None and not fit.plan.layout.case_weights,
+        complete=not fit.plan.layout.has_missing_rows,
+    )
+    known = None if codes is None else namespace_of(codes).maximum(codes, 0)
+    return Resampling(scheme=scheme, clusters=known, strata=None)
+
+
+def refuse_to_studentize(fit: Result, drawn: Resampling, *, has_own_groups: bool) -> None:
+    """Each replicate gets the fit's own kind of covariance, which its resample must allow."""
+    covariance = fit.plan.covariance
+    if not fit.plan.estimator.equations[-1].exist:
+        raise ValueError("studentize needs standard errors, and a raw LTS fit has none")
+    if fit.plan.placement.streams:
+        raise ValueError(
+            "studentize would read data on disk or on a cluster hundreds of times; with so many "
+            "rows, percentile intervals are as good"
+        )
+    if covariance.allows_serial_correlation:
+        raise ValueError(
+            f'studentize is not offered after cov="{covariance.name}", since a resample has no '
+            "order in time; fit with stretches of time as clusters, as in "
+            "groups=8 * np.arange(n) // n"
+        )
+    if len(covariance.groupings) > 1:
+        raise ValueError(
+            "studentize is not offered with two ways of clustering, of which a resample keeps only "
+            "one; use fit.bootstrap_test"
+        )
+    if covariance.groupings and not (has_own_groups and drawn.clusters is not None):
+        raise ValueError(
+            "studentize gives each replicate the fit's clustered errors, so the resamples must be "
+            'of those clusters: leave out groups, and use scheme="cluster" or "wild"'
+        )
 
 
 def _by_scheme(

@@ -54,17 +54,17 @@ class AbsorbedFit:
             damping = bk.xp.maximum(bk.xp.take(needed, term.codes, axis=-1), damping)
         return slope + damping * (weight - slope)
 
-    def _partialled(self, inverted: Inverted | None) -> Array:
-        """The (B, p, n) regressors without the effects."""
+    def partialled(self, series: Array, inverted: Inverted | None) -> Array:
+        """(B, J, n) series without the effects."""
         panel, loss = self.prepared.panel, self.plan.estimator.loss
         plain = panel.times_weights(panel.counts)
         if inverted is Inverted.GRAM:
-            return without_effects(panel.absorbed, panel.z, plain, plain)
+            return without_effects(panel.absorbed, series, plain, plain)
         _, weight, slope = loss.terms(standardise(self.residuals, self.slopes.scale))
         weights = robust = plain * gram_weight_of(loss, weight)
         if inverted is Inverted.CURVATURE and not loss.needs_density:
             weights = self._curvature_weights(robust, plain * slope)
-        return without_effects(panel.absorbed, panel.z, weights, robust)
+        return without_effects(panel.absorbed, series, weights, robust)
 
     def _sorted_clusters(self, clusters: Array) -> Array:
         return namespace_of(clusters).take(clusters, self.prepared.order, axis=1)
@@ -79,7 +79,7 @@ class AbsorbedFit:
             self.prepared.panel.basis,
             namespace_of(self.residuals),
         )
-        z = self._partialled(inverted)
+        z = self.partialled(panel.z, inverted)
         y = product(self.slopes.coef, z) + panel.over_sqrt_weights(self.residuals)
         unwhiten = xp.matrix_transpose(invert_lower(basis.whiten, basis.aliased))
         precisions = None

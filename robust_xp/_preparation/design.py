@@ -38,6 +38,7 @@ class Design:
     within_fences: Array | None = None  # (B, 1, m): one inside any fences, and zero beyond
     pair_products: Array | None = None  # (B, m, p(p + 1)/2): see `with_pair_products`
     zero_weight: Array | None = None  # (B, 1, m): flags rows that are kept only for a derivative
+    copies: Array | None = None  # (B, 1, m): in a resample, how often each row was drawn
 
     @property
     def z(self) -> Array:
@@ -132,6 +133,16 @@ class Design:
 
     def counted(self, values: Array) -> Array:
         return values if self.counts is None else values * self.counts
+
+    def over_copies(self, values: Array) -> Array:
+        """In a resample, the part of one copy of each row."""
+        if self.copies is None:
+            return values
+        return values / namespace_of(values).where(self.copies > 0, self.copies, 1.0)
+
+    def case_weighted(self, values: Array) -> Array:
+        """Times each row's case weight, which is its count unless the rows are a resample."""
+        return self.counted(self.over_copies(values))
 
     def total(self, values: Array) -> Array:
         """The sum over rows, each as often as its count."""

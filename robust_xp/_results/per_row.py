@@ -77,6 +77,15 @@ def standardised(fit: Result) -> Array:
     return namespace_of(u).where(used, u, float("nan"))
 
 
+def copies(fit: Result) -> Array:
+    """How many observations each row is: none if it took no part, and else one or its frequency."""
+    u, used = _standardised(fit)
+    xp, counts = namespace_of(u), fit.data.counts
+    if counts is None or fit.plan.layout.case_weights:
+        return xp.astype(used, u.dtype)
+    return xp.where(used, _like(counts, u), 0.0)
+
+
 def robust_weights(fit: Result) -> Array:
     u, used = _standardised(fit)
     xp, loss = namespace_of(u), fit.plan.estimator.loss

@@ -5,14 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from robust_xp._bootstrap.replicates import Replicates
 from robust_xp._common.stored import State
 from robust_xp._groups.inference import GroupStatistics
 from robust_xp._inference.goodness import Statistics
 from robust_xp._inference.hypotheses import TestResult
-from robust_xp._interface.draws import Bootstrap
 from robust_xp._interface.fit import Fit, GroupedFit
 from robust_xp._interface.predictor import LinearPredictor
+from robust_xp._storage.bootstraps import bootstrap_from, bootstrap_state
 from robust_xp._storage.cautions import caution_from, caution_state
 from robust_xp._storage.fits import groups_from, groups_state, result_from, result_state
 from robust_xp._storage.labels import encoding_from, encoding_state
@@ -44,34 +43,6 @@ def _test_state(test: TestResult) -> State:
 
 def _test_from(state: State) -> TestResult:
     return TestResult(statistic=state["statistic"], df=state["df"], pvalue=state["pvalue"])
-
-
-def _bootstrap_state(draws: Bootstrap) -> State:
-    return {
-        "coef": draws._replicates.coef,
-        "scale": draws._replicates.scale,
-        "converged": draws._replicates.converged,
-        "estimate": draws._estimate,
-        "aliased": draws._aliased,
-        "acceleration": draws._acceleration,
-        "names": draws.names,
-        "scheme": draws.scheme,
-        "resampled_unit": draws._unit,
-    }
-
-
-def _bootstrap_from(state: State) -> Bootstrap:
-    return Bootstrap(
-        _replicates=Replicates(
-            coef=state["coef"], scale=state["scale"], converged=state["converged"]
-        ),
-        _estimate=state["estimate"],
-        _aliased=state["aliased"],
-        _acceleration=state["acceleration"],
-        names=state["names"],
-        scheme=state["scheme"],
-        _unit=state["resampled_unit"],
-    )
 
 
 def _summary_state(summary: Summary) -> State:
@@ -123,7 +94,7 @@ KINDS = {
     ),
     "predictor": StoredKind(write=_predictor_state, read=_predictor_from),
     "test result": StoredKind(write=_test_state, read=_test_from),
-    "bootstrap": StoredKind(write=_bootstrap_state, read=_bootstrap_from),
+    "bootstrap": StoredKind(write=bootstrap_state, read=bootstrap_from),
     "summary": StoredKind(write=_summary_state, read=_summary_from),
     "caution": StoredKind(write=caution_state, read=caution_from),
 }

@@ -46,7 +46,7 @@ def bootstrap(
     if not hasattr(draws, "estimate"):
         raise TypeError(f"expected the result of robust_xp.bootstrap, not {type(draws).__name__}")
     if draws.coef.ndim != 2:
-        raise ValueError("a plot shows the bootstrap of one fit, not of a batch")
+        raise ValueError("a plot shows the bootstrap of one fit, not of a batch; see its member")
     known = list(draws.names)
     chosen = chosen_names(known if names is None else names, known, _MOST_PANELS)
     coef, estimate = to_host(draws.coef), to_host(draws.estimate)

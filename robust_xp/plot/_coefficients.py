@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from robust_xp._inference.intervals import confidence_level
+from robust_xp._common import options
 from robust_xp.plot._drawing import (
     COLOURS,
     GUIDE,
@@ -19,7 +19,7 @@ from robust_xp.plot._drawing import (
     short,
     style,
 )
-from robust_xp.plot._estimates import estimates_of
+from robust_xp.plot._estimates import Intervals, estimates_of
 
 _MOST_COEFFICIENTS = 60
 _CONSTANTS = ("const", "Intercept")
@@ -32,6 +32,8 @@ def coefficients(
     *,
     names: str | Sequence[str] | None = None,
     level: float = 0.95,
+    kind: str | None = None,
+    simultaneous: bool = False,
     figure: Figure | None = None,
 ) -> Figure:
     """Draw each coefficient with its confidence interval, for up to eight fits side by side.
@@ -43,6 +45,9 @@ def coefficients(
             the result of `robust_xp.bootstrap`, or a result of statsmodels.
         names: The coefficients to show, up to 60; by default all but the constant.
         level: The confidence level.
+        kind: That of a bootstrap's intervals, as for its `conf_int`; by default "percentile".
+        simultaneous: Draw intervals that hold together for all the coefficients shown. Each of the
+            fits must then be a bootstrap.
         figure: An empty figure to draw on, in place of a new one from pyplot.
 
     Examples:
@@ -51,11 +56,14 @@ def coefficients(
         >>> fits = [rxp.fit("salinity ~ .", data, method=method) for method in ("m", "mm")]
         >>> rxp.plot.coefficients(fits).savefig("coefficients.png")
     """
-    level = confidence_level(level)
-    found = estimates_of(fits, level)
+    intervals = Intervals.checked(level, kind)
+    found = estimates_of(fits, intervals)
     known = list(dict.fromkeys(name for own in found for name in own.table.index))
     slopes = [name for name in known if name not in _CONSTANTS] or known
     shown = chosen_names(slopes if names is None else names, known, _MOST_COEFFICIENTS)
+    if options.flag("simultaneous", simultaneous):
+        intervals = intervals._replace(band=tuple(shown))
+        found = estimates_of(fits, intervals)
     values = np.stack([own.table.reindex(shown).to_numpy(dtype=float) for own in found])
     panels = _by_size(values)
 
@@ -64,7 +72,7 @@ def coefficients(
     axes = figure.subplots(len(panels), squeeze=False, height_ratios=list(map(len, panels)))[:, 0]
     for ax, rows in zip(axes, panels, strict=True):
         _panel(ax, [shown[row] for row in rows], values[:, rows])
-    axes[-1].set_xlabel(f"Coefficient, with its {100 * level:g}% interval")
+    axes[-1].set_xlabel(f"Coefficient, with its {intervals.words}")
     place = "outside upper center" if figure.get_constrained_layout() else "upper center"
     legend(figure, [own.label for own in found], loc=place)
     return figure

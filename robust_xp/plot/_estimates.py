@@ -7,8 +7,11 @@ import numpy as np
 import pandas as pd
 
 from robust_xp._backends import to_host
+from robust_xp._bootstrap.draws import KINDS
+from robust_xp._common import options
 from robust_xp._common.cautions import withholding
 from robust_xp._common.labels import Labels
+from robust_xp._inference.intervals import confidence_level
 from robust_xp._interface.draws import Bootstrap
 from robust_xp._interface.fit import Fit
 from robust_xp._report.outliers import label_text
@@ -25,13 +28,30 @@ class Estimates(NamedTuple):
     """For a group of `by` with a design of its own, whose levels and base may differ."""
 
 
-def estimates_of(fits: Any, level: float) -> list[Estimates]:
+class Intervals(NamedTuple):
+    level: float
+    kind: str | None = None
+    """That of a bootstrap's."""
+    band: tuple[str, ...] | None = None
+    """The coefficients whose intervals are to hold together."""
+
+    @classmethod
+    def checked(cls, level: Any, kind: Any) -> "Intervals":
+        kind = None if kind is None else options.choice("kind", kind, KINDS)
+        return cls(level=confidence_level(level), kind=kind)
+
+    @property
+    def words(self) -> str:
+        return f"{100 * self.level:g}% {'interval' if self.band is None else 'simultaneous band'}"
+
+
+def estimates_of(fits: Any, intervals: Intervals) -> list[Estimates]:
     if isinstance(fits, Mapping):
         given = [(label_text(label), fit) for label, fit in fits.items()]
     else:
         given = [("", fit) for fit in (fits if isinstance(fits, list | tuple) else [fits])]
     with withholding():  # The plot has warned of an unusual level; the fits need not.
-        found = [own for label, fit in given for own in _estimates(fit, label, level)]
+        found = [own for label, fit in given for own in _estimates(fit, label, intervals)]
     if not 0 < len(found) <= len(COLOURS):
         raise ValueError(f"the plot shows 1 to {len(COLOURS)} fits, and not {len(found):,}")
     if len({own.label for own in found}) == len(found):
@@ -39,17 +59,23 @@ def estimates_of(fits: Any, level: float) -> list[Estimates]:
     return [own._replace(label=f"({at}) {own.label}") for at, own in enumerate(found, 1)]
 
 
-def _estimates(fit: Any, label: str, level: float) -> Iterator[Estimates]:
+def _estimates(fit: Any, label: str, intervals: Intervals) -> Iterator[Estimates]:
     """One for each member of a batch. The default label is the member or the kind of fit."""
-    members, encode, own_designs = None, None, {}
+    members, encode, own_designs, level = None, None, {}, intervals.level
+    if intervals.band is not None and not isinstance(fit, Bootstrap):
+        raise TypeError(
+            "a simultaneous band needs replicates; plot robust_xp.bootstrap(fit) in place of "
+            f"the {type(fit).__name__}"
+        )
     if isinstance(fit, Fit):
         kind, names, ends = fit.method.upper(), fit.names, to_host(fit.conf_int(level))
         estimates = np.where(to_host(fit.aliased), np.nan, to_host(fit.coef))
         members, encode, own_designs = fit._index(), fit._source.labels.encode, _own_designs(fit)
     elif isinstance(fit, Bootstrap):
-        kind, names, ends = "Bootstrap", fit.names, to_host(fit.conf_int(level))
-        estimates = np.where(to_host(fit._aliased), np.nan, to_host(fit.estimate))
-        encode = fit._encode
+        kind, names, encode = "Bootstrap", fit.names, fit._encode
+        ends = to_host(fit._intervals(level, intervals.kind or "percentile", intervals.band))
+        estimates = np.where(to_host(fit._draws.aliased), np.nan, to_host(fit.estimate))
+        members = fit._members if estimates.ndim == 2 else None
     elif hasattr(fit, "params") and hasattr(getattr(fit, "model", None), "exog_names"):
         kind, estimates = type(fit.model).__name__, np.asarray(fit.params)
         ends = np.asarray(fit.conf_int(alpha=1 - level))

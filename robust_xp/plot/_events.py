@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from robust_xp._common import options
 from robust_xp._common.labels import named
 from robust_xp._formula.indicators import level_text
-from robust_xp._inference.intervals import confidence_level
 from robust_xp.plot._drawing import (
     COLOURS,
     GUIDE,
@@ -18,7 +18,7 @@ from robust_xp.plot._drawing import (
     short,
     style,
 )
-from robust_xp.plot._estimates import estimates_of
+from robust_xp.plot._estimates import Intervals, estimates_of
 from robust_xp.plot._periods import Course, courses_of
 from robust_xp.plot._time_axis import set_ticks, time_axis
 
@@ -29,7 +29,13 @@ _SPREAD = 0.5
 
 
 def events(
-    fits: Any, term: str | None = None, *, level: float = 0.95, ax: Axes | None = None
+    fits: Any,
+    term: str | None = None,
+    *,
+    level: float = 0.95,
+    kind: str | None = None,
+    simultaneous: bool = False,
+    ax: Axes | None = None,
 ) -> Axes:
     """Draw an event study: each period's coefficient with its confidence interval.
 
@@ -41,7 +47,10 @@ def events(
             also be a batch, or the result of `robust_xp.bootstrap`.
         term: The term to draw, such as "C(year)", or its variable, "year". By default it is the
             formula's one `i()`.
-        level: The confidence level, which holds for each period by itself.
+        level: The confidence level, which by default holds for each period by itself.
+        kind: That of a bootstrap's intervals, as for its `conf_int`; by default "percentile".
+        simultaneous: Draw intervals that hold together for all the periods shown. Each of the
+            fits must then be a bootstrap.
         ax: The axes to draw on, in place of a new figure from pyplot.
 
     Examples:
@@ -53,8 +62,11 @@ def events(
         >>> fit = rxp.fit("y ~ i(period, treated, ref=-1) | unit + period", data)
         >>> rxp.plot.events(fit).figure.savefig("events.png")
     """
-    level = confidence_level(level)
-    courses = courses_of(estimates_of(fits, level), term)
+    intervals = Intervals.checked(level, kind)
+    courses = courses_of(estimates_of(fits, intervals), term)
+    if options.flag("simultaneous", simultaneous):
+        intervals = intervals._replace(band=tuple(name for own in courses for name in own.names))
+        courses = courses_of(estimates_of(fits, intervals), term)
     if len(courses) > len(COLOURS):
         raise ValueError(
             f"the plot shows up to {len(COLOURS)} series, and the fits have {len(courses):,}: one "
@@ -85,7 +97,7 @@ def events(
     margin = max(step / 2, 0.02 * np.ptp(shown))
     ax.set_xlim(shown[0] - margin, shown[-1] + margin)
     set_ticks(ax, axis, shown, step)
-    _label(ax, courses, level)
+    _label(ax, courses, intervals)
     caption(ax, [note for course, x in pairs for note in _gaps(course, x)])
     return ax
 
@@ -112,12 +124,12 @@ def _draw(ax: Axes, x: np.ndarray, values: np.ndarray, is_reference: np.ndarray,
     ax.plot(x[is_reference], np.zeros(is_reference.sum()), markerfacecolor="white", **look)
 
 
-def _label(ax: Axes, courses: list[Course], level: float) -> None:
+def _label(ax: Axes, courses: list[Course], intervals: Intervals) -> None:
     times = dict.fromkeys(course.time for course in courses)
     ax.set_xlabel(short(", ".join(times)), **PLAIN_TEXT)
     responses = {course.response for course in courses}
     subject = f"Effect on {short(responses.pop(), 24)}" if len(responses) == 1 else "Effect"
-    ax.set_ylabel(f"{subject}, with {100 * level:g}% interval", **PLAIN_TEXT)
+    ax.set_ylabel(f"{subject}, with {intervals.words}", **PLAIN_TEXT)
     ax.spines[["top", "right"]].set_visible(False)
     if len(courses) > 1:
         legend(ax, [course.label for course in courses], loc="lower left", bbox_to_anchor=(0, 1))

@@ -23,6 +23,8 @@ class Course(NamedTuple):
     time: str
     response: str
     periods: pd.Index
+    names: list[str]
+    """Those of their coefficients."""
     is_reference: np.ndarray
     values: np.ndarray
     """(periods, 3): the estimate and the ends of its interval. NaN where there is none."""
@@ -122,6 +124,7 @@ def _courses(fit: Estimates, source: Estimates, name: str | None, alone: bool) -
                 time=term.time,
                 response=encoding.model.response.text,
                 periods=encoding.levels[term.period],
+                names=names,
                 is_reference=np.array([own not in present for own in names]),
                 values=fit.table.reindex(names).to_numpy(dtype=float),
             )

@@ -210,6 +210,29 @@ def test_waits_do_not_grow_with_replicates(gpu, method):
     assert costs_the_same(few, many)
 
 
+def studentized(fit, replicates):
+    draws = rxp.bootstrap(fit, replicates=replicates, method="fast", studentize=True, shared=False)
+    return draws.map(lambda b: b[..., 1] / b[..., 2]).conf_int(
+        kind="studentized", simultaneous=True
+    )
+
+
+def null_test(fit, replicates):
+    return fit.bootstrap_test("x1 = 1", replicates=replicates, shared=False)
+
+
+@pytest.mark.parametrize("clusters", [None, 15])
+@pytest.mark.parametrize("work", [studentized, null_test])
+def test_the_waits_of_a_study_grow_neither_with_replicates_nor_with_members(gpu, work, clusters):
+    X, y = contaminated(N, K)
+    groups = clusters and np.arange(N) % clusters
+    small, large = (
+        rxp.fit_m(put(X), put([y] * members), cov="jackknife", groups=groups) for members in (2, 6)
+    )
+    few, many = cost(lambda: work(small, 20)), cost(lambda: work(large, 200))
+    assert many[0] == few[0]
+
+
 @pytest.mark.parametrize("estimator", ALL_ESTIMATORS)
 def test_a_batch_of_equal_problems_waits_no_more_than_one(gpu, estimator):
     X, y = contaminated(N, K)

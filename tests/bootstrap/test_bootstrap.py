@@ -30,7 +30,9 @@ def draw(name, replicates, n=120, exact=True, counts=None):
     )
     design = Design(np.ones((1, 1, n)), np.ones((1, 1, n)), base, codes=GROUPS)
     key = streams(seed_key(0, design.y))
-    found = Resampler(scheme, key, n, units if exact else None).draw(design, np.arange(replicates))
+    numbers, copies = np.arange(replicates), units if exact else None
+    resampler = Resampler(scheme=scheme, key=key, n=n, numbers=numbers, cumulative_copies=copies)
+    found = resampler.draw(design, numbers)
     return found[name == "wild"][0]
 
 

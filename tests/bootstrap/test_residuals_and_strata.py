@@ -22,7 +22,7 @@ METHODS = [{"method": "fast"}, {}, {"full_search": True}]
 def test_each_stratum_draws_its_own_number_of_copies():
     copies, codes = np.array([[1] * 7, [3, 0, 1, 1, 0, 2, 0]]), np.array([2, 0, 2, 3, 0, 2, 3])
     words = np.arange(20_000, dtype=np.int32)[:, None]
-    counts = stratified_counts(strata_of(copies, codes, 5, 7), words, np.ones(1))
+    counts = stratified_counts(strata_of(copies, codes, 5, 7), words[None], np.ones(1))
     assert (counts @ np.eye(5)[codes] == (copies @ np.eye(5)[codes])[:, None, :]).all()
     assert_close(counts.mean(axis=1), copies, 0.02)
     observed = np.bincount(counts[1, :, 0].astype(int)) / 20_000

@@ -203,6 +203,8 @@ def one_of_each():
             fit.wald_test("np.exp(a)"),
             groups.cautions[0],
             rxp.bootstrap(fit, replicates=5, scheme="residual"),
+            rxp.bootstrap(groups, replicates=range(2, 7), studentize=True, shared=False),
+            rxp.bootstrap(fit, counts=np.ones((3, 91))),
         ]
 
 
