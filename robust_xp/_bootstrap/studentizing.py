@@ -19,7 +19,7 @@ from robust_xp._covariance.covariance import CovarianceTask
 from robust_xp._covariance.final_fit import FinalFit
 from robust_xp._descent.state import Solution
 from robust_xp._fitting.plan import Plan
-from robust_xp._maths.linalg import congruence, swap_leading
+from robust_xp._maths.linalg import swap_leading
 from robust_xp._preparation.design import Design
 from robust_xp._preparation.problem import Problem
 from robust_xp._preparation.stacked import StackedDesign, StackedProblem, as_members
@@ -64,8 +64,12 @@ def _spread(plan: Plan, problem: Problem, rows: RowSource, estimates: _Estimates
         has_errors=~stages[-1].exact[:, 0],
         mm_solution=stages[-1],  # Its weights, which give the leverages, are nearly the same.
     )
-    matrix = xp.reshape(plan.covariance.unchecked_matrix(task), (members, stack, p, p))
-    spread = Spread.of(congruence(to_user_directions(problem.basis)[:, None, ...], matrix))
+    matrices, basis = plan.covariance.unchecked_matrix(task), problem.basis
+    to_user = basis.whiten @ xp.matrix_transpose(to_user_directions(basis))
+    for _ in range(2):  # On either side, as one product for all the replicates of a fit
+        matrices = xp.reshape(matrices, (members, stack * p, p)) @ to_user
+        matrices = xp.matrix_transpose(xp.reshape(matrices, (members, stack, p, p)))
+    spread = Spread.of(matrices)
     return spread._replace(size=spread.size * estimates.scale[..., None])
 
 

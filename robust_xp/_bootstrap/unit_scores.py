@@ -86,7 +86,7 @@ def _row_loadings(design: Design, fit: Studentized, slope: Array) -> Array:
     loadings = fit.sandwich_loadings(design)
     if fit.jackknifed is None:
         return loadings
-    rest, defined = curvature_without_each(fit.restricted.root @ design.z, slope)
+    rest, defined = curvature_without_each(design, fit.restricted.root, slope)
     return loadings / xp.where(fit.jackknifed[:, None, None] & defined, rest, 1.0)
 
 

@@ -10,10 +10,11 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 from robust_xp._backends import Array, backend_of, fused, namespace_of, to_host
+from robust_xp._backends.trees import tree_map
 from robust_xp._covariance.clusters import SIGNS, by_cluster
 from robust_xp._covariance.covariance import CovarianceEstimate, CovarianceTask, Described
 from robust_xp._covariance.final_fit import FinalFit
-from robust_xp._covariance.sandwich import Sandwich
+from robust_xp._covariance.sandwich import Sandwich, Scores
 from robust_xp._covariance.totals import LastPass
 from robust_xp._maths.linalg import diagonal_matrix
 from robust_xp._preparation.design import Design
@@ -80,11 +81,11 @@ class Clustered(Sandwich):
     def has_cr1_factor(self) -> bool:
         return self.small_sample
 
-    def meat_sums(self, design: Design, scores: Array, fit: FinalFit) -> tuple[ClusterSums, ...]:
-        copies, end = () if design.copies is None else (design.copies,), scores.shape[1] + 1
-        values = design.counted(
-            namespace_of(scores).concat([design.ones(), scores, *copies], axis=1)
-        )
+    def meat_sums(self, design: Design, scores: Scores, fit: FinalFit) -> tuple[ClusterSums, ...]:
+        xp, counts = design.backend.xp, design.counted(design.ones())
+        values = tree_map(design.counted, scores).of_rows(design)
+        copies, end = [] if design.copies is None else [counts * design.copies], values.shape[1] + 1
+        values = xp.concat([counts, values, *copies], axis=1)
         return tuple(
             ClusterSums(
                 size=sums[:, 0, :],

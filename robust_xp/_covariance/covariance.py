@@ -32,7 +32,7 @@ from typing import Any, ClassVar, NamedTuple
 from robust_xp._backends import Array, backend_of, fused
 from robust_xp._covariance.final_fit import Equations, FinalFit, FittedBlock
 from robust_xp._covariance.influence import LostVariance
-from robust_xp._covariance.totals import LastPass, Totals, block_totals
+from robust_xp._covariance.totals import LastPass, Totals, loss_totals
 from robust_xp._descent.state import Solution
 from robust_xp._maths.linalg import congruence, inverse, ridged
 from robust_xp._preparation.design import Design
@@ -167,15 +167,15 @@ class Covariance:
         return sums
 
     def unchecked_matrix(self, task: CovarianceTask) -> Array:
-        """The last stage's `scaled_matrix` alone, for the many replicates of a bootstrap."""
+        """The last stage's `matrix` alone, for the many replicates of a bootstrap."""
         fit = task.fit
 
-        def of_block(design: Design) -> tuple[Totals, Any]:
+        def of_block(design: Design) -> tuple[Totals | None, Any]:
             block = FittedBlock(design, fit)
-            return block_totals(block, -1), self.sums(block, -1)
+            return None if self.is_sandwich else loss_totals(block, -1), self.sums(block, -1)
 
         totals, sums = task.problem.rows.reduce(of_block)
-        return self.scaled_matrix(fit, -1, totals, self.completed_sums(task, sums))
+        return self.matrix(fit, -1, totals, self.completed_sums(task, sums))
 
     def scaled_matrix(self, fit: FinalFit, stage: int, totals: Totals, sums: Any) -> Array:
         """`matrix`, for the centred and scaled columns."""

@@ -114,15 +114,15 @@ class FittedBlock:
         self.xp = design.backend.xp
         self.terms = tuple(fit.terms(design, stage) for stage in range(len(fit.stages)))
         """For each stage."""
-        self._z: Array | None = None
+        self._whitened: Design | None = None
         self._squared_gram: Array | None = None
 
     @property
-    def z(self) -> Array:
-        """(B, p, m)."""
-        if self._z is None:
-            self._z = self.design.z
-        return self._z
+    def whitened(self) -> Design:
+        """The design with its z at hand."""
+        if self._whitened is None:
+            self._whitened = self.design.whitened()
+        return self._whitened
 
     def gram(self, weights: Array) -> Array:
         """(B, p, p): Σ weights·zz′, for any (B, 1, m) values. The user's own weights are applied

@@ -12,7 +12,7 @@ from robust_xp._backends.trees import add
 from robust_xp._common.spans import span
 from robust_xp._covariance.covariance import Described
 from robust_xp._covariance.final_fit import FinalFit
-from robust_xp._covariance.sandwich import Sandwich, SandwichSums
+from robust_xp._covariance.sandwich import Sandwich, SandwichSums, Scores
 from robust_xp._maths.autocovariance import (
     Bartlett,
     Stretch,
@@ -49,8 +49,8 @@ class Hac(Sandwich):
             width=self.last_lags(fit.n)[..., None] + 1, max_lag=min(self.lags, fit.n_rows)
         )
 
-    def meat_sums(self, design: Design, scores: Array, fit: FinalFit) -> Stretch:
-        return stretch_of(scores, design.counts, self._window(fit))
+    def meat_sums(self, design: Design, scores: Scores, fit: FinalFit) -> Stretch:
+        return stretch_of(scores.of_rows(design), design.counts, self._window(fit))
 
     def joiner(self, fit: FinalFit) -> Callable[[SandwichSums, SandwichSums], SandwichSums]:
         """The products of rows on either side of the boundary between two blocks are added."""

@@ -36,7 +36,7 @@ _POWER = 4
 
 def unit_lengths(block: FittedBlock, units: Units) -> tuple[Array, ...]:
     """For each way, Σw·|z|²/n over each cluster. For rows, the sum of the powers of that."""
-    design, z = block.design, block.z
+    design, z = block.design, block.whitened.z
     lengths = block.terms[-1].gram_weight * block.xp.sum(z * z, axis=1, keepdims=True)
     lengths = design.backend.autodiff.stop_gradient(lengths / block.fit.n[..., None])
     if units.groupings:

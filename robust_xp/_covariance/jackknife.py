@@ -19,7 +19,7 @@ from robust_xp._covariance.clusters import SIGNS, over_cluster_grams
 from robust_xp._covariance.covariance import CovarianceEstimate, CovarianceTask, Described
 from robust_xp._covariance.final_fit import FinalFit
 from robust_xp._covariance.influence import unit_root
-from robust_xp._covariance.sandwich import Sandwich, SandwichSums
+from robust_xp._covariance.sandwich import Sandwich, SandwichSums, Scores
 from robust_xp._covariance.totals import LastPass, Totals
 from robust_xp._maths.linalg import apply, congruence
 from robust_xp._preparation.design import Design
@@ -54,9 +54,9 @@ def root_without_each(grams: Array) -> tuple[Array, Array]:
     return xp.where(defined[..., None, None], root, 0.0), defined
 
 
-def curvature_without_each(z: Array, slope: Array) -> tuple[Array, Array]:
+def curvature_without_each(design: Design, root: Array, slope: Array) -> tuple[Array, Array]:
     """(B, 1, m): the share of W that is left along each row, without it; and whether any is."""
-    rest = 1 - slope * namespace_of(z).sum(z * z, axis=1, keepdims=True)
+    rest = 1 - slope * design.squared_lengths(root)
     return rest, rest > _least_curvature(rest)
 
 
@@ -84,7 +84,7 @@ class Jackknife(Clustered):
     def has_cr1_factor(self) -> bool:
         return True
 
-    def meat_sums(self, design: Design, scores: Array, fit: FinalFit) -> Any:
+    def meat_sums(self, design: Design, scores: Scores, fit: FinalFit) -> Any:
         return (Clustered if self.groupings else Sandwich).meat_sums(self, design, scores, fit)
 
     def meat(self, fit: FinalFit, sums: Any) -> Array:
@@ -96,17 +96,19 @@ class Jackknife(Clustered):
         fit, units = task.fit, self.units(task.fit)
 
         def of_block(design: Design) -> _Steps:
-            xp, z, terms = design.backend.xp, root @ design.z, fit.terms(design, stage)
-            rest, defined = curvature_without_each(z, units.of_one(design, terms.slope))
+            xp, design, terms = design.backend.xp, design.whitened(), fit.terms(design, stage)
+            rest, defined = curvature_without_each(design, root, units.of_one(design, terms.slope))
             length = xp.where(defined, terms.psi / xp.where(defined, rest, 1.0), 0.0)
             squared_length = design.counted(length * units.of_one(design, length))
             return _Steps(
-                products=Design(columns=z, y=design.y).gram(squared_length)[:, 0, ...],
+                products=design.gram(squared_length)[:, 0, ...],
                 n_undefined=design.total(xp.astype(~defined, rest.dtype))[:, 0],
             )
 
         found = task.problem.rows.reduce(of_block)
-        return found._replace(products=(1 - 1 / fit.n)[..., None] * found.products)
+        return found._replace(
+            products=(1 - 1 / fit.n)[..., None] * congruence(root, found.products)
+        )
 
     def _without_each_cluster(
         self, task: CovarianceTask, stage: int, root: Array, ways: tuple[ClusterSums, ...]

@@ -15,6 +15,7 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
 from robust_xp._backends import Array, namespace_of
+from robust_xp._backends.trees import tree_map
 from robust_xp._covariance.covariance import (
     CovarianceEstimate,
     CovarianceTask,
@@ -34,6 +35,32 @@ from robust_xp._covariance.influence import Influence, Units
 from robust_xp._covariance.totals import LastPass, Totals
 from robust_xp._maths.linalg import congruence
 from robust_xp._preparation.design import Design
+
+
+class Scores(NamedTuple):
+    """Those of a block's rows, each of which stands for as many as its count."""
+
+    psi: Array  # (B, 1, m): what multiplies z
+    of_scale: Array | None  # (B, 1, m): the entry of step 3
+
+    def of_rows(self, design: Design) -> Array:
+        """(B, q, m)."""
+        scores = self.psi * design.z
+        return (
+            scores
+            if self.of_scale is None
+            else design.backend.xp.concat([scores, self.of_scale], axis=1)
+        )
+
+    def outer_products(self, design: Design) -> Array:
+        """(B, q, q): their sum over the rows."""
+        xp, counted = design.backend.xp, design.counted(self.psi)
+        gram = design.gram(counted * self.psi)[:, 0, ...]
+        if self.of_scale is None:
+            return gram
+        cross = design.project(counted * self.of_scale)
+        last = xp.concat([cross, design.total(self.of_scale * self.of_scale)[..., None]], axis=-1)
+        return xp.concat([xp.concat([gram, xp.matrix_transpose(cross)], axis=-1), last], axis=1)
 
 
 class SandwichSums(NamedTuple):
@@ -56,27 +83,26 @@ class Sandwich(CurvatureCovariance):
     def units(self, fit: FinalFit) -> Units:
         return Units(groupings=self.groupings, case_weights=fit.case_weights)
 
-    def meat_sums(self, design: Design, scores: Array, fit: FinalFit) -> Any:
-        """From a block's (B, q, m) scores, each of which stands for as many as its row's count."""
-        xp = namespace_of(scores)
-        return xp.matmul(design.counted(scores), xp.matrix_transpose(scores))
+    def meat_sums(self, design: Design, scores: Scores, fit: FinalFit) -> Any:
+        return scores.outer_products(design)
 
     def meat(self, fit: FinalFit, sums: Any) -> Array:
         """(B, q, q), from the `meat_sums` of all the rows."""
         return sums
 
     def sums(self, block: FittedBlock, stage: int) -> SandwichSums:
-        design, fit, terms, xp = block.design, block.fit, block.terms[stage], block.xp
-        scores, scale_effect, scale_slope = terms.psi * block.z, None, None
+        design, fit, terms, xp = block.whitened, block.fit, block.terms[stage], block.xp
+        scores, scale_effect, scale_slope = Scores(psi=terms.psi, of_scale=None), None, None
         if self.allows_for_scale_error(fit.equations[stage]):
-            scores = xp.concat([scores, block.s_scale_scores()], axis=1)
+            scores = scores._replace(of_scale=block.s_scale_scores())
             scale_effect = design.project(design.counted(terms.slope) * terms.u)
             scale_slope = design.total(block.terms[0].psi * block.terms[0].u)
         if fit.case_weights:
             # A row is then one observation with a larger score, and not several with the same.
-            in_use = xp.astype(design.counted(design.ones()) > 0, scores.dtype)
+            in_use = xp.astype(design.counted(design.ones()) > 0, terms.psi.dtype)
             observations = in_use if design.copies is None else design.copies
-            design, scores = replace(design, counts=observations), design.case_weighted(scores)
+            scores = tree_map(design.case_weighted, scores)
+            design = replace(design, counts=observations)
         return SandwichSums(
             curvature=block.gram(terms.slope),
             meat=self.meat_sums(design, scores, fit),

@@ -62,10 +62,11 @@ def moments(design: Design, weight: Array, fitted: Array, u: Array) -> Moments:
     )
 
 
-def block_totals(block: FittedBlock, stage: int) -> Totals:
+def loss_totals(block: FittedBlock, stage: int) -> Totals:
+    """Those that a covariance may use."""
     design, terms, xp = block.design, block.terms[stage], block.xp
     slope = design.observed(design.counted(terms.slope))
-    totals = Totals(
+    return Totals(
         rho=design.total(terms.rho),
         psi_squared=xp.vecdot(design.counted(terms.psi), terms.psi),
         slope=xp.sum(slope, axis=-1),
@@ -73,6 +74,11 @@ def block_totals(block: FittedBlock, stage: int) -> Totals:
         weight=design.total(design.observed(terms.gram_weight)),
         moments=None,
     )
+
+
+def block_totals(block: FittedBlock, stage: int) -> Totals:
+    design, terms, xp = block.design, block.terms[stage], block.xp
+    totals = loss_totals(block, stage)
     if not block.fit.equations[stage].solves_scale:
         found = moments(design, design.counted(terms.weight), terms.fitted, terms.u)
         totals = totals._replace(moments=found)

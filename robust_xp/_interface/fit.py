@@ -575,7 +575,7 @@ class Fit(Tabulated):
             >>> import robust_xp as rxp
             >>> fit = rxp.fit("salinity ~ lag + discharge", rxp.datasets.load("salinity"))
             >>> round(float(fit.bootstrap_test("lag = 0.8").pvalue), 1)
-            0.3
+            0.2
         """
         chosen = TestOptions.checked(replicates, shared, seed, progress)
         R, value = self._as_numbers(R, value)

@@ -97,6 +97,11 @@ class Design:
         z = self.z
         return xp.matmul(self.counted(z), xp.matrix_transpose(z))[:, None, ...]
 
+    def squared_lengths(self, root: Array) -> Array:
+        """(B, 1, m): |root·z|², for a (B, p, p) root."""
+        turned = root @ self.z
+        return namespace_of(root).sum(turned * turned, axis=1, keepdims=True)
+
     @fused
     def with_pair_products(self) -> "Design":
         """With the products of pairs of columns, which give any number of Grams in one product."""

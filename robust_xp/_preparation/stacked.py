@@ -78,6 +78,15 @@ class StackedDesign(Design):
     def gram(self, weights: Array) -> Array:
         return self._by_resample(self._shared.gram(self._by_fit(weights)))
 
+    def squared_lengths(self, root: Array) -> Array:
+        if self.pair_products is None:
+            return super().squared_lengths(root)
+        bk, p = self.backend, root.shape[-1]
+        xp, (left, right, _) = bk.xp, bk.products.triangle(p, root)
+        form = (xp.matrix_transpose(root) @ root) * (2 - bk.eye(p, root))
+        upper = xp.take(xp.reshape(form, (-1, 1, p * p)), left * p + right, axis=-1)
+        return self._by_resample(self._by_fit(upper) @ xp.matrix_transpose(self.pair_products))
+
     def plain_gram(self) -> Array:
         return self.gram(self.counted(self.ones()))
 

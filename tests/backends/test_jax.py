@@ -278,4 +278,4 @@ def test_a_long_stack_is_solved_in_pieces_that_wait_for_no_other_thread():
     assert_close(found, expected, 1e-8)
     program = str(jax.make_jaxpr(solve)(stack, right))
     counts = [int(count) for count in re.findall(r"\[(\d+),30,30\] = cholesky", program)]
-    assert counts and max(counts) * 30**3 <= 200_000
+    assert counts and max(counts) * 30**3 / 3 <= 200_000

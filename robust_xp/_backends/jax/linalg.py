@@ -12,16 +12,21 @@ from robust_xp._backends.array import LibraryArray
 from robust_xp._backends.parts.linalg import Linalg
 
 _MOST_WORK_OF_ONE_THREAD = 200_000
-"""Of matrices times p³. On a CPU, jaxlib hands a larger stack to XLA's own threads, and one of them
+"""In multiplications. On a CPU, jaxlib hands a larger stack to XLA's own threads, and one of them
 waits for the others. If as many such solves run at once as there are cores, all wait for ever."""
 
 
-def _in_pieces(function: Callable[..., LibraryArray], *stacks: LibraryArray) -> LibraryArray:
-    """`function` of (..., p, ·) stacks, on so few matrices at a time that one thread takes them."""
+def _in_pieces(
+    function: Callable[..., LibraryArray], sides: int, *stacks: LibraryArray
+) -> LibraryArray:
+    """`function` of (..., p, ·) stacks, on so few matrices at a time that one thread takes them.
+
+    A factor costs p³/3, and each of the right-hand `sides` p².
+    """
     batch = jnp.broadcast_shapes(*(stack.shape[:-2] for stack in stacks))
     stacks = tuple(jnp.broadcast_to(stack, (*batch, *stack.shape[-2:])) for stack in stacks)
-    p, width = stacks[0].shape[-1], max(stack.shape[-1] for stack in stacks)
-    size = max(_MOST_WORK_OF_ONE_THREAD // max(p * p * width, 1), 1)
+    p = stacks[0].shape[-1]
+    size = max(_MOST_WORK_OF_ONE_THREAD // max(p**3 // 3, p * p * sides, 1), 1)
     if math.prod(batch) <= size or jax.default_backend() != "cpu":
         return function(*stacks)
     flat = [stack.reshape(-1, *stack.shape[-2:]) for stack in stacks]
@@ -45,15 +50,15 @@ def _inverse(triangular: LibraryArray, lower: bool) -> LibraryArray:
 
 class JaxLinalg(Linalg):
     def cholesky(self, stack: LibraryArray) -> LibraryArray:
-        return _in_pieces(_cholesky, stack)
+        return _in_pieces(_cholesky, 0, stack)
 
     def solve(self, stack: LibraryArray, right: LibraryArray) -> LibraryArray:
-        return _in_pieces(_solve, stack, right)
+        return _in_pieces(_solve, right.shape[-1], stack, right)
 
     solve_trusted = solve
 
     def inverse_root(self, stack: LibraryArray) -> LibraryArray:
-        return _in_pieces(lambda own: _inverse(_cholesky(own), lower=True), stack)
+        return _in_pieces(lambda own: _inverse(_cholesky(own), lower=True), stack.shape[-1], stack)
 
     def invert_upper(self, stack: LibraryArray) -> LibraryArray:
-        return _in_pieces(functools.partial(_inverse, lower=False), stack)
+        return _in_pieces(functools.partial(_inverse, lower=False), stack.shape[-1], stack)
