@@ -69,7 +69,16 @@ def warn_of_failures(draws: Draws, has_fit: Any) -> None:
         )
 
 
-def warn_of_function(before: Draws, after: Draws) -> None:
+def warn_of_function(before: Draws, after: Draws, names: tuple[str, ...]) -> None:
+    aliased = to_host(before.aliased)
+    warn_of_members(
+        to_host(after.aliased).any(axis=-1) & aliased.any(axis=-1),
+        lambda among: (
+            f"the function uses an aliased coefficient{among}, of "
+            f"{named(flagged_names(names, aliased))}, so those values have no interval. Leave the "
+            "column out of the model, or its coefficient out of the function."
+        ),
+    )
     lost, words = _how_many(before.replicates.converged & ~after.replicates.converged)
     if lost.any():
         warn(

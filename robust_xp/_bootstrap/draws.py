@@ -90,61 +90,51 @@ def _quantiles(series: Array, levels: Array) -> Array:
     return xp.where(last > 0, low + (place - lower) * (high - low), xp.nan)
 
 
-def _bca_ends(draws: Draws, normal: Array) -> Array:
-    """(..., p, 2) departures, at which the normal approximation would have these quantiles."""
+def _bca_levels(draws: Draws, series: Array, tails: tuple[float, float]) -> Array:
     assert draws.acceleration is not None
-    bk, series = backend_of(normal), _departures(draws)
+    bk = backend_of(series)
     xp = bk.xp
     count, below = _count(~xp.isnan(series), series), _count(series < 0, series)
     below = (below + _count(series <= 0, series)) / 2
     bias = bk.special.normal_quantile(xp.minimum(xp.maximum(below, 0.5), count - 0.5) / count)
-    z = bias[..., None] + normal
+    normal = [statistics.NormalDist().inv_cdf(tail) for tail in tails]
+    z = bias[..., None] + bk.asarray(normal, series, series.dtype)
     stretched = z / xp.maximum(1 - draws.acceleration[..., None] * z, 1e-6)
-    return _quantiles(series, bk.special.normal_cdf(bias[..., None] + stretched))
+    return bk.special.normal_cdf(bias[..., None] + stretched)
 
 
-def _around_estimate(draws: Draws, ends: Array) -> Array:
-    xp = namespace_of(ends)
-    return xp.where(draws.aliased[..., None], xp.nan, draws.estimate[..., None] + ends)
+def _widened(ends: Array, series: Array, level: float, among: Array) -> Array:
+    """The `ends`, moved away from the series' medians by one factor: sup-t.
 
-
-def intervals(draws: Draws, level: float, kind: str) -> Array:
-    """(..., p, 2), each of which holds by itself."""
-    bk, like = backend_of(draws.estimate), draws.estimate
-    xp, tails = bk.xp, (0.5 - level / 2, 0.5 + level / 2)
-    if kind == "bca":
-        normal = [statistics.NormalDist().inv_cdf(tail) for tail in tails]
-        return _around_estimate(draws, _bca_ends(draws, bk.asarray(normal, like, like.dtype)))
-    levels = bk.asarray(tails, like, like.dtype)
-    if kind == "studentized":
-        assert draws.errors is not None
-        ends = _quantiles(z_values(draws, draws.errors), levels)
-        ends = ends * draws.errors.of_fit.size[..., None]
-    else:
-        ends = _quantiles(_departures(draws), levels)
-    return _around_estimate(draws, ends if kind == "percentile" else -xp.flip(ends, axis=-1))
-
-
-def band(draws: Draws, level: float, kind: str, among: Array | None = None) -> Array:
-    """(..., p, 2) intervals that hold together, for all coefficients or those flagged `among`.
-
-    They reach as many standard errors from each estimate as the largest |z| of a replicate does,
-    at that level. BCa takes that number for its normal quantile.
+    It is the factor by which the series' own central intervals must be widened in order to hold
+    that share of the replicates in all the flagged coefficients at once.
     """
-    bk, like = backend_of(draws.estimate), draws.estimate
+    bk = backend_of(series)
     xp = bk.xp
-    if kind == "studentized":
-        assert draws.errors is not None
-        size, z = draws.errors.of_fit.size, z_values(draws, draws.errors)
-    else:
-        size = standard_errors(draws)
-        z = _departures(draws) / size[..., None]
-    included = size > 0 if among is None else (size > 0) & among
-    z = xp.where(included[..., None], xp.abs(z), 0.0)
-    is_known = draws.replicates.converged[..., None, :] & ~xp.any(
-        xp.isnan(z), axis=-2, keepdims=True
+    quantiles = _quantiles(
+        series, bk.asarray([0.5 - level / 2, 0.5, 0.5 + level / 2], ends, ends.dtype)
     )
-    largest = xp.where(is_known, xp.max(z, axis=-2, keepdims=True), xp.nan)
-    reach = _quantiles(largest, bk.full((1,), level, like)) * bk.asarray([-1, 1], like, like.dtype)
-    ends = _bca_ends(draws, reach) if kind == "bca" else reach * size[..., None]
-    return _around_estimate(draws, ends)
+    low, median, high = (quantiles[..., at : at + 1] for at in range(3))
+    reach = (series - median) / (xp.where(series < median, low, high) - median)
+    included = among[..., None] & (low < median) & (median < high)
+    failed = xp.any(included & xp.isnan(series), axis=-2, keepdims=True)
+    furthest = xp.max(xp.where(included, reach, 0.0), axis=-2, keepdims=True)
+    factor = _quantiles(xp.where(failed, xp.nan, furthest), bk.full((1,), level, ends))
+    return median + xp.maximum(factor, 1.0) * (ends - median)
+
+
+def intervals(draws: Draws, level: float, kind: str, band: Array | None = None) -> Array:
+    """(..., p, 2). Each holds by itself, unless `band` flags those that are to hold together."""
+    bk, tails = backend_of(draws.estimate), (0.5 - level / 2, 0.5 + level / 2)
+    xp = bk.xp
+    errors = draws.errors if kind == "studentized" else None
+    series = _departures(draws) if errors is None else z_values(draws, errors)
+    levels = bk.asarray(tails, series, series.dtype)
+    ends = _quantiles(series, _bca_levels(draws, series, tails) if kind == "bca" else levels)
+    if band is not None:
+        ends = _widened(ends, series, level, band & ~draws.aliased)
+    if errors is not None:
+        ends = ends * errors.of_fit.size[..., None]
+    if kind in ("basic", "studentized"):
+        ends = -xp.flip(ends, axis=-1)
+    return xp.where(draws.aliased[..., None], xp.nan, draws.estimate[..., None] + ends)

@@ -13,9 +13,9 @@ from robust_xp._backends import Array, namespace_of
 from robust_xp._bootstrap.linearisation import Linearisation
 from robust_xp._bootstrap.replicates import Resampler, row_positions
 from robust_xp._bootstrap.schemes import histogram
-from robust_xp._bootstrap.spread import Spread, to_user_directions
+from robust_xp._bootstrap.spread import Spread, user_directions
 from robust_xp._maths import random
-from robust_xp._maths.linalg import apply, congruence
+from robust_xp._maths.linalg import apply
 from robust_xp._preparation.design import Design
 from robust_xp._preparation.problem import Problem
 
@@ -26,58 +26,41 @@ MOST_MIXED_MOMENTS = 2**24
 class Moments(NamedTuple):
     spread: Spread  # The standard errors of the linearised estimates
     skewness: Array  # (..., p)
-    coskewness: Array | None  # (..., p, p, p), of values scaled to a sum of squares of one
+    cubes: Array | None  # (..., p, p, p): the sums that go with the spread's `working` squares
 
     def mapped(self, jacobian: Array) -> "Moments | None":
         """Those of functions with these (..., k, p) derivatives; None if they cannot be known."""
-        if self.coskewness is None:
+        if self.cubes is None:
             return None
-        xp, (spread, slopes) = namespace_of(jacobian), self.spread.mapped(jacobian)
-        p = slopes.shape[-1]
-        flat = xp.reshape(self.coskewness, (*self.coskewness.shape[:-2], p * p))
-        along_each = xp.reshape(slopes @ flat, (*slopes.shape, p))
-        coskewness = None
-        if spread.correlation is not None:
-            coskewness = congruence(slopes[..., None, :, :], along_each)
-        skewness = xp.vecdot(apply(along_each, slopes), slopes)
-        return Moments(spread=spread, skewness=skewness, coskewness=coskewness)
+        xp, spread, p = namespace_of(jacobian), self.spread.mapped(jacobian), self.cubes.shape[-1]
+        directions = spread.unit_directions()
+        flat = xp.reshape(self.cubes, (*self.cubes.shape[:-2], p * p))
+        along_each = xp.reshape(directions @ flat, (*directions.shape, p))
+        skewness = xp.vecdot(apply(along_each, directions), directions)
+        return Moments(spread=spread, skewness=skewness, cubes=self.cubes)
 
 
 class _Powers(NamedTuple):
-    """Sums over the units."""
+    """Sums over the units: for each of the user's coefficients, and mixed for the working ones."""
 
     squares: Array  # (B, p)
     cubes: Array  # (B, p)
-    products: Array | None  # (B, p, p)
-    triples: Array | None  # (B, p, p, p)
+    mixed_squares: Array | None  # (B, p, p)
+    mixed_cubes: Array | None  # (B, p, p, p)
 
 
-def _powers(values: Array, repeats: Array, *, mixed: bool) -> _Powers:
+def _powers(working: Array, repeats: Array, *, directions: Array, mixed: bool) -> _Powers:
     """Of (B, p, U) values, each of which is there as often as its (B, 1, U) repeats."""
-    xp, repeated = namespace_of(values), values * repeats
-    units = Design(columns=values, y=repeats)
-    return _Powers(
-        squares=xp.vecdot(repeated, values),
-        cubes=xp.vecdot(repeated * values, values),
-        products=units.gram(repeats)[:, 0, ...] if mixed else None,
-        triples=units.gram(repeated) if mixed else None,
+    xp, values, units = (
+        namespace_of(working),
+        directions @ working,
+        Design(columns=working, y=repeats),
     )
-
-
-def _standardised(powers: _Powers, unit: Array) -> Moments:
-    """`unit` is (B, p), and takes the values to the user's units."""
-    xp = namespace_of(unit)
-    size = xp.sqrt(powers.squares)
-    per_size = xp.where(size > 0, 1 / size, 0.0)
-    skewness = xp.where(size > 0, powers.cubes / powers.squares / size, 0.0)
-    if powers.products is None or powers.triples is None:
-        spread = Spread(size=size * unit, correlation=None)
-        return Moments(spread=spread, skewness=skewness, coskewness=None)
-    per_pair = per_size[:, :, None] * per_size[:, None, :]
-    return Moments(
-        spread=Spread(size=size * unit, correlation=powers.products * per_pair),
-        skewness=skewness,
-        coskewness=powers.triples * per_pair[:, None, ...] * per_size[..., None, None],
+    return _Powers(
+        squares=xp.vecdot(values * repeats, values),
+        cubes=xp.vecdot(values * repeats * values, values),
+        mixed_squares=units.gram(repeats)[:, 0, ...] if mixed else None,
+        mixed_cubes=units.gram(working * repeats) if mixed else None,
     )
 
 
@@ -93,10 +76,10 @@ def influence_moments(
 ) -> tuple[Moments, Array]:
     """With a (B,) *signature* of about size one, which other rows, order or clusters change."""
     xp, basis, scheme, length = problem.backend.xp, problem.basis, resampler.scheme, resampler.block
-    to_user, n = basis.whiten @ xp.matrix_transpose(to_user_directions(basis)), problem.total_count
+    directions, n = user_directions(basis), problem.total_count
     shortest = scheme.shortest_block or scheme.block
     n_units = scheme.clusters or (-(-problem.source.n // shortest) if shortest else 0)
-    powers_of = functools.partial(_powers, mixed=mixed)
+    powers_of = functools.partial(_powers, directions=directions, mixed=mixed)
 
     def of_rows(design: Design, values: Array) -> _Powers:
         counts = design.counted(design.ones())
@@ -117,20 +100,25 @@ def influence_moments(
         xp, terms = design.backend.xp, linear.point.terms(design)
         chi = (terms.chi - linear.mean_chi[..., None])[:, 0, :]
         change, _ = linear.response(xp.matrix_transpose(terms.psi * design.z), chi)
-        values = xp.matrix_transpose(change @ to_user) * n[:, None, None]
+        values = xp.matrix_transpose(change) * n[:, None, None]
         sums = by_unit(design, values) if n_units else of_rows(design, values)
         return sums, _signature_sums(design, terms.psi, resampler)
 
     sums, (total, squares) = problem.rows.reduce(of_block, min_rows=n_units)
     powers = powers_of(sums, xp.ones_like(sums[:, :1, :])) if n_units else sums
     unit = linear.point.scale * (basis.y_unit / n)[:, None] / xp.abs(basis.spread)
-    return _standardised(powers, unit), xp.where(squares > 0, total / xp.sqrt(squares), 0.0)
+    size = xp.sqrt(powers.squares)
+    spread = Spread(
+        size=size * unit, directions=directions if mixed else None, working=powers.mixed_squares
+    )
+    skewness = xp.where(size > 0, powers.cubes / powers.squares / size, 0.0)
+    moments = Moments(spread=spread, skewness=skewness, cubes=powers.mixed_cubes)
+    return moments, xp.where(squares > 0, total / xp.sqrt(squares), 0.0)
 
 
 def without_skewness(moments: Moments, flags: Array) -> Moments:
-    """For the (B, p) coefficients that are flagged."""
-    xp, coskewness = namespace_of(flags), moments.coskewness
-    if coskewness is not None:
-        involved = flags[:, :, None, None] | flags[:, None, :, None] | flags[:, None, None, :]
-        coskewness = xp.where(involved, 0.0, coskewness)
-    return moments._replace(skewness=xp.where(flags, 0.0, moments.skewness), coskewness=coskewness)
+    """For the (B, p) coefficients that are flagged, and for any function of such a fit's."""
+    xp, cubes = namespace_of(flags), moments.cubes
+    if cubes is not None:
+        cubes = xp.where(xp.any(flags, axis=-1)[:, None, None, None], 0.0, cubes)
+    return moments._replace(skewness=xp.where(flags, 0.0, moments.skewness), cubes=cubes)

@@ -74,9 +74,9 @@ def _derivatives(function: Function, points: Array, steps: Array) -> Array:
 
 def _errors(draws: Draws, function: Function, steps: Array, at_fit: Array) -> Errors | None:
     errors, bk = draws.errors, backend_of(steps)
-    if errors is None or errors.of_fit.correlation is None:
+    if errors is None or errors.of_fit.directions is None:
         return None
-    coef, axis = draws.replicates.coef, steps.ndim - 1
+    coef, axis, common = draws.replicates.coef, steps.ndim - 1, errors.of_fit.directions
 
     def replicates_first(values: Array) -> Array:
         return bk.xp.moveaxis(values, axis, 0)
@@ -86,34 +86,56 @@ def _errors(draws: Draws, function: Function, steps: Array, at_fit: Array) -> Er
 
     def of_chunk(chunk: tuple[Array, Any]) -> Any:
         points, spread = tree_map(replicates_back, chunk)
-        return tree_map(replicates_first, spread.mapped(_derivatives(function, points, steps))[0])
+        if spread.directions is None:
+            spread = spread._replace(directions=common[..., None, :, :])
+        return tree_map(replicates_first, spread.mapped(_derivatives(function, points, steps)))
 
     size = max(16 * bk.chunk_elements(steps) // (math.prod(steps.shape) * steps.shape[-1]), 1)
     found = bk.map_chunks(of_chunk, tree_map(replicates_first, (coef, errors.of_replicates)), size)
     return Errors(
-        of_fit=errors.of_fit.mapped(at_fit)[0], of_replicates=tree_map(replicates_back, found)
+        of_fit=errors.of_fit.mapped(at_fit), of_replicates=tree_map(replicates_back, found)
     )
 
 
-def mapped(draws: Draws, function: Function) -> Draws:
+def _depends(function: Function, point: Array, flags: Array) -> Array:
+    """(..., 1, k): the values that change with the (..., 1, p) flagged coefficients of the point."""
+    bk = backend_of(point)
+    xp = bk.xp
+    # Of other sizes, so that no sum or difference of them stays as it was
+    moves = (1 + xp.abs(point)) / xp.sqrt(2 + bk.arange(point.shape[-1], point, point.dtype))
+    return _values(function, xp.where(flags, point + moves, point)) != _values(function, point)
+
+
+def _with_blanks_filled(draws: Draws) -> tuple[Draws, Array]:
+    """A coefficient that is always NaN would spoil even a sum in which it has no weight.
+
+    So it gets a constant. With the (..., 1, p) flags of those.
+    """
+    xp, found, estimate = namespace_of(draws.estimate), draws.replicates, draws.estimate
+    blank = xp.all(xp.isnan(found.coef), axis=-2, keepdims=True)
+    estimate = xp.where(xp.isnan(estimate), 1.0, estimate)
+    coef = xp.where(blank, estimate[..., None, :], found.coef)
+    return draws._replace(estimate=estimate, replicates=found._replace(coef=coef)), blank
+
+
+def mapped(given: Draws, function: Function) -> Draws:
     """A replicate fails where a value is not finite, unless the estimate's is not either."""
-    xp, fit = namespace_of(draws.estimate), draws.estimate[..., None, :]
+    xp, (draws, blank) = namespace_of(given.estimate), _with_blanks_filled(given)
+    fit, steps = draws.estimate[..., None, :], _steps(draws)
     coef, estimate = _values(function, draws.replicates.coef), _values(function, fit)
-    steps = _steps(draws)
     at_fit = _derivatives(function, fit, steps)[..., 0, :, :]
-    lost = (
-        ~xp.isfinite(coef) & xp.isfinite(estimate) & ~xp.all(xp.isnan(coef), axis=-2, keepdims=True)
-    )
-    converged = draws.replicates.converged & ~xp.any(lost, axis=-1)
+    unknown = _depends(function, fit, xp.isnan(given.estimate)[..., None, :])
+    lost = xp.any(~xp.isfinite(coef) & xp.isfinite(estimate) & ~unknown, axis=-1)
+    converged = draws.replicates.converged & ~lost
     moments = draws.moments and draws.moments.mapped(at_fit)
     return Draws(
         replicates=Replicates(
-            coef=xp.where(converged[..., None], coef, xp.nan),
+            coef=xp.where(converged[..., None] & ~_depends(function, fit, blank), coef, xp.nan),
             scale=xp.where(converged, draws.replicates.scale, xp.nan),
             converged=converged,
         ),
-        estimate=estimate[..., 0, :],
-        aliased=xp.any((at_fit != 0) & draws.aliased[..., None, :], axis=-1),
+        estimate=xp.where(unknown, xp.nan, estimate)[..., 0, :],
+        aliased=_depends(function, fit, draws.aliased[..., None, :])[..., 0, :],
         acceleration=None if moments is None else moments.skewness / 6,
         errors=_errors(draws, function, steps, at_fit),
         moments=moments,

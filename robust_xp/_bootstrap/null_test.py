@@ -37,6 +37,7 @@ from robust_xp._covariance.covariance import Inverted
 from robust_xp._maths import random
 from robust_xp._maths.linalg import apply, congruence, swap_leading
 from robust_xp._panel.partialling import AbsorbedFit, plain_plan
+from robust_xp._preparation.design import Design
 from robust_xp._preparation.problem import Problem
 from robust_xp._rows.opening import open_rows
 from robust_xp._rows.source import HeldBlocks, RowSource
@@ -133,6 +134,24 @@ def _partialling(fit: AbsorbedFit) -> Partialled:
     )
 
 
+def _effective_rows(problem: Problem, fit: Restricted) -> Array:
+    """(B,): (Σγ)²/Σγ², where γ is a row's part in the variance of the restrictions."""
+    loadings = fit.contrasts @ fit.bread
+
+    def sums(design: Design) -> tuple[Array, Array]:
+        xp, weight = design.backend.xp, design.counted(fit.weighed(design)[1].gram_weight)
+        part = weight[:, 0, :] * xp.sum(design.fitted(loadings) ** 2, axis=1)
+        return xp.sum(part, axis=-1), xp.vecdot(part, part)
+
+    total, squares = problem.rows.reduce(sums)
+    return total**2 / squares
+
+
+class Tested(NamedTuple):
+    pvalue: Array  # (B,)
+    effective_rows: Array | None  # (B,); for clusters, the fit has a count of its own
+
+
 class _Rows(NamedTuple):
     problem: Problem
     partialled: Partialled | None = None
@@ -174,8 +193,7 @@ class NullTest(Study):
         )
         return _Test(units=units, fit=restricted, fixed_shape=shape)
 
-    def of_members(self, members: Members, shared: Shared) -> Array:
-        """The (B,) p values."""
+    def of_members(self, members: Members, shared: Shared) -> Tested:
         bk, own, rows = backend_of(shared.key), members.own, self._rows(members, shared)
         xp, test, key = bk.xp, self._test(rows, members), random.streams(shared.key)
         count, q, p = own.contrasts.shape
@@ -199,4 +217,9 @@ class NullTest(Study):
             xp.sum(xp.astype(flags, observed.dtype), axis=-1)
             for flags in (as_large, ~xp.isnan(replicated))
         )
-        return xp.where(xp.isnan(observed[:, 0]), xp.nan, (1 + n_as_large) / (1 + n_defined))
+        return Tested(
+            pvalue=xp.where(xp.isnan(observed[:, 0]), xp.nan, (1 + n_as_large) / (1 + n_defined)),
+            effective_rows=None
+            if self.plan.covariance.groupings
+            else _effective_rows(rows.problem, test.fit),
+        )

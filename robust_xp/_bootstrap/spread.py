@@ -1,6 +1,9 @@
-"""A covariance as standard errors and their correlation, whose products cannot overflow.
+"""Standard errors, with what the delta method needs to know of their correlations.
 
-Shapes: p coefficients, k functions of them.
+Those are kept in the working coordinates. Among the user's coefficients they may be so near to one,
+as for a constant and a slope in the calendar year, that a function's variance would cancel.
+
+Shapes: p working coefficients; k of the user's coefficients, or functions of them.
 """
 
 from typing import NamedTuple
@@ -9,37 +12,41 @@ from robust_xp._backends import Array, namespace_of
 from robust_xp._preparation.basis import Basis, uncentring
 
 MOST_CORRELATED = 64
-"""Beyond so many coefficients, the correlations of each replicate would take far more memory than
-the replicates themselves. They are then not kept."""
+"""Beyond so many coefficients, the covariance of each replicate would take far more memory than
+the replicates themselves. It is then not kept."""
 
 
 class Spread(NamedTuple):
-    size: Array  # (..., p)
-    correlation: Array | None  # (..., p, p); zero for a coefficient without a size
+    """The last two may have any positive factors, since they give only the correlations."""
 
-    @classmethod
-    def of(cls, covariance: Array) -> "Spread":
-        xp = namespace_of(covariance)
-        size = xp.sqrt(xp.linalg.diagonal(covariance))
-        correlation = covariance / size[..., :, None] / size[..., None, :]
-        return cls(size=size, correlation=xp.where(xp.isfinite(correlation), correlation, 0.0))
+    size: Array  # (..., k)
+    directions: Array | None  # (..., k, p): each value, as a combination of the working ones
+    working: Array | None  # (..., p, p): the covariance of those
 
-    def mapped(self, jacobian: Array) -> tuple["Spread", Array]:
-        """By the delta method, for (..., k, p) derivatives; and those in the units of both."""
-        assert self.correlation is not None
+    def unit_directions(self) -> Array:
+        """Each with a variance of one, or else zero."""
+        assert self.directions is not None and self.working is not None
+        xp = namespace_of(self.size)
+        length = lengths(self.directions, self.working)[..., None]
+        return xp.where(length > 0, self.directions / length, 0.0)
+
+    def mapped(self, jacobian: Array) -> "Spread":
+        """That of functions with these (..., J, k) derivatives."""
+        assert self.working is not None
         xp = namespace_of(jacobian)
         slopes = xp.where(jacobian == 0, 0.0, jacobian * self.size[..., None, :])
-        unit = xp.max(xp.abs(slopes), axis=-1)
-        slopes = slopes / xp.where(unit > 0, unit, 1.0)[..., None]
-        size = xp.sqrt(xp.maximum(xp.vecdot(slopes @ self.correlation, slopes), 0.0))
-        slopes = xp.where(size[..., None] > 0, slopes / size[..., None], 0.0)
-        correlation = None
-        if slopes.shape[-2] <= MOST_CORRELATED:
-            correlation = slopes @ self.correlation @ xp.matrix_transpose(slopes)
-        return Spread(size=size * unit, correlation=correlation), slopes
+        unit = xp.max(xp.abs(slopes), axis=-1)  # So that no square overflows
+        directions = slopes / xp.where(unit > 0, unit, 1.0)[..., None] @ self.unit_directions()
+        size = unit * lengths(directions, self.working)
+        return Spread(size=size, directions=directions, working=self.working)
 
 
-def to_user_directions(basis: Basis) -> Array:
-    """(B, p, p): from coefficients of the centred and scaled columns to the user's, each but for a
-    positive unit. That of a constant column may be negative."""
-    return namespace_of(basis.spread).sign(basis.spread)[..., None] * uncentring(basis)
+def lengths(directions: Array, covariance: Array) -> Array:
+    xp = namespace_of(covariance)
+    return xp.sqrt(xp.vecdot(directions @ covariance, directions))
+
+
+def user_directions(basis: Basis) -> Array:
+    """(B, p, p): those of the user's coefficients. A constant column's unit may be negative."""
+    xp = namespace_of(basis.spread)
+    return xp.sign(basis.spread)[..., None] * uncentring(basis) @ xp.matrix_transpose(basis.whiten)

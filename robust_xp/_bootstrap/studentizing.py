@@ -14,7 +14,7 @@ from typing import NamedTuple
 from robust_xp._backends import Array, namespace_of
 from robust_xp._backends.trees import tree_map
 from robust_xp._bootstrap.replicates import Replicates, Resampler
-from robust_xp._bootstrap.spread import Spread, to_user_directions
+from robust_xp._bootstrap.spread import Spread, lengths, user_directions
 from robust_xp._covariance.covariance import CovarianceTask
 from robust_xp._covariance.final_fit import FinalFit
 from robust_xp._descent.state import Solution
@@ -31,7 +31,7 @@ _FEWEST_AT_ONCE = 8
 
 class Errors(NamedTuple):
     of_fit: Spread  # (B, ...)
-    of_replicates: Spread  # (B, T, ...)
+    of_replicates: Spread  # (B, T, ...); without `directions` where they are those of the fit
 
 
 class _Estimates(NamedTuple):
@@ -64,13 +64,11 @@ def _spread(plan: Plan, problem: Problem, rows: RowSource, estimates: _Estimates
         has_errors=~stages[-1].exact[:, 0],
         mm_solution=stages[-1],  # Its weights, which give the leverages, are nearly the same.
     )
-    matrices, basis = plan.covariance.unchecked_matrix(task), problem.basis
-    to_user = basis.whiten @ xp.matrix_transpose(to_user_directions(basis))
-    for _ in range(2):  # On either side, as one product for all the replicates of a fit
-        matrices = xp.reshape(matrices, (members, stack * p, p)) @ to_user
-        matrices = xp.matrix_transpose(xp.reshape(matrices, (members, stack, p, p)))
-    spread = Spread.of(matrices)
-    return spread._replace(size=spread.size * estimates.scale[..., None])
+    working = plan.covariance.unchecked_matrix(task)
+    directions = user_directions(problem.basis)[:, None, ...]
+    working = xp.reshape(working, (members, stack, p, p))
+    size = lengths(directions, working) * estimates.scale[..., None]
+    return Spread(size=size, directions=None, working=working)
 
 
 class Studentizer:
@@ -83,7 +81,7 @@ class Studentizer:
         *,
         correlated: bool,
     ) -> None:
-        """`stderr` is the fit's own. Correlations are kept only if `correlated`."""
+        """`stderr` is the fit's own. Covariances are kept only if `correlated`."""
         self.plan, self.problem, self.correlated = plan, problem, correlated
         self.fit = _Estimates(
             first_coef=stages[0].coef, coef=stages[-1].coef, scale=stages[-1].scale
@@ -94,14 +92,16 @@ class Studentizer:
         )
         own = self._of(self.fit, lambda design: StackedDesign.of(design, 1, None))
         self.unit = stderr[:, None, :] / own.size
-        self.of_fit = tree_map(lambda values: values[:, 0, ...], own)._replace(size=stderr)
+        self.of_fit = tree_map(lambda values: values[:, 0, ...], own)._replace(
+            size=stderr, directions=user_directions(problem.basis) if correlated else None
+        )
 
     def with_fit(self, of_replicates: Spread) -> Errors:
         return Errors(of_fit=self.of_fit, of_replicates=of_replicates)
 
     def _of(self, estimates: _Estimates, stacked: Callable[[Design], Design]) -> Spread:
         spread = _spread(self.plan, self.problem, self.rows.view(stacked), estimates)
-        return spread if self.correlated else spread._replace(correlation=None)
+        return spread if self.correlated else spread._replace(working=None)
 
     def _resampled(self, design: Design, resampler: Resampler, positions: Array) -> Design:
         draw, copies = resampler.draw(design, positions), None

@@ -79,7 +79,8 @@ def group_draws(groups: Groups, parts: list[Draws]) -> Draws:
     def spread(field: str, axis: int) -> Spread:
         return Spread(
             size=together(f"{field}.size", axis),
-            correlation=together(f"{field}.correlation", axis, axis + 1, blank=0.0),
+            directions=together(f"{field}.directions", axis, axis + 1, blank=0.0),
+            working=together(f"{field}.working", axis, axis + 1, blank=0.0),
         )
 
     errors = None
@@ -100,7 +101,7 @@ def group_draws(groups: Groups, parts: list[Draws]) -> Draws:
         moments=Moments(
             spread=spread("moments.spread", 1),
             skewness=together("moments.skewness", 1, blank=0.0),
-            coskewness=together("moments.coskewness", 1, 2, 3, blank=0.0),
+            cubes=together("moments.cubes", 1, 2, 3, blank=0.0),
         ),
         origin=together("origin"),
     )
@@ -108,29 +109,28 @@ def group_draws(groups: Groups, parts: list[Draws]) -> Draws:
 
 def own_columns(draws: Draws) -> np.ndarray:
     """The positions of the coefficients that one group has. Those that it lacks are blank."""
-    lacking = to_host(draws.aliased) & np.isnan(to_host(draws.estimate))
-    return np.flatnonzero(~lacking | lacking.all())
+    blank = np.isnan(to_host(draws.estimate))
+    return np.flatnonzero(~(to_host(draws.aliased) & blank) | blank.all())
 
 
 def with_columns(draws: Draws, columns: np.ndarray) -> Draws:
-    def cut(values: Any, axes: int = 1) -> Any:
-        return None if values is None else values[(..., *np.ix_(*[columns] * axes))]
+    def cut(values: Any) -> Any:
+        return None if values is None else values[..., columns]
 
     def spread(own: Spread) -> Spread:
-        return Spread(size=cut(own.size), correlation=cut(own.correlation, 2))
+        directions = None if own.directions is None else own.directions[..., columns, :]
+        return own._replace(size=cut(own.size), directions=directions)
 
     errors, moments = draws.errors, draws.moments
+    if errors is not None:
+        errors = Errors(of_fit=spread(errors.of_fit), of_replicates=spread(errors.of_replicates))
+    if moments is not None:
+        moments = moments._replace(spread=spread(moments.spread), skewness=cut(moments.skewness))
     return draws._replace(
         replicates=draws.replicates._replace(coef=cut(draws.replicates.coef)),
         estimate=cut(draws.estimate),
         aliased=cut(draws.aliased),
         acceleration=cut(draws.acceleration),
-        errors=errors
-        and Errors(of_fit=spread(errors.of_fit), of_replicates=spread(errors.of_replicates)),
-        moments=moments
-        and Moments(
-            spread=spread(moments.spread),
-            skewness=cut(moments.skewness),
-            coskewness=cut(moments.coskewness, 3),
-        ),
+        errors=errors,
+        moments=moments,
     )

@@ -135,8 +135,8 @@ class Bootstrap:
         Args:
             level: The confidence level.
             kind: "percentile", "basic", "bca", or after `studentize=True`, "studentized".
-            simultaneous: Give a band (sup-t), whose intervals all hold together at that level. It
-                is for all the coefficients; for some of them, select those with `map`.
+            simultaneous: Widen all the intervals by one factor, to a band (sup-t) in which they
+                hold together at that level. For some of the coefficients, select those with `map`.
 
         Examples:
             >>> import robust_xp as rxp
@@ -159,10 +159,10 @@ class Bootstrap:
                 f"large, or the bootstrap {_STORED_EARLIER}. Use another kind"
             )
         with self._on_device():
-            if band is None:
-                return draws.intervals(self._draws, level, kind)
-            among = self._backend.asarray([name in band for name in self.names], self.estimate)
-            return draws.band(self._draws, level, kind, among)
+            among = None
+            if band is not None:
+                among = self._backend.asarray([name in band for name in self.names], self.estimate)
+            return draws.intervals(self._draws, level, kind, among)
 
     def map(
         self, function: Callable[[Any], Any], names: str | Sequence[str] | None = None
@@ -190,7 +190,7 @@ class Bootstrap:
         with self._on_device():
             found = mapped(self._draws, function)
             if not self._backend.is_traced(found.replicates.converged):
-                warn_of_function(self._draws, found)
+                warn_of_function(self._draws, found, self.names)
         count = found.estimate.shape[-1]
         if names is None:
             names = [f"f{at + 1}" for at in range(count)]
@@ -199,7 +199,8 @@ class Bootstrap:
             raise ValueError(
                 f"names must be {count} different ones, one for each value; got {names}"
             )
-        return replace(self, _draws=found, names=names, _by_group=False, _encode=None)
+        encode = self._encode if names == self.names else None
+        return replace(self, _draws=found, names=names, _by_group=False, _encode=encode)
 
     def member(self, key: Any) -> "Bootstrap":
         """That of one fit of a batch, or of one group. The `key` is as for `Fit.member`.

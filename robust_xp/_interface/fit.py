@@ -228,8 +228,8 @@ class Fit(Tabulated):
     def member(self, key: Any) -> Fit:
         """One fit of a batch, or one group of `by`, as a single fit.
 
-        The `key` is one of the `members`, or a position; for several leading axes, a tuple. Where
-        labels are numbers that could be taken for positions, it is a label.
+        The `key` is one of the `members`, or a position; for several leading axes, a tuple. If any
+        label is a number that could be a position, as 1 is, all numbers are taken for labels.
 
         Examples:
             >>> import robust_xp as rxp

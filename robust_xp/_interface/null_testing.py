@@ -2,17 +2,20 @@
 
 from typing import Any, NamedTuple
 
+from robust_xp._backends import to_host
 from robust_xp._backends.host import settled_seed
 from robust_xp._bootstrap.null_test import Hypothesis, NullTest
 from robust_xp._bootstrap.study import Shared, member_numbers, run_study
 from robust_xp._bootstrap.unit_scores import drawing_way
 from robust_xp._common import options
-from robust_xp._common.cautions import warn
+from robust_xp._common.cautions import warn, warn_of_members
 from robust_xp._inference.hypotheses import TestResult, restrictions_of, tested
 from robust_xp._options.inputs import seed_key
 from robust_xp._options.replicates import MOST_REPLICATES
 from robust_xp._results.result import Result, independent_units, unchanged_rows
 
+_FEWEST_EFFECTIVE_ROWS = 3.5
+"""Three rows all draw the same sign in a quarter of the replicates."""
 _MOST_CROSSED = 2**26
 """Elements of the table that takes each multiplier to each cluster, with two ways of clustering."""
 
@@ -95,6 +98,15 @@ def bootstrap_test(
         absorbed=fit.absorbed_columns,
     )
     study = NullTest(plan=fit.plan)
-    pvalue = run_study(study, fit, unchanged_rows(fit), own, shared, chosen.progress)
-    pvalue = xp.where(xp.isnan(wald.pvalue), xp.nan, pvalue)
+    found = run_study(study, fit, unchanged_rows(fit), own, shared, chosen.progress)
+    pvalue = xp.where(xp.isnan(wald.pvalue), xp.nan, found.pvalue)
+    if found.effective_rows is not None and not bk.is_traced(pvalue):
+        warn_of_members(
+            to_host((found.effective_rows < _FEWEST_EFFECTIVE_ROWS) & ~xp.isnan(pvalue)),
+            lambda among: (
+                f"the restrictions rest on very few rows{among}, as a rare dummy does. Their signs "
+                "have too few patterns, so bootstrap_test can hardly reject; use wald_test, with "
+                'cov="weighted".'
+            ),
+        )
     return wald._replace(pvalue=bk.memory.frozen(pvalue))

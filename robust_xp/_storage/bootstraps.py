@@ -60,39 +60,35 @@ def bootstrap_from(state: State) -> Bootstrap:
     )
 
 
+def _spread_state(spread: Spread) -> State:
+    return {"stderr": spread.size, "directions": spread.directions, "working_cov": spread.working}
+
+
+def _spread_from(state: State) -> Spread:
+    return Spread(
+        size=state["stderr"], directions=state["directions"], working=state["working_cov"]
+    )
+
+
 def _errors_state(errors: Errors) -> State:
     return {
-        "stderr": errors.of_fit.size,
-        "correlation": errors.of_fit.correlation,
-        "replicate_stderr": errors.of_replicates.size,
-        "replicate_correlation": errors.of_replicates.correlation,
+        "of_fit": _spread_state(errors.of_fit),
+        "of_replicates": _spread_state(errors.of_replicates),
     }
 
 
 def _errors_from(state: State) -> Errors:
     return Errors(
-        of_fit=Spread(size=state["stderr"], correlation=state["correlation"]),
-        of_replicates=Spread(
-            size=state["replicate_stderr"], correlation=state["replicate_correlation"]
-        ),
+        of_fit=_spread_from(state["of_fit"]), of_replicates=_spread_from(state["of_replicates"])
     )
 
 
 def _moments_state(moments: Moments) -> State:
-    return {
-        "stderr": moments.spread.size,
-        "correlation": moments.spread.correlation,
-        "skewness": moments.skewness,
-        "coskewness": moments.coskewness,
-    }
+    return _spread_state(moments.spread) | {"skewness": moments.skewness, "cubes": moments.cubes}
 
 
 def _moments_from(state: State) -> Moments:
-    return Moments(
-        spread=Spread(size=state["stderr"], correlation=state["correlation"]),
-        skewness=state["skewness"],
-        coskewness=state["coskewness"],
-    )
+    return Moments(spread=_spread_from(state), skewness=state["skewness"], cubes=state["cubes"])
 
 
 def _origin_state(origin: Origin) -> State:

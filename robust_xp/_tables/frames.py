@@ -122,8 +122,8 @@ def column_of_fit(labels: Labels, name: str) -> Any:
         if factor.name in (name, f"C({name})"):
             return np.where(factor.codes < 0, np.nan, factor.codes)
     raise ValueError(
-        f"a stored fit has only the columns of its formula, and {name!r} is no category of that; "
-        "pass the column itself"
+        "a stored fit has only the columns of its formula, and so has one group of by. "
+        f"{name!r} is no category of that; pass the column itself"
     )
 
 

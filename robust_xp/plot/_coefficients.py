@@ -46,8 +46,8 @@ def coefficients(
         names: The coefficients to show, up to 60; by default all but the constant.
         level: The confidence level.
         kind: That of a bootstrap's intervals, as for its `conf_int`; by default "percentile".
-        simultaneous: Draw intervals that hold together for all the coefficients shown. Each of the
-            fits must then be a bootstrap.
+        simultaneous: Draw intervals that hold together for all the coefficients shown. That takes
+            a bootstrap; other results beside it keep their pointwise intervals.
         figure: An empty figure to draw on, in place of a new one from pyplot.
 
     Examples:

@@ -50,6 +50,8 @@ def estimates_of(fits: Any, intervals: Intervals) -> list[Estimates]:
         given = [(label_text(label), fit) for label, fit in fits.items()]
     else:
         given = [("", fit) for fit in (fits if isinstance(fits, list | tuple) else [fits])]
+    if intervals.band is not None and not any(isinstance(fit, Bootstrap) for _, fit in given):
+        raise TypeError("a simultaneous band needs replicates; plot robust_xp.bootstrap(fit)")
     with withholding():  # The plot has warned of an unusual level; the fits need not.
         found = [own for label, fit in given for own in _estimates(fit, label, intervals)]
     if not 0 < len(found) <= len(COLOURS):
@@ -62,11 +64,6 @@ def estimates_of(fits: Any, intervals: Intervals) -> list[Estimates]:
 def _estimates(fit: Any, label: str, intervals: Intervals) -> Iterator[Estimates]:
     """One for each member of a batch. The default label is the member or the kind of fit."""
     members, encode, own_designs, level = None, None, {}, intervals.level
-    if intervals.band is not None and not isinstance(fit, Bootstrap):
-        raise TypeError(
-            "a simultaneous band needs replicates; plot robust_xp.bootstrap(fit) in place of "
-            f"the {type(fit).__name__}"
-        )
     if isinstance(fit, Fit):
         kind, names, ends = fit.method.upper(), fit.names, to_host(fit.conf_int(level))
         estimates = np.where(to_host(fit.aliased), np.nan, to_host(fit.coef))
@@ -91,6 +88,8 @@ def _estimates(fit: Any, label: str, intervals: Intervals) -> Iterator[Estimates
     for at, table in enumerate(tables):
         member = "" if estimates.ndim == 1 else label_text(at if members is None else members[at])
         own_label = ", ".join(filter(None, [label, member])) or kind
+        if intervals.band is not None and not isinstance(fit, Bootstrap):
+            own_label += " (pointwise)"
         frame = pd.DataFrame(table, list(names))
         yield Estimates(label=own_label, table=frame, encode=encode, own=own_designs.get(at))
 

@@ -49,8 +49,8 @@ def events(
             formula's one `i()`.
         level: The confidence level, which by default holds for each period by itself.
         kind: That of a bootstrap's intervals, as for its `conf_int`; by default "percentile".
-        simultaneous: Draw intervals that hold together for all the periods shown. Each of the
-            fits must then be a bootstrap.
+        simultaneous: Draw intervals that hold together for all the periods shown. That takes
+            a bootstrap; other results beside it keep their pointwise intervals.
         ax: The axes to draw on, in place of a new figure from pyplot.
 
     Examples:

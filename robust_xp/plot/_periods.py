@@ -138,7 +138,8 @@ def courses_of(fits: list[Estimates], name: str | None) -> list[Course]:
     if not with_formula:
         raise ValueError(
             "an event study takes its periods from a formula of robust_xp.fit. An unpickled "
-            "bootstrap or a result of statsmodels must be in a list with such a fit"
+            "bootstrap or a result of statsmodels must be in a list with such a fit, and a "
+            "function from map must keep the names of the coefficients"
         )
     courses: list[Course] = []
     for fit in fits:

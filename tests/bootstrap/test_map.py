@@ -79,9 +79,31 @@ def test_values_that_are_not_finite_fail_with_a_warning(draws):
 
 
 def test_what_depends_on_an_aliased_coefficient_has_no_interval():
-    found = bootstrapped(np.c_[X, X[:, 0]], Y).map(lambda b: (b[..., 2], b[..., 2] + b[..., 3]))
+    with pytest.warns(rxp.FitWarning, match="uses an aliased coefficient, of x3"):
+        found = bootstrapped(np.c_[X, X[:, 0]], Y).map(lambda b: (b[..., 2], b[..., 2] + b[..., 3]))
     for kind in KINDS:
         assert np.isnan(found.conf_int(kind=kind)).tolist() == [[False, False], [True, True]]
+
+
+def test_a_level_that_a_group_lacks_spoils_only_the_values_that_use_it():
+    row = np.arange(80)
+    table = {"x": X[:, 0], "y": Y, "g": row % 2, "kind": row // 2 % (2 + row % 2)}
+    fit = rxp.fit("y ~ x + C(kind)", table, by="g", method="m")
+    draws = rxp.bootstrap(fit, replicates=50, method="fast")
+    assert np.isnan(fit.coef).tolist() == [[False] * 3 + [True], [False] * 4]
+    with pytest.warns(rxp.FitWarning, match="in 1 of 2 fits"):
+        found = draws.map(lambda b: b @ np.eye(4)[:, [1, 3]])
+    assert_close(found.estimate, fit.coef[:, [1, 3]])
+    assert_close(found.conf_int(kind="bca"), draws.conf_int(kind="bca")[:, [1, 3]], 1e-6)
+
+
+@pytest.mark.parametrize("dtype, origin, atol", [("f4", 2000, 0.03), ("f8", 1e7, 1e-3)])
+@pytest.mark.parametrize("kind", ["bca", "studentized"])
+def test_a_prediction_far_from_the_origin(dtype, origin, atol, kind):
+    near = bootstrapped(3 * X[:, 0], Y).map(lambda b: b[..., 0] + b[..., 1])
+    far = bootstrapped((3 * X[:, 0] + origin).astype(dtype), Y.astype(dtype))
+    far = far.map(lambda b: b[..., 0] + (origin + 1) * b[..., 1])
+    assert_close(far.conf_int(kind=kind), near.conf_int(kind=kind), 0, atol)
 
 
 def test_a_wide_fit_has_only_the_plain_intervals():

@@ -1,5 +1,7 @@
 """The wild bootstrap under the null."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -247,6 +249,15 @@ def test_memory_does_not_grow_with_rows_times_replicates():
     fit = rxp.fit_m(*contaminated(20_000, 2), cov="sandwich")
     _, peak = with_peak_memory(fit.bootstrap_test, "x1 = 1", replicates=2000)
     assert peak < 40e6
+
+
+def test_a_restriction_on_one_row_gets_a_warning():
+    X, y = contaminated()
+    fit = rxp.fit_mm(np.c_[X, np.arange(60) == 30], y)
+    with pytest.warns(rxp.FitWarning, match="rest on very few rows"):
+        fit.bootstrap_test("x4")
+    with warnings.catch_warnings(action="error"):
+        fit.bootstrap_test("x3")
 
 
 def test_what_has_no_wald_test_has_none_here():

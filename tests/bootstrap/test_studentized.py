@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import norm
 from support import assert_close, contaminated, host, with_peak_memory
 
 import robust_xp as rxp
@@ -107,19 +108,28 @@ def test_the_interval_is_the_estimate_less_the_quantiles_of_z(fit, draws):
     assert_close(draws.conf_int(0.9, "studentized"), expected)
 
 
-@pytest.mark.parametrize("kind", ["percentile", "basic", "studentized"])
-def test_a_band_reaches_as_far_as_the_largest_z(fit, draws, kind):
-    size, z = fit.stderr, draws.zvalues
-    if kind != "studentized":
-        size, z = draws.stderr, (draws.coef - fit.coef) / draws.stderr
-    half = np.quantile(np.abs(z).max(axis=1), 0.9) * size
-    expected = np.c_[fit.coef - half, fit.coef + half]
-    assert_close(draws.conf_int(0.9, kind, simultaneous=True), expected)
+def test_a_band_holds_that_share_of_the_replicates(fit, draws):
+    low, high = draws.conf_int(0.9, simultaneous=True).T
+    assert np.sum(((low <= draws.coef) & (draws.coef <= high)).all(axis=1)) == 360
+    high, low = (fit.coef - draws.conf_int(0.9, "studentized", simultaneous=True).T) / fit.stderr
+    assert np.sum(((low <= draws.zvalues) & (draws.zvalues <= high)).all(axis=1)) == 360
 
 
-def test_a_bca_band_holds_its_intervals(draws):
-    band, each = (draws.conf_int(kind="bca", simultaneous=own) for own in (True, False))
+@pytest.mark.parametrize("kind", ["percentile", "basic", "bca", "studentized"])
+def test_for_independent_normal_estimates_a_band_is_sidaks(kind):
+    fit = rxp.fit_m(*contaminated(2000, 4, share=0), cov="sandwich")
+    draws = rxp.bootstrap(fit, replicates=4000, method="fast", studentize=kind == "studentized")
+    half = np.diff(draws.conf_int(kind=kind, simultaneous=True))[:, 0] / 2
+    assert_close(half / fit.stderr, norm.ppf(0.5 + 0.95 ** (1 / 5) / 2), 0.06)
+
+
+@pytest.mark.parametrize("kind", ["percentile", "basic", "bca", "studentized"])
+def test_a_band_holds_its_intervals_however_skewed(draws, kind):
+    skewed = draws.map(lambda b: np.exp(5 * b))
+    band, each = (skewed.conf_int(kind=kind, simultaneous=own) for own in (True, False))
     assert (band[:, 0] < each[:, 0]).all() and (band[:, 1] > each[:, 1]).all()
+    alone = skewed.map(lambda f: f[..., 0]).conf_int(kind=kind, simultaneous=True)
+    assert_close(alone, each[:1], 0.02)
 
 
 def test_an_aliased_column_is_no_part_of_a_band(draws):

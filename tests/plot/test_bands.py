@@ -1,5 +1,7 @@
 """Simultaneous bands in the plots of coefficients."""
 
+import pickle
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -36,6 +38,21 @@ def test_a_band_is_that_of_the_coefficients_shown(fit, kind):
     assert "90% simultaneous band" in ax.get_ylabel()
     (ax,) = rxp.plot.coefficients(draws, names=[fit.names[at] for at in periods], **how).axes
     assert_close(np.array(ax.collections[0].get_segments())[..., 0], expected, 1e-6)
+
+
+def test_a_stored_run_takes_its_periods_from_a_fit_beside_it(fit):
+    draws = rxp.bootstrap(fit, replicates=100, method="fast")
+    ax = rxp.plot.events([fit, pickle.loads(pickle.dumps(draws))], simultaneous=True)
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == [
+        "M (pointwise)",
+        "Bootstrap",
+    ]
+    in_percent = rxp.plot.events(draws.map(lambda b: 100 * b, draws.names), simultaneous=True)
+    found, expected = (
+        np.array(own.get_segments())[..., 1]
+        for own in (in_percent.collections[0], ax.collections[1])
+    )
+    assert_close(found, 100 * expected)
 
 
 @pytest.mark.parametrize("name", ["events", "coefficients"])
