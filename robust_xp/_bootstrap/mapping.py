@@ -98,7 +98,7 @@ def _errors(draws: Draws, function: Function, steps: Array, at_fit: Array) -> Er
 
 
 def _depends(function: Function, point: Array, flags: Array) -> Array:
-    """(..., 1, k): the values that change with the (..., 1, p) flagged coefficients of the point."""
+    """(..., 1, k): the values that change with the (..., 1, p) coefficients that are flagged."""
     bk = backend_of(point)
     xp = bk.xp
     # Of other sizes, so that no sum or difference of them stays as it was

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from robust_xp._backends import to_host
+from robust_xp._backends import Array, to_host
 from robust_xp._backends.host import settled_seed
 from robust_xp._bootstrap.null_test import Hypothesis, NullTest
 from robust_xp._bootstrap.study import Shared, member_numbers, run_study
@@ -14,8 +14,8 @@ from robust_xp._options.inputs import seed_key
 from robust_xp._options.replicates import MOST_REPLICATES
 from robust_xp._results.result import Result, independent_units, unchanged_rows
 
-_FEWEST_EFFECTIVE_ROWS = 3.5
-"""Three rows all draw the same sign in a quarter of the replicates."""
+_FEWEST_EFFECTIVE_UNITS = 3.5
+"""Three rows or clusters all draw the same sign in a quarter of the replicates."""
 _MOST_CROSSED = 2**26
 """Elements of the table that takes each multiplier to each cluster, with two ways of clustering."""
 
@@ -65,6 +65,25 @@ def _refuse_many_clusters(groupings: tuple[int, ...], restrictions: int) -> None
         )
 
 
+def _warn_of_few_units(fit: Result, rows: Array | None, involved: Array, tested: Array) -> None:
+    """`rows` is the effective number of those, where there are no clusters."""
+    xp, clusters = fit.backend.xp, fit.outcome.errors.effective_clusters
+    if rows is not None:
+        count, unit, advice = rows, "rows, as a rare dummy does", 'cov="weighted"'
+    elif clusters is not None:
+        count = xp.min(xp.where(involved, clusters, xp.inf), axis=-1)
+        unit, advice = "clusters, as when few are treated", 'small_sample="effective"'
+    else:
+        return
+    warn_of_members(
+        to_host((count < _FEWEST_EFFECTIVE_UNITS) & tested),
+        lambda among: (
+            f"bootstrap_test can hardly reject{among}: the restrictions rest on very few {unit}, "
+            f"and their signs have too few patterns. Use wald_test, with {advice}."
+        ),
+    )
+
+
 def bootstrap_test(
     fit: Result, R: Any, value: Any, chosen: TestOptions, members: Any = None
 ) -> TestResult:
@@ -100,13 +119,6 @@ def bootstrap_test(
     study = NullTest(plan=fit.plan)
     found = run_study(study, fit, unchanged_rows(fit), own, shared, chosen.progress)
     pvalue = xp.where(xp.isnan(wald.pvalue), xp.nan, found.pvalue)
-    if found.effective_rows is not None and not bk.is_traced(pvalue):
-        warn_of_members(
-            to_host((found.effective_rows < _FEWEST_EFFECTIVE_ROWS) & ~xp.isnan(pvalue)),
-            lambda among: (
-                f"the restrictions rest on very few rows{among}, as a rare dummy does. Their signs "
-                "have too few patterns, so bootstrap_test can hardly reject; use wald_test, with "
-                'cov="weighted".'
-            ),
-        )
+    if not bk.is_traced(pvalue):
+        _warn_of_few_units(fit, found.effective_rows, restrictions.involved, ~xp.isnan(pvalue))
     return wald._replace(pvalue=bk.memory.frozen(pvalue))

@@ -260,6 +260,13 @@ def test_a_restriction_on_one_row_gets_a_warning():
         fit.bootstrap_test("x3")
 
 
+def test_so_do_two_treated_clusters():
+    X, y, firm, year = clustered(30)
+    fit = rxp.fit_m((firm < 2) & (year > 1), y, absorb=[firm, year], loss="huber")
+    with pytest.warns(rxp.FitWarning, match="rest on very few clusters"):
+        fit.bootstrap_test("x1")
+
+
 def test_what_has_no_wald_test_has_none_here():
     X, y, groups, _ = clustered(3)
     with pytest.warns(rxp.FitWarning, match="cannot estimate the variance"):
