@@ -261,7 +261,7 @@ def test_a_restriction_on_one_row_gets_a_warning():
 
 
 def test_so_do_two_treated_clusters():
-    X, y, firm, year = clustered(30)
+    _, y, firm, year = clustered(30)
     fit = rxp.fit_m((firm < 2) & (year > 1), y, absorb=[firm, year], loss="huber")
     with pytest.warns(rxp.FitWarning, match="rest on very few clusters"):
         fit.bootstrap_test("x1")
