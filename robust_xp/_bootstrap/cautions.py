@@ -10,8 +10,9 @@ from robust_xp._common.cautions import among, warn, warn_of_members
 from robust_xp._common.labels import flagged_names, named
 from robust_xp._covariance.hidden_variance import MOST_HIDDEN
 
-_MOST_WITHOUT_ERRORS = 0.01
-"""Leaving out this share of the replicates moves a 95% interval less than their noise does."""
+_MOST_WITHOUT_ERRORS = 0.05
+"""Without curvature a replicate's z would be near zero. Leaving out this share of such replicates
+raises the level of a 95% interval by only a quarter of a point."""
 
 
 def warn_of_coefficients(names: tuple[str, ...], made: StudyOutcome, scheme: Scheme) -> None:
