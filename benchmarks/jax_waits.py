@@ -1,7 +1,6 @@
 """How long JAX keeps a user waiting, each time in a new process."""
 
 import json
-import statistics
 import tempfile
 import warnings
 from collections.abc import Callable
@@ -15,7 +14,6 @@ import robust_xp as rxp
 from .harness import arguments, best_time, contaminated, duration, in_new_process, publish, table
 
 N, K = 1000, 10
-REPEATS = 3
 
 
 def on_jax(n: int, levels: bool = False) -> list[Any]:
@@ -109,9 +107,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as cache:
         in_new_process(__spec__.name, "from_the_cache", cache)  # This run fills the cache.
         for kind in KINDS:
-            runs = [in_new_process(__spec__.name, kind, cache) for _ in range(REPEATS)]
-            for name in runs[0]:
-                rows.append([name, duration(statistics.median(run[name] for run in runs))])
+            waits = in_new_process(__spec__.name, kind, cache)
+            rows += [[name, duration(seconds)] for name, seconds in waits.items()]
     publish("jax-waits", table([f"`fit_mm`, {N:,}×{K}", "wait"], rows), options.write)
 
 
