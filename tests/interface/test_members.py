@@ -2,6 +2,7 @@
 
 import pickle
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -79,6 +80,7 @@ def test_a_group_can_be_plotted_as_its_own_fit_is():
         )
         for fit in fits
     )
+    plt.close("all")
     assert_close(found, expected, 1e-5)
 
 
