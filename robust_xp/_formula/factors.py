@@ -122,7 +122,7 @@ def as_category(factor: Evaluated, text: str, table: Table) -> Evaluated:
             f"{text} holds {kind}; convert it to numbers, or write C({text}) for a category"
         )
     coded = column.astype("category")
-    if kind == "text" and len(levels := coded.cat.categories):
+    if kind == "text" and not table.text_is_checked and len(levels := coded.cat.categories):
         codes = coded.cat.codes.to_numpy()
         _refuse_numbers(text, codes, levels, table, could_be_category=True)
         refuse_scattered_text(text, len(levels), int((codes >= 0).sum()), levels[0])
@@ -151,7 +151,7 @@ def require_numbers(text: str, factor: Evaluated, table: Table) -> None:
 
 def refuse_numbers_as_text(name: str, column: pd.Series, table: Table) -> None:
     """Raise for text that is mostly numbers, naming the first value that is not one."""
-    if not is_numeric(column) and kind_of(column) == "text":
+    if not table.text_is_checked and not is_numeric(column) and kind_of(column) == "text":
         codes, texts = pd.factorize(column)
         _refuse_numbers(name, codes, texts, table)
 

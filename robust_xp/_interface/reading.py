@@ -47,6 +47,7 @@ class Reading:
             self.table.take(rows),
             rows=None if self.table.rows is None else self.table.rows[rows],
             place=lambda row: self.table.where(int(rows[row])),
+            text_is_checked=True,
         )
         return learn(self.model, table, self.usable[rows], self.drops, of_group=True)
 

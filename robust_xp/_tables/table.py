@@ -47,6 +47,8 @@ class Table:
     """For a file: a date in ISO form, read with the order of day and month of a given column."""
     looks_like_dates: Callable[[int], bool] | None = None
     """For a file: whether the column at a position may be dates, without converting it."""
+    text_is_checked: bool = False
+    """For a group of `by`: whether text is a category has been judged on the whole table."""
 
     @property
     def columns(self) -> tuple[str, ...]:

@@ -83,6 +83,29 @@ def test_a_matrix_of_contrasts_serves_a_group_that_lacks_a_level():
     assert_close(fit.fitted, rxp.fit("y ~ c", table, by="g", **M).fitted)
 
 
+@pytest.mark.parametrize("slope", ["x", "scale(x)"])
+@pytest.mark.parametrize(
+    "texts",
+    [
+        pytest.param(np.where(ROW < 120, ROW % 2, ROW % 3), id="half numbers in one group"),
+        pytest.param(np.where(ROW < 120, ROW // 2 + (ROW == 1) * 60, ROW % 3 + 61), id="names"),
+    ],
+)
+def test_whether_text_is_a_category_is_judged_on_the_whole_table(texts, slope):
+    table = TABLE.assign(c=["4" if code == 0 else f"k{code}" for code in texts])
+    first = table.query("g == 0")
+    with pytest.raises(ValueError, match="if it is a category"):
+        rxp.fit("y ~ x + c", first, **M)
+    fit = rxp.fit(f"y ~ {slope} + c", table, by="g", **M)
+    assert_close(fit.params.loc[0].dropna(), rxp.fit(f"y ~ {slope} + C(c)", first, **M).coef)
+
+
+def test_text_that_is_numbers_in_the_whole_table_is_refused_for_all_groups():
+    table = TABLE.assign(c=["n/a" if row == 7 else str(row % 3) for row in ROW])
+    with pytest.raises(ValueError, match="looks numeric, but row 7 holds 'n/a'"):
+        rxp.fit("y ~ x + c", table, by="g", **M)
+
+
 @pytest.mark.parametrize("formula", ["y ~ x", "y ~ x + c", "y ~ x | f"])
 def test_a_group_without_rows_counts_them_as_dropped(formula):
     table = TABLE.assign(y=TABLE.y.where(TABLE.g == 1), w=1.0 * (ROW > 9))
