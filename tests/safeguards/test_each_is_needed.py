@@ -195,7 +195,7 @@ ITERATIONS = {
     "other losses are relaxed late": (fit_m, small_levels, 126, 85),
     "a median of few rows takes no Newton step": (fit_m, real, "nlme/Glucose2", 65),
     "an M fit has half the Newton radius": (fit_m, any_loss, 369, 37),
-    "an S fit has a wide Newton radius": (fit_s, heavy_tails, 67, 6),
+    "an S fit has a wide Newton radius": (fit_s, heavy_tails, 10, 4),
     "on very many rows the M stage starts undamped": (fit_mm, very_many_rows, 0, 7),
     "the design scale takes Newton steps": (fit_smdm, heavy_tails, 148, 58),
     "a damped Gram matrix is not reused": (fit_mm, real, "mediation/student", 7),
