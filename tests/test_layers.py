@@ -29,6 +29,7 @@ LAYERS = [
     "_tables",
     "_formula",
     "_files",
+    "_sources",
     "_report",
     "_options",
     "_groups",
@@ -96,10 +97,10 @@ def test_the_members_of_a_fit_and_the_options_of_the_estimators():
     members = """aliased bias_test bootstrap_test bse cautions coef conf_int converged cov df
         effects fitted member members method n_dropped n_iter n_obs names outliers params
         predict predict_interval predictor pvalues raw_fit residuals robust_weights s_fit scale
-        stats status stderr summary to_frame wald_test zvalues"""
+        stats status stderr summary to_frame to_frames to_xarray wald_test zvalues"""
     assert [name for name in dir(rxp.Fit) if not name.startswith("_")] == members.split()
     common = """intercept cov groups lags small_sample weights freq_weights case_weights missing tol
-        max_iter progress engine differentiable"""
+        max_iter progress engine differentiable dim"""
     search = "trials subsample refine compare seed"
     for estimator, own in [
         (rxp.fit_m, "loss tuning scale hmat start absorb"),

@@ -2,6 +2,7 @@
 
 from robust_xp._backends.array import Array, LibraryArray
 from robust_xp._backends.base import Backend
+from robust_xp._backends.blocks.array import BlockArray, block_results, by_block
 from robust_xp._backends.fusion import fused
 from robust_xp._backends.registry import (
     NUMPY,
@@ -20,9 +21,12 @@ __all__ = [
     "NUMPY",
     "Array",
     "Backend",
+    "BlockArray",
     "LibraryArray",
     "any_seen",
     "backend_of",
+    "block_results",
+    "by_block",
     "double_precision",
     "from_host",
     "fused",

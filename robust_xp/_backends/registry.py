@@ -11,13 +11,14 @@ import numpy as np
 
 from robust_xp._backends.array import Array, LibraryArray
 from robust_xp._backends.base import Backend
+from robust_xp._backends.blocks.array import BlockArray
 from robust_xp._backends.namespace import Namespace
 from robust_xp._backends.numpy.backend import NumpyBackend
 from robust_xp._backends.requirements import refuse_if_unusable
 
 NUMPY = NumpyBackend()
 
-_by_type: dict[type, Backend] = {np.ndarray: NUMPY}
+_by_type: dict[type, Backend] = {np.ndarray: NUMPY, BlockArray: NUMPY}
 _by_name: dict[str, Backend] = {"numpy": NUMPY}
 _trees: list[tuple[type, Callable[..., Any], Callable[..., Any]]] = []
 

@@ -20,6 +20,7 @@ from robust_xp._descent.task import Given
 from robust_xp._fitting.outcome import Outcome
 from robust_xp._fitting.plan import Plan
 from robust_xp._preparation.basis import Basis
+from robust_xp._results.per_row import fitted_of_chunk
 from robust_xp._results.result import Result
 from robust_xp._rows.absorbed import AbsorbedColumns
 from robust_xp._rows.batches import flat_rows, flattened, members_at_once, unflattened
@@ -117,7 +118,10 @@ def _program(
         coef=last.coef,
         status=last.status,
     )
-    parts = fit, own, last.fitted if study.needs_fitted else None
+    fitted = last.fitted if study.needs_fitted else None
+    if study.needs_fitted and fitted is None:
+        fitted = fitted_of_chunk(study.plan, data, outcome)
+    parts = fit, own, fitted
     fit, own, fitted = tree_map(lambda a: flattened(a, batch, shared=False), parts)
 
     def in_chunks(

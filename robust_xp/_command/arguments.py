@@ -48,7 +48,13 @@ def make_parser() -> argparse.ArgumentParser:
     commands.add_parser("demo", help="compare least squares, M, S and MM on the salinity data")
     commands.add_parser("check", help="test the array libraries and devices of this machine")
 
-    fit.add_argument("file", metavar="FILE", help="CSV, TSV, Excel, Parquet or Stata; - for stdin")
+    fit.add_argument(
+        "files",
+        metavar="FILE",
+        nargs="+",
+        help="CSV, TSV, Excel, Parquet, Stata, SPSS or SAS; - for stdin; or several Parquet or CSV "
+        "files, as a folder, a glob or a list",
+    )
     fit.add_argument(
         "formula",
         metavar="FORMULA",
@@ -135,6 +141,7 @@ def _add_file(fit: argparse.ArgumentParser) -> None:
     add("--date-order", type=str.lower, choices=["dmy", "mdy"], help="of dates like 01/02/2024")
     add("--keep-totals", action="store_true", help="fit rows that are the sums of others, too")
     add("--sheet", metavar="NAME", help="of an Excel workbook")
+    add("--spool", metavar="FOLDER", help="for the working copy of large data (default: temporary)")
 
 
 def _formula(text: str) -> str:

@@ -1,10 +1,14 @@
 """`robust-xp fit`."""
 
+import glob
 from argparse import Namespace
+from dataclasses import replace
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from robust_xp._backends import double_precision, from_host
 from robust_xp._command import output
@@ -18,9 +22,13 @@ from robust_xp._interface.bootstrapping import bootstrap
 from robust_xp._interface.catalogue import METHODS, choose_estimator
 from robust_xp._interface.fit import Fit
 from robust_xp._interface.formula import fit_table
+from robust_xp._interface.sources import copied
 from robust_xp._tables.table import Table, Use
+from robust_xp._tables.working_copy import WorkingCopy
 
 _GROUPED_SCHEMES = ("cluster", "wild")
+_STREAMED_FROM_BYTES = 2**25
+"""Read whole, a shorter file takes a few hundred megabytes at most."""
 
 
 def run(arguments: Namespace) -> int:
@@ -52,10 +60,10 @@ def run(arguments: Namespace) -> int:
     return 0
 
 
-def _read(arguments: Namespace) -> Table:
+def _file_options(arguments: Namespace) -> FileOptions:
     names = column_names(arguments.formula)
     strata = [arguments.strata] if arguments.strata else []
-    options = FileOptions(
+    return FileOptions(
         encoding=arguments.encoding,
         separator=arguments.separator,
         decimal=arguments.decimal,
@@ -66,20 +74,40 @@ def _read(arguments: Namespace) -> Table:
         label_columns=(*names.labels, *(arguments.groups or ()), *strata, *(arguments.by or ())),
         keep_totals=arguments.keep_totals,
     )
-    return read_table(arguments.file, names.used, options)
+
+
+def _is_read_whole(arguments: Namespace) -> bool:
+    """One file that is short, a pipe or a workbook needs no working copy, and so no Arrow."""
+    name, *others = arguments.files
+    path = Path(name)
+    if others or path.is_dir() or (not path.exists() and glob.escape(name) != name):
+        return False
+    is_long = path.is_file() and path.stat().st_size >= _STREAMED_FROM_BYTES
+    return not is_long or arguments.sheet is not None or find_spec("pyarrow") is None
+
+
+def _for_the_command(table: Any, arguments: Namespace) -> Table:
+    """With its rows named as those of any file. Some options need them all in memory."""
+    if not isinstance(table, WorkingCopy):
+        return table
+    rows = pd.RangeIndex(1, table.n_rows + 1)
+    if arguments.labels is not None:
+        rows = pd.Index(table.copied[table.position(arguments.labels)].read(slice(0, table.n_rows)))
+    refits = arguments.bootstrap is not None and arguments.bootstrap_method != "fast"
+    table = replace(table, rows=rows)
+    return table.cached() if refits or arguments.backend != "numpy" else table
 
 
 def _fit(arguments: Namespace, options: dict[str, Any]) -> tuple[Fit, dict[str, Any]]:
     """The fit, and the groups and strata for the bootstrap."""
     for_bootstrap = {}
+    formula, file_options = arguments.formula, _file_options(arguments)
 
-    # A function, so that no variable here keeps the file's columns in memory during the fit.
-    def table() -> Table:
-        found = _read(arguments)
+    def noting_strata(table: Table) -> Table:
         for_bootstrap["strata"] = (
-            arguments.strata and found.column(arguments.strata, Use.LABELS).array
+            arguments.strata and table.column(arguments.strata, Use.LABELS).array
         )
-        return found
+        return table
 
     def to_backend(value: Any) -> Any:
         if isinstance(value, tuple) and all(isinstance(part, np.ndarray) for part in value):
@@ -99,9 +127,32 @@ def _fit(arguments: Namespace, options: dict[str, Any]) -> tuple[Fit, dict[str, 
             Labelled(values=to_backend(X.values), labels=X.labels), to_backend(y), **options
         )
 
-    fit = fit_table(
-        arguments.formula, table(), estimator, options, {}, by=arguments.by, labels=arguments.labels
-    )
+    if _is_read_whole(arguments):
+        path, names = arguments.files[0], column_names(formula).used
+        # In one expression, so that no variable here keeps the columns in memory during the fit.
+        return fit_table(
+            formula,
+            noting_strata(read_table(path, names, file_options)),
+            estimator,
+            options,
+            {},
+            by=arguments.by,
+            labels=arguments.labels,
+        ), for_bootstrap
+    with copied(
+        formula,
+        arguments.files,
+        estimator,
+        options,
+        {},
+        by=arguments.by,
+        spool=arguments.spool,
+        file_options=file_options,
+    ) as table:
+        table = noting_strata(_for_the_command(table, arguments))
+        fit = fit_table(
+            formula, table, estimator, options, {}, by=arguments.by, labels=arguments.labels
+        )
     return fit, for_bootstrap
 
 

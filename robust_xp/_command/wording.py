@@ -12,4 +12,5 @@ def as_flags(text: str) -> str:
     text = text.replace("try efficiency=", "try --efficiency ").replace(
         "with groups=", "with --groups"
     )
+    text = text.replace("Give spool=", "Give --spool").replace("spool must", "--spool must")
     return text.replace("Raise max_iter", "Raise --max-iter")

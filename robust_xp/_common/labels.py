@@ -54,6 +54,19 @@ class LevelCodes(NamedTuple):
     """The name and the values of each variable in which the levels have their own slopes."""
 
 
+class Dimensions(NamedTuple):
+    """The names and coordinates of xarray's dimensions."""
+
+    rows: Any
+    batch: tuple[Any, ...]
+    order: tuple[Any, ...]
+    """All of them, as y had them."""
+    coordinates: dict[Any, tuple[tuple[Any, ...], Any, dict[Any, Any]]]
+    """For each its dimensions, values and attributes."""
+    stacked: dict[Any, tuple[Any, ...]]
+    """For a dimension that has a MultiIndex, the coordinates that are its levels."""
+
+
 @dataclass(frozen=True, eq=False)
 class Labels:
     """What a table knew about its numbers. `_storage/labels.py` says which fields are stored."""
@@ -90,6 +103,7 @@ class Labels:
     """What a formula expanded into X: for each variable its column there, or else its values."""
     rounding: Any = None
     """Typical errors of X, where columns were stored in float32, on their way to an estimator."""
+    dimensions: Dimensions | None = None
 
     def coefficient_names(self, k: int, intercept: bool) -> tuple[str, ...]:
         """For an X of k columns."""

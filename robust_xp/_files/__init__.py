@@ -5,18 +5,19 @@
 3. `grid` finds the header and the rows of data, and `totals` the rows that are sums of others.
 4. `cells` converts a column to numbers, dates or text, and checks it, only when it is used.
 
-Parquet and Stata files have typed columns already, and skip steps 3 and 4.
+Parquet, Stata, SPSS and SAS files have typed columns already, and skip steps 3 and 4.
 """
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cache
+from pathlib import Path
 
 import pandas as pd
 
-from robust_xp._files import binary, bulk, text
+from robust_xp._files import binary, bulk, spss_and_sas, text
 from robust_xp._files.cells import Cells, Spelling
-from robust_xp._files.content import Content, open_content
+from robust_xp._files.content import BINARY_SUFFIXES, Content, open_content
 from robust_xp._files.dates import in_iso
 from robust_xp._files.grid import Grid, note, to_grid
 from robust_xp._files.totals import find_totals
@@ -41,6 +42,7 @@ class FileOptions:
     label_columns: Collection[str] = ()
     """Columns of categories, clusters, strata or groups, in which 01 and 1 may differ."""
     keep_totals: bool = False
+    ignore_case: bool = True
 
     def spelling(self, separator: str = ",") -> Spelling:
         return Spelling(
@@ -51,8 +53,25 @@ class FileOptions:
         )
 
 
+def _is_stata(start: bytes, name: str) -> bool:
+    return start.startswith(b"<stata_dta>") or name.lower().endswith(".dta")
+
+
+def is_whole_only(path: Path) -> bool:
+    """Whether it is neither Parquet nor delimited text, which can be read a part at a time."""
+    if not path.is_file():
+        return True  # A pipe, whose start would be lost by a look at it
+    with path.open("rb") as file:
+        start = file.read(16)
+    packed = path.suffix.lower() in (".gz", ".bz2", ".xz")
+    if packed and Path(path.stem).suffix.lower() in BINARY_SUFFIXES:
+        return True
+    is_statistical = _is_stata(start, path.name) or spss_and_sas.format_of(start, path.name)
+    return start[:4] in _EXCEL_ENGINES or bool(is_statistical)
+
+
 def read_table(path: str, wanted: Collection[str], options: FileOptions) -> Table:
-    """Read a text, Excel, Parquet or Stata file, or standard input for "-".
+    """Read a text, Excel, Parquet, Stata, SPSS or SAS file, or standard input for "-".
 
     The `wanted` column names show which row is the header, and which sheet holds the data.
     """
@@ -62,12 +81,20 @@ def read_table(path: str, wanted: Collection[str], options: FileOptions) -> Tabl
         raise ValueError("--sheet is for Excel workbooks, and this file is not one")
     if content.start.startswith(b"PAR1") and (whole := content.read()).endswith(b"PAR1"):
         return _from_frame(binary.read_parquet(whole), {}, options)
-    if content.start.startswith(b"<stata_dta>") or content.name.lower().endswith(".dta"):
+    if _is_stata(content.start, content.name):
         return _from_frame(*binary.read_stata(content.read()), options)
+    if kind := spss_and_sas.format_of(content.start, content.name):
+        names = {name.casefold() for name in wanted}
+        return _from_frame(*spss_and_sas.read(content, kind, names), options)
     if engine is not None:
         records = binary.excel_records(content.read(), engine, options.sheet, wanted)
-        return _from_grid(to_grid(records, wanted, "sheet row"), options.spelling(), options)
-    return _from_grid(*_delimited(content, wanted, options), options)
+        grid = to_grid(records, wanted, "sheet row")
+        return _from_cells(_without_totals(grid, options.spelling(), options), options)
+    return _from_cells(delimited_cells(content, wanted, options), options)
+
+
+def delimited_cells(content: Content, wanted: Collection[str], options: FileOptions) -> Cells:
+    return _without_totals(*_delimited(content, wanted, options), options)
 
 
 def _delimited(
@@ -85,13 +112,17 @@ def _delimited(
     return grid, options.spelling(separator)
 
 
-def _from_grid(grid: Grid, spelling: Spelling, options: FileOptions) -> Table:
+def _without_totals(grid: Grid, spelling: Spelling, options: FileOptions) -> Cells:
     cells = Cells(grid=grid, spelling=spelling)
     if not options.keep_totals and (totals := find_totals(cells)):
         places = f"{grid.unit}{'s' * (len(totals) > 1)} {listed(grid.lines[totals])}"
         note(f"skipped the totals on {places}; --keep-totals fits them too")
-        grid = grid.without(totals)
-        cells = Cells(grid=grid, spelling=spelling)
+        return Cells(grid=grid.without(totals), spelling=spelling)
+    return cells
+
+
+def _from_cells(cells: Cells, options: FileOptions) -> Table:
+    grid = cells.grid
     n_rows = len(grid.lines)
     table = Table(
         names=grid.names,
@@ -99,7 +130,7 @@ def _from_grid(grid: Grid, spelling: Spelling, options: FileOptions) -> Table:
         read=cache(cells.column),
         rows=pd.RangeIndex(1, n_rows + 1),
         place=grid.place,
-        ignore_case=True,
+        ignore_case=options.ignore_case,
         spell_date=cells.spell_date,
         looks_like_dates=cells.looks_like_dates,
     )
@@ -109,24 +140,24 @@ def _from_grid(grid: Grid, spelling: Spelling, options: FileOptions) -> Table:
     return replace(table, rows=pd.Index(texts[codes].tolist()))
 
 
+def without_codes(column: pd.Series, options: FileOptions) -> pd.Series:
+    """A typed column, in which the user's codes for a missing value are missing."""
+    if not options.missing:
+        return column
+    codes = pd.to_numeric(pd.Series(list(options.missing), dtype=object), errors="coerce")
+    return column.mask(column.isin([*options.missing, *codes.dropna()]))
+
+
 def _from_frame(frame: pd.DataFrame, labelled: dict[str, pd.Series], options: FileOptions) -> Table:
-    """`labelled` has Stata's value labels: such a column is numbers in code, else a category."""
+    """`labelled` has the value labels: such a column is numbers in code, else a category."""
     if any(name is not None for name in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
     names = tuple(str(name) for name in frame.columns)
-    codes = pd.to_numeric(pd.Series(list(options.missing or ()), dtype=object), errors="coerce")
-
-    def masked(column: pd.Series) -> pd.Series:
-        return (
-            column.mask(column.isin([*options.missing, *codes.dropna()]))
-            if options.missing
-            else column
-        )
 
     def read(position: int, use: Use) -> pd.Series:
-        column = masked(tidy(frame.iloc[:, position], as_labels=True))
+        column = without_codes(tidy(frame.iloc[:, position], as_labels=True), options)
         if names[position] in labelled:
-            labels = masked(labelled[names[position]])
+            labels = without_codes(labelled[names[position]], options)
             column = column.mask(labels.isna()) if use is Use.VALUES else labels.mask(column.isna())
         return column
 
@@ -139,7 +170,7 @@ def _from_frame(frame: pd.DataFrame, labelled: dict[str, pd.Series], options: Fi
         n_rows=len(frame),
         read=read,
         rows=rows,
-        ignore_case=True,
+        ignore_case=options.ignore_case,
         spell_date=spell_date,
     )
     if options.labels is None:

@@ -22,7 +22,7 @@ def excel_records(
 ) -> list[Record]:
     """The rows of the sheet that is named, or else of the first that has the `wanted` names."""
     require(engine, "files", "reading an Excel file")
-    with _reading("an Excel workbook"), pd.ExcelFile(io.BytesIO(content), engine=engine) as book:
+    with reading("an Excel workbook"), pd.ExcelFile(io.BytesIO(content), engine=engine) as book:
         titles = [str(title) for title in book.sheet_names]
         chosen = titles if sheet is None else [title for title in titles if title == sheet]
         sheets = {
@@ -42,7 +42,7 @@ def excel_records(
     title = max(sheets, key=names_found)
     if sum(map(bool, sheets.values())) > 1:
         note(f"read the sheet {title!r} of {listed(titles)}; --sheet names another")
-    with _reading("an Excel workbook"):
+    with reading("an Excel workbook"):
         merged = _merged_ranges(content, engine, title)
     return _unmerged(sheets[title], merged)
 
@@ -80,13 +80,13 @@ def _unmerged(records: list[Record], merged: list[tuple[range, range]]) -> list[
 
 def read_parquet(content: bytes) -> pd.DataFrame:
     parquet = require("pyarrow.parquet", "files", "reading a Parquet file")
-    with _reading("a Parquet file"):
+    with reading("a Parquet file"):
         return from_arrow(parquet.read_table(io.BytesIO(content)))
 
 
 def read_stata(content: bytes) -> tuple[pd.DataFrame, dict[str, pd.Series]]:
     """The numbers, and as categories those variables whose values all have labels."""
-    with _reading("a Stata file"):
+    with reading("a Stata file"):
         frame = pd.read_stata(io.BytesIO(content), convert_categoricals=False)
         with pd.read_stata(io.BytesIO(content), iterator=True) as reader:
             has_labels = bool(reader.value_labels())
@@ -120,7 +120,7 @@ def _text(cell: Any) -> str:
 
 
 @contextmanager
-def _reading(kind: str) -> Iterator[None]:
+def reading(kind: str) -> Iterator[None]:
     """Each reader has its own exceptions for a damaged file."""
     try:
         yield

@@ -7,7 +7,6 @@ would read more leniently, such as a short row, the file is read row by row inst
 import csv
 import io
 import re
-import warnings
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -16,16 +15,27 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from robust_xp._common.quiet import quietly
 from robust_xp._files import numbers, text
 from robust_xp._files.cells import Spelling
 from robust_xp._files.content import Content
-from robust_xp._files.grid import Grid, Header, filled, folded, is_remark, note_remarks, read_header
+from robust_xp._files.grid import (
+    Grid,
+    Header,
+    filled,
+    folded,
+    is_remark,
+    note,
+    note_remarks,
+    notes_kept,
+    read_header,
+)
 
 FROM_BYTES = 2**20
 """A shorter file is read row by row, which takes a tenth of a second at most."""
 _END_BYTES = 2**18
 """How much of either end is read row by row, to find the header and the footer."""
-_USUAL_MISSING = {"NA", "NaN", "nan", "N/A", "#N/A", "null", "NULL", "."}
+USUAL_MISSING = {"NA", "NaN", "nan", "N/A", "#N/A", "null", "NULL", "."}
 _MANY_LEADING_ZEROS = re.compile(r"[.,]0{8}")
 """Before pandas 3, leading zeros count among the 17 digits that are read."""
 
@@ -68,7 +78,7 @@ class _Body(NamedTuple):
     def parse(self, **options: Any) -> pd.DataFrame:
         # pandas uses several threads only on a whole file, given by its path.
         whole = self.content.data is None and not self.remarks
-        with self.content.open() as file, warnings.catch_warnings(action="ignore"):
+        with self.content.open() as file, quietly():
             return pd.read_csv(
                 Path(self.content.name).resolve() if whole else _WithoutFooter(file, self.stop),
                 sep=self.separator,
@@ -149,7 +159,7 @@ def _column_options(sample: np.ndarray, spelling: Spelling, as_text: Collection[
     mark = spelling.safe_mark(spelling.evident_marks(sample))
     whole = r"\d{1,15}"
     plain = rf"[-+]?({whole}[{mark}]?|\d*[{mark}]\d+)([eE][-+]?\d+)?" if mark else rf"[-+]?{whole}"
-    missing = {"", *(_USUAL_MISSING if spelling.missing is None else spelling.missing)}
+    missing = {"", *(USUAL_MISSING if spelling.missing is None else spelling.missing)}
     kinds, na_values = {}, {}
     for place, cells in enumerate(sample.T):
         words = numbers.normalised(pd.unique(cells.astype(object)))
@@ -242,11 +252,11 @@ def read_in_bulk(
     labels: Collection[str],
 ) -> tuple[BulkGrid, Spelling] | None:
     """None for a file that is not regular UTF-8. The columns named in `labels` are kept as text."""
-    with warnings.catch_warnings(record=True, action="always") as notes:
+    with notes_kept() as notes:
         try:
             found = _read(content, wanted, separator, spelling_for, set(map(folded, labels)))
         except (ValueError, IndexError, csv.Error):
             return None
-    for caught in notes if found else ():
-        warnings.warn(caught.message, stacklevel=2)
+    for words in notes if found else ():
+        note(words)
     return found

@@ -110,6 +110,17 @@ class Cells:
             values = self._dates(column)
         return column.by_row(self._text(column) if values is None else values)
 
+    def numbers(self, position: int) -> pd.Series | None:
+        """The column, if it is numbers in any spelling; None for dates and other text."""
+        if (plain := self._plain_numbers(position)) is not None:
+            return pd.Series(plain, copy=False)
+        column = self._distinct(position)
+        values = self._numbers(column, column.words)
+        if values is None and column.words.str.casefold().isin(("true", "false")).all():
+            values = column.words.str.casefold() == "true"
+        values = self._amounts(column) if values is None else values
+        return None if values is None else column.by_row(values)
+
     def spell_date(self, text: str, position: int) -> str:
         """A formula's date in ISO form, with day and month ordered as in this column."""
         given = self.spelling.day_first

@@ -15,7 +15,18 @@ from typing import IO
 from robust_xp._tables.table import listed
 
 _COMPRESSIONS = {b"\x1f\x8b": gzip, b"BZh91AY": bz2, b"\xfd7zXZ\0": lzma}
-_DATA_SUFFIXES = {".csv", ".tsv", ".tab", ".dat", ".xlsx", ".xls", ".dta", ".parquet"}
+BINARY_SUFFIXES = {
+    ".xlsx",
+    ".xls",
+    ".dta",
+    ".parquet",
+    ".sav",
+    ".zsav",
+    ".por",
+    ".sas7bdat",
+    ".xpt",
+}
+_DATA_SUFFIXES = {".csv", ".tsv", ".tab", ".dat", *BINARY_SUFFIXES}
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,12 @@
 """The table inside a grid of text cells: its header and rows, without titles and remarks."""
 
+import contextlib
 import itertools
 import re
 import unicodedata
 import warnings
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -31,8 +33,25 @@ class FileNote(UserWarning):
     """A choice made in reading a file, which the user should be able to check."""
 
 
+_kept_notes: ContextVar[list[str] | None] = ContextVar("notes", default=None)
+
+
 def note(text: str) -> None:
-    warnings.warn(text, FileNote, stacklevel=2)
+    if (kept := _kept_notes.get()) is None:
+        warnings.warn(text, FileNote, stacklevel=2)
+    else:
+        kept.append(text)
+
+
+@contextlib.contextmanager
+def notes_kept() -> Iterator[list[str]]:
+    """The notes are not given, but left in the list."""
+    kept: list[str] = []
+    token = _kept_notes.set(kept)
+    try:
+        yield kept
+    finally:
+        _kept_notes.reset(token)
 
 
 @dataclass(frozen=True)

@@ -38,11 +38,19 @@ def decode(content: bytes, encoding: str | None) -> str:
         text = content.decode("utf-8", errors="surrogateescape").translate(_STRAY_BYTES)
         guessed = True
     if "\0" in text and re.search(r"[\x01-\x08\x0e-\x1a]", text[:_HEAD_CHARACTERS]):
-        raise ValueError("the file is not text, nor an Excel, Parquet or Stata file")
+        raise ValueError("the file is not text, nor an Excel, Parquet, Stata, SPSS or SAS file")
     if guessed:
         note("read the bytes that are not UTF-8 as cp1252; --encoding names another code page")
     # Fixed-width exports pad with NUL, and DOS ends a file with Ctrl-Z.
     return text.removeprefix("\ufeff").removesuffix("\x1a").replace("\0", " ")
+
+
+def decode_cell(cell: bytes) -> str:
+    """For a file that begins in UTF-8."""
+    try:
+        return cell.decode()
+    except UnicodeDecodeError:
+        return decode(cell, None)
 
 
 def _evident_encoding(content: bytes) -> str | None:

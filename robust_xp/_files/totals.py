@@ -8,12 +8,12 @@ The evidence that a value is a sum is the number of its digits that agree with t
 """
 
 import re
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from robust_xp._common.quiet import quietly
 from robust_xp._files.cells import Cells
 from robust_xp._files.grid import Grid
 
@@ -176,10 +176,28 @@ def _at_either_end(grid: Grid, numeric: _NumericColumns, end: int, marked: np.nd
     return range(end > 1 and _is_total(numeric, 0, range(1, end), sums[end] - sums[1], marked[0]))
 
 
+def may_be_total(first: list[list[str]], last: list[list[str]]) -> bool:
+    """From a long file's first and last rows alone: whether a row at either end stands out.
+
+    It does if it has a word such as "total", or an empty cell, where the first rows never have one.
+    """
+
+    def marks(cells: list[str]) -> set[tuple[int, bool]]:
+        words = enumerate(cell.strip() for cell in cells)
+        return {
+            (at, bool(word))
+            for at, word in words
+            if not word or _LABEL.fullmatch(word) or re.search(_HINT, word, re.IGNORECASE)
+        }
+
+    usual = set().union(*map(marks, first[1:]))
+    return any(marks(cells) - usual for cells in (first[0], *last))
+
+
 def find_totals(cells: Cells) -> list[int]:
     grid, n = cells.grid, len(cells.grid.lines)
     found = set(range(_start_of_labelled_totals(grid, n), n))
-    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+    with np.errstate(all="ignore"), quietly():
         scan = _scan(cells)
         if scan.numeric_columns:
             numeric = _NumericColumns(scan.numeric_columns)

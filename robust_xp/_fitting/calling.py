@@ -16,7 +16,7 @@ from robust_xp._fitting.outcome import Outcome, split_per_row, with_per_row
 from robust_xp._fitting.plan import Plan
 from robust_xp._fitting.run import Inspect, run_fit
 from robust_xp._preparation.sampling import sample_size_for
-from robust_xp._rows.batches import batch_shape
+from robust_xp._rows.batches import batch_shape, is_lazy_batch
 from robust_xp._rows.engines import run_program
 from robust_xp._rows.source import Rows
 
@@ -33,6 +33,11 @@ def _padded_fit(plan: Plan, data: Rows, key: Array, given: Given) -> Outcome:
         bk.programs.compiled(run_fit)(plan, padded, given, key, length)
     )
     return with_per_row(outcome, bk.programs.with_rows(per_row, n, -1))
+
+
+def _without_row_values(plan: Plan, data: Rows, given: Given, key: Array) -> Outcome:
+    """For Dask's workers. The fitted values are computed there again when they are asked for."""
+    return split_per_row(run_fit(plan, data, given, key))[0]
 
 
 def fit_arrays(
@@ -55,6 +60,8 @@ def fit_arrays(
         return outcome
 
     def solve(plan: Plan, data: Rows, key: Array, given: Given) -> Outcome:
+        if is_lazy_batch(data):
+            return run_program(bk, engine, _without_row_values, plan, data, given, key)
         if not bk.programs.compiles:
             return bk.programs.compiled(run_fit)(plan, data, given, key, inspect=inspect)
         return bk.programs.under_vmap(plan.placement, placed_as, data, key, given)

@@ -7,6 +7,6 @@
 4. `design` chooses the rows to fit, and learns levels, means and knots from them.
 5. `encoding` keeps what was learnt, and makes the columns of X, for the fit and for new rows.
 
-`lazy` does steps 3 and 4 for a Dask frame, and `indicators` has what is special to `i()`. Only
-`formulaic_compat` imports formulaic.
+`streamed` does steps 3 and 4 for a working copy on disk, and `lazy` for a Dask frame. `indicators`
+has what is special to `i()`. Only `formulaic_compat` imports formulaic.
 """

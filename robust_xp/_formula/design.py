@@ -31,6 +31,8 @@ from robust_xp._formula.shifts import order_cautions
 from robust_xp._formula.terms import too_many_columns
 from robust_xp._tables.table import Table, Use, listed
 
+UNDEFINED = "undefined term"
+
 
 @dataclass(frozen=True, eq=False)
 class EvaluatedFormula:
@@ -50,18 +52,11 @@ class EvaluatedFormula:
         return y if (offset := self.encoding.offset(self.factors)) is None else y - offset
 
     def labels(self, names: tuple[str, ...], sources: list[set[str]]) -> Labels:
-        categories = tuple(
-            CodedFactor(
-                name=text,
-                levels=levels,
-                codes=positions(self.factors[text], levels).astype(
-                    np.min_scalar_type(-len(levels))
-                ),
-                columns=tuple(j for j, source in enumerate(sources) if text in source),
-                base=_base(self.factors[text].values, levels),
-            )
-            for text, levels in self.encoding.levels.items()
-        )
+        def coded(text: str, levels: pd.Index) -> CodedFactor:
+            codes = positions(self.factors[text], levels).astype(np.min_scalar_type(-len(levels)))
+            return coded_factor(text, self.factors[text], levels, codes, sources)
+
+        categories = tuple(coded(*own) for own in self.encoding.levels.items())
         return Labels(
             columns=names,
             response=self.encoding.model.response.text,
@@ -76,7 +71,7 @@ class EvaluatedFormula:
     def columns(self, rows: np.ndarray | None = None) -> Labelled:
         """X, with NaN where a value is missing. Its labels are those of all the rows."""
         encoding, factors, table = self.encoding, self.factors, self.table
-        _refuse_too_many_columns(encoding, factors)
+        refuse_too_many_columns(encoding, factors)
         if rows is not None:
             factors = {text: own.take(rows) for text, own in factors.items()}
             table = table.take(rows)
@@ -88,12 +83,18 @@ class EvaluatedFormula:
 
 @locked
 def learn(
-    model: Model, table: Table, usable: np.ndarray, drop: bool, of_group: bool = False
+    model: Model,
+    table: Table,
+    usable: np.ndarray,
+    drop: bool,
+    of_group: bool = False,
+    levels: dict[str, pd.Index] | None = None,
 ) -> EvaluatedFormula:
     """Evaluate the factors, and learn levels, means and knots from the rows that the fit will use.
 
     Those are the `usable` rows, less the incomplete ones if `drop` is set. So the fit equals that
     of a table without the other rows. `of_group` says that the table is one group of `by`.
+    Any `levels` are taken as they are.
     """
     if not table.n_rows:
         raise ValueError("the table has no rows")
@@ -101,22 +102,23 @@ def learn(
     gaps = {f"the absorbed {own.name}": own.codes < 0 for own in absorb}
     labelled = usable & ~np.any(list(gaps.values()), axis=0)
     if not labelled.any():
-        raise _no_rows(gaps)
+        raise no_rows({text: flags.sum() for text, flags in gaps.items()})
     usable = labelled if drop else usable
     states: dict[str, dict[str, Any]] = {text: {} for text in model.expressions}
-    factors = {text: _factor(model, text, table, states[text], usable) for text in states}
+    factors = {text: factor_of(model, text, table, states[text], usable) for text in states}
     complete = labelled & ~np.any([factor.missing for factor in factors.values()], axis=0)
     if not complete.any():
-        raise _no_rows(gaps | {text: factor.missing for text, factor in factors.items()})
+        gaps |= {text: factor.missing for text, factor in factors.items()}
+        raise no_rows({text: flags.sum() for text, flags in gaps.items()})
     cautions = _cautions(model, factors, table, usable & drop)
     kept = complete if drop else usable
     if (kept != usable).any():  # Learn the means and knots again, without the dropped rows.
         for text in [text for text, state in states.items() if state]:
             states[text] = {}
-            factors[text] = _factor(model, text, table, states[text], kept)
+            factors[text] = factor_of(model, text, table, states[text], kept)
 
-    levels = {
-        text: _levels(text, factor, kept, table, of_group)
+    levels = levels or {
+        text: levels_of(text, factor, kept, table, of_group)
         for text, factor in factors.items()
         if isinstance(factor.values, Category)
     }
@@ -146,7 +148,7 @@ def learn(
     )
 
 
-def _factor(
+def factor_of(
     model: Model, text: str, table: Table, state: dict[str, Any], kept: np.ndarray
 ) -> Evaluated:
     expression = model.expressions[text]
@@ -161,7 +163,7 @@ def _factor(
     return factor
 
 
-def _levels(
+def levels_of(
     text: str, factor: Evaluated, kept: np.ndarray, table: Table, of_group: bool
 ) -> pd.Index:
     """The levels on the kept rows: in the order given, or the column's own, or sorted."""
@@ -183,13 +185,26 @@ def _levels(
     return levels
 
 
+def coded_factor(
+    text: str, factor: Evaluated, levels: pd.Index, codes: Any, sources: list[set[str]]
+) -> CodedFactor:
+    """`sources` has the factors that each column of X depends on."""
+    return CodedFactor(
+        name=text,
+        levels=levels,
+        codes=codes,
+        columns=tuple(j for j, source in enumerate(sources) if text in source),
+        base=_base(factor.values, levels),
+    )
+
+
 def _base(category: Category, levels: pd.Index) -> int | None:
     if isinstance(category, Indicators) and category.refs:
         return reference_positions(category.refs, levels)[0]
     return base_position(category.contrasts, levels)
 
 
-def _refuse_too_many_columns(encoding: Encoding, factors: dict[str, Evaluated]) -> None:
+def refuse_too_many_columns(encoding: Encoding, factors: dict[str, Evaluated]) -> None:
     """From a lower bound on their number, before X is allocated."""
     model, levels = encoding.model, encoding.levels
 
@@ -215,8 +230,8 @@ def _refuse_too_many_columns(encoding: Encoding, factors: dict[str, Evaluated]) 
         raise too_many_columns(f"{width:,} or more")
 
 
-def _no_rows(missing: dict[str, np.ndarray]) -> ValueError:
-    counts = {text: int(flags.sum()) for text, flags in missing.items()}
+def no_rows(counts: dict[str, int]) -> ValueError:
+    """From the number of rows on which each factor is missing."""
     gaps = ", ".join(f"{text} is missing on {n:,} rows" for text, n in counts.items() if n)
     return no_fit_error(
         "no rows", f"no row is left to fit: {gaps or 'every weight is zero or missing'}"
@@ -225,7 +240,7 @@ def _no_rows(missing: dict[str, np.ndarray]) -> ValueError:
 
 def undefined_caution(text: str, count: int, first: str = "") -> Caution:
     words = f"{text} is not a finite number on {count:,} of the rows{first}, which are dropped"
-    return Caution(text=words, kind="undefined term", subject=(text,))
+    return Caution(text=words, kind=UNDEFINED, subject=(text,))
 
 
 def _cautions(

@@ -3,7 +3,7 @@
 import copy
 import functools
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,6 +44,7 @@ class DesignMatrix(NamedTuple):
     names: tuple[str, ...]
     sources: list[set[str]]
     """The factors that each column depends on."""
+    columns_of_terms: list[slice]
 
 
 class LazyDesign(NamedTuple):
@@ -119,6 +120,11 @@ class Encoding:
                 raise _not_row_wise_error(text)
         return self._factors(table, strict)
 
+    def refuse_unseen_levels(self, table: Table) -> None:
+        factors = {text: self.model.inputs[text] for text in self.levels}
+        model = replace(self.model, factors=factors, offsets=(), slope_variables=())
+        replace(self, model=model)._factors(table, strict=True)
+
     def columns(self, table: Table) -> np.ndarray:
         """X on a table, with NaN for a level that the fit does not have."""
         return self.matrix(self._factors(table, strict=False), table.n_rows).X
@@ -185,7 +191,8 @@ class Encoding:
             X = side_by_side(columns, n_rows, self.dtype)
         for block in missing_blocks:
             X[block] = np.nan
-        return DesignMatrix(X=X, names=tuple(names), sources=sources)
+        places = [place for _, place in missing_blocks]
+        return DesignMatrix(X=X, names=tuple(names), sources=sources, columns_of_terms=places)
 
     def _prepared_indicators(
         self, text: str, call: IndicatorCall, factors: dict[str, Evaluated]

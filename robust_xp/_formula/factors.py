@@ -55,6 +55,23 @@ def _taken(values: Any, rows: np.ndarray) -> Any:
     return values[rows]
 
 
+def numeric_columns(values: Any) -> dict[Any, np.ndarray]:
+    """The columns of a factor that is numbers, by their names or positions."""
+    values = without_metadata(values)
+    if isinstance(values, dict):
+        return {key: np.asarray(own) for key, own in values.items()}
+    return {None: values} if values.ndim == 1 else dict(enumerate(values.T))
+
+
+def with_numeric_columns(values: Any, columns: list[np.ndarray]) -> Any:
+    """A factor of the same form, with other numbers."""
+    if has_metadata(values):
+        return with_metadata_of(values, with_numeric_columns(without_metadata(values), columns))
+    if isinstance(values, dict):
+        return dict(zip(values, columns, strict=True))
+    return columns[0] if values.ndim == 1 else np.column_stack(columns)
+
+
 def evaluate(
     expression: Expression,
     table: Table,

@@ -104,8 +104,8 @@ def _encoder(
     whole = None
     if any(own is None for pack in groups.packs for own in pack.labels):
         whole = encoding(table, strict)
-    elif not encoding.not_row_wise:
-        encoding.checked_factors(table, strict)
+    elif strict and not encoding.not_row_wise:
+        encoding.refuse_unseen_levels(table)
 
     def encoded(own: Labels | None, rows: np.ndarray) -> Labelled:
         if own is not None:

@@ -1,11 +1,21 @@
 """Fits of the same rows against each other: the deviance test, and criteria of model choice."""
 
+import functools
 import itertools
+import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from robust_xp._backends import NUMPY, Array, any_seen, backend_of, namespace_of, to_host
+from robust_xp._backends import (
+    NUMPY,
+    Array,
+    any_seen,
+    backend_of,
+    block_results,
+    namespace_of,
+    to_host,
+)
 from robust_xp._common.cautions import warn_of_members
 from robust_xp._covariance.density import density_window, error_terms
 from robust_xp._descent.rows_to_fit import RowsToFit
@@ -50,12 +60,14 @@ def check_comparable(fits: Mapping[str, Result]) -> None:
             _check_same_rows(first, other, both)
 
 
+def _differ(a: Array, b: Array) -> bool:
+    return any_seen((a != b) & (a == a) & (b == b))
+
+
 def _check_same_rows(first: Result, other: Result, both: str) -> None:
     names = "y", "weights", first.plan.layout.name_of_counts
     for name, a, b in zip(names, first.data[1:4], other.data[1:4], strict=True):
-        same = a is b or (
-            a is not None and b is not None and not any_seen((a != b) & (a == a) & (b == b))
-        )
+        same = a is b or (a is not None and b is not None and not any(block_results(_differ, a, b)))
         if not same:
             raise ValueError(f"{both} were fitted to different {name}")
     if not first.batch and not any_seen(_same_rows(first, other)):
@@ -75,7 +87,8 @@ def _same_rows(first: Result, other: Result) -> Array:
     if not (first.plan.drop and other.plan.drop and bk.maybe(one.n_missing > 0)):
         return same
     left_out = [per_row.standardised(fit) for fit in (first, other)]
-    differ = xp.any(xp.isnan(left_out[0]) != xp.isnan(left_out[1]), axis=-1)
+    by_block = block_results(lambda a, b: xp.any(xp.isnan(a) != xp.isnan(b), axis=-1), *left_out)
+    differ = functools.reduce(operator.or_, by_block)
     differ = differ if backend_of(differ) is bk else bk.asarray(to_host(differ), same)
     # A member without a fit has no residuals to tell by, and no criteria either.
     return same & (~differ | xp.isnan(first.stage.scale + other.stage.scale))

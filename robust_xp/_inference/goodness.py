@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from robust_xp._backends import Array, backend_of, namespace_of
+from robust_xp._backends import Array, backend_of, by_block, namespace_of
 from robust_xp._common import stored
 from robust_xp._covariance.totals import Moments
 from robust_xp._descent.task import Given
@@ -18,6 +18,7 @@ from robust_xp._maths.tuning import at_normal
 from robust_xp._panel.within import within_squares
 from robust_xp._results import per_row
 from robust_xp._results.result import Result, for_small_statistics, rank, unchanged_rows
+from robust_xp._rows.source import Rows
 
 NAMES = (
     "r2",
@@ -77,9 +78,24 @@ def _has_constant(fit: Result) -> Array:
     return fit.backend.xp.any(fit.outcome.constant, axis=-1) | bool(fit.plan.absorbed)
 
 
+def _where_finite(X: Array, y: Array, dtype: Any) -> Array:
+    xp = namespace_of(y)
+    return xp.where(xp.all(xp.isfinite(X), axis=-1), xp.astype(y, dtype), float("nan"))
+
+
+def _streamed_response(fit: Result) -> Rows:
+    """It takes one reading of the source, and the many passes of the second fit take none."""
+    data = unchanged_rows(fit)
+    y = data.y
+    if fit.backend.maybe(fit.outcome.survey.n_missing > 0):
+        y = by_block(functools.partial(_where_finite, dtype=fit.stage.scale.dtype), data.X, y)
+    y, weights, counts = backend_of(y).memory.computed_once((y, data.weights, data.counts))
+    return per_row.as_response(fit, y)._replace(weights=weights, counts=counts)
+
+
 def _response(fit: Result) -> Array:
     """y, with NaN on the rows that missing regressors took out of the fit."""
-    y = unchanged_rows(fit).y if fit.plan.placement.streams else fit.data.y
+    y = fit.data.y
     if (absorbed := fit.outcome.absorbed) is not None:
         xp = namespace_of(y)
         y = xp.where(absorbed.singletons, float("nan"), xp.astype(y, fit.stage.scale.dtype))
@@ -92,7 +108,7 @@ def _response(fit: Result) -> Array:
     return xp.where(xp.isnan(fitted), float("nan"), xp.astype(y, fitted.dtype))
 
 
-def _null_fit(fit: Result, y: Array) -> Stage:
+def _null_fit(fit: Result, response: Rows) -> Stage:
     """The same estimator on a constant alone, or on a column of zeros for a fit without one."""
     xp = fit.backend.xp
     plan = fit.plan
@@ -103,8 +119,7 @@ def _null_fit(fit: Result, y: Array) -> Stage:
     if plan.absorbed:  # Singletons are missing.
         plan = replace(plan, layout=replace(layout, has_missing_rows=True), drop=True, absorbed=())
     level = xp.astype(_has_constant(fit), fit.stage.scale.dtype)[..., None, None]
-    X = backend_of(y).memory.constant_column(level, y)
-    data = per_row.as_response(fit, y)._replace(X=X)
+    data = response._replace(X=backend_of(response.y).memory.constant_column(level, response.y))
     given = Given(scale=fit.given.scale)
     return fit_arrays(plan, data, fit.seed, given).stages[-1]
 
@@ -187,12 +202,15 @@ class Statistics:
     @_statistic
     def r2(self) -> Array:
         fit = self._fit
-        y = _response(fit)
-        null = _null_fit(fit, y)
+        if fit.plan.placement.streams:
+            response = _streamed_response(fit)
+        else:
+            response = per_row.as_response(fit, _response(fit))
+        null = _null_fit(fit, response)
         if fit.plan.estimator.equations[-1].solves_scale:
             ratio = fit.stage.scale / null.scale
             return 1 - (self._n - self._p) / self._null_freedom * ratio * ratio
-        return 1 - self._totals.rho / per_row.total_loss(fit, y, null.coef[..., 0])
+        return 1 - self._totals.rho / per_row.total_loss(fit, response, null.coef[..., 0])
 
     @_statistic
     def adj_r2(self) -> Array:

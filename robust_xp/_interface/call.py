@@ -11,9 +11,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from robust_xp._backends import Array, backend_of
+from robust_xp._backends import Array, backend_of, to_host
 from robust_xp._backends.placement import Placement
-from robust_xp._backends.trees import without
+from robust_xp._backends.trees import tree_map, without
 from robust_xp._common import options
 from robust_xp._common.cautions import is_withholding, warn
 from robust_xp._common.labels import Labelled, Labels
@@ -36,6 +36,7 @@ from robust_xp._options.absorbing import (
     with_factors,
 )
 from robust_xp._options.case_weights import normalised
+from robust_xp._options.dimensions import Arguments, by_dimensions, warn_of_gaps
 from robust_xp._options.errors import (
     Errors,
     covariance_of,
@@ -77,6 +78,7 @@ class Common:
     max_iter: Any
     progress: Any
     library: LibraryOptions
+    dim: Any = None
 
 
 def _default_tol(single: bool, few_rows: bool, has_derivatives: bool) -> float:
@@ -221,6 +223,8 @@ def _run(call: _Call, key: Array, given: Given, progress: bool | None) -> Fit:
     )
     if not bk.is_traced(outcome.stages[-1].status):
         refuse_failure(outcome)
+        if labels.dimensions is not None and not plan.drop:
+            warn_of_gaps(outcome.survey.n_missing)
     if not is_withholding():  # Groups word their own.
         for caution in fit.cautions:
             warn(caution)
@@ -239,12 +243,25 @@ def estimate(
     fixed_scale: Any = None,
 ) -> Fit:
     """`choose_estimator` gets the numbers of rows and coefficients."""
+    of_formula = isinstance(X, Labelled)
+    given_as = Arguments(
+        X=X,
+        y=y,
+        weights=common.weights,
+        groups=common.errors.groups,
+        absorb=absorb,
+        start=start,
+        scale=fixed_scale,
+    )
+    (X, y, weights, groups, absorb, start, fixed_scale), cube = by_dimensions(given_as, common.dim)
     columns = absorbed_columns(X, y, absorb)
     any_size = choose_estimator(_ANY_ROWS, 1)
     chosen = _checked_options(common, any_size, bool(columns))
 
     others = start_coefficients(start, any_size), fixed_scale, seed
-    inputs = check_inputs(X, y, common.weights, common.errors.groups, chosen.intercept, others)
+    inputs = check_inputs(X, y, weights, groups, chosen.intercept, others)
+    if cube:
+        inputs = inputs._replace(labels=replace(inputs.labels, **cube))
     data_backend, library = backend_of(inputs.data.y), chosen.library
     refuse_what_the_library_lacks(library, data_backend, inputs.placement)
     if warn_if_detached(data_backend, (inputs.data, fixed_scale), library.differentiable):
@@ -263,11 +280,13 @@ def estimate(
         hac = with_last_lag(chosen.covariance, inputs, common.weights.counts is not None)
         chosen = chosen._replace(covariance=hac)
     # A formula has checked the order of its table.
-    if chosen.covariance.allows_serial_correlation and not isinstance(X, Labelled):
+    if chosen.covariance.allows_serial_correlation and not of_formula:
         inputs = inputs._replace(labels=with_order_checked(inputs.labels, data))
     if columns:
         refuse_rows_elsewhere(data, inputs.placement)
-        inputs = inputs._replace(placement=Placement())  # A memory map is read whole.
+        if inputs.placement.streams:
+            data = tree_map(to_host, data)  # What is on disk is read whole.
+        inputs = inputs._replace(data=data, placement=Placement())
     names = inputs.labels.coefficient_names(k, inputs.intercept)
     start = start_array(start, estimator, names, labelled=bool(inputs.labels.columns))
 

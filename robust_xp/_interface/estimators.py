@@ -63,6 +63,7 @@ def fit_mm(
     progress: bool | None = None,
     engine: str | None = None,
     differentiable: bool | None = None,
+    dim: str | None = None,
 ) -> Fit:
     """Fit by MM-estimation: an S fit for robustness, then an M stage at its scale for efficiency.
 
@@ -116,6 +117,8 @@ def fit_mm(
         differentiable: For PyTorch: True gives exact gradients through autograd, and False none.
             If it is not given, there are none, and an input that requires grad raises a warning.
             JAX has them by default. LTS and absorbed effects have none.
+        dim: For xarray input, the dimension of the rows; by default the one that X and y share.
+            The other dimensions of y make a batch.
 
     Examples:
         >>> import robust_xp as rxp
@@ -142,6 +145,7 @@ def fit_mm(
         tol=tol,
         max_iter=max_iter,
         progress=progress,
+        dim=dim,
         library=LibraryOptions(engine=engine, differentiable=differentiable),
     )
     return estimate(X, y, common, estimator, absorb=absorb, seed=seed, start=start)
@@ -175,6 +179,7 @@ def fit_smdm(
     progress: bool | None = None,
     engine: str | None = None,
     differentiable: bool | None = None,
+    dim: str | None = None,
 ) -> Fit:
     """Fit by SMDM, which keeps its efficiency and its coverage with few rows per coefficient.
 
@@ -211,6 +216,7 @@ def fit_smdm(
         tol=tol,
         max_iter=max_iter,
         progress=progress,
+        dim=dim,
         library=LibraryOptions(engine=engine, differentiable=differentiable),
     )
     return estimate(X, y, common, estimator, seed=seed, start=start)
@@ -240,6 +246,7 @@ def fit_lts(
     progress: bool | None = None,
     engine: str | None = None,
     differentiable: bool | None = None,
+    dim: str | None = None,
 ) -> Fit:
     """Fit by least trimmed squares, and then by least squares on the rows that it keeps.
 
@@ -276,6 +283,7 @@ def fit_lts(
         tol=tol,
         max_iter=max_iter,
         progress=progress,
+        dim=dim,
         library=LibraryOptions(engine=engine, differentiable=differentiable),
     )
     return estimate(X, y, common, estimator, seed=seed)
@@ -307,6 +315,7 @@ def fit_s(
     progress: bool | None = None,
     engine: str | None = None,
     differentiable: bool | None = None,
+    dim: str | None = None,
 ) -> Fit:
     """Fit by S-estimation: the coefficients whose residuals have the least robust scale.
 
@@ -338,6 +347,7 @@ def fit_s(
         tol=tol,
         max_iter=max_iter,
         progress=progress,
+        dim=dim,
         library=LibraryOptions(engine=engine, differentiable=differentiable),
     )
     return estimate(X, y, common, estimator, seed=seed, start=start)
@@ -367,6 +377,7 @@ def fit_m(
     progress: bool | None = None,
     engine: str | None = None,
     differentiable: bool | None = None,
+    dim: str | None = None,
 ) -> Fit:
     """Fit by M-estimation, which resists outliers in y but not bad leverage points.
 
@@ -408,6 +419,7 @@ def fit_m(
         tol=tol,
         max_iter=max_iter,
         progress=progress,
+        dim=dim,
         library=LibraryOptions(engine=engine, differentiable=differentiable),
     )
     held = scale if fixed else None

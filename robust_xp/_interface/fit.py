@@ -8,7 +8,7 @@ its axes are, which is all that is needed to put it together for groups.
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar, cast
@@ -17,6 +17,7 @@ from robust_xp._backends import (
     LibraryArray,
     any_seen,
     backend_of,
+    by_block,
     is_array,
     register_tree,
     register_trees,
@@ -36,7 +37,7 @@ from robust_xp._inference.goodness import Statistics
 from robust_xp._inference.hypotheses import TestResult, wald_test
 from robust_xp._inference.intervals import confidence_intervals, p_values, z_values
 from robust_xp._interface.new_levels import new_columns
-from robust_xp._interface.new_rows import encoded_rows, with_offset
+from robust_xp._interface.new_rows import blocks_of_rows, encoded_rows, plain_rows, with_offset
 from robust_xp._interface.null_testing import TestOptions, bootstrap_test
 from robust_xp._interface.predictor import LinearPredictor
 from robust_xp._interface.tabulating import Tabulated, hide_from_maketables
@@ -139,11 +140,14 @@ class Fit(Tabulated):
         self, value: Callable[[Result], LibraryArray], without_group: float | None = None
     ) -> LibraryArray:
         """A value for each row, in the order in which the rows were given."""
-        if self._source.labels.shuffled:
-            raise ValueError(f"results for each row could not be matched to it: {SHUFFLED}")
+        self._refuse_shuffled_rows()
         if (groups := self._groups) is None:
             return value(self._result)
         return groups.by_row(groups.over_results(value), without_group)
+
+    def _refuse_shuffled_rows(self) -> None:
+        if self._source.labels.shuffled:
+            raise ValueError(f"results for each row could not be matched to it: {SHUFFLED}")
 
     # Estimates
 
@@ -290,7 +294,8 @@ class Fit(Tabulated):
             >>> fit.outliers().nonzero()
             (array([15]),)
         """
-        return abs(self._by_row(per_row.standardised)) > options.number("cutoff", cutoff)
+        standardised, cutoff = self._by_row(per_row.standardised), options.number("cutoff", cutoff)
+        return by_block(lambda own: abs(own) > cutoff, standardised)
 
     # Labelled
 
@@ -343,6 +348,65 @@ class Fit(Tabulated):
         # With `by`, each row belongs to one fit, so one column holds them all.
         members = self._index() if self._groups is None else None
         return _frames().by_row(columns, self._source.labels, members)
+
+    def to_frames(
+        self, rows: int = 1_000_000, *, columns: str | Sequence[str] = ()
+    ) -> Iterator[pd.DataFrame]:
+        """`to_frame()` in batches of so many rows, for data that are larger than memory.
+
+        `columns` adds those of a formula's table, such as an identifier. Files are read again for
+        one that the fit did not use, which a query or a stream cannot be.
+
+        Examples:
+            >>> import robust_xp as rxp
+            >>> fit = rxp.fit("salinity ~ lag + discharge", rxp.datasets.load("salinity"))
+            >>> [part.query("outlier").index.tolist() for part in fit.to_frames(10)]
+            [[], [15], []]
+        """
+        from robust_xp._interface import row_batches  # It loads pandas.
+
+        size = options.whole("rows", rows, 1)
+        self._refuse_shuffled_rows()
+        names = [columns] if isinstance(columns, str) else list(columns)
+        readers = row_batches.column_readers(self._source.labels, names)
+        if self._groups is None and self._result.plan.placement.streams:
+            found = row_batches.streamed_batches(
+                self._result, size, lambda own: Fit(own).to_frame()
+            )
+        else:
+            found = row_batches.batches_of(self.to_frame(), size)
+        return row_batches.with_columns(found, readers)
+
+    def to_xarray(self, *, rows: bool = True) -> Any:
+        """The results as an xarray Dataset, under their names here, with the input's coordinates.
+
+        It has `coef`, `stderr`, `zvalues` and `pvalues` along "coefficient"; `scale`, `n_obs`,
+        `n_dropped`, `status` and `converged`; and unless `rows` is false, `fitted`, `residuals`,
+        `robust_weights` and `outliers`.
+
+        Examples:
+            >>> import robust_xp as rxp
+            >>> fit = rxp.fit("salinity ~ lag + discharge", rxp.datasets.load("salinity"))
+            >>> fit.to_xarray().coef.sel(coefficient="lag").round(2).item()
+            0.72
+        """
+        from robust_xp._report.datasets import dataset, dimensions_of_table  # It loads pandas.
+
+        def values(*names: str) -> dict[str, Any]:
+            return {name: getattr(self, name) for name in names}
+
+        labels, batch, by_row = self._source.labels, tuple(self.scale.shape), {}
+        if options.flag("rows", rows):
+            by_row = values("fitted", "residuals", "robust_weights") | {"outliers": self.outliers()}
+        if (dimensions := labels.dimensions) is None or len(dimensions.batch) != len(batch):
+            dimensions = dimensions_of_table(batch, self.members, labels.rows)
+        return dataset(
+            dimensions,
+            self.names,
+            by_coefficient=values("coef", "stderr", "zvalues", "pvalues"),
+            by_member=values("scale", "n_obs", "n_dropped", "status", "converged"),
+            by_row=by_row,
+        )
 
     def _index(self) -> pd.Index | None:
         """The members of a batch in flat order, by name or else by position."""
@@ -446,7 +510,10 @@ class Fit(Tabulated):
             >>> fit.predict(new).round(1)
             array([ 9.1, 10.9])
         """
-        strict = options.refuses_unseen(unseen)
+        strict, X = options.refuses_unseen(unseen), self._plain_rows(X)
+        if absorb is None and (blocks := blocks_of_rows(X)) is not None:
+            parts = [self.predict(block) for block in blocks]
+            return backend_of(parts[0]).xp.concat(parts, axis=-1)
         if self._groups is not None:
             from robust_xp._groups.predictions import group_predictions  # It loads pandas.
 
@@ -459,6 +526,10 @@ class Fit(Tabulated):
         rows = predictions.new_rows(fit, rows)
         columns = new_columns(fit, X, labels, absorb, rows, strict)
         return with_offset(predictions.predict(fit, rows, columns), labels.offset)
+
+    def _plain_rows(self, X: Any, weights: Any = None) -> Any:
+        keys = () if self._groups is None else self._groups.index.names
+        return plain_rows(X, self._source.labels, [*keys, weights])
 
     @_on_device
     def predictor(self) -> LinearPredictor:
@@ -508,7 +579,7 @@ class Fit(Tabulated):
             array([[ 7.2, 11.1],
                    [ 9. , 12.9]])
         """
-        strict = options.refuses_unseen(unseen)
+        strict, X = options.refuses_unseen(unseen), self._plain_rows(X, weights)
         if not (is_plain(weights) or isinstance(weights, int | float)):
             from robust_xp._tables.frames import weights_for  # It loads pandas.
 

@@ -1,28 +1,32 @@
 """`robust_xp.fit`: an estimator, a formula and a table."""
 
-import functools
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 from robust_xp._common.cautions import warn
-from robust_xp._common.labels import GROUP_KEYS, Labelled
-from robust_xp._formula.encoding import columns_in_use
-from robust_xp._formula.parsing import parse
+from robust_xp._common.labels import Labelled
+from robust_xp._groups.groups import Groups
 from robust_xp._interface.catalogue import choose_estimator
 from robust_xp._interface.fit import Fit, GroupedFit
 from robust_xp._interface.packing import fit_groups
-from robust_xp._interface.reading import PER_ROW, named_columns, read, with_groups
-from robust_xp._options.inputs import ways_of
+from robust_xp._interface.reading import read, with_ways
+from robust_xp._interface.sources import copied, explaining_flags, streamed_design
 from robust_xp._tables import frames
-from robust_xp._tables.table import Use, is_dask_table, table_of
+from robust_xp._tables.table import is_dask_table, library_of
+from robust_xp._tables.working_copy import WorkingCopy
 
 
-def fit(formula: str, data: Any, *, method: str = "mm", by: Any = None, **options: Any) -> Fit:
+def fit(
+    formula: str,
+    data: Any,
+    *,
+    method: str = "mm",
+    by: Any = None,
+    spool: Any = None,
+    **options: Any,
+) -> Fit:
     """Fit a robust regression given by a formula, such as `"y ~ x + log(z) + group"`.
 
     A formula runs Python code, so it must come from someone you trust.
@@ -30,11 +34,14 @@ def fit(formula: str, data: Any, *, method: str = "mm", by: Any = None, **option
     Args:
         formula: In formulaic's grammar, which is close to R's. It has a constant unless it says
             `- 1`. The effects of factors after a bar are absorbed, as in `"y ~ x | firm + year"`.
-        data: A pandas, Polars or Arrow table, or a mapping of names to columns. On a Dask data
-            frame, each term must depend on its own row alone.
+        data: A pandas, Polars, Arrow or Dask table, an xarray Dataset, or a mapping of names to
+            columns. Or a source of any size, whose columns in use are read once: a path, folder,
+            glob or list of Parquet or CSV files, a Polars LazyFrame, a DuckDB relation, or an Arrow
+            dataset or stream.
         method: "m", "s", "mm", "smdm" or "lts".
         by: A column, several, or the labels themselves: the model is fitted to each group alone.
             The result is a batch, in the order of its `members`.
+        spool: The folder for a source's working copy; by default the system's temporary folder.
         **options: Those of `fit_mm` or its kin. Each kind of weights, and `groups`, may name a
             column or a level of the index; `groups` also two. `missing` defaults to "drop", and
             `n_dropped` counts the rows.
@@ -49,18 +56,31 @@ def fit(formula: str, data: Any, *, method: str = "mm", by: Any = None, **option
     frame = inspect.currentframe()
     caller = frame.f_back if frame else None
     scope = {**caller.f_globals, **caller.f_locals} if caller else {}
+    del frame, caller  # A frame that holds itself would keep the data alive after the fit.
     estimator = choose_estimator(method, options)
+    if library_of(data) == "xarray" and len(data.dims) > 1:
+        from robust_xp._interface.cube_formulas import fit_cube  # It loads xarray.
 
-    def with_table(X: Labelled, y: Any, **as_arrays: Any) -> Fit:
-        labels = replace(
-            X.labels,
-            table=frames.snapshot(data),
-            members=frames.members_of(options),
-            lazy_rows=data.index if is_dask_table(data) else None,
-        )
-        return estimator(X._replace(labels=labels), y, **as_arrays)
+        return fit_cube(formula, data, estimator, with_ways(options), scope, by)
+    if options.get("dim") is not None and options.pop("dim") not in getattr(data, "dims", ()):
+        raise ValueError("dim names the dimension of the rows, and the table has no such dimension")
 
-    return fit_table(formula, data, with_table if by is None else estimator, options, scope, by=by)
+    with (
+        explaining_flags(),
+        copied(formula, data, estimator, options, scope, by=by, spool=spool) as table,
+    ):
+
+        def with_table(X: Labelled, y: Any, **as_arrays: Any) -> Fit:
+            labels = replace(
+                X.labels,
+                table=frames.snapshot(table),
+                members=frames.members_of(options),
+                lazy_rows=table.index if is_dask_table(table) else None,
+            )
+            return estimator(X._replace(labels=labels), y, **as_arrays)
+
+        chosen = with_table if by is None else estimator
+        return fit_table(formula, table, chosen, options, scope, by=by)
 
 
 def fit_table(
@@ -74,64 +94,30 @@ def fit_table(
     labels: str | None = None,
 ) -> Fit:
     """The `estimator` gets X, y and the options as arrays. The column `labels` names the rows."""
-    if "intercept" in options:
-        raise TypeError('the formula decides on the constant: write "y ~ x - 1" to leave it out')
-    if "absorb" in options:
-        raise TypeError('the formula names the absorbed factors: write "y ~ x | firm + year"')
-    options = {"missing": "drop", **options}
-    ways = ways_of(options.pop("groups", None), "groups", names=True)
-    options |= dict(zip(GROUP_KEYS, ways, strict=False))
+    options = with_ways(options)
     if is_dask_table(data):
+        from robust_xp._interface import dask_frames, dask_groups  # These load Dask.
+
         if by is not None:
-            raise TypeError("by needs the table in memory; call .compute() on it first")
-        X, y, options = _prepare_lazily(formula, data, options, scope)
-        return estimator(X, y, **with_groups(options))
-    reading = read(formula, data, options, scope, labels, by)
-    if by is None:
-        X, y = reading.design()
-        options = reading.options
-        del data, reading  # A file's table is held nowhere else, and the fit may need its memory.
+            return _grouped(dask_groups.fit_groups(formula, data, estimator, options, scope, by))
+        X, y, options = dask_frames.lazy_design(formula, data, options, scope)
         return estimator(X, y, **options)
-    fit = GroupedFit(fit_groups(reading, estimator))
+    if isinstance(data, WorkingCopy):
+        if by is None and (design := streamed_design(formula, data, options, scope, labels)):
+            X, y, options = design
+            return estimator(X, y, **options)
+        data = data.cached()
+    reading = read(formula, data, options, scope, labels, by)
+    if by is not None:
+        return _grouped(fit_groups(reading, estimator))
+    X, y = reading.design()
+    options = reading.options
+    del data, reading  # A file's table is held nowhere else, and the fit may need its memory.
+    return estimator(X, y, **options)
+
+
+def _grouped(groups: Groups) -> Fit:
+    fit = GroupedFit(groups)
     for caution in fit.cautions:
         warn(caution)
     return fit
-
-
-def _prepare_lazily(
-    formula: str, data: Any, options: dict[str, Any], scope: Mapping[str, Any]
-) -> tuple[Labelled, Any, dict[str, Any]]:
-    # These load Dask.
-    from robust_xp._formula.lazy import build_lazily
-    from robust_xp._tables.dask_arguments import lazy_reader, only_column
-    from robust_xp._tables.partitions import Partitions
-
-    header = table_of(data._meta)
-    named = named_columns(header, options)
-    model = parse(formula, header, scope, reserved=named.values())
-    if model.absorbed:
-        raise TypeError("absorbed effects need the table in memory; call .compute() on it first")
-    given = {
-        key: options[key] for key in PER_ROW if key not in named and options.get(key) is not None
-    }
-    lazy = {key: only_column(v, key) for key, v in given.items() if is_dask_table(v)}
-    data = columns_in_use(data, model.expressions.values(), *named.values())
-    partitions = Partitions({"data": data} | lazy)
-    others = {key: value for key, value in given.items() if key not in lazy}
-    X, y = build_lazily(model, partitions, named, others, str(options["missing"]).lower() == "drop")
-    per_row = {key: frames.per_row_option(key, value) for key, value in others.items()}
-    for key in lazy:
-        per_row[key] = partitions.array(key, *lazy_reader(key, partitions.empty(key)))
-    for key, name in named.items():
-        convert, dtype, _ = lazy_reader(key, _column(name, data._meta))
-        per_row[key] = partitions.array("data", functools.partial(_read, convert, name), dtype)
-    return X, y, options | per_row | {"intercept": model.intercept}
-
-
-def _column(name: str, part: pd.DataFrame) -> pd.Series:
-    table = table_of(part)
-    return table.read(table.position(name), Use.VALUES)
-
-
-def _read(convert: Any, name: str, part: pd.DataFrame) -> np.ndarray:
-    return convert(_column(name, part))

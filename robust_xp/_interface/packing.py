@@ -6,7 +6,6 @@
 3. Pad each pack's groups to one length with rows of weight zero, and fit the pack as a batch.
 """
 
-import contextlib
 import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable
@@ -18,8 +17,8 @@ import pandas as pd
 
 from robust_xp._backends.host import matching, settled_seed, sorted_codes
 from robust_xp._common.cautions import withholding
-from robust_xp._common.labels import WEIGHTS, Labelled, Labels, LevelCodes
-from robust_xp._common.status import NoFit
+from robust_xp._common.labels import GROUP_KEYS, WEIGHTS, Labelled, Labels
+from robust_xp._common.status import NoFit, no_fit_error
 from robust_xp._estimators.lts import LTSEstimator
 from robust_xp._formula.absorbed import crossed
 from robust_xp._formula.design import EvaluatedFormula
@@ -30,7 +29,7 @@ from robust_xp._formula.variables import with_variables
 from robust_xp._groups.cautions import no_fit
 from robust_xp._groups.groups import Groups, Pack
 from robust_xp._interface.fit import Fit
-from robust_xp._interface.reading import Reading
+from robust_xp._interface.reading import Reading, refuse_bad_options
 from robust_xp._preparation.sampling import sample_size
 from robust_xp._rows.arguments import numeric
 from robust_xp._search.settings import efforts
@@ -206,23 +205,13 @@ def _per_row_weights(options: dict[str, Any]) -> dict[str, Any]:
             found[key] = numeric(key, found[key])
             if found[key].ndim != 1:
                 raise ValueError(f"with by, {key} must be one value for each row")
-    start = found.get("start", 0)
-    if np.ndim(found.get("scale", 0)) or np.ndim(getattr(start, "coef", start)) > 1:
-        raise ValueError("with by, scale and start are the same for all groups")
     return found
 
 
-def _refuse_bad_options(reading: Reading, estimator: Callable[..., Fit]) -> None:
-    """At once, and not for each group. An estimator checks them before it finds no rows."""
-    no_codes = np.arange(0)
-    absorb = tuple(
-        LevelCodes(name="", codes=no_codes, levels=pd.Index([])) for _ in reading.model.absorbed
-    )
-    options = {key: value for key, value in reading.options.items() if key not in WEIGHTS}
-    options["groups"] = tuple(no_codes for _ in options["groups"] or ()) or None
-    X = Labelled(values=np.empty((0, 1)), labels=Labels(absorb=absorb))
-    with contextlib.suppress(NoFit):
-        estimator(X, np.empty(0), **options)
+def refuse_options_by_group(options: dict[str, Any]) -> None:
+    start = options.get("start", 0)
+    if np.ndim(options.get("scale", 0)) or np.ndim(getattr(start, "coef", start)) > 1:
+        raise ValueError("with by, scale and start are the same for all groups")
 
 
 def _computed_keys(reading: Reading) -> tuple[str, ...]:
@@ -257,15 +246,35 @@ def _dropped(
     return np.bincount(codes[(codes >= 0) & weighted & ~whole.complete], minlength=count)
 
 
-def fit_groups(reading: Reading, estimator: Callable[..., Fit]) -> Groups:
+def group_codes(reading: Reading) -> tuple[np.ndarray, pd.Index]:
     keys = reading.by or {}
+    return crossed(list(keys), list(keys.values()))
+
+
+def fit_groups(reading: Reading, estimator: Callable[..., Fit]) -> Groups:
+    refuse_options_by_group(reading.options)
+    ways = dict(zip(GROUP_KEYS, reading.options["groups"] or (), strict=False))
+    refuse_bad_options(reading.model, reading.options | ways, estimator)
+    groups, errors = _fitted_groups(reading, estimator)
+    if not groups.packs:
+        raise errors[0]
+    return groups
+
+
+def fit_any_groups(reading: Reading, estimator: Callable[..., Fit]) -> Groups:
+    """For a part of a table, of whose groups none need have a fit."""
+    return _fitted_groups(reading, estimator)[0]
+
+
+def _fitted_groups(
+    reading: Reading, estimator: Callable[..., Fit]
+) -> tuple[Groups, list[ValueError]]:
     options = _per_row_weights(reading.options)
     if "seed" in options:  # Once, so that all the groups have the same.
         options["seed"] = settled_seed(options["seed"])
-    _refuse_bad_options(reading, estimator)
-    codes, index = crossed(list(keys), list(keys.values()))
-    if not len(index):
-        raise ValueError(f"no row has a label in {' and '.join(keys)}")
+    codes, index = group_codes(reading)
+    if not len(index) and (reading.drops or not len(codes)):
+        raise no_fit_error("no rows", f"no row has a label in {' and '.join(reading.by or {})}")
     if (codes < 0).any() and not reading.drops:
         raise ValueError(
             f"by has a missing label, first on {reading.table.where(int(np.argmax(codes < 0)))}; "
@@ -293,11 +302,9 @@ def fit_groups(reading: Reading, estimator: Callable[..., Fit]) -> Groups:
                 packs.append(_fit_pack(together, labels, options, estimator))
         except ValueError as error:
             failures |= dict.fromkeys((member.number for member in together), error)
-    if not packs:
-        raise next(iter(failures.values()))
     cautions = labels.cautions * alike + reading.series_cautions(whole, codes)
     offset = _offsets(labels, members, len(codes))
-    return Groups(
+    found = Groups(
         packs=tuple(packs),
         index=index,
         codes=codes,
@@ -307,3 +314,4 @@ def fit_groups(reading: Reading, estimator: Callable[..., Fit]) -> Groups:
         dropped=_dropped(whole, options, codes, len(index)),
         computed_keys=_computed_keys(reading),
     )
+    return found, list(failures.values())

@@ -1,19 +1,22 @@
 """A formula and its options, read against a table in memory."""
 
-from collections.abc import Mapping
+import contextlib
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from robust_xp._backends.host import sorted_codes
 from robust_xp._common.cautions import Caution
-from robust_xp._common.labels import GROUP_KEYS, WEIGHTS, Labelled
+from robust_xp._common.labels import GROUP_KEYS, WEIGHTS, Labelled, Labels, LevelCodes
+from robust_xp._common.status import NoFit
 from robust_xp._formula.design import EvaluatedFormula, learn
 from robust_xp._formula.factors import refuse_numbers_as_text
 from robust_xp._formula.parsing import Model, parse
 from robust_xp._formula.variables import with_variables
-from robust_xp._options.inputs import label_columns
+from robust_xp._options.inputs import label_columns, ways_of
 from robust_xp._tables import frames
 from robust_xp._tables.columns import series_of
 from robust_xp._tables.table import Table, Use, as_series, as_table
@@ -34,6 +37,8 @@ class Reading:
     unclustered: np.ndarray
     """The estimators want a label on every row, so these are dropped through their y."""
     by: dict[str, Any] | None
+    levels: dict[str, Any] | None = None
+    """Of each category, where this table is a part of one that may have more."""
 
     @property
     def drops(self) -> bool:
@@ -42,7 +47,7 @@ class Reading:
     def learnt(self, rows: np.ndarray | None = None) -> EvaluatedFormula:
         """For the `rows` of a group, as if they were the whole table."""
         if rows is None:
-            return learn(self.model, self.table, self.usable, self.drops)
+            return learn(self.model, self.table, self.usable, self.drops, levels=self.levels)
         table = replace(
             self.table.take(rows),
             rows=None if self.table.rows is None else self.table.rows[rows],
@@ -66,9 +71,49 @@ class Reading:
         self, whole: EvaluatedFormula, groups: np.ndarray | None = None
     ) -> tuple[Caution, ...]:
         """Where cov="hac" is asked for, of rows that are no time series within the `groups`."""
-        if str(self.options.get("cov")).strip().lower() != "hac":
-            return ()
-        return series_cautions('cov="hac"', self.table, whole.complete, groups)
+        found = self.table.cautions
+        if is_hac(self.options):
+            found += series_cautions('cov="hac"', self.table, whole.complete, groups)
+        return found
+
+
+def is_hac(options: Mapping[str, Any]) -> bool:
+    return str(options.get("cov")).strip().lower() == "hac"
+
+
+def needs_order(model: Model, options: Mapping[str, Any]) -> bool:
+    """Whether the fit takes the row above for the period before."""
+    return is_hac(options) or any(own.shifts for own in model.expressions.values())
+
+
+def with_ways(options: Mapping[str, Any]) -> dict[str, Any]:
+    """A formula's options with their defaults, and with a key for each way of clustering."""
+    if "intercept" in options:
+        raise TypeError('the formula decides on the constant: write "y ~ x - 1" to leave it out')
+    if "absorb" in options:
+        raise TypeError('the formula names the absorbed factors: write "y ~ x | firm + year"')
+    options = {"missing": "drop", **options}
+    ways = ways_of(options.pop("groups", None), "groups", names=True)
+    return options | dict(zip(GROUP_KEYS, ways, strict=False))
+
+
+def refuse_bad_options(
+    model: Model, options: Mapping[str, Any], estimator: Callable[..., Any]
+) -> None:
+    """Before any rows are fitted. An estimator checks its options before it finds no rows."""
+    no_codes = np.arange(0)
+    absorb = tuple(LevelCodes(name="", codes=no_codes, levels=pd.Index([])) for _ in model.absorbed)
+    ways = [key for key in GROUP_KEYS if options.get(key) is not None]
+    options = {key: value for key, value in options.items() if key not in PER_ROW}
+    X = Labelled(values=np.empty((0, 1)), labels=Labels(absorb=absorb))
+    with contextlib.suppress(NoFit):
+        estimator(X, np.empty(0), **options, groups=tuple(no_codes for _ in ways) or None)
+
+
+def by_names(by: Any) -> list[str]:
+    """The keys of `by` that name columns."""
+    keys = () if by is None else label_columns(by, _MOST_KEYS, names=True)
+    return [key for key in keys if isinstance(key, str)]
 
 
 def named_columns(table: Table, options: Mapping[str, Any]) -> dict[str, str]:
@@ -120,15 +165,22 @@ def read(
     table = as_table(data)
     if table is None:
         raise TypeError(
-            "data must be a pandas, Polars or Arrow table, or a mapping of names to columns, "
-            f"not {type(data).__name__}"
+            "data must be a pandas, Polars or Arrow table, a mapping of names to columns, a path, "
+            f"or a query or stream of Polars, DuckDB or Arrow, not {type(data).__name__}"
         )
     named = named_columns(table, options)
     keys, reserved = (None, []) if by is None else _keys(data, table, by)
     reserved += [*named.values(), *([table.names[table.position(labels)]] if labels else [])]
     model = parse(formula, table, scope, reserved)
-
     frames.shared_rows(data=data, **{key: options.get(key) for key in PER_ROW})
+    return reading_of(model, table, options, keys)
+
+
+def reading_of(
+    model: Model, table: Table, options: dict[str, Any], keys: dict[str, Any] | None
+) -> Reading:
+    """`keys` has the columns of `by`."""
+    named = named_columns(table, options)
     given = {key: options.get(key) for key in PER_ROW}
     for key, name in named.items():
         use = Use.LABELS if key in GROUP_KEYS else Use.VALUES

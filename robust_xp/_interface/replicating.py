@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from robust_xp._backends import Array, any_seen
+from robust_xp._backends import Array, any_seen, backend_of
 from robust_xp._bootstrap.cautions import warn_of_coefficients
 from robust_xp._bootstrap.draws import Draws, Origin
 from robust_xp._bootstrap.parts import Run, numbers_of
@@ -126,13 +126,15 @@ def _drawn_resamples(fit: Result, drawn: Resampling, key: Array, own: Own) -> Re
     if scheme.counted or (may_lack_rows and not scheme.complete):
         copies = per_row.copies(fit)
         copies = copies if scheme.counted else copies > 0
+    clusters = None if drawn.clusters is None else xp.reshape(drawn.clusters, (-1,))
+    copies, clusters = backend_of(fit.data.y).memory.in_memory((copies, clusters))
     return DrawnResamples(
         scheme=scheme,
         key=key,
         n=n,
         copies=copies,
         members=own.number,
-        clusters=None if drawn.clusters is None else xp.reshape(drawn.clusters, (-1,)),
+        clusters=clusters,
         strata=drawn.strata,
     )
 

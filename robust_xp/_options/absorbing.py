@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from robust_xp._backends import NUMPY, Array, backend_of, host, is_array, namespace_of, to_host
+from robust_xp._backends.blocks.stores import as_block_array
 from robust_xp._backends.placement import Placement
 from robust_xp._common.labels import AbsorbedFactor, Labelled, Labels, LevelCodes
 from robust_xp._common.options import MOST_FACTORS
@@ -49,6 +50,8 @@ def absorbed_columns(X: Any, y: Any, absorb: Any) -> tuple[Any, ...]:
 
 def on_host(labels: Any, name: str) -> tuple[Any, Any]:
     """The labels, and the name of their column if they have one."""
+    if (stored := as_block_array(name, labels)) is not None:
+        return to_host(stored), None
     if is_plain(labels):
         foreign = is_array(labels) and backend_of(labels) is not NUMPY
         return to_host(labels) if foreign else labels, None

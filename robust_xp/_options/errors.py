@@ -3,7 +3,15 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from robust_xp._backends import NUMPY, Array, backend_of, namespace_of, to_host
+from robust_xp._backends import (
+    NUMPY,
+    Array,
+    backend_of,
+    block_results,
+    by_block,
+    namespace_of,
+    to_host,
+)
 from robust_xp._common import options
 from robust_xp._common.labels import SHUFFLED, Labels
 from robust_xp._covariance.catalogue import COVARIANCES
@@ -40,10 +48,13 @@ def _most_observations(data: Rows, counted: bool) -> float:
         bk.programs.compiles and not bk.programs.waits_to_compile(data.counts)
     ):
         return _MOST_COUNTED
+
+    def total(counts: Array) -> Any:
+        counts = xp.astype(counts, bk.memory.default_float(counts))
+        return to_host(xp.sum(xp.where(xp.isfinite(counts) & (counts > 0), counts, 0.0), axis=-1))
+
     with bk.memory.working_on(data.counts):
-        counts = xp.astype(data.counts, bk.memory.default_float(data.counts))
-        counts = xp.where(xp.isfinite(counts) & (counts > 0), counts, 0.0)
-        return float(to_host(xp.sum(counts, axis=-1)).max())
+        return float(NUMPY.xp.asarray(sum(block_results(total, data.counts))).max())
 
 
 def with_last_lag(hac: Hac, inputs: Inputs, counted: bool) -> Hac:
@@ -111,7 +122,8 @@ def with_order_checked(labels: Labels, data: Rows) -> Labels:
     from robust_xp._tables.table import index_alone  # These load pandas.
     from robust_xp._tables.time_order import series_cautions
 
-    used = NUMPY.xp.logical_and(*row_states(data)).reshape(-1, len(labels.rows)).any(axis=0)
+    used = by_block(lambda *own: NUMPY.xp.logical_and(*row_states(Rows._make(own))), *data)
+    used = to_host(used).reshape(-1, len(labels.rows)).any(axis=0)
     found = series_cautions('cov="hac"', index_alone(labels.rows), used)
     return replace(labels, cautions=(*labels.cautions, *found))
 
@@ -119,7 +131,11 @@ def with_order_checked(labels: Labels, data: Rows) -> Labels:
 def without_unlabelled(data: Rows, codes: Array, like: Array) -> Rows:
     """A row whose code is −1 is missing, through its y."""
     xp = namespace_of(data.y)
-    return data._replace(y=xp.where(codes < 0, float("nan"), xp.astype(data.y, like.dtype)))
+
+    def masked(y: Array, codes: Array) -> Array:
+        return xp.where(codes < 0, float("nan"), xp.astype(y, like.dtype))
+
+    return data._replace(y=by_block(masked, data.y, codes))
 
 
 def with_clusters(
@@ -132,13 +148,14 @@ def with_clusters(
     bounds = []
     for labels in groups:
         codes, bound = cluster_codes(labels, data.y, drop=drop)
-        if drop and bk.maybe(codes < 0):
-            data, codes = without_unlabelled(data, codes, like), xp.maximum(codes, 0)
+        if drop and any(block_results(lambda own: bk.maybe(own < 0), codes)):
+            data = without_unlabelled(data, codes, like)
+            codes = by_block(lambda own: xp.maximum(own, 0), codes)
         ways.append(codes)
         bounds.append(bound)
     if len(ways) == 1:
         return data._replace(extra=ways[0]), (bounds[0],)
-    first, second = (xp.reshape(codes, (-1,)) for codes in ways)
+    first, second = (codes if codes.ndim == 1 else xp.reshape(codes, (-1,)) for codes in ways)
     cells, bound = bk.memory.crossed_codes(first, second, bounds[1])
-    codes = with_rank(xp.stack([first, second, cells], axis=-1), data.y.ndim - 1, 2)
-    return data._replace(extra=codes), (*bounds, bound)
+    codes = by_block(lambda *own: xp.stack(own, axis=-1), first, second, cells)
+    return data._replace(extra=with_rank(codes, data.y.ndim - 1, 2)), (*bounds, bound)

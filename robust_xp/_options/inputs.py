@@ -3,7 +3,17 @@
 import numbers
 from typing import Any, NamedTuple
 
-from robust_xp._backends import NUMPY, Array, Backend, LibraryArray, backend_of, is_array, to_host
+from robust_xp._backends import (
+    NUMPY,
+    Array,
+    Backend,
+    BlockArray,
+    LibraryArray,
+    backend_of,
+    is_array,
+    to_host,
+)
+from robust_xp._backends.blocks.stores import as_block_array
 from robust_xp._backends.host import settled_seed
 from robust_xp._backends.placement import Placement
 from robust_xp._common.labels import GROUP_KEYS, NO_LABELS, Labelled, Labels
@@ -50,7 +60,7 @@ def one_library(given: dict[str, Any], others: tuple[Any, ...] = ()) -> dict[str
 
     NumPy data also follow any of the `others`, such as a start, that JAX traces.
     """
-    arrays = {name: numeric(name, value) for name, value in given.items()}
+    arrays = {name: numeric(name, value, by_blocks=True) for name, value in given.items()}
     own = {name: backend_of(arrays[name]) for name, value in given.items() if is_array(value)}
     foreign = [name for name, backend in own.items() if backend is not NUMPY]
     traced = [other for other in others if is_array(other) and backend_of(other).is_traced(other)]
@@ -73,6 +83,7 @@ def one_library(given: dict[str, Any], others: tuple[Any, ...] = ()) -> dict[str
             )
 
     def moved(array: LibraryArray) -> Array:
+        array = to_host(array)
         # As floats: a library without 64 bits would wrap large integers around.
         return bk.asarray(array.astype(float) if number_kind(array) == "whole" else array, like)
 
@@ -223,6 +234,8 @@ def cluster_codes(
         raise TypeError(f"{name} must be the labels themselves, not the name {groups!r}")
     if is_array(groups) and backend_of(groups) not in (bk, NUMPY):
         groups = to_host(groups)
+    if isinstance(like, BlockArray) and (lazy := as_block_array(name, groups)) is not None:
+        groups = lazy
     codes, count = bk.memory.cluster_codes(groups, like, drop)
     if tuple(codes.shape) != (n,):
         raise ValueError(

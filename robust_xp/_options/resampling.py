@@ -185,7 +185,8 @@ def _blocks(fit: Result, name: str, block: Any) -> tuple[int | None, int | None]
             chosen = min(hac.lags + 1, most // 2)
         by_rule = cube_root_rule(NUMPY.xp.asarray([fewest, most], dtype=float))
         least, longest = (max(int(length), chosen) for length in to_host(by_rule))
-    if longest >= most:
+    # With `by`, a batch may be of groups that have no fit, and so no rows to draw.
+    if longest >= most and (fit.backend.is_traced(n_obs) or any_seen(fit.stage.scale >= 0)):
         raise ValueError(f"block must be shorter than the {most} rows; got {longest}")
     return longest, least if least < longest else None
 

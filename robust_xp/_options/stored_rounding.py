@@ -36,7 +36,7 @@ def mean_square_rounding(errors: Any, data: Rows, absorbs: bool) -> Any:
     For lazy rows the errors are those of a sample.
     """
     xp = NUMPY.xp
-    lazy = backend_of(data.y).name == "dask"
+    lazy = backend_of(data.y).name == "dask" or errors.shape[-2] != data.y.shape[-1]
     weights = xp.ones(errors.shape[:-1]) if lazy else _row_weights(data)
     weights = weights * _nearness(errors) if absorbs else weights
     weights = weights / NUMPY.xp.maximum(

@@ -16,6 +16,11 @@ def member_index(fit: Result) -> pd.Index | None:
     if not fit.batch:
         return None
     axes = [pd.RangeIndex(size) for size in fit.batch]
+    if (own := fit.labels.dimensions) is not None and len(own.batch) == len(axes):
+        axes = [
+            pd.Index(own.coordinates[dim][1] if dim in own.coordinates else axis, name=dim)
+            for dim, axis in zip(own.batch, axes, strict=True)
+        ]
     if (named := batch_labels(fit)) is not None:
         axes[-1] = named.copy()
     return product(axes)

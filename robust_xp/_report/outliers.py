@@ -4,10 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from robust_xp._backends import to_host
+from robust_xp._backends import block_results, to_host
 from robust_xp._maths.scales import OUTLIER_CUTOFF
 from robust_xp._results import per_row
 from robust_xp._results.result import Result
+
+_ROWS_NAMED = 15
 
 
 class Outliers(NamedTuple):
@@ -16,9 +18,13 @@ class Outliers(NamedTuple):
     """The positions of the worst few, worst first."""
 
 
-def find_outliers(fit: Result, most: int) -> Outliers:
-    standardised = per_row.standardised(fit)
+def find_outliers(fit: Result) -> Outliers:
+    if "outliers" not in fit.cache:
+        fit.cache["outliers"] = _among(per_row.standardised(fit), _ROWS_NAMED)
+    return fit.cache["outliers"]
 
+
+def _among(standardised: Any, most: int) -> Outliers:
     def digest(block: Any) -> np.ndarray:
         """A block's length and count of outliers, then the positions and sizes of its worst."""
         size = np.abs(to_host(block))
@@ -32,7 +38,7 @@ def find_outliers(fit: Result, most: int) -> Outliers:
     if hasattr(standardised, "map_blocks"):
         digests = to_host(standardised.map_blocks(digest, chunks=(width,), meta=np.empty(0)))
     else:
-        digests = digest(standardised)
+        digests = np.concatenate(block_results(digest, standardised))
     lengths, counts, positions, sizes = np.split(digests.reshape(-1, width), [1, 2, 2 + most], 1)
     positions = positions + (np.cumsum(lengths, axis=0) - lengths)
     total = int(counts.sum())

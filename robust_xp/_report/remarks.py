@@ -10,7 +10,6 @@ from robust_xp._maths.scales import OUTLIER_CUTOFF
 from robust_xp._report.outliers import find_outliers, row_names
 from robust_xp._results.result import Result
 
-_ROWS_NAMED = 15
 _OUTCOMES = {
     Status.EXACT_FIT: "Exact fit{}: rows on the plane have weight 1, and all others weight 0.",
     Status.MAX_ITER: "Not converged{}.",
@@ -22,7 +21,7 @@ _OUTCOMES = {
 
 
 def describe_outliers(fit: Result) -> str:
-    total, worst = find_outliers(fit, _ROWS_NAMED)
+    total, worst = find_outliers(fit)
     heading = f"Outliers (|residual| > {OUTLIER_CUTOFF} x scale)"
     if not total:
         return f"{heading}: none."

@@ -6,7 +6,7 @@ from typing import Any
 from robust_xp._backends import Array, backend_of
 from robust_xp._backends.placement import Placement
 from robust_xp._backends.trees import tree_map
-from robust_xp._common.labels import Labels
+from robust_xp._common.labels import Dimensions, Labels
 from robust_xp._results.result import Record, Result, batch_labels, fingerprint, unchanged_rows
 
 
@@ -24,10 +24,30 @@ def at_place(tree: Any, place: tuple[int, ...]) -> Any:
 def as_single_fit(fit: Result, labels: Labels) -> Result:
     """For a result whose arrays are parts of another's. They are copied, to let the whole go."""
     bk, placement = fit.backend, fit.plan.placement
-    outcome, given, data = tree_map(bk.memory.owned, (fit.outcome, fit.given, fit.data))
+    data = backend_of(fit.data.y).memory.in_memory(fit.data)
+    outcome, given, data = tree_map(bk.memory.owned, (fit.outcome, fit.given, data))
     plan = replace(fit.plan, placement=Placement() if placement.member_axes else placement)
     record = Record(plan=plan, labels=labels, fingerprint=fingerprint(data, plan.placement))
     return replace(fit, record=record, outcome=outcome, given=given, data=data)
+
+
+def _of_member(dimensions: Dimensions | None, place: tuple[int, ...]) -> Dimensions | None:
+    """The coordinates of the batch become single values."""
+    if dimensions is None or len(dimensions.batch) != len(place):
+        return None
+    at = dict(zip(dimensions.batch, place, strict=True))
+    coordinates = {
+        name: (
+            tuple(dim for dim in dims if dim not in at),
+            values[(*(at.get(dim, slice(None)) for dim in dims), ...)],
+            attributes,
+        )
+        for name, (dims, values, attributes) in dimensions.coordinates.items()
+    }
+    stacked = {dim: levels for dim, levels in dimensions.stacked.items() if dim not in at}
+    return dimensions._replace(
+        batch=(), order=(dimensions.rows,), coordinates=coordinates, stacked=stacked
+    )
 
 
 def member_of(fit: Result, place: tuple[int, ...]) -> Result:
@@ -36,7 +56,7 @@ def member_of(fit: Result, place: tuple[int, ...]) -> Result:
     key, absorb = tree_map(
         lambda array: at_place(array, place[: array.ndim - 1]), (fit.key, fit.absorb)
     )
-    labels = replace(fit.labels, members=None)
+    labels = replace(fit.labels, members=None, dimensions=_of_member(fit.labels.dimensions, place))
     if (named := batch_labels(fit)) is not None and fit.labels.response is None:
         labels = replace(labels, response=str(named[place[-1]]))
     own = replace(fit, outcome=outcome, data=data, given=given, key=key, absorb=absorb)

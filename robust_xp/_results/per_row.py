@@ -1,52 +1,89 @@
-"""Results with one value for each row. For Dask input they stay lazy."""
+"""Results with one value for each row. For rows on disk or in Dask they are lazy."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from robust_xp._backends import Array, namespace_of
-from robust_xp._backends.trees import tree_map
+from robust_xp._backends import Array, backend_of, namespace_of
+from robust_xp._backends.trees import tree_map, without
 from robust_xp._covariance.final_fit import OFF_PLANE
 from robust_xp._fitting.fitted import fitted_rows
+from robust_xp._fitting.outcome import Outcome
 from robust_xp._fitting.plan import Plan
 from robust_xp._maths.losses import Loss, row_rho
 from robust_xp._maths.scales import standardise
+from robust_xp._preparation.basis import Basis
 from robust_xp._preparation.design import make_design
 from robust_xp._preparation.layout import Layout, usable_rows
 from robust_xp._results.passes import over_rows
 from robust_xp._results.result import Result, unchanged_rows
-from robust_xp._rows.batches import flat_rows, flattened
+from robust_xp._results.streamed import lazy_on_disk
+from robust_xp._rows.batches import flat_rows, flattened, is_lazy_batch, unflattened
 from robust_xp._rows.opening import open_rows
-from robust_xp._rows.source import Block, Rows
+from robust_xp._rows.source import Block, Rows, RowSource
 
 
-def flat_parts(fit: Result, tree: Any) -> Any:
-    """Arrays of a fit with their leading axes as one."""
-    return tree_map(lambda array: flattened(array, fit.batch, shared=False), tree)
+def _from_the_rows(fit: Result, work: Callable[..., Array], per_member: Any) -> Array:
+    """`work(plan, source, per_member)` takes a flat batch, and gives (B, 1, n)."""
+    of_rows, data = functools.partial(_of_batch, work, fit.plan), unchanged_rows(fit)
+    if not is_lazy_batch(data):
+        return of_rows(data, (fit.stage.scale, per_member))
+    from robust_xp._rows.dask_batches import for_each_row  # It loads Dask.
+
+    return for_each_row(of_rows, data, (fit.stage.scale, per_member), fit.stage.scale)
 
 
+def _of_batch(work: Callable[..., Array], plan: Plan, data: Rows, per_member: Any) -> Array:
+    scale, own = per_member
+    batch = tuple(scale.shape)
+    own = tree_map(lambda array: flattened(array, batch, shared=False), own)
+    values = work(plan, open_rows(flat_rows(data, batch), plan.placement), own)
+    return unflattened(values[:, 0, :], batch)
+
+
+def _fitted_values(plan: Plan, source: RowSource, own: Any) -> Array:
+    basis, stage, aliasing = own
+    exact = backend_of(stage.scale).maybe(stage.solution.exact)
+    return fitted_rows(source, plan.layout, basis, (stage,), aliasing, may_be_exact=exact)
+
+
+@lazy_on_disk
 def fitted(fit: Result) -> Array:
     if fit.stage.fitted is not None:
         return fit.stage.fitted
-    source = open_rows(flat_rows(unchanged_rows(fit), ()), fit.plan.placement)
-    basis, stage, aliasing = flat_parts(fit, (fit.outcome.basis, fit.stage, fit.outcome.aliasing))
-    exact = fit.backend.maybe(stage.solution.exact)
-    values = fitted_rows(source, fit.plan.layout, basis, (stage,), aliasing, may_be_exact=exact)
-    return values[0, 0, :]
+    stage = without(fit.stage, "cov", "unit_cov", "totals")
+    return _from_the_rows(fit, _fitted_values, (fit.outcome.basis, stage, fit.outcome.aliasing))
+
+
+def fitted_of_chunk(plan: Plan, data: Rows, outcome: Outcome) -> Array:
+    """On a Dask worker, whose part of an outcome lacks them."""
+    stage = outcome.stages[-1]
+    own = outcome.basis, stage, outcome.aliasing
+    return _of_batch(_fitted_values, plan, data, (stage.scale, own))
+
+
+def _leverage_factors(plan: Plan, source: RowSource, basis: Basis) -> Array:
+    return source.map(lambda block: make_design(block, basis, plan.layout).leverage_factor)
+
+
+@lazy_on_disk
+def _leverage_factor(fit: Result) -> Array:
+    return _from_the_rows(fit, _leverage_factors, fit.outcome.basis)
 
 
 def leverage_factor(fit: Result) -> Array | None:
     """√(1 − leverage), for a fit with `hmat`."""
     if fit.outcome.leverage_factor is not None or not fit.plan.estimator.adjusts_for_leverage:
         return fit.outcome.leverage_factor
-    source = open_rows(flat_rows(unchanged_rows(fit), ()), fit.plan.placement)
-    basis, layout = flat_parts(fit, fit.outcome.basis), fit.plan.layout
-    return source.map(lambda block: make_design(block, basis, layout).leverage_factor)[0, 0, :]
+    return _leverage_factor(fit)
 
 
 def _like(values: Array, like: Array) -> Array:
     return values if values.dtype == like.dtype else namespace_of(like).astype(values, like.dtype)
 
 
+@lazy_on_disk
 def residuals(fit: Result) -> Array:
     values = fitted(fit)
     return _like(fit.data.y, values) - values
@@ -71,12 +108,14 @@ def _standardised(fit: Result) -> tuple[Array, Array]:
     return xp.where(exact & (raw != 0), xp.copysign(xp.full_like(raw, xp.inf), raw), u), used
 
 
+@lazy_on_disk
 def standardised(fit: Result) -> Array:
     """Residuals over the scale; NaN on rows that took no part, infinite off an exact fit."""
     u, used = _standardised(fit)
     return namespace_of(u).where(used, u, float("nan"))
 
 
+@lazy_on_disk
 def copies(fit: Result) -> Array:
     """How many observations each row is: none if it took no part, and else one or its frequency."""
     u, used = _standardised(fit)
@@ -86,6 +125,7 @@ def copies(fit: Result) -> Array:
     return xp.where(used, _like(counts, u), 0.0)
 
 
+@lazy_on_disk
 def robust_weights(fit: Result) -> Array:
     u, used = _standardised(fit)
     xp, loss = namespace_of(u), fit.plan.estimator.loss
@@ -120,7 +160,7 @@ def _sum_loss(plan: Plan, rows: Rows, scale: Array, centre: Array) -> Array:
     return source.reduce(lambda block: _loss_of_block(block, layout, loss, scale, centre))
 
 
-def total_loss(fit: Result, values: Array, centre: Array) -> Array:
-    """Σρ((values − centre)/s) with the fit's loss, scale and weights; NaN values do not count."""
-    data = as_response(fit, values)._replace(extra=leverage_factor(fit))
+def total_loss(fit: Result, response: Rows, centre: Array) -> Array:
+    """Σρ((y − centre)/s) with the fit's loss and scale, for rows from `as_response`."""
+    data = response._replace(extra=leverage_factor(fit))
     return over_rows(fit, _sum_loss, data, fit.stage.scale, centre)

@@ -6,7 +6,16 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from robust_xp._backends import NUMPY, Array, Backend, any_seen, backend_of, namespace_of, to_host
+from robust_xp._backends import (
+    NUMPY,
+    Array,
+    Backend,
+    BlockArray,
+    any_seen,
+    backend_of,
+    namespace_of,
+    to_host,
+)
 from robust_xp._backends.placement import Placement
 from robust_xp._backends.trees import leaves, tree_map, without
 from robust_xp._common.labels import Labels
@@ -279,6 +288,10 @@ def fingerprint(data: Rows, placement: Placement) -> int | None:
         return None
     rows = flat_rows(data, batch_shape(data, rank=data.y.ndim - 1))
     arrays = leaves(rows) if placement.streams else [rows.X]
+    if isinstance(data.X, BlockArray):  # A private copy cannot change.
+        arrays = [own for own in arrays if not isinstance(own, BlockArray) or own.may_change]
+    if not arrays:
+        return None
     # The same blocks every time, whatever memory is free: stored fits hold the result.
     size = max(2**18 // (rows.X.shape[0] * max(rows.X.shape[-1], 1)), 1)
     if not placement.streams and (sums := bk.memory.checksums_at_once(rows.X, size)) is not None:

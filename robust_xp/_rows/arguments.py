@@ -3,6 +3,7 @@
 from typing import Any
 
 from robust_xp._backends import NUMPY, Array, backend_of, host, is_array, namespace_of
+from robust_xp._backends.blocks.stores import as_block_array
 
 
 def number_kind(value: Array) -> str:
@@ -18,13 +19,18 @@ def number_kind(value: Array) -> str:
     return "other"
 
 
-def numeric(name: str, value: Any) -> Array:
-    """`value` as an array of real numbers, in its own library or else in NumPy."""
+def numeric(name: str, value: Any, *, by_blocks: bool = False) -> Array:
+    """`value` as an array of real numbers, in its own library or else in NumPy.
+
+    With `by_blocks`, an array in a file or in sparse form becomes a `BlockArray`.
+    """
     if value is None:
         raise TypeError(f"{name} is None; give an array of numbers")
-    if hasattr(value, "toarray"):
+    if by_blocks and (lazy := as_block_array(name, value)) is not None:
+        value = lazy
+    elif hasattr(value, "toarray"):
         raise TypeError(f"{name} is a sparse matrix; make it dense with {name}.toarray()")
-    if not is_array(value) or backend_of(value) is NUMPY:
+    elif not is_array(value) or backend_of(value) is NUMPY:
         try:
             value = host.plain_array(value)
         except ValueError as error:

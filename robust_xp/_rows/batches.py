@@ -7,7 +7,7 @@ import functools
 import math
 from typing import Any
 
-from robust_xp._backends import Array, namespace_of
+from robust_xp._backends import Array, backend_of, namespace_of
 from robust_xp._backends.trees import leaves, tree_map
 from robust_xp._rows.source import Rows
 
@@ -54,6 +54,11 @@ def batch_shape(*arrays: Any, rank: int) -> tuple[int, ...]:
     """The broadcast of the first `rank` axes, which every array has."""
     shapes = [leaf.shape[:rank] for leaf in leaves(arrays)]
     return tuple(max(sizes) for sizes in zip(*shapes, strict=True))
+
+
+def is_lazy_batch(rows: Rows) -> bool:
+    """Whether its members are fitted on Dask's workers, a chunk at a time."""
+    return backend_of(rows.y).name == "dask" and rows.y.ndim > 1
 
 
 def members_at_once(rows: Rows, elements: int) -> int:

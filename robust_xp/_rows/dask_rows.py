@@ -32,7 +32,7 @@ class _Checksum(NamedTuple):
         return min(difference, 2**64 - difference) > self.tolerance
 
 
-class _Sealed:
+class Sealed:
     """Keeps Dask from looking inside a value for tasks, or hashing it."""
 
     def __init__(self, value: Any, checksums: dict[int, list[_Checksum]] | None = None) -> None:
@@ -41,7 +41,7 @@ class _Sealed:
         """Of the partitions that a result is from, by their first rows."""
 
 
-class _BlockWork(_Sealed):
+class BlockWork(Sealed):
     def __init__(self, function: Any, home: LibraryArray) -> None:
         super().__init__(function)
         self.home = home
@@ -70,26 +70,24 @@ def _checksums(rows: Rows) -> list[_Checksum]:
     ]
 
 
-def _on_partition(
-    work: _BlockWork, start: int, length: int, checked: bool, *blocks: Any
-) -> _Sealed:
+def _on_partition(work: BlockWork, start: int, length: int, checked: bool, *blocks: Any) -> Sealed:
     rows = Rows._make(host.plain_array(b) if host.is_masked(b) else b for b in blocks)
     if any(block.shape[1] != length for block in leaves(rows)):
         raise _changed(start)
     rows = brought_home(work.home, rows)
     with backend_of(rows.y).memory.working_on(rows.y), showing(False, ""):
         value = work.value(ArrayRows(rows, streams=True, offset=start))
-        return _Sealed(value, {start: _checksums(rows)} if checked else None)
+        return Sealed(value, {start: _checksums(rows)} if checked else None)
 
 
-def _combined(combine: _BlockWork, *results: _Sealed) -> _Sealed:
+def _combined(combine: BlockWork, *results: Sealed) -> Sealed:
     checksums = {start: sums for result in results for start, sums in result.checksums.items()}
     values = (brought_home(combine.home, result.value) for result in results)
     with backend_of(combine.home).memory.working_on(combine.home):
-        return _Sealed(functools.reduce(combine.value, values), checksums)
+        return Sealed(functools.reduce(combine.value, values), checksums)
 
 
-def _opened(result: _Sealed) -> Any:
+def opened(result: Sealed) -> Any:
     return result.value
 
 
@@ -127,7 +125,7 @@ class DaskRows(RowSource):
         ]
 
     def _sealed(self, function: Any) -> Any:
-        work = _BlockWork(function, self._home)
+        work = BlockWork(function, self._home)
         return dask.delayed(work, name=f"sealed-{uuid.uuid4().hex}", traverse=False)
 
     def _task(self, work: Any, partition: _Partition, checked: bool = True) -> Any:
@@ -165,11 +163,11 @@ class DaskRows(RowSource):
             return rows.map(kernel)
 
         blocks = tree_map(one_row, self._rows)
-        meta = _on_partition(_BlockWork(work, self._home), 0, 1, False, *blocks).value
+        meta = _on_partition(BlockWork(work, self._home), 0, 1, False, *blocks).value
         sealed = self._sealed(work)
         parts = [
             da.from_delayed(
-                dask.delayed(_opened)(self._task(sealed, part, checked=False)),
+                dask.delayed(opened)(self._task(sealed, part, checked=False)),
                 (*meta.shape[:-1], part.stop - part.start),
                 meta=meta[..., :0],
             )

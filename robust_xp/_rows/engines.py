@@ -10,7 +10,7 @@ from typing import Any
 
 from robust_xp._backends import NUMPY, Array, Backend, to_host
 from robust_xp._backends.trees import leaves, tree_map
-from robust_xp._rows.batches import batch_shape
+from robust_xp._rows.batches import batch_shape, is_lazy_batch
 from robust_xp._rows.source import Rows
 
 ENGINES = ("xla", "numpy")
@@ -49,6 +49,10 @@ def _with_mapped_axes(
     return tree_map(stacked, *map(one, xp.ndindex(sizes)))
 
 
+def _with_shared(program: Program, setting: Any, shared: Any, rows: Rows, per_member: Any) -> Any:
+    return program(setting, rows, per_member, shared)
+
+
 def run_program(
     bk: Backend,
     engine: str | None,
@@ -59,6 +63,12 @@ def run_program(
     shared: Any = None,
 ) -> Any:
     """`engine` is as `bk.programs.engine_for` has settled it."""
+    if is_lazy_batch(rows):
+        from robust_xp._rows.dask_batches import for_each_member  # It loads Dask.
+
+        return for_each_member(
+            functools.partial(_with_shared, program, setting, shared), rows, per_member
+        )
     if engine == "numpy":
         return bk.programs.on_numpy(_with_mapped_axes, (program, setting), rows, per_member, shared)
     return bk.programs.compiled(program)(setting, rows, per_member, shared)

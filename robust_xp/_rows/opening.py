@@ -2,7 +2,7 @@
 
 from robust_xp._backends import Array, backend_of
 from robust_xp._backends.placement import Placement
-from robust_xp._rows.source import ArrayRows, Rows, RowSource
+from robust_xp._rows.source import ArrayRows, Rows, RowSource, StreamedRows
 
 
 def open_rows(
@@ -23,4 +23,5 @@ def open_rows(
         )
         source.length = length
         return source
-    return ArrayRows(rows, streams=placement.streams, stack=stack)
+    kind = StreamedRows if placement.streams else ArrayRows
+    return kind(rows, streams=placement.streams, stack=stack)

@@ -181,12 +181,15 @@ class ArrayRows(RowSource):
         most_rows = self.backend.memory.block_rows(max(columns, _ARRAYS_OF_A_PASS * stack), rows.y)
         self.block_rows = most_rows // _ROW_MULTIPLE * _ROW_MULTIPLE
 
+    def _whole(self) -> Block:
+        return Block(rows=self.rows, start=self.offset)
+
     def _each(self, kernel: Kernel, min_rows: int = 0) -> Iterable[Any]:
         """The kernel's result for each block, in order."""
         count_pass()
         blocks = math.ceil(self.n / max(self.block_rows, min_rows))
         if blocks == 1:
-            return [kernel(Block(rows=self.rows, start=self.offset))]
+            return [kernel(self._whole())]
         size = max(math.ceil(self.n / (_ROW_MULTIPLE * blocks)) * _ROW_MULTIPLE, min_rows)
 
         def on_block(start: int) -> Any:
@@ -232,3 +235,13 @@ class ArrayRows(RowSource):
         if self.keeps_views:
             return HeldBlocks(list(self._each(transform)), self.n, self.backend)
         return super().view(transform)
+
+
+class StreamedRows(ArrayRows):
+    """The rows of a single fit on the host, whose arrays may be read only in part."""
+
+    def _whole(self) -> Block:
+        return Block(rows=self.rows.sliced(slice(0, self.n)), start=self.offset)
+
+    def take(self, index: Array) -> Rows:
+        return tree_map(lambda array: array[:, index[0, :], ...], self.rows)

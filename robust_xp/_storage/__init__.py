@@ -10,6 +10,7 @@ The state is a dict of plain values, whose "kind" says what it is (`kinds.py`). 
     data_summary  the counts of the rows and the ranges of the columns
     coordinates   the centring, scaling and whitening under which it was solved
     effects       those of absorbed factors, or None
+    in_place_of_rows  what a summary needs, if the rows were on disk (`rows_on_disk.py`); or None
 
 Each part has a function `..._state` that writes it and one `..._from` that builds today's records.
 When a record changes, change those two and leave the keys alone. A change of the keys, or of what
@@ -25,7 +26,7 @@ from robust_xp._common.stored import State
 from robust_xp._storage.kinds import KINDS
 from robust_xp._storage.migrations import format_1, upgraded
 
-FORMAT = 6
+FORMAT = 7
 
 
 def reduced(kind: str, value: object) -> tuple[Any, ...]:

@@ -6,10 +6,11 @@ A formula's `table` is left out, and so are `absorb` and `rounding`, which are o
 from collections.abc import Callable
 from typing import Any
 
-from robust_xp._common.labels import AbsorbedFactor, CodedFactor, Labels
+from robust_xp._common.labels import AbsorbedFactor, CodedFactor, Dimensions, Labels
 from robust_xp._common.stored import State
 from robust_xp._storage.cautions import caution_from, caution_state
 from robust_xp._storage.optional import optional
+from robust_xp._storage.rows_on_disk import array_from, array_state
 
 
 def labels_state(labels: Labels) -> State:
@@ -21,12 +22,13 @@ def labels_state(labels: Labels) -> State:
         "shuffled": labels.shuffled,
         "members": labels.members,
         "has_constant": labels.has_constant,
-        "offset": labels.offset,
+        "offset": array_state(labels.offset),
         "variables": labels.variables,
         "categories": tuple(map(_category_state, labels.factors)),
         "absorbed": tuple(map(_absorbed_state, labels.absorbed)),
         "cautions": tuple(map(caution_state, labels.cautions)),
         "encoding": optional(encoding_state, labels.encode),
+        "dimensions": optional(_dimensions_state, labels.dimensions),
     }
 
 
@@ -39,12 +41,33 @@ def labels_from(state: State) -> Labels:
         shuffled=state["shuffled"],
         members=state["members"],
         has_constant=state["has_constant"],
-        offset=state["offset"],
+        offset=array_from(state["offset"]),
         variables=state["variables"],
         factors=tuple(map(_category_from, state["categories"])),
         absorbed=tuple(map(_absorbed_from, state["absorbed"])),
         cautions=tuple(map(caution_from, state["cautions"])),
         encode=optional(encoding_from, state["encoding"]),
+        dimensions=optional(_dimensions_from, state["dimensions"]),
+    )
+
+
+def _dimensions_state(dimensions: Dimensions) -> State:
+    return {
+        "rows": dimensions.rows,
+        "batch": dimensions.batch,
+        "order": dimensions.order,
+        "coordinates_by_name": dimensions.coordinates,
+        "stacked": dimensions.stacked,
+    }
+
+
+def _dimensions_from(state: State) -> Dimensions:
+    return Dimensions(
+        rows=state["rows"],
+        batch=state["batch"],
+        order=state["order"],
+        coordinates=state["coordinates_by_name"],
+        stacked=state["stacked"],
     )
 
 

@@ -12,7 +12,9 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
+from robust_xp._backends.blocks.array import count_of
 from robust_xp._backends.host import warn_of_rounded_labels
+from robust_xp._common.cautions import Caution
 from robust_xp._common.table_lock import locked
 from robust_xp._tables.columns import EXACT_WHOLES, from_arrow, series_of, tidy
 
@@ -49,16 +51,31 @@ class Table:
     """For a file: whether the column at a position may be dates, without converting it."""
     text_is_checked: bool = False
     """For a group of `by`: whether text is a category has been judged on the whole table."""
+    cautions: tuple[Caution, ...] = ()
+    """What is doubtful in how its rows were read."""
+
+    @staticmethod
+    def of_names(
+        names: tuple[str, ...], *, ignore_case: bool = False, index_levels: int = 0
+    ) -> "Table":
+        """A header: a table without rows, against which names can be resolved."""
+        return Table(
+            names=names,
+            n_rows=0,
+            read=lambda at, _: pd.Series([], dtype=np.float64, name=names[at]),
+            ignore_case=ignore_case,
+            index_levels=index_levels,
+        )
 
     @property
     def columns(self) -> tuple[str, ...]:
         return self.names[: len(self.names) - self.index_levels]
 
-    def take(self, rows: np.ndarray) -> "Table":
+    def take(self, rows: np.ndarray | slice) -> "Table":
         def read(at: int, use: Use) -> pd.Series:
             return self.read(at, use).iloc[rows]
 
-        return replace(self, n_rows=len(rows), read=read, rows=None, place=None)
+        return replace(self, n_rows=count_of(rows), read=read, rows=None, place=None)
 
     def cached(self) -> "Table":
         """The same table, converting each column only once. For taking many subsets of its rows."""
@@ -159,13 +176,16 @@ def as_series(value: Any) -> pd.Series | None:
 
 def as_frame(value: Any) -> Table | None:
     """A pandas, Polars or Arrow frame as a `Table`; None for anything else."""
-    if library_of(value) == "pyarrow" and hasattr(value, "schema"):
+    if library_of(value) == "pyarrow" and hasattr(value, "num_rows"):
         value = from_arrow(value)
     if isinstance(value, pd.DataFrame):
         table = table_of(value)
         return replace(table, names=table.columns, index_levels=0)
     if nw.dependencies.is_polars_lazyframe(value):
-        raise TypeError("a Polars LazyFrame holds no values yet; call .collect() on it first")
+        raise TypeError(
+            "a Polars LazyFrame holds no values yet; fit it with a formula, or call .collect() on "
+            "it first"
+        )
     if nw.dependencies.is_into_dataframe(value):
         frame = nw.from_native(value, eager_only=True)
         return Table(

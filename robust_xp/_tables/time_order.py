@@ -47,6 +47,10 @@ class Disorder(NamedTuple):
     """The name of the panel's units, where the index has one."""
 
 
+def may_tell_time(name: str) -> bool:
+    return bool(_TIME_WORD.fullmatch(name))
+
+
 def _is_time(values: pd.Index) -> bool:
     if isinstance(values, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
         return True
@@ -88,8 +92,9 @@ def _time_column_candidates(table: Table) -> list[list[pd.Index]]:
 
     Each is the only column of dates, a counter of periods, or the year with any finer parts.
     """
-    dates, named = [], [name for name in table.columns if _TIME_WORD.fullmatch(name)]
-    for name in table.columns:
+    names = table.names if table.rows is None else table.columns  # A file's index is columns.
+    dates, named = [], list(filter(may_tell_time, names))
+    for name in names:
         with contextlib.suppress(ValueError):
             dates += [found] if (found := _as_dates(table, name)) is not None else []
     candidates = [[own] for own in dates if len(dates) == 1 or [own.name] == named]

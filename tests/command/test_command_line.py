@@ -188,7 +188,7 @@ def test_a_stray_word_is_reported_by_its_line(run, tmp_path):
         ([], 2, "required: command"),
         (["fit", SALINITY], 2, "required: FORMULA"),
         (["fit", "absent.csv", FORMULA], 1, "cannot read absent.csv"),
-        (["fit", DATA, FORMULA], 1, "cannot read"),
+        (["fit", DATA / "pickles-format-4", FORMULA], 1, "holds no Parquet or CSV file"),
         (["fit", SALINITY, "Y ~ X9"], 1, "no column 'X9'"),
         (["fit", SALINITY, "Y ~ (X1"], 1, "cannot parse"),
         (["fit", SALINITY, FORMULA, "--loss", "square"], 1, "bisquare"),

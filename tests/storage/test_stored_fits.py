@@ -167,6 +167,13 @@ def test_a_fit_of_format_5_keeps_its_search_of_one_round():
     assert rxp.bootstrap(found["mm"]["fit"], replicates=5, full_search=True).coef.shape == (5, 3)
 
 
+def test_the_fits_of_format_6_have_their_rows():
+    found = pickle.loads((DATA / "pickles-format-6" / "objects.pkl").read_bytes())
+    for stored in found.values():
+        assert_close(pickle.loads(pickle.dumps(stored["fit"])).residuals, stored["residuals"], 0)
+        assert_close(stored["fit"].to_xarray().coef.values, stored["coef"], 0)
+
+
 def test_the_migrations_know_none_of_the_records():
     allowed = ("robust_xp._common.", "robust_xp._storage.migrations.")
     for path in (Path(rxp.__file__).parent / "_storage" / "migrations").glob("*.py"):
@@ -194,6 +201,7 @@ def one_of_each():
             rxp.fit_m(X, y, loss="hampel", scale=1.0, weights=table.h, cov="hac", lags=2),
             rxp.fit_mm(X, y, cov="jackknife", groups=table.h, small_sample="effective"),
             rxp.fit_smdm(X, table[["y", "single"]], case_weights=table.h),
+            rxp.fit_m(table.a.to_xarray(), table.y.to_xarray()),
             rxp.fit_lts(X, y, keep=0.7, intercept=False, freq_weights=table.h).raw_fit,
             groups,
             groups.stats,
@@ -209,7 +217,7 @@ def one_of_each():
 
 
 KEYED_BY_THE_DATA = {"columns", "levels", "transforms", "modules", "borrowed"}
-KEYED_BY_THE_DATA |= {"settings", "statistics"}
+KEYED_BY_THE_DATA |= {"settings", "statistics", "coordinates_by_name", "stacked"}
 
 
 def keys_by_part(value, part, found):
@@ -228,7 +236,9 @@ def keys_by_part(value, part, found):
 def test_the_keys_of_the_format(one_of_each):
     """If this fails, keep the old keys; or else raise `FORMAT` and add a migration."""
     found = {}
-    for thing in one_of_each:
+    rng = np.random.default_rng(0)
+    on_disk = rxp.fit("y ~ a", iter([pd.DataFrame(rng.normal(size=(100_001, 2)), None, [*"ya"])]))
+    for thing in (*one_of_each, on_disk):
         version, state = thing.__reduce_ex__(5)[1]
         keys_by_part(state, f"<{state['kind']}>", found)
     lines = [f"{part}: {' '.join(sorted(keys))}" for part, keys in sorted(found.items())]

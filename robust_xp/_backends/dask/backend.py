@@ -6,6 +6,7 @@ The kernels never see them. They run on the blocks, through `DaskRows`.
 import contextlib
 import functools
 import math
+import operator
 from typing import Any
 
 import array_api_compat.dask.array
@@ -28,6 +29,10 @@ from robust_xp._backends.namespace import Namespace
 from robust_xp._backends.parts.memory import Memory
 from robust_xp._backends.placement import Placement
 from robust_xp._backends.registry import any_seen, backend_of, to_host
+from robust_xp._backends.trees import leaves, tree_map
+
+_MOST_IN_A_MEMBER = 2**27
+"""Elements: a gigabyte in float64."""
 
 
 def shuffles_in(collection: Any) -> frozenset[str]:
@@ -65,6 +70,11 @@ def _with_host_blocks(array: LibraryArray) -> LibraryArray:
     return array.map_blocks(to_host, meta=np.empty((0,) * array.ndim, array.dtype))
 
 
+def _with_copied_blocks(array: LibraryArray) -> LibraryArray:
+    """A view would keep the whole of the block that it is cut from."""
+    return at_home(array.map_blocks(operator.methodcaller("copy"), meta=array._meta))
+
+
 class DaskMemory(Memory):
     def working_on(self, like: LibraryArray) -> contextlib.AbstractContextManager[Any]:
         inner = block_prototype(like)
@@ -77,7 +87,7 @@ class DaskMemory(Memory):
         return backend_of(inner).memory.prototype(inner, single)
 
     def constant_column(self, level: LibraryArray, y: LibraryArray) -> LibraryArray:
-        return with_home(da.ones_like(y, dtype=level.dtype), level)[:, None] * level
+        return with_home(da.ones_like(y, dtype=level.dtype), level)[..., None] * level
 
     def with_known_shapes(self, arrays: dict[str, LibraryArray]) -> dict[str, LibraryArray]:
         """Also with all blocks on one GPU, if any are on a GPU."""
@@ -94,12 +104,12 @@ class DaskMemory(Memory):
         return {name: with_home(array, home) for name, array in arrays.items()}
 
     def placement_of(self, X: LibraryArray, y: LibraryArray, rank: int) -> Placement:
-        if rank:
+        if rank and math.prod(X.shape[-2:]) > _MOST_IN_A_MEMBER:
             raise ValueError(
-                "Dask arrays cannot have leading batch axes: X must be (n, k) and y (n,). "
-                "Fit the problems one at a time"
+                f"each fit of a batch of Dask arrays is made by one worker, and an X of shape "
+                f"{X.shape[-2:]} is too large for that. Fit the problems one at a time"
             )
-        return Placement(streams=True)
+        return Placement(streams=not rank)
 
     def cluster_codes(
         self, groups: Any, like: LibraryArray, drop: bool = False
@@ -117,6 +127,16 @@ class DaskMemory(Memory):
         codes = functools.partial(host.positions_among, distinct)
         lazy_codes = groups.map_blocks(codes, meta=np.empty(0, np.int64))
         return self.bk.asarray(lazy_codes, like), len(distinct)
+
+    def computed_once(self, arrays: Any) -> Any:
+        copies = map(_with_copied_blocks, leaves(arrays))
+        kept = iter(dask.persist(*copies, optimize_graph=False))
+        return tree_map(lambda own: with_home(next(kept), block_prototype(own)), arrays)
+
+    def in_memory(self, arrays: Any) -> Any:
+        found = dask.compute(*map(at_home, leaves(arrays)), optimize_graph=False)
+        plain = (host.plain_array(own) if host.is_masked(own) else own for own in found)
+        return tree_map(lambda _: next(plain), arrays)
 
     def handed_over(self, array: LibraryArray) -> LibraryArray:
         return at_home(array)

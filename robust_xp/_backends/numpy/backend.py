@@ -9,6 +9,9 @@ import numpy as np
 from robust_xp._backends import host
 from robust_xp._backends.array import LibraryArray
 from robust_xp._backends.base import Backend
+from robust_xp._backends.blocks.array import BlockArray, block_results
+from robust_xp._backends.blocks.labels import spooled_codes
+from robust_xp._backends.blocks.spool import spooled
 from robust_xp._backends.control_flow import Flags, Inputs, State
 from robust_xp._backends.numpy.linalg import NumpyLinalg
 from robust_xp._backends.numpy.members import of_members, with_members
@@ -16,11 +19,12 @@ from robust_xp._backends.numpy.namespace import namespace
 from robust_xp._backends.numpy.order import NumpyOrder
 from robust_xp._backends.numpy.scalar import ScalarArray
 from robust_xp._backends.numpy.segments import NumpySegments
-from robust_xp._backends.parts.memory import Memory
+from robust_xp._backends.parts.memory import Memory, missing_cluster_error
 from robust_xp._backends.parts.products import Products, triangle_indices
 from robust_xp._backends.parts.programs import Programs
 from robust_xp._backends.placement import Placement
 from robust_xp._backends.threads import in_order, using_cores
+from robust_xp._backends.trees import tree_map
 
 _FOLD = 64
 """`column_range` reads so many rows as one."""
@@ -76,13 +80,42 @@ class NumpyMemory(Memory):
         return 2 * super().block_rows(columns, like)
 
     def placement_of(self, X: LibraryArray, y: LibraryArray, rank: int) -> Placement:
-        return Placement(streams=host.is_on_disk(X) and X.size > _READ_WHOLE and rank == 0)
+        elsewhere = isinstance(X, BlockArray) or host.is_on_disk(X)
+        # A formula's working copy comes here only if it has many rows.
+        is_large = X.size > _READ_WHOLE or (isinstance(X, BlockArray) and not X.may_change)
+        return Placement(streams=elsewhere and is_large and rank == 0)
+
+    def cluster_codes(
+        self, groups: Any, like: LibraryArray, drop: bool = False
+    ) -> tuple[LibraryArray, int]:
+        if not (isinstance(groups, BlockArray) and isinstance(like, BlockArray)):
+            return super().cluster_codes(groups, like, drop)
+        codes, count = spooled_codes(groups)
+        if not drop and any(block_results(lambda own: (own < 0).any(), codes)):
+            raise missing_cluster_error(int(np.argmax(codes < 0)))
+        return codes, count
+
+    def computed_once(self, arrays: Any) -> Any:
+        return tree_map(
+            lambda own: spooled(own) if isinstance(own, BlockArray) and own.is_computed else own,
+            arrays,
+        )
+
+    def in_memory(self, arrays: Any) -> Any:
+        return tree_map(np.asarray, arrays)
+
+    def is_borrowed(self, X: LibraryArray) -> bool:
+        return not isinstance(X, BlockArray) and super().is_borrowed(X)
 
     def copy(self, array: LibraryArray) -> LibraryArray:
-        return np.array(array, order="C")
+        is_new = isinstance(array, BlockArray)
+        return np.asarray(array) if is_new else np.array(array, order="C")
 
     def checksum(self, block: LibraryArray) -> LibraryArray:
         return np.sum(block.view(f"u{min(block.itemsize, 8)}"), dtype=np.uint64)
+
+    def handed_over(self, array: LibraryArray) -> LibraryArray:
+        return np.asarray(array) if isinstance(array, BlockArray) else array
 
     def frozen(self, array: LibraryArray) -> LibraryArray:
         view = np.asarray(array).view(np.ndarray if np.ndim(array) else ScalarArray)

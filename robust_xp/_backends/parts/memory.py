@@ -9,11 +9,19 @@ import numpy as np
 
 from robust_xp._backends import host
 from robust_xp._backends.array import Array
+from robust_xp._backends.blocks.array import by_block
 from robust_xp._backends.core import Part
 from robust_xp._backends.placement import Placement
 
 COPY_UP_TO_ELEMENTS = 2**22
 """A larger X is kept by reference, with a checksum to notice a later change."""
+
+
+def missing_cluster_error(row: int) -> ValueError:
+    return ValueError(
+        f"groups has a missing label, first at row {row}; "
+        "give every row a cluster, or leave that row out"
+    )
 
 
 class Memory(Part):
@@ -66,15 +74,20 @@ class Memory(Part):
         on_device = array_api_compat.is_array_api_obj(groups) and not isinstance(groups, np.ndarray)
         codes, count = host.label_codes(self.bk.to_host(groups) if on_device else groups)
         if not drop and codes.ndim == 1 and (codes < 0).any():
-            raise ValueError(
-                f"groups has a missing label, first at row {int(np.argmax(codes < 0))}; "
-                "give every row a cluster, or leave that row out"
-            )
+            raise missing_cluster_error(int(np.argmax(codes < 0)))
         return self.bk.asarray(codes, like, self.bk.index_dtype), count
 
     def crossed_codes(self, first: Array, second: Array, bound: int) -> tuple[Array, int]:
         """`cluster_codes` of the pairs of two (n,) codes, of which the second are below `bound`."""
-        return self.cluster_codes(first * bound + second, first)
+        return self.cluster_codes(by_block(lambda a, b: a * bound + b, first, second), first)
+
+    def computed_once(self, arrays: Any) -> Any:
+        """(n,) arrays for many passes. Lazy ones are kept, so that those do not read the source."""
+        return arrays
+
+    def in_memory(self, arrays: Any) -> Any:
+        """Lazy arrays are computed, all in one go."""
+        return arrays
 
     # Ownership
 

@@ -10,6 +10,7 @@ from robust_xp._storage.migrations.format_2 import to_format_3
 from robust_xp._storage.migrations.format_3 import to_format_4
 from robust_xp._storage.migrations.format_4 import to_format_5
 from robust_xp._storage.migrations.format_5 import to_format_6
+from robust_xp._storage.migrations.format_6 import to_format_7
 
 
 def upgraded(version: int, state: State, restore: Callable[[int, State], object]) -> State:
@@ -25,4 +26,6 @@ def upgraded(version: int, state: State, restore: Callable[[int, State], object]
         state = to_format_5(state)
     if version <= 5:
         state = to_format_6(state)
+    if version <= 6:
+        state = to_format_7(state)
     return state

@@ -1,0 +1,256 @@
+"""Delimited text as parts. Cells are converted as in any file, by `_files/cells.py`.
+
+A long file is split into cells by Arrow, if its ends show it to be a plain table in UTF-8. Any
+other file is read whole, with the care for titles, remarks and totals that a spreadsheet needs.
+"""
+
+import bz2
+import contextlib
+import csv
+import gzip
+import lzma
+import zlib
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from robust_xp._common.table_lock import TABLE_LOCK, locked
+from robust_xp._files import FileOptions, bulk, delimited_cells, numbers, text
+from robust_xp._files.cells import Cells, Spelling
+from robust_xp._files.content import open_content
+from robust_xp._files.grid import Grid, Header, filled, is_remark, note, notes_kept, read_header
+from robust_xp._files.totals import may_be_total
+from robust_xp._formula.factors import refuse_numbers_as_text
+from robust_xp._sources.source import Part, Wanted, arrow
+from robust_xp._tables.table import Table
+
+_HEAD_BYTES = 2**16
+_BLOCK_BYTES = 2**22
+"""Arrow reads some dozens of blocks ahead."""
+_END_ROWS = 5
+"""Totals and remarks are looked for among so many rows at either end."""
+_OPENERS: dict[bytes, Callable[..., Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ\0": lzma.open,
+    b"\x28\xb5\x2f\xfd": lambda path: arrow().input_stream(path, compression="zstd"),
+}
+
+
+def _opener(path: Path) -> Callable[..., Any] | None:
+    with path.open("rb") as file:
+        start = file.read(8)
+    return next((own for magic, own in _OPENERS.items() if start.startswith(magic)), None)
+
+
+def _opened(path: Path) -> IO[bytes]:
+    opener = _opener(path)
+    return path.open("rb") if opener is None else opener(path)
+
+
+@contextlib.contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, EOFError, OSError, zlib.error, lzma.LZMAError) as error:
+        if str(path) in str(error):
+            raise
+        raise ValueError(f"in {path}: {error}") from error
+
+
+class _Layout(NamedTuple):
+    header: Header
+    separator: str
+    spelling: Spelling
+    sample: np.ndarray
+    """The cells of the first rows."""
+
+
+def _last_rows(path: Path, separator: str) -> list[list[str]]:
+    """None of a compressed file, whose end cannot be reached without reading it."""
+    if _opener(path) is not None:
+        return []
+    with path.open("rb") as file:
+        file.seek(max(path.stat().st_size - _HEAD_BYTES, 0))
+        lines = file.read().decode(errors="replace").splitlines()[1:]
+    return list(csv.reader([own for own in lines if own][-_END_ROWS:], delimiter=separator))
+
+
+def _layout(path: Path, hints: Collection[str], options: FileOptions) -> _Layout | None:
+    """None unless Arrow can split the file."""
+    with _opened(path) as file:
+        head = file.read(bulk.FROM_BYTES)
+    if len(head) < bulk.FROM_BYTES and path.suffix != ".zst":
+        return None
+    head = head[: head.find(b"\n", _HEAD_BYTES) + 1 or len(head)]
+    if b"\0" in head or (options.encoding or "utf8").lower().replace("-", "") != "utf8":
+        return None
+    start = head.decode("utf-8-sig", errors="replace")
+    separator = options.separator or text.find_separator(start, hints)
+    if "\ufffd" in start or separator == " " or not separator.isascii():
+        return None
+    records = iter(filled(text.records(start, separator, strict=False)))
+    with notes_kept() as notes:
+        header, rows = read_header(records, hints, "line", text.names_rows(start))
+    cells = [own for _, own in rows[:-1]] or [own for _, own in rows]
+    last = _last_rows(path, separator)
+    if not cells or any(len(own) != len(header.names) for own in (*cells, *last)):
+        return None
+    if any(is_remark(own, header) for own in last[-1:]):
+        return None
+    if not options.keep_totals and may_be_total(cells, last):
+        return None
+    for words in notes:
+        note(words)
+    sample = np.strings.strip(np.array(cells, dtype=np.dtypes.StringDType()))[:, header.named]
+    spelling = options.spelling(separator)
+    return _Layout(header=header, separator=separator, spelling=spelling, sample=sample)
+
+
+@dataclass(frozen=True)
+class _ArrowGrid(Grid):
+    """Some rows, of the columns in use alone. `cells` holds the first rows of the file."""
+
+    columns: dict[int, Any]
+    mark: str | None
+    """The decimal mark, if it is certain."""
+    missing: Collection[str] | None
+    """The user's spellings of a missing value."""
+
+    def text(self, position: int) -> None:
+        return None
+
+    def parsed(self, position: int) -> np.ndarray | None:
+        compute, cells = arrow("pyarrow.compute"), self.columns[position]
+        if (values := self._numbers(cells)) is None:
+            cells = compute.ascii_trim_whitespace(cells)
+            usual = bulk.USUAL_MISSING if self.missing is None else self.missing
+            absent = compute.is_in(cells, arrow().array(["", *usual]))
+            values = self._numbers(compute.if_else(absent, None, cells))
+        if values is None or self.missing is None:
+            return values
+        codes = numbers.leniently(pd.Series(list(self.missing), dtype=object), self.mark or ".")
+        return np.where(np.isin(values, codes), np.nan, values)
+
+    def _numbers(self, cells: Any) -> np.ndarray | None:
+        """None unless all cells are plain numbers or null."""
+        pa, compute = arrow(), arrow("pyarrow.compute")
+
+        def has(sign: str) -> bool:
+            return bool(compute.any(compute.match_substring(cells, sign)).as_py())
+
+        # A cast that fails is slow, so the first cells are tried first.
+        for kind in (pa.int64(), pa.float64()):
+            if kind == pa.float64() and self.mark != ".":
+                if has(".") or (self.mark is None and has(",")):
+                    return None
+                cells = compute.replace_substring(cells, ",", ".")
+            with contextlib.suppress(pa.ArrowInvalid):
+                cells[:_END_ROWS].cast(kind)
+                values = cells.cast(kind)
+                is_hexadecimal = kind == pa.int64() and (has("x") or has("X"))
+                return None if is_hexadecimal else values.to_numpy(zero_copy_only=False)
+        return None
+
+    def distinct(self, position: int) -> tuple[np.ndarray, np.ndarray]:
+        coded = self.columns[position].dictionary_encode()
+        written = coded.dictionary.view(arrow().binary()).to_pylist()
+        words = np.array([text.decode_cell(cell).strip() for cell in written], dtype=object)
+        merged, words = pd.factorize(words)
+        return merged[coded.indices.to_numpy()], words
+
+
+def _by_arrow(path: Path, layout: _Layout, positions: Collection[int]) -> Iterator[Cells]:
+    pa, pa_csv, header = arrow(), arrow("pyarrow.csv"), layout.header
+    fields = {at: str(header.named[at]) for at in positions}
+    mark = layout.spelling.safe_mark(layout.spelling.evident_marks(layout.sample))
+    spelling, row = layout.spelling, 1
+    with _opened(path) as file:
+        reader = pa_csv.open_csv(
+            file,
+            pa_csv.ReadOptions(
+                skip_rows=header.line,
+                column_names=list(map(str, range(len(header.names)))),
+                block_size=_BLOCK_BYTES,
+                use_threads=False,  # Then an error names its line.
+            ),
+            pa_csv.ParseOptions(delimiter=layout.separator, newlines_in_values=True),
+            pa_csv.ConvertOptions(
+                include_columns=list(fields.values()),
+                column_types=dict.fromkeys(fields.values(), pa.string()),
+                check_utf8=False,
+            ),
+        )
+        for batch in reader:
+            grid = _ArrowGrid(
+                names=_names(header),
+                cells=layout.sample,
+                lines=row + np.arange(batch.num_rows),
+                unit="row",
+                columns={at: batch.column(field) for at, field in fields.items()},
+                mark=mark,
+                missing=spelling.missing,
+            )
+            row += batch.num_rows
+            yield Cells(grid=grid, spelling=spelling)
+
+
+def _names(header: Header) -> tuple[str, ...]:
+    return tuple(header.names[at] for at in header.named)
+
+
+def _whole(path: Path, hints: Collection[str], options: FileOptions) -> Cells:
+    with TABLE_LOCK:
+        return delimited_cells(open_content(str(path)), hints, options)
+
+
+def header_of(path: Path, hints: Collection[str], options: FileOptions) -> dict[str, Any]:
+    """What a `Source` takes from the first file. Its notes come when it is read."""
+    with _naming(path), notes_kept():
+        if (layout := _layout(path, hints, options)) is not None:
+            names, sample, spelling = _names(layout.header), layout.sample, layout.spelling
+        else:
+            cells = _whole(path, hints, options)
+            names, sample, spelling = cells.grid.names, cells.grid.sample, cells.spelling
+    marks = spelling.evident_marks(sample)
+    mark = spelling.decimal or (min(marks) if len(marks) == 1 else None)
+    return {"names": names, "spelling": replace(spelling, decimal=mark)}
+
+
+@locked
+def _column(cells: Cells, position: int, as_spelled: bool) -> pd.Series:
+    """Numbers, or else the cells as a category, to be converted once all are known."""
+    grid = cells.grid
+    if not as_spelled and (values := cells.numbers(position)) is not None:
+        return values
+    codes, words = grid.distinct(position)
+    if not as_spelled:  # Now, and not after the distinct values have filled the memory
+        known = ~cells.spelling.is_missing(numbers.normalised(words)).to_numpy()
+        column = pd.Series(words, dtype=object).where(known).iloc[codes]
+        places = replace(Table.of_names(()), place=grid.place)
+        if not cells.looks_like_dates(position):
+            refuse_numbers_as_text(grid.names[position], column, places)
+    return pd.Series(pd.Categorical.from_codes(codes, words))
+
+
+def parts_of(
+    path: Path,
+    wanted: Wanted,
+    hints: Collection[str],
+    find: Callable[[tuple[str, ...]], dict[str, str]],
+    options: FileOptions,
+) -> Iterator[Part]:
+    """`find` gives the wanted columns' own names, from those of the file."""
+    with _naming(path):
+        layout = _layout(path, hints, options)
+        whole = _whole(path, hints, options) if layout is None else None
+        names = _names(layout.header) if layout else whole.grid.names if whole else ()
+        positions = {name: names.index(own) for name, own in find(names).items()}
+        for cells in _by_arrow(path, layout, positions.values()) if layout else [whole]:
+            assert cells is not None
+            columns = {name: _column(cells, at, wanted[name]) for name, at in positions.items()}
+            yield Part(n_rows=len(cells.grid.lines), columns=columns, texts=wanted, file=str(path))

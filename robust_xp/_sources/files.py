@@ -1,0 +1,116 @@
+"""Parquet or CSV files as one source. Each is read by itself, so that an error can name it."""
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from robust_xp._files import FileOptions, without_codes
+from robust_xp._sources import delimited
+from robust_xp._sources.arrow import described, parts_of, reading
+from robust_xp._sources.paths import Files, is_parquet, order_cautions
+from robust_xp._sources.source import Part, Source, Wanted, arrow, batch_rows
+from robust_xp._tables.table import Table, listed
+from robust_xp._tables.time_order import may_tell_time
+
+_READ_BYTES = 2**20
+"""Without a buffer, Arrow would hold a whole row group, which may be the whole file."""
+_MOST_BYTES_WITH_TIMES = 2**27
+"""Times that are text are held in memory, which only to check their order is not worth more."""
+
+
+def _opened(path: Path) -> Any:
+    parquet = arrow("pyarrow.parquet")
+    with reading(f"{path} as Parquet"):
+        return parquet.ParquetFile(
+            path, buffer_size=_READ_BYTES, pre_buffer=False, page_checksum_verification=True
+        )
+
+
+def own_spellings(
+    path: Path, names: tuple[str, ...], wanted: Wanted, ignore_case: bool
+) -> dict[str, str]:
+    """Each wanted column under the name that this file has for it."""
+    header = Table.of_names(names, ignore_case=ignore_case)
+    for name in wanted:
+        if (own := header.find(name)) is None:
+            raise ValueError(f"{path} has no column {name!r}; its columns are {listed(names)}")
+        if names.count(own) > 1:
+            raise ValueError(f"{path} has more than one column named {own!r}; rename them")
+    return {name: names[header.position(name)] for name in wanted}
+
+
+def _parquet_parts(path: Path, wanted: Wanted, options: FileOptions) -> Iterator[Part]:
+    with _opened(path) as file:
+        own = own_spellings(path, tuple(file.schema_arrow.names), wanted, options.ignore_case)
+        batches = file.iter_batches(batch_rows(len(own)), columns=list(own.values()))
+        for part in parts_of(batches, own.values(), f"{path} as Parquet", str(path)):
+            yield part._replace(
+                columns={name: without_codes(part.columns[own[name]], options) for name in own},
+                texts={name for name in own if own[name] in part.texts},
+            )
+
+
+def _parquet_header(files: Files) -> dict[str, Any]:
+    """Every file is opened, so that a damaged one is found before any is read."""
+    schema, n_rows = None, 0
+    for path in files.paths:
+        with _opened(path) as file:
+            n_rows += file.metadata.num_rows
+            schema = file.schema_arrow if schema is None else schema
+    return described(schema) | {"n_rows": n_rows}
+
+
+def _stamps(files: Files) -> list[tuple[int, int] | None]:
+    found = (path.stat() if path.exists() else None for path in files.paths)
+    return [own and (own.st_size, own.st_mtime_ns) for own in found]
+
+
+def files_source(files: Files, hints: set[str], options: FileOptions) -> Source:
+    """The `hints` are names that the header of a text file is likely to have."""
+    kinds = {is_parquet(path): path for path in files.paths}
+    if len(kinds) > 1:
+        raise ValueError(
+            f"{files.title} holds both Parquet and other files, such as {kinds[True].name} and "
+            f"{kinds[False].name}; choose one kind with a glob, such as *.parquet"
+        )
+    parts_of_file: Callable[[Path, Wanted], Iterator[Part]]
+    if True in kinds:
+        header = _parquet_header(files)
+
+        def parts_of_file(path: Path, wanted: Wanted) -> Iterator[Part]:
+            return _parquet_parts(path, wanted, options)
+    else:
+        header = delimited.header_of(files.paths[0], hints, options)
+        if sum(path.stat().st_size for path in files.paths) < _MOST_BYTES_WITH_TIMES:
+            header["time_columns"] = list(filter(may_tell_time, header["names"]))
+
+        def parts_of_file(path: Path, wanted: Wanted) -> Iterator[Part]:
+            def find(names: tuple[str, ...]) -> dict[str, str]:
+                return own_spellings(path, names, wanted, options.ignore_case)
+
+            return delimited.parts_of(path, wanted, hints, find, options)
+
+    inner, last = header["names"], len(header["names"]) - header.get("index_levels", 0)
+    keys = files.keys[[name for name in files.keys if name not in inner]]
+
+    def parts(wanted: Wanted) -> Iterator[Part]:
+        from_folders = [name for name in wanted if name in keys]
+        # Some column must be read, to count the rows.
+        own = {name: wanted[name] for name in wanted if name not in keys} or {inner[0]: False}
+        for at, path in enumerate(files.paths):
+            for part in parts_of_file(path, own):
+                row = np.full(part.n_rows, at)
+                yield part._replace(
+                    columns=part.columns | {name: keys[name].iloc[row] for name in from_folders}
+                )
+
+    stamps, header["names"] = _stamps(files), (*inner[:last], *keys.columns, *inner[last:])
+    return Source(
+        title=files.title,
+        parts=parts,
+        is_unchanged=lambda: _stamps(files) == stamps,
+        order_cautions=order_cautions(files),
+        **header,
+    )
