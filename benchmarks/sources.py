@@ -9,6 +9,7 @@ import resource
 import sys
 import tempfile
 import time
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +18,18 @@ import numpy as np
 from .harness import contaminated, duration, in_new_process, megabytes, publish_parts, table
 
 NAMES = [f"x{j}" for j in range(1, 10)]
-PLAIN = "y ~ " + " + ".join(NAMES)
-MIXED = "y ~ " + " + ".join(NAMES[:6]) + " + log(size) + gappy + region"
-FILE_ROWS, REPEATS = 1_000_000, 3
+FILE_ROWS, FIRMS, REPEATS = 1_000_000, 5000, 3
+KINDS = {
+    "plain": ("Parquet", " + ".join(NAMES)),
+    "csv": ("CSV", " + ".join(NAMES)),
+    "mixed": (
+        "Parquet, with gaps, a log and 12 levels",
+        " + ".join([*NAMES[:6], "log(size)", "gappy", "region"]),
+    ),
+    "by": (f"Parquet, `by` {FIRMS:,} firms", " + ".join(NAMES[:-1])),
+    "absorbed": (f"Parquet, absorbing {FIRMS:,} firms", " + ".join(NAMES[:-1]) + " | firm"),
+}
+"""The title and the formula's right side."""
 SIDE, YEARS, PIXELS_IN_A_LOOP = 1000, 40, 300
 
 
@@ -36,6 +46,9 @@ def write(folder: str, n: str, kind: str) -> None:
             columns["size"] = np.exp(size)
             columns["gappy"] = pa.array(gappy, mask=rng.random(FILE_ROWS) < 0.02)
             columns["region"] = rng.choice([f"region {own}" for own in range(12)], FILE_ROWS)
+        if kind in ("by", "absorbed"):
+            columns["y"] = y - columns.pop(NAMES[-1])
+            columns["firm"] = np.random.default_rng(seed).integers(0, FIRMS, FILE_ROWS)
         if kind == "csv":
             pyarrow.csv.write_csv(pa.table(columns), Path(folder, f"{seed:03}.csv"))
         else:
@@ -53,6 +66,7 @@ def fit_from(folder: str, door: str, kind: str) -> dict[str, Any]:
 
     import robust_xp as rxp
 
+    warnings.simplefilter("ignore", rxp.FitWarning)
     fit = rxp.fit
     library = __import__(door.lower()) if door in ("Polars", "DuckDB") else pd
     files = sorted(Path(folder).iterdir())
@@ -66,7 +80,7 @@ def fit_from(folder: str, door: str, kind: str) -> dict[str, Any]:
         "Arrow dataset": lambda: pyarrow.dataset.dataset(folder),
     }
     start = time.perf_counter()
-    found = fit(MIXED if kind == "mixed" else PLAIN, opened[door]())
+    found = fit(f"y ~ {KINDS[kind][1]}", opened[door](), by="firm" if kind == "by" else None)
     found.summary()
     return _measured(start, coef=found.coef.tolist())
 
@@ -82,14 +96,13 @@ def _race(n: int, kind: str, doors: list[str]) -> list[list[str]]:
         door: min((own[door] for own in turns), key=lambda run: run["seconds"]) for door in turns[0]
     }
     peer, rows = best.pop("pandas"), []
-    title = {"plain": "Parquet", "mixed": "Parquet, with gaps, a log and 12 levels", "csv": "CSV"}
     for door, run in best.items():
         if not np.allclose(run["coef"], peer["coef"], 0, 1e-6):
             raise SystemExit(f"{n:,} rows, {kind}, {door}: the coefficients differ")
         rows.append(
             [
                 f"{n:,}",
-                title[kind] + f", by {door}" * (door != "folder"),
+                KINDS[kind][0] + f", by {door}" * (door != "folder"),
                 duration(peer["seconds"]),
                 f"{duration(run['seconds'])} (**{run['seconds'] / peer['seconds']:.2f}×**)",
                 megabytes(peer["bytes"]),
@@ -102,9 +115,7 @@ def _race(n: int, kind: str, doors: list[str]) -> list[list[str]]:
 
 def files() -> str:
     rows = [
-        *_race(5 * 10**6, "plain", ["folder"]),
-        *_race(5 * 10**6, "mixed", ["folder"]),
-        *_race(5 * 10**6, "csv", ["folder"]),
+        *(row for kind in KINDS for row in _race(5 * 10**6, kind, ["folder"])),
         *_race(50 * 10**6, "plain", ["folder", "Arrow dataset", "Polars", "DuckDB"]),
     ]
     header = ["rows", "source", "time with pandas", "time", "memory with pandas", "memory"]
@@ -116,6 +127,7 @@ def fit_cube(how: str) -> dict[str, Any]:
 
     import robust_xp as rxp
 
+    warnings.simplefilter("ignore", rxp.FitWarning)  # Among a million fits, some have cautions.
     rng = np.random.default_rng(0)
     t = xr.DataArray(np.arange(YEARS, dtype=float), dims="time", name="t")
     values = np.empty((YEARS, SIDE, SIDE))
@@ -155,7 +167,7 @@ def cube() -> str:
 
 if __name__ == "__main__":
     workers = {own.__name__: own for own in (write, fit_from, fit_cube)}
-    if sys.argv[1:2] and sys.argv[1] in workers:
-        print(json.dumps(workers[sys.argv[1]](*sys.argv[2:])))
+    if sys.argv[1:2] == ["--measure"]:
+        print(json.dumps(workers[sys.argv[2]](*sys.argv[3:])))
     else:
         publish_parts(__doc__, "sources", {"files": files, "cube": cube})

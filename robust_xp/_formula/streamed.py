@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from robust_xp._backends import BlockArray, block_results, by_block
+from robust_xp._backends.blocks.array import blocks_of
 from robust_xp._common.cautions import Caution
 from robust_xp._common.labels import CodedFactor, Labelled, Labels
 from robust_xp._formula import design
@@ -23,6 +24,7 @@ from robust_xp._formula.parsing import Model
 from robust_xp._formula.precision import rounding_of_design
 from robust_xp._formula.stored_factors import StoredFactor, by_parts, on_whole_columns
 from robust_xp._tables.copied_column import CopiedColumn
+from robust_xp._tables.rounding import is_rounded
 from robust_xp._tables.table import Table
 from robust_xp._tables.working_copy import WorkingCopy
 
@@ -39,18 +41,16 @@ def _complete(usable: BlockArray, factors: Factors) -> BlockArray:
 
 
 def _stored(
-    model: Model, table: WorkingCopy, usable: BlockArray, drop: bool
+    model: Model, table: WorkingCopy, sample: Table, usable: BlockArray, drop: bool
 ) -> tuple[Factors, BlockArray]:
     """Steps 1 and 2: the factors, and the rows that are kept."""
-    # Every row twice: text with mostly distinct values would be refused as a category.
-    sample = table.take(table.sample_rows().repeat(2))
     flags = functools.cache(lambda: np.asarray(usable))
     factors = {
         text: by_parts(model, text, table, sample) or on_whole_columns(model, text, table, flags)
         for text in model.expressions
     }
     complete = _complete(usable, factors)
-    if not complete[table.sample_rows()].any() and not _count(complete):
+    if not any(complete[rows].any() for rows in blocks_of(complete)):
         raise design.no_rows({text: _count(own.missing) for text, own in factors.items()})
     learning = [text for text, factor in factors.items() if factor.state]
     if drop and learning and _count(complete) < _count(usable):
@@ -83,8 +83,7 @@ def refuse_scattered_columns(
     for name, expression in model.factors.items():
         column = None if expression.code else columns[header.position(*expression.columns.values())]
         if column and (text := column.text) and len(text.numbering) > least:
-            example = next(iter(text.numbering.numbers))
-            refuse_scattered_text(name, len(text.numbering), text.n_present, example)
+            refuse_scattered_text(name, len(text.numbering), text.n_present, text.distinct[0])
 
 
 def _cautions(
@@ -105,8 +104,15 @@ def _cautions(
     return (*dict.fromkeys(found), *of_order[:1])
 
 
-def _rounding(encoding: Encoding, table: WorkingCopy, kept: BlockArray) -> np.ndarray | None:
-    """Of a sample of the rows."""
+def _rounding(
+    encoding: Encoding, table: WorkingCopy, sample: Table, kept: BlockArray
+) -> np.ndarray | None:
+    """Of those rows of the sample that are kept."""
+    columns = (
+        column for own in encoding.model.factors.values() for column in own.read(sample).values()
+    )
+    if not any(map(is_rounded, columns)):
+        return None
     rows = table.sample_rows()
     sample = replace(table.take(rows[kept[rows]]), text_is_checked=True)
     return rounding_of_design(encoding, sample, encoding.columns(sample)) if sample.n_rows else None
@@ -121,7 +127,9 @@ def design_of(
     model: Model, table: WorkingCopy, usable: BlockArray, drop: bool
 ) -> tuple[Labelled, BlockArray, BlockArray]:
     """X, y, and the flags of the rows kept, which are among the `usable` ones."""
-    factors, kept = _stored(model, table, usable, drop)
+    # Every row twice: text with mostly distinct values would be refused as a category.
+    sample = table.take(table.sample_rows().repeat(2))
+    factors, kept = _stored(model, table, sample, usable, drop)
     refuse_scattered_columns(model, table, table.copied)
     encoding = Encoding(
         model=model,
@@ -159,6 +167,6 @@ def design_of(
         factors=categories,
         offset=offset,
         cautions=_cautions(model, factors, table, usable if drop else None),
-        rounding=_rounding(encoding, table, kept),
+        rounding=_rounding(encoding, table, sample, kept),
     )
     return Labelled(values=X, labels=labels), y, kept

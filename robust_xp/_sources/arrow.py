@@ -13,8 +13,8 @@ from robust_xp._tables.columns import from_arrow
 from robust_xp._tables.table import library_of
 from robust_xp._tables.time_order import may_tell_time
 
-_DATASET_READAHEAD = 2
-"""Batches. Arrow's own default would hold hundreds of megabytes."""
+READ_BYTES = 2**20
+"""Without such a buffer, Arrow holds a whole row group of Parquet, which may be the whole file."""
 
 
 @contextlib.contextmanager
@@ -160,10 +160,27 @@ def _duckdb(relation: Any) -> Source:
     return _source("the DuckDB relation", schema, batches)
 
 
+def _buffered_reading(dataset: Any) -> Any:
+    """Options for Parquet files, unless the user has chosen some; else None."""
+    options = arrow("pyarrow.dataset").ParquetFragmentScanOptions
+    own = getattr(getattr(dataset, "format", None), "default_fragment_scan_options", None)
+    if not isinstance(own, options) or not own.equals(options()):
+        return None
+    with contextlib.suppress(NotImplementedError):  # Arrow may be built without encryption.
+        if own.parquet_decryption_config is not None:
+            return None
+    return options(use_buffered_stream=True, buffer_size=READ_BYTES, pre_buffer=False)
+
+
 def _dataset(dataset: Any) -> Source:
     def batches(names: list[str]) -> Iterable[Any]:
+        # With threads, and by default, Arrow reads hundreds of megabytes ahead.
         return dataset.to_batches(
-            columns=names, batch_readahead=_DATASET_READAHEAD, fragment_readahead=1
+            columns=names,
+            use_threads=False,
+            batch_readahead=2,
+            fragment_readahead=1,
+            fragment_scan_options=_buffered_reading(dataset),
         )
 
     return _source("the Arrow dataset", dataset.schema, batches)

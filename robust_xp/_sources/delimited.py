@@ -11,6 +11,7 @@ import gzip
 import lzma
 import zlib
 from collections.abc import Callable, Collection, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO, Any, NamedTuple
@@ -164,6 +165,15 @@ class _ArrowGrid(Grid):
         return merged[coded.indices.to_numpy()], words
 
 
+def _one_ahead(batches: Iterator[Any]) -> Iterator[Any]:
+    """The next batch is split into cells while this one is converted."""
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(next, batches, None)
+        while (batch := coming.result()) is not None:
+            coming = pool.submit(next, batches, None)
+            yield batch
+
+
 def _by_arrow(path: Path, layout: _Layout, positions: Collection[int]) -> Iterator[Cells]:
     pa, pa_csv, header = arrow(), arrow("pyarrow.csv"), layout.header
     fields = {at: str(header.named[at]) for at in positions}
@@ -185,7 +195,7 @@ def _by_arrow(path: Path, layout: _Layout, positions: Collection[int]) -> Iterat
                 check_utf8=False,
             ),
         )
-        for batch in reader:
+        for batch in _one_ahead(reader):
             grid = _ArrowGrid(
                 names=_names(header),
                 cells=layout.sample,

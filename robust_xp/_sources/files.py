@@ -8,14 +8,12 @@ import numpy as np
 
 from robust_xp._files import FileOptions, without_codes
 from robust_xp._sources import delimited
-from robust_xp._sources.arrow import described, parts_of, reading
+from robust_xp._sources.arrow import READ_BYTES, described, parts_of, reading
 from robust_xp._sources.paths import Files, is_parquet, order_cautions
 from robust_xp._sources.source import Part, Source, Wanted, arrow, batch_rows
 from robust_xp._tables.table import Table, listed
 from robust_xp._tables.time_order import may_tell_time
 
-_READ_BYTES = 2**20
-"""Without a buffer, Arrow would hold a whole row group, which may be the whole file."""
 _MOST_BYTES_WITH_TIMES = 2**27
 """Times that are text are held in memory, which only to check their order is not worth more."""
 
@@ -24,7 +22,7 @@ def _opened(path: Path) -> Any:
     parquet = arrow("pyarrow.parquet")
     with reading(f"{path} as Parquet"):
         return parquet.ParquetFile(
-            path, buffer_size=_READ_BYTES, pre_buffer=False, page_checksum_verification=True
+            path, buffer_size=READ_BYTES, pre_buffer=False, page_checksum_verification=True
         )
 
 

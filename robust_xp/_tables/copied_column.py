@@ -113,14 +113,13 @@ class _Labels:
         self.first_rows: list[int] = []
         self.n_present = 0
         self.all_categories, self._ordered = True, True
-        self._distinct: pd.Index | None = None
 
     def append(self, column: pd.Series, is_text: bool = False) -> None:
         own = column.astype("category").array
         self.all_categories &= column.dtype == "category" and not is_text
         self._ordered &= bool(own.ordered)
         known = len(self.numbering)
-        codes = self.numbering.of_distinct(own.categories.tolist())[own.codes]
+        codes = self.numbering.of_distinct(own.categories)[own.codes]
         if len(self.first_rows) < _MOST_FIRST_ROWS and len(self.numbering) > known:
             new = pd.Series(codes)[codes >= known].drop_duplicates().index[:_MOST_FIRST_ROWS]
             self.first_rows += (new + len(self.codes)).tolist()
@@ -132,9 +131,7 @@ class _Labels:
 
     @property
     def distinct(self) -> pd.Index:
-        if self._distinct is None or len(self._distinct) != len(self.numbering):
-            self._distinct = pd.Index(list(self.numbering.numbers), tupleize_cols=False)
-        return self._distinct
+        return self.numbering.labels
 
     def read(self, rows: Where) -> Any:
         codes = self.codes.read(rows, np.int64)
