@@ -7,6 +7,7 @@
 The evidence that a value is a sum is the number of its digits that agree with that sum.
 """
 
+import collections
 import re
 from typing import NamedTuple
 
@@ -23,6 +24,8 @@ _FEWEST_SUMMANDS = 3
 """Two rows often add up to a third by chance."""
 _LAST_ROWS = 5
 """The total may be followed by means and the like."""
+_SHARE_OF_A_LEVEL = 0.25
+"""Subtotals are of at least three rows, and so are a smaller share of all."""
 _MANY_ROWS = 20_000
 _BATCH_ROWS = 1024
 
@@ -179,19 +182,24 @@ def _at_either_end(grid: Grid, numeric: _NumericColumns, end: int, marked: np.nd
 def may_be_total(first: list[list[str]], last: list[list[str]]) -> bool:
     """From a long file's first and last rows alone: whether a row at either end stands out.
 
-    It does if it has a word such as "total", or an empty cell, where the first rows never have one.
+    It does if it has a word such as "total" or "mean". Where many rows have that word in the same
+    column, it is a level of a category.
     """
 
-    def marks(cells: list[str]) -> set[tuple[int, bool]]:
-        words = enumerate(cell.strip() for cell in cells)
-        return {
-            (at, bool(word))
-            for at, word in words
-            if not word or _LABEL.fullmatch(word) or re.search(_HINT, word, re.IGNORECASE)
-        }
+    def marks(cells: list[str]) -> list[tuple[int, str]]:
+        words = enumerate(cell.strip().casefold() for cell in cells)
+        return [(at, own) for at, own in words if _LABEL.fullmatch(own) or re.search(_HINT, own)]
 
-    usual = set().union(*map(marks, first[1:]))
-    return any(marks(cells) - usual for cells in (first[0], *last))
+    counts = collections.Counter(mark for cells in first for mark in marks(cells))
+    ends = (mark for cells in (first[0], *last) for mark in marks(cells))
+    return any(counts[mark] < _SHARE_OF_A_LEVEL * len(first) for mark in ends) or any(
+        _lacks_its_label(first, cells) for cells in (first[0], *last[-1:])
+    )
+
+
+def _lacks_its_label(first: list[list[str]], cells: list[str]) -> bool:
+    """Whether a row begins with an empty cell, as none of the first rows do."""
+    return not cells[0].strip() and all(own[0].strip() for own in first[1:])
 
 
 def find_totals(cells: Cells) -> list[int]:

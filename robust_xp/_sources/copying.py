@@ -114,6 +114,8 @@ class _Copy:
                 with notes_kept():  # They have been given.
                     if (part := next(found, None)) is None:
                         return
+                if not part.n_rows:
+                    continue
                 column = part.columns[name]
                 yield column.astype(column.cat.categories.dtype) if name in part.texts else column
 

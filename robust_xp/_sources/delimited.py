@@ -8,6 +8,7 @@ import bz2
 import contextlib
 import csv
 import gzip
+import io
 import lzma
 import zlib
 from collections.abc import Callable, Collection, Iterator
@@ -23,7 +24,16 @@ from robust_xp._common.table_lock import TABLE_LOCK, locked
 from robust_xp._files import FileOptions, bulk, delimited_cells, numbers, text
 from robust_xp._files.cells import Cells, Spelling
 from robust_xp._files.content import open_content
-from robust_xp._files.grid import Grid, Header, filled, is_remark, note, notes_kept, read_header
+from robust_xp._files.grid import (
+    Grid,
+    Header,
+    filled,
+    is_remark,
+    note,
+    note_remarks,
+    notes_kept,
+    read_header,
+)
 from robust_xp._files.totals import may_be_total
 from robust_xp._formula.factors import refuse_numbers_as_text
 from robust_xp._sources.source import Part, Wanted, arrow
@@ -32,6 +42,8 @@ from robust_xp._tables.table import Table
 _HEAD_BYTES = 2**16
 _BLOCK_BYTES = 2**22
 """Arrow reads some dozens of blocks ahead."""
+_MOST_BYTES_FOR_TOTALS = 2**28
+"""To be sure of a total takes the whole file in memory, which one row is not worth beyond this."""
 _END_ROWS = 5
 """Totals and remarks are looked for among so many rows at either end."""
 _OPENERS: dict[bytes, Callable[..., Any]] = {
@@ -68,17 +80,37 @@ class _Layout(NamedTuple):
     separator: str
     spelling: Spelling
     sample: np.ndarray
-    """The cells of the first rows."""
+    """The cells of the first rows, in the columns that have names."""
+    first_rows: list[list[str]]
 
 
-def _last_rows(path: Path, separator: str) -> list[list[str]]:
+def _last_rows(tail: bytes, separator: str) -> list[list[str]]:
+    lines = [own for own in tail.decode(errors="replace").splitlines()[1:] if own.strip()]
+    return list(csv.reader(lines[-_END_ROWS:], delimiter=separator))
+
+
+def _tail(path: Path) -> bytes:
     """None of a compressed file, whose end cannot be reached without reading it."""
     if _opener(path) is not None:
-        return []
+        return b""
     with path.open("rb") as file:
         file.seek(max(path.stat().st_size - _HEAD_BYTES, 0))
-        lines = file.read().decode(errors="replace").splitlines()[1:]
-    return list(csv.reader([own for own in lines if own][-_END_ROWS:], delimiter=separator))
+        return file.read()
+
+
+class _KeepingTail(io.RawIOBase):
+    """A file that remembers the last bytes that were read from it."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file, self.tail = file, b""
+
+    def readable(self) -> bool:
+        return True
+
+    def read(self, size: int = -1) -> bytes:
+        data = self._file.read(size)
+        self.tail = (self.tail + data[-_HEAD_BYTES:])[-_HEAD_BYTES:]
+        return data
 
 
 def _layout(path: Path, hints: Collection[str], options: FileOptions) -> _Layout | None:
@@ -98,18 +130,21 @@ def _layout(path: Path, hints: Collection[str], options: FileOptions) -> _Layout
     with notes_kept() as notes:
         header, rows = read_header(records, hints, "line", text.names_rows(start))
     cells = [own for _, own in rows[:-1]] or [own for _, own in rows]
-    last = _last_rows(path, separator)
+    last = _last_rows(_tail(path), separator)
     if not cells or any(len(own) != len(header.names) for own in (*cells, *last)):
         return None
     if any(is_remark(own, header) for own in last[-1:]):
         return None
-    if not options.keep_totals and may_be_total(cells, last):
+    may_hold = path.stat().st_size < _MOST_BYTES_FOR_TOTALS and _opener(path) is None
+    if may_hold and not options.keep_totals and may_be_total(cells, last):
         return None
     for words in notes:
         note(words)
     sample = np.strings.strip(np.array(cells, dtype=np.dtypes.StringDType()))[:, header.named]
     spelling = options.spelling(separator)
-    return _Layout(header=header, separator=separator, spelling=spelling, sample=sample)
+    return _Layout(
+        header=header, separator=separator, spelling=spelling, sample=sample, first_rows=cells
+    )
 
 
 @dataclass(frozen=True)
@@ -174,21 +209,34 @@ def _one_ahead(batches: Iterator[Any]) -> Iterator[Any]:
             yield batch
 
 
-def _by_arrow(path: Path, layout: _Layout, positions: Collection[int]) -> Iterator[Cells]:
+def _by_arrow(
+    path: Path, layout: _Layout, positions: Collection[int], keep_totals: bool
+) -> Iterator[Cells]:
     pa, pa_csv, header = arrow(), arrow("pyarrow.csv"), layout.header
     fields = {at: str(header.named[at]) for at in positions}
     mark = layout.spelling.safe_mark(layout.spelling.evident_marks(layout.sample))
     spelling, row = layout.spelling, 1
+    remarks: list[int] = []
+
+    def on_ragged(found: Any) -> str:
+        cells = next(csv.reader([found.text], delimiter=layout.separator), [])
+        if "".join(cells).strip():
+            remarks.append(found.number)
+            return "skip" if is_remark(cells, header) else "error"
+        return "skip"
+
     with _opened(path) as file:
         reader = pa_csv.open_csv(
-            file,
+            watched := _KeepingTail(file),
             pa_csv.ReadOptions(
                 skip_rows=header.line,
                 column_names=list(map(str, range(len(header.names)))),
                 block_size=_BLOCK_BYTES,
                 use_threads=False,  # Then an error names its line.
             ),
-            pa_csv.ParseOptions(delimiter=layout.separator, newlines_in_values=True),
+            pa_csv.ParseOptions(
+                delimiter=layout.separator, newlines_in_values=True, invalid_row_handler=on_ragged
+            ),
             pa_csv.ConvertOptions(
                 include_columns=list(fields.values()),
                 column_types=dict.fromkeys(fields.values(), pa.string()),
@@ -207,6 +255,14 @@ def _by_arrow(path: Path, layout: _Layout, positions: Collection[int]) -> Iterat
             )
             row += batch.num_rows
             yield Cells(grid=grid, spelling=spelling)
+    if remarks and remarks[0] < header.line + row:
+        raise ValueError(
+            f"line {remarks[0]} does not have the {len(header.names)} fields of the header"
+        )
+    note_remarks(remarks, "line")
+    last = [own for own in _last_rows(watched.tail, layout.separator) if not is_remark(own, header)]
+    if not keep_totals and may_be_total(layout.first_rows, last):
+        note("its first row, or one of its last, may be a total; it was fitted")
 
 
 def _names(header: Header) -> tuple[str, ...]:
@@ -260,7 +316,12 @@ def parts_of(
         whole = _whole(path, hints, options) if layout is None else None
         names = _names(layout.header) if layout else whole.grid.names if whole else ()
         positions = {name: names.index(own) for name, own in find(names).items()}
-        for cells in _by_arrow(path, layout, positions.values()) if layout else [whole]:
+        for cells in (
+            _by_arrow(path, layout, positions.values(), options.keep_totals) if layout else [whole]
+        ):
             assert cells is not None
             columns = {name: _column(cells, at, wanted[name]) for name, at in positions.items()}
             yield Part(n_rows=len(cells.grid.lines), columns=columns, texts=wanted, file=str(path))
+    # An empty part, so that the notes of the file's end are given under its name
+    columns = dict.fromkeys(wanted, pd.Series([], dtype=np.float64))
+    yield Part(n_rows=0, columns=columns, texts=(), file=str(path))

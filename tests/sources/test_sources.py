@@ -270,6 +270,24 @@ def test_a_bad_line_of_a_long_file_is_named(tmp_path, line, words):
         rxp.fit("y ~ a", tmp_path)
 
 
+def test_blank_lines_and_the_end_of_a_long_packed_file(tmp_path):
+    data, lines = long_lines()
+    lines.insert(20_000, "   ")
+
+    def fit(*more):
+        (tmp_path / "long.csv.gz").write_bytes(
+            gzip.compress("\n".join([*lines, *more]).encode(), 1)
+        )
+        return rxp.fit("y ~ a", tmp_path)
+
+    with pytest.warns(UserWarning, match="skipped the remarks from line 40003"):
+        assert_same_fit(fit("Source: our own books"), rxp.fit("y ~ a", data))
+    with pytest.warns(UserWarning, match="may be a total; it was fitted"):
+        fit("Total,1,1")
+    with pytest.raises(ValueError, match="line 40003 does not have the 3 fields"):
+        fit("west", *lines[1:9])
+
+
 def test_a_packed_file_that_is_cut_short_is_named(tmp_path):
     packed = gzip.compress("\n".join(long_lines()[1]).encode(), 1)
     (tmp_path / "cut.csv.gz").write_bytes(packed[:-5000])
