@@ -43,6 +43,7 @@ class FileOptions:
     """Columns of categories, clusters, strata or groups, in which 01 and 1 may differ."""
     keep_totals: bool = False
     ignore_case: bool = True
+    keep_empty_rows: bool = False
 
     def spelling(self, separator: str = ",") -> Spelling:
         return Spelling(

@@ -13,7 +13,7 @@ import pandas as pd
 
 from robust_xp._common.extras import require
 from robust_xp._files.grid import HEAD_ROWS, Record, filled, find_header, note
-from robust_xp._tables.columns import from_arrow
+from robust_xp._tables.columns import from_arrow, teach_arrow_the_types_of_pandas
 from robust_xp._tables.table import listed
 
 
@@ -80,6 +80,7 @@ def _unmerged(records: list[Record], merged: list[tuple[range, range]]) -> list[
 
 def read_parquet(content: bytes) -> pd.DataFrame:
     parquet = require("pyarrow.parquet", "files", "reading a Parquet file")
+    teach_arrow_the_types_of_pandas(require("pyarrow", "files", "reading a Parquet file"))
     with reading("a Parquet file"):
         return from_arrow(parquet.read_table(io.BytesIO(content)))
 

@@ -4,6 +4,7 @@ import unicodedata
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -75,6 +76,14 @@ class _Column:
         return pd.Series(distinct.array.take(self.codes), name=self.name, copy=False)
 
 
+class Numbers(NamedTuple):
+    """A column, and how it was spelled; None where its values do not show that."""
+
+    values: pd.Series
+    mark: str | None = None
+    unit: str | None = None
+
+
 @dataclass(frozen=True)
 class Cells:
     """Reads the columns of a grid."""
@@ -110,16 +119,37 @@ class Cells:
             values = self._dates(column)
         return column.by_row(self._text(column) if values is None else values)
 
-    def numbers(self, position: int) -> pd.Series | None:
-        """The column, if it is numbers in any spelling; None for dates and other text."""
-        if (plain := self._plain_numbers(position)) is not None:
-            return pd.Series(plain, copy=False)
+    def as_text(self, position: int) -> pd.Series:
         column = self._distinct(position)
-        values = self._numbers(column, column.words)
-        if values is None and column.words.str.casefold().isin(("true", "false")).all():
-            values = column.words.str.casefold() == "true"
-        values = self._amounts(column) if values is None else values
-        return None if values is None else column.by_row(values)
+        return column.by_row(self._text(column))
+
+    def numbers(self, position: int) -> Numbers | None:
+        """The column, if it is numbers in any spelling. None for text, or if all is missing."""
+        if (plain := self._plain_numbers(position)) is not None:
+            known = plain[np.isfinite(plain)]
+            return Numbers(
+                values=pd.Series(plain, copy=False),
+                mark=self.safe_mark if (known != np.rint(known)).any() else None,
+                unit="" if known.any() else None,
+            )
+        column = self._distinct(position)
+        if not len(digits := column.words):
+            return None
+        if digits.str.casefold().isin(("true", "false")).all():
+            return Numbers(values=column.by_row(digits.str.casefold() == "true"))
+        values, unit = self._numbers(column, digits), ""
+        if values is None and (split := numbers.split_units(digits)) is not None:
+            values, digits, unit = self._amounts(column), split[0], split[1].max()
+        if values is None:
+            return None
+        # The first number that has a point or a comma shows which was taken for the decimal mark.
+        marked = digits[digits.str.contains(r"[.,]")][:1]
+        as_point = numbers.leniently(marked, ".") == values[marked.index]
+        return Numbers(
+            values=column.by_row(values),
+            mark=("." if as_point.all() else ",") if len(marked) else None,
+            unit=unit if unit or values.any() else None,
+        )
 
     def spell_date(self, text: str, position: int) -> str:
         """A formula's date in ISO form, with day and month ordered as in this column."""
@@ -142,7 +172,7 @@ class Cells:
         if (plain := self._plain_numbers(position)) is not None:
             return plain
         column = self._distinct(position)
-        return column.by_row(numbers.leniently(column.words, self._safe_mark or ".")).to_numpy()
+        return column.by_row(numbers.leniently(column.words, self.safe_mark or ".")).to_numpy()
 
     def _distinct(self, position: int) -> _Column:
         codes, texts = self.grid.distinct(position)
@@ -176,7 +206,7 @@ class Cells:
             return None
         except ValueError:
             pass
-        if self._safe_mark != ".":
+        if self.safe_mark != ".":
             return None
         try:
             return np.where(cells == "", "nan", cells).astype(np.float64)
@@ -204,7 +234,7 @@ class Cells:
             meaning = "a fraction" if mark == "," else "thousands"
             example = self._example(column, commas)
             note(f"read the comma in {example} as {meaning}, like the other columns")
-        elif len(possible) == 2 and (commas.any() or (points.any() and self._safe_mark != ".")):
+        elif len(possible) == 2 and (commas.any() or (points.any() and self.safe_mark != ".")):
             raise ValueError(
                 f"in column {column.name!r}, {self._example(column, commas | points)} may be a "
                 "fraction or thousands; name the decimal mark with --decimal point or "
@@ -276,7 +306,7 @@ class Cells:
         return self.spelling.evident_marks(self.grid.sample)
 
     @property
-    def _safe_mark(self) -> str | None:
+    def safe_mark(self) -> str | None:
         return self.spelling.decimal or self.spelling.safe_mark(self._evident_marks)
 
     def _text(self, column: _Column) -> pd.Series:

@@ -7,7 +7,7 @@ import unicodedata
 import warnings
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextvars import ContextVar
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +31,10 @@ _COMMENT_SIGNS = ("#", "©", "*")
 
 class FileNote(UserWarning):
     """A choice made in reading a file, which the user should be able to check."""
+
+
+class NoRows(ValueError):
+    """The file is empty, or has only its header."""
 
 
 _kept_notes: ContextVar[list[str] | None] = ContextVar("notes", default=None)
@@ -62,6 +66,8 @@ class Grid:
     lines: np.ndarray
     unit: str
     """What the file's rows are called: "line", or "sheet row"."""
+    empty_lines: tuple[int, ...] = field(default=(), kw_only=True)
+    """The rows that were skipped since each of their fields is empty."""
 
     def place(self, row: int) -> str:
         return f"{self.unit} {self.lines[row]}"
@@ -113,6 +119,8 @@ class HeaderScore(NamedTuple):
     n_wanted: int
     """How many of the wanted names it has."""
     has_usual_width: bool
+    n_words: int
+    """How many of its cells are filled, and not with a number; 0 if it has no wanted name."""
     n_names: int
     """How many of its cells are filled; 0 if it has no wanted name."""
 
@@ -133,6 +141,7 @@ def find_header(head: Sequence[Record], wanted: Collection[str]) -> tuple[int, H
         return HeaderScore(
             n_wanted=n_wanted,
             has_usual_width=len(cells) == usual,
+            n_words=sum(not _NUMBER.fullmatch(name) for name in names) if n_wanted else 0,
             n_names=len(names) if n_wanted else 0,
         )
 
@@ -145,8 +154,13 @@ def folded(name: str) -> str:
     return unicodedata.normalize("NFKC", _name(name)).casefold()
 
 
-def filled(records: Iterable[Record]) -> Iterable[Record]:
-    return (record for record in records if "".join(record[1]).strip())
+def filled(records: Iterable[Record], others: list[Record] | None = None) -> Iterator[Record]:
+    """The empty ones go to `others`."""
+    for record in records:
+        if "".join(record[1]).strip():
+            yield record
+        elif others is not None:
+            others.append(record)
 
 
 def _has_row_names(header: list[str], rows: list[Record], quoted: bool) -> bool:
@@ -167,7 +181,7 @@ def read_header(
     """The header, and the records read after it. `quoted` says that rows begin with a quote."""
     head = list(itertools.islice(records, HEAD_ROWS))
     if not head:
-        raise ValueError("the file is empty")
+        raise NoRows("the file is empty")
     at, _ = find_header(head, wanted)
     (line, cells), rows = head[at], head[at + 1 :]
     if at:
@@ -186,7 +200,8 @@ def to_grid(
     records: Iterable[Record], wanted: Collection[str], unit: str, quoted: bool = False
 ) -> Grid:
     """Find the table among a file's records."""
-    records = iter(filled(records))
+    empty: list[Record] = []
+    records = iter(filled(records, empty))
     header, head = read_header(records, wanted, unit, quoted)
     width, most = header.width, len(header.names)
     blocks, lines = [], []
@@ -207,7 +222,7 @@ def to_grid(
         if not is_remark(record[1], header):
             raise _ragged(record, most, unit)
     if not lines:
-        raise ValueError(f"the file has no rows of data below the header on {unit} {header.line}")
+        raise NoRows(f"the file has no rows of data below the header on {unit} {header.line}")
 
     table, end = np.concatenate(blocks), len(lines)
     while end > 1 and is_remark(list(table[end - 1]), header):
@@ -215,7 +230,10 @@ def to_grid(
     note_remarks([line for line, _ in ragged] + lines[end:], unit)
     names = tuple(header.names[position] for position in header.named)
     table = table[:end] if len(names) == width else table[:end, header.named]
-    return Grid(names=names, cells=table, lines=np.array(lines[:end]), unit=unit)
+    empty_lines = tuple(line for line, cells in empty if line > header.line and len(cells) >= width)
+    return Grid(
+        names=names, cells=table, lines=np.array(lines[:end]), unit=unit, empty_lines=empty_lines
+    )
 
 
 def note_remarks(lines: list[int], unit: str) -> None:

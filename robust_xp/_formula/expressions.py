@@ -64,13 +64,15 @@ class Expression:
     """Whether it does so by a method of pandas, and without groups."""
     cautions: tuple[Caution, ...] = ()
 
+    def use_of(self, alias: str, whole_use: Use = Use.TERM) -> Use:
+        return whole_use if self.code is None else Use(alias.split("_")[1])
+
     def read(self, table: Table, whole_use: Use = Use.TERM) -> dict[str, Any]:
         """Its columns by alias. `whole_use` applies if the factor is just a column."""
         if self.code is None:
             return {alias: table.column(name, whole_use) for alias, name in self.columns.items()}
         return {
-            alias: table.for_code(name, Use(alias.split("_")[1]))
-            for alias, name in self.columns.items()
+            alias: table.for_code(name, self.use_of(alias)) for alias, name in self.columns.items()
         }
 
     def borrowed_values(self) -> dict[str, Any]:

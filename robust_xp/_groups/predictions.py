@@ -15,7 +15,7 @@ from robust_xp._formula.encoding import Encoding
 from robust_xp._groups.groups import Groups, Pack
 from robust_xp._results.result import Result
 from robust_xp._rows.arguments import numeric
-from robust_xp._tables.table import Table, Use, as_table, listed
+from robust_xp._tables.table import Table, Use, as_table, is_dask_table, listed
 
 Predict = Callable[[Result, Labelled, LibraryArray], LibraryArray]
 """From one group's fit, its new rows and their weights: a value or an interval for each row."""
@@ -64,7 +64,8 @@ def group_predictions(
 
 def _table(X: Values) -> Table:
     if (table := as_table(X)) is None:
-        raise TypeError(f"a fit with by predicts from a table in memory, not {type(X).__name__}")
+        kind = "a Dask frame; compute it first" if is_dask_table(X) else type(X).__name__
+        raise TypeError(f"a fit with by predicts from a table in memory, not {kind}")
     return table.cached()
 
 

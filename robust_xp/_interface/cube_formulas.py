@@ -17,10 +17,9 @@ from robust_xp._tables.table import Table, listed
 
 def _rows_dimension(data: xr.Dataset, names: list[str], dim: Any) -> Any:
     """That of the variables on the right of the formula, which all fits share."""
-    dims = list(dict.fromkeys(own for name in names for own in data[name].dims))
-    if dim is None and len(dims) != 1 and all(data[name].ndim == 1 for name in names):
+    if dim is None and len({data[name].dims for name in names if data[name].ndim == 1}) != 1:
         raise ValueError(f"name the dimension of the rows with dim=, one of {listed(data.dims)}")
-    dim = min((data[name].dims for name in names), key=len)[0] if dim is None else dim
+    dim = next(data[name].dims[0] for name in names if data[name].ndim == 1) if dim is None else dim
     if dim not in data.dims:
         raise ValueError(f"dim must be one of {listed(data.dims)}; got {dim!r}")
     if varying := [name for name in names if data[name].dims != (dim,)]:

@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from robust_xp._backends import BlockArray, by_block
 from robust_xp._backends.blocks.labels import spooled_codes
@@ -42,7 +43,8 @@ from robust_xp._tables.working_copy import WorkingCopy
 
 FEW_ROWS = 100_000
 """So few are fitted in memory, where a fit has every kind of bootstrap and needs no file."""
-_IN_PYTHON = FileOptions(ignore_case=False)
+_SPELLED = (Use.TEXT, Use.LABELS)
+_IN_PYTHON = FileOptions(ignore_case=False, keep_empty_rows=True)
 
 
 def _wanted(header: Table, terms: Iterable[Expression], labels: Iterable[Expression]) -> dict:
@@ -53,8 +55,7 @@ def _wanted(header: Table, terms: Iterable[Expression], labels: Iterable[Express
         *((own, True) for own in labels),
     ]:
         for alias, name in expression.columns.items():
-            use = Use(alias.split("_")[1]) if expression.code else None
-            spelled = use in (Use.TEXT, Use.LABELS) or (is_label and use is None)
+            spelled = expression.use_of(alias, Use.LABELS if is_label else Use.TERM) in _SPELLED
             own = header.names[header.position(name)]
             wanted[own] = wanted.get(own, False) or spelled
     return wanted
@@ -62,6 +63,16 @@ def _wanted(header: Table, terms: Iterable[Expression], labels: Iterable[Express
 
 def _columns(names: Iterable[str]) -> list[Expression]:
     return [Expression(text=name, columns={name: name}) for name in names]
+
+
+def _refuse_other_order(given: Mapping[str, Any]) -> None:
+    """A source has no index to compare with, but one that is out of order has been shuffled."""
+    for name, value in given.items():
+        if isinstance(value, pd.Series | pd.DataFrame) and not value.index.is_monotonic_increasing:
+            raise ValueError(
+                f"the index of {name} is not in order, so its rows may not be those of the source; "
+                f"name a column, or pass {name}.to_numpy() to pair rows by position"
+            )
 
 
 def _folder(spool: Any) -> str | None:
@@ -109,6 +120,7 @@ def copied(
         yield replace(source, rows=None) if file_options is _IN_PYTHON else source
         return
     header, options = header_of(source, file_options), with_ways(options)
+    _refuse_other_order({key: options.get(key) for key in PER_ROW} | {"by": by})
     named = named_columns(header, options)
     keys = [*by_names(by), *filter(None, [file_options.labels])]
     keys = [header.names[header.position(name)] for name in keys]
@@ -232,6 +244,17 @@ def _series_cautions(table: WorkingCopy, kept: BlockArray) -> tuple[Any, ...]:
     return ()
 
 
+def _text_columns(encoding: Encoding) -> list[str]:
+    """Those that are a category of the fit, with levels that are text."""
+    texts = [text for text, levels in encoding.levels.items() if levels.inferred_type == "string"]
+    return [
+        name
+        for factor in map(encoding.model.factors.__getitem__, texts)
+        for alias, name in factor.columns.items()
+        if factor.use_of(alias) in (Use.TERM, Use.LABELS)
+    ]
+
+
 def new_table(data: Any, labels: Labels, others: Iterable[Any]) -> Any:
     """The rows of a prediction. Of a source, the fit's columns and any `others` that it has."""
     if not isinstance(encoding := labels.encode, Encoding) or not is_source(data):
@@ -243,6 +266,9 @@ def new_table(data: Any, labels: Labels, others: Iterable[Any]) -> Any:
     header = header_of(source, _IN_PYTHON)
     keys = _columns(name for name in others if isinstance(name, str) and header.find(name))
     wanted = _wanted(header, model.inputs.values(), [*model.absorbed_factors.values(), *keys])
+    # The code 01 of a fit must not be the number 1 in a file that happens to lack the code 1.
+    texts = _text_columns(encoding)
+    source, wanted = replace(source, text_columns=texts), wanted | dict.fromkeys(texts, True)
     with (file := Spool(None)).closed_on_error():
         wanted = wanted or {source.names[0]: True}  # To count the rows
         return working_copy(source, wanted, _IN_PYTHON, file, None, lambda _: None).cached()

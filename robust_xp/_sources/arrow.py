@@ -112,7 +112,7 @@ def described(schema: Any) -> dict[str, Any]:
     types = arrow().types
     dates = {own.name for own in schema if types.is_date(own.type) or types.is_timestamp(own.type)}
     names = (*columns, *index)
-    times = [name for name in names if name in dates or may_tell_time(name)]
+    times = [name for name in names if name in dates or name in index or may_tell_time(name)]
     return {"names": names, "index_levels": len(index), "time_columns": times}
 
 
@@ -131,18 +131,27 @@ def _batches_in(tables: Iterable[Any]) -> Iterator[Any]:
         yield from arrow().table(table).to_batches()
 
 
+def _outline(dates: Iterable[tuple[str, bool]]) -> Any:
+    """A schema with only the names, and which of them are dates. A query's own may hold a type
+    that Arrow lacks, in a column that is not used, or take a run of the query to find."""
+    pa = arrow()
+    return pa.schema((name, pa.date32() if is_date else pa.null()) for name, is_date in dates)
+
+
 def _polars(frame: Any) -> Source:
     import polars as pl
 
     def batches(names: list[str]) -> Iterable[Any]:
-        chosen = frame.select(pl.selectors.by_name(names))
-        # Unlike an Enum's, these levels have no order of their own.
-        chosen = chosen.with_columns(pl.col(pl.Categorical).cast(pl.String))
+        chosen = frame.select(pl.selectors.by_name(names)).with_columns(
+            pl.col(pl.Categorical).cast(pl.String),  # Unlike an Enum's, its levels have no order.
+            pl.col(pl.Int128).cast(pl.Decimal(38, 0)),
+        )
         return _batches_in(chosen.collect_batches(chunk_size=batch_rows(len(names))))
 
     with reading(title := "the Polars LazyFrame"):
-        schema = arrow().table(pl.DataFrame(schema=frame.collect_schema())).schema
-    return _source(title, schema, batches)
+        kinds = frame.collect_schema().items()
+    dates = ((name, kind in (pl.Date, pl.Datetime)) for name, kind in kinds)
+    return _source(title, _outline(dates), batches)
 
 
 def _duckdb(relation: Any) -> Source:
@@ -150,14 +159,10 @@ def _duckdb(relation: Any) -> Source:
         quoted = ", ".join('"' + name.replace('"', '""') + '"' for name in names)
         return arrow().RecordBatchReader.from_stream(relation.project(quoted))
 
-    kinds = zip(relation.columns, map(str, relation.types), strict=True)
-    pa = arrow()
-    # Only the names and the dates matter, and asking for the true schema would run the query.
-    schema = pa.schema(
-        (name, pa.date32() if kind.startswith(("DATE", "TIMESTAMP")) else pa.null())
-        for name, kind in kinds
+    dates = (str(kind).startswith(("DATE", "TIMESTAMP")) for kind in relation.types)
+    return _source(
+        "the DuckDB relation", _outline(zip(relation.columns, dates, strict=True)), batches
     )
-    return _source("the DuckDB relation", schema, batches)
 
 
 def _buffered_reading(dataset: Any) -> Any:

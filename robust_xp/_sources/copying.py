@@ -11,11 +11,12 @@ import pandas as pd
 from robust_xp._backends.blocks.array import Where
 from robust_xp._backends.blocks.spool import Spool
 from robust_xp._common.progress import advance, showing
-from robust_xp._common.table_lock import locked
+from robust_xp._common.table_lock import TABLE_LOCK, locked
 from robust_xp._files import FileOptions
-from robust_xp._files.cells import Cells
+from robust_xp._files.cells import Cells, Spelling
 from robust_xp._files.dates import in_iso
 from robust_xp._files.grid import Grid, note, notes_kept
+from robust_xp._files.numbers import normalised
 from robust_xp._sources.source import Source, Wanted
 from robust_xp._tables.copied_column import CopiedColumn
 from robust_xp._tables.table import Table, Use
@@ -55,6 +56,10 @@ class _DistinctCells(Grid):
         return self.where(row // 2)
 
 
+def _are_missing_numbers(spelling: Spelling, words: pd.Index) -> bool:
+    return bool(spelling.is_missing(normalised(words.to_numpy())).all())
+
+
 class _Copy:
     def __init__(self, source: Source, spool: Spool, progress: bool | None) -> None:
         self.source, self.spool, self._progress = source, spool, progress
@@ -66,7 +71,8 @@ class _Copy:
     def fill(self, wanted: Wanted, check: Callable[[], None] = lambda: None) -> None:
         """`check` is called after each part, and may end the reading with an error."""
         source, start = self.source, 0
-        columns = {name: CopiedColumn(name, self.spool) for name in wanted}
+        are_gaps = source.spelling and functools.partial(_are_missing_numbers, source.spelling)
+        columns = {name: CopiedColumn(name, self.spool, are_gaps) for name in wanted}
         self.columns |= {source.names.index(name): own for name, own in columns.items()}
         places = _Places()
         notes: dict[str, str | None] = {}
@@ -157,9 +163,11 @@ class _Copy:
         column = self.column(at, use)
         if self.source.spelling is None or column.text is None:
             return column.read(rows)
-        with_lock = locked(self._cells_of(at).column)
         if (at, use) not in self._converted:
-            self._converted[at, use] = with_lock(0, use).iloc[::2]
+            cells, is_text = self._cells_of(at), column.name in self.source.text_columns
+            with TABLE_LOCK:
+                distinct = cells.as_text(0) if is_text else cells.column(0, use)
+            self._converted[at, use] = distinct.iloc[::2]
         codes = column.text.codes.read(rows, np.int64)
         values = self._converted[at, use].array.take(codes, allow_fill=True)
         return pd.Series(values, name=column.name)

@@ -1,6 +1,7 @@
 """Parquet or CSV files as one source. Each is read by itself, so that an error can name it."""
 
-from collections.abc import Callable, Iterator
+import functools
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +27,7 @@ def _opened(path: Path) -> Any:
         )
 
 
-def own_spellings(
+def _own_spellings(
     path: Path, names: tuple[str, ...], wanted: Wanted, ignore_case: bool
 ) -> dict[str, str]:
     """Each wanted column under the name that this file has for it."""
@@ -39,15 +40,16 @@ def own_spellings(
     return {name: names[header.position(name)] for name in wanted}
 
 
-def _parquet_parts(path: Path, wanted: Wanted, options: FileOptions) -> Iterator[Part]:
-    with _opened(path) as file:
-        own = own_spellings(path, tuple(file.schema_arrow.names), wanted, options.ignore_case)
-        batches = file.iter_batches(batch_rows(len(own)), columns=list(own.values()))
-        for part in parts_of(batches, own.values(), f"{path} as Parquet", str(path)):
-            yield part._replace(
-                columns={name: without_codes(part.columns[own[name]], options) for name in own},
-                texts={name for name in own if own[name] in part.texts},
-            )
+def _parquet_parts(paths: list[Path], find: delimited.Find, options: FileOptions) -> Iterator[Part]:
+    for path in paths:
+        with _opened(path) as file:
+            own = find(path, tuple(file.schema_arrow.names))
+            batches = file.iter_batches(batch_rows(len(own)), columns=list(own.values()))
+            for part in parts_of(batches, own.values(), f"{path} as Parquet", str(path)):
+                yield part._replace(
+                    columns={name: without_codes(part.columns[own[name]], options) for name in own},
+                    texts={name for name in own if own[name] in part.texts},
+                )
 
 
 def _parquet_header(files: Files) -> dict[str, Any]:
@@ -73,36 +75,28 @@ def files_source(files: Files, hints: set[str], options: FileOptions) -> Source:
             f"{files.title} holds both Parquet and other files, such as {kinds[True].name} and "
             f"{kinds[False].name}; choose one kind with a glob, such as *.parquet"
         )
-    parts_of_file: Callable[[Path, Wanted], Iterator[Part]]
-    if True in kinds:
-        header = _parquet_header(files)
-
-        def parts_of_file(path: Path, wanted: Wanted) -> Iterator[Part]:
-            return _parquet_parts(path, wanted, options)
-    else:
-        header = delimited.header_of(files.paths[0], hints, options)
+    if is_text := False in kinds:
+        header = delimited.header_of(files.paths, hints, options)
         if sum(path.stat().st_size for path in files.paths) < _MOST_BYTES_WITH_TIMES:
             header["time_columns"] = list(filter(may_tell_time, header["names"]))
-
-        def parts_of_file(path: Path, wanted: Wanted) -> Iterator[Part]:
-            def find(names: tuple[str, ...]) -> dict[str, str]:
-                return own_spellings(path, names, wanted, options.ignore_case)
-
-            return delimited.parts_of(path, wanted, hints, find, options)
-
+    else:
+        header = _parquet_header(files)
     inner, last = header["names"], len(header["names"]) - header.get("index_levels", 0)
     keys = files.keys[[name for name in files.keys if name not in inner]]
+    numbers = {str(path): at for at, path in enumerate(files.paths)}
 
     def parts(wanted: Wanted) -> Iterator[Part]:
-        from_folders = [name for name in wanted if name in keys]
         # Some column must be read, to count the rows.
         own = {name: wanted[name] for name in wanted if name not in keys} or {inner[0]: False}
-        for at, path in enumerate(files.paths):
-            for part in parts_of_file(path, own):
-                row = np.full(part.n_rows, at)
-                yield part._replace(
-                    columns=part.columns | {name: keys[name].iloc[row] for name in from_folders}
-                )
+        find = functools.partial(_own_spellings, wanted=own, ignore_case=options.ignore_case)
+        if is_text:
+            found = delimited.parts_of(files.paths, own, hints, find, options)
+        else:
+            found = _parquet_parts(files.paths, find, options)
+        for part in found:
+            rows = np.full(part.n_rows, numbers[str(part.file)])
+            of_folders = {name: keys[name].iloc[rows] for name in wanted if name in keys}
+            yield part._replace(columns=part.columns | of_folders)
 
     stamps, header["names"] = _stamps(files), (*inner[:last], *keys.columns, *inner[last:])
     return Source(

@@ -21,6 +21,7 @@ _TEXT_NAME = re.compile(rf".*\.(csv|tsv|tab){_COMPRESSED}", re.IGNORECASE)
 _TABLE_FORMATS = {"_delta_log": "Delta", ".hoodie": "Hudi", "metadata/*.metadata.json": "Iceberg"}
 _NO_KEY = "__HIVE_DEFAULT_PARTITION__"
 _WHOLE_NUMBER = re.compile(r"-?\d{1,18}")
+_FRACTION = re.compile(r"-?\d{1,15}(\.\d+)?")
 _ISO_DAY = re.compile(r"\d{4}-\d\d-\d\d")
 
 
@@ -85,10 +86,13 @@ def _matches(name: str) -> tuple[list[Path], Path]:
 
 
 def _typed(values: pd.Series) -> pd.Series:
-    """Whole numbers and days as such, unless that would merge codes such as 01 and 1."""
+    """Numbers and days as such, unless that would merge codes such as 01 and 1."""
     present = values.dropna()
     if all(map(_WHOLE_NUMBER.fullmatch, present)):
         numbers = pd.Series([None if pd.isna(own) else int(own) for own in values], dtype="Int64")
+        return numbers if numbers.nunique() == present.nunique() else values
+    if all(map(_FRACTION.fullmatch, present)):
+        numbers = values.astype(float)
         return numbers if numbers.nunique() == present.nunique() else values
     if all(map(_ISO_DAY.fullmatch, present)):
         days = pd.to_datetime(values, format="%Y-%m-%d", errors="coerce")

@@ -8,6 +8,7 @@ import pandas as pd
 
 from robust_xp._common.cautions import Caution
 from robust_xp._common.extras import require
+from robust_xp._tables.columns import teach_arrow_the_types_of_pandas
 
 Wanted = Mapping[str, bool]
 """The columns to read, and for each whether its text must stay as it is spelled."""
@@ -40,6 +41,8 @@ class Source:
     """Those that may tell the time, by which a fit with lags checks the order of the rows."""
     spelling: Any = None
     """For delimited text, how it writes numbers and dates."""
+    text_columns: Collection[str] = ()
+    """Of delimited text, those that stay text even if they read as numbers."""
     is_unchanged: Callable[[], bool] | None = None
     """For one that can be read again, with its rows in the same order."""
     order_cautions: tuple[Caution, ...] = ()
@@ -47,6 +50,7 @@ class Source:
 
 
 def arrow(module: str = "pyarrow") -> Any:
+    teach_arrow_the_types_of_pandas(require("pyarrow", "files", "reading this source"))
     return require(module, "files", "reading this source")
 
 

@@ -1,5 +1,6 @@
 """What a column holds, and columns of numbers as an array."""
 
+import functools
 from collections.abc import Iterable
 from typing import Any
 
@@ -29,8 +30,16 @@ def _too_long_for_float(values: pd.Series) -> bool:
 @locked
 def from_arrow(values: Any) -> Any:
     """An Arrow table or column in pandas. 64-bit integers stay integers, even with nulls."""
+    if hasattr(getattr(values, "type", None), "extension_name"):
+        return values.to_pandas()  # With a mapper, a column of periods would be whole numbers.
     kinds = {"int64": pd.Int64Dtype(), "uint64": pd.UInt64Dtype()}
     return values.to_pandas(types_mapper=lambda kind: kinds.get(str(kind)))
+
+
+@functools.cache
+def teach_arrow_the_types_of_pandas(pyarrow: Any) -> None:
+    """Until pandas has converted a period, Arrow reads those of a file as whole numbers."""
+    pyarrow.array(pd.array([], dtype="period[D]"))
 
 
 def _whole_numbers(column: pd.Series) -> pd.Series:

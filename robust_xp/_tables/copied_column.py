@@ -5,6 +5,7 @@ value is written as its number among the distinct ones.
 """
 
 from collections.abc import Callable
+from datetime import timezone
 from typing import Any
 
 import numpy as np
@@ -137,7 +138,7 @@ class _Labels:
         codes = self.codes.read(rows, np.int64)
         if self.all_categories:
             return pd.Categorical.from_codes(codes, self.distinct, ordered=self._ordered)
-        return self.distinct.array.take(codes, allow_fill=True)
+        return self.distinct.infer_objects().array.take(codes, allow_fill=True)
 
 
 def _kind(column: pd.Series) -> str:
@@ -145,16 +146,21 @@ def _kind(column: pd.Series) -> str:
     if column.dtype.kind in "biuf":
         return "numbers"
     if column.dtype.kind in "mM":
-        zoned = getattr(column.dtype, "tz", None) is not None
-        return "durations" if column.dtype.kind == "m" else "dates" + " with a time zone" * zoned
+        if (zone := getattr(column.dtype, "tz", None)) is None:
+            return "durations" if column.dtype.kind == "m" else "dates"
+        offset = zone.utcoffset(None)  # A fixed one has several names.
+        return f"dates in the time zone {zone if offset is None else timezone(offset)}"
     if column.dtype == "category":
         return "text" if (kind := _kind(column.cat.categories.to_series())) != "numbers" else kind
     return kind_of(column)
 
 
 class CopiedColumn:
-    def __init__(self, name: str, spool: Spool) -> None:
-        self.name, self._spool = name, spool
+    def __init__(
+        self, name: str, spool: Spool, are_gaps: Callable[[pd.Index], bool] | None = None
+    ) -> None:
+        """`are_gaps` is for a text file, where "None" is a gap among numbers, and else a level."""
+        self.name, self._spool, self._are_gaps = name, spool, are_gaps
         self._store: _Numbers | _Times | _Labels | None = None
         """None while all its values are missing, since such a part may have any type."""
         self._kind = self._first_origin = ""
@@ -167,7 +173,7 @@ class CopiedColumn:
         """`origin` names the file, and `where` a row. `is_text` marks text that comes as codes."""
         if column.dtype != "category" and column.dtype.kind not in "iu":
             column = tidy(column, as_labels=True)
-        if not len(column) or (pd.isna(column.iloc[0]) and column.isna().all()):
+        if self._is_all_missing(column):
             if self._store is not None:
                 self._store.skip(len(column))
         else:
@@ -175,10 +181,23 @@ class CopiedColumn:
             self._write(column, is_text)
         self._n_rows += len(column)
 
+    def _is_all_missing(self, column: pd.Series) -> bool:
+        if not len(column) or (pd.isna(column.iloc[0]) and column.isna().all()):
+            return True
+        among_numbers = isinstance(self._store, _Numbers) and column.dtype == "category"
+        return bool(among_numbers and self._are_gaps and self._are_gaps(column.cat.categories))
+
     def _prepare_for(self, column: pd.Series, origin: str, where: Callable[[int], str]) -> None:
         kind = _kind(column)
         if kind == "nested values":
             raise TypeError(f"column {self.name!r} of {origin} holds nested values; unpack it")
+        if (
+            kind == "numbers"
+            and self.text
+            and self._are_gaps
+            and self._are_gaps(self.text.distinct)
+        ):
+            self._store = None
         if self._store is None:
             self._kind, self._first_origin = kind, origin
             if column.dtype.kind in "mM":

@@ -113,7 +113,7 @@ class Table:
         """A row's position, in words for a message."""
         if self.place is not None:
             return self.place(row)
-        return f"row {row if self.rows is None else self.rows[row]}"
+        return f"row {row if self.rows is None else self.rows[row : row + 1].tolist()[0]}"
 
     def describe_absence(self, name: str) -> str:
         folded = {own.casefold(): own for own in self.names}

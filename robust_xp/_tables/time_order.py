@@ -16,7 +16,7 @@ import pandas as pd
 from robust_xp._common.cautions import Caution
 from robust_xp._common.table_lock import locked
 from robust_xp._tables.columns import kind_of
-from robust_xp._tables.table import Table
+from robust_xp._tables.table import Table, Use
 
 KIND = "time order"
 _COUNTER = re.compile(r"t|_?(time|period|wave)_?", re.I)
@@ -92,9 +92,8 @@ def _time_column_candidates(table: Table) -> list[list[pd.Index]]:
 
     Each is the only column of dates, a counter of periods, or the year with any finer parts.
     """
-    names = table.names if table.rows is None else table.columns  # A file's index is columns.
-    dates, named = [], list(filter(may_tell_time, names))
-    for name in names:
+    dates, named = [], list(filter(may_tell_time, table.columns))
+    for name in table.columns:
         with contextlib.suppress(ValueError):
             dates += [found] if (found := _as_dates(table, name)) is not None else []
     candidates = [[own] for own in dates if len(dates) == 1 or [own.name] == named]
@@ -116,6 +115,10 @@ def _time_and_unit_levels(table: Table) -> tuple[list[pd.Index], list[pd.Index]]
     """The levels of the index that tell the time of each row, and those that tell its unit."""
     index = table.rows
     levels = [] if index is None else [index.get_level_values(j) for j in range(index.nlevels)]
+    if table.index_levels and not any(level.name for level in levels):  # That of a Parquet file
+        with contextlib.suppress(ValueError):
+            names = table.names[len(table.columns) :]
+            levels = [pd.Index(table.column(name, Use.LABELS), name=name) for name in names]
     times = [level for level in levels if _is_time(level)]
     # Concatenated tables repeat their row numbers, and in a panel time is usually the inner level.
     stacked = len(levels) == 1 and levels[0].name is None and levels[0].has_duplicates

@@ -113,6 +113,19 @@ def test_dask_blocks_on_the_device(estimator):
     assert_close(rxp.bootstrap(fit, **options).coef, rxp.bootstrap(expected, **options).coef, 1e-5)
 
 
+def test_a_batch_of_dask_blocks_on_another_device():
+    X, y = contaminated(60, 2)
+    y = np.stack([y, -y, y + X[:, 0]])
+    meta = on_gpu(np.empty((0, 0)), 0)
+    lazy = [da.from_array(a, chunks=(2, 30)).map_blocks(on_gpu, meta=meta) for a in (X, y)]
+    fit, expected = (rxp.fit_m(*own, loss="huber") for own in (lazy, (X, y)))
+    assert fit.coef.device.id == 1
+    assert_same_fit(fit, expected)
+    assert_close(fit.stats.r2, expected.stats.r2, 1e-6)
+    assert_close(fit.residuals.compute(), expected.residuals, 0, atol=1e-6)
+    assert_close(fit.member(1).residuals, expected.residuals[1], 0, atol=1e-6)
+
+
 def test_nvrtc_compiles_all_of_a_fit_and_the_own_kernels_of_other_paths():
     X, y = contaminated(300, 2)
     X[:, -1] = np.arange(300) % 30 == 0

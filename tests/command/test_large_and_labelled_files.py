@@ -5,13 +5,14 @@ import json
 
 import numpy as np
 import pandas as pd
-import pyreadstat
 import pytest
 from source_tables import pieces, table, write_parquet
 from support import assert_close
 
 import robust_xp as rxp
 from robust_xp._command import fit_file, main
+
+pyreadstat = pytest.importorskip("pyreadstat")
 
 
 @pytest.fixture

@@ -5,6 +5,7 @@ import errno
 import gc
 import gzip
 import os
+import subprocess
 import sys
 from pathlib import Path
 
@@ -141,6 +142,31 @@ def test_an_index_that_pandas_wrote_is_no_regressor_but_tells_the_time(tmp_path)
     assert rxp.fit("y ~ .", path).names == ("const", "a")
     with pytest.warns(rxp.FitWarning, match="time runs backwards"):
         rxp.fit("y ~ lag(a)", path)
+
+
+def test_an_index_that_shows_a_panel(tmp_path):
+    data = table(SHORT)[["y", "a"]]
+    data.index = pd.MultiIndex.from_product([range(150), range(20)], names=["unit", "wave"])
+    data.to_parquet(path := tmp_path / "panel.parquet")
+    with pytest.warns(rxp.FitWarning, match="the index shows a panel"):
+        rxp.fit("y ~ lag(a)", path)
+    rxp.fit("y ~ lag(a, by=unit)", path)
+
+
+def test_periods_stay_periods_in_a_process_that_has_seen_none(tmp_path):
+    data = table(SHORT).assign(quarter=lambda own: own.day.dt.to_period("Q"))
+    data.assign(band=pd.cut(data.b, [0, 3, 99]).astype("interval")).to_parquet(tmp_path / "a.pq")
+    formula = "y ~ C(quarter) + C(band) + I(a * quarter.dt.year)"
+    script = f"import robust_xp; print(robust_xp.fit({formula!r}, {str(tmp_path)!r}).names)"
+    found = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert "C(quarter)[T.2020Q2]" in found.stdout and "(3, 99]" in found.stdout, found.stderr
+
+
+def test_weights_in_another_order_are_refused_and_a_type_that_arrow_lacks_is_read(folder):
+    with pytest.raises(ValueError, match="index of weights is not in order"):
+        rxp.fit("y ~ a", folder, weights=table().w.sort_values())
+    wide = pl.scan_parquet(folder).with_columns(pl.col("count", "firm").cast(pl.Int128))
+    assert_same_fit(rxp.fit("y ~ count", wide), rxp.fit("y ~ count", table()))
 
 
 def test_files_that_may_be_out_of_order_are_told_where_order_matters(tmp_path):
@@ -301,6 +327,50 @@ def test_codes_stay_apart_across_files(tmp_path):
     second.assign(code="1").to_csv(tmp_path / "second.csv", index=False)
     with pytest.warns(UserWarning, match="to keep apart the codes"):
         assert rxp.fit("y ~ a + C(code)", tmp_path).names[-1] == "C(code)[T.1]"
+
+
+def write_text(folder, parts):
+    for at, part in enumerate(parts):
+        part.to_csv(folder / f"{at}.csv", index=False)
+    return folder
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_file_that_is_all_none_is_a_level_among_text_and_a_gap_among_numbers(tmp_path, order):
+    first, second = pieces(table(SHORT)[["y", "a", "region"]], 2)
+    first = first.assign(a="None", region="None")
+    folder = write_text(tmp_path, [first, first[:0], second][::order])
+    fit = rxp.fit("y ~ region", folder)
+    assert fit.n_obs == SHORT and fit.names[1] == "region[T.arctic]"
+    assert rxp.fit("y ~ a", folder).n_dropped == len(first)
+
+
+@pytest.mark.parametrize(
+    ("spellings", "words"),
+    [
+        (("{:.2f}", "{:.3f}"), "decimal marks"),
+        (("${:.0f}", "€{:.0f}"), "units"),
+        (("{:.0f}%", "{:.0f}"), "units"),
+    ],
+)
+def test_files_must_agree_in_how_they_write_a_column(tmp_path, spellings, words):
+    parts = [
+        own[["y"]].assign(v=(1 + own.b).map(spelling.format).str.replace(".", ","))
+        for own, spelling in zip(pieces(table(SHORT), 2), spellings, strict=True)
+    ]
+    with pytest.raises(ValueError, match=rf"1\.csv: column 'v' mixes {words}.* in .*0\.csv"):
+        rxp.fit("y ~ v", write_text(tmp_path, parts))
+
+
+def test_predictions_stay_with_their_rows_and_codes(tmp_path):
+    data = table(SHORT).assign(
+        code=lambda own: own["count"].map({1: "01", 2: "1", 3: "02", 4: "X"})
+    )
+    fit, new = rxp.fit("y ~ a + C(code)", data), data.query("count % 2 == 1")[["a", "code"]][:9]
+    new.iloc[[1, -1]] = np.nan
+    np.testing.assert_allclose(fit.predict(write_text(tmp_path, [new])), fit.predict(new))
+    new[["a"]].assign(word="A").to_csv(tmp_path / "0.csv")  # Its rows look much like its header.
+    assert len(rxp.fit("y ~ a", data).predict(tmp_path)) == 9
 
 
 # The working copy
