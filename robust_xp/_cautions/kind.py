@@ -38,6 +38,8 @@ class Kind(NamedTuple):
     """It is only about members that ended so."""
     subjects: Callable[[Result], tuple[str, ...]] | None = None
     """Where the flags have a further last axis, the names along it."""
+    by_chance: float = 0.0
+    """The share of clean fits that it may flag, if it rests on a test."""
 
     def flagged(self, plan: Plan, outcome: Outcome) -> Array | None:
         """The flags with a last axis of subjects, or of length one; false for other statuses."""

@@ -24,6 +24,7 @@ from robust_xp._cautions.kind import (
 )
 from robust_xp._common.cautions import Caution
 from robust_xp._common.status import Status
+from robust_xp._covariance.variance_test import FLAGGED_BY_CHANCE
 from robust_xp._fitting.outcome import Outcome
 from robust_xp._fitting.plan import Plan
 from robust_xp._results.result import Result
@@ -123,6 +124,7 @@ CAUTIONS = (
         words=errors.unequal_variance_words,
         statuses=WITH_ERRORS,
         subjects=coefficient_names,
+        by_chance=FLAGGED_BY_CHANCE,
     ),
     Kind(
         name="flat direction",
@@ -232,10 +234,25 @@ def flagged_kinds(kinds: tuple[Kind, ...], fit: Result) -> Iterator[tuple[Kind, 
             yield kind, flags
 
 
-def worded(kinds: tuple[Kind, ...], fit: Result) -> list[Caution]:
+def worded(kinds: tuple[Kind, ...], fit: Result, *, by_chance: bool = False) -> list[Caution]:
+    """Those that more members have than chance explains; or with `by_chance`, the others.
+
+    Otherwise every large batch, such as the pixels of a cube, would have a caution.
+    """
     fit = with_findings_on_host(fit)
     with NUMPY.memory.working_on(fit.key):
-        return [c for kind, flags in flagged_kinds(kinds, fit) for c in kind.cautions(fit, flags)]
+        return [
+            caution
+            for kind, flags in flagged_kinds(kinds, fit)
+            if by_chance == (flags.any(axis=-1).mean() <= kind.by_chance)
+            for caution in kind.cautions(fit, flags)
+        ]
+
+
+def notes_of(fit: Result) -> list[str]:
+    tested = tuple(kind for kind in CAUTIONS if kind.by_chance)
+    few = worded(tested, fit, by_chance=True) if fit.batch else []
+    return [*worded(NOTES, fit), *(f"{own} So few may be flagged by chance." for own in few)]
 
 
 @fused

@@ -18,7 +18,8 @@ from robust_xp._preparation.design import Design
 from robust_xp._preparation.problem import Problem
 
 _LEAST_Z = 3.0
-"""With independent t₅ errors, under 0.5% of fits then get the caution by chance."""
+FLAGGED_BY_CHANCE = 0.005
+"""With that limit and independent t₅ errors, under this share of fits get the caution."""
 _FEW_ROWS, _LEAST_Z_ON_FEW_ROWS = 8.0, 4.0
 """Where a coefficient rests on so few rows, z has a long tail. With a limit of 3, dummies on two
 rows each would bring the caution to 3% of fits to normal data."""

@@ -12,7 +12,8 @@ from robust_xp._interface.catalogue import choose_estimator
 from robust_xp._interface.fit import Fit, GroupedFit
 from robust_xp._interface.packing import fit_groups
 from robust_xp._interface.reading import read, with_ways
-from robust_xp._interface.sources import copied, explaining_flags, streamed_design
+from robust_xp._interface.sources import copied, explaining_flags
+from robust_xp._interface.streaming import streamed_design
 from robust_xp._tables import frames
 from robust_xp._tables.table import is_dask_table, library_of
 from robust_xp._tables.working_copy import WorkingCopy

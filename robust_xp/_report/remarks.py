@@ -2,7 +2,7 @@
 
 from robust_xp._backends import to_host
 from robust_xp._cautions.of_small_samples import FEWEST_CLUSTERS, too_few_for_joint_test
-from robust_xp._cautions.table import NOTES, cautions_of, worded
+from robust_xp._cautions.table import cautions_of, notes_of
 from robust_xp._common.cautions import among
 from robust_xp._common.labels import flagged_names
 from robust_xp._common.status import Status
@@ -51,7 +51,7 @@ def describe_trouble(fit: Result) -> list[str]:
         remarks.append(estimator.remark_on_errors)
     elif covariance.is_sandwich and (fit.plan.absorbed or not allows_for_scale):
         remarks.append("These standard errors treat the scale as known.")
-    notes = worded(NOTES, fit)
+    notes = notes_of(fit)
     return [*remarks, *(f"Note: {note}" for note in notes), *_of_clusters(fit)]
 
 

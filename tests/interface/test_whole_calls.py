@@ -29,6 +29,7 @@ LIBRARIES = {
     "pandas": lambda table: table,
     "polars": pl.from_pandas,
     "arrow": lambda table: pa.Table.from_pandas(table, preserve_index=False),
+    "stream": lambda table: pa.Table.from_pandas(table, preserve_index=False).to_reader(50),
     "lists": lambda table: table.astype(object).where(table.notna(), None).to_dict("list"),
 }
 INDEXES = {

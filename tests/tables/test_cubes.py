@@ -39,6 +39,20 @@ def test_a_square_tile_is_fitted_along_the_shared_dimension(order):
     assert "time" not in fit.to_xarray(rows=False).dims
 
 
+def test_unequal_variance_in_no_more_pixels_than_by_chance_is_a_note():
+    noise = np.random.default_rng(1).normal(size=(300, 200))
+    t = xr.DataArray(np.linspace(-1, 1, 200), dims="time")
+
+    def fit(n_unequal):
+        spread = np.where(np.arange(300)[:, None] < n_unequal, 0.05 + t.values**4, 1)
+        return rxp.fit_m(t, xr.DataArray(noise * spread, dims=["pixel", "time"]), loss="huber")
+
+    few = fit(1)
+    assert few.cautions == () and "Note: unequal variance in 1 of 300" in few.summary()
+    assert [own.kind for own in few.member(0).cautions] == ["unequal variance"]
+    assert [own.kind for own in fit(5).cautions] == ["unequal variance"]
+
+
 def test_gaps_are_dropped_in_each_pixel_or_else_told():
     gappy = CUBE.where(RNG.random(CUBE.shape) > 0.2).where(CUBE.lon > 0)
     found = rxp.fit_mm(T, gappy, missing="drop").to_xarray()
