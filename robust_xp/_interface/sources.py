@@ -25,12 +25,15 @@ from robust_xp._interface.reading import (
     refuse_bad_options,
     with_ways,
 )
-from robust_xp._interface.streaming import FEW_ROWS
 from robust_xp._sources.copying import header_of, working_copy
 from robust_xp._sources.opening import is_source, open_source
 from robust_xp._sources.source import Source
 from robust_xp._tables.table import Table, Use
 
+FEW_ROWS = 100_000
+"""So few are fitted in memory, where a fit has every kind of bootstrap and needs no file."""
+_MOST_TEXTS_UNCHECKED = 100_000
+"""A term with more distinct texts is judged at once, before names fill the memory."""
 _SPELLED = (Use.TEXT, Use.LABELS)
 _IN_PYTHON = FileOptions(ignore_case=False, keep_empty_rows=True)
 
@@ -126,7 +129,7 @@ def copied(
     wanted = dict.fromkeys(source.time_columns if in_order else (), True) | wanted
 
     def check(columns: dict[int, Any]) -> None:
-        refuse_scattered_columns(model, header, columns, least=FEW_ROWS)
+        refuse_scattered_columns(model, header, columns, least=_MOST_TEXTS_UNCHECKED)
 
     with (file := Spool(folder)).closed_on_error():
         table = working_copy(source, wanted, file_options, file, options.get("progress"), check)

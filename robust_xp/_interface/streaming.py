@@ -25,9 +25,6 @@ from robust_xp._tables.table import Use
 from robust_xp._tables.time_order import series_cautions
 from robust_xp._tables.working_copy import WorkingCopy
 
-FEW_ROWS = 100_000
-"""So few are fitted in memory, where a fit has every kind of bootstrap and needs no file."""
-
 
 def _parsed(formula: str, table: WorkingCopy, scope: Mapping[str, Any], reserved: Any) -> Model:
     """On a sample, except that only all the rows can show whether const is a column of ones."""
@@ -100,7 +97,7 @@ def streamed_design(
     per_row = {
         key: frames.per_row_option(key, own) for key, own in given.items() if key not in named
     }
-    if table.n_rows <= FEW_ROWS or any(np.ndim(own) > 1 for own in per_row.values()):
+    if table.spool.is_in_memory or any(np.ndim(own) > 1 for own in per_row.values()):
         return None
     reserved = [*named.values(), *([table.names[table.position(labels)]] if labels else [])]
     model = _parsed(formula, table, scope, reserved)

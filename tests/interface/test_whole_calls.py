@@ -2,7 +2,9 @@
 
 import pickle
 from dataclasses import dataclass, replace
+from unittest import mock
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -13,6 +15,7 @@ from hypothesis import strategies as st
 from support import assert_close, cautioned, examples, kinds
 
 import robust_xp as rxp
+from robust_xp._interface import sources
 
 pytestmark = pytest.mark.filterwarnings("ignore::robust_xp.FitWarning")
 N, WEIGHTS = 240, ("weights", "freq_weights", "case_weights")
@@ -184,6 +187,24 @@ def test_the_names_of_labels_and_the_library_do_not_matter(call, labels, library
     at, other_at = (..., ...) if places is ... else places
     assert_same(values(renamed, other_at), values(fit, at))
     assert_close(renamed.residuals, fit.residuals, 1e-5, atol=1e-7)
+
+
+@given(calls())
+@examples(25)
+def test_it_does_not_matter_where_the_rows_are(call):
+    """On disk, or for groups on Dask's workers."""
+    call = replace(call, library="pandas", index="positions")
+    table = call.table()
+    expected = call.fit(table)
+    with mock.patch.object(sources, "FEW_ROWS", 0):
+        if call.by:
+            found = call.fit(dd.from_pandas(table, 3))
+        else:
+            found = replace(call, library="stream").fit(table)
+    assume_one_optimum(found, expected)
+    assert_same(values(found), values(expected))
+    assert_close(found.residuals, expected.residuals, 1e-5, atol=1e-6)
+    assert kinds(found) == kinds(expected)
 
 
 @given(calls())

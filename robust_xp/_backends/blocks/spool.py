@@ -54,6 +54,10 @@ class Spool:
             self.close()
             raise
 
+    @property
+    def is_in_memory(self) -> bool:
+        return self._content is not None
+
     def move_to_memory(self) -> None:
         """For a small one that is complete, so that many such fits do not hold many open files."""
         content = np.empty(self._size, np.uint8)
