@@ -1,5 +1,6 @@
 """Data and comparisons that the tests share."""
 
+import contextlib
 import json
 import os
 import tracemalloc
@@ -70,6 +71,21 @@ def on_gpu(values, device=1):
 
     with cupy.cuda.Device(device):
         return cupy.asarray(np.asarray(values))
+
+
+@contextlib.contextmanager
+def two_workers(folder):
+    """Meanwhile Dask runs on a cluster of two processes, which keep their files in `folder`."""
+    import distributed
+
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": folder}
+    with (
+        distributed.LocalCluster(
+            n_workers=2, threads_per_worker=1, silence_logs=50, **options
+        ) as cluster,
+        distributed.Client(cluster),
+    ):
+        yield
 
 
 def with_peak_memory(function, *args, **options):

@@ -44,6 +44,11 @@ def plain_array(value: Any) -> LibraryArray:
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
 
 
+def unmasked(value: Any) -> Any:
+    """A masked array with NaN for its masked entries. Anything else stays as and where it is."""
+    return plain_array(value) if is_masked(value) else value
+
+
 def is_on_disk(array: Any) -> bool:
     """Whether `array` is, or is a view of, a memory map."""
     while isinstance(array, np.ndarray):

@@ -207,7 +207,7 @@ def _read(
     separator = separator or text.find_separator(start, wanted)
     if separator == " " or not separator.isascii() or "\0" in start:
         return None
-    records = iter(filled(text.records(start, separator, strict=False)))
+    records = filled(text.records(start, separator, strict=False))
     header, rows = read_header(records, wanted, "line", text.names_rows(start))
     first_line, width = rows[0][0], len(rows[0][1])
     footer, remarks = _footer(tail, separator, header)

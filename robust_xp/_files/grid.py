@@ -201,7 +201,7 @@ def to_grid(
 ) -> Grid:
     """Find the table among a file's records."""
     empty: list[Record] = []
-    records = iter(filled(records, empty))
+    records = filled(records, empty)
     header, head = read_header(records, wanted, unit, quoted)
     width, most = header.width, len(header.names)
     blocks, lines = [], []

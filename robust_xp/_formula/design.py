@@ -246,7 +246,7 @@ def undefined_caution(text: str, count: int, first: str = "") -> Caution:
 def _cautions(
     model: Model, factors: dict[str, Evaluated], table: Table, dropping: np.ndarray
 ) -> tuple[Caution, ...]:
-    found = [*model.cautions, *(text for e in model.expressions.values() for text in e.cautions)]
+    found = list(model.all_cautions)
     for text, factor in factors.items():
         if len(rows := np.flatnonzero(factor.undefined & dropping)):
             first = f" (first on {table.where(int(rows[0]))})"

@@ -54,11 +54,8 @@ class Expansion:
         self.at_ones = self._on_cells()
         """It has the names of the columns."""
         used = {text for term in terms for text in encoding.factors_of(term)} - codes.keys()
-        self._numbered = {
-            text: self._on_cells(text).X for text in used if len(factors[text].columns) > 1
-        }
-        self._terms = [self._term(at) for at in range(len(terms))]
-        del self._numbered
+        numbered = {text: self._on_cells(text).X for text in used if len(factors[text].columns) > 1}
+        self._terms = [self._term(at, numbered) for at in range(len(terms))]
 
     def _sizes(self, categories: tuple[str, ...]) -> list[int]:
         return [len(self._encoding.levels[text]) for text in categories]
@@ -78,21 +75,21 @@ class Expansion:
             else:
                 numbers = (2.0 + j if text == numbered else 1.0 for j in range(len(factor.columns)))
                 values = with_numeric_columns(factor.form.values, [np.full(n, v) for v in numbers])
-            none = np.zeros(n, dtype=bool)
-            return Evaluated(values=values, missing=none, undefined=none)
+            return Evaluated.without_gaps(values, n)
 
         factors = {text: evaluated(text, own) for text, own in self._factors.items()}
         return self._encoding.matrix(factors, n)
 
-    def _term(self, at: int) -> _Term:
+    def _term(self, at: int, numbered: dict[str, np.ndarray]) -> _Term:
+        """`numbered` has the result of step 2 for each factor of several columns."""
         cells, columns = slice(*self._cells[at : at + 2]), self.at_ones.columns_of_terms[at]
         contrasts = self.at_ones.X[cells, columns]
         size = np.abs(contrasts).sum(axis=0)
 
         def multiplier(text: str) -> _Multiplier:
-            if text not in self._numbered:
+            if text not in numbered:
                 return _Multiplier(factor=text, columns=np.zeros(len(size), dtype=np.int64))
-            grown = np.abs(self._numbered[text][cells, columns]).sum(axis=0)
+            grown = np.abs(numbered[text][cells, columns]).sum(axis=0)
             ratio = np.divide(grown, size, out=np.ones(len(size)), where=size > 0)
             return _Multiplier(factor=text, columns=np.rint(ratio).astype(np.int64) - 2)
 

@@ -85,7 +85,7 @@ class Expression:
 def resolve(text: str, code: str | None, table: Table, scope: Mapping[str, Any]) -> Expression:
     """Resolve the names in one factor against the table, and then the caller's `scope`."""
     if code is None:
-        return Expression(text=text, columns={text: table.names[table.position(text)]})
+        return Expression(text=text, columns={text: table.own_name(text)})
     tree = parse_code(code)
     nodes = list(ast.walk(tree))
     methods = {node.attr for node in nodes if isinstance(node, ast.Attribute)}

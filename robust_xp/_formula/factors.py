@@ -37,6 +37,11 @@ class Evaluated:
     shifted_within: tuple[np.ndarray | None, ...] = ()
     """For each lag in the factor, the rows' group numbers; None for a lag without groups."""
 
+    @classmethod
+    def without_gaps(cls, values: Any, n_rows: int) -> "Evaluated":
+        none = np.zeros(n_rows, dtype=bool)
+        return cls(values=values, missing=none, undefined=none)
+
     def take(self, rows: np.ndarray) -> "Evaluated":
         return Evaluated(
             values=_taken(self.values, rows),

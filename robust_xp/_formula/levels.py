@@ -42,8 +42,7 @@ def joint_levels(parts: list[dict[str, SeenLevels]]) -> dict[str, pd.Index]:
         if n_texts := sum(own.n_texts for own in seen):
             refuse_numbers_as_text(text, labels.astype(object), nowhere)
             refuse_scattered_text(text, labels.nunique(), n_texts, labels[0])
-        none = np.zeros(len(labels), dtype=bool)
         values = replace(seen[0].distinct.values, data=labels)
-        factor = Evaluated(values=values, missing=none, undefined=none)
-        found[text] = levels_of(text, factor, ~none, nowhere, of_group=False)
+        factor = Evaluated.without_gaps(values, len(labels))
+        found[text] = levels_of(text, factor, ~factor.missing, nowhere, of_group=False)
     return found

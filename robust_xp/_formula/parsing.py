@@ -58,6 +58,12 @@ class Model:
     def expressions(self) -> dict[str, Expression]:
         return self.inputs | {self.response.text: self.response}
 
+    @property
+    def all_cautions(self) -> tuple[Caution, ...]:
+        """Its own, and those of its expressions."""
+        of_expressions = (own.cautions for own in self.expressions.values())
+        return (*self.cautions, *itertools.chain(*of_expressions))
+
     def repeats_constant(self, table: Table) -> bool:
         """Whether a term is the column of ones that statsmodels' `add_constant` adds."""
         return self.intercept and ("const",) in self.terms and is_ones(table.column("const"))
@@ -224,7 +230,7 @@ def _terms(
     _refuse_powers_of_a_factor(tokens)
     # A file's names ignore case. `.` gets the formula's spelling, so that `. - name` removes it.
     words = [token.text for token in tokens if token.kind is TokenKind.NAME]
-    spelled = {table.names[table.position(word)]: word for word in words if word.strip(".")}
+    spelled = {table.own_name(word): word for word in words if word.strip(".")}
     available = [spelled.get(own, own) for own in table.columns if own not in taken]
     if (terms := terms_of(_quote_keywords(without_as_dot(right)), available)) is None:
         raise _malformed(formula)

@@ -101,9 +101,8 @@ class _Writer:
         form = self._form
         if self._firsts:
             distinct = pd.concat(self._firsts)
-            none = np.zeros(len(distinct), dtype=bool)
             values = replace(form.values, data=distinct.reset_index(drop=True))
-            form = Evaluated(values=values, missing=none, undefined=none)
+            form = Evaluated.without_gaps(values, len(distinct))
             found["first_rows"] = distinct.index.to_numpy()
         dtype = np.int64 if self._is_category else np.float64
         return StoredFactor(

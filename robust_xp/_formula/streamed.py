@@ -89,7 +89,7 @@ def refuse_scattered_columns(
 def _cautions(
     model: Model, factors: Factors, table: Table, dropping: BlockArray | None
 ) -> tuple[Caution, ...]:
-    found = [*model.cautions, *(text for e in model.expressions.values() for text in e.cautions)]
+    found = list(model.all_cautions)
     for text, factor in factors.items():
         if dropping is None or factor.undefined is None:
             continue

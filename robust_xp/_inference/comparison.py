@@ -87,8 +87,8 @@ def _same_rows(first: Result, other: Result) -> Array:
     if not (first.plan.drop and other.plan.drop and bk.maybe(one.n_missing > 0)):
         return same
     left_out = [per_row.standardised(fit) for fit in (first, other)]
-    by_block = block_results(lambda a, b: xp.any(xp.isnan(a) != xp.isnan(b), axis=-1), *left_out)
-    differ = functools.reduce(operator.or_, by_block)
+    blocks = block_results(lambda a, b: xp.any(xp.isnan(a) != xp.isnan(b), axis=-1), *left_out)
+    differ = functools.reduce(operator.or_, blocks)
     differ = differ if backend_of(differ) is bk else bk.asarray(to_host(differ), same)
     # A member without a fit has no residuals to tell by, and no criteria either.
     return same & (~differ | xp.isnan(first.stage.scale + other.stage.scale))

@@ -11,7 +11,7 @@ from robust_xp._common.labels import Labelled
 from robust_xp._formula.encoding import columns_in_use
 from robust_xp._formula.lazy import build_lazily
 from robust_xp._formula.parsing import parse
-from robust_xp._interface.reading import PER_ROW, named_columns, with_groups
+from robust_xp._interface.reading import PER_ROW, drops_missing, named_columns, with_groups
 from robust_xp._tables import frames
 from robust_xp._tables.dask_arguments import lazy_reader, only_column
 from robust_xp._tables.partitions import Partitions
@@ -34,7 +34,7 @@ def lazy_design(
     data = columns_in_use(data, model.expressions.values(), *named.values())
     partitions = Partitions({"data": data} | lazy)
     others = {key: value for key, value in given.items() if key not in lazy}
-    X, y = build_lazily(model, partitions, named, others, str(options["missing"]).lower() == "drop")
+    X, y = build_lazily(model, partitions, named, others, drops_missing(options))
     per_row = {key: frames.per_row_option(key, value) for key, value in others.items()}
     for key in lazy:
         per_row[key] = partitions.array(key, *lazy_reader(key, partitions.empty(key)))

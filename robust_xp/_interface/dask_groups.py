@@ -7,7 +7,6 @@
    X and y stay on the workers, as the lazy arrays of each pack.
 """
 
-import uuid
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -244,10 +243,6 @@ def _joined(parts: list[_Fitted], on_workers: list[Any]) -> Groups:
     )
 
 
-def _sealed(value: Any) -> Any:
-    return dask.delayed(Sealed(value), name=f"sealed-{uuid.uuid4().hex}", traverse=False)
-
-
 def _request(
     formula: str,
     data: Any,
@@ -264,7 +259,7 @@ def _request(
             f"with by on a Dask frame, {given[0] if given else 'by'} must name columns, since the "
             "rows are shuffled; assign the values to the frame first"
         )
-    keys = [header.names[header.position(name)] for name in keys]
+    keys = [header.own_name(name) for name in keys]
     if len(set(keys)) < len(keys):
         raise ValueError("by has a column twice")
     model = parse(formula, header, scope, [*named.values(), *keys])
@@ -302,16 +297,16 @@ def fit_groups(
     was_shuffled = bool(shuffles_in(data.to_delayed()[0]))
     if was_shuffled and needs_order(request.model, options):
         raise ValueError(f'lags and cov="hac" need the rows in order, but {SHUFFLED}')
-    partitions, sealed = _shuffled(data, request), _sealed(request)
+    partitions, sealed = _shuffled(data, request), Sealed(request).delayed()
 
     found = dask.compute(*(dask.delayed(_surveyed)(sealed, part) for part in partitions))
     if not (surveys := [own.value for own in found if own.value is not None]):
         raise ValueError("no row is left to fit: each has a missing value, or no weight or group")
-    levels = joint_levels([survey.levels for survey in surveys])
+    levels = Sealed(joint_levels([survey.levels for survey in surveys])).delayed()
     if all(survey.has_constant for survey in surveys):
-        sealed = _sealed(replace(request, model=request.model.without_const()))
+        sealed = Sealed(replace(request, model=request.model.without_const())).delayed()
 
-    tasks = (dask.delayed(_fitted)(sealed, _sealed(levels), part) for part in partitions)
+    tasks = (dask.delayed(_fitted)(sealed, levels, part) for part in partitions)
     on_workers = list(dask.persist(*tasks))
     parts = dask.compute(*map(dask.delayed(_for_the_client), on_workers))
     groups = _joined([own.value for own in parts], on_workers)

@@ -26,6 +26,10 @@ PER_ROW = (*WEIGHTS, *GROUP_KEYS)
 _MOST_KEYS = 8
 
 
+def drops_missing(options: dict[str, Any]) -> bool:
+    return str(options["missing"]).lower() == "drop"
+
+
 @dataclass(frozen=True, eq=False)
 class Reading:
     table: Table
@@ -42,7 +46,7 @@ class Reading:
 
     @property
     def drops(self) -> bool:
-        return str(self.options["missing"]).lower() == "drop"
+        return drops_missing(self.options)
 
     def learnt(self, rows: np.ndarray | None = None) -> EvaluatedFormula:
         """For the `rows` of a group, as if they were the whole table."""
@@ -119,7 +123,7 @@ def by_names(by: Any) -> list[str]:
 def named_columns(table: Table, options: Mapping[str, Any]) -> dict[str, str]:
     """The options that name a column, and that column."""
     named = {key: options[key] for key in PER_ROW if isinstance(options.get(key), str)}
-    return {key: table.names[table.position(name)] for key, name in named.items()}
+    return {key: table.own_name(name) for key, name in named.items()}
 
 
 def _keys(data: Any, table: Table, by: Any) -> tuple[dict[str, Any], list[str]]:
@@ -128,7 +132,7 @@ def _keys(data: Any, table: Table, by: Any) -> tuple[dict[str, Any], list[str]]:
     keys = label_columns(by, _MOST_KEYS, names=True)
     for number, key in enumerate(keys, 1):
         if isinstance(key, str):
-            named.append(name := table.names[table.position(key)])
+            named.append(name := table.own_name(key))
             key = table.column(name, Use.LABELS)
         else:
             frames.shared_rows(data=data, by=key)
@@ -170,7 +174,7 @@ def read(
         )
     named = named_columns(table, options)
     keys, reserved = (None, []) if by is None else _keys(data, table, by)
-    reserved += [*named.values(), *([table.names[table.position(labels)]] if labels else [])]
+    reserved += [*named.values(), *([table.own_name(labels)] if labels else [])]
     model = parse(formula, table, scope, reserved)
     frames.shared_rows(data=data, **{key: options.get(key) for key in PER_ROW})
     return reading_of(model, table, options, keys)
@@ -193,7 +197,7 @@ def reading_of(
             continue
         options[key] = frames.per_row_option(key, value)
         usable &= (labelled := frames.usable_rows(key, options[key], table.n_rows))
-        if key in GROUP_KEYS and table.n_rows and str(options["missing"]).lower() == "drop":
+        if key in GROUP_KEYS and table.n_rows and drops_missing(options):
             if not labelled.any():
                 raise ValueError(
                     f"{named.get(key, key)} has no label on any row, and so no clusters"

@@ -47,7 +47,7 @@ def _wanted(header: Table, terms: Iterable[Expression], labels: Iterable[Express
     ]:
         for alias, name in expression.columns.items():
             spelled = expression.use_of(alias, Use.LABELS if is_label else Use.TERM) in _SPELLED
-            own = header.names[header.position(name)]
+            own = header.own_name(name)
             wanted[own] = wanted.get(own, False) or spelled
     return wanted
 
@@ -114,7 +114,7 @@ def copied(
     _refuse_other_order({key: options.get(key) for key in PER_ROW} | {"by": by})
     named = named_columns(header, options)
     keys = [*by_names(by), *filter(None, [file_options.labels])]
-    keys = [header.names[header.position(name)] for name in keys]
+    keys = [header.own_name(name) for name in keys]
     model = parse(formula, header, scope, [*named.values(), *keys])
     refuse_bad_options(model, options, estimator)  # Before a long wait, or a stream is used up
     weights = [name for key, name in named.items() if key in WEIGHTS]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from robust_xp._backends import BlockArray, by_block
+from robust_xp._backends.blocks.array import lazily
 from robust_xp._backends.blocks.labels import spooled_codes
 from robust_xp._common.labels import GROUP_KEYS, Labelled
 from robust_xp._formula.factors import refuse_numbers_as_text
@@ -15,6 +16,7 @@ from robust_xp._formula.parsing import Model, parse
 from robust_xp._formula.streamed import design_of
 from robust_xp._interface.reading import (
     PER_ROW,
+    drops_missing,
     is_hac,
     named_columns,
     with_groups,
@@ -75,11 +77,7 @@ def _usable(table: WorkingCopy, per_row: dict[str, Any]) -> BlockArray:
             return by_block(lambda own: frames.usable_rows(key, own, len(own)), values)
         return frames.usable_rows(key, values, table.n_rows)
 
-    every_row = BlockArray(
-        read=np.broadcast_to(True, table.n_rows).__getitem__,
-        own_shape=(table.n_rows,),
-        dtype=np.dtype(np.bool_),
-    )
+    every_row = lazily(np.broadcast_to(True, table.n_rows))
     found = (flags(key, values) for key, values in per_row.items())
     return by_block(lambda *own: np.all(own, axis=0), every_row, *found)
 
@@ -99,13 +97,12 @@ def streamed_design(
     }
     if table.spool.is_in_memory or any(np.ndim(own) > 1 for own in per_row.values()):
         return None
-    reserved = [*named.values(), *([table.names[table.position(labels)]] if labels else [])]
+    reserved = [*named.values(), *([table.own_name(labels)] if labels else [])]
     model = _parsed(formula, table, scope, reserved)
     if model.absorbed:
         return None
     per_row |= {key: _per_row(table, key, name) for key, name in named.items()}
-    drop = str(options["missing"]).lower() == "drop"
-    X, y, kept = design_of(model, table, _usable(table, per_row), drop)
+    X, y, kept = design_of(model, table, _usable(table, per_row), drops_missing(options))
     cautions = X.labels.cautions + table.cautions
     if is_hac(options):
         cautions += _series_cautions(table, kept)

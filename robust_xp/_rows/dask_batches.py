@@ -6,7 +6,6 @@ What a task gives for each member comes to the client. What it gives for each ro
 import functools
 import itertools
 import math
-import uuid
 from collections.abc import Callable
 from typing import Any
 
@@ -35,7 +34,7 @@ def _with_whole_rows(array: LibraryArray, rank: int) -> LibraryArray:
 
 
 def _on_chunk(work: BlockWork, own: Sealed, *blocks: Any) -> Sealed:
-    rows = Rows._make(host.plain_array(b) if host.is_masked(b) else b for b in blocks)
+    rows = Rows._make(map(host.unmasked, blocks))
     rows, per_member = brought_home(work.home, (rows, own.value))
     bk = backend_of(rows.y)
     with bk.memory.working_on(rows.y), showing(False, ""):
@@ -44,13 +43,9 @@ def _on_chunk(work: BlockWork, own: Sealed, *blocks: Any) -> Sealed:
         return Sealed(bk.programs.compiled(work.value)(rows, per_member))
 
 
-def _sealed(value: Sealed) -> Any:
-    return dask.delayed(value, name=f"sealed-{uuid.uuid4().hex}", traverse=False)
-
-
 class _Chunks:
     def __init__(self, rows: Rows, per_member: Any) -> None:
-        self._rank = rank = rows.y.ndim - 1
+        rank = rows.y.ndim - 1
         self._per_member, self.home = per_member, block_prototype(rows.y)
         rows = tree_map(lambda array: _with_whole_rows(array, rank), rows)
         arrays: list[LibraryArray] = leaves(rows)
@@ -59,6 +54,7 @@ class _Chunks:
             for axis, size in enumerate(batch_shape(rows, per_member, rank=rank))
         ]
         """Along each axis of the batch, the finest division that any array has."""
+        self._edges = [(0, *itertools.accumulate(own)) for own in self.sizes]
 
         def blocks(array: LibraryArray) -> np.ndarray:
             chunks = {axis: own for axis, own in enumerate(self.sizes) if array.shape[axis] > 1}
@@ -73,12 +69,10 @@ class _Chunks:
         return tuple(map(len, self.sizes))
 
     def _members(self, place: tuple[int, ...]) -> Any:
-        edges = [(0, *itertools.accumulate(own)) for own in self.sizes]
-
         def part(array: LibraryArray) -> LibraryArray:
             key = (
                 slice(None) if size == 1 else slice(own[at], own[at + 1])
-                for size, own, at in zip(array.shape, edges, place, strict=False)
+                for size, own, at in zip(array.shape, self._edges, place, strict=False)
             )
             return array[(*key, ...)]
 
@@ -86,11 +80,11 @@ class _Chunks:
 
     def tasks(self, work: Work) -> dict[tuple[int, ...], Any]:
         """By their places in the grid. Chunks without members have none."""
-        sealed = _sealed(BlockWork(work, self.home))
+        sealed = BlockWork(work, self.home).delayed()
         return {
             place: dask.delayed(_on_chunk)(
                 sealed,
-                _sealed(Sealed(self._members(place))),
+                Sealed(self._members(place)).delayed(),
                 *(None if own is None else own[place] for own in self._blocks),
             )
             for place in np.ndindex(self.grid)

@@ -40,6 +40,10 @@ class Sealed:
         self.checksums = checksums or {}
         """Of the partitions that a result is from, by their first rows."""
 
+    def delayed(self) -> Any:
+        """As one node of a graph, which any number of tasks may take."""
+        return dask.delayed(self, name=f"sealed-{uuid.uuid4().hex}", traverse=False)
+
 
 class BlockWork(Sealed):
     def __init__(self, function: Any, home: LibraryArray) -> None:
@@ -71,7 +75,7 @@ def _checksums(rows: Rows) -> list[_Checksum]:
 
 
 def _on_partition(work: BlockWork, start: int, length: int, checked: bool, *blocks: Any) -> Sealed:
-    rows = Rows._make(host.plain_array(b) if host.is_masked(b) else b for b in blocks)
+    rows = Rows._make(map(host.unmasked, blocks))
     if any(block.shape[1] != length for block in leaves(rows)):
         raise _changed(start)
     rows = brought_home(work.home, rows)
@@ -125,8 +129,7 @@ class DaskRows(RowSource):
         ]
 
     def _sealed(self, function: Any) -> Any:
-        work = BlockWork(function, self._home)
-        return dask.delayed(work, name=f"sealed-{uuid.uuid4().hex}", traverse=False)
+        return BlockWork(function, self._home).delayed()
 
     def _task(self, work: Any, partition: _Partition, checked: bool = True) -> Any:
         start, length = partition.start, partition.stop - partition.start

@@ -37,7 +37,7 @@ def _own_spellings(
             raise ValueError(f"{path} has no column {name!r}; its columns are {listed(names)}")
         if names.count(own) > 1:
             raise ValueError(f"{path} has more than one column named {own!r}; rename them")
-    return {name: names[header.position(name)] for name in wanted}
+    return {name: header.own_name(name) for name in wanted}
 
 
 def _parquet_parts(paths: list[Path], find: delimited.Find, options: FileOptions) -> Iterator[Part]:

@@ -111,7 +111,7 @@ def layout_of(path: Path, hints: Collection[str], options: FileOptions) -> Layou
     separator = options.separator or text.find_separator(start, hints)
     if "\ufffd" in start or separator == " " or not separator.isascii():
         return None
-    records = iter(filled(text.records(start, separator, strict=False)))
+    records = filled(text.records(start, separator, strict=False))
     with notes_kept() as notes:
         header, rows = read_header(records, hints, "line", text.names_rows(start))
     cells = [own for _, own in rows[:-1]] or [own for _, own in rows]

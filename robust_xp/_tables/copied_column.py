@@ -235,8 +235,9 @@ class CopiedColumn:
     def text(self) -> _Labels | None:
         """Its distinct values and each row's code, if it holds text."""
         store = self._store
-        is_text = isinstance(store, _Labels) and self._kind == "text" and not store.all_categories
-        return store if is_text and isinstance(store, _Labels) else None
+        if isinstance(store, _Labels) and self._kind == "text" and not store.all_categories:
+            return store
+        return None
 
 
 def _telling_row(column: pd.Series) -> int:

@@ -97,6 +97,10 @@ class Table:
             raise ValueError(f"the table has more than one column named {own!r}; rename them")
         return self.names.index(own)
 
+    def own_name(self, name: str) -> str:
+        """As `find`, but with an error unless exactly one column has the name."""
+        return self.names[self.position(name)]
+
     def column(self, name: str, use: Use = Use.VALUES) -> pd.Series:
         return tidy(self.read(self.position(name), use), as_labels=use in (Use.TEXT, Use.LABELS))
 

@@ -6,12 +6,11 @@ import warnings
 
 import dask.array as da
 import dask.dataframe as dd
-import distributed
 import numpy as np
 import pandas as pd
 import pytest
 from source_tables import assert_same_fit, table
-from support import assert_close, contaminated
+from support import assert_close, contaminated, two_workers
 
 import robust_xp as rxp
 
@@ -169,13 +168,7 @@ def test_a_cluster_that_loses_a_worker_midway(tmp_path):
         return fatal(values, "groups") if os.getpid() != here else values
 
     data, here = panel(), os.getpid()
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": tmp_path}
-    with (
-        distributed.LocalCluster(
-            n_workers=2, threads_per_worker=1, silence_logs=50, **options
-        ) as cluster,
-        distributed.Client(cluster),
-    ):
+    with two_workers(tmp_path):
         lazy = da.from_array(Y, chunks=(1, 2, 60)).map_blocks(fatal, "batch", meta=Y[:0])
         assert_same_fit(rxp.fit_mm(X, lazy, missing="drop"), rxp.fit_mm(X, Y, missing="drop"))
         groups = rxp.fit("y ~ pause(a) + size", dd.from_pandas(data, 4), by="firm")

@@ -8,12 +8,18 @@ import sys
 import dask
 import dask.array as da
 import dask.dataframe as dd
-import distributed
 import numpy as np
 import pandas as pd
 import pytest
 from dask.callbacks import Callback
-from support import ESTIMATORS, assert_close, assert_same_fit, contaminated, with_peak_memory
+from support import (
+    ESTIMATORS,
+    assert_close,
+    assert_same_fit,
+    contaminated,
+    two_workers,
+    with_peak_memory,
+)
 
 import robust_xp as rxp
 from robust_xp._rows import streaming_select
@@ -241,13 +247,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_answer(tmp_path):
 
     regressors, y = lazy()
     expected = rxp.fit_mm(regressors, y)
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": tmp_path}
-    with (
-        distributed.LocalCluster(
-            n_workers=2, threads_per_worker=1, silence_logs=50, **options
-        ) as cluster,
-        distributed.Client(cluster),
-    ):
+    with two_workers(tmp_path):
         fit = rxp.fit_mm(regressors.map_blocks(read, dtype=float, meta=X[:0]), y)
     readers = (tmp_path / "reads").read_text().split()
     assert len(readers) > 6

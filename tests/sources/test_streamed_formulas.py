@@ -1,13 +1,13 @@
 """A fit that reads its working copy by blocks equals that of the same table in memory."""
 
 import pickle
-import tracemalloc
 import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 from source_tables import ROWS, assert_same_fit, pieces, table, write_parquet
+from support import with_peak_memory
 
 import robust_xp as rxp
 from robust_xp._tables import working_copy
@@ -177,15 +177,14 @@ def test_a_stored_fit_still_names_a_level_that_has_broken_down(tmp_path):
 
 
 def test_memory_does_not_grow_with_the_rows(tmp_path):
-    def peak(count):
-        folder = write_parquet(tmp_path / str(count), [table()] * count)
-        tracemalloc.start()
+    def use(folder, count):
         fit = rxp.fit("y ~ gappy + log(b) + size", folder, case_weights="w", groups="firm")
         fit.summary()
         assert sum(map(len, fit.to_frames(50_000))) == count * ROWS
-        found = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        return found
+
+    def peak(count):
+        folder = write_parquet(tmp_path / str(count), [table()] * count)
+        return with_peak_memory(use, folder, count)[1]
 
     # A single float for each further row would be 13 MB.
     assert peak(20) - peak(6) < 8e6

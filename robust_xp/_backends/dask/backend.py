@@ -135,7 +135,7 @@ class DaskMemory(Memory):
 
     def in_memory(self, arrays: Any) -> Any:
         found = dask.compute(*map(at_home, leaves(arrays)), optimize_graph=False)
-        plain = (host.plain_array(own) if host.is_masked(own) else own for own in found)
+        plain = map(host.unmasked, found)
         return tree_map(lambda _: next(plain), arrays)
 
     def handed_over(self, array: LibraryArray) -> LibraryArray:
