@@ -36,7 +36,7 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
     """Linear regression by MM-, S- or M-estimation, SMDM or least trimmed squares.
 
     Args:
-        method: "mm", "s", "m", "smdm" or "lts".
+        method: "mm", "s", "m", "smdm", "lts" or "ols".
         fit_intercept: Add a constant.
         random_state: An integer, a RandomState or None. It seeds the subsamples of all but M.
 
@@ -107,7 +107,7 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         own = ("method", "fit_intercept", "random_state")
         options = {k: v for k, v in self.get_params().items() if v is not None and k not in own}
         estimator = choose_estimator(self.method, options)
-        if self.method.lower() != "m":
+        if "seed" in METHODS[self.method.lower()].options:
             options["seed"] = self._seed()
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=_FLOATS, y_numeric=True)
         X, y = _dense(X), y.astype(X.dtype, copy=False)

@@ -40,11 +40,14 @@ class Kind(NamedTuple):
     """Where the flags have a further last axis, the names along it."""
     by_chance: float = 0.0
     """The share of clean fits that it may flag, if it rests on a test."""
+    of_robust_fits: bool = False
+    """Whether it is about rejected rows or robust statistics, which least squares does not have."""
 
     def flagged(self, plan: Plan, outcome: Outcome) -> Array | None:
         """The flags with a last axis of subjects, or of length one; false for other statuses."""
         lacks_errors = self.statuses == WITH_ERRORS and not outcome.constant.shape[-1]
-        if lacks_errors or (flags := self.flags(plan, outcome)) is None:
+        inapplicable = self.of_robust_fits and not plan.estimator.is_robust
+        if lacks_errors or inapplicable or (flags := self.flags(plan, outcome)) is None:
             return None
         status = outcome.stages[-1].status
         applies = status == int(self.statuses[0])

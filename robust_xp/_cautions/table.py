@@ -75,6 +75,7 @@ CAUTIONS = (
         name="rejected levels",
         flags=effects.with_rejected_levels,
         words=effects.rejected_levels_words,
+        of_robust_fits=True,
         statuses=WITH_ESTIMATES,
         subjects=factor_names,
     ),
@@ -95,6 +96,7 @@ CAUTIONS = (
         name="local breakdown",
         flags=estimates.in_broken_levels,
         words=estimates.broken_levels_words,
+        of_robust_fits=True,
         statuses=CONVERGED,
         subjects=coefficient_names,
     ),
@@ -116,6 +118,7 @@ CAUTIONS = (
         name="rejected leverage points",
         flags=errors.distorted,
         words=errors.distorted_words,
+        of_robust_fits=True,
         statuses=CONVERGED,
     ),
     Kind(
@@ -173,6 +176,7 @@ CAUTIONS = (
         name="too few rows for a joint test",
         flags=small_samples.few_rows_for_all_slopes,
         words=small_samples.all_slopes_words,
+        of_robust_fits=True,
     ),
 )
 NOTES = (
@@ -194,6 +198,7 @@ NOTES = (
         name="skewed response",
         flags=estimand.skewed,
         words=estimand.skewed_words,
+        of_robust_fits=True,
         statuses=CONVERGED,
     ),
 )

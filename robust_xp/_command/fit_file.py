@@ -159,8 +159,8 @@ def _fit(arguments: Namespace, options: dict[str, Any]) -> tuple[Fit, dict[str, 
 def _estimator_options(arguments: Namespace) -> dict[str, Any]:
     known = {name for method in METHODS.values() for name in method.options}
     given = {k: v for k, v in vars(arguments).items() if k in known and v is not None}
-    if arguments.method == "m" and arguments.bootstrap is not None:
-        given.pop("seed", None)  # M draws no subsamples, so the seed is for the bootstrap alone.
+    if "seed" not in METHODS[arguments.method].options and arguments.bootstrap is not None:
+        given.pop("seed", None)  # It draws no subsamples, so the seed is for the bootstrap alone.
     for name in given:
         if name not in METHODS[arguments.method].options:
             owners = " or ".join(method for method in METHODS if name in METHODS[method].options)

@@ -8,7 +8,7 @@ from typing import ClassVar, NamedTuple
 
 from robust_xp._backends import Array, backend_of, namespace_of
 from robust_xp._descent.quantiles import differentiable_quantiles, median_residual, middle_ranks
-from robust_xp._maths.losses import Loss
+from robust_xp._maths.losses import SQUARES, Loss
 from robust_xp._maths.scales import HUBER_SCALE_LOSS, newton_factor, scale_target, standardise
 from robust_xp._maths.tuning import NORMAL_MAD
 from robust_xp._preparation.design import Design
@@ -146,6 +146,22 @@ class MScale(ScaleMethod):
 
     def most_off_plane(self, n: Array, residual_df: Array) -> Array:
         return scale_target(self.loss, residual_df) / self.loss.max_rho
+
+
+@dataclass(frozen=True, kw_only=True)
+class StandardDeviation(MScale):
+    """That of least squares, √(Σr²/(n − p)). It is the M-scale of the square."""
+
+    name = label = "standard deviation"
+    loss: Loss = SQUARES
+
+    def estimate(self, of: Residuals, loss: Loss, last: Array | None, floor: Array) -> Array:
+        coef, xp = of.coef, namespace_of(of.coef)
+        total = of.rows.reduce(lambda design: design.total(design.residuals(coef) ** 2))
+        return xp.sqrt(total / xp.maximum(of.residual_df, 1.0))
+
+    def most_off_plane(self, n: Array, residual_df: Array) -> Array:
+        return namespace_of(n).zeros_like(n)
 
 
 SCALE_METHODS = {method.name: method for method in (MadAboutZero(), MadAboutMedian(), MScale())}

@@ -48,6 +48,8 @@ class Estimator:
     """It is hashable, and holds options alone, since programs are compiled for each."""
 
     method: ClassVar[str]
+    is_robust: ClassVar[bool] = True
+    """False for least squares, of which nothing is said about outliers, since it follows them."""
     high_breakdown: ClassVar[bool] = False
     """Whether it withstands nearly half the rows being anywhere. Its preparation then must too."""
     no_derivative: ClassVar[str | None] = "this estimator has no derivative"

@@ -95,9 +95,10 @@ def _same_rows(first: Result, other: Result) -> Array:
 
 
 def _check_nested(full: Result, reduced: Result) -> None:
-    if {"s", "lts"} & {full.method, reduced.method}:
+    if {"s", "lts", "ols"} & {full.method, reduced.method}:
         raise ValueError(
-            "the deviance test compares M or MM fits, or SMDM; use wald_test for an S fit or LTS"
+            "the deviance test compares M or MM fits, or SMDM; use wald_test for an S fit, LTS or "
+            "least squares"
         )
     if full.plan.layout.case_weights or reduced.plan.layout.case_weights:
         raise ValueError("under case_weights the deviance is not χ²; use wald_test")

@@ -9,9 +9,10 @@ from robust_xp._estimators.estimator import Estimator
 from robust_xp._estimators.lts import LTSEstimator
 from robust_xp._estimators.m import MEstimator
 from robust_xp._estimators.mm import MMEstimator
+from robust_xp._estimators.ols import LeastSquares
 from robust_xp._estimators.s import SEstimator
 from robust_xp._estimators.smdm import SMDMEstimator
-from robust_xp._interface.estimators import fit_lts, fit_m, fit_mm, fit_s, fit_smdm
+from robust_xp._interface.estimators import fit_lts, fit_m, fit_mm, fit_ols, fit_s, fit_smdm
 from robust_xp._interface.fit import Fit
 
 
@@ -33,6 +34,7 @@ METHODS = {
         Method(estimator=MMEstimator, function=fit_mm),
         Method(estimator=SMDMEstimator, function=fit_smdm),
         Method(estimator=LTSEstimator, function=fit_lts),
+        Method(estimator=LeastSquares, function=fit_ols),
     )
 }
 

@@ -7,6 +7,7 @@ from robust_xp._estimators.estimator import Estimator
 from robust_xp._estimators.lts import LTSEstimator
 from robust_xp._estimators.m import MEstimator
 from robust_xp._estimators.mm import MMEstimator
+from robust_xp._estimators.ols import LeastSquares
 from robust_xp._estimators.s import SEstimator
 from robust_xp._estimators.smdm import SMDMEstimator
 from robust_xp._interface.call import Common, estimate
@@ -426,3 +427,39 @@ def fit_m(
     return estimate(
         X, y, common, lambda n, p: estimator, absorb=absorb, start=start, fixed_scale=held
     )
+
+
+def fit_ols(
+    X: Values,
+    y: Values,
+    *,
+    absorb: Values | None = None,
+    intercept: bool = True,
+    cov: str = _TYPE1,
+    groups: Values | None = None,
+    lags: int | None = None,
+    small_sample: bool | str = False,
+    weights: Values | None = None,
+    freq_weights: Values | None = None,
+    case_weights: Values | None = None,
+    missing: str = "raise",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    progress: bool | None = None,
+    engine: str | None = None,
+    differentiable: bool | None = None,
+    dim: str | None = None,
+) -> Fit:
+    """Least squares, which users reach by `method="ols"`. The arguments are those of `fit_mm`."""
+    common = Common(
+        intercept=intercept,
+        errors=Errors(cov=cov, groups=groups, lags=lags, small_sample=small_sample),
+        weights=RowWeights(precisions=weights, counts=freq_weights, cases=case_weights),
+        missing=missing,
+        tol=tol,
+        max_iter=max_iter,
+        progress=progress,
+        dim=dim,
+        library=LibraryOptions(engine=engine, differentiable=differentiable),
+    )
+    return estimate(X, y, common, lambda n, p: LeastSquares(), absorb=absorb)

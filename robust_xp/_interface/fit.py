@@ -260,7 +260,7 @@ class Fit(Tabulated):
 
     @property
     def method(self) -> str:
-        """Which estimator this is: "m", "s", "mm", "smdm" or "lts"."""
+        """Which estimator this is: "m", "s", "mm", "smdm", "lts" or "ols"."""
         return self._source.method
 
     # Per row. Rows that took no part keep their place, with weight zero.

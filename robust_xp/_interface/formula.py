@@ -39,7 +39,7 @@ def fit(
             columns. Or a source of any size, whose columns in use are read once: a path, folder,
             glob or list of Parquet or CSV files, a Polars LazyFrame, a DuckDB relation, or an Arrow
             dataset or stream.
-        method: "m", "s", "mm", "smdm" or "lts".
+        method: "m", "s", "mm", "smdm" or "lts"; or "ols", for least squares with the same options.
         by: A column, several, or the labels themselves: the model is fitted to each group alone.
             The result is a batch, in the order of its `members`.
         spool: The folder for a source's working copy; by default the system's temporary folder.

@@ -290,6 +290,20 @@ class Optimal(Loss):
         return 2 * self.c, 3 * self.c
 
 
+class Squares(Loss):
+    """ρ = u²/2, of least squares. It has no constant, and is not among the choices of `loss`."""
+
+    convex = True
+    name, default = "squared", math.inf
+
+    def terms(self, u: Array) -> LossTerms:
+        ones = namespace_of(u).ones_like(u)
+        return LossTerms(rho=0.5 * u * u, weight=ones, slope=ones)
+
+
+SQUARES = Squares(Squares.default)
+
+
 class Talworth(Loss):
     """ρ = u²/2 up to c, and constant beyond: least squares on the rows within c."""
 

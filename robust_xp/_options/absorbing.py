@@ -170,8 +170,8 @@ def refuse_rows_elsewhere(data: Rows, placement: Placement) -> None:
 def refuse_what_is_not_offered(estimator: Estimator, covariance: Covariance) -> None:
     if not isinstance(estimator, ABSORBING_ESTIMATORS):
         raise ValueError(
-            f'absorbed effects need method="mm" or method="m"; {estimator.method.upper()} is not '
-            "offered"
+            f'absorbed effects need method="mm" or method="m", or for least squares "ols"; '
+            f"{estimator.method.upper()} is not offered"
         )
     if estimator.adjusts_for_leverage:
         raise ValueError(

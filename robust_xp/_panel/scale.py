@@ -1,7 +1,8 @@
 """The scale of an M fit with absorbed effects, which is estimated anew after each step.
 
 The fit's scale method is applied to the deletion residuals (`deletion.py`), and the result is
-raised for the degrees of freedom that the slopes and the other factors take.
+raised for the degrees of freedom that the slopes and the other factors take. Least squares needs
+neither: its degrees of freedom allow exactly for the effects.
 
 Shapes: B fits of a batch, n rows.
 """
@@ -72,10 +73,23 @@ class DeletionScale(AlternatingScale):
         return found._replace(scale=backend_of(held).choose(held, now.scale, found.scale))
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LeastSquaresScale(DeletionScale):
+    def of_values(self, panel: Panel, values: Array, last: Array | None, floor: Array) -> Array:
+        xp = namespace_of(values)
+        return xp.sqrt(
+            xp.vecdot(values * values, panel.counts) / xp.maximum(panel.residual_df, 1.0)
+        )
+
+    def estimate(self, rows: Panel, coef: Array, last: Array, floor: Array) -> Array:
+        found = self.of_values(rows, rows.residuals(coef), last, floor)
+        return namespace_of(coef).maximum(found, floor)
+
+
 def scale_rule_of(estimator: Estimator, panel: Panel, loss: Loss) -> DeletionScale | None:
     """For a descent with that loss; None if the scale is fixed."""
     if estimator.scale_method is None:
         return None
-    return DeletionScale(
+    return (DeletionScale if estimator.is_robust else LeastSquaresScale)(
         method=estimator.scale_method, loss=loss, rounding=panel.rounding, relax_after=_RELAX_AFTER
     )

@@ -46,10 +46,12 @@ def describe_trouble(fit: Result) -> list[str]:
         remarks.append(f"Aliased: {', '.join(flagged_names(fit.names, aliased))}.")
     remarks += [f"Caution: {caution}" for caution in cautions_of(fit)]
     estimator, covariance = fit.plan.estimator, fit.plan.covariance
-    allows_for_scale = covariance.allows_for_scale_error(estimator.equations[-1])
+    allows_for_scale = not fit.plan.absorbed and covariance.allows_for_scale_error(
+        estimator.equations[-1]
+    )
     if estimator.remark_on_errors is not None:
         remarks.append(estimator.remark_on_errors)
-    elif covariance.is_sandwich and (fit.plan.absorbed or not allows_for_scale):
+    elif covariance.is_sandwich and estimator.is_robust and not allows_for_scale:
         remarks.append("These standard errors treat the scale as known.")
     notes = notes_of(fit)
     return [*remarks, *(f"Note: {note}" for note in notes), *_of_clusters(fit)]
@@ -68,6 +70,7 @@ def _of_clusters(fit: Result) -> list[str]:
     ):
         remarks.append('With so few clusters CR1 runs narrow, and cov="jackknife" does not.')
     slopes = (~to_host(outcome.basis.aliased | outcome.constant)).sum(axis=-1)
-    if not fit.batch and measured and too_few_for_joint_test(plan, slopes, clusters):
+    has_rn2 = not fit.batch and "rn2" not in plan.estimator.lacks_statistics
+    if has_rn2 and measured and too_few_for_joint_test(plan, slopes, clusters):
         remarks.append("There are too few clusters to trust the p value of Rn-squared.")
     return remarks

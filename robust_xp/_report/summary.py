@@ -144,7 +144,8 @@ def _of_one(fit: Result, frame: pd.DataFrame) -> Report:
             statistics={},
             remarks=describe_trouble(fit),
         )
-    remarks = [describe_outliers(fit), *describe_trouble(fit)]
+    remarks = [describe_outliers(fit)] if fit.plan.estimator.is_robust else []
+    remarks += describe_trouble(fit)
     remarks += [_OWN_SCALE] * (
         "aicr" not in fit.plan.estimator.lacks_statistics and not fit.plan.absorbed
     )
@@ -268,8 +269,9 @@ def summarise_groups(fit: Any, notes: Sequence[str], in_full: bool) -> Summary:
 
 def _title(fit: Result) -> str:
     response = fit.labels.response
-    method = fit.plan.estimator.title
-    return f"Robust regression{f' of {response}' if response else ''}: {method}"
+    estimator = fit.plan.estimator
+    kind = "Robust regression" if estimator.is_robust else "Regression"
+    return f"{kind}{f' of {response}' if response else ''}: {estimator.title}"
 
 
 def _rows(fit: Result) -> dict[str, str]:

@@ -19,6 +19,8 @@ def describe(fit: Result) -> dict[str, str]:
     settings["Covariance"] = covariance.label(
         Described(n_obs=survey.n_obs, checks=fit.outcome.errors, jackknifed=fit.stage.jackknifed)
     )
+    if not (estimator.is_robust or covariance.is_sandwich):
+        settings["Covariance"] = "classical"  # Huber's types are all the same for it.
     if estimator.loss.needs_density:
         settings["Covariance"] += ", from the density of the errors"
     if (df := degrees_of_freedom(fit)) is not None:

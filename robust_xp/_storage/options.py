@@ -72,9 +72,13 @@ def _holds(field: Field, kind: type) -> bool:
     return kind in (field.type, *get_args(field.type))
 
 
+def _option_fields(kind: type[Estimator]) -> list[Field]:
+    return [field for field in fields(kind) if field.init]
+
+
 def _method_options(estimator: Estimator) -> State:
     options: State = {}
-    for field in fields(estimator):
+    for field in _option_fields(type(estimator)):
         name, value = field.name, getattr(estimator, field.name)
         if _holds(field, Search):
             options |= _search_state(value, estimator.loss)
@@ -95,7 +99,7 @@ def _estimator_from(method: str, options: State) -> Estimator:
         return optional(_loss_from, value) if _holds(field, Loss) else value
 
     kind = METHODS[method].estimator
-    return kind(**{field.name: option(field) for field in fields(kind)})
+    return kind(**{field.name: option(field) for field in _option_fields(kind)})
 
 
 def _cov_options(covariance: Covariance) -> State:
