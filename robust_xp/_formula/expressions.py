@@ -244,7 +244,10 @@ class _Resolver(ast.NodeTransformer):
                 f"in {self.expression.text}, i() must be among the regressors, before any bar and "
                 "not inside other code"
             )
-        if not self._resolve_outside_table(name):
+        is_value = (
+            name in self.scope and name not in FUNCTION_NAMES and not callable(self.scope[name])
+        )
+        if is_value or not self._resolve_outside_table(name):
             raise ValueError(f"{self.expression.text} calls the unknown function {name}")
 
     def _resolve_outside_table(self, name: str) -> bool:

@@ -17,6 +17,7 @@ from robust_xp._formula.formulaic_compat import (
     terms_of,
     tokens_of,
 )
+from robust_xp._formula.habits import explaining_habits
 from robust_xp._formula.indicators import resolve_indicators
 from robust_xp._formula.terms import Term, TermFactor, Token, TokenKind, too_many_columns
 from robust_xp._formula.varying_slopes import QUOTED, Bracket, without_varying_slopes
@@ -79,6 +80,13 @@ def parse(formula: str, table: Table, scope: Mapping[str, Any], reserved: Collec
     """Parse a formula, in which `.` stands for all columns but the response and the `reserved`."""
     if not isinstance(formula, str):
         raise TypeError(f"formula must be text such as {_EXAMPLE}, not {type(formula).__name__}")
+    with explaining_habits(formula, table, scope):
+        return _model(formula, table, scope, reserved)
+
+
+def _model(
+    formula: str, table: Table, scope: Mapping[str, Any], reserved: Collection[str]
+) -> Model:
     with TABLE_LOCK, explaining_syntax_errors(formula):
         left, right = _sides(formula)
         response = _arithmetic(left, table, scope, "the response")

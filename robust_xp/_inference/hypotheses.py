@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from robust_xp._backends import Array, backend_of, namespace_of, to_host
+from robust_xp._backends import Array, backend_of, is_array, namespace_of, to_host
 from robust_xp._cautions.of_errors import IF_ALIKE, unit_of
 from robust_xp._cautions.of_small_samples import (
     FEWEST_ROWS_FOR_LOSS_TESTS,
@@ -26,6 +26,18 @@ from robust_xp._results.result import (
 )
 
 
+_MOST_SHOWN = 4
+"""Of a batch's tests. More would not fit on a line, and are given by their range."""
+
+
+def _shown(values: Any, digits: int) -> str:
+    texts, known = [f"{own:.{digits}g}" for own in values[:_MOST_SHOWN]], values[values == values]
+    if len(values) <= _MOST_SHOWN or not len(known):
+        return texts[0] if len(set(texts)) == 1 else f"[{', '.join(texts)}]"
+    ends = dict.fromkeys(f"{own:.{digits}g}" for own in (known.min(), known.max()))
+    return " to ".join(ends) + f" ({len(values) - len(known):,} NaN)" * (len(known) < len(values))
+
+
 class TestResult(NamedTuple):
     """A `statistic`, and the degrees of freedom `df` and the `pvalue` of its χ² distribution.
 
@@ -35,6 +47,8 @@ class TestResult(NamedTuple):
     Examples:
         >>> import robust_xp as rxp
         >>> fit = rxp.fit("salinity ~ lag + discharge", rxp.datasets.load("salinity"))
+        >>> fit.wald_test("lag = 1")
+        statistic = 15.01, df = 1, p = 0.000107
         >>> statistic, df, pvalue = fit.wald_test("lag = 1")
         >>> round(statistic, 1), int(df)
         (15.0, 1)
@@ -43,6 +57,13 @@ class TestResult(NamedTuple):
     statistic: Array
     df: Array
     pvalue: Array
+
+    def __repr__(self) -> str:
+        if not all(is_array(own) and not backend_of(own).is_traced(own) for own in self):
+            return f"statistic = {self.statistic}, df = {self.df}, p = {self.pvalue}"
+        statistic, df, pvalue = (to_host(own).reshape(-1) for own in self)
+        line = f"statistic = {_shown(statistic, 4)}, df = {_shown(df, 6)}, p = {_shown(pvalue, 3)}"
+        return f"{len(statistic):,} tests: {line}" if self.statistic.ndim else line
 
     def __reduce__(self) -> tuple[Any, ...]:
         return stored.reduced("test result", self)

@@ -14,6 +14,7 @@ from robust_xp._estimators.s import SEstimator
 from robust_xp._estimators.smdm import SMDMEstimator
 from robust_xp._interface.estimators import fit_lts, fit_m, fit_mm, fit_ols, fit_s, fit_smdm
 from robust_xp._interface.fit import Fit
+from robust_xp._options.habits import refuse_foreign_options
 
 
 class Method(NamedTuple):
@@ -49,6 +50,7 @@ def choose_estimator(method: str, options: Iterable[str]) -> Callable[..., Fit]:
     key = str(method).lower()
     if key not in METHODS:
         raise ValueError(f"unknown method {method!r}; the known ones are {', '.join(METHODS)}")
+    refuse_foreign_options(options)
     known = METHODS[key].options
     for option in options:
         if option in known:

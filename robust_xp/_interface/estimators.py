@@ -16,6 +16,7 @@ from robust_xp._maths.design_factors import SMDM_BISQUARE
 from robust_xp._maths.losses import LOSSES, Huber
 from robust_xp._options.absorbing import absorbed_columns
 from robust_xp._options.errors import Errors
+from robust_xp._options.habits import naming_our_options
 from robust_xp._options.inputs import RowWeights
 from robust_xp._options.library import LibraryOptions
 from robust_xp._options.tuning import (
@@ -34,6 +35,7 @@ _BISQUARE_TUNING = 4.684
 _TYPE1, _SMDM, _LTS = map(options.Default, ("type1", "smdm", "lts"))
 
 
+@naming_our_options
 def fit_mm(
     X: Values,
     y: Values,
@@ -152,6 +154,7 @@ def fit_mm(
     return estimate(X, y, common, estimator, absorb=absorb, seed=seed, start=start)
 
 
+@naming_our_options
 def fit_smdm(
     X: Values,
     y: Values,
@@ -223,6 +226,7 @@ def fit_smdm(
     return estimate(X, y, common, estimator, seed=seed, start=start)
 
 
+@naming_our_options
 def fit_lts(
     X: Values,
     y: Values,
@@ -290,6 +294,7 @@ def fit_lts(
     return estimate(X, y, common, estimator, seed=seed)
 
 
+@naming_our_options
 def fit_s(
     X: Values,
     y: Values,
@@ -354,6 +359,7 @@ def fit_s(
     return estimate(X, y, common, estimator, seed=seed, start=start)
 
 
+@naming_our_options
 def fit_m(
     X: Values,
     y: Values,

@@ -19,6 +19,7 @@ from robust_xp._covariance.clustered import Clustered
 from robust_xp._covariance.covariance import Covariance
 from robust_xp._covariance.hac import Hac
 from robust_xp._maths.autocovariance import newey_west_lags
+from robust_xp._options.habits import refuse_foreign_covariance
 from robust_xp._options.inputs import Inputs, cluster_codes
 from robust_xp._preparation.layout import row_states
 from robust_xp._rows.arguments import with_rank
@@ -91,6 +92,7 @@ def _refuse_option(option: str, kind: type[Covariance], owners: list[str]) -> No
 
 def covariance_of(errors: Errors, method: str, absorbs: bool) -> Covariance:
     """As yet without what depends on the data: the bounds on clusters and on default lags."""
+    refuse_foreign_covariance(errors.cov)
     kind = COVARIANCES[options.choice("cov", errors.cov, COVARIANCES)]
     if kind.only_for not in (None, method):
         raise ValueError(

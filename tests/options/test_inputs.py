@@ -46,7 +46,7 @@ BAD_DATA = [
     ((X, Y), {"weights": np.arange(60) < 3}, ValueError, "only 3 rows are left"),
     ((X, Y * np.nan), {"missing": "drop"}, ValueError, "only 0 rows are left"),
     ((np.broadcast_to(1.0, (5000, 1500)), np.ones(5000)), {}, ValueError, "limit is 1,000"),
-    ((X, Y), {"cov": "hc3"}, ValueError, "unknown cov 'hc3'.*'type1'.*'hac'"),
+    ((X, Y), {"cov": "hc9"}, ValueError, "unknown cov 'hc9'.*'type1'.*'hac'"),
     ((X, Y), {"cov": "cluster"}, ValueError, "needs groups"),
     ((X, Y), {"groups": np.arange(60), "cov": "type1"}, ValueError, 'groups is for cov="cluster"'),
     ((X, Y), {"cov": "cluster", "groups": np.ones(60)}, ValueError, "single cluster"),
