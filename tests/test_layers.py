@@ -32,6 +32,7 @@ LAYERS = [
     "_sources",
     "_report",
     "_options",
+    "_answers",
     "_groups",
     "_interface",
     "_storage",
@@ -94,10 +95,11 @@ def test_the_core_names_no_array_library():
 
 
 def test_the_members_of_a_fit_and_the_options_of_the_estimators():
-    members = """aliased bias_test bootstrap_test bse cautions coef conf_int converged cov df
-        effects fitted member members method n_dropped n_iter n_obs names outliers params
-        predict predict_interval predictor pvalues raw_fit residuals robust_weights s_fit scale
-        stats status stderr summary to_frame to_frames to_xarray wald_test zvalues"""
+    members = """aliased bias_test bootstrap_test bse cautions coef conf_int converged cov design df
+        effects estimate fitted forecast margins member members method n_dropped n_iter n_obs names
+        outliers params predict predict_interval predictor pvalues raw_fit residual_tests residuals
+        robust_distances robust_weights s_fit scale stats status stderr summary to_frame to_frames
+        to_xarray wald_test zvalues"""
     assert [name for name in dir(rxp.Fit) if not name.startswith("_")] == members.split()
     common = """intercept cov groups lags small_sample weights freq_weights case_weights missing tol
         max_iter progress engine differentiable dim"""
@@ -110,6 +112,18 @@ def test_the_members_of_a_fit_and_the_options_of_the_estimators():
         (rxp.fit_lts, f"keep {search}"),
     ]:
         assert list(inspect.signature(estimator).parameters) == f"X y {own} {common}".split()
+
+
+def test_the_options_of_a_formula_and_of_the_answers():
+    for function, options in [
+        (rxp.fit, "formula data method by sample window step min_rows spool options"),
+        (rxp.Fit.estimate, "self expressions value level"),
+        (rxp.Fit.margins, "self variables by at data level"),
+        (rxp.Fit.design, "self data"),
+        (rxp.Fit.forecast, "self data start of"),
+        (rxp.Fit.residual_tests, "self lags"),
+    ]:
+        assert list(inspect.signature(function).parameters) == options.split()
 
 
 def test_the_members_and_the_options_of_a_bootstrap():

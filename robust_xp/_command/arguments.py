@@ -1,6 +1,7 @@
 """The commands and their options."""
 
 import argparse
+import re
 from collections.abc import Sequence
 from importlib.metadata import version
 from typing import NoReturn
@@ -72,6 +73,8 @@ def _add_estimator(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument_group("estimator").add_argument
     add("--method", type=str.lower, choices=list(METHODS), default="mm", help="default: mm")
     add("--by", action="append", metavar="COLUMN", help="fit each group alone; may be repeated")
+    sample = 'the rows to fit, after lags: "year >= 1990", or FIRST:LAST of the rows\' names'
+    add("--sample", type=_sample, metavar="ROWS", help=sample)
     add("--loss", metavar="NAME", help="M, MM: bisquare (default), huber, ...; SMDM: lqq")
     add("--tuning", type=_tuning, metavar="C", help="the loss's constant; for hampel, A,B,C")
     add("--scale", type=_scale, help="M: madzero (default), madmed, huber, or a number to hold")
@@ -147,6 +150,13 @@ def _add_file(fit: argparse.ArgumentParser) -> None:
 def _formula(text: str) -> str:
     """In an ASCII locale, the letters of other alphabets arrive as raw bytes."""
     return text.encode("utf-8", "surrogateescape").decode("utf-8", "replace")
+
+
+def _sample(text: str) -> str | slice:
+    """A query, or a range of the rows' names."""
+    if ends := re.fullmatch(r"([^:<>=]*):([^:<>=]*)", text):
+        return slice(*(end.strip() or None for end in ends.groups()))
+    return _formula(text)
 
 
 def _numbers(text: str) -> tuple[float, ...]:

@@ -21,7 +21,7 @@ from robust_xp._formula.column_names import column_names
 from robust_xp._interface.bootstrapping import bootstrap
 from robust_xp._interface.catalogue import METHODS, choose_estimator
 from robust_xp._interface.fit import Fit
-from robust_xp._interface.formula import fit_table
+from robust_xp._interface.formula import Selection, fit_table
 from robust_xp._interface.sources import copied
 from robust_xp._tables.table import Table, Use
 from robust_xp._tables.working_copy import WorkingCopy
@@ -127,6 +127,7 @@ def _fit(arguments: Namespace, options: dict[str, Any]) -> tuple[Fit, dict[str, 
             Labelled(values=to_backend(X.values), labels=X.labels), to_backend(y), **options
         )
 
+    rows = Selection(by=arguments.by, sample=arguments.sample)
     if _is_read_whole(arguments):
         path, names = arguments.files[0], column_names(formula).used
         # In one expression, so that no variable here keeps the columns in memory during the fit.
@@ -136,7 +137,7 @@ def _fit(arguments: Namespace, options: dict[str, Any]) -> tuple[Fit, dict[str, 
             estimator,
             options,
             {},
-            by=arguments.by,
+            rows,
             labels=arguments.labels,
         ), for_bootstrap
     with copied(
@@ -146,13 +147,12 @@ def _fit(arguments: Namespace, options: dict[str, Any]) -> tuple[Fit, dict[str, 
         options,
         {},
         by=arguments.by,
+        sample=arguments.sample,
         spool=arguments.spool,
         file_options=file_options,
     ) as table:
         table = noting_strata(_for_the_command(table, arguments))
-        fit = fit_table(
-            formula, table, estimator, options, {}, by=arguments.by, labels=arguments.labels
-        )
+        fit = fit_table(formula, table, estimator, options, {}, rows, labels=arguments.labels)
     return fit, for_bootstrap
 
 

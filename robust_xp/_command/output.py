@@ -8,11 +8,11 @@ import pandas as pd
 
 from robust_xp._backends import to_host
 from robust_xp._command.wording import as_flags
+from robust_xp._common.labels import label_text
 from robust_xp._common.status import Status
 from robust_xp._interface.fit import Fit
 from robust_xp._report.frames import product
 from robust_xp._report.layout import aligned, number
-from robust_xp._report.outliers import label_text
 from robust_xp._report.summary import STATISTICS, member_text
 
 _ESTIMATES = ("coef", "scale", "cov", "stderr", "zvalues", "pvalues", "aliased")

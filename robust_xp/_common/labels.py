@@ -1,7 +1,7 @@
 """Names that travel with a design matrix, from a table or a formula to its fit."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from robust_xp._common.cautions import Caution
@@ -11,6 +11,8 @@ SHUFFLED = (
     "come in another order each time that it is computed; call persist() on it first"
 )
 WEIGHTS = ("weights", "freq_weights", "case_weights")
+SAMPLE = "sample"
+"""The option that flags the rows to fit. It is read as weights are, and then joins them."""
 GROUP_KEYS = ("groups", "the second column of groups")
 """Each way of clustering is read as an argument of its own, under these names."""
 
@@ -104,6 +106,24 @@ class Labels:
     rounding: Any = None
     """Typical errors of X, where columns were stored in float32, on their way to an estimator."""
     dimensions: Dimensions | None = None
+    sample: str | None = None
+    """The option `sample`, in words."""
+
+    def of_rows(self, rows: Any) -> "Labels":
+        """With what a formula knows of each row cut down to these. `rows` is left as it is."""
+
+        def levels(own: LevelCodes) -> LevelCodes:
+            variables = tuple((name, values[rows]) for name, values in own.variables)
+            return own._replace(codes=own.codes[rows], variables=variables)
+
+        return replace(
+            self,
+            factors=tuple(own._replace(codes=own.codes[rows]) for own in self.factors),
+            variables=self.variables
+            and tuple(own if isinstance(own, int) else own[rows] for own in self.variables),
+            offset=None if self.offset is None else self.offset[rows],
+            absorb=self.absorb and tuple(map(levels, self.absorb)),
+        )
 
     def coefficient_names(self, k: int, intercept: bool) -> tuple[str, ...]:
         """For an X of k columns."""
@@ -132,6 +152,13 @@ def named(words: Iterable[str], separator: str = ", ") -> str:
     words = list(words)
     more = f" and {len(words) - _MOST_NAMED} more" if len(words) > _MOST_NAMED else ""
     return separator.join(words[:_MOST_NAMED]) + more
+
+
+def label_text(label: Any) -> str:
+    if isinstance(label, tuple):
+        return f"({', '.join(map(label_text, label))})"
+    text = str(label)
+    return text.removesuffix(" 00:00:00") if hasattr(label, "hour") else text
 
 
 def flagged_names(names: tuple[str, ...], flags: Any) -> list[str]:

@@ -194,11 +194,11 @@ def coded_factor(
         levels=levels,
         codes=codes,
         columns=tuple(j for j, source in enumerate(sources) if text in source),
-        base=_base(factor.values, levels),
+        base=base_level(factor.values, levels),
     )
 
 
-def _base(category: Category, levels: pd.Index) -> int | None:
+def base_level(category: Category, levels: pd.Index) -> int | None:
     if isinstance(category, Indicators) and category.refs:
         return reference_positions(category.refs, levels)[0]
     return base_position(category.contrasts, levels)
@@ -233,9 +233,8 @@ def refuse_too_many_columns(encoding: Encoding, factors: dict[str, Evaluated]) -
 def no_rows(counts: dict[str, int]) -> ValueError:
     """From the number of rows on which each factor is missing."""
     gaps = ", ".join(f"{text} is missing on {n:,} rows" for text, n in counts.items() if n)
-    return no_fit_error(
-        "no rows", f"no row is left to fit: {gaps or 'every weight is zero or missing'}"
-    )
+    cause = gaps or "every weight is zero or missing, or no row is in the sample"
+    return no_fit_error("no rows", f"no row is left to fit: {cause}")
 
 
 def undefined_caution(text: str, count: int, first: str = "") -> Caution:

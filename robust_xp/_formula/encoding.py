@@ -15,7 +15,6 @@ from robust_xp._common.labels import Labelled, Labels
 from robust_xp._common.options import UNSEEN_ADVICE
 from robust_xp._common.table_lock import locked
 from robust_xp._formula.absorbed import absorbed_codes, with_slope_variables
-from robust_xp._formula.expressions import Expression
 from robust_xp._formula.factors import Evaluated, evaluate, numbers_of, require_numbers
 from robust_xp._formula.formulaic_compat import (
     ENCODING_ERRORS,
@@ -129,13 +128,16 @@ class Encoding:
         """X on a table, with NaN for a level that the fit does not have."""
         return self.matrix(self._factors(table, strict=False), table.n_rows).X
 
-    def _evaluated(self, expression: Expression, table: Table, use: Use = Use.TERM) -> Evaluated:
-        state = copy.deepcopy(self.states[expression.text])
-        return evaluate(expression, table, state, np.ones(table.n_rows, dtype=bool), use)
+    def factor(self, text: str, table: Table, kept: np.ndarray | None = None) -> Evaluated:
+        """One factor, or the response. A row that is not `kept` may lie beyond a spline's knots."""
+        kept = np.ones(table.n_rows, dtype=bool) if kept is None else kept
+        use = Use.TERM if text in self.model.inputs else Use.VALUES
+        state = copy.deepcopy(self.states[text])
+        return evaluate(self.model.expressions[text], table, state, kept, use)
 
     def _factors(self, table: Table, strict: bool) -> dict[str, Evaluated]:
         """Unless `strict`, a level that the fit does not have is a missing value."""
-        factors = {text: self._evaluated(e, table) for text, e in self.model.inputs.items()}
+        factors = {text: self.factor(text, table) for text in self.model.inputs}
         for text, factor in factors.items():
             if text not in self.levels:
                 require_numbers(text, factor, table)
@@ -155,9 +157,9 @@ class Encoding:
 
     def response(self, table: Table) -> np.ndarray:
         """y, less any offset."""
-        y = numbers_of(self._evaluated(self.model.response, table, Use.VALUES))
+        y = numbers_of(self.factor(self.model.response.text, table))
         for offset in self.model.offsets:
-            y = y - numbers_of(self._evaluated(offset, table))
+            y = y - numbers_of(self.factor(offset.text, table))
         return y.astype(self.dtype)
 
     def matrix(self, factors: dict[str, Evaluated], n_rows: int) -> DesignMatrix:

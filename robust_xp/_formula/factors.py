@@ -98,7 +98,7 @@ def evaluate(
             state[key] = value
         return state.get(key, value)
 
-    columns, shifts = expression.read(table, use), Shifts()
+    columns, shifts = expression.read(table, use), Shifts(table.series)
     if expression.code is None:
         values = track_missing(*columns.values())
     else:

@@ -60,6 +60,11 @@ class Model:
         return self.inputs | {self.response.text: self.response}
 
     @property
+    def shifts(self) -> bool:
+        """Whether anything in it reads neighbouring rows, as a lag does."""
+        return any(own.shifts for own in self.expressions.values())
+
+    @property
     def all_cautions(self) -> tuple[Caution, ...]:
         """Its own, and those of its expressions."""
         of_expressions = (own.cautions for own in self.expressions.values())

@@ -22,7 +22,9 @@ _REMEDIES = {
 class Shifts:
     """`lag` and `diff`. Each call records its groups, so that their time order can be checked."""
 
-    def __init__(self) -> None:
+    def __init__(self, series: np.ndarray | None = None) -> None:
+        self.series = series
+        """The groups that every lag stays within."""
         self.groups: list[np.ndarray | None] = []
 
     def lag(self, data: Any, offset: int = 1, *, by: list[Any] | None = None) -> Any:
@@ -31,11 +33,10 @@ class Shifts:
         data = without_metadata(data)
         values = pd.Series(data) if np.ndim(data) < 2 else pd.DataFrame(data)
         values = values.astype(float) if np.all(values.dtypes == np.bool_) else values
-        groups = None
+        groups = self.series
         if by is not None:
-            groups = (
-                values.groupby([pd.Series(key) for key in by], observed=True).ngroup().to_numpy()
-            )
+            keys = [pd.Series(key) for key in (*by, self.series) if key is not None]
+            groups = values.groupby(keys, observed=True).ngroup().to_numpy()
         self.groups.append(groups)
         shifted = (values if groups is None else values.groupby(groups)).shift(offset)
         return shifted if shifted.ndim == 1 else shifted.to_numpy()

@@ -15,7 +15,7 @@ from robust_xp._cautions.table import (
     worded,
 )
 from robust_xp._common.cautions import Caution
-from robust_xp._common.labels import Labels, named
+from robust_xp._common.labels import Labels, label_text, named
 from robust_xp._common.status import Status
 from robust_xp._common.table_lock import TABLE_LOCK
 from robust_xp._groups.groups import Groups, Pack
@@ -50,6 +50,8 @@ def _from_table(kinds: tuple[Kind, ...], groups: Groups, pack: Pack) -> Iterator
 
 def _not_nested(groups: Groups) -> set[str]:
     """The categories with a level in several groups, whose coefficients may thus be compared."""
+    if groups.overlap:
+        return {factor.name for factor in groups.labels.factors}
     found = set()
     for factor in groups.labels.factors:
         rows, size = (groups.codes >= 0) & (factor.codes >= 0), len(factor.levels)
@@ -68,7 +70,7 @@ def _absent_levels(whole: Labels, own: Labels, compared: set[str]) -> Iterator[C
         if (place := usual[name].base) is None:
             words = (
                 f"a level of {name} is absent: its contrasts then compare the other levels alone, "
-                "so they and the constant differ in meaning from those of the other groups. "
+                "so they and the constant differ in meaning from those of the other fits. "
                 "Treatment contrasts with a base that all have keep theirs."
             )
         elif (first := levels[factor.base]) != (wanted := usual[name].levels[place]):
@@ -128,7 +130,8 @@ def _each_once(groups: Groups, found: Iterator[_Shared]) -> list[Caution]:
     for (kind, subject), shared in merged.items():
         with TABLE_LOCK:
             labels = list(groups.index[sorted(set(shared.numbers))])
-        where = f"in {len(labels):,} of {len(groups.index):,} groups ({named(map(str, labels))})"
+        where = f"in {len(labels):,} of {len(groups.index):,} {groups.noun}s"
+        where += f" ({named(map(label_text if groups.overlap else str, labels))})"
         if len(labels) > 1:
             where += ", each in its own way" * (subject is None) + ", as in the first"
         cautions.append(Caution(f"{where}: {shared.caution}", kind, subject or ()))

@@ -9,7 +9,7 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -42,10 +42,20 @@ class Pack(NamedTuple):
     rows: np.ndarray  # (B, m): each row's position in the table, or −1 for padding
     labels: tuple[Labels | None, ...]  # Of each one's own design; None if it has the table's
 
+    def rows_of(self, at: int) -> np.ndarray:
+        """One member's, without the padding."""
+        rows = self.rows[at]
+        return rows[rows >= 0]
+
 
 @dataclass(frozen=True, eq=False)
 class Groups:
     """It has `labels`, `names`, `method` and `intercept`, as a `Result` does."""
+
+    noun: ClassVar[str] = "group"
+    """What a message calls a member."""
+    overlap: ClassVar[bool] = False
+    """Whether a row may be in several members."""
 
     packs: tuple[Pack, ...]
     index: "pd.Index"
@@ -66,6 +76,24 @@ class Groups:
     @functools.cached_property
     def cache(self) -> dict[str, tuple[Caution, ...]]:
         return {}
+
+    @property
+    def keys(self) -> "pd.Index | None":
+        """The groups of `by`, among which `codes` are positions."""
+        return self.index
+
+    @property
+    def description(self) -> str:
+        """For the summary."""
+        return f"by {' and '.join(self.index.names)}"
+
+    def group_of(self, number: int) -> int:
+        """A member's position among the `keys`."""
+        return number
+
+    def row_offsets(self) -> np.ndarray | None:
+        """The offset of a formula, laid out as `by_row` lays out values."""
+        return self.labels.offset
 
     @property
     def method(self) -> str:
@@ -138,7 +166,7 @@ class Groups:
                 f"{math.prod(shape):,} values, nearly all NaN. Use summary().to_frame(), which has "
                 "each group's own, or fit a group by itself"
             )
-        whole = _blanks(shape, blank, np.result_type(*arrays))
+        whole = blanks(shape, blank, np.result_type(*arrays))
         for pack, own in zip(self.packs, arrays, strict=True):
             positions = (
                 np.array(self.columns(pack), int) if axis in coefficient_axes else np.arange(length)
@@ -153,7 +181,7 @@ class Groups:
         So are the rows that have no group, unless `without_group` is the value for them.
         """
         arrays = [to_host(own) for own in values]
-        whole = _blanks(self.codes.shape, None, np.result_type(*arrays))
+        whole = blanks(self.codes.shape, None, np.result_type(*arrays))
         for pack, own in zip(self.packs, arrays, strict=True):
             is_data = pack.rows >= 0
             whole[pack.rows[is_data]] = own[is_data]
@@ -170,15 +198,16 @@ class Groups:
     def alone(self, pack: Pack, at: int) -> Result:
         """One member as a single fit. Its arrays are views of the pack's."""
         fit = pack.fit
-        rows = pack.rows[at][pack.rows[at] >= 0]
-        if (labels := pack.labels[at]) is None:
-            factors = tuple(f._replace(codes=f.codes[rows]) for f in self.labels.factors)
-            variables = self.labels.variables and tuple(
-                own if isinstance(own, int) else own[rows] for own in self.labels.variables
-            )
-            labels = replace(self.labels, factors=factors, variables=variables, cautions=())
-        row_labels = rows if self.labels.rows is None else self.labels.rows[rows]
-        labels = replace(labels, rows=row_labels, absorbed=fit.labels.absorbed, absorb=None)
+        rows = pack.rows_of(at)
+        labels = pack.labels[at] or replace(self.labels.of_rows(rows), cautions=())
+        labels = replace(
+            labels,
+            rows=rows if self.labels.rows is None else self.labels.rows[rows],
+            absorbed=fit.labels.absorbed,
+            absorb=None,
+            table=None,
+            sample=self.labels.sample,
+        )
         data = fit.data if self.weighted else fit.data._replace(weights=None)
         outcome, data, given = at_place((fit.outcome, data, fit.given), (at,))
         outcome, per_row = split_per_row(outcome)
@@ -186,19 +215,26 @@ class Groups:
         record, outcome = replace(fit.record, labels=labels), with_per_row(outcome, per_row)
         return replace(fit, record=record, outcome=outcome, data=data, given=given)
 
+    def _table_of(self, rows: np.ndarray) -> Any:
+        """None if there is none, or if the formula's lags have reached beyond these rows."""
+        from robust_xp._tables.table import as_table  # It loads pandas.
+
+        table, encoding = as_table(self.labels.table), cast(Any, self.labels.encode)
+        is_part = len(rows) < (self.codes == self.codes[rows[0]]).sum()
+        return None if table is None or (is_part and encoding.model.shifts) else table.take(rows)
+
     def member(self, number: int) -> Result:
         """The group at this position of the `index`, as a fit of its own."""
         for pack in self.packs:
             for at in np.flatnonzero(pack.members == number):
-                fit, offset = self.alone(pack, int(at)), self.labels.offset
-                rows = pack.rows[at][pack.rows[at] >= 0]
-                labels = replace(fit.labels, offset=None if offset is None else offset[rows])
+                fit = self.alone(pack, int(at))
+                labels = replace(fit.labels, table=self._table_of(pack.rows_of(int(at))))
                 with fit.on_device():
                     return as_single_fit(fit, labels)
-        raise ValueError(f"group {self.index[number]} has {self.failures[number]}")
+        raise ValueError(f"{self.noun} {self.index[number]} has {self.failures[number]}")
 
 
-def _blanks(shape: tuple[int, ...], blank: Blank, dtype: np.dtype) -> np.ndarray:
+def blanks(shape: tuple[int, ...], blank: Blank, dtype: np.dtype) -> np.ndarray:
     if blank is None:
         blank = np.nan if dtype.kind == "f" else 0
     return np.full(shape, blank, dtype)

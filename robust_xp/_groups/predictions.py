@@ -1,6 +1,8 @@
 """The predictions of a fit with `by`: each new row goes to the fit of its own group."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,6 +23,55 @@ Predict = Callable[[Result, Labelled, LibraryArray], LibraryArray]
 """From one group's fit, its new rows and their weights: a value or an interval for each row."""
 
 
+class NewRows(NamedTuple):
+    """A table, and which of its rows each group's fit is for."""
+
+    groups: Groups
+    table: Table
+    of_group: dict[int, np.ndarray] | None
+    """By the position of the group. None if the table does not say, and all are for every fit."""
+
+    @classmethod
+    def of(cls, groups: Groups, X: Values | Table, strict: bool) -> "NewRows":
+        table = _table(X)
+        if (of_group := _rows_of_groups(groups, table, strict)) is not None:
+            series = np.full(table.n_rows, -1)
+            for number, rows in of_group.items():
+                series[rows] = number
+            table = replace(table, series=series)
+        return cls(groups=groups, table=table, of_group=of_group)
+
+    def rows_for(self, number: int) -> np.ndarray | None:
+        if self.of_group is None:
+            return np.arange(self.table.n_rows)
+        return self.of_group.get(self.groups.group_of(number))
+
+    def by_member(
+        self, work: Callable[[Pack, int, np.ndarray], LibraryArray], last_axes: tuple[int, ...] = ()
+    ) -> np.ndarray:
+        """`work` gets a pack, a member's place in it, and its rows.
+
+        The result is (m, *last_axes) if each row has one fit, and else (members, m, *last_axes).
+        """
+        groups, m = self.groups, self.table.n_rows
+        has_one_fit = self.of_group is not None and not groups.overlap
+        shape = (m,) if has_one_fit else (len(groups.index), m)
+        dtype = np.result_type(*(to_host(pack.fit.stage.scale) for pack in groups.packs))
+        found = np.full((*shape, *last_axes), np.nan, dtype)
+
+        def fill_in(pack: Pack) -> None:
+            for at, number in enumerate(pack.members):
+                if (rows := self.rows_for(number)) is None:
+                    continue
+                try:
+                    found[rows if has_one_fit else (number, rows)] = to_host(work(pack, at, rows))
+                except ValueError as error:
+                    raise ValueError(f"in {groups.noun} {groups.index[number]}: {error}") from error
+
+        groups.over_packs(fill_in)
+        return found
+
+
 def group_predictions(
     groups: Groups,
     X: Values,
@@ -30,49 +81,34 @@ def group_predictions(
     weights: Values | float | None = None,
     last_axes: tuple[int, ...] = (),
 ) -> np.ndarray:
-    """(m, *last_axes); or (groups, m, *last_axes), by every fit, if X lacks the columns of `by`.
+    """Laid out by `NewRows.by_member`.
 
     Unless `strict`, a row of a group or a level that the fit has not seen is NaN.
     """
     precisions: LibraryArray = None if weights is None else numeric("weights", weights)
-    table = _table(X)
+    new = NewRows.of(groups, X, strict)
     weights_vary = np.size(precisions) > 1
-    if weights_vary and np.shape(precisions) != (table.n_rows,):
+    if weights_vary and np.shape(precisions) != (new.table.n_rows,):
         raise ValueError("weights must be one number, or one for each of the new rows")
-    rows_of_group = _rows_of_groups(groups, table, strict)
-    encoded = _encoder(groups, table, strict)
-    every_row = np.arange(table.n_rows)
-    shape = (len(groups.index), table.n_rows) if rows_of_group is None else (table.n_rows,)
-    dtype = np.result_type(*(to_host(pack.fit.stage.scale) for pack in groups.packs))
-    found = np.full((*shape, *last_axes), np.nan, dtype)
+    encoded = _encoder(groups, new.table, strict)
 
-    def fill_in(pack: Pack) -> None:
-        for at, number in enumerate(pack.members):
-            rows = every_row if rows_of_group is None else rows_of_group.get(number)
-            if rows is None:
-                continue
-            own_weights = precisions[rows] if weights_vary else precisions
-            try:
-                own = predict(groups.alone(pack, at), encoded(pack.labels[at], rows), own_weights)
-            except ValueError as error:
-                raise ValueError(f"in group {groups.index[number]}: {error}") from error
-            found[number if rows_of_group is None else rows] = to_host(own)
+    def of_member(pack: Pack, at: int, rows: np.ndarray) -> LibraryArray:
+        own_weights = precisions[rows] if weights_vary else precisions
+        return predict(groups.alone(pack, at), encoded(pack.labels[at], rows), own_weights)
 
-    groups.over_packs(fill_in)
-    return found
+    return new.by_member(of_member, last_axes)
 
 
-def _table(X: Values) -> Table:
+def _table(X: Values | Table) -> Table:
     if (table := as_table(X)) is None:
         kind = "a Dask frame; compute it first" if is_dask_table(X) else type(X).__name__
-        raise TypeError(f"a fit with by predicts from a table in memory, not {kind}")
+        raise TypeError(f"a fit with by or window predicts from a table in memory, not {kind}")
     return table.cached()
 
 
 def _rows_of_groups(groups: Groups, table: Table, strict: bool) -> dict[int, np.ndarray] | None:
-    """By the position of the group. None if the table does not say which group a row is in."""
-    index = groups.index
-    if not any(map(table.find, index.names)):
+    index = groups.keys
+    if index is None or not any(map(table.find, index.names)):
         return None
     if computed := list(filter(table.find, groups.computed_keys)):
         raise ValueError(

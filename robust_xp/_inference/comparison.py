@@ -64,17 +64,24 @@ def _differ(a: Array, b: Array) -> bool:
     return any_seen((a != b) & (a == a) & (b == b))
 
 
+def _weights_differ(a: Array, b: Array | None = None) -> bool:
+    """On the rows that have a weight in both. None stands for ones."""
+    return any_seen(
+        (a != 0) & (a == a) & ((a != 1) if b is None else (b != 0) & (b == b) & (a != b))
+    )
+
+
 def _check_same_rows(first: Result, other: Result, both: str) -> None:
     names = "y", "weights", first.plan.layout.name_of_counts
     for name, a, b in zip(names, first.data[1:4], other.data[1:4], strict=True):
-        same = a is b or (a is not None and b is not None and not any(block_results(_differ, a, b)))
-        if not same:
+        given = [own for own in (a, b) if own is not None]
+        if a is not b and any(block_results(_differ if name == "y" else _weights_differ, *given)):
             raise ValueError(f"{both} were fitted to different {name}")
     if not first.batch and not any_seen(_same_rows(first, other)):
         used = int(first.outcome.survey.n_obs), int(other.outcome.survey.n_obs)
         raise ValueError(
             f"{both} use different rows ({used[0]} and {used[1]}); "
-            "drop rows with missing values before fitting either"
+            "give both the same sample=, or drop rows with missing values before fitting either"
         )
 
 
@@ -84,7 +91,7 @@ def _same_rows(first: Result, other: Result) -> Array:
     xp = bk.xp
     one, two = (fit.outcome.survey for fit in (first, other))
     same = one.n_obs == two.n_obs
-    if not (first.plan.drop and other.plan.drop and bk.maybe(one.n_missing > 0)):
+    if not (first.plan.layout.has_missing_rows and bk.maybe(one.n_rows < first.data.y.shape[-1])):
         return same
     left_out = [per_row.standardised(fit) for fit in (first, other)]
     blocks = block_results(lambda a, b: xp.any(xp.isnan(a) != xp.isnan(b), axis=-1), *left_out)

@@ -25,7 +25,6 @@ from robust_xp._results.result import (
     rank,
 )
 
-
 _MOST_SHOWN = 4
 """Of a batch's tests. More would not fit on a line, and are given by their range."""
 
@@ -48,7 +47,7 @@ class TestResult(NamedTuple):
         >>> import robust_xp as rxp
         >>> fit = rxp.fit("salinity ~ lag + discharge", rxp.datasets.load("salinity"))
         >>> fit.wald_test("lag = 1")
-        statistic = 15.01, df = 1, p = 0.000107
+        statistic = 14.96, df = 1, p = 0.00011
         >>> statistic, df, pvalue = fit.wald_test("lag = 1")
         >>> round(statistic, 1), int(df)
         (15.0, 1)
@@ -201,6 +200,14 @@ class Restrictions(NamedTuple):
     involved: Array  # (p,): the user's coefficients in any of them
 
 
+def as_contrasts(fit: Result, R: Array) -> tuple[Array, Array]:
+    """From (..., q, p) multiples of the coefficients: `Restrictions.contrasts`, and their sizes."""
+    xp, basis = fit.backend.xp, fit.outcome.basis
+    scaled = R * (basis.y_unit[..., None] / basis.spread)[..., None, :]
+    size = xp.max(xp.abs(scaled), axis=-1)
+    return xp.matmul(scaled / xp.where(size > 0, size, 1.0)[..., None], uncentring(basis)), size
+
+
 def restrictions_of(fit: Result, R: Any, value: Any) -> Restrictions:
     R, value = beside(fit, "R", R), beside(fit, "value", value)
     xp, basis, p = fit.backend.xp, fit.outcome.basis, len(fit.names)
@@ -215,9 +222,7 @@ def restrictions_of(fit: Result, R: Any, value: Any) -> Restrictions:
         )
     _check_restrictions(fit, R)
     distance = apply(R, fit.stage.coef) - value
-    scaled = R * (basis.y_unit[..., None] / basis.spread)[..., None, :]
-    size = xp.max(xp.abs(scaled), axis=-1)
-    contrasts = fit.backend.xp.matmul(scaled / size[..., None], uncentring(basis))
+    contrasts, size = as_contrasts(fit, R)
     blind = xp.any(
         (R != 0) & (basis.aliased | xp.isnan(coefficients(fit)))[..., None, :], axis=(-2, -1)
     )

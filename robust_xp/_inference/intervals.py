@@ -4,7 +4,7 @@ import math
 import statistics
 from typing import Any
 
-from robust_xp._backends import Array, any_seen, backend_of, fused, namespace_of
+from robust_xp._backends import Array, any_seen, backend_of, block_results, fused, namespace_of
 from robust_xp._common import options
 from robust_xp._common.cautions import warn
 from robust_xp._inference.predictions import beside, mean_at, new_rows
@@ -33,7 +33,7 @@ def confidence_level(level: Any) -> float:
     return level
 
 
-def _around(fit: Result, centre: Array, stderr: Array, df: Array | None, level: Any) -> Array:
+def around(fit: Result, centre: Array, stderr: Array, df: Array | None, level: Any) -> Array:
     probability = 0.5 + confidence_level(level) / 2
     if df is None:
         half = statistics.NormalDist().inv_cdf(probability) * stderr
@@ -57,9 +57,16 @@ def _variance_of_mean(X: Array, basis: Basis, shape: Array, intercept: bool) -> 
     return variance / basis.weight_unit[..., None]
 
 
+def has_precisions(fit: Result) -> bool:
+    """Weights of zero and one, such as a sample's, only choose the rows."""
+    if (weights := fit.data.weights) is None or backend_of(weights).is_traced(weights):
+        return weights is not None
+    return any(block_results(lambda own: any_seen((own != 0) & (own != 1)), weights))
+
+
 def _precisions(fit: Result, weights: Any, m: int) -> Array | float:
     if weights is None:
-        if fit.data.weights is not None:
+        if has_precisions(fit):
             warn(
                 "this fit has weights, and these intervals are for new rows of weight one. Pass "
                 "weights=, the precisions of the new rows on the same footing."
@@ -94,7 +101,7 @@ def predict_interval(fit: Result, X: Any, kind: Any, level: Any, weights: Any) -
     if kind == "observation":
         variance = variance + 1 / _precisions(fit, weights, X.shape[-2])
     stderr, df = stage.scale[..., None] * safe_sqrt(variance), joint_df(fit, ~basis.aliased)
-    return _around(fit, mean_at(fit, X), stderr, None if df is None else df[..., None], level)
+    return around(fit, mean_at(fit, X), stderr, None if df is None else df[..., None], level)
 
 
 def z_values(fit: Result) -> Array:
@@ -106,13 +113,16 @@ def z_values(fit: Result) -> Array:
 
 
 def p_values(fit: Result) -> Array:
-    bk = fit.backend
+    return two_sided(z_values(fit), coefficient_df(fit))
+
+
+def two_sided(z: Array, df: Array | None) -> Array:
+    bk = backend_of(z)
     xp = bk.xp
-    z = z_values(fit)
-    if (df := coefficient_df(fit)) is None:
+    if df is None:
         return 2 * bk.special.normal_cdf(-xp.abs(z))
     return bk.special.f_tail(z * z, xp.ones_like(z), xp.astype(df, z.dtype))
 
 
 def confidence_intervals(fit: Result, level: Any) -> Array:
-    return _around(fit, coefficients(fit), standard_errors(fit), coefficient_df(fit), level)
+    return around(fit, coefficients(fit), standard_errors(fit), coefficient_df(fit), level)

@@ -55,7 +55,8 @@ def choose_estimator(method: str, options: Iterable[str]) -> Callable[..., Fit]:
     for option in options:
         if option in known:
             continue
-        if owners := " and ".join(name for name in METHODS if option in METHODS[name].options):
-            raise TypeError(f"{option} is an option of method {owners}, not of {key}")
+        if owners := [name for name in METHODS if option in METHODS[name].options]:
+            listed = " and ".join(filter(None, [", ".join(owners[:-1]), owners[-1]]))
+            raise TypeError(f"{option} is an option of method {listed}, not of {key}")
         raise TypeError(f"unknown option {option!r}; method {key} takes {', '.join(known)}")
     return METHODS[key].function

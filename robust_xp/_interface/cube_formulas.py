@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from robust_xp._common.labels import WEIGHTS
+from robust_xp._common.labels import SAMPLE, WEIGHTS
 from robust_xp._formula.parsing import parse
+from robust_xp._formula.samples import query_columns, rows_in_sample
 from robust_xp._interface.fit import Fit
 from robust_xp._interface.reading import named_columns, read
-from robust_xp._tables.table import Table, listed
+from robust_xp._tables.table import Table, listed, table_of
 
 
 def _rows_dimension(data: xr.Dataset, names: list[str], dim: Any) -> Any:
@@ -37,10 +38,8 @@ def fit_cube(
     estimator: Callable[..., Fit],
     options: dict[str, Any],
     scope: Mapping[str, Any],
-    by: Any,
+    sample: Any,
 ) -> Fit:
-    if by is not None:
-        raise TypeError("a cube is a batch already, and takes no by; use data.to_dataframe()")
     if not isinstance(data, xr.Dataset):
         raise TypeError("a formula takes a Dataset; convert the array with to_dataset(name=...)")
     header = Table.of_names(tuple(map(str, data.variables)))
@@ -51,17 +50,22 @@ def fit_cube(
             f"on a cube the response must be a variable; compute {model.response.text} first"
         )
     # Weights may differ from fit to fit, so they go to the estimator as they are.
-    weights = {key: options.pop(key) for key in WEIGHTS if key in options}
+    weights = {key: own for key in WEIGHTS if (own := options.pop(key, None)) is not None}
     weights |= {key: data[named.pop(key)] for key in WEIGHTS if key in named}
     read_by = (*model.inputs.values(), *model.absorbed_factors.values())
     names = [name for own in read_by for name in own.columns.values()]
-    names = list(dict.fromkeys([*names, *named.values()]))
+    names = list(dict.fromkeys([*names, *named.values(), *query_columns(sample, header)]))
     dim = _rows_dimension(data, names, options.pop("dim", None))
 
     (response,) = model.response.columns.values()
     columns = {name: data[name].to_numpy() for name in names}
     # With a response of zero, the table's y is minus any offset, and NaN without a cluster.
     table = pd.DataFrame(columns | {response: np.zeros(data.sizes[dim])}, data.indexes.get(dim))
+    if sample is not None:
+        options[SAMPLE] = inside = rows_in_sample(sample, table, table_of(table), scope)
+        for key, own in weights.items():
+            flags = xr.DataArray(inside, dims=[dim]) if isinstance(own, xr.DataArray) else inside
+            weights[key] = xr.where(flags, own, 0)
     reading = read(formula, table, options, scope, None, None)
     X, shift = reading.design()
     y = data[response]

@@ -11,7 +11,13 @@ from robust_xp._common.labels import Labelled
 from robust_xp._formula.encoding import columns_in_use
 from robust_xp._formula.lazy import build_lazily
 from robust_xp._formula.parsing import parse
-from robust_xp._interface.reading import PER_ROW, drops_missing, named_columns, with_groups
+from robust_xp._interface.reading import (
+    PER_ROW,
+    drops_missing,
+    named_columns,
+    with_groups,
+    within_sample,
+)
 from robust_xp._tables import frames
 from robust_xp._tables.dask_arguments import lazy_reader, only_column
 from robust_xp._tables.partitions import Partitions
@@ -41,7 +47,8 @@ def lazy_design(
     for key, name in named.items():
         convert, dtype, _ = lazy_reader(key, _column(name, data._meta))
         per_row[key] = partitions.array("data", functools.partial(_read, convert, name), dtype)
-    return X, y, with_groups(options | per_row) | {"intercept": model.intercept}
+    y, options = within_sample(y, options | per_row)
+    return X, y, with_groups(options) | {"intercept": model.intercept}
 
 
 def _column(name: str, part: pd.DataFrame) -> pd.Series:

@@ -2,7 +2,7 @@
 
 1. Number the rows, and let Dask shuffle them so that each partition has whole groups.
 2. Find the levels of each category in all partitions, so that all have the same columns.
-3. Fit each partition's groups, as for a table in memory (`packing.py`).
+3. Fit each partition's groups, as for a table in memory (`grouping.py`).
 4. Bring the estimates to the client, and number the groups and rows as those of the whole frame.
    X and y stay on the workers, as the lazy arrays of each pack.
 """
@@ -32,7 +32,7 @@ from robust_xp._formula.levels import SeenLevels, joint_levels, seen_levels
 from robust_xp._formula.parsing import Model, parse
 from robust_xp._groups.cautions import no_fit
 from robust_xp._groups.groups import Groups, Pack
-from robust_xp._interface import packing
+from robust_xp._interface import grouping
 from robust_xp._interface.fit import Fit
 from robust_xp._interface.reading import (
     PER_ROW,
@@ -113,7 +113,7 @@ def _fitted(request: Sealed, levels: Sealed, part: pd.DataFrame) -> Sealed:
     reading = replace(request.value.reading(part), levels=levels.value)
     with showing(False, ""), withholding():
         try:
-            groups = packing.fit_any_groups(reading, request.value.estimator)
+            groups = grouping.fit_any_groups(reading, request.value.estimator)
         except NoFit as error:
             groups = _without_fits(reading, error)
     codes, first_rows = np.unique(groups.codes, return_index=True)
@@ -124,7 +124,7 @@ def _fitted(request: Sealed, levels: Sealed, part: pd.DataFrame) -> Sealed:
 
 
 def _without_fits(reading: Reading, error: NoFit) -> Groups:
-    codes, index = packing.group_codes(reading)
+    codes, index = grouping.group_codes(reading)
     return Groups(
         packs=(),
         index=index,
@@ -263,7 +263,7 @@ def _request(
     if len(set(keys)) < len(keys):
         raise ValueError("by has a column twice")
     model = parse(formula, header, scope, [*named.values(), *keys])
-    packing.refuse_options_by_group(options)
+    grouping.refuse_options_by_group(options)
     refuse_bad_options(model, options, estimator)
     if "seed" in options:  # Once, so that all the groups have the same.
         options = options | {"seed": settled_seed(options["seed"])}

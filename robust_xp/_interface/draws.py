@@ -296,8 +296,8 @@ class Bootstrap:
         if self._resamples is None or self._run is None:
             raise ValueError(
                 "this bootstrap does not have its resamples: it has passed through a JAX "
-                "transformation, inside which counts() works; or its fit has very many rows, or "
-                f"failed; or it {_STORED_EARLIER}"
+                "transformation, inside which counts() works; or its fit has windows or very many "
+                f"rows, or failed; or it {_STORED_EARLIER}"
             )
         with self._on_device():
             counts = self._resamples.counts(parts.numbers_of(self._run.numbers))

@@ -8,7 +8,7 @@ its axes are, which is all that is needed to put it together for groups.
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar, cast
@@ -31,6 +31,7 @@ from robust_xp._common.types import Seed, Values
 from robust_xp._groups.cautions import group_cautions, group_notes
 from robust_xp._groups.groups import Blank, Groups, Pack
 from robust_xp._groups.inference import GroupStatistics, group_effects, group_test
+from robust_xp._groups.windows import Windows
 from robust_xp._inference import intervals, predictions
 from robust_xp._inference.bias import bias_test
 from robust_xp._inference.goodness import Statistics
@@ -64,6 +65,7 @@ from robust_xp._rows.arguments import number_kind
 if TYPE_CHECKING:
     import pandas as pd
 
+    from robust_xp._options.coefficient_names import Names
     from robust_xp._report.summary import Summary
 
 Arguments = ParamSpec("Arguments")
@@ -118,7 +120,9 @@ class Fit(Tabulated):
     def _result(self) -> Result:
         """For what needs a single result, such as `compare`."""
         if isinstance(self._source, Groups):
-            raise ValueError("this is not offered for a fit with by; fit the group by itself")
+            raise ValueError(
+                "this is not offered for a fit with by or window; take one of its fits, by member()"
+            )
         return self._source
 
     def _by_member(
@@ -224,13 +228,13 @@ class Fit(Tabulated):
     def members(self) -> Any:
         """The names of a batch's fits as a pandas index, or None where they have none.
 
-        They are the groups of `by`, or the columns of a frame of responses.
+        They are the groups of `by`, the last rows of windows, or the columns of a frame of y.
         """
         named = batch_labels(self._result) if self._groups is None else self._groups.index
         return None if named is None else named.copy()
 
     def member(self, key: Any) -> Fit:
-        """One fit of a batch, or one group of `by`, as a single fit.
+        """One fit of a batch, such as a group or a window, as a single fit.
 
         The `key` is one of the `members`, or a position; for several leading axes, a tuple. If any
         label is a number that could be a position, as 1 is, all numbers are taken for labels.
@@ -270,7 +274,8 @@ class Fit(Tabulated):
     def fitted(self) -> LibraryArray:
         """(..., n): one for each row given, as are `residuals` and `robust_weights`."""
         values = self._by_row(lambda fit: _frozen(per_row.fitted(fit)))
-        return with_offset(values, self._source.labels.offset)
+        offset = self._result.labels.offset if self._groups is None else self._groups.row_offsets()
+        return with_offset(values, offset)
 
     @property
     @_on_device
@@ -330,7 +335,7 @@ class Fit(Tabulated):
     def to_frame(self) -> pd.DataFrame:
         """Each row's `fitted`, `residual`, `robust_weight` and `outlier`, on the table's own index.
 
-        For a batch, each of the four has a column for each fit.
+        For a batch, each of the four has a column for each fit. Windows come one after another.
 
         Examples:
             >>> import robust_xp as rxp
@@ -345,6 +350,8 @@ class Fit(Tabulated):
             "robust_weight": self.robust_weights,
             "outlier": self.outliers(),
         }
+        if isinstance(self._groups, Windows):
+            return self._groups.long_frame(columns)
         # With `by`, each row belongs to one fit, so one column holds them all.
         members = self._index() if self._groups is None else None
         return _frames().by_row(columns, self._source.labels, members)
@@ -368,6 +375,8 @@ class Fit(Tabulated):
         size = options.whole("rows", rows, 1)
         self._refuse_shuffled_rows()
         names = [columns] if isinstance(columns, str) else list(columns)
+        if names and isinstance(self._groups, Windows):
+            raise ValueError("windows share their rows, so join the columns by the index")
         readers = row_batches.column_readers(self._source.labels, names)
         if self._groups is None and self._result.plan.placement.streams:
             found = row_batches.streamed_batches(
@@ -399,7 +408,8 @@ class Fit(Tabulated):
         if options.flag("rows", rows):
             by_row = values("fitted", "residuals", "robust_weights") | {"outliers": self.outliers()}
         if (dimensions := labels.dimensions) is None or len(dimensions.batch) != len(batch):
-            dimensions = dimensions_of_table(batch, self.members, labels.rows)
+            own_rows = None if isinstance(self._groups, Windows) else labels.rows
+            dimensions = dimensions_of_table(batch, self.members, own_rows)
         return dataset(
             dimensions,
             self.names,
@@ -527,9 +537,10 @@ class Fit(Tabulated):
         columns = new_columns(fit, X, labels, absorb, rows, strict)
         return with_offset(predictions.predict(fit, rows, columns), labels.offset)
 
-    def _plain_rows(self, X: Any, weights: Any = None) -> Any:
-        keys = () if self._groups is None else self._groups.index.names
-        return plain_rows(X, self._source.labels, [*keys, weights])
+    def _plain_rows(self, X: Any, *others: Any) -> Any:
+        """`others` may name further columns that a source is to give."""
+        keys = getattr(self._groups and self._groups.keys, "names", ())
+        return plain_rows(X, self._source.labels, [*keys, *others])
 
     @_on_device
     def predictor(self) -> LinearPredictor:
@@ -618,13 +629,15 @@ class Fit(Tabulated):
     def _as_numbers(self, R: Any, value: Any) -> tuple[Any, Any]:
         if is_array(R) and number_kind(R) != "other":
             return R, value
-        from robust_xp._options.restrictions import Coefficients, by_name  # It loads pandas.
+        from robust_xp._options.restrictions import by_name  # It loads pandas.
 
-        source = self._source
-        known = Coefficients(
-            names=self.names, intercept=source.intercept, labels=source.labels, aliased=self.aliased
-        )
-        return by_name(known, R, value)
+        return by_name(self._names(), R, value)
+
+    def _names(self) -> Names:
+        from robust_xp._options.coefficient_names import Names  # It loads pandas.
+
+        intercept, encoding = self._source.intercept, self._source.labels.encode
+        return Names(self.names, intercept=intercept, encoding=encoding, aliased=self.aliased)
 
     @_on_device
     def bootstrap_test(
@@ -674,12 +687,144 @@ class Fit(Tabulated):
         """
         return self._by_member(lambda fit: bias_test(fit, against))
 
+    # Answers
+
+    def estimate(self, *expressions: Any, value: Any = 0, level: float = 0.95) -> pd.DataFrame:
+        """Functions of the coefficients, with their errors by the delta method.
+
+        One that the data do not determine, as when it involves an aliased column, is NaN.
+
+        Args:
+            *expressions: Text of names, numbers, + - * / ** and abs, exp, expm1, log, log10, log1p
+                and sqrt, which is never run as code. Or whatever `wald_test` takes: an equation
+                then stands for the difference of its sides. By default, each coefficient.
+            value: What to subtract from each, and so what its p value tests.
+            level: That of the intervals, from the normal or Student's t as `pvalues` are.
+
+        Returns:
+            A row for each, with `estimate`, `stderr`, `zvalue`, `pvalue`, `lower` and `upper`. For
+                a batch, the index starts with the member.
+
+        Examples:
+            >>> import robust_xp as rxp
+            >>> fit = rxp.fit("salinity ~ lag + discharge", rxp.datasets.load("salinity"))
+            >>> fit.estimate("discharge / (1 - lag)").iloc[:, :2].round(2)
+                                   estimate  stderr
+            discharge / (1 - lag)     -1.94    0.51
+        """
+        return _answering().estimate(self._source, self._names(), expressions, value, level)
+
+    def margins(
+        self,
+        *variables: str,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        data: Any = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Average slopes of a formula's response, through interactions, polynomials and splines.
+
+        A category has a contrast of each level with its base, and so has a variable of 0 and 1.
+
+        Args:
+            *variables: Columns of the table; by default all on the right side that are not lagged.
+            by: A column or several, within whose values to average.
+            at: Values that all rows get in turn, as in `{"age": [30, 50]}`.
+            data: The rows to average over. By default they are those that the fit used, outliers
+                too, each as often as its frequency or case weight.
+            level: That of the intervals.
+
+        Returns:
+            The columns of `estimate`. The index has any member, the term, `at` and then `by`.
+
+        Examples:
+            >>> import robust_xp as rxp
+            >>> fit = rxp.fit("salinity ~ lag * discharge", rxp.datasets.load("salinity"))
+            >>> fit.margins("lag", at={"discharge": [22, 26]})["estimate"].round(2).to_dict()
+            {('lag', 22): 0.79, ('lag', 26): 0.67}
+        """
+        data = None if data is None else self._plain_rows(data, *_listed(by))
+        return _answering().average_margins(self._source, variables, by, at, data, level)
+
+    def design(self, data: Any = None) -> pd.DataFrame:
+        """The design matrix of new rows, or else of the fit's own, with a column for each name.
+
+        It has any added constant, and neither offsets nor absorbed effects.
+
+        Examples:
+            >>> import robust_xp as rxp
+            >>> fit = rxp.fit("salinity ~ lag + I(lag**2)", rxp.datasets.load("salinity"))
+            >>> fit.design({"lag": [2.0, 3.0]})
+               const  lag  I(lag ** 2)
+            0    1.0  2.0          4.0
+            1    1.0  3.0          9.0
+        """
+        if data is None:
+            self._refuse_shuffled_rows()
+        return _answering().design(self._source, None if data is None else self._plain_rows(data))
+
+    def robust_distances(self) -> LibraryArray:
+        """(..., n): how far each row's regressors lie from the bulk, as in the outlier map.
+
+        A row that took no part has NaN. They need scikit-learn.
+
+        Examples:
+            >>> import robust_xp as rxp
+            >>> fit = rxp.fit("y ~ x1 + x2 + x3", rxp.datasets.load("hbk"))
+            >>> (fit.robust_distances() > 10).nonzero()[0].tolist() == list(range(14))
+            True
+        """
+        self._refuse_shuffled_rows()
+        return _answering().robust_distances(self._source)
+
+    def forecast(self, data: Any, start: Any = None, *, of: str | None = None) -> LibraryArray:
+        """(..., m): `predict`, but from `start` on, lags of the response are earlier forecasts.
+
+        Args:
+            data: A table with the periods that the lags need, and the other regressors' values in
+                those to forecast. The response's own values there are ignored.
+            start: The label of the first row to forecast; in a panel, a label of the time. By
+                default the rows whose response is missing are forecast.
+            of: A column of the response, such as "gdp" of `diff(log(gdp))`, to get in its place.
+                Before `start` it has its actual values.
+
+        Examples:
+            >>> import robust_xp as rxp
+            >>> data = rxp.datasets.load("salinity")
+            >>> fit = rxp.fit("salinity ~ lag(salinity) + discharge", data)
+            >>> fit.forecast(data, start=25)[25:].round(1)
+            array([13. , 13.9, 14.3])
+        """
+        response = getattr(getattr(self._source.labels.encode, "model", None), "response", None)
+        data = self._plain_rows(data, *(response.columns.values() if response else ()))
+        return _answering().forecast(
+            self._source, lambda fit, table: Fit(fit).predict(table), data, start, of
+        )
+
+    def residual_tests(self, lags: int = 2) -> pd.DataFrame:
+        """Test the residuals for serial correlation up to so many `lags`, and for unequal variance.
+
+        These are the tests of Breusch and Godfrey and of Koenker, in which outliers have no say.
+
+        Returns:
+            A row for each, with the χ² `statistic`, its `df` and its `pvalue`.
+
+        Examples:
+            >>> import robust_xp as rxp
+            >>> fit = rxp.fit("salinity ~ lag + discharge", rxp.datasets.load("salinity"))
+            >>> fit.residual_tests(lags=1).round(2)
+                                statistic  df  pvalue
+            serial correlation       0.02   1    0.89
+            unequal variance         0.21   2    0.90
+        """
+        return _answering().tests_of_residuals(self._source, lags)
+
     def __repr__(self) -> str:
         title = f"{self.method.upper()} fit"
         if (groups := self._groups) is None:
             return f"<{title}: coef={self.coef!r}, scale={self.scale!r}>"
         shown = f"{len(self.names):,} coefficients" if groups.is_sparse else f"coef={self.coef!r}"
-        return f"<{title} of {len(groups.index):,} groups: {shown}>"
+        return f"<{title} of {len(groups.index):,} {groups.noun}s: {shown}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
         return stored.reduced("fit" if self._groups is None else "grouped fit", self)
@@ -691,6 +836,9 @@ class GroupedFit(Fit):
     A coefficient that a group does not have, as for a level that it lacks, is NaN and aliased.
     `effects` are indexed by group and level. `predict` gives (m,), each row by its own group's fit,
     or (groups, m) if X lacks the columns of `by`.
+
+    Windows overlap, so their values for each row are (windows, rows of the longest), and their
+    predictions (windows, m).
     """
 
     # It adds nothing. It is a class apart so that JAX, to which `Fit` is a pytree, leaves it whole.
@@ -700,6 +848,16 @@ def _frames() -> ModuleType:
     from robust_xp._report import frames  # It loads pandas.
 
     return frames
+
+
+def _answering() -> ModuleType:
+    from robust_xp._interface import answering  # It loads pandas and formulaic.
+
+    return answering
+
+
+def _listed(names: Any) -> Sequence[Any]:
+    return names if isinstance(names, list | tuple) else [names]
 
 
 def _frozen(array: LibraryArray) -> LibraryArray:

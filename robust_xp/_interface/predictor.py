@@ -6,9 +6,10 @@ from typing import Any
 
 from robust_xp._backends import LibraryArray, backend_of, register_tree, register_trees
 from robust_xp._common import stored
+from robust_xp._common.labels import Labels
 from robust_xp._common.types import Values
 from robust_xp._inference.predictions import plain_mean
-from robust_xp._interface.new_rows import encoded_rows, with_offset
+from robust_xp._interface.new_rows import encoded_rows, plain_rows, with_offset
 
 Encode = Callable[[Any], Any] | None
 
@@ -36,7 +37,7 @@ class LinearPredictor:
         register_trees()
 
     def __call__(self, X: Values) -> LibraryArray:
-        rows, labels = encoded_rows(X, self._encode)
+        rows, labels = encoded_rows(plain_rows(X, Labels(encode=self._encode)), self._encode)
         with backend_of(self.coef).memory.working_on(self.coef):
             mean = with_offset(plain_mean(self.coef, rows, self._intercept), labels.offset)
             return backend_of(mean).memory.handed_over(mean)

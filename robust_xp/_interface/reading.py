@@ -8,21 +8,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from robust_xp._backends import by_block
 from robust_xp._backends.host import sorted_codes
 from robust_xp._common.cautions import Caution
-from robust_xp._common.labels import GROUP_KEYS, WEIGHTS, Labelled, Labels, LevelCodes
+from robust_xp._common.labels import GROUP_KEYS, SAMPLE, WEIGHTS, Labelled, Labels, LevelCodes
 from robust_xp._common.status import NoFit
 from robust_xp._formula.design import EvaluatedFormula, learn
 from robust_xp._formula.factors import refuse_numbers_as_text
 from robust_xp._formula.parsing import Model, parse
 from robust_xp._formula.variables import with_variables
 from robust_xp._options.inputs import label_columns, ways_of
+from robust_xp._rows.arguments import numeric
 from robust_xp._tables import frames
 from robust_xp._tables.columns import series_of
 from robust_xp._tables.table import Table, Use, as_series, as_table
 from robust_xp._tables.time_order import series_cautions
 
-PER_ROW = (*WEIGHTS, *GROUP_KEYS)
+PER_ROW = (*WEIGHTS, *GROUP_KEYS, SAMPLE)
 _MOST_KEYS = 8
 
 
@@ -37,9 +39,10 @@ class Reading:
     options: dict[str, Any]
     """As an estimator takes them."""
     usable: np.ndarray
-    """The rows that no weight or missing cluster removes."""
+    """The rows that no weight, missing cluster or sample removes."""
     unclustered: np.ndarray
     """The estimators want a label on every row, so these are dropped through their y."""
+    in_sample: np.ndarray
     by: dict[str, Any] | None
     levels: dict[str, Any] | None = None
     """Of each category, where this table is a part of one that may have more."""
@@ -48,8 +51,8 @@ class Reading:
     def drops(self) -> bool:
         return drops_missing(self.options)
 
-    def learnt(self, rows: np.ndarray | None = None) -> EvaluatedFormula:
-        """For the `rows` of a group, as if they were the whole table."""
+    def learnt(self, rows: np.ndarray | None = None, usable: Any = None) -> EvaluatedFormula:
+        """For the `rows` of a group, as if they were the whole table; with flags for those."""
         if rows is None:
             return learn(self.model, self.table, self.usable, self.drops, levels=self.levels)
         table = replace(
@@ -58,10 +61,10 @@ class Reading:
             place=lambda row: self.table.where(int(rows[row])),
             text_is_checked=True,
         )
-        return learn(self.model, table, self.usable[rows], self.drops, of_group=True)
+        return learn(self.model, table, usable, self.drops, of_group=True)
 
     def response(self, learnt: EvaluatedFormula, rows: Any = ...) -> np.ndarray:
-        return np.where(self.unclustered[rows], np.nan, learnt.response())
+        return np.where(self.unclustered[rows] | ~self.in_sample[rows], np.nan, learnt.response())
 
     def design(self) -> tuple[Labelled, np.ndarray]:
         """X and y, at the table's full length."""
@@ -87,7 +90,7 @@ def is_hac(options: Mapping[str, Any]) -> bool:
 
 def needs_order(model: Model, options: Mapping[str, Any]) -> bool:
     """Whether the fit takes the row above for the period before."""
-    return is_hac(options) or any(own.shifts for own in model.expressions.values())
+    return is_hac(options) or model.shifts
 
 
 def with_ways(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -157,6 +160,32 @@ def with_groups(options: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def _weights_in_sample(options: dict[str, Any]) -> dict[str, Any]:
+    """The rows outside the sample get a weight of zero, of the kind that the user gave."""
+    if (inside := (options := dict(options)).pop(SAMPLE, None)) is None:
+        return options
+    if (key := next((key for key in WEIGHTS if options.get(key) is not None), None)) is None:
+        return options | {"weights": inside}
+    weights = numeric(key, options[key], by_blocks=True)
+    return options | {key: by_block(lambda flags, own: np.where(flags, own, 0), inside, weights)}
+
+
+def within_sample(y: Any, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """For lazy arrays. The rows outside also lose their y, so that they have no residuals."""
+    if options.get(SAMPLE) is not None:
+        y = by_block(lambda flags, own: np.where(flags, own, np.nan), options[SAMPLE], y)
+    return y, _weights_in_sample(options)
+
+
+def checked_table(data: Any) -> Table:
+    if (table := as_table(data)) is None:
+        raise TypeError(
+            "data must be a pandas, Polars or Arrow table, a mapping of names to columns, a path, "
+            f"or a query or stream of Polars, DuckDB or Arrow, not {type(data).__name__}"
+        )
+    return table
+
+
 def read(
     formula: str,
     data: Any,
@@ -166,12 +195,7 @@ def read(
     by: Any,
 ) -> Reading:
     """`options` has a key for each way of clustering. The column `labels` names the rows."""
-    table = as_table(data)
-    if table is None:
-        raise TypeError(
-            "data must be a pandas, Polars or Arrow table, a mapping of names to columns, a path, "
-            f"or a query or stream of Polars, DuckDB or Arrow, not {type(data).__name__}"
-        )
+    table = checked_table(data)
     named = named_columns(table, options)
     keys, reserved = (None, []) if by is None else _keys(data, table, by)
     reserved += [*named.values(), *([table.own_name(labels)] if labels else [])]
@@ -206,7 +230,13 @@ def reading_of(
             codes, _ = sorted_codes(series_of(options[key])[labelled])
             options[key] = np.zeros(table.n_rows, dtype=np.int64)
             options[key][labelled] = codes
-    options = with_groups(options) | {"intercept": model.intercept}
+    in_sample = np.broadcast_to(options.get(SAMPLE, True), usable.shape) != 0
     return Reading(
-        table=table, model=model, options=options, usable=usable, unclustered=unclustered, by=keys
+        table=table,
+        model=model,
+        options=with_groups(_weights_in_sample(options)) | {"intercept": model.intercept},
+        usable=usable,
+        unclustered=unclustered,
+        in_sample=in_sample,
+        by=keys,
     )

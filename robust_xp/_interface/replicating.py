@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from robust_xp._backends import Array, any_seen, backend_of
+from robust_xp._backends import Array, any_seen, backend_of, to_host
 from robust_xp._bootstrap.cautions import warn_of_coefficients
 from robust_xp._bootstrap.draws import Draws, Origin
 from robust_xp._bootstrap.parts import Run, numbers_of
@@ -220,11 +220,15 @@ def of_result(fit: Result, request: Request, members: Any = None) -> Bootstrap:
 
 def of_groups(groups: Groups, request: Request) -> Bootstrap:
     if request.groups is not None or request.strata is not None:
-        raise ValueError("the bootstrap of a fit with by takes no groups or strata of its own")
+        raise ValueError(
+            "the bootstrap of a fit with by or window takes no groups or strata of its own"
+        )
 
     def of_pack(pack: Pack) -> Bootstrap:
-        counts = None if request.counts is None else pack_counts(request.counts, pack.rows)
-        return of_result(pack.fit, replace(request, counts=counts), pack.members)
+        counts = None if request.counts is None else pack_counts(request.counts, to_host(pack.rows))
+        draws = of_result(pack.fit, replace(request, counts=counts), pack.members)
+        # Windows share rows, so their resamples make no counts of the table's.
+        return replace(draws, _resamples=None) if groups.overlap else draws
 
     parts = groups.over_packs(of_pack)
     packs = tuple(

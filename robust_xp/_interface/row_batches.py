@@ -79,7 +79,7 @@ def column_readers(labels: Labels, names: Sequence[str]) -> dict[str, Callable[[
     if (table := as_table(labels.table)) is None and names:
         raise ValueError(
             "columns are read from the table of a formula, which this fit does not have: it was "
-            "stored, or fitted with by or to arrays. Join them by the index"
+            "stored, or fitted to arrays or by groups on Dask. Join them by the index"
         )
 
     def reader(name: str) -> Callable[[slice], Any]:

@@ -16,6 +16,7 @@ from robust_xp._formula.column_names import column_names
 from robust_xp._formula.encoding import Encoding
 from robust_xp._formula.expressions import Expression
 from robust_xp._formula.parsing import parse
+from robust_xp._formula.samples import query_columns
 from robust_xp._formula.streamed import refuse_scattered_columns
 from robust_xp._interface.reading import (
     PER_ROW,
@@ -99,6 +100,8 @@ def copied(
     *,
     by: Any,
     spool: Any,
+    sample: Any = None,
+    is_windowed: bool = False,
     file_options: FileOptions = _IN_PYTHON,
 ) -> Iterator[Any]:
     """`data`, or for a source its working copy, which is removed at once after an error."""
@@ -111,7 +114,7 @@ def copied(
         yield replace(source, rows=None) if file_options is _IN_PYTHON else source
         return
     header, options = header_of(source, file_options), with_ways(options)
-    _refuse_other_order({key: options.get(key) for key in PER_ROW} | {"by": by})
+    _refuse_other_order({key: options.get(key) for key in PER_ROW} | {"by": by, "sample": sample})
     named = named_columns(header, options)
     keys = [*by_names(by), *filter(None, [file_options.labels])]
     keys = [header.own_name(name) for name in keys]
@@ -125,7 +128,10 @@ def copied(
         [*model.expressions.values(), *_columns(weights)],
         [*model.absorbed_factors.values(), *_columns(keys)],
     )
-    in_order = needs_order(model, options)
+    for name, use in query_columns(sample, header).items():
+        own = header.own_name(name)
+        wanted[own] = wanted.get(own, False) or use in _SPELLED
+    in_order = is_windowed or needs_order(model, options)
     wanted = dict.fromkeys(source.time_columns if in_order else (), True) | wanted
 
     def check(columns: dict[int, Any]) -> None:

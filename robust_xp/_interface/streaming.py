@@ -20,6 +20,7 @@ from robust_xp._interface.reading import (
     is_hac,
     named_columns,
     with_groups,
+    within_sample,
 )
 from robust_xp._tables import frames
 from robust_xp._tables.columns import CONSTANT
@@ -107,7 +108,8 @@ def streamed_design(
     if is_hac(options):
         cautions += _series_cautions(table, kept)
     X = X._replace(labels=replace(X.labels, cautions=cautions))
-    return X, y, with_groups(options | per_row) | {"intercept": model.intercept}
+    y, options = within_sample(y, options | per_row)
+    return X, y, with_groups(options) | {"intercept": model.intercept}
 
 
 def _series_cautions(table: WorkingCopy, kept: BlockArray) -> tuple[Any, ...]:

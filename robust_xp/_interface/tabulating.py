@@ -42,8 +42,8 @@ class Tabulated:
     def __maketables_depvar__(self) -> str:
         if self.coef.ndim > 1:
             raise ValueError(
-                "a column of the table is one fit, and this is a batch. Fit each response or group "
-                "by itself, or use params, bse or summary().to_frame()"
+                "a column of the table is one fit, and this is a batch. Take each by member(), "
+                "or use params, bse or summary().to_frame()"
             )
         return _plug_in().response(self._result)
 

@@ -8,6 +8,8 @@ HUBER_SCALE_LOSS = Talworth(2.5)
 """Huber's scale solves Σ min(u², 2.5²) = (n − p)·E min(Z², 2.5²), and this ρ is half that."""
 OUTLIER_CUTOFF = 2.5
 """A row with a residual of more scales than this is rejected; the default of `Fit.outliers`."""
+GROSS_MADS = 100.0
+"""A value this many MADs from the median is gross: it would set the scale of an axis by itself."""
 
 
 def standardise(residuals: Array, scale: Array) -> Array:

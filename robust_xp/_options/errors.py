@@ -92,7 +92,7 @@ def _refuse_option(option: str, kind: type[Covariance], owners: list[str]) -> No
 
 def covariance_of(errors: Errors, method: str, absorbs: bool) -> Covariance:
     """As yet without what depends on the data: the bounds on clusters and on default lags."""
-    refuse_foreign_covariance(errors.cov)
+    refuse_foreign_covariance(errors.cov, COVARIANCES)
     kind = COVARIANCES[options.choice("cov", errors.cov, COVARIANCES)]
     if kind.only_for not in (None, method):
         raise ValueError(

@@ -1,7 +1,7 @@
 """What other packages call our options and covariances, for an error that names ours."""
 
 import functools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from typing import Any, ParamSpec, TypeVar
 
 Arguments = ParamSpec("Arguments")
@@ -54,8 +54,8 @@ def naming_our_options(function: Callable[Arguments, Value]) -> Callable[Argumen
     return wrapped
 
 
-def refuse_foreign_covariance(cov: Any) -> None:
+def refuse_foreign_covariance(cov: Any, known: Container[str]) -> None:
     """pyfixest takes a mapping, such as {"CRV1": "firm"}."""
-    name = next(iter(cov), None) if isinstance(cov, Mapping) else cov
-    if isinstance(name, str) and (ours := _COVARIANCES.get(name.strip().lower())):
-        raise ValueError(f"unknown cov {cov!r}; here that is {ours}")
+    name = str(next(iter(cov), None) if isinstance(cov, Mapping) else cov).strip().lower()
+    if name in _COVARIANCES and name not in known:
+        raise ValueError(f"unknown cov {cov!r}; here that is {_COVARIANCES[name]}")

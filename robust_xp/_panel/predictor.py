@@ -54,18 +54,28 @@ class Predictor(NamedTuple):
     stored_noise: Array | None = None
     """(...): what the rounding of columns stored in float32 typically adds to its value."""
 
+    def _tolerance(self, X: Array) -> Array:
+        """(..., m): of the null vector's value on centred rows."""
+        bk = backend_of(X)
+        size = 1 + bk.xp.sum(bk.xp.abs(X * self.null_vector.slopes[..., None, :]), axis=-1)
+        tolerance: Array | float = bk.eps(X) ** _UNDETERMINED
+        if self.stored_noise is not None:
+            tolerance = tolerance + STORED_MARGIN * self.stored_noise[..., None]
+        return tolerance * size
+
+    def is_undetermined_change(self, changes: Array) -> Array:
+        """(..., m): whether the effect of these (..., m, p) changes of X is not estimable."""
+        xp = namespace_of(changes)
+        moved = xp.sum(changes * self.null_vector.slopes[..., None, :], axis=-1)
+        return xp.abs(moved) > self._tolerance(changes)
+
     def predict(
         self, X: Array, columns: AbsorbedColumns, owners: Sequence[int], known: Array | None = None
     ) -> Array:
         """(..., m). Rows that are `known` took part in the fit, and so are estimable."""
-        bk = backend_of(X)
-        xp = bk.xp
+        xp = namespace_of(X)
         X = X - self.centre[..., None, :]
-        size = 1 + xp.sum(xp.abs(X * self.null_vector.slopes[..., None, :]), axis=-1)
-        tolerance: Array | float = bk.eps(X) ** _UNDETERMINED
-        if self.stored_noise is not None:
-            tolerance = tolerance + STORED_MARGIN * self.stored_noise[..., None]
-        undetermined = xp.abs(self.null_vector.at(X, columns, owners)) > tolerance * size
+        undetermined = xp.abs(self.null_vector.at(X, columns, owners)) > self._tolerance(X)
         if known is not None:
             undetermined = undetermined & ~known
         values = self.y_centre[..., None] + self.model.at(X, columns, owners)

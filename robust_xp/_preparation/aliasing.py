@@ -59,17 +59,32 @@ def breaks(X: Array, basis: Basis, relations: Array, intercept: bool) -> Array:
     if intercept:
         values = values + relations[..., None, :, 0]
 
-    # The errors of the relation itself grow with the row's distance from the centre.
-    magnitudes = fit_xp.abs(relations)
-    of_others = fit_xp.where(basis.aliased[..., None, :], 0.0, magnitudes)
-    relation_error = _accuracy(relations) * fit_xp.sum(of_others, axis=-1)[..., None, :]
-    storage_error = _MARGIN * basis.stored_noise(relations)[..., None, :]
     row_size = 1.0 if X.shape[-1] == 0 else 1 + xp.max(xp.abs(columns), axis=-1, keepdims=True)
+    return xp.abs(values) > _allowed_miss(basis, relations, row_size)
+
+
+def _allowed_miss(basis: Basis, relations: Array, row_size: Array | float) -> Array:
+    """(..., m, p): by how much rounding lets rows of that (..., m, 1) size miss each relation."""
+    xp = namespace_of(relations)
+    # The errors of the relation itself grow with the row's distance from the centre.
+    magnitudes = xp.abs(relations)
+    of_others = xp.where(basis.aliased[..., None, :], 0.0, magnitudes)
+    relation_error = _accuracy(relations) * xp.sum(of_others, axis=-1)[..., None, :]
+    storage_error = _MARGIN * basis.stored_noise(relations)[..., None, :]
     # Those of the raw values do not.
-    raw_error = (_MARGIN * rank_tolerance(relations)) * apply(magnitudes, basis.raw_size)[
-        ..., None, :
-    ]
-    return xp.abs(values) > row_size * (relation_error + storage_error) + raw_error
+    raw_error = (_MARGIN * rank_tolerance(relations)) * apply(magnitudes, basis.raw_size)
+    return row_size * (relation_error + storage_error) + raw_error[..., None, :]
+
+
+def is_inestimable(contrasts: Array, basis: Basis, relations: Array) -> Array:
+    """(..., q): step 3 for (..., q, p) multiples of the centred and scaled columns' coefficients.
+
+    A prediction is such a combination, whose multiples are its row.
+    """
+    xp = namespace_of(contrasts)
+    size = xp.max(xp.abs(contrasts), axis=-1, keepdims=True)
+    values = (contrasts / xp.where(size > 0, size, 1.0)) @ xp.matrix_transpose(relations)
+    return xp.any(xp.abs(values) > _allowed_miss(basis, relations, 1.0), axis=-1)
 
 
 def if_determined(

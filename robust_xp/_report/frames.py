@@ -8,6 +8,7 @@ import pandas as pd
 from robust_xp._backends import Array, backend_of, to_host
 from robust_xp._common.labels import Labels
 from robust_xp._common.table_lock import TABLE_LOCK, locked
+from robust_xp._report.spellings import with_spellings
 from robust_xp._results.result import Result, batch_labels
 
 
@@ -52,8 +53,9 @@ def by_coefficient(
 ) -> pd.Series | pd.DataFrame:
     values = _fetched(values, wanted, instead)
     if members is None:
-        return pd.Series(values, list(names), copy=True)
-    return pd.DataFrame(values.reshape(-1, len(names)), members, list(names), copy=True)
+        return with_spellings(pd.Series(values, list(names), copy=True), names)
+    frame = pd.DataFrame(values.reshape(-1, len(names)), members, list(names), copy=True)
+    return with_spellings(frame, names)
 
 
 def by_row(columns: dict[str, Array], labels: Labels, members: pd.Index | None) -> pd.DataFrame:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from robust_xp._backends import block_results, to_host
+from robust_xp._common.labels import label_text
 from robust_xp._maths.scales import OUTLIER_CUTOFF
 from robust_xp._results import per_row
 from robust_xp._results.result import Result
@@ -61,10 +62,3 @@ def row_names(fit: Result, positions: np.ndarray) -> list[str]:
     if rows is None:
         return [str(position) for position in positions]
     return [label_text(rows[int(position)]) for position in positions]
-
-
-def label_text(label: Any) -> str:
-    if isinstance(label, tuple):
-        return f"({', '.join(map(label_text, label))})"
-    text = str(label)
-    return text.removesuffix(" 00:00:00") if hasattr(label, "hour") else text

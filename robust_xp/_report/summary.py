@@ -9,7 +9,7 @@ import pandas as pd
 
 from robust_xp._backends import to_host
 from robust_xp._common import stored
-from robust_xp._common.labels import named
+from robust_xp._common.labels import label_text, named
 from robust_xp._common.spans import span
 from robust_xp._common.status import Status
 from robust_xp._common.table_lock import TABLE_LOCK, locked
@@ -17,8 +17,8 @@ from robust_xp._inference.goodness import Statistics
 from robust_xp._inference.intervals import confidence_intervals, p_values, z_values
 from robust_xp._report.frames import member_index, product
 from robust_xp._report.layout import Report, as_html, as_text, fixed, number, p_value
-from robust_xp._report.outliers import label_text
 from robust_xp._report.remarks import describe_outliers, describe_trouble
+from robust_xp._report.spellings import with_spellings
 from robust_xp._report.wording import describe
 from robust_xp._results.result import (
     Result,
@@ -84,7 +84,7 @@ class Summary(str):
 
         Its index is the names. For a batch it starts with the position in it, or the group of `by`.
         """
-        return self._frame.copy()
+        return with_spellings(self._frame.copy(), self._frame.index)
 
 
 def summarise(fit: Result) -> Summary:
@@ -240,15 +240,22 @@ def summarise_groups(fit: Any, notes: Sequence[str], in_full: bool) -> Summary:
         )
         aliased = fit.aliased & (status != Status.INVALID)[:, None]
 
-    settings = {"Groups": f"{len(members):,}, by {' and '.join(members.names)}"}
-    settings["Observations"] = f"{fit.n_obs.sum():,}; {span(fit.n_obs)} in a group"
+    groups = fit._groups
+    settings = {f"{groups.noun.title()}s": f"{len(members):,}, {groups.description}"}
+    settings |= _sample(groups.labels.sample)
+    are_apart = not groups.overlap  # Else their rows do not add up.
+    total = f"{fit.n_obs.sum():,}; " * are_apart
+    settings["Observations"] = f"{total}{span(fit.n_obs)} in a {groups.noun}"
     if fit.n_dropped.any():
-        settings["Rows dropped"] = f"{fit.n_dropped.sum():,} (missing values)"
+        dropped = f"{fit.n_dropped.sum():,}" if are_apart else span(fit.n_dropped)
+        settings["Rows dropped"] = f"{dropped} (missing values)"
     if factors := stacks[0].labels.absorbed:
         settings["Absorbed effects"] = ", ".join(factor.text for factor in factors)
     for key, values in pd.DataFrame(list(map(describe, stacks))).items():
         first = values.iloc[0]
-        settings[str(key)] = first if (values == first).all() else f"by group, such as {first}"
+        settings[str(key)] = (
+            first if (values == first).all() else f"by {groups.noun}, such as {first}"
+        )
     remarks = [f"Caution: {caution}" for caution in fit.cautions]
     remarks += [f"Note: {note}" for note in notes]
     if in_full or len(frame) <= _MOST_LINES:
@@ -274,8 +281,12 @@ def _title(fit: Result) -> str:
     return f"{kind}{f' of {response}' if response else ''}: {estimator.title}"
 
 
+def _sample(words: str | None) -> dict[str, str]:
+    return {} if words is None else {"Sample": words}
+
+
 def _rows(fit: Result) -> dict[str, str]:
-    rows = {"Observations": span(to_host(fit.outcome.survey.n_obs))}
+    rows = _sample(fit.labels.sample) | {"Observations": span(to_host(fit.outcome.survey.n_obs))}
     if (dropped := to_host(fit.outcome.survey.n_missing)).any():
         rows["Rows dropped"] = f"{span(dropped)} (missing values)"
     if (absorbed := fit.outcome.absorbed) is not None:

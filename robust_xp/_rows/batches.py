@@ -7,7 +7,7 @@ import functools
 import math
 from typing import Any
 
-from robust_xp._backends import Array, backend_of, namespace_of
+from robust_xp._backends import Array, BlockArray, backend_of, namespace_of, to_host
 from robust_xp._backends.trees import leaves, tree_map
 from robust_xp._rows.source import Rows
 
@@ -21,6 +21,8 @@ def flattened(array: Array, batch: tuple[int, ...], *, shared: bool = True) -> A
     core = array.shape[len(batch) :]
     if not batch:
         return array[None, ...]
+    if isinstance(array, BlockArray):  # The rows of windows are gathered only now.
+        array = to_host(array)
     if shared and math.prod(array.shape[: len(batch)]) == 1:
         return xp.reshape(array, (1, *core))
     return xp.reshape(xp.broadcast_to(array, (*batch, *core)), (math.prod(batch), *core))

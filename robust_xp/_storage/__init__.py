@@ -26,7 +26,7 @@ from robust_xp._common.stored import State
 from robust_xp._storage.kinds import KINDS
 from robust_xp._storage.migrations import format_1, upgraded
 
-FORMAT = 7
+FORMAT = 8
 
 
 def reduced(kind: str, value: object) -> tuple[Any, ...]:

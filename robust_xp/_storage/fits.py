@@ -1,11 +1,19 @@
 """A stored fit, put together from its parts; and a stored fit with `by`."""
 
 from dataclasses import replace
+from typing import Any
 
 from robust_xp._backends import backend_of
 from robust_xp._common.stored import State
 from robust_xp._descent.task import Given
 from robust_xp._groups.groups import Groups, Pack
+from robust_xp._groups.windows import (
+    Spans,
+    Windows,
+    shares_rows,
+    with_rows_left_out,
+    without_copies,
+)
 from robust_xp._results.result import Record, Result
 from robust_xp._rows.absorbed import AbsorbedColumns
 from robust_xp._rows.source import Rows
@@ -84,36 +92,70 @@ def groups_state(groups: Groups) -> State:
         "n_dropped": groups.dropped,
         "weighted": groups.weighted,
         "computed_keys": groups.computed_keys,
+        "windows": _windows_state(groups) if isinstance(groups, Windows) else None,
+    }
+
+
+def _windows_state(windows: Windows) -> State:
+    rows = windows.table_rows
+    return {
+        "order": windows.spans.order,
+        "starts": windows.spans.starts,
+        "lengths": windows.spans.lengths,
+        "X": rows.X,
+        "y": rows.y,
+        "weights": rows.weights,
+        "freq_weights": rows.counts,
+        "by": windows.by,
+        "words": windows.words,
+    }
+
+
+def _windows_from(state: State) -> dict[str, Any]:
+    """The fields that `Windows` has beyond those of `Groups`."""
+    return {
+        "spans": Spans(order=state["order"], starts=state["starts"], lengths=state["lengths"]),
+        "table_rows": Rows(
+            X=state["X"], y=state["y"], weights=state["weights"], counts=state["freq_weights"]
+        ),
+        "by": state["by"],
+        "words": state["words"],
     }
 
 
 def groups_from(state: State) -> Groups:
-    return Groups(
+    windows = optional(_windows_from, state["windows"]) or {}
+    return (Windows if windows else Groups)(
         index=state["members"],
         codes=state["member_of_row"],
         labels=labels_from(state["labels"]),
-        packs=tuple(map(_batch_from, state["batches"])),
+        packs=tuple(_batch_from(own, windows) for own in state["batches"]),
         failures={member: caution_from(why) for member, why in state["failures"].items()},
         dropped=state["n_dropped"],
         weighted=state["weighted"],
         computed_keys=state["computed_keys"],
+        **windows,
     )
 
 
 def _batch_state(pack: Pack) -> State:
-    data = backend_of(pack.fit.data.y).memory.in_memory(pack.fit.data)  # From any Dask workers
+    """Windows that share the table's rows store only how many of those each is padded to."""
+    fit, shares = pack.fit, shares_rows(pack)
+    if shares:
+        fit = with_rows_left_out(pack)
+    data = backend_of(fit.data.y).memory.in_memory(fit.data)  # From any Dask workers
     return {
-        "fit": result_state(replace(pack.fit, data=data)),
+        "fit": result_state(replace(fit, data=data)),
         "members": pack.members,
-        "rows": pack.rows,
+        "rows": None if shares else pack.rows,
+        "shared_width": pack.rows.shape[1] if shares else None,
         "own_labels": tuple(optional(labels_state, own) for own in pack.labels),
     }
 
 
-def _batch_from(state: State) -> Pack:
-    return Pack(
-        fit=result_from(state["fit"]),
-        members=state["members"],
-        rows=state["rows"],
-        labels=tuple(optional(labels_from, own) for own in state["own_labels"]),
-    )
+def _batch_from(state: State, windows: dict[str, Any]) -> Pack:
+    fit, members = result_from(state["fit"]), state["members"]
+    if (width := state["shared_width"]) is not None:
+        return without_copies(fit, members, width, windows["spans"], windows["table_rows"])
+    labels = tuple(optional(labels_from, own) for own in state["own_labels"])
+    return Pack(fit=fit, members=members, rows=state["rows"], labels=labels)

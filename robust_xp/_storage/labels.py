@@ -29,6 +29,7 @@ def labels_state(labels: Labels) -> State:
         "cautions": tuple(map(caution_state, labels.cautions)),
         "encoding": optional(encoding_state, labels.encode),
         "dimensions": optional(_dimensions_state, labels.dimensions),
+        "sample": labels.sample,
     }
 
 
@@ -48,6 +49,7 @@ def labels_from(state: State) -> Labels:
         cautions=tuple(map(caution_from, state["cautions"])),
         encode=optional(encoding_from, state["encoding"]),
         dimensions=optional(_dimensions_from, state["dimensions"]),
+        sample=state["sample"],
     )
 
 

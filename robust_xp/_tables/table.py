@@ -53,6 +53,8 @@ class Table:
     """For a group of `by`: whether text is a category has been judged on the whole table."""
     cautions: tuple[Caution, ...] = ()
     """What is doubtful in how its rows were read."""
+    series: np.ndarray | None = None
+    """Each row's group, where lags are to stay within the groups."""
 
     @staticmethod
     def of_names(
@@ -75,7 +77,13 @@ class Table:
         def read(at: int, use: Use) -> pd.Series:
             return self.read(at, use).iloc[rows]
 
-        return replace(self, n_rows=count_of(rows), read=read, rows=None, place=None)
+        series = None if self.series is None else self.series[rows]
+        return replace(self, n_rows=count_of(rows), read=read, rows=None, place=None, series=series)
+
+    def with_column(self, name: str, values: Any) -> "Table":
+        """The same table, with other values in one column."""
+        place, column = self.position(name), pd.Series(values, name=name)
+        return replace(self, read=lambda at, use: column if at == place else self.read(at, use))
 
     def cached(self) -> "Table":
         """The same table, converting each column only once. For taking many subsets of its rows."""

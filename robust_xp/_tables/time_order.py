@@ -51,7 +51,7 @@ def may_tell_time(name: str) -> bool:
     return bool(_TIME_WORD.fullmatch(name))
 
 
-def _is_time(values: pd.Index) -> bool:
+def is_time(values: pd.Index) -> bool:
     if isinstance(values, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
         return True
     if values.dtype.kind not in "iuf":
@@ -119,7 +119,7 @@ def _time_and_unit_levels(table: Table) -> tuple[list[pd.Index], list[pd.Index]]
         with contextlib.suppress(ValueError):
             names = table.names[len(table.columns) :]
             levels = [pd.Index(table.column(name, Use.LABELS), name=name) for name in names]
-    times = [level for level in levels if _is_time(level)]
+    times = [level for level in levels if is_time(level)]
     # Concatenated tables repeat their row numbers, and in a panel time is usually the inner level.
     stacked = len(levels) == 1 and levels[0].name is None and levels[0].has_duplicates
     if not times and (stacked or len(levels) > 1) and levels[-1].dtype.kind in "iuf":
@@ -207,7 +207,11 @@ def _disorder(
 
 
 def series_cautions(
-    what: str, table: Table, used: np.ndarray | None, groups: np.ndarray | None = None
+    what: str,
+    table: Table,
+    used: np.ndarray | None,
+    groups: np.ndarray | None = None,
+    for_a_panel: str = "Cluster by the {unit} instead, with groups=",
 ) -> tuple[Caution, ...]:
     """For an option `what` that treats the rows in use as a time series, forwards or backwards."""
     if (disorder := find_disorder(table, groups, used, reverse=True)) is None:
@@ -215,6 +219,19 @@ def series_cautions(
     remedy = {
         Fault.BACKWARDS: "Sort the table by time",
         Fault.GAP: "The rows beside a gap count as neighbours, which matters if gaps are many",
-    }.get(disorder.fault, f"Cluster by the {disorder.unit or 'unit'} instead, with groups=")
+    }.get(disorder.fault, for_a_panel.format(unit=disorder.unit or "unit"))
     words = f"{what} takes the row above for the period before, but {disorder.finding}. {remedy}."
     return (Caution(text=words, kind=KIND, subject=(what, disorder.fault.name)),)
+
+
+def window_cautions(
+    table: Table, used: np.ndarray, groups: np.ndarray | None
+) -> tuple[Caution, ...]:
+    """A window is so many rows, so a gap only makes it longer in time."""
+    disorder = find_disorder(table, groups, used)
+    if disorder is None or disorder.fault is Fault.GAP:
+        return ()
+    remedy = f"Fit each {disorder.unit or 'unit'} by itself, with by="
+    remedy = "Sort the table by time" if disorder.fault is Fault.BACKWARDS else remedy
+    words = f"window takes the rows above for the periods before, but {disorder.finding}. {remedy}."
+    return (Caution(text=words, kind=KIND, subject=("window", disorder.fault.name)),)

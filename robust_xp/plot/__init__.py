@@ -15,5 +15,6 @@ from robust_xp.plot._coefficients import coefficients  # noqa: E402
 from robust_xp.plot._diagnostics import diagnostics  # noqa: E402
 from robust_xp.plot._events import events  # noqa: E402
 from robust_xp.plot._line import line  # noqa: E402
+from robust_xp.plot._series import series  # noqa: E402
 
-__all__ = ["bootstrap", "coefficients", "diagnostics", "events", "line"]
+__all__ = ["bootstrap", "coefficients", "diagnostics", "events", "line", "series"]

@@ -1,5 +1,6 @@
 """The coefficients of several fits side by side, with their intervals."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from robust_xp._common import options
+from robust_xp._options.coefficient_names import places_of_terms
 from robust_xp.plot._drawing import (
     COLOURS,
     GUIDE,
@@ -19,7 +21,7 @@ from robust_xp.plot._drawing import (
     short,
     style,
 )
-from robust_xp.plot._estimates import Intervals, estimates_of
+from robust_xp.plot._estimates import Estimates, Intervals, estimates_of
 
 _MOST_COEFFICIENTS = 60
 _CONSTANTS = ("const", "Intercept")
@@ -38,7 +40,8 @@ def coefficients(
 ) -> Figure:
     """Draw each coefficient with its confidence interval, for up to eight fits side by side.
 
-    Coefficients of very different sizes get separate panels, each with its own axis.
+    Coefficients of very different sizes get separate panels, each with its own axis. The levels of
+    a factor share one.
 
     Args:
         fits: A fit, a list of fits, or a mapping from labels to fits. Each may also be a batch,
@@ -65,7 +68,7 @@ def coefficients(
         intervals = intervals._replace(band=tuple(shown))
         found = estimates_of(fits, intervals)
     values = np.stack([own.table.reindex(shown).to_numpy(dtype=float) for own in found])
-    panels = _by_size(values)
+    panels = _by_size(values, _factors(shown, found))
 
     height = len(shown) * (0.2 + 0.13 * len(found)) + 0.45 * len(panels) + 0.9
     figure = figure or new_figure(7.0, height)
@@ -78,9 +81,27 @@ def coefficients(
     return figure
 
 
-def _by_size(values: np.ndarray) -> list[list[int]]:
+def _factors(names: list[str], found: list[Estimates]) -> np.ndarray:
+    """A code for each name, which the levels of a category or of its interaction share."""
+    terms: dict[str, Any] = {}
+    for own in found:
+        known, levels = list(own.table.index), getattr(own.encode, "levels", {})
+        for term, places in places_of_terms(own.encode, known).items():
+            if levels.keys() & term:
+                terms |= {_without_level(known[at]): term for at in places}
+    keys = [terms.get(name, name) for name in map(_without_level, names)]
+    return np.array([keys.index(key) for key in keys])
+
+
+def _without_level(name: str) -> str:
+    """This much is plain from the name alone, as it must be for a result of statsmodels."""
+    return re.sub(r"\[T\.[^]]*\]", "[]", name)
+
+
+def _by_size(values: np.ndarray, factors: np.ndarray) -> list[list[int]]:
     """The coefficients that can share an axis, in their own order."""
     size = np.where(np.isfinite(values), np.abs(values), 0.0).max(axis=(0, 2))
+    size = np.array([size[factors == own].max() for own in factors])
     panels: list[list[int]] = []
     for row in np.argsort(-size, kind="stable"):
         if not panels or 0 < _MOST_SIZE_RATIO * size[row] < size[panels[-1][0]]:

@@ -5,16 +5,17 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 from scipy import special
 
+from robust_xp._answers.distances import ellipse_of
+from robust_xp._answers.rows import variables
 from robust_xp._backends import to_host
 from robust_xp._interface.fit import Fit
 from robust_xp._maths.scales import OUTLIER_CUTOFF
-from robust_xp.plot._distances import robust_distances
 from robust_xp.plot._drawing import GUIDE, PLAIN_TEXT, guide, new_figure, scatter, short
 from robust_xp.plot._naming import name_points
-from robust_xp.plot._points import Points, choose_points, take_rows, variables
+from robust_xp.plot._points import Points, choose_points
+from robust_xp.plot._row_axis import row_axis
 from robust_xp.plot._tails import compress_gross_values, compress_tails
 
 _LINEAR_SCALES = 5.0
@@ -45,15 +46,16 @@ def diagnostics(fit: Fit, *, labels: int = 5, figure: Figure | None = None) -> F
     points = choose_points(fit, labels)
     exact = float(to_host(fit.scale)) == 0
     # Over a scale of zero, residuals are 0 or infinite.
-    residuals = take_rows(fit.residuals, points.rows) if exact else points.standardised
+    residuals = to_host(fit.residuals)[points.rows] if exact else points.standardised
     distances, far = _distances(fit, points)
     figure = figure or new_figure(10, 7.5)
     (versus_fitted, quantiles), (weights, outlier_map) = figure.subplots(2, 2)
 
     versus_fitted.set(title="Residuals against fitted values", xlabel="Fitted value")
     quantiles.set(title="Normal Q-Q plot", xlabel="Normal quantile")
-    weights.set(title="Robust weights", xlabel="Row", ylabel="Weight", ylim=(-0.05, 1.05))
+    weights.set(title="Robust weights", ylabel="Weight", ylim=(-0.05, 1.05))
     outlier_map.set(title="Outlier map", xlabel="Robust distance of X")
+    versus_fitted.locator_params(axis="x", nbins=6)  # Small values have long labels.
     compress_gross_values(versus_fitted, "x", points.fitted)
     population = residuals if exact else points.population
     expected = _normal_quantiles(residuals, population)
@@ -74,7 +76,9 @@ def diagnostics(fit: Fit, *, labels: int = 5, figure: Figure | None = None) -> F
     if not exact:
         ends = np.linspace(expected.min(), expected.max())
         quantiles.plot(ends, ends, color=GUIDE, linewidth=0.8, zorder=0)
-    panels.append(_Panel(ax=weights, x=_row_numbers(fit, points, weights), y=points.weights))
+    panels.append(
+        _Panel(ax=weights, x=row_axis(weights, fit._result, points.rows), y=points.weights)
+    )
 
     for panel in panels:
         scatter(panel.ax, panel.x, panel.y, points)
@@ -106,20 +110,7 @@ def _normal_quantiles(shown: np.ndarray, population: np.ndarray) -> np.ndarray:
 
 def _distances(fit: Fit, points: Points) -> tuple[np.ndarray | None, float]:
     """The robust distances, and the one that 2.5% of normal rows exceed."""
-    if (found := robust_distances(variables(fit, points.rows), points.sampled)) is None:
+    X = variables(fit._result, points.rows)
+    if (ellipse := ellipse_of(X[points.sampled])) is None:
         return None, np.nan
-    distances, freedom = found
-    return distances, float(np.sqrt(special.chdtri(freedom, 0.025)))
-
-
-def _row_numbers(fit: Fit, points: Points, ax: Axes) -> np.ndarray:
-    """The rows' own labels where those are increasing integers; else their positions."""
-    ax.xaxis.set_major_locator(MaxNLocator(nbins=6, integer=True))
-    rows = fit._result.labels.rows
-    if rows is None:
-        return points.rows
-    own = np.asarray(rows[points.rows])
-    if own.dtype.kind in "iu" and (own[1:] > own[:-1]).all():
-        return own
-    ax.set_xlabel("Position of the row")
-    return points.rows
+    return ellipse.distances(X), float(np.sqrt(special.chdtri(len(ellipse.columns), 0.025)))

@@ -9,6 +9,7 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from robust_xp._common.spelling import respelt
 from robust_xp._report.layout import printable
 from robust_xp._tables.table import listed
 from robust_xp.plot._points import Points
@@ -38,7 +39,7 @@ def short(name: str, longest: int = _LONGEST_NAME) -> str:
 
 
 def chosen_names(names: str | Sequence[str], known: list[str], most: int) -> list[str]:
-    chosen = [names] if isinstance(names, str) else list(names)
+    chosen = [respelt(str(own), known) for own in ([names] if isinstance(names, str) else names)]
     if unknown := [name for name in chosen if name not in known]:
         raise ValueError(f"no coefficient is named {listed(unknown)}; they are {listed(known)}")
     if not 0 < len(chosen) <= most:

@@ -10,11 +10,10 @@ from robust_xp._backends import to_host
 from robust_xp._bootstrap.draws import KINDS
 from robust_xp._common import options
 from robust_xp._common.cautions import withholding
-from robust_xp._common.labels import Labels
+from robust_xp._common.labels import Labels, label_text
 from robust_xp._inference.intervals import confidence_level
 from robust_xp._interface.draws import Bootstrap
 from robust_xp._interface.fit import Fit
-from robust_xp._report.outliers import label_text
 from robust_xp.plot._drawing import COLOURS
 
 

@@ -1,12 +1,15 @@
-"""The fitted line of a fit with one regressor."""
+"""The fitted line or curve of a fit in one variable."""
 
 import numpy as np
 from matplotlib.axes import Axes
 
+from robust_xp._answers.rows import take_rows
 from robust_xp._backends import to_host
 from robust_xp._common.labels import NO_LABELS, Labelled
 from robust_xp._interface.fit import Fit
+from robust_xp._maths.scales import GROSS_MADS
 from robust_xp._results.result import refuse_absorbed
+from robust_xp.plot._curves import curve_of
 from robust_xp.plot._drawing import (
     GUIDE,
     OUTLYING,
@@ -18,8 +21,7 @@ from robust_xp.plot._drawing import (
     short,
 )
 from robust_xp.plot._naming import name_points
-from robust_xp.plot._points import Points, choose_points, regressors, take_rows
-from robust_xp.plot._tails import GROSS_MADS
+from robust_xp.plot._points import Points, choose_points
 
 _MOST_SPANS = 8.0
 """A point this many widths of the bulk away would shrink the bulk to a tenth of the axis."""
@@ -29,6 +31,7 @@ _MARGIN = 0.03
 def line(fit: Fit, *, level: float = 0.95, labels: int = 5, ax: Axes | None = None) -> Axes:
     """Draw the data, the fitted line and its confidence band, for a fit with one regressor.
 
+    A formula in one variable, such as `x + I(x**2)` or `bs(x, df=5)`, gives a curve.
     Rows so far out that they would squash the rest are drawn as triangles on the edge.
 
     Args:
@@ -44,19 +47,12 @@ def line(fit: Fit, *, level: float = 0.95, labels: int = 5, ax: Axes | None = No
     """
     points = choose_points(fit, labels)
     refuse_absorbed(fit._result, "a line", "each level has its own, so use diagnostics")
-    X = regressors(fit, points.rows)
-    varying = np.flatnonzero((X[0] != X).any(axis=0))
-    if len(varying) != 1:
-        raise ValueError(
-            f"a line needs a fit with one regressor, and this has {len(varying)}; "
-            "robust_xp.plot.diagnostics takes any number"
-        )
-    column = int(varying[0])
-    true_x, true_y = X[:, column], take_rows(fit._result.data.y, points.rows)
+    curve = curve_of(fit._result, points.rows)
+    true_x, true_y = curve.values, take_rows(fit._result.data.y[:, None], points.rows)[:, 0]
     x, y = _within_frame(true_x, points), _within_frame(true_y, points)
 
     ax = ax or new_figure(6.4, 4.4).subplots()
-    ax.set_xlabel(short(fit.names[column + fit._result.intercept]), **PLAIN_TEXT)
+    ax.set_xlabel(short(curve.name), **PLAIN_TEXT)
     less = "" if fit._result.labels.offset is None else " less the offset"
     ax.set_ylabel(short(fit._result.labels.response or "y") + less, **PLAIN_TEXT)
     beyond = (x != true_x) | (y != true_y)
@@ -65,8 +61,7 @@ def line(fit: Fit, *, level: float = 0.95, labels: int = 5, ax: Axes | None = No
         _draw_on_edge(ax, x, y, points, right=np.sign(true_x - x), up=np.sign(true_y - y))
 
     across = np.linspace(x.min(), x.max(), 200)
-    grid = Labelled(values=np.tile(X[0], (len(across), 1)), labels=NO_LABELS)
-    grid.values[:, column] = across
+    grid = Labelled(values=curve.columns(across), labels=NO_LABELS)
     mean, band = to_host(fit.predict(grid)), to_host(fit.predict_interval(grid, level=level))
     ax.plot(across, mean, color="black", label=f"{fit.method.upper()} fit")
     label = f"{100 * level:g}% confidence band"

@@ -4,8 +4,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator
 
-GROSS_MADS = 100.0
-"""A value this many MADs from the median is gross: it would set the scale of an axis by itself."""
+from robust_xp._maths.scales import GROSS_MADS
+
 _MOST_TICKS = {"x": 9, "y": 13}
 
 

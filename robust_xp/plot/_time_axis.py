@@ -28,14 +28,24 @@ class TimeAxis(NamedTuple):
         return self.places[list(map(level_text, periods))].to_numpy()
 
 
+def date_numbers(values: pd.Index) -> np.ndarray:
+    """Where matplotlib puts dates or periods, by their local time."""
+    values = values.to_timestamp() if isinstance(values, pd.PeriodIndex) else values
+    return dates.date2num(pd.DatetimeIndex(values).tz_localize(None).to_numpy())
+
+
+def set_date_ticks(ax: Axes) -> None:
+    locator = dates.AutoDateLocator(minticks=3, maxticks=9)
+    ax.xaxis.set_major_locator(locator)
+    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
 def time_axis(periods: list[pd.Index]) -> TimeAxis:
     """For the periods of several fits. The one that has most decides the order of text."""
     every = {level_text(own): own for index in sorted(periods, key=len)[::-1] for own in index}
     texts, values = pd.Series(list(every), dtype=object), pd.Index(list(every.values()))
-    if isinstance(values, pd.PeriodIndex):
-        values = values.to_timestamp()
-    if isinstance(values, pd.DatetimeIndex):
-        kind, places = "dates", dates.date2num(values.tz_localize(None).to_numpy())
+    if isinstance(values, pd.DatetimeIndex | pd.PeriodIndex):
+        kind, places = "dates", date_numbers(values)
     elif isinstance(values, pd.TimedeltaIndex):
         kind, places = "numbers", values / pd.Timedelta(days=1)
     elif np.isfinite(numbers := pd.to_numeric(texts, errors="coerce")).all():
@@ -70,9 +80,7 @@ def set_ticks(ax: Axes, axis: TimeAxis, shown: np.ndarray, step: float) -> None:
         slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
         ax.set_xticks(places.to_numpy()[::every], labels[::every], **(slant | PLAIN_TEXT))
     elif axis.kind == "dates":
-        locator = dates.AutoDateLocator(minticks=3, maxticks=9)
-        ax.xaxis.set_major_locator(locator)
-        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+        set_date_ticks(ax)
     else:
         are_whole = bool((places == places.round()).all())
         if have_room:

@@ -40,6 +40,29 @@ def record(run):
     return strict_json
 
 
+@pytest.mark.parametrize(
+    "sample",
+    [
+        ["--sample", "year >= 1 and year < 6"],
+        ["--sample", "5:24"],
+        ["--sample", "s04:s23", "--labels", "site"],
+        ["--sample", "Day >= '05/01/2020' and day <= '24/01/2020'"],
+    ],
+)
+@pytest.mark.parametrize("files", [1, 2])
+def test_a_sample_keeps_its_lags(record, tmp_path, sample, files):
+    data = rxp.datasets.load("salinity").assign(year=lambda d: d.index // 4)
+    data["site"] = [f"s{row:02}" for row in data.index]
+    data["day"] = pd.date_range("2020", periods=28).strftime("%d/%m/%Y")
+    for part, own in data.groupby(data.index * files // 28):
+        own.to_csv(tmp_path / f"{part}.csv", index=False)
+    paths, formula = sorted(tmp_path.iterdir()), "salinity ~ lag(salinity)"
+    found = record(*paths, formula, "--method", "ols", *sample)
+    expected = np.polyfit(data.salinity[3:23], data.salinity[4:24], 1)[::-1]
+    assert_allclose(found["coef"], expected)
+    assert (found["n_obs"], found["stats"]["rw2"]) == (20, None)
+
+
 @pytest.fixture
 def table(tmp_path):
     """A file of the salinity data with names, weights and groups, and its frame."""

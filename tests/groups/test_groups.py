@@ -175,7 +175,7 @@ def test_every_member_of_a_fit_works_for_groups_without_being_restated():
     table = grouped((30, 40))
     fit = rxp.fit("y ~ a", table, by="gene")
     arguments = {"predict": [table], "predict_interval": [table], "wald_test": ["a"]}
-    arguments |= {"bootstrap_test": ["a"], "member": [0]}
+    arguments |= {"bootstrap_test": ["a"], "member": [0], "forecast": [table]}
     for name in (name for name in dir(rxp.Fit) if name[0] != "_"):
         assert name not in vars(type(fit))
         if callable(member := getattr(fit, name)) and name != "predictor":

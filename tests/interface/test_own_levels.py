@@ -6,7 +6,7 @@ import pytest
 from support import assert_close, cautioned, kinds, with_peak_memory
 
 import robust_xp as rxp
-from robust_xp._interface import packing
+from robust_xp._interface import grouping
 
 pytestmark = pytest.mark.filterwarnings("ignore::robust_xp.FitWarning")
 M, ROW = {"method": "m", "loss": "huber", "small_sample": True}, np.arange(240)
@@ -140,7 +140,7 @@ def test_batches_of_other_rows_are_not_compared():
 def test_a_bad_option_is_refused_before_any_group_is_prepared(
     formula, options, message, monkeypatch
 ):
-    monkeypatch.delattr(packing, "_members")
+    monkeypatch.delattr(grouping, "_members")
     with pytest.raises(ValueError, match=message):
         rxp.fit(formula, TABLE, by="g", **options)
 

@@ -107,8 +107,8 @@ def calls(draw):
     def one_of(*choices):
         return draw(st.sampled_from(choices))
 
-    method = one_of("mm", "m", "s", "smdm", "lts")
-    absorb = one_of("", "firm", "firm + year") if method in ("m", "mm") else ""
+    method = one_of("mm", "m", "s", "smdm", "lts", "ols")
+    absorb = one_of("", "firm", "firm + year") if method in ("m", "mm", "ols") else ""
     cov = one_of(None, "type1", "type2", "weighted", "sandwich", "cluster", "jackknife", "hac")
     cov = None if absorb and cov == "hac" else cov
     ways = [("firm",), ("firm", "year")]
@@ -151,7 +151,7 @@ def assume_one_optimum(*fits):
     """A search of other subsamples may end at a neighbouring optimum, whose scale is near."""
     first, second = (np.sort(np.ravel((fit.raw_fit or fit.s_fit or fit).scale)) for fit in fits)
     assert_close(first, second, 0.02)
-    assume(fits[0].method == "m" or np.allclose(first, second, 1e-8, 0))
+    assume(fits[0].method in ("m", "ols") or np.allclose(first, second, 1e-8, 0))
 
 
 @given(calls())
@@ -240,7 +240,7 @@ def test_a_member_is_its_single_fit(call):
 @examples(15)
 def test_a_fit_that_starts_from_itself_stays_there_and_so_does_its_predictor(call):
     """With absorbed effects the start is only the slopes, which do not settle an MM fit."""
-    assume(call.method != "lts" and not (call.absorb and call.method == "mm"))
+    assume(call.method not in ("lts", "ols") and not (call.absorb and call.method == "mm"))
     call, table = replace(call, by=False), call.table()
     fit = call.fit(table)
     again = call.fit(table, start=fit, **{"trials": 0} if call.method != "m" else {})
@@ -262,7 +262,21 @@ def test_a_dropped_row_is_one_of_weight_zero_and_one_that_is_absent(call, kind):
     )
     assert_same(values(weightless), values(dropped))
     assert kinds(weightless) == kinds(dropped)
+    assert_same(values(call.fit(table, sample=~gone)), values(dropped))
     if not (call.absorb and call.method == "mm"):
         absent = call.fit(table[~gone])
         assume_one_optimum(absent, dropped)
         assert_same(values(absent), values(dropped))
+
+
+@given(calls())
+@examples(20)
+def test_a_window_is_the_fit_of_its_rows_and_gives_its_answers(call):
+    call = replace(call, batch=False, by=False, library="pandas", index="positions")
+    table = call.table()
+    fit, alone = call.fit(table, window=N - 24, step=12), call.fit(table[24:])
+    assert_same(values(fit, -1), values(alone))
+    assert_close(fit.residuals[-1], alone.residuals, 1e-5, atol=1e-6)
+    assert set(kinds(alone)) <= set(kinds(fit))
+    for answer in (lambda own: own.estimate(), lambda own: own.margins("x")):
+        assert_close(answer(fit).loc[N - 1], answer(alone), 1e-4, atol=1e-6)

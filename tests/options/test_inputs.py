@@ -192,7 +192,14 @@ def test_public_names():
         *("Fit", "FitWarning", "Status", "bootstrap", "compare", "datasets", "deviance_test"),
         *("fit", "fit_lts", "fit_m", "fit_mm", "fit_s", "fit_smdm"),
     ]
-    assert rxp.plot.__all__ == ["bootstrap", "coefficients", "diagnostics", "events", "line"]
+    assert rxp.plot.__all__ == [
+        "bootstrap",
+        "coefficients",
+        "diagnostics",
+        "events",
+        "line",
+        "series",
+    ]
 
 
 def test_importing_and_fitting_load_no_other_array_library():

@@ -167,8 +167,9 @@ def test_a_fit_of_format_5_keeps_its_search_of_one_round():
     assert rxp.bootstrap(found["mm"]["fit"], replicates=5, full_search=True).coef.shape == (5, 3)
 
 
-def test_the_fits_of_format_6_have_their_rows():
-    found = pickle.loads((DATA / "pickles-format-6" / "objects.pkl").read_bytes())
+@pytest.mark.parametrize("version", [6, 7])
+def test_the_fits_of_formats_6_and_7_have_their_rows(version):
+    found = pickle.loads((DATA / f"pickles-format-{version}" / "objects.pkl").read_bytes())
     for stored in found.values():
         assert_close(pickle.loads(pickle.dumps(stored["fit"])).residuals, stored["residuals"], 0)
         assert_close(stored["fit"].to_xarray().coef.values, stored["coef"], 0)
@@ -238,7 +239,9 @@ def test_the_keys_of_the_format(one_of_each):
     found = {}
     rng = np.random.default_rng(0)
     on_disk = rxp.fit("y ~ a", iter([pd.DataFrame(rng.normal(size=(100_001, 2)), None, [*"ya"])]))
-    for thing in (*one_of_each, on_disk):
+    table = pd.DataFrame(rng.normal(size=(40, 2)), None, [*"ya"])
+    windows = rxp.fit("y ~ a", table, method="ols", window=30)
+    for thing in (*one_of_each, on_disk, windows):
         version, state = thing.__reduce_ex__(5)[1]
         keys_by_part(state, f"<{state['kind']}>", found)
     lines = [f"{part}: {' '.join(sorted(keys))}" for part, keys in sorted(found.items())]

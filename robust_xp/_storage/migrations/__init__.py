@@ -11,6 +11,7 @@ from robust_xp._storage.migrations.format_3 import to_format_4
 from robust_xp._storage.migrations.format_4 import to_format_5
 from robust_xp._storage.migrations.format_5 import to_format_6
 from robust_xp._storage.migrations.format_6 import to_format_7
+from robust_xp._storage.migrations.format_7 import to_format_8
 
 
 def upgraded(version: int, state: State, restore: Callable[[int, State], object]) -> State:
@@ -28,4 +29,6 @@ def upgraded(version: int, state: State, restore: Callable[[int, State], object]
         state = to_format_6(state)
     if version <= 6:
         state = to_format_7(state)
+    if version <= 7:
+        state = to_format_8(state)
     return state

@@ -1,0 +1,157 @@
+"""Dynamic forecasts: predictions whose lags of the response are earlier forecasts.
+
+1. Blank the response's column on the rows to forecast, so that no actual value can leak in.
+2. Predict the first of those rows of each series.
+3. Find the value of the column that gives that response, which may be diff(log(y)), and put it in.
+4. Go on to the next row.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from robust_xp._common.cautions import warn, withholding
+from robust_xp._common.table_lock import locked
+from robust_xp._formula.encoding import Encoding
+from robust_xp._formula.factors import numbers_of, refuse_numbers_as_text
+from robust_xp._formula.parsing import Model
+from robust_xp._tables.columns import is_numeric
+from robust_xp._tables.table import Table, Use, listed
+from robust_xp._tables.time_order import is_time
+
+_MOST_NEWTON_STEPS = 200
+"""Halved steps count too. A logarithm needs about five."""
+_RELATIVE_STEP = 1e-7
+"""Of the difference that stands for the slope of the response."""
+_SOLVED = 1e-14
+"""A Newton step of this share of the value changes only its last digits."""
+
+
+def forecast_column(model: Model, of: Any) -> str:
+    """The column that the equation is solved for: by default the first that the response names."""
+    response = model.response
+    names = [
+        name for alias, name in response.columns.items() if response.use_of(alias) is not Use.LABELS
+    ]
+    if of is not None and of not in names:
+        raise ValueError(f"of must be a column of the response, {listed(names)}; got {of!r}")
+    return names[0] if of is None else of
+
+
+def _first_place(labels: pd.Index, start: Any) -> int | None:
+    """A part of a date, such as a year, stands for the first label that it has."""
+    try:
+        return int(np.atleast_1d(np.arange(len(labels))[labels.get_loc(start)])[0])
+    except (KeyError, TypeError, ValueError, IndexError, pd.errors.InvalidIndexError):
+        return None
+
+
+@locked
+def rows_from(table: Table, start: Any) -> np.ndarray:
+    """Flags the row with that label and all below it. In a panel, all that are as late or later."""
+    index = pd.RangeIndex(table.n_rows) if table.rows is None else table.rows
+    is_whole_label = index.is_unique and (index.nlevels == 1 or isinstance(start, tuple))
+    levels = [] if is_whole_label else [index.get_level_values(j) for j in range(index.nlevels)]
+    if is_whole_label and (place := _first_place(index, start)) is not None:
+        return np.arange(table.n_rows) >= place
+    for level in sorted(levels, key=is_time)[::-1]:  # Time is usually the inner level.
+        times = level.dropna().unique().sort_values()
+        if (place := _first_place(times, start)) is not None:
+            return times.get_indexer(level) >= place
+    ends = f", whose labels go from {index[0]} to {index[-1]}" if len(index) else ""
+    raise ValueError(
+        f"start={start!r} labels no row of the table{ends}; make the time its index, and add the "
+        "periods to forecast as rows"
+    )
+
+
+def _series(encoding: Encoding, texts: list[str], table: Table) -> np.ndarray:
+    """Codes such that no row's lags reach into the rows of another code."""
+    found = [encoding.factor(text, table).shifted_within for text in texts]
+    groups: list[Any] = [own for within in found for own in within or [None]]
+    if groups and all(own is not None and np.array_equal(own, groups[0], True) for own in groups):
+        return np.nan_to_num(np.asarray(groups[0], dtype=np.float64), nan=-1)
+    return np.zeros(table.n_rows)
+
+
+@np.errstate(all="ignore")
+def _solved(miss: Callable[[np.ndarray], np.ndarray], x: np.ndarray, unit: float) -> np.ndarray:
+    """The roots of `miss` near x, by Newton's method. A step that does not help is halved."""
+    here, share = miss(x), np.ones(len(x))
+    for _ in range(_MOST_NEWTON_STEPS):
+        size = np.maximum(np.abs(x), unit)
+        step = here * (_RELATIVE_STEP * size) / (here - miss(x + _RELATIVE_STEP * size))
+        # Rounding can keep the last steps from shrinking, and then from helping too.
+        stuck = (share < 1) & (np.abs(step) < _RELATIVE_STEP**1.5 * size)
+        done = (np.abs(step) <= _SOLVED * size) | stuck
+        if (done | ~np.isfinite(step)).all():
+            break
+        there = miss(x + share * step)
+        helps = ~done & (np.abs(there) < np.abs(here))
+        x, here = np.where(helps, x + share * step, x), np.where(helps, there, here)
+        share = np.where(helps, 1.0, np.where(done, share, share / 2))
+    return np.where(done, x, np.nan)
+
+
+def _warn_of_gaps(encoding: Encoding, table: Table, gaps: np.ndarray) -> None:
+    if not gaps.any():
+        return
+    row, texts = int(np.argmax(gaps)), encoding.model.inputs
+    missing = [text for text in texts if encoding.factor(text, table).missing[row]]
+    cause = f"{missing[0]} is missing" if missing else "the fit or the response gives no value"
+    warn(
+        f"the forecast is NaN on {gaps.sum():,} of its rows, first on {table.where(row)}, where "
+        f"{cause}. The table needs the regressors' future values, and the periods that lags reach."
+    )
+
+
+def forecast(
+    predict: Callable[[Table], np.ndarray],
+    encoding: Encoding,
+    table: Table,
+    ahead: np.ndarray | None,
+    of: str | None,
+) -> np.ndarray:
+    """(m,). `ahead` flags the rows to forecast; by default those that lack the response."""
+    model, name = encoding.model, forecast_column(encoding.model, of)
+    response = model.response.text
+    readers = [text for text, own in model.inputs.items() if name in own.columns.values()]
+    if not readers and of is None:
+        found = predict(table)
+        _warn_of_gaps(encoding, table, np.isnan(found) & (ahead is not None and ahead))
+        return found
+    if not is_numeric(column := table.column(name)):
+        refuse_numbers_as_text(name, column, table)
+        raise TypeError(f"{name} must be numbers, with NaN for those to forecast")
+    values = column.to_numpy(np.float64, copy=True)
+    if ahead is None:
+        ahead = np.isnan(values) & np.logical_or.accumulate(~np.isnan(values))
+    values[ahead] = np.nan
+
+    def filled() -> Table:
+        return table.with_column(name, values.copy())
+
+    series = _series(encoding, readers + [response] * model.response.shifts, filled())
+    steps = pd.Series(ahead).groupby(series).cumsum().to_numpy() * ahead
+    known = np.abs(values[np.isfinite(values)])
+    unit = 1e-3 * float(np.median(known) or known.max() or 1) if len(known) else 1.0
+    for step in range(1, steps.max(initial=0) + 1):
+        rows = np.flatnonzero(steps == step)
+        with withholding():  # The last prediction warns once.
+            wanted = predict(filled())[rows]
+
+        def miss(trial: np.ndarray, rows: Any = rows, wanted: Any = wanted) -> np.ndarray:
+            values[rows] = trial
+            return numbers_of(encoding.factor(response, filled()))[rows] - wanted
+
+        if model.response.code is None:
+            values[rows] = wanted
+        else:
+            latest = pd.Series(values).groupby(series).ffill().fillna(1.0).to_numpy()
+            values[rows] = _solved(miss, latest[rows], unit)
+    found = predict(filled())
+    found = found if of is None else values
+    _warn_of_gaps(encoding, filled(), np.isnan(found) & ahead)
+    return found
