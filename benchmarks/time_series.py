@@ -36,7 +36,7 @@ def windows() -> str:
     cases = [("mm", 1), ("mm", 3), ("mm", 10), ("m", 3), ("ols", 3)]
     header = ["method, regressors", "time", "over the loop", "largest difference", "peak memory"]
     rows = [_windows_row(*case) for case in cases]
-    return f"{harness.table(header, rows)}\n\n{harness.machine('numpy')}"
+    return harness.table(header, rows)
 
 
 def rejection_rates(

@@ -12,7 +12,8 @@ the fit has estimated: the regressors, or the constant. With w = 1 these are the
 Shapes: B fits, n rows, p coefficients, L lags.
 """
 
-from typing import NamedTuple, cast
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -59,65 +60,112 @@ class _Sums(NamedTuple):
         z = np.where(weights[..., None] > 0, z, 0.0)  # A row that has no say may hold anything.
         return cls(gram=z.mT @ (weights[..., None] * z), score=(scores[:, None, :] @ z)[:, 0, :])
 
-    def explained(self, columns: int | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """The sum of squares of the score that so many first columns explain, and their rank."""
+    @classmethod
+    def total(cls, parts: Iterable["_Sums"]) -> "_Sums":
+        return cls._make(np.nan_to_num(sum(own)) for own in zip(*parts, strict=True))
+
+    def regression(self, columns: int | None = None) -> "_Regression":
+        """Of the score, on so many first columns."""
         gram, score = self.gram[:, :columns, :columns], self.score[:, :columns]
         size = np.sqrt(np.linalg.diagonal(gram))
         size = np.where(size > 0, size, 1.0)
         spreads, directions = np.linalg.eigh(gram / (size[:, :, None] * size[:, None, :]))
-        along, counts = ((score / size)[:, None, :] @ directions)[:, 0], spreads > _LEAST_EIGENVALUE
-        return np.sum(along**2 / np.where(counts, spreads, np.inf), axis=-1), counts.sum(axis=-1)
+        counts = spreads > _LEAST_EIGENVALUE
+        along = np.vecdot(directions.mT, (score / size)[:, None]) / np.where(
+            counts, spreads, np.inf
+        )
+        coef = np.vecdot(directions, along[:, None]) / size
+        return _Regression(coef=coef, explained=np.vecdot(coef, score), rank=counts.sum(axis=-1))
 
     def test(self, estimated: int, variance: np.ndarray, n: np.ndarray) -> np.ndarray:
         """(B, 3): of the columns after those that were `estimated`."""
-        (whole, rank), (part, own_rank) = self.explained(), self.explained(estimated)
-        known = (variance > 0) & (n > rank) & (rank > own_rank)
-        statistic: LibraryArray = np.where(known, np.maximum(whole - part, 0.0) / variance, np.nan)
-        return np.stack(list(map(to_host, test_result(statistic, rank - own_rank))), axis=-1)
+        whole, part = self.regression(), self.regression(estimated)
+        known = (variance > 0) & (n > whole.rank) & (whole.rank > part.rank)
+        gain = np.maximum(whole.explained - part.explained, 0.0)
+        statistic: LibraryArray = np.where(known, gain / variance, np.nan)
+        df: LibraryArray = whole.rank - part.rank
+        return np.stack(list(map(to_host, test_result(statistic, df))), axis=-1)
 
 
-def _flat(fit: Result, values: np.ndarray, core: int) -> LibraryArray:
-    own = values.shape[values.ndim - core :]
-    return np.broadcast_to(values, (*fit.batch, *own)).reshape(-1, *own)
+class _Regression(NamedTuple):
+    coef: np.ndarray
+    explained: np.ndarray
+    rank: np.ndarray
 
 
-def _whitened(fit: Result, X: LibraryArray) -> np.ndarray:
-    """(B, m, p): the regressors in the fit's working coordinates, in which sums lose no digits."""
-    basis = tree_map(to_host, fit.outcome.basis)
-    columns: LibraryArray = centre_columns(X, basis, fit.intercept)[0]
-    if fit.intercept:
-        columns = np.concatenate([np.ones((*columns.shape[:-1], 1)), columns], axis=-1)
-    return _flat(fit, (columns / basis.spread[..., None, :]) @ basis.whiten.mT, 2)
+class _Rows:
+    """A fit's rows on the host, with the batch as one axis. X is read a part at a time."""
+
+    def __init__(self, fit: Result, lags: int) -> None:
+        self._fit, self._data = fit, unchanged_rows(fit)
+        self._basis = tree_map(to_host, fit.outcome.basis)
+        with fit.on_device():
+            u, self.counts = self._flat(per_row.standardised(fit)), self._flat(per_row.copies(fit))
+        self.used = np.isfinite(u) & (to_host(fit.stage.scale).reshape(-1, 1) > 0)
+        self.u = np.where(self.used, u, 0.0).astype(np.float64)
+        precisions = self._data.weights
+        self.root = np.sqrt(self._flat(np.ones(u.shape[-1]) if precisions is None else precisions))
+        length = max(_PART_ELEMENTS // (len(u) * (len(fit.names) + lags)), 1)
+        self.parts = list(stretches(u.shape[-1], length))
+
+    def _flat(self, values: Any, core: int = 1) -> np.ndarray:
+        own = values.shape[values.ndim - core :]
+        return np.broadcast_to(to_host(values), (*self._fit.batch, *own)).reshape(-1, *own)
+
+    def weights(self, u: LibraryArray) -> np.ndarray:
+        return np.where(self.used, to_host(_loss(self._fit).weight(u)), 0.0)
+
+    def whitened(self, part: slice) -> np.ndarray:
+        """(B, m, p): the regressors in the fit's working coordinates, whose sums lose no digits."""
+        X: LibraryArray = take_rows(self._data.X, part)
+        basis, intercept = self._basis, self._fit.intercept
+        columns = to_host(centre_columns(X, basis, intercept)[0])
+        columns = _with_constant(columns) if intercept else columns
+        return self._flat((columns / basis.spread[..., None, :]) @ basis.whiten.mT, 2)
+
+    def weighted(self, part: slice) -> np.ndarray:
+        """The same as u has them: times the roots of the precisions."""
+        return self.whitened(part) * self.root[:, part, None]
+
+
+def _with_constant(z: np.ndarray) -> np.ndarray:
+    return np.concatenate([np.ones((*z.shape[:-1], 1)), z], axis=-1)
+
+
+def _after_a_step(rows: _Rows) -> np.ndarray:
+    """u after one reweighting by w, which leaves the default fit and least squares as they are.
+
+    The errors of an inefficient fit, such as S, would look like unequal variance on few rows.
+    """
+    weights = rows.counts * rows.weights(rows.u)
+    step = _Sums.total(
+        _Sums.of(rows.weighted(part), weights[:, part], (weights * rows.u)[:, part])
+        for part in rows.parts
+    ).regression()
+    moves = [np.vecdot(rows.weighted(part), step.coef[:, None]) for part in rows.parts]
+    # A rejected row stays so, since the least step could bring a distant one to the fit.
+    return np.where(weights > 0, rows.u - np.concatenate(moves, axis=-1), rows.u)
 
 
 @np.errstate(all="ignore")
 def residual_tests(fit: Result, lags: int) -> np.ndarray:
     """(..., 2, 3): the statistic, its degrees of freedom and its p value, for each of `ROWS`."""
-    data, p = unchanged_rows(fit), len(fit.names)
-    with fit.on_device():
-        u, counts = (
-            _flat(fit, to_host(of(fit)), 1) for of in (per_row.standardised, per_row.copies)
-        )
-    used = np.isfinite(u) & (_flat(fit, to_host(fit.stage.scale), 0) > 0)[:, None]
-    u = cast(LibraryArray, np.where(used, u, 0.0).astype(np.float64))
-    weights = np.where(used, to_host(_loss(fit).weight(u)), 0.0)
-    psi, counted = weights * u, weights * counts
-    total = counted.sum(axis=-1)
-    excess = weights * (u * u - (np.vecdot(counted, u * u) / total)[:, None])
-    root = None if data.weights is None else np.sqrt(_flat(fit, to_host(data.weights), 1))
+    rows = _Rows(fit, lags)
+    u, counts = _after_a_step(rows), rows.counts
+    weights = rows.weights(u)
+    total = np.vecdot(counts, weights)
+    psi = weights * u
+    excess = weights * (u * u - (np.vecdot(counts, psi * u) / total)[:, None])
 
-    serial, spread = [], []
-    for rows in stretches(u.shape[-1], max(_PART_ELEMENTS // (len(u) * (p + lags)), 1)):
-        z = _whitened(fit, take_rows(data.X, rows))
-        columns = [z if root is None else z * root[:, rows, None], _lagged(psi, used, rows, lags)]
-        serial.append(_Sums.of(np.concatenate(columns, axis=-1), counted[:, rows], psi[:, rows]))
-        z = np.concatenate([np.ones((*z.shape[:-1], 1)), z], axis=-1)
-        spread.append(_Sums.of(z, counted[:, rows], (counts * excess)[:, rows]))
+    def test(scores: np.ndarray, columns: Callable[[slice], Any], estimated: int) -> np.ndarray:
+        counted, summed = counts * weights, counts * scores
+        parts = (_Sums.of(columns(part), counted[:, part], summed[:, part]) for part in rows.parts)
+        return _Sums.total(parts).test(estimated, np.vecdot(summed, scores) / total, total)
 
-    def tested(parts: list[_Sums], estimated: int, scores: np.ndarray) -> np.ndarray:
-        sums = _Sums._make(np.nan_to_num(sum(own)) for own in zip(*parts, strict=True))
-        return sums.test(estimated, np.vecdot(counts * scores, scores) / total, total)
+    def with_lags(part: slice) -> np.ndarray:
+        return np.concatenate([rows.weighted(part), _lagged(psi, rows.used, part, lags)], axis=-1)
 
-    found = np.stack([tested(serial, p, psi), tested(spread, 1, excess)], axis=1)
-    found[(counts > 1).any(axis=-1), 0, ::2] = np.nan  # Repeated rows are no time series.
-    return found.reshape(*fit.batch, *found.shape[1:])
+    serial = test(psi, with_lags, len(fit.names))
+    serial[(counts > 1).any(axis=-1), ::2] = np.nan  # Repeated rows are no time series.
+    spread = test(excess, lambda part: _with_constant(rows.whitened(part)), 1)
+    return np.stack([serial, spread], axis=1).reshape(*fit.batch, len(ROWS), -1)

@@ -12,7 +12,7 @@ from statsmodels.stats.diagnostic import acorr_breusch_godfrey, het_breuschpagan
 from support import assert_close, contaminated
 
 import robust_xp as rxp
-from benchmarks.time_series import rejection_rates
+from benchmarks.time_series import OUTLIERS, rejection_rates
 from robust_xp._answers import residual_tests
 
 pytestmark = pytest.mark.filterwarnings(
@@ -39,7 +39,7 @@ def test_least_squares_has_the_classical_tests(options):
 def test_it_follows_its_formula_with_precisions_and_in_parts():
     X, y = contaminated(90, leverage=50.0)
     root = np.linspace(1, 2, 90)
-    fit = rxp.fit_mm(X, y, weights=root**2)
+    fit = rxp.fit_mm(X, y, weights=root**2, tuning=4.685)
     u = root * fit.residuals / fit.scale
     w = np.clip(1 - (u / 4.685) ** 2, 0, 1) ** 2
 
@@ -54,9 +54,11 @@ def test_it_follows_its_formula_with_precisions_and_in_parts():
         assert_close(fit.residual_tests().statistic, [serial, spread])
 
 
-@pytest.mark.parametrize("outliers", ["none", "scattered", "in a run", "leverage points"])
-def test_its_size(outliers):
-    rates = rejection_rates("mm", 100, outliers, sets=2000)
+@pytest.mark.parametrize(
+    ("method", "outliers"), [("s", "none"), *(("mm", outliers) for outliers in OUTLIERS)]
+)
+def test_its_size(method, outliers):
+    rates = rejection_rates(method, 100, outliers, sets=2000)
     assert ((rates > 0.03) & (rates < 0.07)).all(), rates
 
 
