@@ -19,7 +19,9 @@ nav:
       - results.md
       - plots.md
       - inference.md
+      - answers.md
       - bootstrap.md
+      - time-series.md
       - panels.md
       - command-line.md
       - trouble.md
