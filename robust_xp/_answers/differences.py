@@ -19,9 +19,10 @@ Columns = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """From the positions of some rows, and the variable's values for them, to their columns."""
 
 _EPS = np.finfo(np.float64).eps
-_FIRST_STEP = 1e-4
-"""In standard deviations. The parabola's error is about its square, and rounding's is less."""
-_AGREEMENT = 1e-6
+_FIRST_STEP = 1e-3
+"""In standard deviations. At so long a step rounding matters little, even to a year squared."""
+_AGREEMENT = 1e-9
+"""The error of a parabola falls a hundredfold in each round, so this takes two or three."""
 _MOST_ROUNDS = 16
 """Each divides the step by ten, so they reach a value that is zero but for rounding."""
 _LEAST_STEP = 1000 * _EPS
