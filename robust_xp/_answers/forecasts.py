@@ -13,13 +13,13 @@ import numpy as np
 import pandas as pd
 
 from robust_xp._common.cautions import warn, withholding
-from robust_xp._common.table_lock import locked
+from robust_xp._common.labels import Labelled
 from robust_xp._formula.encoding import Encoding
 from robust_xp._formula.factors import numbers_of, refuse_numbers_as_text
 from robust_xp._formula.parsing import Model
 from robust_xp._tables.columns import is_numeric
+from robust_xp._tables.label_ranges import first_and_last, rows_from
 from robust_xp._tables.table import Table, Use, listed
-from robust_xp._tables.time_order import is_time
 
 _MOST_NEWTON_STEPS = 200
 """Halved steps count too. A logarithm needs about five."""
@@ -40,36 +40,26 @@ def forecast_column(model: Model, of: Any) -> str:
     return names[0] if of is None else of
 
 
-def _first_place(labels: pd.Index, start: Any) -> int | None:
-    """A part of a date, such as a year, stands for the first label that it has."""
-    try:
-        return int(np.atleast_1d(np.arange(len(labels))[labels.get_loc(start)])[0])
-    except (KeyError, TypeError, ValueError, IndexError, pd.errors.InvalidIndexError):
-        return None
-
-
-@locked
-def rows_from(table: Table, start: Any) -> np.ndarray:
-    """Flags the row with that label and all below it. In a panel, all that are as late or later."""
-    index = pd.RangeIndex(table.n_rows) if table.rows is None else table.rows
-    is_whole_label = index.is_unique and (index.nlevels == 1 or isinstance(start, tuple))
-    levels = [] if is_whole_label else [index.get_level_values(j) for j in range(index.nlevels)]
-    if is_whole_label and (place := _first_place(index, start)) is not None:
-        return np.arange(table.n_rows) >= place
-    for level in sorted(levels, key=is_time)[::-1]:  # Time is usually the inner level.
-        times = level.dropna().unique().sort_values()
-        if (place := _first_place(times, start)) is not None:
-            return times.get_indexer(level) >= place
-    ends = f", whose labels go from {index[0]} to {index[-1]}" if len(index) else ""
-    raise ValueError(
-        f"start={start!r} labels no row of the table{ends}; make the time its index, and add the "
-        "periods to forecast as rows"
-    )
+def rows_ahead(model: Model, table: Table, start: Any, of: Any) -> np.ndarray | None:
+    """Flags those from `start` on. None leaves it to the gaps of the response, in each series."""
+    if start is not None:
+        if (ahead := rows_from(table, start)) is None:
+            raise ValueError(
+                f"start={start!r} labels no row of the table, whose labels go from "
+                f"{first_and_last(table)}; make the time its index, and add the periods to "
+                "forecast as rows"
+            )
+        return ahead
+    name = forecast_column(model, of)
+    if (of is not None or model.readers(name)) and not table.column(name).isna().any():
+        raise ValueError(f"{name} is missing on no row, so pass start=, the first row to forecast")
+    return None
 
 
 def _series(encoding: Encoding, texts: list[str], table: Table) -> np.ndarray:
     """Codes such that no row's lags reach into the rows of another code."""
-    found = [encoding.factor(text, table).shifted_within for text in texts]
+    none = np.zeros(table.n_rows, dtype=bool)
+    found = [encoding.factor(text, table, none).shifted_within for text in texts]
     groups: list[Any] = [own for within in found for own in within or [None]]
     if groups and all(own is not None and np.array_equal(own, groups[0], True) for own in groups):
         return np.nan_to_num(np.asarray(groups[0], dtype=np.float64), nan=-1)
@@ -99,7 +89,7 @@ def _warn_of_gaps(encoding: Encoding, table: Table, gaps: np.ndarray) -> None:
     if not gaps.any():
         return
     row, texts = int(np.argmax(gaps)), encoding.model.inputs
-    missing = [text for text in texts if encoding.factor(text, table).missing[row]]
+    missing = [text for text in texts if encoding.factor(text, table, gaps).missing[row]]
     cause = f"{missing[0]} is missing" if missing else "the fit or the response gives no value"
     warn(
         f"the forecast is NaN on {gaps.sum():,} of its rows, first on {table.where(row)}, where "
@@ -108,7 +98,7 @@ def _warn_of_gaps(encoding: Encoding, table: Table, gaps: np.ndarray) -> None:
 
 
 def forecast(
-    predict: Callable[[Table], np.ndarray],
+    predict: Callable[[Labelled], np.ndarray],
     encoding: Encoding,
     table: Table,
     ahead: np.ndarray | None,
@@ -117,9 +107,9 @@ def forecast(
     """(m,). `ahead` flags the rows to forecast; by default those that lack the response."""
     model, name = encoding.model, forecast_column(encoding.model, of)
     response = model.response.text
-    readers = [text for text, own in model.inputs.items() if name in own.columns.values()]
+    readers = model.readers(name)
     if not readers and of is None:
-        found = predict(table)
+        found = predict(encoding.of_table(table, ahead))
         _warn_of_gaps(encoding, table, np.isnan(found) & (ahead is not None and ahead))
         return found
     if not is_numeric(column := table.column(name)):
@@ -140,7 +130,7 @@ def forecast(
     for step in range(1, steps.max(initial=0) + 1):
         rows = np.flatnonzero(steps == step)
         with withholding():  # The last prediction warns once.
-            wanted = predict(filled())[rows]
+            wanted = predict(encoding.of_table(filled(), ahead))[rows]
 
         def miss(trial: np.ndarray, rows: Any = rows, wanted: Any = wanted) -> np.ndarray:
             values[rows] = trial
@@ -151,7 +141,7 @@ def forecast(
         else:
             latest = pd.Series(values).groupby(series).ffill().fillna(1.0).to_numpy()
             values[rows] = _solved(miss, latest[rows], unit)
-    found = predict(filled())
+    found = predict(encoding.of_table(filled(), ahead))
     found = found if of is None else values
     _warn_of_gaps(encoding, filled(), np.isnan(found) & ahead)
     return found

@@ -197,19 +197,16 @@ def _averages(
 
 def _warn_of_rows(averages: list[_Averages], count: int, batch: tuple[int, ...]) -> None:
     rejected = np.any([own.rests_on_rejected_rows for own in averages], axis=0)
+    members = rejected.reshape(-1, count).any(axis=1)
     warn_of_members(
-        np.broadcast_to(
-            rejected.reshape(-1, count).any(axis=1), (np.prod(batch, dtype=int),)
-        ).reshape(batch),
+        members if batch else members[0],
         lambda among: (
             f"these averages rest on rows that the fit rejects{among}, whose regressors lie far "
             "out. Pass the other rows as data=, or choose values with at=."
         ),
     )
-    if any(
-        (np.isnan(own.of_all).any(axis=-1) & ~np.isnan(own.of_all).all(axis=-1)).any()
-        for own in averages
-    ):
+    lacking = np.isnan([own.of_all for own in averages])
+    if (lacking.any(axis=-1) & ~lacking.all(axis=-1)).any():  # An empty cell lacks all.
         warn(
             "a margin is NaN, since on some rows a term has no value or no finite slope, as a "
             "square root at zero. Pass the other rows as data=, or choose values with at=."

@@ -27,10 +27,6 @@ def columns_of(model: Model) -> list[str]:
     return list(dict.fromkeys(name for own in expressions for name in own.columns.values()))
 
 
-def _readers(model: Model, name: str) -> list[str]:
-    return [text for text, own in model.inputs.items() if name in own.columns.values()]
-
-
 def why_fixed(encoding: Encoding, name: str) -> str | None:
     """Why a column cannot be changed on each row by itself; None if it can."""
     model = encoding.model
@@ -40,7 +36,7 @@ def why_fixed(encoding: Encoding, name: str) -> str | None:
     ]
     if any(name in own.columns.values() for own in absorbed):
         return "it is a part of the absorbed effects, whose errors are not estimated"
-    for text in _readers(model, name):
+    for text in model.readers(name):
         if model.inputs[text].shifts or text in dict(encoding.not_row_wise):
             return (
                 f"{text} depends on its values in other rows. Combine the coefficients with "
@@ -82,7 +78,7 @@ class Scenario:
     def with_values(self, name: str, values: Any, only: list[str] | None = None) -> "Scenario":
         """The factors that read the column are evaluated again; or `only` some of them."""
         encoding, table = self.encoding, self.table.with_column(name, values)
-        texts = _readers(encoding.model, name) if only is None else only
+        texts = encoding.model.readers(name) if only is None else only
         changed = {text: encoding.factor(text, table) for text in texts}
         for text in changed.keys() & encoding.levels.keys():
             levels = encoding.levels[text]
@@ -93,6 +89,8 @@ class Scenario:
         """With one value on all the rows, in each of these columns."""
         found = self
         for name, value in values.items():
+            if isinstance(value, str) and is_numeric(self.table.column(name)):
+                raise ValueError(f"{name} holds numbers, so at must give it one; got {value!r}")
             column = pd.Series([value]).repeat(self.table.n_rows).reset_index(drop=True)
             found = found.with_values(name, column)
         return found
@@ -133,7 +131,7 @@ def _levels(name: str, distinct: Scenario) -> list[Any] | None:
     `distinct` has a row for each of its values.
     """
     encoding, values = distinct.encoding, distinct.table.column(name, Use.LABELS)
-    for text in _readers(encoding.model, name):
+    for text in encoding.model.readers(name):
         if text not in encoding.levels or len(encoding.model.factors[text].columns) > 1:
             continue
         factor, levels = distinct.factors[text], encoding.levels[text]
@@ -162,7 +160,7 @@ def changes_of(name: str, column: pd.Series, scenario_of: Callable[[np.ndarray],
         label = f"{name}: {{}} - {level_text(base)}".replace
         return {label("{}", level_text(own), 1): _contrast(name, own, base) for own in others}
 
-    readers = _readers(distinct.encoding.model, name)
+    readers = distinct.encoding.model.readers(name)
     steps = [text for text in readers if _is_step(distinct.factors[text])]
     if steps == readers:
         raise ValueError(

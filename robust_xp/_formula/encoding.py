@@ -103,13 +103,21 @@ class Encoding:
                 f"a formula fit predicts from a table with the columns {listed(needed)}, "
                 f"not from {type(new).__name__}"
             )
-        factors = self.checked_factors(table, strict)
+        return self._labelled(table, self.checked_factors(table, strict))
+
+    def of_table(self, table: Table, needed: np.ndarray | None) -> Labelled:
+        """Only on the `needed` rows is an unseen level, or a value beyond the knots, an error."""
+        return self._labelled(table, self.checked_factors(table, needed=needed))
+
+    def _labelled(self, table: Table, factors: dict[str, Evaluated]) -> Labelled:
         X, offset = self.matrix(factors, table.n_rows).X, self.offset(factors)
         cautions = order_cautions({text: f.shifted_within for text, f in factors.items()}, table)
         absorb = with_slope_variables(absorbed_codes(self.model, table), self.model, factors, table)
         return Labelled(values=X, labels=Labels(offset=offset, cautions=cautions, absorb=absorb))
 
-    def checked_factors(self, table: Table, strict: bool = True) -> dict[str, Evaluated]:
+    def checked_factors(
+        self, table: Table, strict: bool = True, needed: np.ndarray | None = None
+    ) -> dict[str, Evaluated]:
         """The factors on new rows. Raises if one of them holds only for the fit's own table."""
         for text, expected in self.not_row_wise:
             if (
@@ -117,7 +125,7 @@ class Encoding:
                 != expected
             ):
                 raise _not_row_wise_error(text)
-        return self._factors(table, strict)
+        return self._factors(table, strict, needed)
 
     def refuse_unseen_levels(self, table: Table) -> None:
         factors = {text: self.model.inputs[text] for text in self.levels}
@@ -135,16 +143,18 @@ class Encoding:
         state = copy.deepcopy(self.states[text])
         return evaluate(self.model.expressions[text], table, state, kept, use)
 
-    def _factors(self, table: Table, strict: bool) -> dict[str, Evaluated]:
+    def _factors(
+        self, table: Table, strict: bool, needed: np.ndarray | None = None
+    ) -> dict[str, Evaluated]:
         """Unless `strict`, a level that the fit does not have is a missing value."""
-        factors = {text: self.factor(text, table) for text in self.model.inputs}
+        factors = {text: self.factor(text, table, needed) for text in self.model.inputs}
         for text, factor in factors.items():
             if text not in self.levels:
                 require_numbers(text, factor, table)
             elif strict:
                 levels = self.levels[text]
                 advice = f"the fit has only {listed(levels)}. {UNSEEN_ADVICE}"
-                refuse_other_levels(text, factor, levels, table, advice)
+                refuse_other_levels(text, factor, levels, table, advice, needed is None or needed)
         return factors
 
     def offset(self, factors: dict[str, Evaluated]) -> np.ndarray | None:

@@ -132,13 +132,16 @@ def _learning_from(kept: np.ndarray, transform: Callable[..., Any]) -> Callable[
         def on(rows: np.ndarray) -> Any:
             return _at_rows(transform(values[rows], *args, _state=_state, **options), rows)
 
-        result = on(finite & kept)
-        if (finite & ~kept).any():
-            try:
-                return on(finite)
-            except ValueError:
-                pass  # a spline refuses a value beyond its knots, on a row that is left out anyway
-        return result
+        if not _state:
+            learnt = on(finite & kept)
+            if not (finite & ~kept).any():
+                return learnt
+        try:
+            return on(finite)
+        except ValueError:
+            # A spline refuses a value beyond its knots. That matters only on a row that is kept.
+            low, high = _state.get("lower_bound", np.inf), _state.get("upper_bound", -np.inf)
+            return on(finite & (kept | ((values >= low) & (values <= high))))
 
     return with_state(apply)
 

@@ -15,11 +15,11 @@ _NAME = r"([^\W\d][\w.]*)"
 _START = r"(?<![\w.`])"
 _SHIFTED = re.compile(rf"{_START}{_NAME}\s*\(\s*([-+]?\d+)(?:\s+to\s+([-+]?\d+))?\s*\)", re.I)
 _CALLED = re.compile(rf"{_START}(@?\w+)\s*\(|(@\w+)")
-_PREFIXED = re.compile(rf"{_START}([LFDlfdic])(\d*)\.{_NAME}")
+_PREFIXED = re.compile(rf"{_START}([LFDSlfdsic])(\d*)\.{_NAME}")
 
 _FUNCTIONS = {
     "dlog": "diff(log(x))",
-    "d": "diff(x)",
+    "d": "diff(x), and for d(x, 2) write diff(x, differences=2)",
     "l": "lag(x, 1), and in a panel lag(x, 1, by=firm)",
     "f": "lag(x, -1)",
     "ln": "log(x)",
@@ -61,6 +61,7 @@ def _advice(formula: str, table: Table, scope: Mapping[str, Any]) -> Iterator[st
                 "l": _lag(name, order),
                 "f": _lag(name, -order),
                 "d": f"diff({name})" if order == 1 else f"diff({name}, differences={order})",
+                "s": f"diff({name}, {order})",
                 "i": f"C({name})",
                 "c": name,
             }

@@ -70,6 +70,10 @@ class Model:
         of_expressions = (own.cautions for own in self.expressions.values())
         return (*self.cautions, *itertools.chain(*of_expressions))
 
+    def readers(self, column: str) -> list[str]:
+        """The `inputs` that are computed from a column of the table."""
+        return [text for text, own in self.inputs.items() if column in own.columns.values()]
+
     def repeats_constant(self, table: Table) -> bool:
         """Whether a term is the column of ones that statsmodels' `add_constant` adds."""
         return self.intercept and ("const",) in self.terms and is_ones(table.column("const"))

@@ -57,12 +57,14 @@ def is_row_wise(expression: Expression, table: Table, state: Any, whole: Evaluat
         return True
     expected = _columns(whole)
     for rows in _trial_subsets(expression, table):
+        kept = ~whole.missing[rows]  # A row that was left out may lie beyond a spline's knots.
+        if not kept.any():
+            continue
         try:
-            kept = np.ones(len(rows), dtype=bool)
             part = evaluate(expression, table.take(rows), copy.deepcopy(state), kept)
         except ValueError:
             return False
-        known = ~whole.missing[rows] & ~(part.missing & expression.shifts)
+        known = kept & ~(part.missing & expression.shifts)
         with np.errstate(all="ignore"):
             if not _agree(_columns(part), expected.iloc[rows], known):
                 return False

@@ -15,6 +15,7 @@ from robust_xp._formula.expressions import called, parse_code
 from robust_xp._formula.uses import column_name, mark_uses, rewrite_date_literals
 from robust_xp._tables.columns import tidy
 from robust_xp._tables.frames import shared_rows
+from robust_xp._tables.label_ranges import first_and_last, rows_between
 from robust_xp._tables.table import Table, Use, as_series, index_alone, is_dask_table, table_of
 
 _FORMS = 'a mask, a query such as "year >= 1990", or labels such as slice("1990Q1", "1999Q4")'
@@ -64,22 +65,17 @@ def _by_query(query: str, table: Table, scope: Mapping[str, Any]) -> Any:
         cause = str(error) if f"@{name}" in query else table.describe_absence(name)
         raise ValueError(f"in sample, {cause}") from None
     except Exception as error:
-        raise ValueError(f"cannot evaluate sample={query!r}: {error}") from error
+        hint = "; in a query, a lag is x.shift()" * bool(re.search(r"\b(lag|diff)\(", query))
+        raise ValueError(f"cannot evaluate sample={query!r}: {error}{hint}") from error
 
 
 def _by_labels(labels: slice, table: Table) -> np.ndarray:
-    index = pd.RangeIndex(table.n_rows) if table.rows is None else table.rows
-    inside = np.zeros(table.n_rows, dtype=bool)
-    ends = [labels.start, labels.stop]
-    try:
-        if index.dtype.kind in "iuf":  # A year may come as text, as on the command line.
-            ends = [float(end) if isinstance(end, str) else end for end in ends]
-        inside[index.slice_indexer(*ends, labels.step)] = True
-    except (KeyError, TypeError, ValueError) as error:
+    if (inside := rows_between(table, labels)) is None:
         raise ValueError(
-            f"sample={labels} is no range of the rows' labels, which go from {index[0]} to "
-            f"{index[-1]}. Make the time the index and sort by it, or select by a query"
-        ) from error
+            f"sample={labels} is no range of the rows' labels, which go from "
+            f"{first_and_last(table)}. Make the time the index, with a name if it is a file's, or "
+            "select by a query"
+        )
     return inside
 
 
@@ -111,9 +107,7 @@ def rows_in_sample(sample: Any, data: Any, table: Table, scope: Mapping[str, Any
     """`table` is the `data` as a `Table`."""
     shared_rows(data=data, sample=sample)
     if not (inside := _selected(sample, table, scope)).any():
-        hint = ""
-        if isinstance(sample, slice):
-            hint = "; a slice is of the index, or its first level, so select a column by a query"
+        hint = f": the labels go from {first_and_last(table)}" if isinstance(sample, slice) else ""
         raise ValueError(f"no row is in the sample{hint}")
     return inside
 

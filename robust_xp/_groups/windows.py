@@ -36,6 +36,11 @@ class Spans(NamedTuple):
     def rows_of(self, number: int) -> np.ndarray:
         return self.order[self.starts[number] : self.starts[number] + self.lengths[number]]
 
+    def totals(self, flags: np.ndarray) -> np.ndarray:
+        """(W,): how many of each window's rows are flagged."""
+        running = np.concatenate([[0], np.cumsum(flags[self.order])])
+        return running[self.starts + self.lengths] - running[self.starts]
+
     def padded(self, numbers: Any, width: int) -> np.ndarray:
         """(B, width) positions, with −1 after a window's end."""
         steps = np.arange(width)

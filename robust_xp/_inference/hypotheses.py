@@ -25,6 +25,7 @@ from robust_xp._results.result import (
     rank,
 )
 
+_LINE = "chi-squared statistic = {}, df = {}, p = {}"
 _MOST_SHOWN = 4
 """Of a batch's tests. More would not fit on a line, and are given by their range."""
 
@@ -47,7 +48,7 @@ class TestResult(NamedTuple):
         >>> import robust_xp as rxp
         >>> fit = rxp.fit("salinity ~ lag + discharge", rxp.datasets.load("salinity"))
         >>> fit.wald_test("lag = 1")
-        statistic = 14.96, df = 1, p = 0.00011
+        chi-squared statistic = 14.96, df = 1, p = 0.00011
         >>> statistic, df, pvalue = fit.wald_test("lag = 1")
         >>> round(statistic, 1), int(df)
         (15.0, 1)
@@ -59,9 +60,9 @@ class TestResult(NamedTuple):
 
     def __repr__(self) -> str:
         if not all(is_array(own) and not backend_of(own).is_traced(own) for own in self):
-            return f"statistic = {self.statistic}, df = {self.df}, p = {self.pvalue}"
+            return _LINE.format(*self)
         statistic, df, pvalue = (to_host(own).reshape(-1) for own in self)
-        line = f"statistic = {_shown(statistic, 4)}, df = {_shown(df, 6)}, p = {_shown(pvalue, 3)}"
+        line = _LINE.format(_shown(statistic, 4), _shown(df, 6), _shown(pvalue, 3))
         return f"{len(statistic):,} tests: {line}" if self.statistic.ndim else line
 
     def __reduce__(self) -> tuple[Any, ...]:

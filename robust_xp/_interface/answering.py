@@ -13,7 +13,7 @@ from robust_xp._answers.tables import labelled
 from robust_xp._backends import to_host
 from robust_xp._common import options
 from robust_xp._common.cautions import warn, warn_once_for_all, withholding
-from robust_xp._common.labels import SHUFFLED, Labels
+from robust_xp._common.labels import SHUFFLED, Labelled, Labels
 from robust_xp._common.status import Status
 from robust_xp._common.table_lock import TABLE_LOCK
 from robust_xp._formula.encoding import Encoding
@@ -174,13 +174,12 @@ def average_margins(
 
 
 def forecast(
-    source: Source, predict: Callable[[Result, Table], Any], data: Any, start: Any, of: Any
+    source: Source, predict: Callable[[Result, Labelled], Any], data: Any, start: Any, of: Any
 ) -> Any:
     _refuse_trace(source, "forecast")
     instead = "use predict, with the lags as columns of X"
-    forecasts.forecast_column(_encoding(source.labels, "forecast", instead).model, of)
-    table = _table(data, "forecast")
-    ahead = None if start is None else forecasts.rows_from(table, start)
+    model, table = _encoding(source.labels, "forecast", instead).model, _table(data, "forecast")
+    ahead = forecasts.rows_ahead(model, table, start, of)
 
     def of_one(fit: Result, rows: np.ndarray | None = None) -> np.ndarray:
         own, flags = table, ahead

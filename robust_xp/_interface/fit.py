@@ -798,7 +798,7 @@ class Fit(Tabulated):
         response = getattr(getattr(self._source.labels.encode, "model", None), "response", None)
         data = self._plain_rows(data, *(response.columns.values() if response else ()))
         return _answering().forecast(
-            self._source, lambda fit, table: Fit(fit).predict(table), data, start, of
+            self._source, lambda fit, X: Fit(fit).predict(X, unseen="nan"), data, start, of
         )
 
     def residual_tests(self, lags: int = 2) -> pd.DataFrame:

@@ -190,6 +190,24 @@ def _shared_packs(
             yield from fitted(alike[part])
 
 
+def _packs(packer: Packer, designs: _Designs, spans: Spans, min_rows: int) -> tuple[Pack, ...]:
+    own_members, shared = [], []
+    for number, in_use in enumerate(spans.totals(designs.whole.complete)):
+        try:
+            if in_use < min_rows:
+                words = f"only {in_use:,} rows are in use, and min_rows is {min_rows:,}"
+                raise no_fit_error("too few rows", words)
+            member = designs.own(number, spans.rows_of(number))
+        except ValueError as error:
+            packer.failures[number] = error
+            continue
+        if member is None:
+            shared.append(number)
+        else:
+            own_members.append(member)
+    return (*packer.packs(own_members), *_shared_packs(packer, designs, spans, shared))
+
+
 def fit_windows(reading: Reading, estimator: Callable[..., Fit], chosen: WindowOptions) -> Windows:
     grouping.refuse_bad_request(reading, estimator)
     reading, codes, by = grouping.with_group_codes(reading)
@@ -207,23 +225,7 @@ def fit_windows(reading: Reading, estimator: Callable[..., Fit], chosen: WindowO
     series = grouping.rows_of_groups(in_sample, 1 if by is None else len(by))
     spans = _spans(chosen, series, whole.complete)
     packer = Packer(labels, reading.options, estimator)
-    own_members, shared = [], []
-    dropped = np.zeros(len(spans.starts), dtype=np.int64)
-    is_dropped = grouping.dropped_rows(whole, reading.options)
-    for number in range(len(spans.starts)):
-        rows = spans.rows_of(number)
-        dropped[number] = is_dropped[rows].sum()
-        try:
-            if chosen.min_rows and (count := whole.complete[rows].sum()) < chosen.min_rows:
-                words = f"only {count:,} rows are in use, and min_rows is {chosen.min_rows:,}"
-                raise no_fit_error("too few rows", words)
-            member = designs.own(number, rows)
-        except ValueError as error:
-            packer.failures[number] = error
-        else:
-            own_members += [] if member is None else [member]
-            shared += [number] * (member is None)
-    packs = (*packer.packs(own_members), *_shared_packs(packer, designs, spans, shared))
+    packs = _packs(packer, designs, spans, chosen.min_rows or 0)
     if not packs:
         raise next(iter(packer.failures.values()))
 
@@ -237,7 +239,7 @@ def fit_windows(reading: Reading, estimator: Callable[..., Fit], chosen: WindowO
         labels=replace(labels, absorb=None, cautions=cautions),
         failures={number: no_fit(error) for number, error in sorted(packer.failures.items())},
         weighted="weights" in reading.options,
-        dropped=dropped,
+        dropped=spans.totals(grouping.dropped_rows(whole, reading.options)),
         computed_keys=grouping.computed_keys(reading),
         spans=spans,
         table_rows=designs.table_rows,

@@ -21,6 +21,12 @@ _OPTIONS = {
     **dict.fromkeys(("rolling", "expanding"), 'window=60 or window="expanding", with a formula'),
     **dict.fromkeys(("fe", "fixef", "fixed_effects"), 'a bar, as in "y ~ x | firm", or absorb='),
     **dict.fromkeys(("split", "groupby"), "by=, with a formula"),
+    **dict.fromkeys(("aweight", "aweights"), "weights="),
+    **dict.fromkeys(("fweight", "fweights"), "freq_weights="),
+    **dict.fromkeys(("pweight", "pweights"), "case_weights="),
+    **dict.fromkeys(
+        ("sample", "window", "by"), "an option of robust_xp.fit, which takes a formula"
+    ),
     "maxiter": "max_iter=",
     "random_state": "seed=",
     "sample_weight": "case_weights=",

@@ -26,7 +26,9 @@ _CALENDAR = dict.fromkeys(("date", "datetime", "timestamp", "year"), 0) | {
 """From coarse to fine. Those of rank 0 never start again, so they can tell the time alone."""
 _TIME_WORD = re.compile(rf"{_COUNTER.pattern}|_?({'|'.join(_CALENDAR)}|yr)_?", re.I)
 _ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ].*)?)?")
-_YEARS = (1500, 2500)
+QUARTER, MONTH = r"\d{4}-?[Qq][1-4]", r"(\d{4})[Mm](\d\d?)"
+"""As EViews and Stata write them."""
+YEARS = (1500, 2500)
 _GAP_RATIO = 1.5
 """A step of more than this many usual steps is a gap. It allows for months of 28 and 31 days."""
 _LONGEST_HOLIDAY = 3
@@ -51,12 +53,12 @@ def may_tell_time(name: str) -> bool:
     return bool(_TIME_WORD.fullmatch(name))
 
 
-def is_time(values: pd.Index) -> bool:
+def _is_time(values: pd.Index) -> bool:
     if isinstance(values, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
         return True
     if values.dtype.kind not in "iuf":
-        return values.inferred_type == "date"
-    years = values.min() >= _YEARS[0] and values.max() <= _YEARS[1] and not _names_a_unit(values)
+        return False
+    years = values.min() >= YEARS[0] and values.max() <= YEARS[1] and not _names_a_unit(values)
     return years or bool(_TIME_WORD.fullmatch(str(values.name)))
 
 
@@ -111,15 +113,48 @@ def _time_column_candidates(table: Table) -> list[list[pd.Index]]:
     return candidates
 
 
-def _time_and_unit_levels(table: Table) -> tuple[list[pd.Index], list[pd.Index]]:
-    """The levels of the index that tell the time of each row, and those that tell its unit."""
-    index = table.rows
-    levels = [] if index is None else [index.get_level_values(j) for j in range(index.nlevels)]
-    if table.index_levels and not any(level.name for level in levels):  # That of a Parquet file
+def labels_of(table: Table) -> pd.Index:
+    """The index, also that of a Parquet file; or else the rows' positions."""
+    index = pd.RangeIndex(table.n_rows) if table.rows is None else table.rows
+    if table.index_levels and not any(index.names):
         with contextlib.suppress(ValueError):
             names = table.names[len(table.columns) :]
             levels = [pd.Index(table.column(name, Use.LABELS), name=name) for name in names]
-    times = [level for level in levels if is_time(level)]
+            return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+    return index
+
+
+def _read(level: pd.Index) -> pd.Index:
+    """Dates in objects, or in text that can mean nothing else, as pandas' own."""
+    if level.inferred_type == "date":
+        return pd.DatetimeIndex(level)
+    if level.inferred_type != "string" or not len(level) or not str(level[0])[:4].isdigit():
+        return level
+    with contextlib.suppress(ValueError):
+        if level.str.fullmatch(QUARTER, na=False).all():
+            return pd.PeriodIndex(level, freq="Q")
+        if level.str.fullmatch(MONTH, na=False).all():
+            return pd.PeriodIndex(level.str.replace("[Mm]", "-", regex=True), freq="M")
+        if level.str.fullmatch(_ISO_DATE.pattern, na=False).all():
+            return pd.to_datetime(level, format="ISO8601")
+    return level
+
+
+def _levels(index: pd.Index) -> list[pd.Index]:
+    return [_read(index.get_level_values(j)) for j in range(index.nlevels)]
+
+
+@locked
+def time_level(index: pd.Index) -> pd.Index | None:
+    """The index, or its first level, that tells the time."""
+    return next(filter(_is_time, _levels(index)), None) if len(index) else None
+
+
+def _time_and_unit_levels(table: Table) -> tuple[list[pd.Index], list[pd.Index]]:
+    """The levels of the index that tell the time of each row, and those that tell its unit."""
+    has_index = table.rows is not None or table.index_levels
+    levels = _levels(labels_of(table)) if has_index else []
+    times = [level for level in levels if _is_time(level)]
     # Concatenated tables repeat their row numbers, and in a panel time is usually the inner level.
     stacked = len(levels) == 1 and levels[0].name is None and levels[0].has_duplicates
     if not times and (stacked or len(levels) > 1) and levels[-1].dtype.kind in "iuf":
@@ -133,7 +168,6 @@ def _as_numbers(times: list[pd.Index]) -> tuple[np.ndarray, float | None]:
         by_time = pd.Series(0, pd.MultiIndex.from_arrays(times)).groupby(times)
         return by_time.ngroup().to_numpy(), np.inf
     (time,) = times
-    time = pd.DatetimeIndex(time) if time.inferred_type == "date" else time
     if isinstance(time, pd.DatetimeIndex):
         time = time.tz_localize(None) if (time == time.normalize()).all() else time
         days = time.to_numpy("datetime64[D]")

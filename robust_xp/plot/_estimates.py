@@ -54,7 +54,10 @@ def estimates_of(fits: Any, intervals: Intervals) -> list[Estimates]:
     with withholding():  # The plot has warned of an unusual level; the fits need not.
         found = [own for label, fit in given for own in _estimates(fit, label, intervals)]
     if not 0 < len(found) <= len(COLOURS):
-        raise ValueError(f"the plot shows 1 to {len(COLOURS)} fits, and not {len(found):,}")
+        raise ValueError(
+            f"the plot shows 1 to {len(COLOURS)} fits, and not {len(found):,}"
+            "; for the path of many, use fit.params.plot()"
+        )
     if len({own.label for own in found}) == len(found):
         return found
     return [own._replace(label=f"({at}) {own.label}") for at, own in enumerate(found, 1)]

@@ -171,7 +171,11 @@ def test_other_code_is_another_name():
 
 def test_a_test_prints_as_a_line():
     test = FIT.wald_test("exp, education")
-    assert str(test) == f"statistic = {test.statistic:.4g}, df = 2, p = {test.pvalue:.3g}"
+    assert (
+        str(test) == f"chi-squared statistic = {test.statistic:.4g}, df = 2, p = {test.pvalue:.3g}"
+    )
     tests = rxp.fit("wage ~ exp", WAGES, by="occupation").wald_test("exp")
     low, high = tests.statistic.min(), tests.statistic.max()
-    assert repr(tests).startswith(f"6 tests: statistic = {low:.4g} to {high:.4g}, df = 1, p = ")
+    assert repr(tests).startswith(
+        f"6 tests: chi-squared statistic = {low:.4g} to {high:.4g}, df = 1, p = "
+    )

@@ -107,5 +107,7 @@ def test_refusals():
         fit.forecast(US, "2010Q1")
     with pytest.raises(ValueError, match="of must be a column of the response, 'unemp'"):
         fit.forecast(US, of="cpi")
+    with pytest.raises(ValueError, match="missing on no row, so pass start="):
+        fit.forecast(US)
     with pytest.raises(ValueError, match="fit a formula"):
         rxp.fit_m(US.cpi, US.unemp).forecast(US)

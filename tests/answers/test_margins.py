@@ -201,6 +201,7 @@ def test_a_table_that_was_overwritten_is_noticed():
         ("wage ~ age + gender", {"at": {"gender": "none"}}, "unseen level 'none'"),
         ("wage ~ age", {"at": {"u": 1}}, "'u' is no variable"),
         ("wage ~ age", {"at": {"age": []}}, "one or more"),
+        ("wage ~ age", {"at": {"age": "mean"}}, "age holds numbers"),
         ("wage ~ age", {"by": "gendr"}, "did you mean gender"),
     ],
 )
