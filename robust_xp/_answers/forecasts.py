@@ -30,14 +30,17 @@ _SOLVED = 1e-14
 
 
 def forecast_column(model: Model, of: Any) -> str:
-    """The column that the equation is solved for: by default the first that the response names."""
+    """The response's column to solve for: by default the first that is no regressor."""
     response = model.response
     names = [
         name for alias, name in response.columns.items() if response.use_of(alias) is not Use.LABELS
     ]
     if of is not None and of not in names:
         raise ValueError(f"of must be a column of the response, {listed(names)}; got {of!r}")
-    return names[0] if of is None else of
+    is_regressor = {
+        name: any(not model.inputs[text].shifts for text in model.readers(name)) for name in names
+    }
+    return min(names, key=is_regressor.__getitem__) if of is None else of
 
 
 def rows_ahead(model: Model, table: Table, start: Any, of: Any) -> np.ndarray | None:
@@ -74,7 +77,7 @@ def _solved(miss: Callable[[np.ndarray], np.ndarray], x: np.ndarray, unit: float
         size = np.maximum(np.abs(x), unit)
         step = here * (_RELATIVE_STEP * size) / (here - miss(x + _RELATIVE_STEP * size))
         # Rounding can keep the last steps from shrinking, and then from helping too.
-        stuck = (share < 1) & (np.abs(step) < _RELATIVE_STEP**1.5 * size)
+        stuck = (share < 1) & (np.abs(step) < _RELATIVE_STEP * size)
         done = (np.abs(step) <= _SOLVED * size) | stuck
         if (done | ~np.isfinite(step)).all():
             break

@@ -51,4 +51,4 @@ def labelled(
 ) -> pd.DataFrame:
     """From (..., rows, columns) values. A batch's index starts with the member."""
     index = rows if members is None else product([members, rows])
-    return pd.DataFrame(values.reshape(-1, len(columns)), index, list(columns), copy=True)
+    return pd.DataFrame(values.reshape(len(index), len(columns)), index, list(columns), copy=True)

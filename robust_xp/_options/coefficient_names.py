@@ -41,7 +41,7 @@ class Names:
     ) -> None:
         self.coefficients, self.p = names, len(names)
         unused = np.zeros(self.p, dtype=bool)
-        if not backend_of(aliased).is_traced(aliased):
+        if names and not backend_of(aliased).is_traced(aliased):
             unused = to_host(aliased).reshape(-1, self.p).all(axis=0)
         self.places = {"Intercept": [0]} if intercept else {}
         for term, places in places_of_terms(encoding, names).items():

@@ -1,5 +1,6 @@
 """What a fit is a function of, if that is one variable, and its columns at other values of that."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -46,13 +47,15 @@ def _of_formula(fit: Result, X: np.ndarray, rows: np.ndarray) -> Curve | None:
         return terms.columns(table_of(pd.DataFrame({name: values})))
 
     # A stored fit has no table, but it has the variable that a polynomial or a spline expands.
-    candidates = [X[:, v] if isinstance(v, int) else v[rows] for v in fit.labels.variables or ()]
+    known = fit.labels.variables or range(X.shape[1])
+    candidates = [X[:, own] if isinstance(own, int) else own[rows] for own in known]
     if (table := as_table(fit.labels.table)) is not None:
         column = table.take(rows).column(name)
         candidates = [column.to_numpy(np.float64)] if is_numeric(column) else []
     for values in candidates:
-        if np.allclose(columns(values), X, rtol=1e-6, atol=1e-12):
-            return Curve(name=name, values=values, columns=columns)
+        with contextlib.suppress(ValueError):  # A spline refuses values beyond its knots.
+            if np.allclose(columns(values), X, rtol=1e-6, atol=1e-12):
+                return Curve(name=name, values=values, columns=columns)
     return None
 
 

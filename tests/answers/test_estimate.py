@@ -135,6 +135,13 @@ def test_text_is_never_run(text, message, tmp_path, monkeypatch):
     assert not list(tmp_path.iterdir())
 
 
+def test_effects_alone_have_nothing_to_combine():
+    fit = rxp.fit("wage ~ 1 | occupation", WAGES)
+    assert fit.design().shape == (len(WAGES), 0)
+    with pytest.raises(ValueError, match="effects alone"):
+        fit.estimate()
+
+
 def test_inside_jit_it_is_refused():
     with pytest.raises(TypeError, match="outside a JAX transformation"):
         jax.jit(lambda fit: fit.estimate("x1"))(rxp.fit_m(*contaminated()))

@@ -64,6 +64,12 @@ def test_a_transformed_response_is_solved_for_its_column(formula, next_value, un
     assert_close(fit.forecast(table, "2004Q1"), fit.predict(table.assign(c=path)), 1e-7)
 
 
+def test_a_column_of_the_response_that_is_a_regressor_is_taken_as_given():
+    fit = rxp.fit("realdpi - realcons ~ realdpi + lag(realcons)", US)
+    saving = fit.forecast(US, "2004Q1")[START:]
+    assert_close(saving, (US.realdpi - fit.forecast(US, "2004Q1", of="realcons"))[START:])
+
+
 def by_hand(coef, effect, firm):
     path = list(firm.inv[:15])
     for value in firm.value[15:]:
