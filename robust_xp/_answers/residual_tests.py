@@ -93,7 +93,7 @@ class _Regression(NamedTuple):
     rank: np.ndarray
 
 
-class _Rows:
+class _HostRows:
     """A fit's rows on the host, with the batch as one axis. X is read a part at a time."""
 
     def __init__(self, fit: Result, lags: int) -> None:
@@ -132,7 +132,7 @@ def _with_constant(z: np.ndarray) -> np.ndarray:
     return np.concatenate([np.ones((*z.shape[:-1], 1)), z], axis=-1)
 
 
-def _after_a_step(rows: _Rows) -> np.ndarray:
+def _after_a_step(rows: _HostRows) -> np.ndarray:
     """u after one reweighting by w, which leaves the default fit and least squares as they are.
 
     The errors of an inefficient fit, such as S, would look like unequal variance on few rows.
@@ -150,7 +150,7 @@ def _after_a_step(rows: _Rows) -> np.ndarray:
 @np.errstate(all="ignore")
 def residual_tests(fit: Result, lags: int) -> np.ndarray:
     """(..., 2, 3): the statistic, its degrees of freedom and its p value, for each of `ROWS`."""
-    rows = _Rows(fit, lags)
+    rows = _HostRows(fit, lags)
     u, counts = _after_a_step(rows), rows.counts
     weights = rows.weights(u)
     total = np.vecdot(counts, weights)
