@@ -85,6 +85,12 @@ class Expression(NamedTuple):
                 return None if is_coefficient else _FUNCTIONS.get(name)
         return None
 
+    def _is_name(self, node: ast.expr) -> bool:
+        """A call is one only if the fit has such a term, as it may have log(x)."""
+        if isinstance(node, ast.Call):
+            return self.parsed.names.has(self.parsed.text_of(node))
+        return isinstance(node, ast.Name | ast.Subscript | ast.Attribute | ast.Set)
+
     def _walk(self, node: ast.expr, coef: np.ndarray, terms: dict[str, list[int]]) -> Functions:
         """It enters in `terms` the names that it meets, with their coefficients."""
         p, names = coef.shape[-1], self.parsed.names
@@ -101,9 +107,7 @@ class Expression(NamedTuple):
             case ast.Call(args=[argument]) if function := self._function(node):
                 inner = self._walk(argument, coef, terms)
                 return _chained(function.value(inner.value), (function.slope(inner.value), inner))
-            case ast.Name() | ast.Subscript() | ast.Attribute() | ast.Set() | ast.Call() if type(
-                node
-            ) is not ast.Call or names.has(self.parsed.text_of(node)):
+            case _ if self._is_name(node):
                 name = self.parsed.text_of(node)
                 terms[name] = places = names.find(name)
                 if len(several := [own for own in terms if len(terms[own]) > 1]) > 1:

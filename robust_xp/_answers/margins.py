@@ -38,6 +38,8 @@ from robust_xp._tables.table import Table, Use
 _PART_ELEMENTS = 2**21
 """Of the columns that are made at a time, 16 MB."""
 _ROWS_CHECKED = 1000
+_ROUNDING = 1e-8
+"""Of a mean square. Without it, a column that does not vary would be moved by rounding alone."""
 
 
 class Question(NamedTuple):
@@ -126,10 +128,8 @@ class _Evaluator:
 
     @classmethod
     def of(cls, encoding: Encoding, population: Population) -> "_Evaluator":
-        table, inputs = population.table, encoding.model.inputs
-        whole = [
-            text for text in inputs if inputs[text].shifts or text in dict(encoding.not_row_wise)
-        ]
+        table = population.table
+        whole = [text for text in encoding.model.inputs if text in encoding.of_other_rows]
         kept = np.isin(np.arange(table.n_rows if whole else 0), population.rows)
         found = {text: encoding.factor(text, table, kept) for text in whole}
         return cls(encoding=encoding, population=population, of_other_rows=found)
@@ -172,7 +172,7 @@ class _Averages(NamedTuple):
     @property
     def rests_on_rejected_rows(self) -> np.ndarray:
         """(B·C,): whether those move an average further than the kept rows spread about theirs."""
-        variance = self.square_of_kept - self.of_kept**2 + 1e-8 * self.square_of_kept
+        variance = self.square_of_kept - self.of_kept**2 + _ROUNDING * self.square_of_kept
         has_kept = self.square_of_kept.any(axis=-1)
         return has_kept & ((self.of_all - self.of_kept) ** 2 > variance).any(axis=-1)
 

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from robust_xp._answers.rows import take_rows
+from robust_xp._answers.rows import sliceable, take_rows, with_constant
 from robust_xp._backends import LibraryArray, to_host
 from robust_xp._backends.blocks.array import stretches
 from robust_xp._backends.trees import tree_map
@@ -43,12 +43,17 @@ def _loss(fit: Result) -> Loss:
     return own if not own.rejects and at_normal(own).efficiency > _AS_LEAST_SQUARES else _WEIGHING
 
 
-def _lagged(values: np.ndarray, used: np.ndarray, rows: slice, lags: int) -> np.ndarray:
-    """(B, m, L): for these rows, the values of the rows in use before them, or else zero."""
+def _lags_of(values: np.ndarray, used: np.ndarray, lags: int) -> Callable[[slice], np.ndarray]:
+    """From m rows to (B, m, L): the values of the rows in use before them, or else zero."""
     packed = np.take_along_axis(values, np.argsort(~used, axis=-1, kind="stable"), axis=-1)
-    places = (np.cumsum(used, axis=-1)[:, rows, None] - 1) - np.arange(1, lags + 1)
-    found = np.take_along_axis(packed, np.maximum(places, 0).reshape(len(used), -1), axis=-1)
-    return np.where(places >= 0, found.reshape(places.shape), 0.0)
+    own_places = np.cumsum(used, axis=-1) - 1
+
+    def of_rows(rows: slice) -> np.ndarray:
+        places = own_places[:, rows, None] - np.arange(1, lags + 1)
+        found = np.take_along_axis(packed, np.maximum(places, 0).reshape(len(used), -1), axis=-1)
+        return np.where(places >= 0, found.reshape(places.shape), 0.0)
+
+    return of_rows
 
 
 class _Sums(NamedTuple):
@@ -97,13 +102,14 @@ class _HostRows:
     """A fit's rows on the host, with the batch as one axis. X is read a part at a time."""
 
     def __init__(self, fit: Result, lags: int) -> None:
-        self._fit, self._data = fit, unchanged_rows(fit)
+        data = unchanged_rows(fit)
+        self._fit, self._X = fit, sliceable(data.X)
         self._basis = tree_map(to_host, fit.outcome.basis)
         with fit.on_device():
             u, self.counts = self._flat(per_row.standardised(fit)), self._flat(per_row.copies(fit))
         self.used = np.isfinite(u) & (to_host(fit.stage.scale).reshape(-1, 1) > 0)
         self.u = np.where(self.used, u, 0.0).astype(np.float64)
-        precisions = self._data.weights
+        precisions = data.weights
         self.root = np.sqrt(self._flat(np.ones(u.shape[-1]) if precisions is None else precisions))
         length = max(_PART_ELEMENTS // (len(u) * (len(fit.names) + lags)), 1)
         self.parts = list(stretches(u.shape[-1], length))
@@ -117,19 +123,14 @@ class _HostRows:
 
     def whitened(self, part: slice) -> np.ndarray:
         """(B, m, p): the regressors in the fit's working coordinates, whose sums lose no digits."""
-        X: LibraryArray = take_rows(self._data.X, part)
+        X: LibraryArray = take_rows(self._X, part)
         basis, intercept = self._basis, self._fit.intercept
-        columns = to_host(centre_columns(X, basis, intercept)[0])
-        columns = _with_constant(columns) if intercept else columns
+        columns = with_constant(centre_columns(X, basis, intercept)[0], intercept)
         return self._flat((columns / basis.spread[..., None, :]) @ basis.whiten.mT, 2)
 
     def weighted(self, part: slice) -> np.ndarray:
         """The same as u has them: times the roots of the precisions."""
         return self.whitened(part) * self.root[:, part, None]
-
-
-def _with_constant(z: np.ndarray) -> np.ndarray:
-    return np.concatenate([np.ones((*z.shape[:-1], 1)), z], axis=-1)
 
 
 def _after_a_step(rows: _HostRows) -> np.ndarray:
@@ -138,9 +139,9 @@ def _after_a_step(rows: _HostRows) -> np.ndarray:
     The errors of an inefficient fit, such as S, would look like unequal variance on few rows.
     """
     weights = rows.counts * rows.weights(rows.u)
+    psi = weights * rows.u
     step = _Sums.total(
-        _Sums.of(rows.weighted(part), weights[:, part], (weights * rows.u)[:, part])
-        for part in rows.parts
+        _Sums.of(rows.weighted(part), weights[:, part], psi[:, part]) for part in rows.parts
     ).regression()
     moves = [np.vecdot(rows.weighted(part), step.coef[:, None]) for part in rows.parts]
     # A rejected row stays so, since the least step could bring a distant one to the fit.
@@ -156,6 +157,7 @@ def residual_tests(fit: Result, lags: int) -> np.ndarray:
     total = np.vecdot(counts, weights)
     psi = weights * u
     excess = weights * (u * u - (np.vecdot(counts, psi * u) / total)[:, None])
+    lagged = _lags_of(psi, rows.used, lags)
 
     def test(scores: np.ndarray, columns: Callable[[slice], Any], estimated: int) -> np.ndarray:
         counted, summed = counts * weights, counts * scores
@@ -163,9 +165,9 @@ def residual_tests(fit: Result, lags: int) -> np.ndarray:
         return _Sums.total(parts).test(estimated, np.vecdot(summed, scores) / total, total)
 
     def with_lags(part: slice) -> np.ndarray:
-        return np.concatenate([rows.weighted(part), _lagged(psi, rows.used, part, lags)], axis=-1)
+        return np.concatenate([rows.weighted(part), lagged(part)], axis=-1)
 
     serial = test(psi, with_lags, len(fit.names))
     serial[(counts > 1).any(axis=-1), ::2] = np.nan  # Repeated rows are no time series.
-    spread = test(excess, lambda part: _with_constant(rows.whitened(part)), 1)
+    spread = test(excess, lambda part: with_constant(rows.whitened(part), intercept=True), 1)
     return np.stack([serial, spread], axis=1).reshape(*fit.batch, len(ROWS), -1)

@@ -18,12 +18,23 @@ def sample_of(rows: np.ndarray) -> np.ndarray:
     return np.sort(np.random.default_rng(0).choice(rows, SAMPLE_ROWS, replace=False))
 
 
-def take_rows(X: Any, rows: np.ndarray | slice) -> np.ndarray:
-    """Of (..., n, k) values, as float64. The rest of a lazy array is not read into memory."""
+def sliceable(X: Any) -> Any:
+    """(..., n, k) values on the host, unless they are lazy. For many calls of `take_rows`."""
     if backend_of(X).name == "dask" and np.isnan(X.shape[-2]):
         X = X.copy().compute_chunk_sizes()
     is_lazy = backend_of(X).name == "dask" or (backend_of(X) is NUMPY and X.ndim == 2)
-    return np.asarray(to_host((X if is_lazy else to_host(X))[..., rows, :]), dtype=np.float64)
+    return X if is_lazy else to_host(X)
+
+
+def take_rows(X: Any, rows: np.ndarray | slice) -> np.ndarray:
+    """Of (..., n, k) values, as float64. The rest of a lazy array is not read into memory."""
+    return np.asarray(to_host(sliceable(X)[..., rows, :]), dtype=np.float64)
+
+
+def with_constant(X: Any, intercept: bool) -> np.ndarray:
+    """A copy on the host, with a first column of ones if `intercept`."""
+    X = to_host(X)
+    return np.concatenate([np.ones((*X.shape[:-1], int(intercept)), X.dtype), X], axis=-1)
 
 
 def regressors(fit: Result, rows: np.ndarray) -> np.ndarray:

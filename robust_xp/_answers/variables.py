@@ -37,7 +37,7 @@ def why_fixed(encoding: Encoding, name: str) -> str | None:
     if any(name in own.columns.values() for own in absorbed):
         return "it is a part of the absorbed effects, whose errors are not estimated"
     for text in model.readers(name):
-        if model.inputs[text].shifts or text in dict(encoding.not_row_wise):
+        if text in encoding.of_other_rows:
             return (
                 f"{text} depends on its values in other rows. Combine the coefficients with "
                 "estimate, or make that term a column of the table"
@@ -157,8 +157,10 @@ def changes_of(name: str, column: pd.Series, scenario_of: Callable[[np.ndarray],
         if len(levels) > MOST_COLUMNS:
             raise ValueError(f"{name} has over {MOST_COLUMNS:,} levels to compare")
         base, *others = levels
-        label = f"{name}: {{}} - {level_text(base)}".replace
-        return {label("{}", level_text(own), 1): _contrast(name, own, base) for own in others}
+        return {
+            f"{name}: {level_text(own)} - {level_text(base)}": _contrast(name, own, base)
+            for own in others
+        }
 
     readers = distinct.encoding.model.readers(name)
     steps = [text for text in readers if _is_step(distinct.factors[text])]

@@ -80,6 +80,12 @@ class Encoding:
         texts = dict.fromkeys(text for term in self.model.terms for text in term)
         return {text: call for text in texts if (call := indicator_call(self.model.factors[text]))}
 
+    @property
+    def of_other_rows(self) -> list[str]:
+        """The factors whose value on a row depends on other rows, as ranks and lags do."""
+        shifting = [text for text, expression in self.model.inputs.items() if expression.shifts]
+        return [*dict(self.not_row_wise), *shifting]
+
     def factors_of(self, term: tuple[str, ...]) -> list[str]:
         """All that its columns depend on, which includes the partner of an `i()`."""
         calls = (indicator_call(self.model.factors[text]) for text in term)
@@ -256,8 +262,7 @@ class Encoding:
     def _of_dask_frame(self, new: Any, strict: bool) -> Labelled:
         from robust_xp._tables.partitions import for_prediction  # It loads Dask.
 
-        shifting = [text for text, expression in self.model.inputs.items() if expression.shifts]
-        if refused := [*dict(self.not_row_wise), *shifting]:
+        if refused := self.of_other_rows:
             raise ValueError(
                 f"{refused[0]} depends on other rows, so predict from a table in memory"
             )

@@ -220,8 +220,11 @@ class Groups:
         from robust_xp._tables.table import as_table  # It loads pandas.
 
         table, encoding = as_table(self.labels.table), cast(Any, self.labels.encode)
-        is_part = len(rows) < (self.codes == self.codes[rows[0]]).sum()
-        return None if table is None or (is_part and encoding.model.shifts) else table.take(rows)
+        if table is None:
+            return None
+        if encoding.model.shifts and len(rows) < len(rows_of_same_group(self.codes, rows[0])):
+            return None
+        return table.take(rows)
 
     def member(self, number: int) -> Result:
         """The group at this position of the `index`, as a fit of its own."""
@@ -232,6 +235,11 @@ class Groups:
                 with fit.on_device():
                     return as_single_fit(fit, labels)
         raise ValueError(f"{self.noun} {self.index[number]} has {self.failures[number]}")
+
+
+def rows_of_same_group(codes: np.ndarray, row: int) -> np.ndarray:
+    """All the rows that a lag on this row could reach."""
+    return np.flatnonzero(codes == codes[row])
 
 
 def blanks(shape: tuple[int, ...], blank: Blank, dtype: np.dtype) -> np.ndarray:

@@ -17,7 +17,7 @@ from robust_xp._formula.encoding import Encoding
 from robust_xp._groups.groups import Groups, Pack
 from robust_xp._results.result import Result
 from robust_xp._rows.arguments import numeric
-from robust_xp._tables.table import Table, Use, as_table, is_dask_table, listed
+from robust_xp._tables.table import Table, Use, listed, table_in_memory
 
 Predict = Callable[[Result, Labelled, LibraryArray], LibraryArray]
 """From one group's fit, its new rows and their weights: a value or an interval for each row."""
@@ -33,7 +33,7 @@ class NewRows(NamedTuple):
 
     @classmethod
     def of(cls, groups: Groups, X: Values | Table, strict: bool) -> "NewRows":
-        table = _table(X)
+        table = table_in_memory(X, "a fit with by or window predicts from")
         if (of_group := _rows_of_groups(groups, table, strict)) is not None:
             series = np.full(table.n_rows, -1)
             for number, rows in of_group.items():
@@ -97,13 +97,6 @@ def group_predictions(
         return predict(groups.alone(pack, at), encoded(pack.labels[at], rows), own_weights)
 
     return new.by_member(of_member, last_axes)
-
-
-def _table(X: Values | Table) -> Table:
-    if (table := as_table(X)) is None:
-        kind = "a Dask frame; compute it first" if is_dask_table(X) else type(X).__name__
-        raise TypeError(f"a fit with by or window predicts from a table in memory, not {kind}")
-    return table.cached()
 
 
 def _rows_of_groups(groups: Groups, table: Table, strict: bool) -> dict[int, np.ndarray] | None:

@@ -115,7 +115,7 @@ class Windows(Groups):
     def group_of(self, number: int) -> int:
         return int(self.codes[self.spans.rows_of(number)[0]])
 
-    @property
+    @functools.cached_property
     def longest(self) -> int:
         return int(self.spans.lengths.max())
 
@@ -133,7 +133,8 @@ class Windows(Groups):
         import pandas as pd
 
         rows = self.spans.padded(slice(None), self.longest)
-        members, rows, is_data = np.nonzero(rows >= 0)[0], rows[rows >= 0], rows >= 0
+        is_data = rows >= 0
+        members, rows = np.nonzero(is_data)[0], rows[is_data]
         outer = self.index.set_names([*self.index.names[:-1], self.noun])[members]
         inner = pd.Index(rows) if self.labels.rows is None else self.labels.rows[rows]
         levels = [outer.get_level_values(at) for at in range(outer.nlevels)]

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from robust_xp._answers import distances, estimates, forecasts, margins, residual_tests
+from robust_xp._answers.rows import with_constant
 from robust_xp._answers.tables import labelled
 from robust_xp._backends import to_host
 from robust_xp._common import options
@@ -17,7 +18,7 @@ from robust_xp._common.labels import SHUFFLED, Labelled, Labels
 from robust_xp._common.status import Status
 from robust_xp._common.table_lock import TABLE_LOCK
 from robust_xp._formula.encoding import Encoding
-from robust_xp._groups.groups import Groups, Pack
+from robust_xp._groups.groups import Groups, Pack, rows_of_same_group
 from robust_xp._groups.predictions import NewRows, group_predictions
 from robust_xp._groups.windows import Windows
 from robust_xp._inference.hypotheses import TestResult
@@ -30,7 +31,7 @@ from robust_xp._report.spellings import with_spellings
 from robust_xp._results import per_row
 from robust_xp._results.members import member_of
 from robust_xp._results.result import Result, refuse_absorbed, unchanged_rows
-from robust_xp._tables.table import Table, as_table, index_alone, is_dask_table
+from robust_xp._tables.table import Table, as_table, index_alone, is_dask_table, table_in_memory
 from robust_xp._tables.time_order import series_cautions
 
 Source = Result | Groups
@@ -55,13 +56,6 @@ def _encoding(labels: Labels, method: str, instead: str) -> Encoding:
     if not isinstance(labels.encode, Encoding):
         raise ValueError(f"{method} needs to know how X was made, so fit a formula; or {instead}")
     return labels.encode
-
-
-def _table(data: Any, method: str) -> Table:
-    if (table := as_table(data)) is None:
-        kind = "a Dask frame; compute it first" if is_dask_table(data) else type(data).__name__
-        raise TypeError(f"{method} takes a table in memory, not {kind}")
-    return table.cached()
 
 
 def _singles(fit: Result) -> Iterator[Result | None]:
@@ -128,8 +122,8 @@ def _margins_of_groups(
             population = margins.given_population(encoding, table.take(rows))
         else:
             if labels is not groups.labels:  # It was evaluated on these rows, or on their group.
-                is_near = groups.codes == groups.codes[rows[0]]
-                context = np.flatnonzero(is_near) if encoding.model.shifts else rows
+                shifts = encoding.model.shifts
+                context = rows_of_same_group(groups.codes, rows[0]) if shifts else rows
                 own, rows = table.take(context), np.searchsorted(context, rows)
             population = margins.own_population(fit, own, rows)
         if len(population.rows):
@@ -168,7 +162,7 @@ def average_margins(
         population = margins.own_population(source, _own_table(source))
         margins.refuse_changed_table(source, encoding, population)
     else:
-        population = margins.given_population(encoding, _table(data, "margins"))
+        population = margins.given_population(encoding, table_in_memory(data, "margins takes"))
     values, labels = margins.margins(source, encoding, population, question)
     return labelled(values, _members(source), labels)
 
@@ -178,13 +172,14 @@ def forecast(
 ) -> Any:
     _refuse_trace(source, "forecast")
     instead = "use predict, with the lags as columns of X"
-    model, table = _encoding(source.labels, "forecast", instead).model, _table(data, "forecast")
+    model = _encoding(source.labels, "forecast", instead).model
+    table = table_in_memory(data, "forecast takes")
     ahead = forecasts.rows_ahead(model, table, start, of)
 
     def of_one(fit: Result, rows: np.ndarray | None = None) -> np.ndarray:
         own, flags = table, ahead
         if rows is not None:
-            own = replace(table.take(rows), place=lambda row: table.where(int(rows[row])))
+            own = table.take_with_places(rows)
             flags = None if ahead is None else ahead[rows]
         encoding = _encoding(fit.labels, "forecast", instead)
         return forecasts.forecast(lambda new: to_host(predict(fit, new)), encoding, own, flags, of)
@@ -195,16 +190,11 @@ def forecast(
     return _as_its_arrays(source, _stacked(source, of_one, table.n_rows))
 
 
-def _with_constant(fit: Result, X: Any) -> np.ndarray:
-    X = to_host(X)
-    return np.concatenate([np.ones((*X.shape[:-1], int(fit.intercept)), X.dtype), X], axis=-1)
-
-
 def _design_of_groups(groups: Groups, data: Any) -> np.ndarray:
     """A column that a group does not have is NaN."""
 
     def among_all(fit: Result, X: Any) -> np.ndarray:
-        own = _with_constant(fit, X)
+        own = with_constant(X, fit.intercept)
         whole = np.full((*own.shape[:-1], len(groups.names)), np.nan)
         whole[..., [groups.names.index(name) for name in fit.names]] = own
         return whole
@@ -228,10 +218,11 @@ def design(source: Source, data: Any) -> pd.DataFrame:
     if isinstance(source, Groups):
         values = _design_of_groups(source, data)
     elif data is None:
-        values = _with_constant(source, unchanged_rows(source).X)
+        values = with_constant(unchanged_rows(source).X, source.intercept)
     else:
         with source.on_device():
-            values = _with_constant(source, new_rows(source, encoded_rows(data, labels.encode)[0]))
+            X = new_rows(source, encoded_rows(data, labels.encode)[0])
+            values = with_constant(X, source.intercept)
 
     if data is None and isinstance(source, Windows):
         frame = source.long_frame(dict(enumerate(np.moveaxis(values, -1, 0))))

@@ -56,9 +56,8 @@ class Reading:
         if rows is None:
             return learn(self.model, self.table, self.usable, self.drops, levels=self.levels)
         table = replace(
-            self.table.take(rows),
+            self.table.take_with_places(rows),
             rows=None if self.table.rows is None else self.table.rows[rows],
-            place=lambda row: self.table.where(int(rows[row])),
             text_is_checked=True,
         )
         return learn(self.model, table, usable, self.drops, of_group=True)

@@ -26,7 +26,7 @@ from robust_xp._common.table_lock import locked
 from robust_xp._estimators.estimator import FEWEST_ROWS_PER_COEFFICIENT
 from robust_xp._formula.design import EvaluatedFormula
 from robust_xp._groups.cautions import no_fit
-from robust_xp._groups.groups import Pack
+from robust_xp._groups.groups import Pack, rows_of_same_group
 from robust_xp._groups.windows import Spans, Windows, without_copies
 from robust_xp._interface import grouping
 from robust_xp._interface.fit import Fit
@@ -154,7 +154,7 @@ class _Designs:
             return None
         context = None
         if self.reading.model.shifts:
-            context = np.flatnonzero(self.codes == self.codes[rows[0]])
+            context = rows_of_same_group(self.codes, rows[0])
         return grouping.own_member(self.reading, number, rows, self.shareable, context)
 
     def shared(self, number: int, rows: np.ndarray) -> Member:

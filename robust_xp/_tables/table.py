@@ -80,6 +80,10 @@ class Table:
         series = None if self.series is None else self.series[rows]
         return replace(self, n_rows=count_of(rows), read=read, rows=None, place=None, series=series)
 
+    def take_with_places(self, rows: np.ndarray) -> "Table":
+        """The same, but an error names a row by its place in the whole table."""
+        return replace(self.take(rows), place=lambda row: self.where(int(rows[row])))
+
     def with_column(self, name: str, values: Any) -> "Table":
         """The same table, with other values in one column."""
         place, column = self.position(name), pd.Series(values, name=name)
@@ -171,6 +175,14 @@ def library_of(value: Any) -> str:
 
 def is_dask_table(value: Any) -> bool:
     return hasattr(type(value), "to_dask_array")
+
+
+def table_in_memory(value: Any, needed_by: str) -> Table:
+    """Ready for taking many subsets of its rows. `needed_by` begins the error: "margins takes"."""
+    if (table := as_table(value)) is None:
+        kind = "a Dask frame; compute it first" if is_dask_table(value) else type(value).__name__
+        raise TypeError(f"{needed_by} a table in memory, not {kind}")
+    return table.cached()
 
 
 def as_series(value: Any) -> pd.Series | None:

@@ -38,8 +38,7 @@ def _of_formula(fit: Result, X: np.ndarray, rows: np.ndarray) -> Curve | None:
         return None
     terms = replace(encoding, model=replace(encoding.model, offsets=()))  # The picture has none.
     names = columns_of(terms.model)
-    of_other_rows = encoding.not_row_wise or any(e.shifts for e in encoding.model.factors.values())
-    if len(names) != 1 or of_other_rows or encoding.levels:
+    if len(names) != 1 or terms.of_other_rows or encoding.levels:
         return None
     (name,) = names
 
