@@ -150,11 +150,18 @@ def _margins_of_groups(
 
 
 def average_margins(
-    source: Source, variables: Sequence[Any], by: Any, at: Any, data: Any, level: Any
+    source: Source,
+    variables: Sequence[Any],
+    by: Any,
+    at: Any,
+    read: Callable[..., Any] | None,
+    level: Any,
 ) -> pd.DataFrame:
+    """`read` gives the user's other table, with the columns of the formula and those named."""
     _refuse_trace(source, "margins")
     encoding = _encoding(source.labels, "margins", "combine the coefficients with estimate")
     question = margins.Question.checked(encoding, variables, by, at, confidence_level(level))
+    data = None if read is None else read(*question.by)
     if isinstance(source, Groups):
         values, labels = _margins_of_groups(source, question, data)
         return labelled(values, _members(source), labels)

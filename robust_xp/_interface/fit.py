@@ -743,8 +743,8 @@ class Fit(Tabulated):
             >>> fit.margins("lag", at={"discharge": [22, 26]})["estimate"].round(2).to_dict()
             {('lag', 22): 0.79, ('lag', 26): 0.67}
         """
-        data = None if data is None else self._plain_rows(data, *_listed(by))
-        return _answering().average_margins(self._source, variables, by, at, data, level)
+        read = None if data is None else functools.partial(self._plain_rows, data)
+        return _answering().average_margins(self._source, variables, by, at, read, level)
 
     def design(self, data: Any = None) -> pd.DataFrame:
         """The design matrix of new rows, or else of the fit's own, with a column for each name.
@@ -854,10 +854,6 @@ def _answering() -> ModuleType:
     from robust_xp._interface import answering  # It loads pandas and formulaic.
 
     return answering
-
-
-def _listed(names: Any) -> Sequence[Any]:
-    return names if isinstance(names, list | tuple) else [names]
 
 
 def _frozen(array: LibraryArray) -> LibraryArray:

@@ -182,6 +182,13 @@ def test_it_does_not_matter_where_the_rows_are():
         assert_close(fit.margins(by="gender"), expected, 1e-5)
 
 
+@pytest.mark.parametrize("kind", [list, pd.Index, np.array, iter])
+def test_a_lazy_table_gives_the_columns_of_by_however_they_are_listed(kind):
+    fit = rxp.fit("wage ~ education * age", WAGES, method="m")
+    found = fit.margins("age", by=kind(["gender"]), data=pl.from_pandas(WAGES).lazy())
+    assert_close(found, fit.margins("age", by="gender", data=WAGES))
+
+
 def test_a_table_that_was_overwritten_is_noticed():
     table = {"y": WAGES.wage.to_numpy(), "x": WAGES.age.to_numpy(float, copy=True)}
     fit = rxp.fit("y ~ x + I(x**2)", table)
